@@ -1,0 +1,31 @@
+from . import plots as plots
+from .bayes.posterior import bayesian_posterior as bayesian_posterior
+from .diagnostics.diagnose import diagnose as diagnose
+from .diagnostics.diagnosis import Diagnosis as Diagnosis
+from .errors import ConvergenceError as ConvergenceError
+from .errors import InputError as InputError
+from .errors import MaxEntWarning as MaxEntWarning
+from .errors import NoSolutionError as NoSolutionError
+from .maxent import MaxEnt as MaxEnt
+from .mcmc.run import run_mcmc as run_mcmc
+from .network import Network as Network
+from .readers.arrays import read_arrays as read_arrays
+from .readers.networks import read_network as read_network
+from .readers.targets import read_target as read_target
+from .recurrent.decision import DecisionTask as DecisionTask
+from .recurrent.rnn import RankOneRNN as RankOneRNN
+from .recurrent.untrained import maxent_rnn as maxent_rnn
+from .sampling.surrogate import gaussian_control as gaussian_control
+from .sampling.surrogate import surrogate as surrogate
+from .solver import closed_forms as closed_forms
+from .solver.posterior import posterior_limit as posterior_limit
+from .solver.solve import min_variance as min_variance
+from .solver.solve import solve as solve
+from .storage.netcdf import load as load
+from .storage.netcdf import save as save
+from .task import Task as Task
+from .task import input_selection as input_selection
+from .training.result import TrainedNetwork as TrainedNetwork
+from .training.train import train as train
+
+__version__: str

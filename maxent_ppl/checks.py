@@ -1,0 +1,108 @@
+"""Validation of arguments. Each check returns the value in the form that the package uses."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .errors import InputError
+from .limits import MAX_MAGNITUDE
+
+Floats = NDArray[Any]  # float64; NumPy's stubs lose the precision in arithmetic
+T = TypeVar("T")
+
+
+def count(value: Any, name: str, *, minimum: int = 1, maximum: int | None = None) -> int:
+    """A whole number within limits."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    if maximum is not None and int(value) > maximum:
+        raise InputError(f"{name} is {value:,}, past the limit of {maximum:,}. Use fewer.")
+    return int(value)
+
+
+def positive(value: Any, name: str) -> float:
+    """One finite number above zero."""
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(number, bool) or not isinstance(number, int | float) or not 0 < number < np.inf:
+        raise InputError(f"{name} must be a finite number above 0, not {number!r}.")
+    if not 1 / MAX_MAGNITUDE <= number <= MAX_MAGNITUDE:
+        raise InputError(
+            f"{name} is {number:g}, outside the range {1 / MAX_MAGNITUDE:g} to "
+            f"{MAX_MAGNITUDE:g}. Rescale the problem."
+        )
+    return float(number)
+
+
+def choice(value: Any, name: str, options: Collection[str]) -> str:
+    """One of a few names."""
+    if not isinstance(value, str) or value not in options:
+        listed = ", ".join(repr(option) for option in options)
+        raise InputError(f"Unknown {name} {value!r}. Choose one of {listed}.")
+    return value
+
+
+def instance(value: Any, name: str, kind: type[T], source: str) -> T:
+    """An object of one of the package's types; `source` says how to get one."""
+    if not isinstance(value, kind):
+        raise InputError(
+            f"{name} must be a {kind.__name__}, not {type(value).__name__}. Get one from {source}."
+        )
+    return value
+
+
+def finite(values: ArrayLike, name: str) -> Floats:
+    """An array of finite real numbers, of any shape. It may share memory with `values`."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "cUSmM":
+            raise TypeError(f"it holds {array.dtype.name} values")
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    if not (good := np.isfinite(array)).all():
+        first = [int(i) for i in np.argwhere(~np.atleast_1d(good))[0]]
+        raise InputError(
+            f"{name} has {good.size - good.sum()} NaN or infinite value(s), the first at index "
+            f"{first}. Repair or remove them."
+        )
+    return array
+
+
+def array(values: ArrayLike, name: str, **axes: int | None) -> Floats:
+    """A read-only, finite copy with the named axes; None allows any length but 0.
+
+    >>> array([[1, 2]], "gains", neurons=None, contexts=2).shape
+    (1, 2)
+    """
+    result = finite(values, name)
+    wanted = tuple(axes.values())
+    if result.ndim != len(axes) or any(
+        length == 0 or want not in (None, length)
+        for length, want in zip(result.shape, wanted, strict=True)
+    ):
+        layout = ", ".join(axis if n is None else f"{axis}={n}" for axis, n in axes.items())
+        raise InputError(
+            f"{name} has shape {result.shape}, but must be a non-empty array of shape ({layout}). "
+            "Check its orientation and size."
+        )
+    return read_only(np.array(result, order="C"))
+
+
+def unit_interval(gains: Floats, name: str) -> Floats:
+    """Gains between 0 and 1."""
+    if gains.size and (gains.min() < 0 or gains.max() > 1):
+        raise InputError(
+            f"{name} must lie in [0, 1], but runs from {gains.min():.9g} to {gains.max():.9g}. "
+            "Gains are the slopes φ'(H) of the activation; if these are the weights H, give them "
+            "as context weights."
+        )
+    return gains
+
+
+def read_only(values: NDArray[Any]) -> NDArray[Any]:
+    """The same array, locked, so that results stay immutable."""
+    values.setflags(write=False)
+    return values

@@ -1,0 +1,47 @@
+"""The package's exceptions and its warning. Every message names a cause and a remedy."""
+
+import inspect
+import warnings
+from pathlib import Path
+from typing import Any, Literal
+
+
+class InputError(ValueError):
+    """An argument or a file cannot be used as given."""
+
+
+class NoSolutionError(InputError):
+    """No maximum-entropy distribution exists for this task at these variances.
+
+    Attributes:
+        cause: ``"infeasible"`` if no distribution meets the constraints; ``"not attained"`` if
+            some do, but none has the highest entropy.
+        min_variance: The weight scale σ² above which a solution exists; ``inf`` if there is none.
+    """
+
+    def __init__(
+        self, message: str, cause: Literal["infeasible", "not attained"], min_variance: float
+    ) -> None:
+        super().__init__(message)
+        self.cause = cause
+        self.min_variance = min_variance
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.cause, self.min_variance)
+
+
+class ConvergenceError(RuntimeError):
+    """A computation on valid input did not reach its answer."""
+
+
+class MaxEntWarning(UserWarning):
+    """A result was returned, but needs a look before it is trusted."""
+
+
+def warn(message: str) -> None:
+    """Issue a `MaxEntWarning` that points at the first line outside this package."""
+    package = Path(__file__).parent
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MaxEntWarning, stacklevel=level)

@@ -1,0 +1,171 @@
+"""Binary or continuous gains for a symmetric target, at any number of contexts."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from ..checks import Floats
+from ..populations import Grouping
+from .axis import side_rule
+from .draws import PatternTable, draw_by_rejection, draw_index
+from .law import Achieved, DriveMoments
+from .totals import Totals, axis_order, single_gain, uniform_totals
+
+_TABULATED_CONTEXTS = 12  # up to here, looking a pattern up beats shuffling one
+
+
+class Form(NamedTuple):
+    """Q = p Σ(D - mean D)² + q K (mean D)², where p = s² / 4αβ and q = t² / 4αβ.
+
+    Near the smallest variance, 1 - Q is lost in the rounding of Q. So every gap is measured from
+    the `smallest_gap`, which belongs to the patterns with `peak` ones.
+    """
+
+    contexts: int
+    p: float
+    q: float
+    peak: int
+    smallest_gap: float
+
+    def slope(self, twice_total: Floats) -> Floats:
+        """dQ/dΣD at constant softness, midway between two totals that add up to `twice_total`."""
+        return (self.p * (self.contexts - twice_total) + self.q * twice_total) / self.contexts
+
+    def vertex_gap(self, ones: Floats) -> Floats:
+        return self.smallest_gap + (self.peak - ones) * self.slope(self.peak + ones)
+
+    def widening(self, ones: Floats, shift: Floats, softness: Floats) -> Floats:
+        """What leaving a vertex adds to its gap. Plain arithmetic, so JAX can trace it too."""
+        return self.p * softness - shift * self.slope(2 * ones + shift)
+
+    def gap(self, ones: Floats, shift: Floats, softness: Floats) -> Floats:
+        return self.vertex_gap(ones) + self.widening(ones, shift, softness)
+
+
+def totals_of(D: Floats) -> tuple[Floats, Floats, Floats]:
+    """The ones, shift and softness of `Totals`, taken from the vertex nearest to each row."""
+    vertex = D.round()
+    return vertex.sum(-1), (D - vertex).sum(-1), (D * (1 - D)).sum(-1)
+
+
+def peak_count(contexts: int, p: float, q: float) -> int:
+    """The number of ones that maximises Q, a parabola in it."""
+    return min(round(contexts * p / (2 * (p - q))), contexts) if p > q else contexts
+
+
+def exact_form(contexts: int, alpha: float, beta: float, s: float, t: float) -> Form:
+    """The form of these very multipliers, with the smallest gap in rational arithmetic."""
+    p, q = (Fraction(x) ** 2 / (4 * Fraction(alpha) * Fraction(beta)) for x in (s, t))
+    n = peak_count(contexts, float(p), float(q))
+    gap = 1 - (p * n * (contexts - n) + q * n * n) / contexts
+    return Form(contexts, float(p), float(q), n, float(gap))
+
+
+@dataclass(frozen=True)
+class SymmetricLaw:
+    """A `GainLaw` whose G has the eigenvalue `differences` K - 1 times, and `mean` once."""
+
+    kind: str
+    form: Form
+    differences: float
+    mean: float
+
+    def drive(self, D: Floats) -> Floats:
+        return self.differences * D + self._shared_drive(np.einsum("...c->...", D))[..., None]
+
+    def _shared_drive(self, total: Floats) -> Floats:
+        return (self.mean - self.differences) / self.form.contexts * total
+
+    def gap(self, D: Floats) -> Floats:
+        return self.form.gap(*totals_of(D))
+
+    def achieved(self, refined: bool = False) -> Achieved:
+        K = self.form.contexts
+        totals = uniform_totals(self.kind, K, K, refined and self.kind == "continuous")
+        gap = self.form.gap(*totals[:3])
+        density = totals.weight / np.sqrt(gap)
+        spread, level = totals.modes(K) @ (density / gap) / density.sum()
+        on_differences, on_mean = self.differences * spread / max(K - 1, 1), self.mean * level
+        off_diagonal = (on_mean - on_differences) / K if K > 1 else 0.0
+        return Achieved(
+            math.log(density.sum()) + (K * math.log(2) if self.kind == "binary" else 0),
+            np.full(K, (self.form.p * spread + self.form.q * level) / K),
+            np.array([on_mean - (K - 1) * off_diagonal, off_diagonal]),
+        )
+
+    def drive_moments(self, grouping: Grouping) -> DriveMoments:
+        K = self.form.contexts
+        rest = uniform_totals(self.kind, K - len(grouping.by), K)
+        sums = [self._population_sums(grouping, pattern, rest) for pattern in grouping.patterns]
+        mass, outer = (np.array(part) for part in zip(*sums, strict=True))
+        outer /= np.where(mass > 0, mass, np.nan)[:, None, None]
+        # Rows of `outer`: 1, each conditioned input, then two of the exchangeable others.
+        other = 1 + len(grouping.by)
+        row = np.full(K, other)
+        row[list(grouping.by)] = np.arange(1, other)
+        reported = np.append(0, row[list(grouping.inputs)])
+        result = outer[:, reported][:, :, reported]
+        among_others = np.outer(reported == other, reported == other)
+        np.fill_diagonal(among_others, False)
+        result[:, among_others] = outer[:, other, other + 1, None]
+        return DriveMoments(mass / mass.sum(), result, outer[:, row, row])
+
+    def _population_sums(
+        self, grouping: Grouping, pattern: tuple[int, ...], rest: Totals
+    ) -> tuple[float, Floats]:
+        sides = [self._side(on, split) for on, split in zip(pattern, grouping.split, strict=True)]
+        conditioned = np.meshgrid(*(side.ones + side.shift for side in sides), indexing="ij")
+        values = np.stack(conditioned, -1).reshape(-1, len(sides))
+        others = self.form.contexts - len(sides)
+        rest_total = rest.ones + rest.shift
+        rest_mean = rest_total / max(others, 1)
+        rest_variance = (rest_total - rest.softness) / max(others, 1) - rest_mean**2
+        # Given the totals, two other gains have a known mean, variance and covariance.
+        scatter = np.array([[1, -1 / max(others - 1, 1)], [-1 / max(others - 1, 1), 1]])
+        mass, outer = 0.0, np.zeros((len(sides) + 3,) * 2)
+        features = np.ones((len(outer), len(rest.weight)))
+        for value, (ones, shift, softness, weight) in zip(
+            values, zip(*reduce(Totals.plus, sides), strict=True), strict=True
+        ):
+            gap = self.form.gap(ones + rest.ones, shift + rest.shift, softness + rest.softness)
+            density = weight * rest.weight / np.sqrt(gap)
+            shared = self._shared_drive(value.sum() + rest_total)
+            features[1:-2] = self.differences * value[:, None] + shared
+            features[-2:] = self.differences * rest_mean + shared
+            mass += density.sum()
+            outer += (features * (density / gap)) @ features.T
+            outer[-2:, -2:] += self.form.p * (rest_variance @ (density / gap)) * scatter
+        return mass, outer
+
+    def _side(self, on: int, split: float) -> Totals:
+        if self.kind == "binary":
+            return Totals._make(np.array([[on], [0.0], [0.0], [0.5]]))
+        return single_gain(side_rule(on, split, *axis_order(self.form.contexts)))
+
+    def draw(self, rng: np.random.Generator, out: Floats) -> Floats:
+        K, p, q = self.form[:3]
+        if self.kind == "continuous":
+            curvature = np.full(K, ((K - 1) * p + q) / K)
+            return draw_by_rejection(rng, out, self.gap, self.form.smallest_gap, curvature)
+        if K <= _TABULATED_CONTEXTS:
+            return self._patterns.draw(rng, out)
+        gaps, cumulative = self._counts
+        ones = draw_index(rng, cumulative, len(out))
+        np.less(np.arange(K), ones[:, None], out=out)
+        rng.permuted(out, axis=1, out=out)
+        return gaps[ones]
+
+    @cached_property
+    def _counts(self) -> tuple[Floats, Floats]:
+        totals = uniform_totals("binary", self.form.contexts, self.form.contexts)
+        gaps = self.form.gap(*totals[:3])
+        return gaps, np.cumsum(totals.weight / np.sqrt(gaps))
+
+    @cached_property
+    def _patterns(self) -> PatternTable:
+        ones = np.bitwise_count(np.arange(2**self.form.contexts))
+        return PatternTable(self._counts[0][ones])

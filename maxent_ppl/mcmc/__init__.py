@@ -1,0 +1,1 @@
+"""The maximum-entropy distribution as a NumPyro model, and the samplers that run it."""

@@ -1,0 +1,62 @@
+"""Gibbs kernels for models with only discrete sites."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from numpyro.infer import DiscreteGibbs
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.infer.util import constrain_fn
+
+
+class GibbsState(NamedTuple):
+    z: dict[str, jax.Array]
+    rng_key: jax.Array
+
+
+class GainGibbs(MCMCKernel):
+    """Sweeps over the site D of `model.neuron`, whose `Multipliers` are its one model argument.
+
+    A gain costs O(1) here. NumPyro's `DiscreteGibbs` evaluates the whole model for each one.
+    """
+
+    sample_field = "z"
+
+    def init(
+        self,
+        rng_key: jax.Array,
+        num_warmup: int,
+        init_params: Any,
+        model_args: Any,
+        model_kwargs: Any,
+    ) -> GibbsState:
+        rng_key, key = jax.random.split(rng_key)
+        D = jax.random.bernoulli(key, 0.5, model_args[0].strides.shape)
+        return GibbsState({"D": D.astype(jnp.int8)}, rng_key)
+
+    def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
+        gaps, strides = model_args[0].gaps, model_args[0].strides
+        rng_key, key = jax.random.split(state.rng_key)
+        uniform = jax.random.uniform(key, strides.shape)
+
+        def update(index: jax.Array, site: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+            old, stride, squared_odds = site
+            off = index - old * stride
+            # The odds of being on are √(gap off / gap on).
+            on = squared_odds * gaps[off + stride] < gaps[off]
+            return off + on * stride, on.astype(jnp.int8)
+
+        sites = state.z["D"], strides, (uniform / (1 - uniform)) ** 2
+        _, D = jax.lax.scan(update, (state.z["D"] * strides).sum(dtype=strides.dtype), sites)
+        return GibbsState({"D": D}, rng_key)
+
+
+class RecordingGibbs(DiscreteGibbs):
+    """`DiscreteGibbs` that keeps deterministic sites, as NumPyro's other kernels do."""
+
+    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:
+        return partial(
+            constrain_fn, self.model, model_args, model_kwargs, return_deterministic=True
+        )

@@ -1,0 +1,205 @@
+"""A finite feed-forward network."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import checks, seeds
+from .activations import activation_named
+from .checks import Floats
+from .errors import InputError
+from .populations import Grouping, Indices, PopulationMoments
+from .results import Settings, assign, same_contents, tree_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_BLOCK = 2**22  # activations held at once
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Network:
+    """One hidden layer of N neurons whose output is a mean over them.
+
+    Given `gains`, it is the gain-modulated linear network ``mean(w D_c (I·u))``. Given
+    `context_weights` and an `activation`, it is the non-linear ``mean(w φ(I·u + H_c))``, and its
+    gains are ``φ'(H)``.
+
+    Attributes:
+        output_weights: w, (neurons,).
+        input_weights: I, (neurons, inputs).
+        gains: D in [0, 1], (neurons, contexts).
+        context_weights: H, (neurons, contexts), or None.
+        activation: ``"relu"``, ``"erf"``, ``"tanh"`` or None.
+        settings: How the network was made.
+
+    >>> network = Network([2.0, 2.0], [[1.0, 0.0], [0.0, 1.0]], gains=[[1, 0], [0, 1]])
+    >>> float(network([0.3, -0.7], context=1))
+    -0.7
+    """
+
+    output_weights: Floats
+    input_weights: Floats
+    gains: Floats
+    context_weights: Floats | None
+    activation: str | None
+    settings: Settings
+
+    def __init__(
+        self,
+        output_weights: ArrayLike,
+        input_weights: ArrayLike,
+        gains: ArrayLike | None = None,
+        context_weights: ArrayLike | None = None,
+        activation: str | None = None,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        w = checks.array(output_weights, "output_weights", neurons=None)
+        I = checks.array(input_weights, "input_weights", neurons=len(w), inputs=None)
+        D, H = _gains_and_context_weights(len(w), gains, context_weights, activation)
+        assign(self, output_weights=w, input_weights=I, gains=D, context_weights=H)
+        assign(self, activation=activation, settings=Settings(settings))
+
+    @classmethod
+    def _adopting(cls, w: Floats, I: Floats, D: Floats, settings: Mapping[str, Any]) -> Self:
+        """Take over freshly drawn arrays: a checked copy would double the peak memory."""
+        network = cls.__new__(cls)
+        w, I, D = map(checks.read_only, (w, I, D))
+        assign(network, output_weights=w, input_weights=I, gains=D, context_weights=None)
+        assign(network, activation=None, settings=Settings(settings))
+        return network
+
+    @property
+    def neurons(self) -> int:
+        return len(self.output_weights)
+
+    @property
+    def contexts(self) -> int:
+        return self.gains.shape[1]
+
+    @property
+    def inputs(self) -> int:
+        return self.input_weights.shape[1]
+
+    @property
+    def output_variance(self) -> float:
+        """mean(w²). Like the constraint that it is compared with, it is not centred."""
+        return float(np.mean(self.output_weights**2))
+
+    @property
+    def input_variance(self) -> Floats:
+        """mean(I_a²), (inputs,)."""
+        return np.einsum("ia,ia->a", self.input_weights, self.input_weights) / self.neurons
+
+    @property
+    def coupling(self) -> Floats:
+        """mean(w D_c I_a), (contexts, inputs): the linear task that the network performs."""
+        return (self.gains.T * self.output_weights) @ self.input_weights / self.neurons
+
+    def __call__(self, stimuli: ArrayLike, context: ArrayLike) -> Floats:
+        """The output for `stimuli` (..., inputs) in `context`, one index or one per stimulus."""
+        u, c = self._trials(stimuli, context)
+        shape = c.shape
+        u, c = u.reshape(-1, self.inputs), c.ravel()
+        output = np.empty(len(u))
+        step = max(_BLOCK // self.neurons, 1)
+        for start in range(0, len(u), step):
+            trials = slice(start, start + step)
+            drive = self.input_weights @ u[trials].T
+            if self.context_weights is None:
+                activity = self.gains[:, c[trials]] * drive
+            else:
+                phi = activation_named(self.activation).function
+                activity = phi(drive + self.context_weights[:, c[trials]])
+            output[trials] = self.output_weights @ activity / self.neurons
+        return output.reshape(shape)[()]
+
+    def _trials(self, stimuli: ArrayLike, context: ArrayLike) -> tuple[Floats, np.ndarray]:
+        u, c = checks.finite(stimuli, "stimuli"), np.asarray(context)
+        if u.shape[-1:] != (self.inputs,):
+            raise InputError(f"stimuli has shape {u.shape}; its last axis must be {self.inputs}.")
+        if c.dtype.kind not in "iu" or (c < 0).any() or (c >= self.contexts).any():
+            raise InputError(f"context must hold whole numbers from 0 to {self.contexts - 1}.")
+        try:
+            shape = np.broadcast_shapes(u.shape[:-1], c.shape)
+        except ValueError:
+            raise InputError(
+                f"context has shape {c.shape}, which does not fit stimuli of shape {u.shape}. "
+                "Give one context, or one per stimulus."
+            ) from None
+        return np.broadcast_to(u, (*shape, self.inputs)), np.broadcast_to(c, shape)
+
+    def linearize(self) -> "Network":
+        """The gain-modulated linear network with the same weights and gains."""
+        return Network(self.output_weights, self.input_weights, self.gains, settings=self.settings)
+
+    def with_activation(self, activation: str, *, seed: seeds.Seed = 0) -> "Network":
+        """A non-linear network, with random context weights that produce these gains."""
+        rng = seeds.generator(seed, "context weights")
+        H = activation_named(activation).context_weights(self.gains, rng)
+        w, I = self.output_weights, self.input_weights
+        return Network(w, I, self.gains, H, activation, self.settings)
+
+    def population_moments(
+        self, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None
+    ) -> PopulationMoments:
+        """The covariances behind `populations`."""
+        grouping = Grouping.checked((self.contexts, self.inputs), by, split, inputs)
+        return PopulationMoments.of_neurons(
+            self.output_weights, self.input_weights, self.gains, grouping
+        )
+
+    def populations(
+        self, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None
+    ) -> "pd.DataFrame":
+        """Sample statistics by population; see `MaxEnt.populations` for the arguments."""
+        return self.population_moments(by, split=split, inputs=inputs).table()
+
+    def to_datatree(self) -> "xr.DataTree":
+        variables = {
+            "output_weights": (("neuron",), self.output_weights),
+            "input_weights": (("neuron", "input"), self.input_weights),
+            "gains": (("neuron", "context"), self.gains),
+        }
+        if self.context_weights is not None:
+            variables["context_weights"] = (("neuron", "context"), self.context_weights)
+        return tree_of(variables, {"activation": self.activation, "settings": self.settings.json})
+
+    @classmethod
+    def from_datatree(cls, tree: "xr.DataTree") -> Self:
+        arrays = {str(name): variable.values for name, variable in tree.data_vars.items()}
+        return cls(**arrays, activation=tree.attrs.get("activation"), settings=Settings.of(tree))
+
+    __eq__ = same_contents
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(neurons={self.neurons}, contexts={self.contexts}, "
+            f"inputs={self.inputs}, activation={self.activation!r})"
+        )
+
+
+def _gains_and_context_weights(
+    neurons: int, gains: ArrayLike | None, context_weights: ArrayLike | None, activation: str | None
+) -> tuple[Floats, Floats | None]:
+    D = None
+    if gains is not None:
+        D = checks.array(gains, "gains", neurons=neurons, contexts=None)
+        checks.unit_interval(D, "gains")
+        if context_weights is None and activation is None:
+            return D, None
+    if context_weights is None or activation is None:
+        raise InputError("A Network needs either gains, or context_weights with an activation.")
+    H = checks.array(context_weights, "context_weights", neurons=neurons, contexts=None)
+    slopes = checks.read_only(activation_named(activation).gain(H))
+    if D is None:
+        return slopes, H
+    if D.shape != H.shape or np.abs(D - slopes).max() > 1e-5:
+        raise InputError(
+            f"gains are not the slopes of {activation!r} at context_weights. Give only one of them."
+        )
+    return D, H

@@ -1,0 +1,1 @@
+"""Matplotlib plots. Each accepts axes, draws on new ones otherwise, and returns them."""

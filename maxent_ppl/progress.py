@@ -1,0 +1,8 @@
+"""One look for every progress bar."""
+
+from tqdm import tqdm
+
+
+def progress_bar(total: int, description: str, unit: str, shown: bool) -> tqdm:
+    """A bar on standard error that leaves nothing behind."""
+    return tqdm(total=total, desc=description, unit=unit, disable=not shown, leave=False)

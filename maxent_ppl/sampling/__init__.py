@@ -1,0 +1,1 @@
+"""Networks drawn from a maximum-entropy distribution, with no Markov chain."""

@@ -1,0 +1,83 @@
+"""Exact, independent neurons: D first, then w given D, then I given both."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks, limits, seeds
+from ..activations import activation_named
+from ..checks import Floats
+from ..errors import InputError
+from ..maxent import MaxEnt
+from ..network import Network
+from .pinning import pinned_weights
+
+_BLOCK = 2**16  # numbers per block, so that a block's temporaries stay in cache
+
+
+def sample(
+    maxent: MaxEnt, neurons: int | None, seed: seeds.Seed, pinned: bool, activation: str | None
+) -> Network:
+    """See `MaxEnt.sample`."""
+    fixed = None if isinstance(maxent.gains, str) else maxent.gains
+    if neurons is None and fixed is not None:
+        neurons = len(fixed)
+    neurons = checks.count(neurons, "neurons", maximum=limits.MAX_NEURONS)
+    seed = seeds.as_int(seed)
+    phi = None if activation is None else activation_named(activation)
+    copies = 5 if pinned or phi else 1.1
+    size = copies * 8 * neurons * (1 + maxent.inputs + maxent.contexts)
+    limits.require_memory(size, f"{neurons:,} neurons", "Draw fewer at a time.")
+
+    settings = {"source": "maxent", "seed": seed, "pinned": bool(pinned), "gains": maxent.gain_kind}
+    settings |= {"variance": maxent.variance}
+    keep = fixed is not None and len(fixed) == neurons
+    w, I, D = _draw(maxent, neurons, seed, fixed if keep else None)
+    if phi is None and not pinned:
+        return Network._adopting(w, I, D, settings)
+    H = phi.context_weights(D, seeds.generator(seed, "context weights")) if phi else None
+    if pinned:
+        activity = phi.function(H) if phi and H is not None else None
+        w, I = pinned_weights(maxent, D, seeds.generator(seed, "pinned"), activity)
+    return Network(w, I, D, H, activation, settings)
+
+
+def sample_weights(maxent: MaxEnt, D: ArrayLike, seed: seeds.Seed) -> tuple[Floats, Floats]:
+    """See `MaxEnt.sample_weights`."""
+    gains, _ = maxent.checked_gains(D)
+    if gains.size == 0:
+        raise InputError("D is empty. Give the gains of at least one neuron.")
+    rows = gains.reshape(-1, maxent.contexts)
+    w, I, _ = _draw(maxent, len(rows), seeds.as_int(seed), rows)
+    return w.reshape(gains.shape[:-1]), I.reshape(*gains.shape[:-1], maxent.inputs)
+
+
+def _draw(
+    maxent: MaxEnt, neurons: int, seed: int, gains: Floats | None
+) -> tuple[Floats, Floats, Floats]:
+    """Each block has its own stream, so the result does not depend on the number of cores."""
+    w, I = np.empty(neurons), np.empty((neurons, maxent.inputs))
+    D = np.empty((neurons, maxent.contexts)) if gains is None else gains
+    law, step = maxent.law, max(_BLOCK // max(maxent.contexts, maxent.inputs), 1)
+    input_scale = (2 * (maxent.beta[0] if maxent.symmetric else maxent.beta)) ** -0.5
+
+    def fill(start: int) -> None:
+        rng, rows = seeds.generator(seed, "neurons", start), slice(start, start + step)
+        gap = law.draw(rng, D[rows]) if gains is None else law.gap(D[rows])
+        # In units of 1/√(2α) and 1/√(2β): w ~ N(0, 1 / gap) and I ~ N(w G D, 1).
+        output = rng.standard_normal(len(gap)) / np.sqrt(gap)
+        inputs = rng.standard_normal(out=I[rows])
+        drive = law.drive(D[rows])
+        drive *= output[:, None]
+        inputs += drive
+        inputs *= input_scale
+        w[rows] = output / math.sqrt(2 * maxent.alpha)
+
+    if neurons <= step:
+        fill(0)
+    else:
+        with ThreadPoolExecutor(limits.cores()) as pool:
+            list(pool.map(fill, range(0, neurons, step)))
+    return w, I, D

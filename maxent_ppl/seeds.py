@@ -1,0 +1,49 @@
+"""Seeds. An int and the JAX key made from it give the same result."""
+
+import numbers
+import zlib
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from .errors import InputError
+
+if TYPE_CHECKING:
+    import jax
+
+Seed: TypeAlias = "int | np.integer | jax.Array"
+
+
+def as_int(seed: Seed) -> int:
+    """The seed as one non-negative integer, which is how results record it."""
+    if isinstance(seed, numbers.Integral) and not isinstance(seed, bool):
+        if int(seed) >= 0:
+            return int(seed)
+    elif hasattr(seed, "dtype") and hasattr(seed, "shape"):
+        import jax
+
+        typed = jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+        if typed or (seed.dtype == np.uint32 and seed.shape == (2,)):
+            words = np.asarray(jax.random.key_data(seed))
+            if words.ndim == 1:
+                return int.from_bytes(words.astype(">u4").tobytes())
+        elif seed.shape == () and seed.dtype.kind in "iu":
+            return as_int(int(seed))
+    raise InputError(f"seed must be a whole number of at least 0, or one JAX key, not {seed!r}.")
+
+
+def generator(seed: Seed, purpose: str, *index: int) -> np.random.Generator:
+    """A NumPy stream. Purposes and indices are independent, so one seed can serve a whole study."""
+    return np.random.Generator(np.random.SFC64(_sequence(seed, purpose, index)))
+
+
+def jax_key(seed: Seed, purpose: str, *index: int) -> "jax.Array":
+    """The JAX counterpart of `generator`."""
+    import jax
+
+    words = _sequence(seed, purpose, index).generate_state(2)
+    return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
+
+
+def _sequence(seed: Seed, purpose: str, index: tuple[int, ...]) -> np.random.SeedSequence:
+    return np.random.SeedSequence(as_int(seed), spawn_key=(zlib.crc32(purpose.encode()), *index))

@@ -1,0 +1,98 @@
+"""The Bayesian posterior of one neuron in an infinitely wide network."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..checks import Floats
+from ..errors import ConvergenceError, NoSolutionError
+from ..maxent import Eigenvalues, MaxEnt
+from ..task import Task, require_task
+from . import general, symmetric
+from .arguments import checked_gains, takes_symmetric_path
+from .solve import is_blank, meets_constraints, solve
+
+
+def posterior_limit(
+    task: Task,
+    prior_variance: float = 2.0,
+    temperature: float = 0.1,
+    gains: str | ArrayLike = "binary",
+) -> MaxEnt:
+    """The N → ∞ limit of `bayesian_posterior` for the gain-modulated network, with no sampling.
+
+    It has α = β = 1 / (2 prior_variance) and γᵀ = (target - coupling) / temperature, and is the
+    maximum-entropy distribution at its own variances and coupling. So the result's ``task`` is
+    the coupling that the posterior reaches, a little short of the target.
+
+    Raises:
+        NoSolutionError: With continuous gains and a narrow prior, the limit has no density.
+    """
+    gains = checked_gains(require_task(task), gains)
+    prior = checks.positive(prior_variance, "prior_variance")
+    temperature = checks.positive(temperature, "temperature")
+    if is_blank(task):
+        return solve(task, prior, gains)
+    settings = {"source": "posterior_limit", "prior_variance": prior, "temperature": temperature}
+    found = _multipliers(task, gains, prior, temperature)
+    if found is None and isinstance(gains, str) and gains == "continuous":
+        raise _no_density(task, prior, temperature)
+    if found is not None:
+        # Any moments will do for a draft, whose only use is to measure the true ones.
+        draft = MaxEnt(task, gains, prior, np.full(task.inputs, prior), *found)
+        with np.errstate(invalid="ignore", divide="ignore"):  # rounding may have closed the gap
+            _, squares, coupling = draft.law.achieved()
+        if np.isfinite(squares).all():
+            coupling = coupling * prior
+            own = Task.symmetric(task.contexts, *coupling) if draft.symmetric else Task(coupling)
+            output, inputs = prior * (1 + float(squares.sum())), prior * (1 + squares)
+            limit = MaxEnt(own, gains, output, inputs, *found, settings)
+            if meets_constraints(limit) and _is_stationary(limit, task, temperature):
+                return limit
+    raise ConvergenceError(
+        "The posterior lies so close to Q = 1 that float64 multipliers cannot describe it. "
+        "Raise prior_variance or temperature."
+    )
+
+
+def _multipliers(
+    task: Task, gains: str | Floats, prior: float, temperature: float
+) -> tuple[float, Floats, Eigenvalues | Floats] | None:
+    alpha, ridge = 1 / (2 * prior), temperature / prior**2
+    if takes_symmetric_path(task, gains):
+        curve = symmetric.Curve(task, str(gains), ridge)
+        point, boundary = curve.find(prior, curve.log_prior_variance)
+        alpha, beta, eigenvalues = curve.multipliers(point.form, alpha, alpha)
+        return None if boundary else (alpha, np.full(task.inputs, beta), eigenvalues)
+    gamma = general.posterior_multipliers(general.problem_of(task.target / prior, gains), ridge)
+    return None if gamma is None else (alpha, np.full(task.inputs, alpha), gamma / prior)
+
+
+def _is_stationary(limit: MaxEnt, task: Task, temperature: float) -> bool:
+    """Whether coupling + temperature γᵀ is the target."""
+    if limit.symmetric and task.symmetry and limit.task.symmetry:
+        target = np.array(task.symmetry.eigenvalues(task.contexts))
+        reached = np.array(limit.task.symmetry.eigenvalues(task.contexts))
+        gamma = np.array([limit.s, limit.t])
+    else:
+        target, reached, gamma = task.target, limit.coupling, limit.gamma.T
+    return bool(np.abs(reached + temperature * gamma - target).max() <= 1e-8 * np.abs(target).max())
+
+
+def _no_density(task: Task, prior: float, temperature: float) -> NoSolutionError:
+    def works(variance: float) -> bool:
+        return _multipliers(task, "continuous", variance, temperature) is not None
+
+    low, high = prior, 2 * prior
+    while not works(high):
+        low, high = high, 2 * high
+    while high > 1.002 * low:
+        middle = (low + high) / 2
+        low, high = (low, middle) if works(middle) else (middle, high)
+    return NoSolutionError(
+        f"With continuous gains at prior_variance {prior:g} and temperature {temperature:g}, the "
+        "limit is not attained by any density: ever fewer neurons take ever larger weights. Raise "
+        f"prior_variance to {1.001 * high:.4g} or more, raise temperature, or use binary gains.",
+        "not attained",
+        high,
+    )

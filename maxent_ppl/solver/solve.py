@@ -1,0 +1,183 @@
+"""`solve` and `min_variance`."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..checks import Floats
+from ..errors import ConvergenceError, NoSolutionError, warn
+from ..maxent import Eigenvalues, MaxEnt
+from ..task import Task, require_task
+from . import general, symmetric
+from .arguments import checked_gains, checked_variances, takes_symmetric_path
+
+EXACT_TOLERANCE = 1e-9
+GENERAL_TOLERANCE = 1e-7  # without symmetry, nothing shields 1 - Q from rounding
+QUADRATURE_TOLERANCE = 1e-6
+_COARSE_QUADRATURE = 1e-3
+
+Multipliers = tuple[float, Floats, Eigenvalues | Floats]
+
+
+def solve(
+    task: Task,
+    variance: float | None = None,
+    gains: str | ArrayLike = "binary",
+    *,
+    output_variance: float | None = None,
+    input_variance: ArrayLike | None = None,
+) -> MaxEnt:
+    """The most random distribution of neurons that performs `task` at a given weight scale.
+
+    Args:
+        variance: The weight scale σ² = E[w²] = E[I_a²]. Or give the next two instead.
+        output_variance: E[w²].
+        input_variance: E[I_a²]: one number, or one per input.
+        gains: ``"binary"``, ``"continuous"``, or an array (neurons, contexts) to hold fixed.
+
+    Raises:
+        NoSolutionError: The weight scale is not above `min_variance`.
+        ConvergenceError: It is so close to it that float64 cannot meet the constraints.
+
+    >>> from maxent_ppl import input_selection
+    >>> round(solve(input_selection(2), variance=2.0).entropy, 6)
+    5.924732
+    """
+    gains = checked_gains(require_task(task), gains)
+    output, inputs = checked_variances(task, variance, output_variance, input_variance)
+    fast = takes_symmetric_path(task, gains, equal_inputs=inputs.min() == inputs.max())
+    found: Multipliers | None
+    if is_blank(task):
+        gamma = Eigenvalues(0.0, 0.0) if fast else np.zeros((task.inputs, task.contexts))
+        found = 1 / (2 * output), 1 / (2 * inputs), gamma
+    elif fast:
+        found = _solve_symmetric(task, str(gains), output, float(inputs[0]))
+    else:
+        found = _solve_general(task, gains, output, inputs)
+    maxent = found and MaxEnt(task, gains, output, inputs, *found, {"source": "solve"})
+    if maxent and meets_constraints(maxent):
+        return maxent
+    raise _failure(task, gains, output, inputs, fast)
+
+
+def min_variance(task: Task, gains: str | ArrayLike = "binary") -> float:
+    """The weight scale σ² above which `solve` has a solution; ``inf`` if it never has.
+
+    >>> from maxent_ppl import input_selection
+    >>> min_variance(input_selection(3))
+    1.5
+    """
+    gains = checked_gains(require_task(task), gains)
+    return _bound(task, gains, np.ones(task.inputs), takes_symmetric_path(task, gains))
+
+
+def is_blank(task: Task) -> bool:
+    return not np.any(task.symmetry or task.target)
+
+
+def meets_constraints(maxent: MaxEnt) -> bool:
+    """Check the finished multipliers afresh; the search's own opinion is not trusted."""
+    with np.errstate(invalid="ignore", divide="ignore"):  # rounding may have closed the gap
+        if maxent.gain_kind != "continuous":
+            return maxent.residual <= (EXACT_TOLERANCE if maxent.symmetric else GENERAL_TOLERANCE)
+        if maxent.symmetric:
+            return maxent.residual <= QUADRATURE_TOLERANCE
+        if not maxent.residual <= QUADRATURE_TOLERANCE + maxent.quadrature_error:
+            return False
+    if maxent.quadrature_error > _COARSE_QUADRATURE:
+        warn(
+            f"The constraints hold only to {maxent.residual:.1e}, the error of the quadrature over "
+            f"{maxent.contexts} continuous gains. Fixed or binary gains have no such error."
+        )
+    return True
+
+
+def _solve_symmetric(task: Task, kind: str, output: float, inputs: float) -> Multipliers | None:
+    variance = math.sqrt(output * inputs)
+    if variance <= symmetric.feasible_variance(task):
+        return None
+    curve = symmetric.Curve(task, kind)
+    point, boundary = curve.find(variance, curve.log_weight_scale)
+    if boundary is not None:
+        return None
+    alpha, beta, gamma = curve.multipliers(
+        point.form,
+        (1 + point.excess) / (2 * output),
+        (1 + point.excess / task.contexts) / (2 * inputs),
+    )
+    return alpha, np.full(task.inputs, beta), gamma
+
+
+def _solve_general(
+    task: Task, gains: str | Floats, output: float, inputs: Floats
+) -> Multipliers | None:
+    scale = np.sqrt(output * inputs)
+    problem = general.problem_of(task.target / scale, gains)
+    found = None if _out_of_reach(problem) else general.maximise_entropy(problem)
+    if found is None:
+        return None
+    alpha, beta, gamma = found
+    return float(alpha / output), beta / inputs, gamma / scale[:, None]
+
+
+def _out_of_reach(problem: general.Problem) -> bool:
+    return bool(np.abs(problem.unreachable).max() > EXACT_TOLERANCE * np.abs(problem.target).max())
+
+
+def _bound(task: Task, gains: str | Floats, inputs: Floats, fast: bool) -> float:
+    """The smallest σ_w √mean(σ_a²) when the input variances are proportional to `inputs`."""
+    if is_blank(task):
+        return 0.0
+    continuous = isinstance(gains, str) and gains == "continuous"
+    if continuous and task.contexts == 1:  # the moments diverge at the boundary, as binary ones do
+        return _bound(task, "binary", inputs, fast)
+    if fast and continuous:
+        return symmetric.Curve(task, "continuous").variance_at(symmetric.BOUNDARY)
+    if fast:
+        return symmetric.feasible_variance(task)
+    problem = general.problem_of(task.target / np.sqrt(inputs / inputs.mean()), gains)
+    return math.inf if _out_of_reach(problem) else general.smallest_variance(problem)
+
+
+def _failure(
+    task: Task, gains: str | Floats, output: float, inputs: Floats, fast: bool
+) -> Exception:
+    kind = gains if isinstance(gains, str) else "these fixed"
+    variance, bound = math.sqrt(output * inputs.mean()), _bound(task, gains, inputs, fast)
+    if math.isinf(bound):
+        return NoSolutionError(
+            "The constraints are infeasible at any variance: some contexts have linearly dependent "
+            "gains, and the target does not share that dependence. Use gains that tell the "
+            "contexts apart.",
+            "infeasible",
+            bound,
+        )
+    if variance > bound * (1 + 1e-12):
+        advice = "Raise the variance"
+        if fast:
+            safe = symmetric.Curve(task, kind).variance_at(symmetric.RESOLVED)
+            advice += f" to {max(safe, variance) * 1.001:.5g} or more"
+        return ConvergenceError(
+            f"A solution exists above variance {bound:.9g}, but at {variance:.9g} it lies so close "
+            f"to Q = 1 that float64 multipliers cannot meet the constraints. {advice}."
+        )
+    remedy = f"The smallest variance that works is just above {bound:.7g}"
+    if inputs.min() != output or inputs.max() != output:
+        remedy += f" (as σ_w σ_I): multiply every variance by more than {bound / variance:.7g}"
+    feasible = _bound(task, "binary", inputs, fast) if kind == "continuous" else bound
+    if variance <= feasible or feasible == bound:
+        return NoSolutionError(
+            f"The constraints are infeasible at variance {variance:.7g}: with {kind} gains, "
+            f"weights this small cannot produce the target. {remedy}.",
+            "infeasible",
+            bound,
+        )
+    return NoSolutionError(
+        f"The highest entropy is not attained at variance {variance:.7g} with continuous gains: "
+        "the constraints can be met, but no density is the most random, because ever fewer "
+        f"neurons would take ever larger weights. {remedy}; binary gains work above "
+        f"{feasible:.7g}.",
+        "not attained",
+        bound,
+    )

@@ -1,0 +1,201 @@
+"""The solver for symmetric targets.
+
+With α and β eliminated, two unknowns remain: the *tilt* log(q / p) and the *level* logit(max Q).
+Every value of them gives a normalisable density, and the gap keeps its precision however small.
+One equation balances the target's two eigenvalues; the other sets the weight scale.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..checks import Floats
+from ..gains.symmetric import Form, exact_form, peak_count
+from ..gains.totals import uniform_totals
+from ..maxent import Eigenvalues
+from ..task import Task
+from .roots import increasing_root
+
+BOUNDARY = 50.0  # the level that stands for max Q = 1
+RESOLVED = 14.0  # a level that float64 multipliers can always express: a gap of about 1e-6
+
+
+class Point(NamedTuple):
+    """The gain distribution at one level and tilt.
+
+    Attributes:
+        moments: E[modes / gap] for the two modes of `Totals.modes`, (2,).
+        d_moments: Their derivatives in the level and the tilt, (2, 2).
+        d_log: The same derivatives of log p and log q, (2, 2).
+    """
+
+    form: Form
+    moments: Floats
+    d_moments: Floats
+    d_log: Floats
+
+    @property
+    def coefficients(self) -> Floats:
+        return np.array([self.form.p, self.form.q])
+
+    @property
+    def excess(self) -> float:
+        """E[Q / (1 - Q)], which is 2α σ_w² - 1."""
+        return float(self.coefficients @ self.moments)
+
+
+class Curve:
+    """The points at which the couplings are proportional to the target's, one for each level.
+
+    Args:
+        ridge: The posterior's penalty on γ, temperature / σ0⁴; 0 for maximum entropy.
+    """
+
+    def __init__(self, task: Task, kind: str, ridge: float = 0.0) -> None:
+        assert task.symmetry is not None
+        K = self.contexts = task.contexts
+        self.eigenvalues = np.array(task.symmetry.eigenvalues(K))
+        self.multiplicity = np.array([K - 1.0, 1.0])
+        self.demand = self.multiplicity * np.abs(self.eigenvalues)
+        self.ridge = ridge * self.multiplicity
+        self.totals = uniform_totals(kind, K, K, False)
+        self.modes = self.totals.modes(K)
+        # To first order in the target, √p and √q are proportional to these.
+        self.weak = self.demand / np.maximum(self.modes @ self.totals.weight + self.ridge, 1e-300)
+        with np.errstate(divide="ignore"):  # a zero eigenvalue fixes the tilt at ±inf
+            self.tilt = float(2 * (np.log(self.weak[1]) - np.log(self.weak[0])))
+
+    def evaluate(self, level: float, tilt: float) -> Point:
+        K = self.contexts
+        p, q = _logistic(-tilt), _logistic(tilt)
+        n = peak_count(K, p, q)
+        top = (p * n * (K - n) + q * n * n) / K
+        scale, gap = _logistic(level) / top, _logistic(-level)
+        form = Form(K, p * scale, q * scale, n, gap)
+        share = q * n * n / K / top
+        d_log = np.array([[gap, -share], [gap, 1 - share]])
+
+        inverse = 1 / form.gap(*self.totals[:3])
+        density = self.totals.weight * np.sqrt(inverse)
+        density /= density.sum()
+        ratios = self.modes * inverse
+        moments = ratios @ density
+        hessian = 1.5 * (ratios * density) @ ratios.T - 0.5 * moments[:, None] * moments
+        return Point(form, moments, (hessian * (form.p, form.q)) @ d_log, d_log)
+
+    def at(self, level: float) -> tuple[Point, Floats]:
+        """The point at this level, and the curve's direction there in (level, tilt)."""
+        if math.isinf(self.tilt):
+            return self.evaluate(level, self.tilt), np.array([1.0, 0.0])
+        visited: list[tuple[Point, Floats]] = []
+
+        def imbalance(tilt: float) -> tuple[float, float]:
+            point = self.evaluate(level, tilt)
+            response = point.moments + self.ridge
+            ratio = response / self.demand
+            slopes = point.d_moments / response[:, None]
+            gradient = slopes[1] - slopes[0] + (0.0, 0.5)
+            visited[:] = [(point, np.array([1.0, -gradient[0] / gradient[1]]))]
+            return tilt / 2 + math.log(ratio[1] / ratio[0]), gradient[1]
+
+        self.tilt = increasing_root(imbalance, self.tilt)
+        return visited[0]
+
+    def find(
+        self, variance: float, log_variance: Callable[[Point, Floats], tuple[float, float]]
+    ) -> tuple[Point, float | None]:
+        """The point whose `log_variance` is right; or else the boundary, and its variance."""
+        visited: list[tuple[float, Point, Floats, float]] = []
+
+        def shortfall(level: float) -> tuple[float, float]:
+            if visited and abs(step := level - visited[0][0]) < 1:
+                self.tilt += float(np.clip(step * visited[0][2][1], -1, 1))
+            point, direction = self.at(level)
+            value, slope = log_variance(point, direction)
+            visited[:] = [(level, point, direction, value)]
+            return math.log(variance) - value, -slope
+
+        weak_top = self.contexts * max(self.weak[0] ** 2 / 4, self.weak[1] ** 2)
+        start = min(math.log(weak_top) - 2 * math.log(variance), 3.0)
+        level = increasing_root(shortfall, start, BOUNDARY)
+        _, point, _, value = visited[0]
+        return point, math.exp(value) if level == BOUNDARY else None
+
+    def _overlap(self, point: Point, direction: Floats) -> tuple[float, float]:
+        """log Σ G Tᵀ, and its slope along the curve."""
+        terms = self.demand * np.sqrt(point.coefficients)
+        return math.log(terms.sum()), terms @ point.d_log @ direction / (2 * terms.sum())
+
+    def _excess(self, point: Point, direction: Floats) -> tuple[float, float]:
+        """E[Q / (1 - Q)] + ridge |G|², and its slope along the curve."""
+        terms = point.coefficients * (point.moments + self.ridge)
+        return terms.sum(), (terms @ point.d_log + point.coefficients @ point.d_moments) @ direction
+
+    def log_weight_scale(self, point: Point, direction: Floats) -> tuple[float, float]:
+        """log σ² at which this point is the maximum-entropy distribution, and its slope."""
+        overlap, d_overlap = self._overlap(point, direction)
+        mu, d_mu = self._excess(point, direction)
+        K = self.contexts
+        value = overlap + (math.log1p(1 / mu) + math.log(1 / mu + 1 / K)) / 2
+        return value, d_overlap - d_mu / mu * (1 / (1 + mu) + K / (K + mu)) / 2
+
+    def log_prior_variance(self, point: Point, direction: Floats) -> tuple[float, float]:
+        """log σ0² at which this point is the posterior, and its slope."""
+        overlap, d_overlap = self._overlap(point, direction)
+        mu, d_mu = self._excess(point, direction)
+        return overlap - math.log(mu), d_overlap - d_mu / mu
+
+    def variance_at(self, level: float) -> float:
+        return math.exp(self.log_weight_scale(*self.at(level))[0])
+
+    def multipliers(
+        self, form: Form, alpha: float, beta: float
+    ) -> tuple[float, float, Eigenvalues]:
+        s, t = np.copysign(np.sqrt(4 * alpha * beta * np.array(form[1:3])), self.eigenvalues)
+        alpha, beta, s, t = _round_to_gap(form, np.array([alpha, beta, s, t]))
+        return alpha, beta, Eigenvalues(s if self.contexts > 1 else t, t)
+
+
+def feasible_variance(task: Task) -> float:
+    """The smallest σ² at which any gains in [0, 1] meet the constraints.
+
+    This is min_q √(tr(Tᵀ E_q[D Dᵀ]⁻¹ T) / K) over distributions q of patterns. The best q mixes
+    two neighbouring counts of ones, and on each such segment the minimum has a closed form.
+    """
+    assert task.symmetry is not None
+    K = task.contexts
+    demand = np.array([K - 1, 1]) * np.abs(task.symmetry.eigenvalues(K))
+    if demand[0] == 0:
+        return float(demand[1] / K)
+    modes = uniform_totals("binary", K, K, False).modes(K)[:, 1:]
+    start, change = modes[:, :-1], np.diff(modes)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # Where the first mode falls as the second rises, the slopes of the two terms can cancel.
+        a, b = demand[:, None] * np.sqrt(np.abs(change))
+        mix = (b * start[0] - a * start[1]) / (a * change[1] - b * change[0])
+        mix = np.where(change[0] < 0, np.clip(mix, 0, 1), 1)
+        candidates = np.hstack([start, start + mix * change])
+        return math.sqrt(np.nanmin((demand[:, None] ** 2 / candidates).sum(0)) / K)
+
+
+def _round_to_gap(form: Form, multipliers: Floats) -> list[float]:
+    """Choose among neighbouring floats the multipliers whose exact gap is closest to the form's.
+
+    Plain rounding moves the gap by 1e-16. At K = 10,000 that can be 1e-8 of it.
+    """
+    if form.smallest_gap > 1e-4:
+        return multipliers.tolist()
+    K, n = form.contexts, form.peak
+    error = exact_form(K, *multipliers).smallest_gap - form.smallest_gap
+    share = form.q * n * n / K
+    ulp = np.spacing(np.abs(multipliers))
+    sensitivity = np.array([1, 1, -2 * (1 - share), -2 * share]) * ulp
+    sensitivity /= np.where(multipliers == 0, np.inf, multipliers)
+    moves = (np.indices((13,) * 4).reshape(4, -1).T - 6) * (multipliers != 0)
+    return (multipliers + ulp * moves[np.abs(error + moves @ sensitivity).argmin()]).tolist()
+
+
+def _logistic(x: float) -> float:
+    return 1 / (1 + math.exp(-x)) if x >= 0 else math.exp(x) / (1 + math.exp(x))

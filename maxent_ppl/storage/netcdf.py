@@ -1,0 +1,115 @@
+"""`save` and `load`: every result is one netCDF file. docs/file-format.md describes it."""
+
+import json
+import pkgutil
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import h5py
+import xarray as xr
+
+from .. import __version__, limits
+from ..errors import InputError
+from .atomic import PathLike, require_writable, write_files
+
+FORMAT_VERSION = 1
+
+# Classes are named, not imported: loading a network should not import the training code.
+KINDS = {
+    "task": "maxent_ppl.task:Task",
+    "maxent": "maxent_ppl.maxent:MaxEnt",
+    "network": "maxent_ppl.network:Network",
+    "trained network": "maxent_ppl.training.result:TrainedNetwork",
+    "rank-one rnn": "maxent_ppl.recurrent.rnn:RankOneRNN",
+    "diagnosis": "maxent_ppl.diagnostics.diagnosis:Diagnosis",
+    "comparison": "maxent_ppl.comparison.result:Comparison",
+}
+_KIND_OF_CLASS = {name: kind for kind, name in KINDS.items()}
+_LIBRARIES = ("numpy", "scipy", "jax", "numpyro", "arviz", "xarray")
+_HEADER = "maxent_ppl"
+
+
+def save(result: Any, path: PathLike) -> Path:
+    """Write any result of this package to a netCDF file, atomically, and return its path."""
+    target = require_writable(path)
+    write_files({target: encode(result)})
+    return target
+
+
+def load(path: PathLike) -> Any:
+    """Read a result written by `save`. The file is closed on return."""
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise InputError(f"There is no file at {source}. Check the path.")
+    try:
+        _require_room(source)
+        with xr.open_datatree(source, engine="h5netcdf", phony_dims="sort") as opened:
+            tree = opened.load()
+        return _restore(tree, source)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{source} is damaged or was not written by maxent_ppl.save ({error}). "
+            "For a network from elsewhere, use read_arrays."
+        ) from None
+
+
+def encode(result: Any) -> memoryview:
+    """The bytes of a result's file. They are built in memory: HDF5 can crash on a full disk."""
+    kind, tree = _flatten(result)
+    limits.require_memory(2 * tree.nbytes, "Saving this result", "Save a smaller one.")
+    if tree.nbytes > limits.MAX_FILE_BYTES:
+        raise InputError(
+            f"The result holds {tree.nbytes / 2**30:.1f} GiB, past the limit of "
+            f"{limits.MAX_FILE_BYTES // 2**30} GiB for one file. Save it in parts."
+        )
+    versions = {"maxent-ppl": __version__} | {name: metadata.version(name) for name in _LIBRARIES}
+    tree.attrs = {
+        **tree.attrs,
+        f"{_HEADER}_format": FORMAT_VERSION,
+        f"{_HEADER}_kind": kind,
+        f"{_HEADER}_versions": json.dumps(versions),
+    }
+    try:
+        return tree.to_netcdf(engine="h5netcdf")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"netCDF cannot hold part of this result; remove it: {error}") from None
+
+
+def _flatten(result: Any) -> tuple[str, xr.DataTree]:
+    if isinstance(result, xr.DataTree):
+        return "datatree", result.copy()
+    if isinstance(result, xr.Dataset):
+        return "dataset", xr.DataTree(result.copy())
+    for cls in type(result).__mro__:
+        if kind := _KIND_OF_CLASS.get(f"{cls.__module__}:{cls.__qualname__}"):
+            return kind, result.to_datatree()
+    raise InputError(
+        f"Cannot save a {type(result).__name__}. Pass a result of this package, then the path."
+    )
+
+
+def _restore(tree: xr.DataTree, source: Path) -> Any:
+    if f"{_HEADER}_format" not in tree.attrs:
+        raise ValueError("it has no format version")
+    version, kind = (tree.attrs.pop(f"{_HEADER}_{field}") for field in ("format", "kind"))
+    del tree.attrs[f"{_HEADER}_versions"]
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{source} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade maxent-ppl."
+        )
+    if kind == "datatree":
+        return tree
+    if kind == "dataset":
+        return tree.to_dataset()
+    return pkgutil.resolve_name(KINDS[kind]).from_datatree(tree)
+
+
+def _require_room(source: Path) -> None:
+    sizes: list[int] = []
+    with h5py.File(source, "r") as file:
+        file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
+    limits.require_file_size(sum(sizes), source)
