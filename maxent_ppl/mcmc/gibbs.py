@@ -1,14 +1,13 @@
 """Gibbs kernels for models with only discrete sites."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from numpyro import handlers
 from numpyro.infer import DiscreteGibbs
 from numpyro.infer.mcmc import MCMCKernel
-from numpyro.infer.util import constrain_fn
 
 
 class GibbsState(NamedTuple):
@@ -57,6 +56,11 @@ class RecordingGibbs(DiscreteGibbs):
     """`DiscreteGibbs` that keeps deterministic sites, as NumPyro's other kernels do."""
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:
-        return partial(
-            constrain_fn, self.model, model_args, model_kwargs, return_deterministic=True
-        )
+        def with_deterministic(values: dict[str, jax.Array]) -> dict[str, jax.Array]:
+            model = handlers.substitute(self.model, values)
+            trace = handlers.trace(model).get_trace(*model_args, **model_kwargs)
+            return values | {
+                n: s["value"] for n, s in trace.items() if s["type"] == "deterministic"
+            }
+
+        return with_deterministic

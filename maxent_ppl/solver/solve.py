@@ -55,9 +55,11 @@ def solve(
         found = _solve_symmetric(task, str(gains), output, float(inputs[0]))
     else:
         found = _solve_general(task, gains, output, inputs)
-    maxent = found and MaxEnt(task, gains, output, inputs, *found, {"source": "solve"})
-    if maxent and meets_constraints(maxent):
-        return maxent
+    if found is not None:
+        alpha, beta, gamma = found
+        maxent = MaxEnt(task, gains, output, inputs, alpha, beta, gamma, {"source": "solve"})
+        if meets_constraints(maxent):
+            return maxent
     raise _failure(task, gains, output, inputs, fast)
 
 
