@@ -1,0 +1,1 @@
+"""Rank-one recurrent networks, and the context-dependent decision task that they perform."""

@@ -1,0 +1,123 @@
+"""The context-dependent decision task of Mante et al. (2013), as Dubreuil et al. (2022) pose it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import checks, limits, seeds
+from ..checks import Floats
+from ..errors import InputError
+from ..results import assign
+from ..task import Task, input_selection, require_matching
+
+_TIE = 1e-9  # evidence this small, relative to its terms, has cancelled
+
+
+class Trials(NamedTuple):
+    """Trials of a `DecisionTask`.
+
+    Attributes:
+        context: The cued context, (trials,).
+        means: The mean of each stimulus while it is on, (trials, inputs).
+        evidence: ``Σ_a target[context, a] means[a]``, whose sign is the answer, (trials,).
+        stimuli: The input at every step, noise included, (trials, steps, inputs).
+    """
+
+    context: NDArray[np.int64]
+    means: Floats
+    evidence: Floats
+    stimuli: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class DecisionTask:
+    """Report the sign of the cued stimulus at the last step. The defaults are the published ones.
+
+    Attributes:
+        target: A `Task` or a matrix (contexts, inputs) that says how each context mixes the
+            stimuli. None cues stimulus c in context c, at any number of contexts.
+        steps: The length of a trial.
+        cue: The steps ``range(*cue)`` during which the context weights act.
+        stimulus: The steps ``range(*stimulus)`` during which the stimuli have their means.
+        means: The values from which each stimulus draws its mean.
+        stimulus_noise: The standard deviation of each stimulus at every step.
+        neuron_noise: The standard deviation of what is added to each neuron at every step.
+        step_size: The time step over the neurons' time constant.
+
+    >>> DecisionTask().draw(10, contexts=3, inputs=3).stimuli.shape
+    (10, 68, 3)
+    """
+
+    target: Task | None = None
+    steps: int = 68
+    cue: tuple[int, int] = (5, 67)
+    stimulus: tuple[int, int] = (22, 62)
+    means: tuple[float, ...] = (-0.4, -0.2, -0.1, 0.1, 0.2, 0.4)
+    stimulus_noise: float = 0.1
+    neuron_noise: float = 0.05
+    step_size: float = 0.2
+
+    def __post_init__(self) -> None:
+        if self.target is not None and not isinstance(self.target, Task):
+            assign(self, target=Task(self.target))
+        assign(
+            self,
+            steps=checks.count(self.steps, "steps"),
+            cue=_window(self.cue, "cue", self.steps),
+            stimulus=_window(self.stimulus, "stimulus", self.steps),
+            means=tuple(checks.array(self.means, "means", levels=None).tolist()),
+            stimulus_noise=_deviation(self.stimulus_noise, "stimulus_noise"),
+            neuron_noise=_deviation(self.neuron_noise, "neuron_noise"),
+            step_size=checks.positive(self.step_size, "step_size"),
+        )
+        if self.step_size > 1:
+            raise InputError(
+                f"step_size is {self.step_size:g}, but must be at most 1. Give the time step "
+                "divided by the time constant."
+            )
+
+    def target_for(self, contexts: int, inputs: int) -> Floats:
+        """The target matrix for a network of this size."""
+        target = self.target or input_selection(contexts)
+        require_matching(target, contexts, inputs, "The network")
+        return target.target
+
+    def draw(self, trials: int, contexts: int, inputs: int, seed: seeds.Seed = 0) -> Trials:
+        """Random trials, with the contexts in turn."""
+        trials, target = checks.count(trials, "trials"), self.target_for(contexts, inputs)
+        size = 8 * trials * (self.steps + 4) * (2 * inputs + 2)
+        limits.require_memory(size, f"{trials:,} trials", "Use fewer.")
+        rng = seeds.generator(seed, "trials")
+        context = np.arange(trials) % contexts
+        means = rng.choice(self.means, (trials, inputs))
+        stimuli = rng.normal(0, self.stimulus_noise, (trials, self.steps, inputs))
+        stimuli[:, slice(*self.stimulus)] += means[:, None]
+        terms = target[context] * means
+        evidence = terms.sum(1)
+        evidence[np.abs(evidence) <= _TIE * np.abs(terms).sum(1)] = 0
+        return Trials(context, means, evidence, stimuli)
+
+
+def require_decision_task(task: Any) -> DecisionTask:
+    if task is None:
+        return DecisionTask()
+    return checks.instance(task, "task", DecisionTask, "DecisionTask(target=...)")
+
+
+def _window(value: Any, name: str, steps: int) -> tuple[int, int]:
+    bounds = checks.finite(value, name)
+    if bounds.shape != (2,) or (bounds % 1).any() or not 0 <= bounds[0] < bounds[1] <= steps:
+        raise InputError(
+            f"{name} must be whole numbers (start, stop) with 0 ≤ start < stop ≤ steps = {steps}, "
+            f"not {value!r}."
+        )
+    return int(bounds[0]), int(bounds[1])
+
+
+def _deviation(value: Any, name: str) -> float:
+    number = checks.finite(value, name)
+    if number.shape or number < 0:
+        raise InputError(f"{name} must be one number of at least 0, not {value!r}.")
+    return float(number)

@@ -1,0 +1,223 @@
+"""A recurrent network whose connectivity has rank one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks, seeds
+from ..activations import activation_named
+from ..checks import Floats
+from ..errors import InputError
+from ..network import Network
+from ..results import Settings, assign, same_contents, tree_of
+from .decision import DecisionTask, require_decision_task
+from .dynamics import integrate
+from .fixed_points import find_fixed_points
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class RankOneRNN:
+    """N neurons with ``dh/dt = -h + m κ + I·u + H_c``, where ``κ = mean(n φ(h))``.
+
+    Attributes:
+        m: The direction along which κ is fed back, (neurons,).
+        n: The direction from which κ is read, (neurons,).
+        input_weights: I, (neurons, inputs).
+        context_weights: H, cue amplitude and biases included, (neurons, contexts).
+        activation: ``"tanh"``, ``"erf"`` or ``"relu"``.
+        output_weights: The output is ``mean(output_weights φ(h))``, (neurons,). None reads out
+            along m; see `readout`.
+        settings: How the network was made.
+
+    >>> rnn = RankOneRNN([1.0], [2.0], [[1.0]], [[0.0]])
+    >>> rnn.fixed_points(0).round(3)
+       kappa  slope  stable
+    0 -1.915 -0.834    True
+    1  0.000  1.000   False
+    2  1.915 -0.834    True
+    """
+
+    m: Floats
+    n: Floats
+    input_weights: Floats
+    context_weights: Floats
+    activation: str
+    output_weights: Floats | None
+    settings: Settings
+
+    def __init__(
+        self,
+        m: ArrayLike,
+        n: ArrayLike,
+        input_weights: ArrayLike,
+        context_weights: ArrayLike,
+        activation: str = "tanh",
+        output_weights: ArrayLike | None = None,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        activation_named(activation)
+        assign(self, m=checks.array(m, "m", neurons=None))
+        N = self.neurons
+        if output_weights is not None:
+            output_weights = checks.array(output_weights, "output_weights", neurons=N)
+        assign(
+            self,
+            n=checks.array(n, "n", neurons=N),
+            input_weights=checks.array(input_weights, "input_weights", neurons=N, inputs=None),
+            context_weights=checks.array(
+                context_weights, "context_weights", neurons=N, contexts=None
+            ),
+            activation=activation,
+            output_weights=output_weights,
+            settings=Settings(settings),
+        )
+
+    @property
+    def neurons(self) -> int:
+        return len(self.m)
+
+    @property
+    def contexts(self) -> int:
+        return self.context_weights.shape[1]
+
+    @property
+    def inputs(self) -> int:
+        return self.input_weights.shape[1]
+
+    def fixed_points(self, context: int) -> "pd.DataFrame":
+        """Every fixed point ``h = m κ + H_c`` under the cue of `context` alone, by rising κ.
+
+        The columns are ``kappa``; ``slope``, which is mean(n φ'(h) m) - 1, the one eigenvalue of
+        the Jacobian that is not -1; and ``stable``.
+        """
+        import pandas as pd
+
+        if checks.count(context, "context", minimum=0) >= self.contexts:
+            raise InputError(f"context must be a whole number from 0 to {self.contexts - 1}.")
+        kappa, slope = self._fixed_points[context]
+        return pd.DataFrame({"kappa": kappa, "slope": slope, "stable": slope < 0})
+
+    @cached_property
+    def _fixed_points(self) -> list[tuple[Floats, Floats]]:
+        cues = np.ascontiguousarray(self.context_weights.T)
+        return [find_fixed_points(self.m, self.n, H, self.activation) for H in cues]
+
+    def linearize(self) -> Network:
+        """The network with w = n and m as its last input, at each cue's fixed point nearest zero.
+
+        Its `coupling` M gives ``dκ/dt = (M[c, -1] - 1) κ + M[c, :-1]·u`` around that point, whose
+        κ is kept in ``settings["kappa"]``.
+        """
+        kappa = []
+        for context, (roots, _) in enumerate(self._fixed_points):
+            if not len(roots):
+                raise InputError(
+                    f"The network has no fixed point in context {context}: its activity grows "
+                    "without limit. Check the activation, and the scale of m and n."
+                )
+            kappa.append(roots[np.abs(roots).argmin()])
+        state = self.context_weights + np.outer(self.m, kappa)
+        gains = activation_named(self.activation).gain(state)
+        inputs = np.column_stack([self.input_weights, self.m])
+        return Network(self.n, inputs, gains, settings={**self.settings, "kappa": kappa})
+
+    def readout(self, task: DecisionTask | None = None) -> Floats:
+        """The weights of the output: `output_weights` as given, or else m or -m.
+
+        (m, n) and (-m, -n) are the same network, so m has no sign of its own. It takes the sign
+        under which the couplings mean(n φ'(H_c) I_a) agree with the task's target on the whole.
+        The choice is made from the weights, never from the answers that the network gives.
+        """
+        target = require_decision_task(task).target_for(self.contexts, self.inputs)
+        if self.output_weights is not None:
+            return self.output_weights
+        gains = activation_named(self.activation).gain(self.context_weights)
+        agreement = np.sum(target * Network(self.n, self.input_weights, gains).coupling)
+        return checks.read_only(-self.m) if agreement < 0 else self.m
+
+    def simulate(
+        self, task: DecisionTask | None = None, trials: int = 500, seed: seeds.Seed = 0
+    ) -> "xr.Dataset":
+        """Random trials from h = 0. One seed gives every network the same stimuli.
+
+        Returns:
+            Each trial's ``context``, stimulus ``means``, ``evidence`` and ``stimuli``, and
+            ``kappa`` and ``output`` after every step.
+        """
+        import xarray as xr
+
+        task, seed = require_decision_task(task), seeds.as_int(seed)
+        drawn = task.draw(trials, self.contexts, self.inputs, seed)
+        kappa, output = integrate(self, task, drawn, seed)
+        target = task.target_for(self.contexts, self.inputs)
+        return xr.Dataset(
+            {
+                "context": ("trial", drawn.context),
+                "means": (("trial", "input"), drawn.means),
+                "evidence": ("trial", drawn.evidence),
+                "stimuli": (("trial", "step", "input"), drawn.stimuli),
+                "kappa": (("trial", "step"), kappa),
+                "output": (("trial", "step"), output),
+            },
+            attrs={"settings": Settings(vars(task) | {"target": target, "seed": seed}).json},
+        )
+
+    def accuracy(
+        self, task: DecisionTask | None = None, trials: int = 500, seed: seeds.Seed = 0
+    ) -> float:
+        """The fraction of trials whose last output has the sign of the evidence.
+
+        Trials without evidence have no right answer and are left out. The standard error is
+        √(accuracy (1 - accuracy) / trials).
+        """
+        run = self.simulate(task, trials, seed)
+        answer, choice = np.sign(run["evidence"].values), np.sign(run["output"].values[:, -1])
+        if not answer.any():
+            raise InputError("No trial has a right answer. Give a target and means other than 0.")
+        return float(np.mean((choice == answer)[answer != 0]))
+
+    def psychometric(
+        self, task: DecisionTask | None = None, trials: int = 1000, seed: seeds.Seed = 0
+    ) -> "pd.DataFrame":
+        """How the choice depends on each stimulus in each context.
+
+        There is one row for each ``context``, ``input`` and stimulus ``mean``, with the number of
+        ``trials`` and the fraction of them whose last output is ``positive``.
+        """
+        run = self.simulate(task, trials, seed)
+        choices = run[["context", "means"]].assign(positive=run["output"][:, -1] > 0)
+        table = choices.rename(means="mean").to_dataframe().reset_index()
+        groups = table.groupby(["context", "input", "mean"])["positive"]
+        return groups.agg(trials="size", positive="mean").reset_index()
+
+    def to_datatree(self) -> "xr.DataTree":
+        variables = {
+            "m": (("neuron",), self.m),
+            "n": (("neuron",), self.n),
+            "input_weights": (("neuron", "input"), self.input_weights),
+            "context_weights": (("neuron", "context"), self.context_weights),
+        }
+        if self.output_weights is not None:
+            variables["output_weights"] = (("neuron",), self.output_weights)
+        return tree_of(variables, {"activation": self.activation, "settings": self.settings.json})
+
+    @classmethod
+    def from_datatree(cls, tree: "xr.DataTree") -> Self:
+        arrays = {str(name): variable.values for name, variable in tree.data_vars.items()}
+        return cls(**arrays, activation=tree.attrs["activation"], settings=Settings.of(tree))
+
+    __eq__ = same_contents
+
+    def __repr__(self) -> str:
+        return (
+            f"RankOneRNN(neurons={self.neurons}, contexts={self.contexts}, "
+            f"inputs={self.inputs}, activation={self.activation!r})"
+        )
