@@ -36,7 +36,8 @@ class GeneralLaw:
         gaps, _ = measure.gaps(self.G)
         probability, log_normaliser = density(measure, gaps)
         coupling = measure.second_moment(probability / gaps) @ self.G.T
-        return Achieved(log_normaliser, (coupling * self.G.T).sum(0), coupling)
+        squares = (coupling * self.G.T).sum(0)
+        return Achieved(log_normaliser, squares, coupling, float(probability @ (1 - gaps)))
 
     def drive_moments(self, grouping: Grouping) -> DriveMoments:
         nodes = self._nodes(grouping)

@@ -31,11 +31,13 @@ class Achieved(NamedTuple):
         squares: E[g_a² / gap], (inputs,).
         coupling: E[D_c g_a / gap], (contexts, inputs); under symmetry, its diagonal and
             off-diagonal value.
+        mean_Q: E[Q].
     """
 
     log_normaliser: float
     squares: Floats
     coupling: Floats
+    mean_Q: float
 
 
 class GainLaw(Protocol):

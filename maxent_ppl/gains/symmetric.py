@@ -88,13 +88,15 @@ class SymmetricLaw:
         totals = uniform_totals(self.kind, K, K, refined and self.kind == "continuous")
         gap = self.form.gap(*totals[:3])
         density = totals.weight / np.sqrt(gap)
-        spread, level = totals.modes(K) @ (density / gap) / density.sum()
+        modes = totals.modes(K) * (density / density.sum())
+        spread, level = modes @ (1 / gap)
         on_differences, on_mean = self.differences * spread / max(K - 1, 1), self.mean * level
         off_diagonal = (on_mean - on_differences) / K if K > 1 else 0.0
         return Achieved(
             math.log(density.sum()) + (K * math.log(2) if self.kind == "binary" else 0),
             np.full(K, (self.form.p * spread + self.form.q * level) / K),
             np.array([on_mean - (K - 1) * off_diagonal, off_diagonal]),
+            float(modes.sum(1) @ (self.form.p, self.form.q)),
         )
 
     def drive_moments(self, grouping: Grouping) -> DriveMoments:

@@ -41,7 +41,7 @@ def posterior_limit(
         # Any moments will do for a draft, whose only use is to measure the true ones.
         draft = MaxEnt(task, gains, prior, np.full(task.inputs, prior), *found)
         with np.errstate(invalid="ignore", divide="ignore"):  # rounding may have closed the gap
-            _, squares, coupling = draft.law.achieved()
+            _, squares, coupling, _ = draft.law.achieved()
         if np.isfinite(squares).all():
             coupling = coupling * prior
             own = Task.symmetric(task.contexts, *coupling) if draft.symmetric else Task(coupling)

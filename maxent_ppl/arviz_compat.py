@@ -1,0 +1,62 @@
+"""Everything that differs between ArviZ 0.23 and 1.x."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    import arviz as az
+
+_LEGACY = az.__version__.startswith("0.")
+
+
+def bfmi(energy: NDArray[Any]) -> NDArray[Any]:
+    """One value for each chain of `energy`, (chain, draw)."""
+    return np.asarray(az.bfmi(energy))
+
+
+def plot_trace(series: NDArray[Any], ax: Axes, colours: list[str]) -> None:
+    """ArviZ's trace of one quantity, (chain, draw), on the given axes."""
+    if not _LEGACY:
+        az.plot_trace(**_arguments(series, ax, colours), visuals={"trace": {"width": 0.5}})
+        return
+    # Version 0.23 always draws a density beside the trace. It goes on axes that are thrown away.
+    spare = ax.inset_axes((0, 0, 1, 1))
+    az.plot_trace(
+        {"x": series},
+        axes=np.array([[spare, ax]]),
+        compact=False,
+        chain_prop={"color": colours},
+        trace_kwargs={"linewidth": 0.5, "alpha": 0.7},
+        show=False,
+    )
+    spare.remove()
+
+
+def plot_rank(series: NDArray[Any], ax: Axes, colours: list[str]) -> None:
+    """ArviZ's rank plot: histograms on 0.23, differences of rank distributions on 1.x."""
+    if _LEGACY:
+        az.plot_rank({"x": series}, ax=ax, colors=colours, bins=20, show=False)
+    else:
+        az.plot_rank(**_arguments(series, ax, colours), method="envelope")
+
+
+def _arguments(series: NDArray[Any], ax: Axes, colours: list[str]) -> dict[str, Any]:
+    data = xr.Dataset({"x": (("chain", "draw"), series)})
+    data = data.assign_coords({dim: np.arange(size) for dim, size in data.sizes.items()})
+    boxed = {name: np.empty((), object) for name in ("figure", "x")}
+    boxed["figure"][()], boxed["x"][()] = ax.figure, ax
+    layout = {"/": xr.Dataset({"figure": boxed["figure"]}), "plot": xr.Dataset({"x": boxed["x"]})}
+    collection = az.PlotCollection(
+        data,
+        xr.DataTree.from_dict(layout),
+        aes={"color": ["chain"], "overlay": ["chain"]},
+        color=colours,
+        backend="matplotlib",
+    )
+    return {"dt": xr.DataTree.from_dict({"posterior": data}), "plot_collection": collection}

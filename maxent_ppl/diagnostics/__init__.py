@@ -1,0 +1,1 @@
+"""Whether a fit can be trusted. docs/diagnostics.md lists the checks and their limits."""

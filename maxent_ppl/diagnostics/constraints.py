@@ -1,0 +1,84 @@
+"""Whether the draws follow the right distribution: each constraint against its exact value."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.stats import norm
+
+from ..arviz_compat import az
+from ..checks import Floats
+from ..maxent import MaxEnt
+from .mixing import FALSE_ALARMS, listing, statistic
+
+_LISTED_CONTEXTS = 32  # beyond this, a context's off-diagonal couplings are averaged
+_REFERENCE_NUMBERS = 5_000_000
+
+
+class Terms(NamedTuple):
+    """Functions of one neuron, (..., name), with known expectations."""
+
+    names: list[str]
+    values: Floats
+    targets: Floats
+
+
+def constraint_table(posterior: xr.Dataset, maxent: MaxEnt) -> pd.DataFrame:
+    present = [name for name in ("w", "I", "D") if name in posterior]
+    terms = _terms(maxent, {name: posterior[name].values.astype(float) for name in present})
+    mean, sd = terms.values.mean((0, 1)), terms.values.std((0, 1))
+    # Near the smallest variance the tails are heavy. A run that has not met them underestimates
+    # its error, so the spread of many exact draws is a floor.
+    exact = maxent.sample(max(_REFERENCE_NUMBERS // (len(mean) + 8), 2000))
+    weights = {"w": exact.output_weights, "I": exact.input_weights, "D": exact.gains}
+    exact_sd = _terms(maxent, {name: weights[name] for name in present}).values.std(0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mcse = statistic(az.mcse, terms.values) * np.maximum(exact_sd / sd, 1)
+        z = (mean - terms.targets) / mcse
+    z = np.where((sd == 0) & ~np.isclose(mean, terms.targets, 1e-9, 1e-12), np.inf, z)
+    columns = {"mean": mean, "sd": sd, "mcse": mcse, "target": terms.targets, "z": z}
+    return pd.DataFrame(columns, index=terms.names)
+
+
+def constraint_problems(table: pd.DataFrame) -> Iterator[str]:
+    miss = table["z"].abs()
+    limit = max(norm.isf(FALSE_ALARMS / 2 / max(miss.count(), 1)), 4.0)
+    if (off := miss > limit).any():
+        worst = table.loc[miss.idxmax()]
+        yield (
+            f"{listing(table, off)}: the draws miss a constraint. {worst.name} averages "
+            f"{worst['mean']:.4g} against an exact {worst['target']:.4g}, {miss.max():.1f} MCSE "
+            f"away where chance allows {limit:.1f}. They do not follow the maximum-entropy "
+            "distribution: check the model, or use maxent.sample, which is exact."
+        )
+
+
+def _terms(maxent: MaxEnt, neurons: Mapping[str, Floats]) -> Terms:
+    D = neurons["D"]
+    Q = (maxent.law.drive(D) ** 2).sum(-1, keepdims=True)
+    parts = [Terms(["Q"], Q, np.array([maxent.law.achieved().mean_Q]))]
+    if "w" in neurons and "I" in neurons:
+        w, I = neurons["w"][..., None], neurons["I"]
+        parts += [
+            Terms(["w^2"], w**2, np.array([maxent.output_variance])),
+            Terms([f"I[{a}]^2" for a in range(maxent.inputs)], I**2, maxent.input_variance),
+            *_couplings(maxent, w * D, I),
+        ]
+    names = [name for part in parts for name in part.names]
+    values = np.concatenate([part.values for part in parts], axis=-1)
+    return Terms(names, values, np.concatenate([part.targets for part in parts]))
+
+
+def _couplings(maxent: MaxEnt, wD: Floats, I: Floats) -> list[Terms]:
+    K, symmetry = maxent.contexts, maxent.task.symmetry
+    if symmetry is None or K <= _LISTED_CONTEXTS:
+        names = [f"w D[{c}] I[{a}]" for c, a in np.ndindex(K, maxent.inputs)]
+        products = (wD[..., :, None] * I[..., None, :]).reshape(*I.shape[:-1], len(names))
+        return [Terms(names, products, maxent.coupling.ravel())]
+    others = (I.sum(-1, keepdims=True) - I) / (K - 1)
+    return [
+        Terms([f"w D[{c}] I[{c}]" for c in range(K)], wD * I, np.full(K, symmetry.diagonal)),
+        Terms([f"w D[{c}] I[other]" for c in range(K)], wD * others, np.full(K, symmetry[1])),
+    ]

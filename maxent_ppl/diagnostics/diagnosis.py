@@ -1,0 +1,74 @@
+"""The result of `diagnose`."""
+
+import json
+from dataclasses import dataclass
+from typing import Self
+
+import pandas as pd
+import xarray as xr
+
+from ..results import same_contents
+from ..storage.tables import table_from_tree, table_to_tree
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis:
+    """A verdict on a fit.
+
+    Attributes:
+        problems: What is wrong, in plain words, each with its remedy.
+        table: One row per quantity: ``mean``, ``sd``, ``mcse``, ``r_hat``, ``ess_bulk``,
+            ``ess_tail``, the ``flips`` of a discrete one, and for a constraint its ``target`` and
+            ``z = (mean - target) / mcse``. NaN marks a column that does not apply.
+        divergences: Their number, or None if the kernel reports none that mean anything.
+        bfmi: The lowest of any chain, or None likewise.
+    """
+
+    problems: tuple[str, ...]
+    table: pd.DataFrame
+    divergences: int | None = None
+    bfmi: float | None = None
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    @property
+    def constraints(self) -> pd.DataFrame:
+        """The rows of `table` that have an exact target."""
+        return self.table.loc[self.table["target"].notna(), ["target", "mean", "mcse", "z"]]
+
+    @property
+    def headline(self) -> str:
+        return "The chains converged." if self.ok else "The chains did not converge."
+
+    @property
+    def evidence(self) -> str:
+        """The worst value of each check, as a sentence."""
+        table = self.table
+        found = {
+            "largest R-hat {:.3f}": table["r_hat"].max(),
+            "smallest effective sample size {:,.0f}": table[["ess_bulk", "ess_tail"]].min().min(),
+            "fewest flips {:,.0f}": table["flips"].min(),
+            "largest miss of a constraint {:.1f} MCSE": table["z"].abs().max(),
+            "{} divergences": self.divergences,
+            "BFMI {:.2f}": self.bfmi,
+        }
+        parts = [text.format(value) for text, value in found.items() if pd.notna(value)]
+        return f"Over {len(table):,} quantities: {', '.join(parts) or 'nothing to measure'}."
+
+    def to_datatree(self) -> xr.DataTree:
+        record = {name: getattr(self, name) for name in ("problems", "divergences", "bfmi")}
+        root = xr.Dataset(attrs={"verdict": json.dumps(record)})
+        return xr.DataTree(root, children={"table": table_to_tree(self.table)})
+
+    @classmethod
+    def from_datatree(cls, tree: xr.DataTree) -> Self:
+        record = json.loads(tree.attrs["verdict"])
+        table = table_from_tree(tree.children["table"])
+        return cls(tuple(record["problems"]), table, record["divergences"], record["bfmi"])
+
+    __eq__ = same_contents
+
+    def __repr__(self) -> str:
+        return "\n".join([f"{self.headline} {self.evidence}", *(f"- {p}" for p in self.problems)])
