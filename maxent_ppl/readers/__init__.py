@@ -1,0 +1,1 @@
+"""Networks and targets from files that other programs wrote."""

@@ -1,0 +1,50 @@
+"""The two factors of a recurrent matrix of rank one."""
+
+import numpy as np
+
+from ..checks import Floats
+from ..errors import InputError, warn
+
+# Shares of the matrix's norm that lie outside its leading rank-one part.
+_ROUNDING = 1e-5  # well above float32's
+_COARSE_ROUNDING = 1e-2  # bfloat16, or a table with three digits
+_SHOWN = 5  # singular values in a message
+
+
+def factorize(matrix: Floats, name: str) -> tuple[Floats, Floats]:
+    """Vectors m and n with ``matrix = outer(m, n)``.
+
+    >>> np.outer(*factorize(np.array([[1.0, 2.0], [2.0, 4.0]]), "J")).round(9)
+    array([[1., 2.],
+           [2., 4.]])
+    """
+    scale = np.abs(matrix).max()
+    if scale == 0:
+        raise InputError(f"{name} is all zeros. Omit it to read a feed-forward network.")
+    J = matrix / scale
+    # Power iteration: on any matrix that is accepted, each step gains four digits.
+    n = J[np.einsum("ij,ij->i", J, J).argmax()]
+    for _ in range(4):
+        m = J @ n
+        m /= np.linalg.norm(m)
+        n = m @ J
+    outside = np.sqrt(max(1 - n @ n / np.vdot(J, J), 0))
+    if outside > _COARSE_ROUNDING:
+        spectrum = ", ".join(f"{value:.3g}" for value in scale * _leading_singular_values(J))
+        raise InputError(
+            f"{name} is not of rank one: its largest singular values are {spectrum}. Only "
+            "rank-one recurrent networks can be read. If it is a rank-one part plus a random one, "
+            "save that part's vectors and give them as --m and --n."
+        )
+    if outside > _ROUNDING:
+        warn(f"{name} is of rank one only to {outside:.2g} of its norm; the rest was left out.")
+    return m, scale * n
+
+
+def _leading_singular_values(J: Floats) -> Floats:
+    if len(J) <= 500:
+        return np.linalg.svdvals(J)[:_SHOWN]
+    from scipy.sparse.linalg import svds
+
+    values = svds(J, _SHOWN, tol=1e-2, return_singular_vectors=False, rng=np.random.default_rng(0))
+    return np.sort(values)[::-1]

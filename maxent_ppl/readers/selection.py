@@ -1,0 +1,194 @@
+"""The small language that picks arrays: ``wi[0:2]``, ``I1,I2``, ``D1..D8``, ``wo*so``, ``b+c``."""
+
+import difflib
+import re
+from collections.abc import Mapping
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from .. import checks
+from ..checks import Floats
+from ..errors import InputError
+from .text import number
+
+_LISTED = 60  # arrays in one message
+_END = r"\s*(?:[\[,*+]|$)"  # what may follow a name
+_NUMBER = re.compile(rf"-?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?={_END})")
+_RANGE = re.compile(r"([^\[\],*+]*?)(\d{1,6})\.\.\1(\d{1,6})\s*(?=,|$)")
+_INDEX = re.compile(r"[+-]?\d{1,18}")
+
+
+class Part(NamedTuple):
+    """One of the comma-separated pieces of a selection, and how the user wrote it."""
+
+    label: str
+    values: Floats
+
+
+def select(arrays: Mapping[str, np.ndarray], selection: str, option: str) -> list[Part]:
+    """The finite arrays that `selection` picks; `option` is its name in messages.
+
+    >>> select({"W": np.eye(2), "s": np.array(3)}, "w[:, 0] * s", "--m")
+    [Part(label='w[:, 0] * s', values=array([3., 0.]))]
+    """
+    if not isinstance(selection, str):
+        raise InputError(
+            f"{option} must be a string that names an array in the file, such as 'wi[0:2]', not "
+            f"{type(selection).__name__}."
+        )
+    return _Parser(arrays, selection, option).parts()
+
+
+def names_like(arrays: Mapping[str, np.ndarray], name: str) -> list[str]:
+    """The array of exactly this name, or else those that differ from it in letter case."""
+    return [name] if name in arrays else [key for key in arrays if key.lower() == name.lower()]
+
+
+def listing(arrays: Mapping[str, np.ndarray]) -> str:
+    """One line for each array, with its shape."""
+    shown = {name if name.isprintable() else repr(name): arrays[name] for name in arrays}
+    width = min(max(map(len, shown)), 40)
+    lines = [
+        f"  {name:<{width}}  {array.shape}{'  text' * (array.dtype.kind in 'US')}"
+        for name, array in shown.items()
+    ]
+    if len(lines) > _LISTED:
+        lines[_LISTED:] = [f"  and {len(lines) - _LISTED:,} more, which read_arrays returns"]
+    return "\n".join(lines)
+
+
+class _Parser:
+    """Recursive descent. Names are matched against the file's own, so they may hold anything."""
+
+    def __init__(self, arrays: Mapping[str, np.ndarray], selection: str, option: str) -> None:
+        self.arrays, self.selection, self.option = arrays, selection, option
+        self.rest = selection.strip()
+
+    def fail(self, problem: str) -> NoReturn:
+        raise InputError(f"{self.option} {self.selection!r}: {problem}")
+
+    def advance(self, length: int) -> None:
+        self.rest = self.rest[length:].lstrip()
+
+    def accept(self, symbol: str) -> bool:
+        if found := self.rest.startswith(symbol):
+            self.advance(len(symbol))
+        return found
+
+    def parts(self) -> list[Part]:
+        parts = self.numbered() or [self.sum()]
+        while self.accept(","):
+            parts += self.numbered() or [self.sum()]
+        if self.rest:
+            self.fail(f"{self.rest!r} is not understood. Write it like W[:, 0:2], I1,I2 or w*s.")
+        return parts
+
+    def numbered(self) -> list[Part]:
+        found = _RANGE.match(self.rest)
+        if found is None or self.next_name():
+            return []
+        stem, first, last = found.groups()
+        if int(last) < int(first):
+            self.fail("the range runs backwards. Start with the lower number.")
+        self.advance(found.end())
+        names = (f"{stem}{i:0{len(first)}}" for i in range(int(first), int(last) + 1))
+        return [Part(name, self.finite(self.lookup(name), name)) for name in names]
+
+    def sum(self) -> Part:
+        start = self.rest
+        with np.errstate(all="ignore"):  # an overflow is reported below
+            values = self.product()
+            while self.accept("+"):
+                term = self.product()
+                if term.shape != values.shape:
+                    self.fail(f"shapes {values.shape} and {term.shape} differ: add equal ones.")
+                values = values + term
+        label = start[: len(start) - len(self.rest)].strip()
+        return Part(label, self.finite(values, label))
+
+    def product(self) -> Floats:
+        values = self.factor()
+        while self.accept("*"):
+            factor = self.factor()
+            if 1 not in (values.size, factor.size):
+                self.fail(
+                    f"* multiplies by one number, but the shapes are {values.shape} and "
+                    f"{factor.shape}. Scale each piece by its own, as in W[0]*s[0],W[1]*s[1]."
+                )
+            values = values * factor.item() if factor.size == 1 else values.item() * factor
+        return np.asarray(values)
+
+    def factor(self) -> Floats:
+        start, name = self.rest, self.next_name()
+        if not name and (literal := _NUMBER.match(self.rest)):
+            self.advance(literal.end())
+            return np.array(float(literal[0]))
+        name = name or re.split(r"[\[,*+]", self.rest)[0].strip()
+        values = self.lookup(name)
+        self.advance(len(name))
+        while self.accept("["):
+            inside, closed, _ = self.rest.partition("]")
+            if not closed:
+                self.fail("a [ is not closed. Write it like W[:, 0:2].")
+            values = np.asarray(values[self.index(inside, name, values.shape)])
+            self.advance(len(inside) + 1)
+        return self.finite(values, start[: len(start) - len(self.rest)].strip())
+
+    def next_name(self) -> str:
+        """The longest name in the file that comes next, as the user wrote it."""
+        written = (
+            self.rest[: len(name)]
+            for name in self.arrays
+            if self.rest[: len(name)].lower() == name.lower()
+            and re.match(_END, self.rest[len(name) :])
+        )
+        return max(written, key=len, default="")
+
+    def lookup(self, name: str) -> np.ndarray:
+        matches = names_like(self.arrays, name)
+        if len(matches) > 1:
+            self.fail(f"{name!r} could be {' or '.join(map(repr, matches))}. Match the case.")
+        if not matches:
+            close = [key for key in self.arrays if name and key.endswith(f".{name}")]
+            close = close or difflib.get_close_matches(name, self.arrays, n=1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            problem = f"there is no array named {name!r}." if name else "a name is missing."
+            self.fail(f"{problem}{hint} The file holds:\n{listing(self.arrays)}")
+        return self.arrays[matches[0]]
+
+    def index(self, inside: str, name: str, shape: tuple[int, ...]) -> tuple[int | slice, ...]:
+        items = inside.split(",")
+        if len(items) > len(shape):
+            self.fail(f"{name!r} has shape {shape}, too few axes for [{inside}].")
+        where = f"{name!r}, of shape {shape}"
+        return tuple(self.along(*pair, where) for pair in zip(items, shape, strict=False))
+
+    def along(self, item: str, length: int, where: str) -> int | slice:
+        fields = [field.strip() for field in item.split(":")]
+        if (
+            len(fields) > 3
+            or fields == [""]
+            or not all(map(_INDEX.fullmatch, filter(None, fields)))
+        ):
+            self.fail(f"{item.strip()!r} is not an index. Write one like 2, 0:2 or :.")
+        bounds = [int(field) if field else None for field in fields]
+        highest = length - 1 if len(bounds) == 1 else length
+        # NumPy would clip a slice without a word, and hand back fewer inputs than were asked for.
+        if any(bound is not None and not -length <= bound <= highest for bound in bounds[:2]):
+            self.fail(f"{item.strip()} is out of range for {where}. Indices count from 0.")
+        if len(bounds) == 1:
+            return int(fields[0])
+        if bounds[2:] == [0] or not range(length)[slice(*bounds)]:
+            self.fail(f"{item.strip()} picks nothing from {where}. A slice leaves out its end.")
+        return slice(*bounds)
+
+    def finite(self, values: np.ndarray, label: str) -> Floats:
+        if values.dtype.kind == "U":
+            for row, cell in enumerate(values.flat):
+                if number(cell) is None:
+                    self.fail(
+                        f"{label!r} holds text, not numbers: {str(cell)[:40]!r} at index {row}. "
+                        "Repair it, or pick another array."
+                    )
+        return checks.finite(values, f"Array {label!r} ({self.option})")

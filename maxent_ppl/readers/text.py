@@ -1,0 +1,150 @@
+"""Text as people save it: encodings, separators and ways to write a number."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from pathlib import Path
+from typing import NamedTuple
+
+from .. import limits
+from ..errors import InputError
+
+_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_SEPARATORS = "\t;,"  # the comma last: beside the others it is a decimal mark
+_BYTES_PER_CHARACTER = 12  # of memory, once each cell is a Python string
+_MISSING = re.compile(r"|n/?a|null|none|<na>|#[a-z/0]+[!?]?", re.IGNORECASE)
+_TRUTH = {"true": 1.0, "false": 0.0}
+_DECIMAL_COMMA = re.compile(r"[+-]?(\d*|\d{1,3}([. ]\d{3})+),\d+(e[+-]?\d+)?", re.IGNORECASE)
+_GROUPED_POINT = re.compile(r"[+-]?\d{1,3}([, ]\d{3})+\.\d+")
+
+
+class Text(NamedTuple):
+    content: str
+    guessed: bool  # a legacy code page, which a file does not declare
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    comment: bool
+
+    @property
+    def width(self) -> int:
+        """The number of cells, without empty ones at the end."""
+        width = len(self.cells)
+        while width and not self.cells[width - 1]:
+            width -= 1
+        return width
+
+    def __str__(self) -> str:
+        return f"line {self.line} ({', '.join(self.cells[: self.width])[:60]!r})"
+
+
+def _encoding(head: bytes) -> str:
+    for marks, encoding in _MARKS:
+        if head.startswith(marks):
+            return encoding
+    even, odd = head[:64:2], head[1:64:2]
+    if any(even) != any(odd) and odd:
+        return "utf-16-le" if any(even) else "utf-16-be"
+    return "utf-8-sig"
+
+
+def is_text(head: bytes) -> bool:
+    return not head.startswith(b"\x80") and not _CONTROL.search(_preview(head))
+
+
+def is_json(head: bytes) -> bool:
+    return bool(re.match(r'\s*(\{\s*["}]|\[\s*[-\d\[\]{])', _preview(head)))
+
+
+def _preview(head: bytes) -> str:
+    return head.decode(_encoding(head), "replace")
+
+
+def decode(path: Path) -> Text:
+    size = _BYTES_PER_CHARACTER * path.stat().st_size
+    limits.require_memory(size, f"Reading {path} as text", "Save it as .npz.")
+    data = path.read_bytes()
+    encoding = _encoding(data)
+    try:
+        return Text(data.decode(encoding), guessed=False)
+    except UnicodeDecodeError:
+        if encoding != "utf-8-sig":
+            raise InputError(
+                f"{path} is truncated or damaged: it is not valid {encoding}. Save it again."
+            ) from None
+        # Digits and separators are the same in every legacy code page.
+        return Text(data.decode("cp1252", "replace"), guessed=True)
+
+
+def split_rows(content: str, path: Path) -> list[Row]:
+    """The rows that hold anything, with their cells trimmed."""
+    lines = [line.rstrip("\n\x1a") for line in io.StringIO(content, newline=None)]
+    lines = ["" if line.startswith("```") else line for line in lines]
+    if lines and (declared := re.match(r'"?sep=([^"\w])', lines[0], re.IGNORECASE)):
+        separator, lines[0] = declared[1], ""
+    else:
+        separator = _separator(lines)
+    comments = set()
+    for index, line in enumerate(lines):
+        if found := re.match(rf"\s*[#%](?![A-Z/0]+[!?]|N/A|{re.escape(separator)}(?<! )) *", line):
+            comments.add(index + 1)
+            line = line[found.end() :]
+            line = line.replace('"', "") if line.count('"') % 2 else line
+        lines[index] = (" ".join(line.split()) if separator == " " else line) + "\n"
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    rows, start = [], 1
+    try:
+        for cells in reader:
+            if any(cells := [cell.strip() for cell in cells]):
+                rows.append(Row(start, cells, start in comments))
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"Line {start} of {path} cannot be split into cells ({error}). Check its quotes."
+        ) from None
+    return rows
+
+
+def _separator(lines: list[str]) -> str:
+    """The first separator that most of the last lines have, outside quotes; else a space."""
+    filled = [line for line in lines if line.strip() and line.lstrip()[0] not in "#%"]
+    sample = [re.sub(r'"[^"]*"', "_", line).strip(" ") for line in filled[-50:]]
+    sample = [re.sub(r"([,;])\t+|\t+(?=[,;])", r"\1", line) for line in sample]  # only padding
+    for separator in _SEPARATORS:
+        if 2 * sum(separator in line for line in sample) > len(sample):
+            return separator
+    return " "
+
+
+def number(cell: str) -> float | None:
+    """The value of a cell: NaN if it is missing, None if it is text.
+
+    >>> number("−1,5"), number("1,234.5"), number("n/a"), number("1,2,3")
+    (-1.5, 1234.5, nan, None)
+    """
+    if not cell.isascii():
+        cell = re.sub("[−–]", "-", cell)
+        cell = "".join(c if c.isdigit() else unicodedata.normalize("NFKC", c) for c in cell)
+    if "," in cell or " " in cell:
+        if _DECIMAL_COMMA.fullmatch(cell):
+            cell = re.sub("[. ]", "", cell).replace(",", ".")
+        elif _GROUPED_POINT.fullmatch(cell):
+            cell = re.sub("[, ]", "", cell)
+    try:
+        return None if "_" in cell else float(cell)  # float would read the label 1_2 as 12
+    except ValueError:
+        return float("nan") if _MISSING.fullmatch(cell) else _TRUTH.get(cell.lower())
+
+
+def decimal_mark(cell: str) -> str:
+    """The decimal mark of a cell that holds a number; empty if it has none."""
+    point, comma = cell.rfind("."), cell.rfind(",")
+    return "" if point == comma else "." if point > comma else ","
