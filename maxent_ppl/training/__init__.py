@@ -1,0 +1,1 @@
+"""Non-linear networks trained by gradient descent."""

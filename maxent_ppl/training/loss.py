@@ -1,0 +1,92 @@
+"""The non-linear network's relative squared error, with a hand-written gradient.
+
+Automatic differentiation stores several (contexts, stimuli, neurons) arrays and spends its time
+moving them through memory. Here a few stimuli at a time go forward and straight back, in cache.
+Every context sees the same stimuli, so the products with the input weights are made only once.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+BLOCK = 8  # stimuli
+
+# φ and φ', as in `activations`.
+FUNCTIONS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
+    "relu": (jax.nn.relu, lambda x: (x > 0).astype(x.dtype)),
+    "erf": (lambda x: math.sqrt(math.pi) / 2 * jax.lax.erf(x), lambda x: jnp.exp(-x * x)),
+    "tanh": (jnp.tanh, lambda x: 1 - jnp.tanh(x) ** 2),
+}
+
+
+class Weights(NamedTuple):
+    """Neurons lie along the last axis, which is the one that the processor vectorises."""
+
+    w: Array  # (neurons,)
+    I: Array  # (inputs, neurons)
+    H: Array  # (contexts, neurons)
+
+
+class Batch(NamedTuple):
+    """Stimuli, of which only the first `blocks` count: using more of them compiles nothing."""
+
+    stimuli: Array  # (capacity, BLOCK, inputs)
+    blocks: Array
+    target: Array  # (contexts, inputs)
+
+    @property
+    def power(self) -> Array:
+        """The mean square of the right answer to stimuli that are uniform on [-1, 1]."""
+        return jnp.sum(self.target**2) / (3 * len(self.target))
+
+
+@partial(jax.jit, static_argnums=0)
+def residuals(activation: str, weights: Weights, stimuli: Array, target: Array) -> Array:
+    """Output minus right answer, (blocks, BLOCK, contexts), for (blocks, BLOCK, inputs)."""
+    return jax.lax.map(lambda u: _forward(activation, weights, u, target)[0], stimuli)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def loss(activation: str, weights: Weights, batch: Batch) -> Array:
+    return loss_and_gradient(activation, weights, batch)[0]
+
+
+def loss_and_gradient(activation: str, weights: Weights, batch: Batch) -> tuple[Array, Weights]:
+    w, I, H = weights
+    slope = FUNCTIONS[activation][1]
+
+    def add_block(index: int, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+        squares, dw, dI, dH = sums
+        u = batch.stimuli[index]
+        error, drive, activity = _forward(activation, weights, u, batch.target)
+        if activation != "relu":
+            dw += error.ravel() @ activity
+        dI += u.T @ sum(slope(drive + H[c]) * error[:, c, None] for c in range(len(H)))
+        dH += sum(slope(drive[p] + H) * error[p, :, None] for p in range(BLOCK))
+        return squares + jnp.sum(error**2), dw, dI, dH
+
+    zeros = jnp.zeros((), w.dtype), *map(jnp.zeros_like, weights)
+    squares, dw, dI, dH = jax.lax.fori_loop(0, batch.blocks, add_block, zeros)
+    if activation == "relu":  # φ(x) = x φ'(x)
+        dw = jnp.sum(I * dI, axis=0) + jnp.sum(H * dH, axis=0)
+    total = batch.blocks * BLOCK * len(H) * batch.power
+    scale = 2 / (total * len(w))
+    return squares / total, Weights(scale * dw, scale * w * dI, scale * w * dH)
+
+
+def _forward(activation: str, weights: Weights, u: Array, target: Array) -> tuple[Array, ...]:
+    w, I, H = weights
+    drive = u @ I
+    activity = FUNCTIONS[activation][0](drive[:, None] + H).reshape(-1, len(w))
+    return (activity @ w).reshape(BLOCK, -1) / len(w) - u @ target.T, drive, activity
+
+
+loss.defvjp(
+    loss_and_gradient,
+    lambda _, gradient, cotangent: (jax.tree.map(lambda g: cotangent * g, gradient), None),
+)

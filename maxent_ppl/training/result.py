@@ -1,0 +1,80 @@
+"""What `train` returns. Loading one does not import JAX."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..checks import Floats
+from ..network import Network
+from ..results import Settings, assign
+from ..task import Task, require_matching, require_task
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class TrainedNetwork(Network):
+    """A `Network` with the record of its training.
+
+    Errors are relative: the mean squared error divided by the mean square of the target.
+
+    Attributes:
+        task: The task that it was trained on.
+        loss_curve: The error on the training stimuli before each step, (steps,).
+        test_error: The final error on stimuli that neither trained nor stopped it.
+        converged: Whether `test_error` is below the tolerance that was asked for.
+    """
+
+    task: Task
+    loss_curve: Floats
+    test_error: float
+    converged: bool
+
+    def __init__(
+        self,
+        output_weights: ArrayLike,
+        input_weights: ArrayLike,
+        gains: ArrayLike | None = None,
+        context_weights: ArrayLike | None = None,
+        activation: str | None = None,
+        settings: Mapping[str, Any] | None = None,
+        *,
+        task: Task,
+        loss_curve: ArrayLike,
+        test_error: float,
+        converged: bool,
+    ) -> None:
+        super().__init__(
+            output_weights, input_weights, gains, context_weights, activation, settings
+        )
+        require_matching(require_task(task), self.contexts, self.inputs, "The network")
+        assign(self, task=task, loss_curve=checks.array(loss_curve, "loss_curve", steps=None))
+        assign(self, test_error=float(test_error), converged=bool(converged))
+
+    def to_datatree(self) -> "xr.DataTree":
+        tree = super().to_datatree()
+        tree.dataset = tree.to_dataset().assign(
+            loss_curve=("step", self.loss_curve),
+            test_error=self.test_error,
+            converged=int(self.converged),
+        )
+        tree["task"] = self.task.to_datatree()
+        return tree
+
+    @classmethod
+    def from_datatree(cls, tree: "xr.DataTree") -> Self:
+        arrays: dict[str, Any] = {str(name): array.values for name, array in tree.data_vars.items()}
+        return cls(
+            **arrays,
+            activation=tree.attrs["activation"],
+            settings=Settings.of(tree),
+            task=Task.from_datatree(tree.children["task"]),
+        )
+
+    def __repr__(self) -> str:
+        outcome = f"test_error={self.test_error:.2g}, converged={self.converged}"
+        return f"{super().__repr__()[:-1]}, {outcome})"
