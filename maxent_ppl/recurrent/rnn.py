@@ -129,6 +129,25 @@ class RankOneRNN:
         inputs = np.column_stack([self.input_weights, self.m])
         return Network(self.n, inputs, gains, settings={**self.settings, "kappa": kappa})
 
+    def effective_coupling(
+        self, task: DecisionTask | None = None, trials: int = 1000, seed: seeds.Seed = 0
+    ) -> Floats:
+        """The couplings at κ = 0 for stimuli of the task's size, (contexts, inputs).
+
+        They are the least-squares slopes of mean(n φ(I·u + H_c)) on the stimulus means u of
+        random trials. For weak stimuli they tend to mean(n φ'(H_c) I_a); they fall short of it
+        where the stimuli saturate the neurons that carry the coupling.
+        """
+        means = require_decision_task(task).draw(trials, self.contexts, self.inputs, seed).means
+        if np.linalg.matrix_rank(means - means[0]) < self.inputs:
+            raise InputError("The stimuli vary too little for slopes. Use more trials or means.")
+        drive = self._feed_forward()(means[:, None], np.arange(self.contexts))
+        return np.linalg.lstsq(means - means.mean(0), drive)[0].T
+
+    def _feed_forward(self) -> Network:
+        """What drives κ while κ = 0."""
+        return Network(self.n, self.input_weights, None, self.context_weights, self.activation)
+
     def readout(self, task: DecisionTask | None = None) -> Floats:
         """The weights of the output: `output_weights` as given, or else m or -m.
 
@@ -139,8 +158,7 @@ class RankOneRNN:
         target = require_decision_task(task).target_for(self.contexts, self.inputs)
         if self.output_weights is not None:
             return self.output_weights
-        gains = activation_named(self.activation).gain(self.context_weights)
-        agreement = np.sum(target * Network(self.n, self.input_weights, gains).coupling)
+        agreement = np.sum(target * self._feed_forward().coupling)
         return checks.read_only(-self.m) if agreement < 0 else self.m
 
     def simulate(

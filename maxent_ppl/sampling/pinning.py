@@ -1,10 +1,13 @@
-"""Weights conditioned on meeting the linear constraints exactly at finite N."""
+"""Weights conditioned on meeting the constraints exactly at finite N."""
 
 import numpy as np
 
+from .. import limits
 from ..checks import Floats
 from ..errors import InputError
 from ..maxent import MaxEnt
+
+_SWEEPS = 30, 300  # the fewest and the most
 
 
 def pinned_weights(
@@ -30,6 +33,54 @@ def pinned_weights(
     mean = np.sqrt(maxent.alpha / maxent.beta) * w[:, None] * maxent.law.drive(D)
     I = mean + rng.standard_normal(mean.shape) / np.sqrt(2 * maxent.beta)
     return w, _condition(I, w[:, None] * D, maxent.coupling)
+
+
+def fully_pinned_weights(
+    maxent: MaxEnt, D: Floats, rng: np.random.Generator, activity: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Like `pinned_weights` with no offsets, but with the variances exact too.
+
+    D must be the gains that `maxent` holds fixed. Given all its constraints, the distribution is
+    uniform on the weights that meet them. I given w, and w given I, are then each uniform on a
+    sphere cut by planes, and Gibbs sampling alternates the two.
+    """
+    neurons = len(D)
+    activity = np.empty((neurons, 0)) if activity is None else activity
+    wanted = np.append(maxent.coupling, np.zeros(activity.shape[1]))[:, None]
+    freedom = 1 - (len(wanted) + 1) / neurons
+    if freedom <= 0:
+        raise InputError(
+            f"{neurons} neurons are too few to redraw: their output weights must meet "
+            f"{len(wanted) + 1} constraints. Use more neurons, or fewer contexts or inputs."
+        )
+    size = 32 * neurons * len(wanted)
+    limits.require_memory(size, f"Pinning {neurons:,} neurons", "Use fewer contexts or inputs.")
+    gap = maxent.law.gap(D)
+    # With every w² at its expectation, inputs of the right variance can meet the couplings.
+    w = rng.choice([-1.0, 1.0], neurons) / np.sqrt(2 * maxent.alpha * gap)
+    # In a sweep, a neuron forgets about the fraction gap × freedom of its weights.
+    for _ in range(int(np.clip(5 / (gap.min() * freedom), *_SWEEPS))):
+        I = _on_sphere(w[:, None] * D, maxent.coupling, maxent.input_variance, rng)
+        features = np.hstack([(D[:, :, None] * I[:, None]).reshape(neurons, -1), activity])
+        w = _on_sphere(features, wanted, maxent.output_variance, rng)[:, 0]
+    variances = np.append(np.mean(w**2), np.mean(I**2, axis=0))
+    if not np.allclose(variances, [maxent.output_variance, *maxent.input_variance], 1e-6, 0):
+        raise InputError(
+            f"Found no {neurons} neurons that have these variances and couplings and give no "
+            "output without a stimulus. Check the context weights, or use more neurons."
+        )
+    return w, I
+
+
+def _on_sphere(
+    features: Floats, wanted: Floats, variance: Floats | float, rng: np.random.Generator
+) -> Floats:
+    """Uniform columns x with featuresᵀ x / N = wanted and mean(x²) = variance, if any exist."""
+    noise = rng.standard_normal((len(features), wanted.shape[1]))
+    both = _condition(np.hstack([0 * noise, noise]), features, np.hstack([wanted, 0 * wanted]))
+    centre, direction = np.hsplit(both, 2)
+    room = np.maximum(variance - np.mean(centre**2, axis=0), 0)
+    return centre + direction * np.sqrt(room / np.mean(direction**2, axis=0))
 
 
 def _condition(draws: Floats, features: Floats, wanted: Floats) -> Floats:

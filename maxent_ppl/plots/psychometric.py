@@ -1,0 +1,65 @@
+"""Psychometric curves of a recurrent network."""
+
+from collections.abc import Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+
+from .. import checks
+from ..recurrent.decision import DecisionTask, require_decision_task
+from ..recurrent.rnn import RankOneRNN
+from ..seeds import Seed
+from .style import GREY, SERIES_COLOURS, axes_for
+
+
+def plot_psychometric(
+    rnn: RankOneRNN,
+    task: DecisionTask | None = None,
+    trials: int = 1000,
+    seed: Seed = 0,
+    *,
+    axes: Axes | Sequence[Axes] | NDArray[Any] | None = None,
+) -> NDArray[Any]:
+    """The fraction of positive choices against each stimulus's mean, one panel a context.
+
+    Stimuli that the context should ignore are dashed. Bars are 95% Wilson intervals.
+
+    Returns:
+        The axes, (contexts,).
+    """
+    from scipy.stats import binomtest
+
+    checks.instance(rnn, "rnn", RankOneRNN, "read_network or maxent_rnn")
+    target = require_decision_task(task).target_for(rnn.contexts, rnn.inputs)
+    panels = None if axes is None else axes_for(axes, 1, rnn.contexts)[0]
+    table = rnn.psychometric(task, trials, seed)
+    if panels is None:  # only now, so that bad input leaves no empty figure
+        panels = axes_for(None, 1, rnn.contexts)[0]
+    for context, ax in enumerate(panels):
+        ax.axhline(0.5, color=GREY, linewidth=0.5)
+        curves = table[table["context"] == context].groupby("input")
+        for (index, curve), colour, marker in zip(curves, cycle(SERIES_COLOURS), cycle("osD^v")):
+            fraction, cued = curve["positive"].to_numpy(), target[context, index] != 0
+            intervals = [
+                binomtest(round(p * n), n).proportion_ci(method="wilson")
+                for p, n in zip(fraction, curve["trials"], strict=True)
+            ]
+            ax.errorbar(
+                curve["mean"],
+                fraction,
+                np.abs(np.transpose(intervals) - fraction),
+                color=colour,
+                marker=marker,
+                markersize=4,
+                linestyle="-" if cued else "--",
+                elinewidth=0.8,
+                label=f"Stimulus {index + 1}" + (" (cued)" if cued else ""),
+            )
+        ax.set(title=f"Context {context + 1}", xlabel="Stimulus mean", ylim=(-0.04, 1.04))
+        if len(curves):
+            ax.legend(frameon=False, fontsize="small", loc="upper left", handlelength=1.5)
+    panels[0].set_ylabel("Fraction of positive choices")
+    return panels

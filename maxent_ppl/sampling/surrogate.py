@@ -1,0 +1,117 @@
+"""Null models of a given network: its maximum-entropy surrogate, and the usual Gaussian control."""
+
+from typing import Any, overload
+
+import numpy as np
+
+from .. import seeds
+from ..activations import activation_named
+from ..checks import Floats
+from ..errors import InputError, warn
+from ..network import Network
+from ..recurrent.rnn import RankOneRNN
+from ..solver.solve import solve
+from ..task import Task
+from .pinning import fully_pinned_weights
+
+_GAIN_SHIFT = 0.02  # root mean square; ten times that of the published networks
+
+
+@overload
+def surrogate(network: RankOneRNN, seed: seeds.Seed = 0) -> RankOneRNN: ...
+@overload
+def surrogate(network: Network, seed: seeds.Seed = 0) -> Network: ...
+def surrogate(network: Network | RankOneRNN, seed: seeds.Seed = 0) -> Network | RankOneRNN:
+    """The most random network with the same context weights, gains, variances and couplings.
+
+    All four are kept exactly, and a non-linear surrogate gives no output without a stimulus.
+    So a recurrent one has a fixed point at κ = 0, with the gains φ'(H) and the couplings of
+    ``network.linearize()``. It is read out along its own m: a separate readout is dropped.
+
+    >>> from maxent_ppl import input_selection
+    >>> network = solve(input_selection(2), variance=2.0).sample(500)
+    >>> np.allclose(surrogate(network).coupling, network.coupling)
+    True
+    """
+    _require_network(network)
+    seed, linear = seeds.as_int(seed), network.linearize()
+    H, gains, activity = network.context_weights, linear.gains, None
+    if H is not None:
+        phi = activation_named(network.activation)
+        activity = phi.function(H)
+        if isinstance(network, RankOneRNN):
+            gains = phi.gain(H)
+            _warn_if_shifted(gains, linear)
+    maxent = solve(
+        Task(linear.coupling),
+        gains=gains,
+        output_variance=linear.output_variance,
+        input_variance=linear.input_variance,
+    )
+    w, I = fully_pinned_weights(maxent, gains, seeds.generator(seed, "surrogate"), activity)
+    return _like(network, w, I, H, gains, {"source": "surrogate", "seed": seed})
+
+
+@overload
+def gaussian_control(network: RankOneRNN, seed: seeds.Seed = 0) -> RankOneRNN: ...
+@overload
+def gaussian_control(network: Network, seed: seeds.Seed = 0) -> Network: ...
+def gaussian_control(network: Network | RankOneRNN, seed: seeds.Seed = 0) -> Network | RankOneRNN:
+    """Independent neurons from one Gaussian with the mean and covariance of all the weights.
+
+    Context weights are redrawn with the rest. A network that has only gains keeps them, and its
+    new weights are independent of them. A recurrent control is read out along its own m.
+    """
+    _require_network(network)
+    seed = seeds.as_int(seed)
+    if isinstance(network, RankOneRNN):
+        columns = [network.n, network.input_weights, network.m]
+    else:
+        columns = [network.output_weights, network.input_weights]
+    width = np.column_stack(columns).shape[1]
+    if network.context_weights is not None:
+        columns.append(network.context_weights)
+    weights = np.column_stack(columns)
+    mean = weights.mean(0)
+    # Rᵀ R is the covariance, even if that is singular or the columns differ vastly in scale.
+    R = np.linalg.qr((weights - mean) / np.sqrt(len(weights)), mode="r")
+    noise = seeds.generator(seed, "gaussian control").standard_normal((len(weights), len(R)))
+    w, I, H = np.hsplit(mean + noise @ R, [1, width])
+    settings = {"source": "gaussian control", "seed": seed}
+    if isinstance(network, Network) and network.context_weights is None:
+        return _like(network, w[:, 0], I, None, network.gains, settings)
+    return _like(network, w[:, 0], I, H, None, settings)
+
+
+def _like(
+    network: Network | RankOneRNN,
+    w: Floats,
+    I: Floats,
+    H: Floats | None,
+    gains: Floats | None,
+    settings: dict[str, Any],
+) -> Network | RankOneRNN:
+    """A network of the same kind. For a recurrent one, w is n and the last input is m."""
+    if isinstance(network, Network):
+        return Network(w, I, gains, H, network.activation, settings)
+    assert H is not None
+    return RankOneRNN(I[:, -1], w, I[:, :-1], H, network.activation, settings=settings)
+
+
+def _require_network(network: Any) -> None:
+    if not isinstance(network, Network | RankOneRNN):
+        raise InputError(
+            f"network must be a Network or a RankOneRNN, not {type(network).__name__}. "
+            "Get one from read_network, train or MaxEnt.sample."
+        )
+
+
+def _warn_if_shifted(gains: Floats, linear: Network) -> None:
+    shift = np.sqrt(np.mean((gains - linear.gains) ** 2))
+    if shift > _GAIN_SHIFT:
+        warn(
+            f"The network's fixed points nearest zero lie as far out as |κ| = "
+            f"{np.abs(linear.settings['kappa']).max():.3g}. The surrogate's lie at 0, so its gains "
+            f"differ from the network's by {shift:.2g} (root mean square). Check the biases and "
+            "the cue amplitude."
+        )
