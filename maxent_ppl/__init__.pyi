@@ -1,5 +1,7 @@
 from . import plots as plots
 from .bayes.posterior import bayesian_posterior as bayesian_posterior
+from .comparison.compare import compare as compare
+from .comparison.result import Comparison as Comparison
 from .diagnostics.diagnose import diagnose as diagnose
 from .diagnostics.diagnosis import Diagnosis as Diagnosis
 from .errors import ConvergenceError as ConvergenceError
@@ -9,12 +11,14 @@ from .errors import NoSolutionError as NoSolutionError
 from .maxent import MaxEnt as MaxEnt
 from .mcmc.run import run_mcmc as run_mcmc
 from .network import Network as Network
+from .paper.figures import figures as figures
 from .readers.arrays import read_arrays as read_arrays
 from .readers.networks import read_network as read_network
 from .readers.targets import read_target as read_target
 from .recurrent.decision import DecisionTask as DecisionTask
 from .recurrent.rnn import RankOneRNN as RankOneRNN
 from .recurrent.untrained import maxent_rnn as maxent_rnn
+from .reporting.report import report as report
 from .sampling.surrogate import gaussian_control as gaussian_control
 from .sampling.surrogate import surrogate as surrogate
 from .solver import closed_forms as closed_forms
@@ -23,6 +27,7 @@ from .solver.solve import min_variance as min_variance
 from .solver.solve import solve as solve
 from .storage.netcdf import load as load
 from .storage.netcdf import save as save
+from .sweeps.sweep import sweep as sweep
 from .task import Task as Task
 from .task import input_selection as input_selection
 from .training.result import TrainedNetwork as TrainedNetwork

@@ -42,7 +42,9 @@ def plot_rank(series: NDArray[Any], ax: Axes, colours: list[str]) -> None:
     """ArviZ's rank plot: histograms on 0.23, differences of rank distributions on 1.x."""
     if _LEGACY:
         az.plot_rank({"x": series}, ax=ax, colors=colours, bins=20, show=False)
-    else:
+        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Dataset.to_array", FutureWarning)  # ArviZ's own call
         az.plot_rank(**_arguments(series, ax, colours), method="envelope")
 
 

@@ -38,7 +38,7 @@ def diagnose(fit: Any, maxent: MaxEnt | None = None) -> Diagnosis:
             rows = table.index.union(constraints.index, sort=False)
             table = constraints.combine_first(table).loc[rows]
 
-    statistics = tree.children.get("sample_stats", {})
+    statistics: Any = tree.children.get("sample_stats", {})
     divergences = bfmi = None
     if "diverging" in statistics and (divergences := int(statistics["diverging"].sum())):
         problems.append(

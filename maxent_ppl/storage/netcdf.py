@@ -56,6 +56,15 @@ def load(path: PathLike) -> Any:
         ) from None
 
 
+def is_saved_result(path: Path) -> bool:
+    """Whether `save` wrote this file."""
+    try:
+        with h5py.File(path, "r") as file:
+            return f"{_HEADER}_format" in file.attrs
+    except OSError:
+        return False
+
+
 def encode(result: Any) -> memoryview:
     """The bytes of a result's file. They are built in memory: HDF5 can crash on a full disk."""
     kind, tree = _flatten(result)

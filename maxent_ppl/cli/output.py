@@ -1,0 +1,80 @@
+"""What commands print and write."""
+
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from ..errors import InputError
+from ..storage.atomic import require_writable, write_files
+from .options import NOT_CONVERGED
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from ..maxent import MaxEnt
+
+
+class Output:
+    """The files of one run: checked before the work, and written together after it."""
+
+    def __init__(self, folder: Path | None, *names: str) -> None:
+        if folder is not None and folder.suffix in (".nc", ".html") and not folder.is_dir():
+            raise InputError(f"--out takes a folder, in which {names[0]} is written, not {folder}.")
+        self.paths = {name: require_writable(folder / name) for name in names} if folder else {}
+
+    def __bool__(self) -> bool:
+        return bool(self.paths)
+
+    def write(self, contents: Mapping[str, Any]) -> None:
+        """Each file's content is a report's `Page`, a table or a result, by its suffix."""
+        from ..formatting import csv_bytes
+        from ..storage.netcdf import encode
+
+        encoders: dict[str, Any] = {".html": lambda page: page.html(), ".csv": csv_bytes}
+        write_files(
+            {path: encoders.get(path.suffix, encode)(contents[n]) for n, path in self.paths.items()}
+        )
+        print("\nWrote", ", ".join(map(str, self.paths.values())))
+
+
+def shows_progress(option: bool | None) -> bool:
+    return sys.stderr.isatty() if option is None else option
+
+
+def print_facts(values: Mapping[str, Any]) -> None:
+    from ..formatting import cell
+
+    for name, value in values.items():
+        print(f"{name:<18}{cell(value, digits=10)}")
+
+
+def print_table(title: str, table: "pd.DataFrame") -> None:
+    print(f"\n{title}\n{table.to_string(float_format='{:z.4f}'.format)}")
+
+
+def print_maxent(maxent: "MaxEnt") -> None:
+    from ..formatting import describe
+
+    print_facts(describe(maxent))
+    print_table("Populations (exact)", maxent.populations())
+
+
+def conclude_fit(fit: "xr.DataTree", output: Output, name: str, show: list[str]) -> None:
+    """Print the verdict and the rows to `show`, write the files, and set the exit status."""
+    from ..diagnostics.diagnose import diagnose
+
+    diagnosis = diagnose(fit)
+    if show:
+        rows = diagnosis.table.index.str.startswith(tuple(show))
+        print_table("Posterior", diagnosis.table.loc[rows, ["mean", "sd", "mcse"]].head(24))
+    print(f"\n{diagnosis}")
+    if output:
+        from ..reporting.fits import fit_page
+
+        output.write({name: fit, "report.html": fit_page(fit, diagnosis)})
+    if not diagnosis.ok:
+        raise typer.Exit(NOT_CONVERGED)

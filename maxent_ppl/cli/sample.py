@@ -1,0 +1,40 @@
+"""``maxent-ppl sample``."""
+
+from typing import Annotated
+
+from typer import Option
+
+from . import options as o
+from .output import Output, conclude_fit, print_maxent, shows_progress
+
+
+def sample(
+    contexts: o.Contexts = None,
+    target: o.Target = None,
+    variance: o.Variance = None,
+    output_variance: o.OutputVariance = None,
+    input_variance: o.InputVariance = None,
+    gains: o.Gains = "binary",
+    kernel: Annotated[str, Option(help="auto, nuts, gibbs or mixed-hmc.")] = "auto",
+    chains: o.Chains = 4,
+    draws: o.Draws = 1000,
+    warmup: o.Warmup = None,
+    thin: o.Thin = None,
+    target_accept: o.TargetAccept = None,
+    seed: o.Seed = 0,
+    out: o.Out = None,
+    progress: o.Progress = None,
+) -> None:
+    """Solve, sample in NumPyro, and diagnose the chains.
+
+    Writes fit.nc and report.html.
+    """
+    output = Output(out, "fit.nc", "report.html")
+    task = o.task_of(contexts, target)
+    maxent = o.maxent_of(task, variance, output_variance, input_variance, gains)
+    from ..mcmc.run import run_mcmc
+
+    tuning = o.given(warmup=warmup, thin=thin, target_accept=target_accept)
+    fit = run_mcmc(maxent, kernel, chains, draws, seed, progress=shows_progress(progress), **tuning)
+    print_maxent(maxent)
+    conclude_fit(fit, output, "fit.nc", show=[])

@@ -1,0 +1,190 @@
+"""`compare`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from .. import checks, limits, seeds
+from ..checks import Floats
+from ..errors import ConvergenceError, InputError, warn
+from ..maxent import MaxEnt
+from ..network import Network
+from ..populations import MIN_NEURONS, Grouping, Indices
+from ..progress import progress_bar
+from ..recurrent.decision import DecisionTask
+from ..recurrent.rnn import RankOneRNN
+from ..results import Settings
+from ..task import Task, require_matching, require_task
+from . import bootstrap, intervals, performance, tables
+from .null import GAINS, MATCHES, NullModel
+from .result import Comparison
+from .splits import usable_split
+from .subjects import Subject, subject_of
+
+MIN_REPLICATES = 19  # the fewest that can give p = 0.05
+
+
+def compare(
+    source: Network | Sequence[Network] | RankOneRNN | xr.DataTree,
+    task: Task | DecisionTask | None = None,
+    match: str = "realised",
+    seed: seeds.Seed = 0,
+    *,
+    gains: str = "auto",
+    by: Indices = None,
+    split: ArrayLike | None = None,
+    inputs: Indices = None,
+    replicates: int = 199,
+    surrogates: int = 4,
+    progress: bool = True,
+) -> Comparison:
+    """Does a network have more structure than maximum entropy gives it?
+
+    Args:
+        source: A network, a list of independent networks, a recurrent network, or a fit.
+        task: What it should do. A trained network and a fit know theirs, and a recurrent network
+            is given the default `DecisionTask`.
+        match: ``"realised"`` solves at the network's own couplings and variances. ``"task"`` is the
+            paper's way: at the task's couplings and the network's variances.
+        gains: ``"binary"``, ``"continuous"``, or ``"fixed"`` at the network's own. ``"auto"`` is
+            binary for binary gains and fixed for others.
+        by, split, inputs: As in `MaxEnt.populations`. By default the split is 1/2, or the median
+            gain if that would leave a side nearly empty.
+        replicates: Networks drawn from the fit and refitted, for standard errors and p-values.
+        surrogates: How many surrogates and Gaussian controls of a single network to score.
+    """
+    check_options(match, replicates, surrogates, gains)
+    subject = subject_of(source)
+    networks, first = subject.networks, subject.networks[0]
+    shape, seed = (first.contexts, first.inputs), seeds.as_int(seed)
+    checks.count(min(n.neurons for n in networks), "neurons", minimum=2 * MIN_NEURONS)
+    task = _checked_task(subject, task, match)
+    null = NullModel.chosen(networks, task if isinstance(task, Task) else None, match, gains)
+    grouping = Grouping.checked(shape, by, 0.5 if split is None else split, inputs)
+    notes, warnings = [*subject.notes, *null.notes()], list(subject.warnings)
+    if split is None:
+        grouping = replace(grouping, split=tuple(usable_split(first.gains, grouping.by)))
+        if set(grouping.split) != {0.5}:
+            cuts = " and ".join(f"{cut:.4g}" for cut in grouping.split)
+            notes.append(f"Most gains lie on one side of 1/2, so the split is the median: {cuts}.")
+
+    score = None if task is None else performance.score(subject.original, task, seed)
+    if task is None or score is None:
+        notes.append("No task was given, so nothing checks that the network performs one.")
+    elif subject.kind != "posterior" and (
+        complaint := performance.complaint(subject.original, task, score, seed)
+    ):
+        warn(complaint)
+        warnings.append(complaint)
+
+    measured = [bootstrap.measure(network, null, grouping) for network in networks]
+    test = _test(subject, measured, null, grouping, replicates, seed, progress)
+    moments = [network.population_moments(**vars(grouping)) for network in networks]
+    ends = intervals.interval(subject, np.array([m.observed for m in measured]), grouping, seed)
+    scores = psychometric = None
+    if task is not None and score is not None and len(networks) == 1:
+        scores = _performance(subject, task, score, surrogates, seed, notes)
+    if isinstance(subject.original, RankOneRNN) and isinstance(task, DecisionTask):
+        psychometric = subject.original.psychometric(task, seed=seed)
+    settings = {
+        "source": "compare",
+        "subject": subject.kind,
+        "networks": len(networks),
+        "neurons": first.neurons,
+        "match": match,
+        "gains": null.gains,
+        **vars(grouping),
+        "interval": intervals.METHODS[subject.kind],
+        "replicates": replicates,
+        "seed": seed,
+        "task": repr(task),
+    }
+    return Comparison(
+        measured[0].maxent if len(networks) == 1 else null.fit(*networks),
+        first.linearize(),
+        tables.population_table(moments, measured, ends, test),
+        tables.structure_table(measured, test),
+        tables.by_network_table(moments[0], measured),
+        test.p_value,
+        tuple(notes),
+        tuple(warnings),
+        Settings(settings),
+        scores,
+        psychometric,
+    )
+
+
+def check_options(match: str, replicates: int, surrogates: int, gains: str = "auto") -> None:
+    """Separate, so that a command can refuse them before it trains anything."""
+    checks.choice(match, "match", MATCHES)
+    checks.choice(gains, "gains", GAINS)
+    checks.count(replicates, "replicates", minimum=MIN_REPLICATES, maximum=10**6)
+    checks.count(surrogates, "surrogates", minimum=0, maximum=10**4)
+
+
+def _checked_task(
+    subject: Subject, task: Task | DecisionTask | None, match: str
+) -> Task | DecisionTask | None:
+    original = subject.original
+    if isinstance(original, RankOneRNN):
+        if match == "task":
+            raise InputError(
+                "A decision task fixes the signs of a recurrent network's couplings, not their "
+                "sizes. Use match 'realised'."
+            )
+        if task is None and original.contexts != original.inputs:
+            return None
+        task = task if isinstance(task, DecisionTask) else DecisionTask(target=task)
+        task.target_for(original.contexts, original.inputs)
+        return task
+    if (task := subject.task if task is None else task) is not None:
+        require_matching(require_task(task), original.contexts, original.inputs, "The network")
+    return task
+
+
+def _test(
+    subject: Subject,
+    measured: list[bootstrap.Measurement],
+    null: NullModel,
+    grouping: Grouping,
+    replicates: int,
+    seed: int,
+    progress: bool,
+) -> bootstrap.Test:
+    independent = subject.kind != "posterior"
+    fits = [(m.maxent, n.neurons) for m, n in zip(measured, subject.networks, strict=True)]
+    total = replicates * (len(fits) if independent else 1)
+    with progress_bar(total, "Bootstrap", " networks", progress) as bar:
+
+        def draw(maxent: MaxEnt, neurons: int, rng: np.random.Generator) -> Floats:
+            bar.update()
+            return bootstrap.replicate(maxent, neurons, null, grouping, rng)
+
+        expected = bootstrap.null_departures(fits, independent, draw, replicates, seed)
+    observed = np.array([one.departures for one in measured])
+    return bootstrap.max_test(
+        bootstrap.mean_of_known(observed)[None] if independent else observed, expected
+    )
+
+
+def _performance(
+    subject: Subject,
+    task: Task | DecisionTask,
+    score: float,
+    surrogates: int,
+    seed: int,
+    notes: list[str],
+) -> pd.DataFrame:
+    """The table, with only the original (and a note) if surrogates cannot be drawn."""
+    if surrogates and subject.networks[0].contexts > limits.MAX_ENUMERATED_CONTEXTS:
+        notes.append("Surrogates are slow at this many contexts. Draw them with surrogate().")
+        surrogates = 0
+    try:
+        return performance.performance_table(subject.original, task, score, surrogates, seed)
+    except (InputError, ConvergenceError) as error:
+        notes.append(f"No surrogates could be drawn. {error}")
+        return performance.performance_table(subject.original, task, score, 0, seed)

@@ -1,0 +1,83 @@
+"""The maximum-entropy distribution that matches a network."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .. import checks, limits
+from ..activations import is_binary
+from ..checks import Floats
+from ..errors import InputError
+from ..maxent import MaxEnt
+from ..network import Network
+from ..solver.solve import solve
+from ..task import Task
+
+MATCHES = ("realised", "task")
+GAINS = ("auto", "binary", "continuous", "fixed")
+
+
+@dataclass(frozen=True)
+class NullModel:
+    """How a distribution is fitted, to a network and to each of its bootstrap replicates alike.
+
+    Attributes:
+        task: The couplings to meet; None for each network's own.
+        gains: ``"binary"``, ``"continuous"``, or ``"fixed"`` at each network's own.
+        symmetric: Whether input variances, and realised couplings, are averaged over contexts.
+    """
+
+    task: Task | None
+    gains: str
+    symmetric: bool
+
+    @classmethod
+    def chosen(cls, networks: Sequence[Network], task: Task | None, match: str, gains: str) -> Self:
+        K, inputs = networks[0].contexts, networks[0].inputs
+        binary = all(is_binary(network.gains) for network in networks)
+        if gains == "binary" and not binary:
+            raise InputError("The network's gains are not all 0 or 1. Use gains 'fixed' or 'auto'.")
+        fits_dual = K * inputs <= limits.MAX_COUPLINGS
+        enumerable = fits_dual and K <= limits.MAX_ENUMERATED_CONTEXTS
+        may_average = inputs == K and (task is None or task.symmetry is not None)
+        if gains == "auto" and binary:
+            gains = "binary" if enumerable or may_average else "fixed"
+        elif gains == "auto":
+            gains = "continuous" if may_average and not fits_dual else "fixed"
+        if match == "task":
+            if task is None:
+                raise InputError("match 'task' needs a task. Give one, or use match 'realised'.")
+            return cls(task, gains, may_average)
+        return cls(None, gains, may_average and gains != "fixed" and not enumerable)
+
+    def fit(self, *networks: Network) -> MaxEnt:
+        """At the networks' mean moments. With `task` None this maximises the likelihood."""
+        output = float(np.mean([network.output_variance for network in networks]))
+        inputs = np.mean([network.input_variance for network in networks], axis=0)
+        for variance in (output, inputs.min()):
+            checks.positive(variance, "The mean square of every kind of weight")
+        return solve(
+            self.task or self._realised(np.mean([n.coupling for n in networks], axis=0)),
+            gains=np.vstack([n.gains for n in networks]) if self.gains == "fixed" else self.gains,
+            output_variance=output,
+            input_variance=inputs.mean() if self.symmetric else inputs,
+        )
+
+    def _realised(self, coupling: Floats) -> Task:
+        if not self.symmetric:
+            return Task(coupling)
+        K, trace = len(coupling), coupling.trace()
+        return Task.symmetric(K, trace / K, (coupling.sum() - trace) / (K * (K - 1)))
+
+    def notes(self) -> list[str]:
+        notes = []
+        if self.gains == "fixed":
+            notes.append("The gains are held at the network's own, so only the weights are tested.")
+        if self.symmetric and self.task is None:
+            notes.append(
+                f"Past {limits.MAX_ENUMERATED_CONTEXTS} contexts the coupling is symmetrised: the "
+                "fit matches its mean diagonal and off-diagonal values and the mean input variance."
+            )
+        return notes

@@ -1,0 +1,131 @@
+"""The result of `compare`."""
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import pandas as pd
+import xarray as xr
+
+from ..maxent import MaxEnt
+from ..network import Network
+from ..populations import Grouping
+from ..results import Settings, same_contents, tree_of
+from ..storage.tables import table_from_tree, table_to_tree
+
+LEVEL = 0.05
+_TABLES = ("table", "structure", "by_network", "performance", "psychometric")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Networks beside the maximum-entropy distribution that matches them.
+
+    Attributes:
+        maxent: That distribution; for several networks, at their mean moments.
+        network: The first of the networks, linearised if it was recurrent.
+        table: One row per ``population`` and ``statistic``: ``observed`` with its 95% interval
+            ``lower`` to ``upper``; ``predicted``; their ``difference``, which is the effect size;
+            its ``standard_error`` under the null; their ratio ``z``; ``p_adjusted`` for all the
+            statistics tested; the population's ``neurons``; and a ``note`` on any NaN.
+        structure: The same for statistics of tails, clusters and extra correlations.
+        by_network: ``observed`` and ``predicted`` for each network, with its weight scale.
+        p_value: The chance that maximum entropy gives a departure as large as the largest seen,
+            over both tables. It cannot fall below 1 / (replicates + 1).
+        performance: The task performance of the original, surrogates and Gaussian controls, where
+            there is one network and a task.
+        psychometric: For a recurrent network, the table of `RankOneRNN.psychometric`.
+        notes: Choices that were made for you.
+        warnings: Reasons to doubt the comparison, such as a network that fails its task.
+    """
+
+    maxent: MaxEnt
+    network: Network
+    table: pd.DataFrame
+    structure: pd.DataFrame
+    by_network: pd.DataFrame
+    p_value: float
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    settings: Settings
+    performance: pd.DataFrame | None = None
+    psychometric: pd.DataFrame | None = None
+
+    @property
+    def grouping(self) -> Grouping:
+        return Grouping(*(tuple(self.settings[name]) for name in ("by", "split", "inputs")))
+
+    @property
+    def slope(self) -> float:
+        """Of observed against predicted Corr(w, I_a) by population, through the origin.
+
+        NaN if no correlation is both observed and predicted.
+        """
+        rows = self.table[self.table["statistic"].str.startswith("corr_w_")]
+        observed, predicted = rows[["observed", "predicted"]].dropna().to_numpy().T
+        return float(observed @ predicted / (predicted @ predicted or math.nan))
+
+    @property
+    def deviations(self) -> pd.DataFrame:
+        """The statistics whose adjusted p-value is at most 0.05, the largest departure first."""
+        columns = ["observed", "predicted", "difference", "z", "p_adjusted"]
+        names = self.table["statistic"] + " in " + self.table["population"]
+        both = pd.concat([self.table.assign(statistic=names), self.structure])
+        found = both[both["p_adjusted"] <= LEVEL].set_index("statistic")[columns]
+        return found.sort_values("z", key=abs, ascending=False)
+
+    @property
+    def headline(self) -> str:
+        found = "More structure than" if self.p_value <= LEVEL else "No structure found beyond what"
+        cause = "the task requires" if self.settings["match"] == "task" else "its couplings require"
+        floor = self.p_value <= 1 / (self.settings["replicates"] + 1)
+        return f"{found} {cause} (p {'≤' if floor else '='} {self.p_value:.2g})."
+
+    @property
+    def findings(self) -> list[str]:
+        """The slope, the largest deviations and the task performance, as sentences."""
+        slope = f"Observed Corr(w, I) is {self.slope:.2f} times the prediction."
+        lines = [slope if math.isfinite(self.slope) else "There is no Corr(w, I) to compare."]
+        deviations = self.deviations
+        for name, row in deviations.head(5).iterrows():
+            lines.append(
+                f"{name}: {row['observed']:.3f}, predicted {row['predicted']:.3f} "
+                f"({row['z']:+.1f} standard errors)."
+            )
+        if len(deviations) > 5:
+            lines.append(f"{len(deviations) - 5} more statistics deviate.")
+        if self.performance is not None:
+            measure = self.performance.columns[-1]
+            means = self.performance.groupby("network", sort=False)[measure].mean()
+            scores = ", ".join(f"{name} {value:#.3g}" for name, value in means.items())
+            lines.append(f"Mean {measure.replace('_', ' ')} on the task: {scores}.")
+        return lines
+
+    def to_datatree(self) -> xr.DataTree:
+        children = {"maxent": self.maxent.to_datatree(), "network": self.network.to_datatree()}
+        for name in _TABLES:
+            if (table := getattr(self, name)) is not None:
+                children[name] = table_to_tree(table)
+        attrs = {name: json.dumps(getattr(self, name)) for name in ("notes", "warnings")}
+        attrs["settings"] = self.settings.json
+        return tree_of({"p_value": self.p_value, "slope": self.slope}, attrs, children)
+
+    @classmethod
+    def from_datatree(cls, tree: xr.DataTree) -> Self:
+        return cls(
+            maxent=MaxEnt.from_datatree(tree.children["maxent"]),
+            network=Network.from_datatree(tree.children["network"]),
+            p_value=tree["p_value"].item(),
+            notes=tuple(json.loads(tree.attrs["notes"])),
+            warnings=tuple(json.loads(tree.attrs["warnings"])),
+            settings=Settings.of(tree),
+            **{n: table_from_tree(tree.children[n]) for n in _TABLES if n in tree.children},
+        )
+
+    __eq__ = same_contents
+
+    def __repr__(self) -> str:
+        lines = [f"Warning: {warning}" for warning in self.warnings]
+        lines += [self.headline, *(f"- {line}" for line in self.findings)]
+        return "\n".join(lines + [f"Note: {note}" for note in self.notes])

@@ -1,0 +1,66 @@
+"""Values as text, the same in the terminal, the report and exported tables."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from .maxent import MaxEnt
+
+_LISTED = 12
+
+
+def cell(value: Any, digits: int = 4) -> str:
+    """A short form of any value; a dash for one that is missing.
+
+    >>> cell(3141.59), cell([0.123456, float("nan")])
+    ('3,142', '[0.1235, –]')
+    """
+    if isinstance(value, np.ndarray | list | tuple):
+        more = ", …" * (len(value) > _LISTED)
+        return f"[{', '.join(cell(item, digits) for item in value[:_LISTED])}{more}]"
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name} = {cell(item, digits)}" for name, item in value.items())
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "–"
+    if isinstance(value, float):
+        return (
+            f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value + 0:.{digits}g}"
+        )
+    return str(value)
+
+
+def describe(maxent: "MaxEnt") -> dict[str, Any]:
+    """A distribution's task, multipliers and accuracy, by name."""
+
+    def one_if_equal(values: np.ndarray) -> Any:
+        return float(values[0]) if values.min() == values.max() else values
+
+    result = {
+        "task": repr(maxent.task),
+        "gains": maxent.gain_kind,
+        "output variance": maxent.output_variance,
+        "input variance": one_if_equal(maxent.input_variance),
+        "alpha": maxent.alpha,
+        "beta": one_if_equal(maxent.beta),
+        **({"s": maxent.s, "t": maxent.t} if maxent.symmetric else {"gamma": maxent.gamma}),
+        "entropy (nats)": maxent.entropy,
+        "residual": f"{maxent.residual:.1e}",
+    }
+    if maxent.gain_kind == "continuous":
+        result["quadrature error"] = f"{maxent.quadrature_error:.1e}"
+    return result
+
+
+def csv_bytes(table: "pd.DataFrame") -> bytes:
+    """CSV at full precision. Text that a spreadsheet would run as a formula gets an apostrophe."""
+
+    def inert(value: Any) -> Any:
+        risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if risky else value
+
+    return table.map(inert).rename(columns=inert).to_csv(index=False).encode(errors="replace")

@@ -1,0 +1,86 @@
+"""Plots that show whether chains converged."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..diagnostics.diagnosis import Diagnosis
+from ..diagnostics.quantities import judged_series
+from ..errors import InputError
+from ..fits import as_fit, listed, maxent_of
+from .style import BLACK, GREY, PURPLE, SKY, VERMILLION, axes_for
+
+_PANELS = 4
+_NAMED_CONSTRAINTS = 16
+
+
+def plot_trace(fit: Any, names: Sequence[str] | None = None, *, axes: Any = None) -> NDArray[Any]:
+    """ArviZ's trace plot, one of the `axes` for each of `names`.
+
+    Names are rows of the table of `diagnose`, such as ``"D[0]"``. The default is up to four.
+    """
+    from .. import arviz_compat
+
+    return _each(arviz_compat.plot_trace, fit, names, axes)
+
+
+def plot_rank(fit: Any, names: Sequence[str] | None = None, *, axes: Any = None) -> NDArray[Any]:
+    """ArviZ's rank plot, on which chains that agree are flat. See `plot_trace` for `names`."""
+    from .. import arviz_compat
+
+    def with_ties_broken(series: NDArray[Any], *target: Any) -> None:
+        # Tied draws share one rank, which makes healthy discrete chains look far from flat.
+        order = np.lexsort((np.random.default_rng(0).random(series.size), series.ravel()))
+        arviz_compat.plot_rank(order.argsort().reshape(series.shape).astype(float), *target)
+
+    return _each(with_ties_broken, fit, names, axes)
+
+
+def chosen_series(fit: Any, names: Sequence[str] | None = None) -> dict[str, NDArray[Any]]:
+    """The draws of each name, (chain, draw)."""
+    tree = as_fit(fit)
+    groups = judged_series(tree, maxent_of(tree))
+    series = {name: group.draws[..., i] for group in groups for i, name in enumerate(group.names)}
+    if names is None:
+        firsts = [group.names[0] for group in groups if not group.names[0].endswith("^2")]
+        names = firsts[:_PANELS] if listed(tree, "summaries") else firsts[::-1][:_PANELS][::-1]
+    names = [names] if isinstance(names, str) else names
+    if unknown := [name for name in names if name not in series]:
+        raise InputError(f"The fit has no {unknown[0]!r}. Choose from {list(series)[:12]}, ...")
+    return {name: series[name] for name in names}
+
+
+def _each(
+    draw: Callable[..., None], fit: Any, names: Sequence[str] | None, axes: Any
+) -> NDArray[Any]:
+    series = chosen_series(fit, names)
+    row = axes_for(axes, columns=len(series), panel=(3.0, 2.4))[0]
+    palette = (BLACK, VERMILLION, PURPLE, SKY)
+    for ax, (name, draws) in zip(row, series.items(), strict=True):
+        draw(draws, ax, [palette[chain % len(palette)] for chain in range(len(draws))])
+        ax.set_title(name, parse_math=False, fontsize="medium")
+        ax.tick_params(labelsize="small")
+        for label in (ax.xaxis.label, ax.yaxis.label):
+            label.set_fontsize("medium")
+    return row
+
+
+def plot_constraints(diagnosis: Diagnosis, *, axes: Any = None) -> NDArray[Any]:
+    """How far each constraint's sampled value lies from its target, in MCSE."""
+    z = diagnosis.constraints["z"]
+    if z.empty:
+        raise InputError("This diagnosis has no constraints. Diagnose a fit of a MaxEnt.")
+    row = axes_for(axes, panel=(7.0, 2.6))[0]
+    (ax,) = row
+    ax.axhspan(-2, 2, color=GREY, alpha=0.2, linewidth=0, label="95% of healthy values")
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.plot(z.to_numpy(), "o", color=BLACK, markersize=5 if len(z) < 50 else 2.5)
+    reach = max(1.1 * z[np.isfinite(z)].abs().to_numpy().max(initial=0), 4.5)
+    ax.set(ylim=(-reach, reach), ylabel="(sampled − exact) / MCSE", xlabel="Constraint")
+    if len(z) <= _NAMED_CONSTRAINTS:
+        ax.set_xticks(range(len(z)), z.index, rotation=25, ha="right", fontsize="small")
+        ax.set_xlabel("")
+    ax.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 0.95), fontsize="small")
+    return row

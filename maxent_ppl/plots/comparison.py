@@ -1,0 +1,85 @@
+"""Plots of a `Comparison`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..comparison.result import Comparison
+from ..errors import InputError
+from .style import BLACK, GREY, POPULATION_COLOURS, axes_for, label_of
+from .weights import population_legend
+
+_PANELS = 4
+
+
+def identity_statistics(comparison: Comparison) -> list[str]:
+    """The paper's panels: three correlations and a selectivity, as far as the task has them."""
+    names = list(dict.fromkeys(comparison.table["statistic"]))
+    correlations = [name for name in names if name.startswith("corr_")]
+    others = [name for name in names if name.startswith("selectivity_")] + ["fraction"]
+    return (correlations[: _PANELS - 1] + others)[:_PANELS]
+
+
+def plot_identity(
+    comparisons: Comparison | Sequence[Comparison],
+    statistics: Sequence[str] | None = None,
+    *,
+    axes: Any = None,
+    legend: bool = True,
+) -> NDArray[Any]:
+    """Observed against predicted, with 95% intervals: one of the `axes` for each statistic.
+
+    Several comparisons, at different weight scales say, share the axes.
+    """
+    listed = comparisons if isinstance(comparisons, Sequence) else [comparisons]
+    if not listed or not all(isinstance(comparison, Comparison) for comparison in listed):
+        raise InputError("plot_identity needs the result of compare, or a list of them.")
+    table = pd.concat(comparison.table for comparison in listed)
+    statistics = identity_statistics(listed[0]) if statistics is None else statistics
+    if unknown := set(statistics) - set(table["statistic"]):
+        raise InputError(f"No statistic {unknown}. Choose from {sorted(set(table['statistic']))}.")
+    row = axes_for(axes, columns=len(statistics), panel=(2.8, 2.8))[0]
+    for ax, name in zip(row, statistics, strict=True):
+        rows = table[table["statistic"] == name]
+        for population, points in rows.groupby("population"):
+            colour = POPULATION_COLOURS[population]
+            ax.vlines(points["predicted"], points["lower"], points["upper"], color=colour)
+            ax.plot(points["predicted"], points["observed"], "o", color=colour, markersize=5)
+        values = rows[["predicted", "observed", "lower", "upper"]].to_numpy()
+        low, high = (end(values[np.isfinite(values)], initial=0) for end in (np.min, np.max))
+        margin = max(0.08 * (high - low), 0.01)
+        ends = low - margin, high + margin
+        ax.plot(ends, ends, color=BLACK, linewidth=0.8, linestyle="--", zorder=0)
+        ax.set(xlim=ends, ylim=ends, xlabel="Maximum entropy", box_aspect=1)
+        ax.set_title(label_of(name), fontsize="medium")
+        ax.locator_params(nbins=4)
+    row[0].set_ylabel("Observed")
+    if legend:
+        population_legend(row[-1], listed[0].grouping)
+    return row
+
+
+def plot_performance(comparison: Comparison, *, axes: Any = None) -> NDArray[Any]:
+    """The original's task performance beside each surrogate's and each Gaussian control's."""
+    if (table := comparison.performance) is None:
+        raise InputError("This comparison has no performance. Compare one network with its task.")
+    row = axes_for(axes, panel=(4.5, 3.0))[0]
+    (ax,) = row
+    measure, groups = table.columns[-1], table.groupby("network", sort=False)
+    for position, (_, scores) in enumerate(groups):
+        spread = np.linspace(-0.2, 0.2, len(scores) + 2)[1:-1]
+        ax.plot(position + spread, scores[measure], "o", color=BLACK, markersize=5, clip_on=False)
+        ax.hlines(scores[measure].mean(), position - 0.3, position + 0.3, color=GREY, zorder=0)
+    ax.set_xticks(range(len(groups)), [name[0].upper() + name[1:] for name, _ in groups])
+    ax.set_ylabel(label_of(measure))
+    if measure == "accuracy":
+        ax.axhline(0.5, color=GREY, linewidth=0.8, linestyle="--")
+        ax.annotate("chance", (0.01, 0.51), xycoords=("axes fraction", "data"), color=GREY)
+        ax.set_ylim(min(table[measure].min() - 0.05, 0.45), 1.02)
+    else:
+        ax.set_yscale("symlog", linthresh=1e-4)
+        ax.set_ylim(0, 3 * max(table[measure].max(), 1e-4))
+    return row

@@ -1,0 +1,22 @@
+"""The course of training."""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+from .. import checks
+from ..training.result import TrainedNetwork
+from .style import BLACK, VERMILLION, axes_for
+
+
+def plot_loss(trained: TrainedNetwork, *, axes: Any = None) -> NDArray[Any]:
+    """The training loss at each step, and the final error on fresh stimuli."""
+    checks.instance(trained, "trained", TrainedNetwork, "train")
+    row = axes_for(axes, panel=(4.5, 3.0))[0]
+    (ax,) = row
+    ax.semilogy(trained.loss_curve, color=BLACK, label="Training stimuli")
+    last = len(trained.loss_curve) - 1
+    ax.plot(last, trained.test_error, "o", color=VERMILLION, label="Fresh stimuli")
+    ax.set(xlabel="Step", ylabel="Relative squared error")
+    ax.legend(frameon=False)
+    return row

@@ -1,0 +1,115 @@
+"""Weights by population, in the planes (w, I1), (w, I2) and (I1, I2)."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Ellipse
+from matplotlib.patheffects import withStroke
+from numpy.typing import ArrayLike, NDArray
+
+from .. import checks
+from ..maxent import MaxEnt
+from ..network import Network
+from ..populations import Grouping, Indices, PopulationMoments
+from ..task import require_matching
+from .style import POPULATION_COLOURS, axes_for, label_of
+
+_DEVIATIONS = 2.0
+_MAX_POINTS = 5000
+
+
+def planes(grouping: Grouping) -> list[tuple[int, int]]:
+    """Pairs of positions in `weight_names`: w with each input, then the first two inputs."""
+    count = len(grouping.weight_names)
+    return list(itertools.combinations(range(count), 2))[: count if count > 2 else 1]
+
+
+def plot_weights(
+    network: Network,
+    maxent: MaxEnt | None = None,
+    *,
+    by: Indices = None,
+    split: ArrayLike = 0.5,
+    inputs: Indices = None,
+    axes: Any = None,
+    legend: bool = True,
+) -> NDArray[Any]:
+    """Up to 5,000 neurons, and the ellipses that `maxent` predicts at 2 standard deviations.
+
+    It takes one of the `axes` for each plane: three for two inputs.
+    """
+    checks.instance(network, "network", Network, "maxent.sample, train or read_network")
+    grouping = Grouping.checked((network.contexts, network.inputs), by, split, inputs)
+    row = _prepare(grouping, axes, legend)
+    shown = np.linspace(0, network.neurons - 1, min(network.neurons, _MAX_POINTS)).astype(int)
+    I = network.input_weights[shown][:, grouping.inputs]
+    weights = np.column_stack([network.output_weights[shown], I])
+    palette = np.array([POPULATION_COLOURS[label] for label in grouping.labels])
+    colours = palette[grouping.membership(network.gains[shown])]
+    reach = 1.05 * np.abs(weights).max(0)
+    for ax, (i, j) in zip(row, planes(grouping), strict=True):
+        ax.scatter(*weights.T[[i, j]], c=colours, s=4, alpha=0.45, linewidths=0, rasterized=True)
+        ax.update_datalim([-reach[[i, j]], reach[[i, j]]])
+    if maxent is not None:
+        require_matching(maxent.task, network.contexts, network.inputs, "The network")
+        _draw_ellipses(row, maxent.population_moments(**vars(grouping)))
+    return row
+
+
+def plot_ellipses(
+    source: MaxEnt | Network,
+    *,
+    by: Indices = None,
+    split: ArrayLike = 0.5,
+    inputs: Indices = None,
+    axes: Any = None,
+    legend: bool = True,
+) -> NDArray[Any]:
+    """Each population's covariance as an ellipse at 2 standard deviations."""
+    moments = source.population_moments(by, split=split, inputs=inputs)
+    row = _prepare(moments.grouping, axes, legend)
+    _draw_ellipses(row, moments)
+    return row
+
+
+def population_legend(ax: Axes, grouping: Grouping, **placement: Any) -> None:
+    handles = [
+        Line2D([], [], color=POPULATION_COLOURS[label], marker="o", linestyle="", label=label)
+        for label in grouping.labels
+    ]
+    title = ", ".join(label_of(f"D{context + 1}") for context in grouping.by)
+    placement = placement or {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+    ax.legend(handles=handles, title=f"({title})", frameon=False, handletextpad=0, **placement)
+
+
+def _prepare(grouping: Grouping, axes: Any, legend: bool) -> NDArray[Any]:
+    row, names = axes_for(axes, columns=len(planes(grouping)))[0], grouping.weight_names
+    for ax, (i, j) in zip(row, planes(grouping), strict=True):
+        ax.set(xlabel=label_of(names[i]), ylabel=label_of(names[j]), box_aspect=1)
+    if legend:
+        population_legend(row[-1], grouping)
+    return row
+
+
+def _draw_ellipses(row: NDArray[Any], moments: PopulationMoments) -> None:
+    for ax, plane in zip(row, planes(moments.grouping), strict=True):
+        for label, covariance in zip(moments.grouping.labels, moments.covariance, strict=True):
+            if np.isnan(covariance).any():
+                continue
+            variances, directions = np.linalg.eigh(covariance[np.ix_(plane, plane)])
+            width, height = 2 * _DEVIATIONS * np.sqrt(np.maximum(variances, 0))
+            ellipse = Ellipse(
+                (0, 0),
+                width,
+                height,
+                angle=np.degrees(np.arctan2(directions[1, 0], directions[0, 0])),
+                fill=False,
+                edgecolor=POPULATION_COLOURS[label],
+                linewidth=1.6,
+                path_effects=[withStroke(linewidth=3, foreground="white")],
+            )
+            ax.add_patch(ellipse)
+        ax.autoscale_view()

@@ -1,0 +1,119 @@
+"""Pages for one comparison, or several side by side."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from .. import plots
+from ..comparison.result import Comparison
+from ..formatting import describe
+from ..plots.comparison import identity_statistics
+from .networks import weights_picture
+from .page import Page, Picture, Section, Table, Verdict, facts, picture, table
+
+_TESTED = ["observed", "predicted", "difference", "z", "p_adjusted"]
+
+
+def comparison_page(comparisons: Mapping[str, Comparison]) -> Page:
+    """A single comparison may have the name ""."""
+    verdicts, alone = [], len(comparisons) == 1
+    sections = [] if alone else [_side_by_side(comparisons)]
+    for name, comparison in comparisons.items():
+        title = f"{name}: " if name else ""
+        if comparison.warnings:
+            verdicts.append(Verdict("bad", f"{title}Check this first.", comparison.warnings))
+        lines = [*comparison.findings, *comparison.notes]
+        verdicts.append(Verdict("neutral", title + comparison.headline, lines))
+        own = _sections(comparison, with_weights=alone)
+        sections += own if alone else [Section(title + one.title, one.parts) for one in own]
+    return Page("Comparison with maximum entropy", verdicts, sections)
+
+
+def _side_by_side(comparisons: Mapping[str, Comparison]) -> Section:
+    first_name, first = next(iter(comparisons.items()))
+    sample = first.maxent.sample(min(first.network.neurons, 5000))
+    title = f"MaxEnt, matched to: {first_name}."
+    parts: list[Picture | Table] = [weights_picture(sample, first.maxent, first.grouping, title)]
+    summary = []
+    columns: dict[str, pd.Series] = {}
+    for name, one in comparisons.items():
+        parts.append(weights_picture(one.network, one.maxent, one.grouping, f"{name}."))
+        summary.append(
+            {
+                "source": name,
+                "neurons": one.network.neurons,
+                "weight scale": one.maxent.variance,
+                "match": one.settings["match"],
+                "slope": one.slope,
+                "p-value": one.p_value,
+            }
+        )
+        rows = one.table.set_index(["statistic", "population"])
+        columns |= {name: rows["observed"], f"MaxEnt for: {name}": rows["predicted"]}
+    values = pd.concat(columns, axis=1).round(3).reset_index()
+    caption = "Each route ends at its own weight scale, so each has its own prediction."
+    return Section("Side by side", [table(pd.DataFrame(summary)), *parts, table(values, caption)])
+
+
+def _sections(comparison: Comparison, with_weights: bool) -> list[Section]:
+    grouping = comparison.grouping
+    identity = picture(
+        lambda axes: plots.plot_identity(comparison, axes=axes),
+        f"Bars are 95% intervals, by {comparison.settings['interval']}.",
+        len(identity_statistics(comparison)),
+    )
+    weights = (
+        [weights_picture(comparison.network, comparison.maxent, grouping)] if with_weights else []
+    )
+    columns = ["population", "statistic", "observed", "lower", "upper", *_TESTED[1:], "note"]
+    populations = table(
+        comparison.table[columns].round(3).round({"z": 1}),
+        "z is the difference in standard errors of the bootstrap; p_adjusted allows for every "
+        "statistic tested.",
+    )
+    structure = table(
+        comparison.structure[["statistic", *_TESTED, "meaning"]].round(3).round({"z": 1}),
+        "Measured on the weights after removing what maximum entropy predicts. The prediction "
+        "is the mean over networks drawn from the fit.",
+    )
+    settings = {**describe(comparison.maxent), **comparison.settings}
+    origin = facts(comparison.network.settings, "How the network was made or read.")
+    return [
+        *_performance_sections(comparison),
+        _forced_section(comparison),
+        Section("Populations", [*weights, identity, populations]),
+        Section("Tails, clusters and extra correlations", [structure]),
+        Section("Settings", [facts(settings, "The fit and the test."), origin]),
+    ]
+
+
+def _forced_section(comparison: Comparison) -> Section:
+    maxent = comparison.maxent
+    shown = pd.DataFrame(maxent.coupling[:10, :10]).rename(columns=lambda a: f"I{a + 1}").round(3)
+    shown.index = pd.Index(shown.index + 1, name="context")
+    return Section(
+        "What is forced",
+        [
+            "The null model meets these couplings and the network's variances, and is otherwise as "
+            "random as possible. Below, what is predicted follows from them alone; any difference "
+            "is extra structure.",
+            table(shown, "E[w D I]" + ", up to ten of each" * (max(maxent.coupling.shape) > 10)),
+        ],
+    )
+
+
+def _performance_sections(comparison: Comparison) -> list[Section]:
+    if comparison.performance is None:
+        return []
+    parts: list[Any] = [
+        "Surrogates keep the network's gains, variances and couplings, and are otherwise random. "
+        "If they perform as well as the original, its extra structure is not needed for the task. "
+        "The control draws all weights from one Gaussian, which has no populations.",
+        picture(
+            lambda axes: plots.plot_performance(comparison, axes=axes),
+            "Each dot is one network, on the same trials.",
+            size=(5, 3),
+        ),
+    ]
+    return [Section("Task performance", parts)]

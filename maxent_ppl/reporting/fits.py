@@ -1,0 +1,91 @@
+"""Pages for Markov chains."""
+
+import numpy as np
+import xarray as xr
+
+from .. import plots
+from ..diagnostics.diagnose import diagnose
+from ..diagnostics.diagnosis import Diagnosis
+from ..fits import maxent_of, posterior_of
+from ..formatting import describe
+from ..network import Network
+from ..plots.chains import chosen_series
+from ..results import Settings
+from .networks import populations_section
+from .page import Page, Section, Verdict, facts, picture, table
+
+_WORST = 15
+
+
+def convergence_verdict(diagnosis: Diagnosis) -> Verdict:
+    lines = [*diagnosis.problems, diagnosis.evidence]
+    return Verdict("good" if diagnosis.ok else "bad", diagnosis.headline, lines)
+
+
+def diagnosis_sections(diagnosis: Diagnosis) -> list[Section]:
+    mixing = diagnosis.table.drop(columns=["target", "z"])
+    mixing = mixing[~mixing.index.str.startswith("w D[")].dropna(axis=1, how="all")
+    if "ess_bulk" in mixing:
+        mixing = mixing.sort_values("ess_bulk", na_position="first")
+    caption = "The fewest effective draws first."
+    sections = [Section("Mixing", [table(mixing, caption, _WORST)])]
+    if len(constraints := diagnosis.constraints):
+        plot = picture(
+            lambda axes: plots.plot_constraints(diagnosis, axes=axes),
+            "Each constraint's mean over the draws, against its exact value.",
+            size=(8, 2.8),
+        )
+        worst = constraints.sort_values("z", key=abs, ascending=False)
+        caption = "The furthest off first. Indices count from 0."
+        sections.insert(0, Section("Constraints", [plot, table(worst, caption, _WORST)]))
+    return sections
+
+
+def diagnosis_page(diagnosis: Diagnosis) -> Page:
+    return Page("Diagnosis", [convergence_verdict(diagnosis)], diagnosis_sections(diagnosis))
+
+
+def fit_page(fit: xr.DataTree, diagnosis: Diagnosis | None = None) -> Page:
+    diagnosis = diagnosis or diagnose(fit)
+    maxent, settings, posterior = maxent_of(fit), Settings.of(fit), posterior_of(fit)
+    sections = [
+        Section("Settings", [facts({**(describe(maxent) if maxent else {}), **settings})]),
+        *diagnosis_sections(diagnosis),
+    ]
+    if np.isfinite(diagnosis.table["mean"]).all():
+        if diagnosis.table["ess_bulk"].notna().any():
+            sections.append(_chains_section(fit))
+        if (network := _neurons(posterior)) is not None:
+            sections.append(populations_section(network, maxent))
+    bayesian = settings.get("source") == "bayesian_posterior"
+    title = "Bayesian posterior" if bayesian else "Maximum-entropy fit" if maxent else "MCMC fit"
+    return Page(title, [convergence_verdict(diagnosis)], sections)
+
+
+def _chains_section(fit: xr.DataTree) -> Section:
+    panels = len(chosen_series(fit))
+    trace = picture(
+        lambda axes: plots.plot_trace(fit, axes=axes),
+        "Traces, one colour a chain. Healthy chains overlap and do not drift.",
+        panels,
+    )
+    rank = picture(
+        lambda axes: plots.plot_rank(fit, axes=axes),
+        "Ranks among all draws, with ties broken at random. Chains that agree are flat.",
+        panels,
+    )
+    return Section("Chains", [trace, rank])
+
+
+def _neurons(posterior: xr.Dataset) -> Network | None:
+    """Every draw if each is one neuron, the last draw if each is a network."""
+    if not {"w", "I", "D"} <= set(posterior.data_vars):
+        return None
+    w, I, D = (posterior[name].values for name in ("w", "I", "D"))
+    if not (w.ndim in (2, 3) and I.shape[:-1] == D.shape[:-1] == w.shape):
+        return None  # a user's model that means something else by these names
+    if w.ndim == 3:
+        w, I, D = w[-1, -1], I[-1, -1], D[-1, -1]
+    if D.min() < 0 or D.max() > 1:
+        return None
+    return Network(w.ravel(), I.reshape(w.size, -1), D.reshape(w.size, -1))

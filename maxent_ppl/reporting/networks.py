@@ -1,0 +1,75 @@
+"""Pages for one distribution or one network."""
+
+from .. import plots
+from ..formatting import describe
+from ..maxent import MaxEnt
+from ..network import Network
+from ..plots.weights import planes
+from ..populations import Grouping
+from ..recurrent.rnn import RankOneRNN
+from ..training.result import TrainedNetwork
+from .page import Page, Picture, Section, Verdict, facts, picture, table
+
+
+def weights_picture(
+    network: Network, maxent: MaxEnt | None, grouping: Grouping | None = None, title: str = ""
+) -> Picture:
+    grouping = grouping or Grouping.checked((network.contexts, network.inputs))
+    caption = f"{title} Each dot is a neuron, coloured by its gains."
+    if maxent is not None:
+        caption += " Ellipses are the maximum-entropy prediction at two standard deviations."
+    return picture(
+        lambda axes: plots.plot_weights(network, maxent, **vars(grouping), axes=axes),
+        caption.strip(),
+        len(planes(grouping)),
+    )
+
+
+def populations_section(network: Network, maxent: MaxEnt | None) -> Section:
+    exact = [] if maxent is None else [table(maxent.populations().round(4), "Exact.")]
+    sampled = table(network.populations().round(4), "In the neurons above.")
+    return Section("Weights by population", [weights_picture(network, maxent), *exact, sampled])
+
+
+def maxent_page(maxent: MaxEnt) -> Page:
+    verdict = Verdict(
+        "good",
+        "A maximum-entropy distribution exists.",
+        [f"It meets every constraint to a relative error of {maxent.residual:.1e}."],
+    )
+    sections = [
+        Section("Settings", [facts({**describe(maxent), **maxent.settings})]),
+        populations_section(maxent.sample(2000), maxent),
+    ]
+    return Page("Maximum-entropy distribution", [verdict], sections)
+
+
+def network_page(network: Network) -> Page:
+    moments = {name: getattr(network, name) for name in ("output_variance", "input_variance")}
+    sections = [
+        Section("Settings", [facts({**network.settings, **moments, "coupling": network.coupling})]),
+        populations_section(network, None),
+    ]
+    if not isinstance(network, TrainedNetwork):
+        verdict = Verdict("neutral", repr(network), ["To test its structure, use compare."])
+        return Page("Network", [verdict], sections)
+    loss = picture(lambda axes: plots.plot_loss(network, axes=axes), "", size=(5, 3))
+    sections.insert(1, Section("Training", [loss]))
+    return Page("Trained network", [training_verdict(network)], sections)
+
+
+def training_verdict(trained: TrainedNetwork) -> Verdict:
+    error = f"The relative squared error on fresh stimuli is {trained.test_error:.2g}."
+    if trained.converged:
+        return Verdict("good", "Training converged.", [error])
+    return Verdict("bad", "Training stopped short.", [error, "Train with more steps or neurons."])
+
+
+def rnn_page(rnn: RankOneRNN) -> Page:
+    linear = network_page(rnn.linearize())
+    fixed_points = [table(rnn.fixed_points(c), f"Context {c + 1}.") for c in range(rnn.contexts)]
+    sections = [*linear.sections, Section("Fixed points under the cue alone", fixed_points)]
+    lines = [f"The weights are those of its linearisation: w is n, and I{rnn.inputs + 1} is m."]
+    if rnn.contexts == rnn.inputs:
+        lines.insert(0, f"Its accuracy on the default decision task is {rnn.accuracy():.2f}.")
+    return Page("Rank-one recurrent network", [Verdict("neutral", repr(rnn), lines)], sections)

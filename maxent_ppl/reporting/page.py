@@ -1,0 +1,83 @@
+"""The parts of a report, and their HTML. The template escapes all text."""
+
+import base64
+import io
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jinja2
+import pandas as pd
+from matplotlib.figure import Figure
+
+from .. import __version__
+from ..formatting import cell
+
+
+@dataclass(frozen=True)
+class Verdict:
+    status: Literal["good", "bad", "neutral"]
+    headline: str
+    lines: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Picture:
+    png: str
+    caption: str
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    caption: str
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    parts: Sequence[str | Picture | Table]
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    verdicts: Sequence[Verdict]
+    sections: Sequence[Section]
+
+    def html(self) -> bytes:
+        environment = jinja2.Environment(
+            loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True
+        )
+        template = environment.get_template("page.html")
+        return template.render(page=self, version=__version__).encode(errors="replace")
+
+
+def picture(
+    draw: Callable[[Any], Any],
+    caption: str,
+    columns: int = 1,
+    size: tuple[float, float] | None = None,
+    rows: int = 1,
+) -> Picture:
+    """Let `draw` fill a grid of axes. Pyplot is not involved, so no window or cell shows it."""
+    figure = Figure(figsize=size or (2.7 * columns + 1, 2.8 * rows), layout="constrained")
+    draw(figure.subplots(rows, columns, squeeze=False))
+    file = io.BytesIO()
+    figure.savefig(file, format="png", dpi=110, metadata={"Software": None})
+    return Picture(base64.b64encode(file.getvalue()).decode(), caption)
+
+
+def table(frame: pd.DataFrame, caption: str = "", most: int = 60) -> Table:
+    if frame.index.name:
+        frame = frame.reset_index()
+    if len(frame) > most:
+        caption += f" The first {most} of {len(frame):,} rows."
+    rows = [list(map(cell, row)) for row in frame.head(most).itertuples(index=False)]
+    return Table([str(name) for name in frame.columns], rows, caption)
+
+
+def facts(values: Mapping[str, Any], caption: str = "") -> Table:
+    rows = [[name.replace("_", " "), cell(value, digits=7)] for name, value in values.items()]
+    return Table([], rows, caption)

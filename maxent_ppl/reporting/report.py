@@ -1,0 +1,52 @@
+"""`report`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from ..comparison.result import Comparison
+from ..diagnostics.diagnosis import Diagnosis
+from ..errors import InputError
+from ..fits import as_fit
+from ..maxent import MaxEnt
+from ..network import Network
+from ..recurrent.rnn import RankOneRNN
+from ..storage.atomic import PathLike, require_writable, write_files
+from . import comparisons, fits, networks
+from .page import Page
+
+
+def report(result: Any, path: PathLike = "report.html") -> Path:
+    """Write one self-contained HTML file, verdict first, and return its path.
+
+    Args:
+        result: A fit, a diagnosis, a distribution, a network or a comparison. A dict of named
+            comparisons is shown side by side.
+    """
+    target = require_writable(path)
+    write_files({target: page_of(result).html()})
+    return target
+
+
+def page_of(result: Any) -> Page:
+    match result:
+        case MaxEnt():
+            return networks.maxent_page(result)
+        case Network():
+            return networks.network_page(result)
+        case RankOneRNN():
+            return networks.rnn_page(result)
+        case Diagnosis():
+            return fits.diagnosis_page(result)
+        case Comparison():
+            return comparisons.comparison_page({"": result})
+        case _ if isinstance(result, xr.DataTree) or hasattr(result, "get_samples"):
+            return fits.fit_page(as_fit(result))
+        case Mapping() if result and all(isinstance(one, Comparison) for one in result.values()):
+            return comparisons.comparison_page(result)
+    raise InputError(
+        f"There is no report for this {type(result).__name__}. Pass a fit, a diagnosis, a MaxEnt, "
+        "a network, a comparison, or a dict of comparisons."
+    )
