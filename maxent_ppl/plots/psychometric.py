@@ -60,6 +60,6 @@ def plot_psychometric(
             )
         ax.set(title=f"Context {context + 1}", xlabel="Stimulus mean", ylim=(-0.04, 1.04))
         if len(curves):
-            ax.legend(frameon=False, fontsize="small", loc="upper left", handlelength=1.5)
+            ax.legend(frameon=False, fontsize="small", handlelength=1.5)
     panels[0].set_ylabel("Fraction of positive choices")
     return panels

@@ -55,14 +55,15 @@ def fully_pinned_weights(
         )
     size = 32 * neurons * len(wanted)
     limits.require_memory(size, f"Pinning {neurons:,} neurons", "Use fewer contexts or inputs.")
-    gap = maxent.law.gap(D)
+    gap, D = maxent.law.gap(D), np.asfortranarray(D)  # long rows are faster than short ones
     # With every w² at its expectation, inputs of the right variance can meet the couplings.
     w = rng.choice([-1.0, 1.0], neurons) / np.sqrt(2 * maxent.alpha * gap)
     # In a sweep, a neuron forgets about the fraction gap × freedom of its weights.
     for _ in range(int(np.clip(5 / (gap.min() * freedom), *_SWEEPS))):
         I = _on_sphere(w[:, None] * D, maxent.coupling, maxent.input_variance, rng)
-        features = np.hstack([(D[:, :, None] * I[:, None]).reshape(neurons, -1), activity])
+        features = np.vstack([(D.T[:, None] * I.T).reshape(-1, neurons), activity.T]).T
         w = _on_sphere(features, wanted, maxent.output_variance, rng)[:, 0]
+    w = _condition(w[:, None], features, wanted)[:, 0]
     variances = np.append(np.mean(w**2), np.mean(I**2, axis=0))
     if not np.allclose(variances, [maxent.output_variance, *maxent.input_variance], 1e-6, 0):
         raise InputError(
@@ -76,11 +77,16 @@ def _on_sphere(
     features: Floats, wanted: Floats, variance: Floats | float, rng: np.random.Generator
 ) -> Floats:
     """Uniform columns x with featuresᵀ x / N = wanted and mean(x²) = variance, if any exist."""
-    noise = rng.standard_normal((len(features), wanted.shape[1]))
-    both = _condition(np.hstack([0 * noise, noise]), features, np.hstack([wanted, 0 * wanted]))
-    centre, direction = np.hsplit(both, 2)
-    room = np.maximum(variance - np.mean(centre**2, axis=0), 0)
-    return centre + direction * np.sqrt(room / np.mean(direction**2, axis=0))
+    # The normal equations are many times faster than `_condition`, and precise enough to move by.
+    gram = features.T @ features
+    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    scale = np.outer(scale, scale)
+    inverse = np.linalg.pinv(gram / scale, 1e-14, hermitian=True) / scale
+    centre = len(features) * wanted.T @ inverse @ features.T
+    direction = rng.standard_normal(centre.shape)
+    direction -= direction @ features @ inverse @ features.T
+    room = np.maximum(variance - np.mean(centre**2, axis=1), 0)
+    return centre.T + direction.T * np.sqrt(room / np.mean(direction**2, axis=1))
 
 
 def _condition(draws: Floats, features: Floats, wanted: Floats) -> Floats:

@@ -14,7 +14,7 @@ from ..solver.solve import solve
 from ..task import Task
 from .pinning import fully_pinned_weights
 
-_GAIN_SHIFT = 0.02  # root mean square; ten times that of the published networks
+_GAIN_SHIFT = 0.02  # root mean square; well above what training leaves
 
 
 @overload
@@ -24,9 +24,10 @@ def surrogate(network: Network, seed: seeds.Seed = 0) -> Network: ...
 def surrogate(network: Network | RankOneRNN, seed: seeds.Seed = 0) -> Network | RankOneRNN:
     """The most random network with the same context weights, gains, variances and couplings.
 
-    All four are kept exactly, and a non-linear surrogate gives no output without a stimulus.
-    So a recurrent one has a fixed point at κ = 0, with the gains φ'(H) and the couplings of
-    ``network.linearize()``. It is read out along its own m: a separate readout is dropped.
+    A non-linear surrogate also has mean(w φ(H_c)) = 0. So a recurrent one has a fixed point at
+    κ = 0, with the variances and couplings of ``network.linearize()`` and the gains φ'(H), which
+    are the original's as far as its own fixed point is near 0. It is read out along its own m:
+    a separate readout is dropped.
 
     >>> from maxent_ppl import input_selection
     >>> network = solve(input_selection(2), variance=2.0).sample(500)
