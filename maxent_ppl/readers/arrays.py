@@ -1,6 +1,5 @@
 """`read_arrays`: tell a file's container by its content, and flatten it to named arrays."""
 
-import json
 import math
 import numbers
 import os
@@ -29,7 +28,7 @@ _READERS = {
     "safetensors": containers.read_safetensors,
     "MATLAB": containers.read_matlab,
     "HDF5": containers.read_hdf5,
-    "JSON": lambda path: json.loads(text.decode(path).content),
+    "JSON": text.read_json,
 }
 
 

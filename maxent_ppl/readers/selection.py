@@ -7,12 +7,13 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from .. import checks
+from .. import checks, limits
 from ..checks import Floats
 from ..errors import InputError
 from .text import number
 
 _LISTED = 60  # arrays in one message
+_COPIES = 3  # in float64, on the way to a network
 _END = r"\s*(?:[\[,*+]|$)"  # what may follow a name
 _NUMBER = re.compile(rf"-?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?={_END})")
 _RANGE = re.compile(r"([^\[\],*+]*?)(\d{1,6})\.\.\1(\d{1,6})\s*(?=,|$)")
@@ -191,4 +192,6 @@ class _Parser:
                         f"{label!r} holds text, not numbers: {str(cell)[:40]!r} at index {row}. "
                         "Repair it, or pick another array."
                     )
-        return checks.finite(values, f"Array {label!r} ({self.option})")
+        name = f"Array {label!r} ({self.option})"
+        limits.require_memory(_COPIES * 8 * values.size, name, "Pick a smaller array or slice.")
+        return checks.finite(values, name)

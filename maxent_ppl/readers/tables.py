@@ -12,6 +12,7 @@ from .. import checks
 from ..errors import InputError, warn
 from .text import Row, decimal_mark, decode, number, split_rows
 
+LABEL_NAMES = {"context", "contexts", "ctx", "id", "index", "neuron", "row", "#", "unnamed: 0"}
 _SUMMARY = re.compile(r"(grand )?total|sum|mean|average|median|std|sd", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
@@ -34,7 +35,7 @@ class Table(NamedTuple):
     path: Path
     lines: list[int]
     columns: list[Column]
-    has_header: bool
+    header: Row | None
 
     def describe_cell(self, row: int, index: int) -> str:
         column = self.columns[index]
@@ -44,18 +45,18 @@ class Table(NamedTuple):
     def arrays(self) -> dict[str, np.ndarray]:
         """One array a column; without a header, one matrix and any columns of text."""
         arrays = {}
-        if not self.has_header:
+        if not self.header:
             arrays["table"] = np.array([column.values for column in self.columns], float).T
         for index, column in enumerate(self.columns):
             if column.has_numbers and not column.is_numeric:
                 cell = self.describe_cell(column.values.index(None), index)
                 warn(f"{self.path} has {cell}, which is not a number: that column is read as text.")
-            name = column.name or (f"column{index}" if index or not self.has_header else "index")
+            name = column.name or (f"column{index}" if index or not self.header else "index")
             if name in arrays:
                 raise InputError(f"{self.path} has two columns named {name!r}. Rename one.")
             if not column.is_numeric:
                 arrays[name] = np.array(column.cells)
-            elif self.has_header:
+            elif self.header:
                 arrays[name] = np.array(column.values)
         return arrays
 
@@ -78,7 +79,7 @@ def read_table(path: Path, header_line: int | None) -> Table:
         cells = [row.cells[index] for row in body]
         if name or any(cells):
             columns.append(Column(name, cells, [number(cell) for cell in cells]))
-    table = Table(path, [row.line for row in body], columns, header is not None)
+    table = Table(path, [row.line for row in body], columns, header)
     _require_one_decimal_mark(table)
     _refuse_summary_row(table, body[-1])
     return table
@@ -87,6 +88,10 @@ def read_table(path: Path, header_line: int | None) -> Table:
 def counts_up(cells: Sequence[str]) -> bool:
     """Whether the cells read 0, 1, 2, ... or 1, 2, 3, ..., as labels do."""
     return any(all(cell == str(i) for i, cell in enumerate(cells, first)) for first in (0, 1))
+
+
+def are_labels(cells: Sequence[str]) -> bool:
+    return counts_up(cells) or all(number(cell) is None for cell in cells)
 
 
 def _numbers_in(row: Row) -> int:
@@ -114,7 +119,7 @@ def _find_header(rows: list[Row], path: Path) -> tuple[Row | None, list[Row]]:
     start = rows.index(first := next(data))
     width = _usual_width([row for row in sample if row.line >= first.line])
     above, body = rows[:start], rows[start:]
-    headers = [row for row in above if _could_name(row, width)]
+    headers = [row for row in above if _could_name(row, width, len(first.cells))]
     if headers:
         header = headers[-1]
         rival = headers[-2] if len(headers) > 1 else None
@@ -124,15 +129,15 @@ def _find_header(rows: list[Row], path: Path) -> tuple[Row | None, list[Row]]:
                 "does not name the columns, or give header_line if it is the lower one."
             )
         return header, [row for row in rows if row.line > header.line]
-    if doubtful := [row for row in above if not row.comment and (row.width > 1 or _starts(row))]:
+    if doubtful := [row for row in above if not row.comment and (row.width > 1 or _damaged(row))]:
         raise InputError(
             f"In {path}, {doubtful[-1]} is neither a header for {width} columns nor a full row of "
-            "numbers. Complete it, or start it with # if it is a note."
+            "numbers. Complete it, start it with # if it is a note, or give header_line."
         )
-    labels = first.cells[: first.width]
-    if not labels[0] and len(labels) > 1 and counts_up(labels[1:]):
-        return first, body[1:]  # as pandas writes a matrix
-    if labels[0] == "0" and counts_up(labels) and len(body) not in (1, width):
+    if _heads_labels(first, body[1:]):
+        return first, body[1:]
+    numbered = first.cells[0] == "0" and counts_up(first.cells[:width]) and len(body) > 1
+    if numbered and [row.cells[:width] for row in body[1:]] != [["1", "0"]]:  # that is a swap
         raise InputError(
             f"In {path}, {first} could be column numbers or data. If it is a header, delete it "
             f"or give header_line={first.line}; if it is data, write 0.0 or give header_line=0."
@@ -140,17 +145,27 @@ def _find_header(rows: list[Row], path: Path) -> tuple[Row | None, list[Row]]:
     return None, body
 
 
-def _starts(row: Row) -> bool:
+def _damaged(row: Row) -> bool:
     """Whether a lone cell starts like a number, and so may be a damaged row, not a title."""
     return bool(re.match(r"[-+−]?[\d.]", row.cells[0]))
 
 
-def _could_name(row: Row, width: int) -> bool:
-    """Whether a row has a name for each column, save perhaps the row labels."""
+def _could_name(row: Row, width: int, cells: int) -> bool:
+    """Whether a row is all words, and has one for each column save perhaps the row labels."""
     named = sum(map(bool, row.cells))
+    if _numbers_in(row):
+        return False
     if named == 1 and width > 1:  # a title, unless it stands beside an empty corner
         return width == 2 and not row.cells[0]
-    return width - 1 <= named <= max(width, 2 * width - 2) and 2 * _numbers_in(row) < named
+    return width - 1 <= named <= max(cells, 2 * width - 2)
+
+
+def _heads_labels(first: Row, rest: list[Row]) -> bool:
+    """Whether a row of numbers is a header, as when pandas writes a matrix with its index."""
+    corner, *names = first.cells[: first.width]
+    if corner:
+        return corner.casefold() in LABEL_NAMES and all(row.cells[0] != corner for row in rest)
+    return len(rest) > 1 and counts_up(names) and are_labels([row.cells[0] for row in rest])
 
 
 def _without_comments(rows: list[Row], path: Path) -> list[Row]:
@@ -165,8 +180,7 @@ def _column_names(header: Row | None, body: list[Row], path: Path) -> list[str]:
     names = header.cells if header else [""] * width
     if header and header.comment and header.width > width:
         names = [""] * width
-    first_cells = [row.cells[0] for row in body]
-    if len(names) == width - 1 and (counts_up(first_cells) or number(first_cells[0]) is None):
+    if len(names) == width - 1 and are_labels([row.cells[0] for row in body]):
         names = ["", *names]  # R leaves the row labels out of the header
     names = names[: max(width, Row(0, names, False).width)]
     for row in body:

@@ -1,19 +1,19 @@
 """`read_target`: a task from a file that holds its target matrix."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from .. import checks
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..storage.atomic import PathLike
 from ..task import Task
 from .arrays import container_of, existing, read_arrays
 from .saved import load_saved
 from .selection import listing
-from .tables import Table, counts_up, read_table
-
-_LABEL_NAMES = {"c", "context", "contexts", "ctx", "id", "index", "row", "#", "unnamed: 0"}
+from .tables import LABEL_NAMES, Table, are_labels, counts_up, read_table
+from .text import decimal_mark
 
 
 def read_target(
@@ -53,10 +53,7 @@ def _table_matrix(table: Table, row_labels: bool | None) -> np.ndarray:
         row_labels = _first_column_labels_rows(table)
     inputs = []
     for index, column in enumerate(table.columns):
-        if index == 0:
-            if row_labels:
-                continue
-        elif column.name.casefold() in _LABEL_NAMES - {"c"} or _holds_notes(table, index):
+        if _holds_labels(table, index) if index else row_labels:
             continue
         for row, value in enumerate(column.values):
             if value is None or not np.isfinite(value):
@@ -64,33 +61,41 @@ def _table_matrix(table: Table, row_labels: bool | None) -> np.ndarray:
                     f"{table.path} has {table.describe_cell(row, index)}, where the target needs "
                     "a finite number. Write one there, such as 0 or -1.5."
                 )
-        inputs.append(column.values)
+        inputs.append(column)
     if not inputs:
-        raise InputError(f"{table.path} has labels but no column of numbers. Add one an input.")
-    return np.array(inputs).T
+        raise InputError(f"{table.path} has labels but no column of numbers. Add the inputs.")
+    names = [column.name for column in inputs]
+    numbered = [re.fullmatch(r"\D*(\d{1,9})", name) for name in names]
+    order = [int(found[1]) for found in numbered if found]
+    if all(numbered) and order != sorted(order):
+        warn(f"Inputs are taken in the order of the columns of {table.path}: {names}.")
+    return np.array([column.values for column in inputs]).T
 
 
-def _holds_notes(table: Table, index: int) -> bool:
-    """Whether a column is all words, and not numbers written in a way that was not understood."""
+def _holds_labels(table: Table, index: int) -> bool:
+    """Whether a column is clearly no input, and not numbers that were not understood."""
     column = table.columns[index]
-    words = all(cell[0].isalpha() for cell in column.cells if cell)
-    return (
-        bool(column.name or index == 0) and words and not (column.is_numeric or column.has_numbers)
-    )
+    if column.name.casefold() in LABEL_NAMES and table.header and not table.header.comment:
+        return counts_up(column.cells) or not column.has_numbers
+    words = all(cell[0].isalpha() for cell in column.cells if cell) and not column.has_numbers
+    return words and not column.is_numeric and bool(column.name or index == 0)
 
 
 def _first_column_labels_rows(table: Table) -> bool:
     first, rows = table.columns[0], len(table.lines)
-    others_named = any(column.name for column in table.columns[1:])
-    if first.name.casefold() in _LABEL_NAMES or (others_named and not first.name):
+    unnamed = not first.name and any(column.name for column in table.columns)
+    if _holds_labels(table, 0) or (unnamed and are_labels(first.cells)):
         return True
-    if _holds_notes(table, 0):
-        return True
-    # Two rows that begin with 0 and 1 are common in a target; a square one after them is a sign.
-    if counts_up(first.cells) and (rows > 2 or (rows, len(table.columns)) == (2, 3)):
+    # Two rows that begin with 0 and 1 are common in a target, so they need a second sign.
+    others = table.columns[1:]
+    stands_out = len(others) > 1 and all(decimal_mark(c) for other in others for c in other.cells)
+    counts = counts_up(first.cells) and (
+        rows > 2 or (rows == 2 and (len(others) == 2 or stands_out))
+    )
+    if counts or unnamed or first.name.casefold() in LABEL_NAMES:
         raise InputError(
-            f"The first column of {table.path} counts {', '.join(first.cells[:3])}, so it could "
-            "be row labels or an input. If it is labels, delete it, name it 'context' or give "
-            f"row_labels=True; if an input, write {first.cells[0]}.0 or give row_labels=False."
+            f"The first column of {table.path} ({', '.join(first.cells[:3])}) could be row labels "
+            "or an input. If it is labels, delete it or give row_labels=True. If it is an input, "
+            "give row_labels=False, or write it with decimal points under a name such as u1."
         )
     return False

@@ -3,10 +3,11 @@
 import codecs
 import csv
 import io
+import json
 import re
 import unicodedata
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .. import limits
 from ..errors import InputError
@@ -16,6 +17,7 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_AROUND_JSON = re.compile(r"^\s*(```|//).*", re.MULTILINE)  # a code fence or a comment
 _SEPARATORS = "\t;,"  # the comma last: beside the others it is a decimal mark
 _BYTES_PER_CHARACTER = 12  # of memory, once each cell is a Python string
 _MISSING = re.compile(r"|n/?a|null|none|<na>|#[a-z/0]+[!?]?", re.IGNORECASE)
@@ -57,11 +59,14 @@ def _encoding(head: bytes) -> str:
 
 
 def is_text(head: bytes) -> bool:
-    return not head.startswith(b"\x80") and not _CONTROL.search(_preview(head))
+    """A stray control character may sit in a note; binary files are full of them."""
+    controls = len(_CONTROL.findall(_preview(head)))
+    return not head.startswith(b"\x80") and controls <= 1 + len(head) // 100
 
 
 def is_json(head: bytes) -> bool:
-    return bool(re.match(r'\s*(\{\s*["}]|\[\s*[-\d\[\]{])', _preview(head)))
+    content = _AROUND_JSON.sub("", _preview(head))
+    return bool(re.match(r'\s*(\{\s*["}]|\[\s*[-\d\[\]{])', content))
 
 
 def _preview(head: bytes) -> str:
@@ -82,6 +87,26 @@ def decode(path: Path) -> Text:
             ) from None
         # Digits and separators are the same in every legacy code page.
         return Text(data.decode("cp1252", "replace"), guessed=True)
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return _with_numbers(json.loads(_AROUND_JSON.sub("", decode(path).content)))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path} is truncated or not valid JSON ({error}). Repair it.") from None
+
+
+def _with_numbers(value: Any) -> Any:
+    """Read null and quoted numbers inside lists as a table's cells are read."""
+    if isinstance(value, dict):
+        return {key: _with_numbers(item) for key, item in value.items()}
+    if not isinstance(value, list):
+        return value
+    if any(item is None or isinstance(item, str) for item in value):
+        cells = [number(str(item)) for item in value]
+        if None not in cells and "," not in "".join(map(str, value)):
+            return cells
+    return [_with_numbers(item) for item in value]
 
 
 def split_rows(content: str, path: Path) -> list[Row]:
