@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 BLOCK = 8  # stimuli
+_MAX_UNROLLED = 32  # terms; compilation slows down beyond
 
 # φ and φ', as in `activations`.
 FUNCTIONS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
@@ -58,7 +59,11 @@ def loss(activation: str, weights: Weights, batch: Batch) -> Array:
 
 def loss_and_gradient(activation: str, weights: Weights, batch: Batch) -> tuple[Array, Weights]:
     w, I, H = weights
-    slope = FUNCTIONS[activation][1]
+
+    def back(drive: Array, H: Array, error: Array) -> Array:
+        if activation == "relu":
+            return jnp.where(drive > -H, error, 0)
+        return FUNCTIONS[activation][1](drive + H) * error
 
     def add_block(index: int, sums: tuple[Array, ...]) -> tuple[Array, ...]:
         squares, dw, dI, dH = sums
@@ -66,8 +71,8 @@ def loss_and_gradient(activation: str, weights: Weights, batch: Batch) -> tuple[
         error, drive, activity = _forward(activation, weights, u, batch.target)
         if activation != "relu":
             dw += error.ravel() @ activity
-        dI += u.T @ sum(slope(drive + H[c]) * error[:, c, None] for c in range(len(H)))
-        dH += sum(slope(drive[p] + H) * error[p, :, None] for p in range(BLOCK))
+        dI += u.T @ _sum_over(lambda h, e: back(drive, h, e[:, None]), H, error.T)
+        dH += _sum_over(lambda x, e: back(x, H, e[:, None]), drive, error)
         return squares + jnp.sum(error**2), dw, dI, dH
 
     zeros = jnp.zeros((), w.dtype), *map(jnp.zeros_like, weights)
@@ -83,7 +88,23 @@ def _forward(activation: str, weights: Weights, u: Array, target: Array) -> tupl
     w, I, H = weights
     drive = u @ I
     activity = FUNCTIONS[activation][0](drive[:, None] + H).reshape(-1, len(w))
-    return (activity @ w).reshape(BLOCK, -1) / len(w) - u @ target.T, drive, activity
+    output = _relu_output(w, drive, H) if activation == "relu" else activity @ w
+    return output.reshape(BLOCK, -1) / len(w) - u @ target.T, drive, activity
+
+
+def _relu_output(w: Array, drive: Array, H: Array) -> Array:
+    """ReLU's gradient needs no activities, so add up groups of neurons and never store them."""
+    groups = max(n for n in range(1, 11) if len(w) % n == 0)
+    parts = zip(*(jnp.split(x, groups, axis=-1) for x in (w, drive, H)), strict=True)
+    folded = jnp.asarray(sum(w * jnp.maximum(drive[:, None] + H, 0) for w, drive, H in parts))
+    return folded.reshape(-1, len(w) // groups) @ jnp.ones(len(w) // groups, w.dtype)
+
+
+def _sum_over(term: Callable[[Array, Array], Array], first: Array, second: Array) -> Array:
+    """Σ_k term(first[k], second[k]). Written out, it runs several times faster than a reduction."""
+    if len(first) > _MAX_UNROLLED:
+        return jax.vmap(term)(first, second).sum(axis=0)
+    return jnp.asarray(sum(map(term, first, second)))
 
 
 loss.defvjp(

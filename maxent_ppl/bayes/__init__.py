@@ -1,0 +1,1 @@
+"""The Bayesian posterior over the weights of a whole finite network."""

@@ -1,0 +1,97 @@
+"""Block Gibbs sampling of `models.gain_modulated`.
+
+The coupling is linear in each of w, I and D. So all of I is one Gaussian given the rest, and so is
+all of w; and a gain's update needs only the present miss of the target, not the whole network.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve
+from numpyro.infer.mcmc import MCMCKernel
+
+from ..mcmc.gibbs import GibbsState
+from .models import summaries
+
+
+class NetworkGibbs(MCMCKernel):
+    """Its model arguments are ``(target, prior_variance, temperature)``."""
+
+    sample_field = "z"
+
+    def __init__(self, neurons: int, gains: str) -> None:
+        self._neurons, self._binary = neurons, gains == "binary"
+
+    def init(
+        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> GibbsState:
+        if init_params is not None:
+            return GibbsState({name: init_params[name] for name in "wID"}, rng_key)
+        target, variance, _ = model_args
+        rng_key, key_w, key_D = jax.random.split(rng_key, 3)
+        w = jnp.sqrt(variance) * jax.random.normal(key_w, (self._neurons,))
+        D = jax.random.uniform(key_D, (self._neurons, len(target)))
+        I = jnp.zeros((self._neurons, target.shape[1]))  # a sweep draws it first
+        return GibbsState({"w": w, "I": I, "D": D.round() if self._binary else D}, rng_key)
+
+    def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
+        target, variance, temperature = model_args
+        w, D, N = state.z["w"], state.z["D"], self._neurons
+        rng_key, key_I, key_w, key_D = jax.random.split(state.rng_key, 4)
+        noise = temperature / N  # the likelihood's variance for each coupling
+        I = _regression(key_I, w[:, None] * D / N, target, variance, noise)
+        products = (D[:, :, None] * I[:, None] / N).reshape(N, -1)
+        w = _regression(key_w, products, target.reshape(-1, 1), variance, noise)[:, 0]
+        D = self._update_gains(key_D, D, w[:, None] * I, target, variance, noise)
+        return GibbsState({"w": w, "I": I, "D": D}, rng_key)
+
+    def _update_gains(
+        self, key: Array, D: Array, wI: Array, target: Array, variance: Array, noise: Array
+    ) -> Array:
+        """One neuron after another, and all contexts at once: given w and I they are independent."""
+        key_step, key_accept = jax.random.split(key)
+        uniform = jax.random.uniform(key_accept, D.shape)
+        if self._binary:
+            # A flip accepted by Barker's rule is a Gibbs update.
+            proposal, threshold = 1 - D, jnp.log(uniform / (1 - uniform))
+        else:
+            # Large weights pin their gains, and need short steps. A reach of 1 is a uniform draw.
+            reach = jnp.minimum(4 * variance / jnp.linalg.norm(wI, axis=1, keepdims=True), 1)
+            walked = D + reach * jax.random.uniform(key_step, D.shape, minval=-1)
+            proposal, threshold = 1 - jnp.abs(1 - jnp.abs(walked)), jnp.log(uniform)
+        effect, step = wI / len(D), proposal - D
+        # The log-likelihood falls by (step miss·effect + step² ‖effect‖² / 2) / noise.
+        allowed = -noise * threshold - step**2 * jnp.sum(effect**2, axis=1, keepdims=True) / 2
+
+        def update(miss: Array, neuron: tuple[Array, ...]) -> tuple[Array, Array]:
+            effect, step, allowed = neuron
+            accept = step * jnp.sum(miss * effect, axis=1) < allowed
+            return miss + jnp.where(accept, step, 0)[:, None] * effect, accept
+
+        _, accepted = jax.lax.scan(update, D.T @ effect - target, (effect, step, allowed))
+        return jnp.where(accepted, proposal, D)
+
+    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:
+        def with_summaries(z: dict[str, Array]) -> dict[str, Array]:
+            D = z["D"].astype(jnp.int8) if self._binary else z["D"]
+            return z | summaries(**z) | {"D": D}
+
+        return with_summaries
+
+
+def _regression(key: Array, features: Array, target: Array, variance: Array, noise: Array) -> Array:
+    """Draw x given x ~ N(0, variance) and target ~ N(featuresᵀ x, noise).
+
+    By Matheron's rule, this is a draw from the prior plus the ridge fit of what that draw misses.
+    """
+    neurons, size = features.shape
+    normal = jax.random.normal(key, (neurons + size, target.shape[1]))
+    prior = jnp.sqrt(variance) * normal[:neurons]
+    miss = target - features.T @ prior + jnp.sqrt(noise) * normal[neurons:]
+    ridge = noise / variance * jnp.eye(min(neurons, size))
+    if size <= neurons:
+        return prior + features @ solve(features.T @ features + ridge, miss, assume_a="pos")
+    return prior + solve(features @ features.T + ridge, features @ miss, assume_a="pos")

@@ -1,0 +1,97 @@
+"""NumPyro models of a whole network. They are plain ones: any of NumPyro's kernels can run them.
+
+Weights have normal priors, and the likelihood is ``exp(-N error / (2 temperature))``.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from .. import checks, seeds
+from ..checks import Floats
+from ..training.loss import FUNCTIONS
+from ..training.stimuli import spread_stimuli
+
+GAINS = ("binary", "continuous")
+
+
+def gain_modulated(
+    target: Any,
+    neurons: int = 200,
+    prior_variance: Any = 2.0,
+    temperature: Any = 0.1,
+    gains: str = "binary",
+) -> None:
+    """The linear network with uniform gains D, whose error is ``‖coupling - target‖²``.
+
+    Args:
+        target: `Task.target`, (contexts, inputs).
+    """
+    contexts, inputs = target.shape
+    w, I = _weights(neurons, inputs, prior_variance)
+    binary = checks.choice(gains, "gains", GAINS) == "binary"
+    gain = dist.Bernoulli(0.5) if binary else dist.Uniform()
+    D = numpyro.sample("D", gain.expand([neurons, contexts]))
+    error = jnp.sum((_record(w, I, D)["coupling"] - target) ** 2)
+    numpyro.factor("task", -neurons * error / (2 * temperature))
+
+
+def nonlinear(
+    target: Any,
+    stimuli: Any,
+    neurons: int = 200,
+    prior_variance: Any = 2.0,
+    temperature: Any = 0.1,
+    activation: str = "relu",
+) -> None:
+    """``mean(w φ(I·u + H_c))``, whose error is ``Σ_c mean_u (output - target_c·u)² / mean(u²)``.
+
+    Args:
+        target: `Task.target`, (contexts, inputs).
+        stimuli: The u that every context sees, (stimuli, inputs), such as `white_stimuli`.
+    """
+    contexts, inputs = target.shape
+    phi, slope = FUNCTIONS[checks.choice(activation, "activation", FUNCTIONS)]
+    w, I = _weights(neurons, inputs, prior_variance)
+    H = numpyro.sample("H", _prior(prior_variance, neurons, contexts))
+    _record(w, I, numpyro.deterministic("D", slope(H)))
+    output = phi(stimuli @ I.T + H.T[:, None]) @ w / neurons
+    error = contexts * jnp.mean((output - target @ stimuli.T) ** 2) / jnp.mean(stimuli**2)
+    numpyro.factor("task", -neurons * error / (2 * temperature))
+
+
+def white_stimuli(count: int, inputs: int) -> Floats:
+    """Fixed stimuli spread over [-1, 1], adjusted so that mean(u uᵀ) is exactly identity / 3.
+
+    On them, a network that is linear in u has the same error in both models.
+    """
+    count = checks.count(count, "stimuli", minimum=2 * checks.count(inputs, "inputs"))
+    u = spread_stimuli(count, inputs, seeds.generator(0, "posterior stimuli"))
+    left, _, right = np.linalg.svd(u, full_matrices=False)
+    return np.sqrt(count / 3) * left @ right
+
+
+def summaries(w: Array, I: Array, D: Array) -> dict[str, Array]:
+    """What neither relabelling the neurons nor (w, I) → (-w, -I) changes."""
+    return {
+        "output_variance": jnp.mean(w**2),
+        "input_variance": jnp.mean(I**2, axis=0),
+        "coupling": (D.T * w) @ I / len(w),
+    }
+
+
+def _record(w: Array, I: Array, D: Array) -> dict[str, Array]:
+    return {name: numpyro.deterministic(name, x) for name, x in summaries(w, I, D).items()}
+
+
+def _weights(neurons: int, inputs: int, variance: Any) -> tuple[Array, Array]:
+    w = numpyro.sample("w", _prior(variance, neurons))
+    return w, numpyro.sample("I", _prior(variance, neurons, inputs))
+
+
+def _prior(variance: Any, *shape: int) -> dist.Distribution:
+    return dist.Normal(0, jnp.sqrt(variance)).expand(shape).to_event()

@@ -1,0 +1,174 @@
+"""`bayesian_posterior`."""
+
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpyro.infer import NUTS, init_to_sample
+
+from .. import checks, limits
+from ..activations import ACTIVATIONS, is_binary
+from ..checks import Floats
+from ..errors import ConvergenceError, InputError
+from ..fits import build_fit
+from ..mcmc.chains import Recipe, Sampler, Schedule, hmc_statistics
+from ..network import Network
+from ..results import tree_of
+from ..seeds import Seed
+from ..task import Task, require_matching, require_task
+from . import models
+from .gibbs import NetworkGibbs
+
+_LINEAR = "gain-modulated"
+_SUMMARIES = ("output_variance", "input_variance", "coupling")
+_DIMS = {
+    "input_variance": ["input"],
+    "coupling": ["context", "input"],
+    "w": ["neuron"],
+    "I": ["neuron", "input"],
+    "D": ["neuron", "context"],
+    "H": ["neuron", "context"],
+}
+
+
+def bayesian_posterior(
+    task: Task,
+    neurons: int = 200,
+    prior_variance: float = 2.0,
+    temperature: float = 0.1,
+    network: str = "gain-modulated",
+    gains: str = "binary",
+    seed: Seed = 0,
+    *,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 500,
+    thin: int | None = None,
+    init: Network | None = None,
+    stimuli: int | None = None,
+    target_accept: float = 0.8,
+    progress: bool = True,
+) -> xr.DataTree:
+    """Sample whole networks from ``prior × exp(-neurons × error / (2 temperature))``.
+
+    Args:
+        prior_variance: Of the normal prior on every weight.
+        temperature: How loosely the task is enforced; lower is stricter.
+        network: ``"gain-modulated"``, sampled by Gibbs; or ``"relu"``, ``"erf"`` or ``"tanh"``,
+            sampled by NUTS.
+        gains: ``"binary"`` or ``"continuous"``, for the gain-modulated network. The others have
+            the gains of their activation.
+        draws: The draws kept from each chain, one every `thin` steps after `warmup` steps.
+        thin: By default 1 for NUTS, and more for the much cheaper Gibbs sweeps.
+        init: A network, such as one from `train`, at which every chain starts. By default each
+            starts at its own draw from the prior.
+        stimuli: For non-linear networks, the number of stimuli on which the error is measured.
+            By default 16 for each input, and at least 32.
+        target_accept: The acceptance rate to which NUTS adapts its step.
+
+    Returns:
+        A tree for `diagnose`, `compare`, `report` and ArviZ. Its ``posterior`` holds
+        ``output_variance``, ``input_variance`` and ``coupling``, and the weights ``w``, ``I``,
+        ``D`` and, for non-linear networks, ``H``.
+    """
+    require_task(task)
+    neurons = checks.count(neurons, "neurons", maximum=limits.MAX_NEURONS)
+    prior_variance = checks.positive(prior_variance, "prior_variance")
+    temperature = checks.positive(temperature, "temperature")
+    linear = checks.choice(network, "network", [_LINEAR, *ACTIVATIONS]) == _LINEAR
+    checks.choice(gains, "gains", models.GAINS)
+    if (target_accept := checks.positive(target_accept, "target_accept")) >= 1:
+        raise InputError(f"target_accept must be below 1, not {target_accept}. Try 0.95.")
+    if thin is None:
+        thin = _default_thin(task, gains) if linear else 1
+    schedule = Schedule.checked(chains, draws, warmup, thin, seed)
+    schedule.require_memory(neurons * (1 + task.inputs + (1 if linear else 2) * task.contexts))
+    start = None if init is None else _start(init, task, neurons, network, gains)
+
+    groups, own_settings = {"task": task.to_datatree()}, dict[str, Any]()
+    args: tuple[Any, ...] = task.target, prior_variance, temperature
+    if linear:
+        if stimuli is not None:
+            raise InputError("The gain-modulated network's error is exact. Leave stimuli out.")
+        _require_workspace(neurons * task.contexts * task.inputs)
+        sampler = _gibbs(neurons, gains)
+    else:
+        count = max(32, 16 * task.inputs) if stimuli is None else checks.count(stimuli, "stimuli")
+        _require_workspace(count * (neurons * task.contexts + task.inputs))
+        args += (models.white_stimuli(count, task.inputs),)
+        groups["constant_data"] = tree_of({"stimuli": (("stimulus", "input"), args[-1])})
+        own_settings = {"stimuli": count, "target_accept": target_accept}
+        gains = "binary" if network == "relu" else "continuous"
+        sampler = _nuts(neurons, network, target_accept)
+
+    values, statistics = sampler.run(args, schedule, progress, start)
+    if not all(np.isfinite(values[name]).all() for name in _SUMMARIES):
+        raise ConvergenceError(
+            "The posterior is too narrow beside the prior for float64. Raise temperature, or "
+            "lower prior_variance."
+        )
+    if gains == "binary":
+        values["D"] = values["D"].astype(np.int8, copy=False)
+    settings = {
+        "source": "bayesian_posterior",
+        "network": network,
+        "gains": gains,
+        "neurons": neurons,
+        "prior_variance": prior_variance,
+        "temperature": temperature,
+        "kernel": "gibbs" if linear else "nuts",
+        **schedule._asdict(),
+        "init": "prior" if init is None else dict(init.settings),
+        **own_settings,
+    }
+    latent = ["w", "I", "D" if linear else "H"]
+    return build_fit(
+        values, _DIMS, statistics, settings, latent=latent, summaries=_SUMMARIES, **groups
+    )
+
+
+def _default_thin(task: Task, gains: str) -> int:
+    return 1
+
+
+@lru_cache(maxsize=16)
+def _gibbs(neurons: int, gains: str) -> Sampler:
+    return Sampler(Recipe(partial(NetworkGibbs, neurons, gains)))
+
+
+@lru_cache(maxsize=16)
+def _nuts(neurons: int, activation: str, target_accept: float) -> Sampler:
+    def model(target: Any, prior_variance: Any, temperature: Any, stimuli: Any) -> None:
+        models.nonlinear(target, stimuli, neurons, prior_variance, temperature, activation)
+
+    # Neurons are exchangeable, so a mass for each weight would only fit the noise of the warmup.
+    options = {"adapt_mass_matrix": False, "init_strategy": init_to_sample}
+    kernel = partial(NUTS, model, target_accept_prob=target_accept, **options)
+    return Sampler(Recipe(kernel, hmc_statistics))
+
+
+def _start(init: Network, task: Task, neurons: int, network: str, gains: str) -> dict[str, Floats]:
+    checks.instance(init, "init", Network, "train")
+    require_matching(task, init.contexts, init.inputs, "init")
+    if init.neurons != neurons:
+        raise InputError(
+            f"init has {init.neurons} neurons, and neurons is {neurons}. Pass "
+            f"neurons={init.neurons}, or start from a network of {neurons}."
+        )
+    weights = {"w": init.output_weights, "I": init.input_weights}
+    if network == _LINEAR:
+        if gains == "binary" and not is_binary(init.gains):
+            raise InputError("init has gains between 0 and 1. Pass gains='continuous'.")
+        return weights | {"D": init.gains}
+    if init.context_weights is None or init.activation != network:
+        raise InputError(
+            f"init has the activation {init.activation!r}, and network is {network!r}. Make them "
+            "agree; init.with_activation gives a network another one."
+        )
+    return weights | {"H": init.context_weights}
+
+
+def _require_workspace(numbers: int) -> None:
+    size = 4 * 8 * numbers * limits.cores()
+    limits.require_memory(size, "One step of the sampler", "Use fewer neurons or contexts.")
