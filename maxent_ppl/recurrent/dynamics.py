@@ -62,10 +62,10 @@ def normal_noise(rng: np.random.Generator, deviation: float, size: int) -> NDArr
     Noise is most of a simulation's cost, and this vectorises where NumPy's ziggurat does not.
     """
     pairs = (size + 1) // 2
-    radius, angle = rng.bit_generator.random_raw(pairs).view(np.uint32).reshape(2, pairs)
-    radius = np.log((radius.astype(np.float32) + 0.5) * 2.0**-32)
+    bits = rng.bit_generator.random_raw(pairs).view(np.uint32).reshape(2, pairs)
+    radius = np.log((bits[0].astype(np.float32) + 0.5) * 2.0**-32)
     radius = np.sqrt(radius * (-2 * deviation**2))
-    angle = angle.astype(np.float32) * (2 * np.pi * 2.0**-32)
+    angle = bits[1].astype(np.float32) * (2 * np.pi * 2.0**-32)
     noise = np.empty((2, pairs), np.float32)
     np.cos(angle, out=noise[0])
     np.sin(angle, out=noise[1])

@@ -46,7 +46,8 @@ def test_reference_values(source, accuracy, gain, coupling, feedback):
 
 @pytest.mark.slow
 def test_a_weak_cue_costs_accuracy():
-    assert published(LARGE[0], 0.1).accuracy(trials=2000) == pytest.approx(0.83, abs=0.04)
+    """The reference is 2000 trials of a separate PyTorch simulation; 0.04 is 3 standard errors."""
+    assert published(LARGE[0], 0.1).accuracy(trials=2000) == pytest.approx(0.768, abs=0.04)
 
 
 @pytest.mark.slow
