@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,36 +11,36 @@ from jax import Array
 
 from .loss import Batch, Weights, loss, loss_and_gradient
 
-MAX_STEPS_AT_ONCE = 64
+LONGEST_STRETCH = 64
+_MAX_MOVE = 0.02  # of the weights' norm in one step, which keeps the path near the gradient flow
 
 
 class StepSize(NamedTuple):
     size: Array
-    growth: Array  # the last size over the one before it
     gradient: Weights
 
 
-def curvature_descent() -> optax.GradientTransformationExtraArgs:
-    """Gradient descent whose step is the inverse of the curvature met along the last step.
+def _curvature_descent() -> optax.GradientTransformationExtraArgs:
+    """Gradient descent whose step is one over the curvature met along the last step.
 
-    This is the rule of Malitsky & Mishchenko, "Adaptive gradient descent without descent". ReLU's
-    kinks look like infinite curvature, so the step is kept above one that is always stable.
+    This is Barzilai and Borwein's rule. The loss does not fall at every step, but slow directions
+    are crossed many times sooner than by any fixed step.
     """
 
-    def init(weights: Weights) -> StepSize:
-        return StepSize(jnp.zeros(()), jnp.ones(()), optax.tree.zeros_like(weights))
+    def init(params: Any) -> StepSize:
+        return StepSize(jnp.zeros(()), optax.tree.zeros_like(params))
 
-    def update(
-        gradient: Any, state: Any, params: Any = None, **extra: Any
-    ) -> tuple[Weights, StepSize]:
-        change = optax.tree.norm(optax.tree.sub(gradient, state.gradient))
-        moved = state.size * optax.tree.norm(state.gradient)
-        size = jnp.fmin(jnp.sqrt(1 + state.growth) * state.size, moved / (2**0.5 * change))
-        size = jnp.maximum(size, _stable_step(params, extra["power"]))
-        growth = jnp.where(state.size > 0, size / state.size, 1)
-        return optax.tree.scale(-size, gradient), StepSize(size, growth, gradient)
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, StepSize]:
+        last = state.gradient
+        bend = jnp.abs(optax.tree.vdot(last, optax.tree.sub(last, updates)))
+        size = state.size * optax.tree.vdot(last, last) / bend
+        # The first step has no curvature to go by, and a kink of ReLU looks infinitely curved.
+        size = jnp.fmax(size, _stable_step(params, extra["power"]))
+        size = jnp.fmin(size, _MAX_MOVE * optax.tree.norm(params) / optax.tree.norm(updates))
+        size = jnp.where(jnp.isfinite(size), size, 0)  # every neuron is silent
+        return optax.tree.scale(-size, updates), StepSize(size, updates)
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _stable_step(weights: Weights, power: Array) -> Array:
@@ -49,24 +49,43 @@ def _stable_step(weights: Weights, power: Array) -> Array:
     return len(weights.w) * power / (2 * (w2 + H2 + (w2 + I2) * len(weights.I) / 3))
 
 
-def _descend(
-    optimizer: Any, activation: str, weights: Weights, state: Any, batch: Batch, steps: int
-) -> tuple[Weights, Any, Array]:
-    """Take `steps` steps. The loss before each is in the first entries of the last result."""
+class Stretch(NamedTuple):
+    """Consecutive steps on one training set.
 
-    def step(index: int, carry: tuple[Weights, Any, Array]) -> tuple[Weights, Any, Array]:
-        weights, state, losses = carry
+    Attributes:
+        weights: Where the next step starts.
+        state: The optimiser's.
+        losses: The loss before each step, or infinity for a step not yet taken.
+        best: The weights with the lowest of these losses.
+    """
+
+    weights: Weights
+    state: Any
+    losses: Array
+    best: Weights
+
+    @classmethod
+    def starting(cls, weights: Weights, state: Any) -> Self:
+        return cls(weights, state, jnp.full(LONGEST_STRETCH, jnp.inf, weights.w.dtype), weights)
+
+
+def _descend(
+    optimizer: Any, activation: str, stretch: Stretch, batch: Batch, start: int, stop: int
+) -> Stretch:
+    def step(index: int, stretch: Stretch) -> Stretch:
+        weights, state, losses, best = stretch
         value, gradient = loss_and_gradient(activation, weights, batch)
         extra = {"value": value, "grad": gradient, "value_fn": lambda x: loss(activation, x, batch)}
         if isinstance(state, StepSize):
             extra["power"] = batch.power
         updates, state = optimizer.update(gradient, state, weights, **extra)
-        return optax.tree.add(weights, updates), state, losses.at[index].set(value)
+        best = optax.tree.where(value < losses.min(), weights, best)
+        return Stretch(optax.tree.add(weights, updates), state, losses.at[index].set(value), best)
 
-    return jax.lax.fori_loop(0, steps, step, (weights, state, jnp.zeros(MAX_STEPS_AT_ONCE)))
+    return jax.lax.fori_loop(start, stop, step, stretch)
 
 
-Descend = Callable[[str, Weights, Any, Batch, int], tuple[Weights, Any, Array]]
+Descend = Callable[[str, Stretch, Batch, int, int], Stretch]
 
 
 def _compiled(optimizer: Any) -> Descend:
@@ -74,13 +93,13 @@ def _compiled(optimizer: Any) -> Descend:
 
 
 _fixed_descent = optax.inject_hyperparams(optax.sgd)  # the rate is state, so it is not compiled in
-_ADAPTIVE, _FIXED = _compiled(curvature_descent()), _compiled(_fixed_descent(0.0))
+_ADAPTIVE, _FIXED = _compiled(_curvature_descent()), _compiled(_fixed_descent(0.0))
 
 
 def prepare(weights: Weights, learning_rate: float | None, optimizer: Any) -> tuple[Descend, Any]:
-    """The function that takes steps, and the optimiser's first state."""
+    """The function that takes the steps from `start` to `stop` of a stretch, and the first state."""
     if optimizer is not None:
         return _compiled(optimizer), optimizer.init(weights)
     if learning_rate is not None:
         return _FIXED, _fixed_descent(learning_rate).init(weights)
-    return _ADAPTIVE, curvature_descent().init(weights)
+    return _ADAPTIVE, _curvature_descent().init(weights)

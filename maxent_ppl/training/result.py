@@ -24,7 +24,7 @@ class TrainedNetwork(Network):
 
     Attributes:
         task: The task that it was trained on.
-        loss_curve: The error on the training stimuli before each step, (steps,).
+        loss_curve: The error on the training stimuli, at the start and after each step.
         test_error: The final error on stimuli that neither trained nor stopped it.
         converged: Whether `test_error` is below the tolerance that was asked for.
     """

@@ -1,6 +1,5 @@
 """`train`."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -8,20 +7,12 @@ import numpy as np
 
 from .. import checks, limits, seeds
 from ..checks import Floats
-from ..errors import ConvergenceError, InputError, warn
+from ..errors import InputError, warn
 from ..progress import progress_bar
 from ..task import Task, require_task
-from .descent import MAX_STEPS_AT_ONCE, prepare
-from .loss import BLOCK, FUNCTIONS, Batch, Weights
+from .loss import BLOCK, FUNCTIONS
 from .result import TrainedNetwork
-from .stimuli import fresh_error, in_blocks, spread_stimuli
-
-_FIRST_STIMULI, _MAX_STIMULI = 64, 16_384
-_GLANCE, _TEST = 512, 4096  # fresh stimuli, to follow progress and to judge the result
-_STEPS_BETWEEN_LOOKS = 20
-_AMBITIOUS_STEPS = 200  # an easy task meets the tolerance before its couplings have settled
-_WORK_AT_ONCE = 3e8  # activations between looks at Ctrl-C
-_DIVERGED = 1e6  # times the first loss
+from .run import MAX_STIMULI, TEST, Run, initial_weights
 
 
 def train(
@@ -31,7 +22,7 @@ def train(
     activation: str = "relu",
     seed: seeds.Seed = 0,
     *,
-    steps: int = 10_000,
+    steps: int = 5000,
     tolerance: float = 0.01,
     stimuli: int | None = None,
     learning_rate: float | None = None,
@@ -64,14 +55,13 @@ def train(
     seed, steps = seeds.as_int(seed), checks.count(steps, "steps")
     tolerance = checks.positive(tolerance, "tolerance")
     stimuli, learning_rate = _checked_stimuli(stimuli), _checked_rate(learning_rate, optimizer)
-    target = _checked_target(require_task(task), neurons, init_variance, stimuli or _MAX_STIMULI)
+    target = _checked_target(require_task(task), neurons, init_variance, stimuli or MAX_STIMULI)
 
     with jax.enable_x64(False), progress_bar(steps, "Training", " steps", progress) as bar:
-        run = _Run(target, neurons, init_variance, activation, seed, stimuli)
-        for _ in run.descend(steps, tolerance, learning_rate, optimizer):
-            bar.set_postfix(loss=f"{run.losses[-1]:.2g}", stimuli=run.stimuli, refresh=False)
-            bar.update(len(run.losses) - bar.n)
-        error = run.error(_TEST)
+        weights = initial_weights(target, neurons, init_variance, seed)
+        run = Run(target, weights, activation, seed, stimuli)
+        run.descend(steps, tolerance, learning_rate, optimizer, bar)
+        error = run.error(TEST)
     if error >= tolerance:
         warn(
             f"Training stopped short: after {steps:,} steps the error on fresh stimuli is "
@@ -93,77 +83,12 @@ def train(
     }
     outcome: dict[str, Any] = {"test_error": error, "converged": error < tolerance}
     return TrainedNetwork(
-        w, I, None, H, activation, settings, task=task, loss_curve=run.losses, **outcome
+        w, I, None, H, activation, settings, task=task, loss_curve=run.loss_curve, **outcome
     )
 
 
-class _Run:
-    """The weights, the training set and the losses of one run, as they change."""
-
-    def __init__(
-        self,
-        target: Floats,
-        neurons: int,
-        variance: float,
-        activation: str,
-        seed: int,
-        stimuli: int | None,
-    ) -> None:
-        self.target, self.activation = target, activation
-        contexts, inputs = target.shape
-        rng = seeds.generator(seed, "initial weights")
-        shapes = (neurons,), (inputs, neurons), (contexts, neurons)
-        draws = [np.float32(rng.normal(0, variance**0.5, shape)) for shape in shapes]
-        self.weights = Weights(*jax.device_put(draws))
-        self.stimuli, self.capacity = stimuli or _FIRST_STIMULI, stimuli or _MAX_STIMULI
-        pool = spread_stimuli(self.capacity, inputs, seeds.generator(seed, "training stimuli"))
-        self._pool = jax.device_put(in_blocks(pool))
-        self._fresh = seeds.generator(seed, "fresh stimuli")
-        self.losses: list[float] = []
-
-    def error(self, count: int, margin: float = 0) -> float:
-        """The error on `count` fresh stimuli, plus `margin` standard errors."""
-        error, noise = fresh_error(self.activation, self.weights, self.target, count, self._fresh)
-        return error + margin * noise
-
-    def descend(
-        self, steps: int, tolerance: float, learning_rate: float | None, optimizer: Any
-    ) -> Iterator[None]:
-        """Train until the tolerance is met or the steps run out, pausing often."""
-        advance, state = prepare(self.weights, learning_rate, optimizer)
-        while len(self.losses) < steps:
-            look = min(len(self.losses) + _STEPS_BETWEEN_LOOKS, steps)
-            batch = Batch(self._pool, *jax.device_put((self.stimuli // BLOCK, self.target)))
-            at_once = int(_WORK_AT_ONCE / (self.stimuli * self.weights.H.size)) + 1
-            while count := min(look - len(self.losses), at_once, MAX_STEPS_AT_ONCE):
-                self.weights, state, losses = advance(
-                    self.activation, self.weights, state, batch, count
-                )
-                self.losses += np.asarray(losses)[:count].tolist()
-                self._require_finite(count, learning_rate, optimizer)
-                yield
-            goal = tolerance / 10 if len(self.losses) < _AMBITIOUS_STEPS else tolerance
-            error, loss = self.error(_GLANCE), self.losses[-1]
-            if error < goal and self.error(_TEST, margin=5) < goal:
-                return
-            if error > 2 * loss and error - loss > tolerance / 2:
-                self.stimuli = min(2 * self.stimuli, self.capacity)
-
-    def _require_finite(self, count: int, learning_rate: float | None, optimizer: Any) -> None:
-        bounded = np.all(np.array(self.losses[-count:]) < _DIVERGED * max(self.losses[0], 1))
-        if bounded and all(np.isfinite(x).all() for x in self.weights):
-            return
-        if optimizer is not None:
-            remedy = "Lower the optimizer's learning rate."
-        elif learning_rate is not None:
-            remedy = "Lower learning_rate, or leave it out so that the curvature sets it."
-        else:
-            remedy = "Give a small learning_rate, or bring the target and init_variance nearer 1."
-        raise ConvergenceError(f"Training diverged within {len(self.losses):,} steps. {remedy}")
-
-
-def _remedy(run: _Run, error: float, learning_rate: float | None, optimizer: Any) -> str:
-    if error > 2 * run.losses[-1] and run.stimuli == run.capacity:
+def _remedy(run: Run, error: float, learning_rate: float | None, optimizer: Any) -> str:
+    if error > 2 * run.loss_curve[-1] and run.stimuli == run.capacity:
         return f"It overfits its {run.stimuli:,} training stimuli: raise stimuli."
     if learning_rate is not None or optimizer is not None:
         return "Raise steps, or change the learning rate."
@@ -194,7 +119,7 @@ def _checked_rate(learning_rate: float | None, optimizer: Any) -> float | None:
 
 def _checked_target(task: Task, neurons: int, variance: float, stimuli: int) -> Floats:
     per_neuron = 16 * (1 + task.inputs + task.contexts) + 3 * BLOCK * task.contexts
-    size = 4 * neurons * per_neuron + 32 * (stimuli + _TEST) * (task.inputs + task.contexts)
+    size = 4 * neurons * per_neuron + 32 * (stimuli + TEST) * (task.inputs + task.contexts)
     limits.require_memory(size, f"Training {neurons:,} neurons", "Use fewer neurons or contexts.")
     scale = np.abs(task.target).max()
     if scale == 0:
