@@ -2,8 +2,9 @@
 
 import inspect
 import warnings
-from pathlib import Path
 from typing import Any, Literal
+
+_OURS = ("maxent_ppl", "contextlib")  # the second runs our decorators
 
 
 class InputError(ValueError):
@@ -40,8 +41,7 @@ class MaxEntWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `MaxEntWarning` that points at the first line outside this package."""
-    package = Path(__file__).parent
     frame, level = inspect.currentframe(), 1
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _OURS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, MaxEntWarning, stacklevel=level)

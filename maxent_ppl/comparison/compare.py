@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .. import checks, limits, seeds
+from .. import checks, seeds
 from ..checks import Floats
 from ..errors import ConvergenceError, InputError, warn
 from ..maxent import MaxEnt
@@ -19,6 +18,7 @@ from ..recurrent.decision import DecisionTask
 from ..recurrent.rnn import RankOneRNN
 from ..results import Settings
 from ..task import Task, require_matching, require_task
+from ..threads import one_blas_thread
 from . import bootstrap, intervals, performance, tables
 from .null import GAINS, MATCHES, NullModel
 from .result import Comparison
@@ -26,8 +26,10 @@ from .splits import usable_split
 from .subjects import Subject, subject_of
 
 MIN_REPLICATES = 19  # the fewest that can give p = 0.05
+_SURROGATE_CONTEXTS = 12
 
 
+@one_blas_thread()
 def compare(
     source: Network | Sequence[Network] | RankOneRNN | xr.DataTree,
     task: Task | DecisionTask | None = None,
@@ -72,11 +74,10 @@ def compare(
             cuts = " and ".join(f"{cut:.4g}" for cut in grouping.split)
             notes.append(f"Most gains lie on one side of 1/2, so the split is the median: {cuts}.")
 
-    score = None if task is None else performance.score(subject.original, task, seed)
-    if task is None or score is None:
+    if task is None:
         notes.append("No task was given, so nothing checks that the network performs one.")
     elif subject.kind != "posterior" and (
-        complaint := performance.complaint(subject.original, task, score, seed)
+        complaint := performance.complaint(subject.original, task, seed)
     ):
         warn(complaint)
         warnings.append(complaint)
@@ -86,10 +87,11 @@ def compare(
     moments = [network.population_moments(**vars(grouping)) for network in networks]
     ends = intervals.interval(subject, np.array([m.observed for m in measured]), grouping, seed)
     scores = psychometric = None
-    if task is not None and score is not None and len(networks) == 1:
-        scores = _performance(subject, task, score, surrogates, seed, notes)
-    if isinstance(subject.original, RankOneRNN) and isinstance(task, DecisionTask):
-        psychometric = subject.original.psychometric(task, seed=seed)
+    if task is not None and len(networks) == 1:
+        contenders = _contenders(subject, surrogates, seed, notes)
+        scores = performance.performance_table(contenders, task, seed)
+        if isinstance(task, DecisionTask):
+            psychometric = performance.psychometric_table(contenders, task, seed)
     settings = {
         "source": "compare",
         "subject": subject.kind,
@@ -171,20 +173,15 @@ def _test(
     )
 
 
-def _performance(
-    subject: Subject,
-    task: Task | DecisionTask,
-    score: float,
-    surrogates: int,
-    seed: int,
-    notes: list[str],
-) -> pd.DataFrame:
-    """The table, with only the original (and a note) if surrogates cannot be drawn."""
-    if surrogates and subject.networks[0].contexts > limits.MAX_ENUMERATED_CONTEXTS:
+def _contenders(
+    subject: Subject, surrogates: int, seed: int, notes: list[str]
+) -> performance.Contenders:
+    """Only the original, and a note, if surrogates cannot be drawn."""
+    if surrogates and subject.networks[0].contexts > _SURROGATE_CONTEXTS:
         notes.append("Surrogates are slow at this many contexts. Draw them with surrogate().")
         surrogates = 0
     try:
-        return performance.performance_table(subject.original, task, score, surrogates, seed)
+        return performance.redrawn(subject.original, surrogates, seed)
     except (InputError, ConvergenceError) as error:
         notes.append(f"No surrogates could be drawn. {error}")
-        return performance.performance_table(subject.original, task, score, 0, seed)
+        return performance.redrawn(subject.original, 0, seed)

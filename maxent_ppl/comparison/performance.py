@@ -1,5 +1,7 @@
 """How well a network, its surrogates and Gaussian controls perform the task."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -13,6 +15,8 @@ from ..task import Task
 _TRIALS = 400
 _POOR_ACCURACY = 0.9
 _POOR_ERROR = 0.1
+
+Contenders = dict[tuple[str, int], Network | RankOneRNN]
 
 
 def score(network: Network | RankOneRNN, task: Task | DecisionTask, seed: int) -> float:
@@ -31,10 +35,9 @@ def _responses(network: Network, task: Task, seed: int) -> tuple[np.ndarray, np.
     return network(stimuli, context), (task.target[context] * stimuli).sum(1)
 
 
-def complaint(
-    network: Network | RankOneRNN, task: Task | DecisionTask, value: float, seed: int
-) -> str | None:
-    """Why a network with this `score` may have been loaded wrongly; None if it does its task."""
+def complaint(network: Network | RankOneRNN, task: Task | DecisionTask, seed: int) -> str | None:
+    """Why a network may have been loaded wrongly; None if it performs its task."""
+    value = score(network, task, seed)
     causes = (
         "the wrong activation; the wrong cue amplitude or missing biases; sums that the model "
         "does not divide by N; arrays in the wrong roles, or contexts in another order"
@@ -67,14 +70,46 @@ def _sampling_error(network: Network, task: Task) -> float:
     return float(total / (np.sum(task.target**2) or 1))
 
 
-def performance_table(
-    network: Network | RankOneRNN, task: Task | DecisionTask, original: float, draws: int, seed: int
-) -> pd.DataFrame:
-    """Every network meets the same trials."""
-    rows = [("original", 0, original)]
+def redrawn(network: Network | RankOneRNN, draws: int, seed: int) -> Contenders:
+    """The original, its surrogates and its Gaussian controls, by kind and number."""
+    networks: Contenders = {("original", 0): network}
     for name, redraw in (("surrogate", surrogate), ("Gaussian control", gaussian_control)):
         for draw in range(draws):
-            draw_seed = seeds.generator(seed, name, draw).integers(2**63)
-            rows.append((name, draw, score(redraw(network, draw_seed), task, seed)))
-    measure = "accuracy" if isinstance(network, RankOneRNN) else "relative_error"
-    return pd.DataFrame(rows, columns=["network", "draw", measure])
+            networks[name, draw] = redraw(
+                network, seeds.generator(seed, name, draw).integers(2**63)
+            )
+    return networks
+
+
+def performance_table(networks: Contenders, task: Task | DecisionTask, seed: int) -> pd.DataFrame:
+    """Every network meets the same trials."""
+    rows = []
+    for (name, draw), network in networks.items():
+        row: dict[str, Any] = {"network": name, "draw": draw}
+        if isinstance(network, RankOneRNN) and isinstance(task, DecisionTask):
+            row |= {"accuracy": score(network, task, seed), **_selection(network, task, seed)}
+        else:
+            row["relative_error"] = score(network, task, seed)
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _selection(rnn: RankOneRNN, task: DecisionTask, seed: int) -> dict[str, float]:
+    """The size of the effective coupling along the target, and of what is left over."""
+    target, coupling = (
+        task.target_for(rnn.contexts, rnn.inputs),
+        rnn.effective_coupling(task, seed=seed),
+    )
+    along = np.sum(coupling * target) / np.sum(target**2)
+    leak = np.linalg.norm(coupling - along * target) / np.linalg.norm(target)
+    return {"cued_coupling": float(abs(along)), "leaked_coupling": float(leak)}
+
+
+def psychometric_table(networks: Contenders, task: DecisionTask, seed: int) -> pd.DataFrame:
+    """For the first network of each kind."""
+    tables = (
+        network.psychometric(task, seed=seed).assign(network=name)
+        for (name, draw), network in networks.items()
+        if draw == 0 and isinstance(network, RankOneRNN)
+    )
+    return pd.concat(tables, ignore_index=True)

@@ -35,7 +35,8 @@ class Comparison:
             over both tables. It cannot fall below 1 / (replicates + 1).
         performance: The task performance of the original, surrogates and Gaussian controls, where
             there is one network and a task.
-        psychometric: For a recurrent network, the table of `RankOneRNN.psychometric`.
+        psychometric: For a recurrent network, the tables of `RankOneRNN.psychometric` for it, one
+            surrogate and one control.
         notes: Choices that were made for you.
         warnings: Reasons to doubt the comparison, such as a network that fails its task.
     """
@@ -96,7 +97,7 @@ class Comparison:
         if len(deviations) > 5:
             lines.append(f"{len(deviations) - 5} more statistics deviate.")
         if self.performance is not None:
-            measure = self.performance.columns[-1]
+            measure = self.performance.columns[2]
             means = self.performance.groupby("network", sort=False)[measure].mean()
             scores = ", ".join(f"{name} {value:#.3g}" for name, value in means.items())
             lines.append(f"Mean {measure.replace('_', ' ')} on the task: {scores}.")

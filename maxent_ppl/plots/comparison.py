@@ -68,7 +68,7 @@ def plot_performance(comparison: Comparison, *, axes: Any = None) -> NDArray[Any
         raise InputError("This comparison has no performance. Compare one network with its task.")
     row = axes_for(axes, panel=(4.5, 3.0))[0]
     (ax,) = row
-    measure, groups = table.columns[-1], table.groupby("network", sort=False)
+    measure, groups = table.columns[2], table.groupby("network", sort=False)
     for position, (_, scores) in enumerate(groups):
         spread = np.linspace(-0.2, 0.2, len(scores) + 2)[1:-1]
         ax.plot(position + spread, scores[measure], "o", color=BLACK, markersize=5, clip_on=False)

@@ -5,11 +5,12 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from .. import checks
-from ..recurrent.decision import DecisionTask, require_decision_task
+from ..recurrent.decision import DecisionTask
 from ..recurrent.rnn import RankOneRNN
 from ..seeds import Seed
 from .style import GREY, SERIES_COLOURS, axes_for
@@ -30,19 +31,23 @@ def plot_psychometric(
     Returns:
         The axes, (contexts,).
     """
-    from scipy.stats import binomtest
-
     checks.instance(rnn, "rnn", RankOneRNN, "read_network or maxent_rnn")
-    target = require_decision_task(task).target_for(rnn.contexts, rnn.inputs)
     panels = None if axes is None else axes_for(axes, 1, rnn.contexts)[0]
     table = rnn.psychometric(task, trials, seed)
     if panels is None:  # only now, so that bad input leaves no empty figure
         panels = axes_for(None, 1, rnn.contexts)[0]
+    return draw_curves(table, panels)
+
+
+def draw_curves(table: pd.DataFrame, panels: NDArray[Any]) -> NDArray[Any]:
+    """A table of `RankOneRNN.psychometric`, for as many contexts as there are panels."""
+    from scipy.stats import binomtest
+
     for context, ax in enumerate(panels):
         ax.axhline(0.5, color=GREY, linewidth=0.5)
         curves = table[table["context"] == context].groupby("input")
         for (index, curve), colour, marker in zip(curves, cycle(SERIES_COLOURS), cycle("osD^v")):
-            fraction, cued = curve["positive"].to_numpy(), target[context, index] != 0
+            fraction, cued = curve["positive"].to_numpy(), curve["cued"].all()
             intervals = [
                 binomtest(round(p * n), n).proportion_ci(method="wilson")
                 for p, n in zip(fraction, curve["trials"], strict=True)

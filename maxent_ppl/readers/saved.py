@@ -5,20 +5,16 @@ from typing import Any
 
 from ..errors import InputError
 from .arrays import container_of
-from .containers import reading
 
 
 def load_saved(path: Path, kinds: tuple[type, ...], wanted: str) -> Any:
     """The result in a file written by `save`, which must be of these kinds; else None."""
     if container_of(path) != "HDF5":
         return None
-    import h5py
+    from ..storage.netcdf import is_saved_result, load
 
-    from ..storage.netcdf import load
-
-    with reading(path, "HDF5"), h5py.File(path, "r") as file:
-        if "maxent_ppl_format" not in file.attrs:
-            return None
+    if not is_saved_result(path):
+        return None
     result = load(path)
     if not isinstance(result, kinds):
         raise InputError(

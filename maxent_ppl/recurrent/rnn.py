@@ -208,13 +208,16 @@ class RankOneRNN:
         """How the choice depends on each stimulus in each context.
 
         There is one row for each ``context``, ``input`` and stimulus ``mean``, with the number of
-        ``trials`` and the fraction of them whose last output is ``positive``.
+        ``trials``, the fraction of them whose last output is ``positive``, and whether the input
+        is ``cued`` in that context.
         """
         run = self.simulate(task, trials, seed)
         choices = run[["context", "means"]].assign(positive=run["output"][:, -1] > 0)
         table = choices.rename(means="mean").to_dataframe().reset_index()
         groups = table.groupby(["context", "input", "mean"])["positive"]
-        return groups.agg(trials="size", positive="mean").reset_index()
+        curves = groups.agg(trials="size", positive="mean").reset_index()
+        target = require_decision_task(task).target_for(self.contexts, self.inputs)
+        return curves.assign(cued=target[curves["context"], curves["input"]] != 0)
 
     def to_datatree(self) -> "xr.DataTree":
         variables = {

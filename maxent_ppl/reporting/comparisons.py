@@ -9,6 +9,8 @@ from .. import plots
 from ..comparison.result import Comparison
 from ..formatting import describe
 from ..plots.comparison import identity_statistics
+from ..plots.psychometric import draw_curves
+from ..plots.style import axes_for
 from .networks import weights_picture
 from .page import Page, Picture, Section, Table, Verdict, facts, picture, table
 
@@ -116,4 +118,24 @@ def _performance_sections(comparison: Comparison) -> list[Section]:
             size=(5, 3),
         ),
     ]
+    if (curves := comparison.psychometric) is not None:
+        means = comparison.performance.drop(columns="draw").groupby("network", sort=False).mean()
+        caption = (
+            "Means. The couplings are measured with stimuli of the task's size: the part along the "
+            "target, and the rest. Where surrogates leak more than the original, such stimuli "
+            "saturate the neurons that carry their selection."
+        )
+        parts += [table(means.round(3), caption), _psychometric_picture(curves)]
     return [Section("Task performance", parts)]
+
+
+def _psychometric_picture(curves: pd.DataFrame) -> Picture:
+    networks, contexts = curves.groupby("network", sort=False), min(curves["context"].nunique(), 2)
+
+    def draw(axes: Any) -> None:
+        for column, (name, own) in zip(axes.T, networks, strict=True):
+            for ax in draw_curves(own, axes_for(column, 1, contexts)[0]):
+                ax.set(title=f"{ax.get_title()}, {name}", ylabel="Positive choices")
+
+    caption = "Psychometric curves. The choice should follow the cued stimulus and no other."
+    return picture(draw, caption, len(networks), rows=contexts)

@@ -12,6 +12,7 @@ from ..checks import Floats
 from ..errors import InputError
 from ..maxent import MaxEnt
 from ..network import Network
+from ..threads import one_blas_thread
 from .pinning import pinned_weights
 
 _BLOCK = 2**16  # numbers per block, so that a block's temporaries stay in cache
@@ -78,6 +79,6 @@ def _draw(
     if neurons <= step:
         fill(0)
     else:
-        with ThreadPoolExecutor(limits.cores()) as pool:
+        with one_blas_thread(), ThreadPoolExecutor(limits.cores()) as pool:
             list(pool.map(fill, range(0, neurons, step)))
     return w, I, D

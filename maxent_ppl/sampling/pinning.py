@@ -15,11 +15,10 @@ def pinned_weights(
     D: Floats,
     rng: np.random.Generator,
     activity: Floats | None = None,
-    offsets: Floats | float = 0.0,
 ) -> tuple[Floats, Floats]:
     """Draw w and I for the gains D, with mean(w D_c I_a) exactly on target.
 
-    Given the neurons' `activity` φ(H), (neurons, contexts), mean(w φ(H_c)) equals `offsets` too.
+    Given the neurons' `activity` φ(H), (neurons, contexts), mean(w φ(H_c)) is exactly 0 too.
     """
     neurons = len(D)
     deviation = (2 * maxent.alpha * maxent.law.gap(D)) ** -0.5
@@ -27,8 +26,7 @@ def pinned_weights(
     if activity is not None:
         if neurons <= maxent.contexts:
             raise _too_few(neurons, maxent.contexts)
-        wanted = np.broadcast_to(offsets, maxent.contexts)[:, None]
-        noise = _condition(noise, activity * deviation[:, None], wanted)
+        noise = _condition(noise, activity * deviation[:, None], np.zeros((maxent.contexts, 1)))
     w = noise[:, 0] * deviation
     mean = np.sqrt(maxent.alpha / maxent.beta) * w[:, None] * maxent.law.drive(D)
     I = mean + rng.standard_normal(mean.shape) / np.sqrt(2 * maxent.beta)
@@ -38,7 +36,7 @@ def pinned_weights(
 def fully_pinned_weights(
     maxent: MaxEnt, D: Floats, rng: np.random.Generator, activity: Floats | None = None
 ) -> tuple[Floats, Floats]:
-    """Like `pinned_weights` with no offsets, but with the variances exact too.
+    """Like `pinned_weights` but with the variances exact too.
 
     D must be the gains that `maxent` holds fixed. Given all its constraints, the distribution is
     uniform on the weights that meet them. I given w, and w given I, are then each uniform on a

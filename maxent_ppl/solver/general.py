@@ -12,6 +12,7 @@ import numpy as np
 
 from ..checks import Floats
 from ..gains.measures import Measure, Nodes, measure_of
+from ..threads import one_blas_thread
 from .dual import Dual, Point
 
 _DIRECT_STEPS = 25
@@ -43,6 +44,7 @@ def problem_of(target: Floats, gains: str | Floats) -> Problem:
     return Problem(nodes, reduced, basis, target - basis.T @ reduced)
 
 
+@one_blas_thread()
 def maximise_entropy(problem: Problem) -> tuple[float, Floats, Floats] | None:
     """(α, β, γ), or None if the solutions end above the unit weight scale."""
     dual = Dual(problem.measure, problem.target)
@@ -60,6 +62,7 @@ def maximise_entropy(problem: Problem) -> tuple[float, Floats, Floats] | None:
     return alpha, beta, gamma @ problem.basis
 
 
+@one_blas_thread()
 def smallest_variance(problem: Problem) -> float:
     """The factor on the weight scale at which the solutions end."""
     path = list(_descend(Dual(problem.measure, problem.target)))
@@ -71,6 +74,7 @@ def smallest_variance(problem: Problem) -> float:
     return variance - min(max(remaining, 0), 1 / strength)
 
 
+@one_blas_thread()
 def posterior_multipliers(problem: Problem, ridge: float) -> Floats | None:
     """γ of the posterior under a unit prior; None if it lies on the boundary."""
     dual = Dual(problem.measure, problem.target, "none", ridge)
