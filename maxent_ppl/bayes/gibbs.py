@@ -51,7 +51,7 @@ class NetworkGibbs(MCMCKernel):
     def _update_gains(
         self, key: Array, D: Array, wI: Array, target: Array, variance: Array, noise: Array
     ) -> Array:
-        """One neuron after another, and all contexts at once: given w and I they are independent."""
+        """Neurons in turn, and contexts at once: given w and I, contexts are independent."""
         key_step, key_accept = jax.random.split(key)
         uniform = jax.random.uniform(key_accept, D.shape)
         if self._binary:

@@ -54,14 +54,21 @@ def nonlinear(
         target: `Task.target`, (contexts, inputs).
         stimuli: The u that every context sees, (stimuli, inputs), such as `white_stimuli`.
     """
-    contexts, inputs = target.shape
-    phi, slope = FUNCTIONS[checks.choice(activation, "activation", FUNCTIONS)]
-    w, I = _weights(neurons, inputs, prior_variance)
-    H = numpyro.sample("H", _prior(prior_variance, neurons, contexts))
-    _record(w, I, numpyro.deterministic("D", slope(H)))
-    output = phi(stimuli @ I.T + H.T[:, None]) @ w / neurons
-    error = contexts * jnp.mean((output - target @ stimuli.T) ** 2) / jnp.mean(stimuli**2)
+    w, I, H = nonlinear_prior(target.shape, neurons, prior_variance, activation)
+    output = FUNCTIONS[activation][0](stimuli @ I.T + H.T[:, None]) @ w / neurons
+    error = len(target) * jnp.mean((output - target @ stimuli.T) ** 2) / jnp.mean(stimuli**2)
     numpyro.factor("task", -neurons * error / (2 * temperature))
+
+
+def nonlinear_prior(
+    shape: tuple[int, int], neurons: int, variance: Any, activation: str
+) -> tuple[Array, Array, Array]:
+    """The sites w, I and H of `nonlinear`, for a target of this shape, with no likelihood."""
+    slope = FUNCTIONS[checks.choice(activation, "activation", FUNCTIONS)][1]
+    w, I = _weights(neurons, shape[1], variance)
+    H = numpyro.sample("H", _prior(variance, neurons, shape[0]))
+    _record(w, I, numpyro.deterministic("D", slope(H)))
+    return w, I, H
 
 
 def white_stimuli(count: int, inputs: int) -> Floats:

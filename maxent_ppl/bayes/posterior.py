@@ -5,20 +5,22 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpyro.infer import NUTS, init_to_sample
 
 from .. import checks, limits
 from ..activations import ACTIVATIONS, is_binary
 from ..checks import Floats
 from ..errors import ConvergenceError, InputError
 from ..fits import build_fit
-from ..mcmc.chains import Recipe, Sampler, Schedule, hmc_statistics
+from ..mcmc.chains import Recipe, Sampler, Schedule
 from ..network import Network
 from ..results import tree_of
 from ..seeds import Seed
 from ..task import Task, require_matching, require_task
+from ..training.loss import BLOCK
+from ..training.stimuli import checked_stimuli
 from . import models
 from .gibbs import NetworkGibbs
+from .nuts import nuts_recipe
 
 _LINEAR = "gain-modulated"
 _SUMMARIES = ("output_variance", "input_variance", "coupling")
@@ -43,8 +45,8 @@ def bayesian_posterior(
     *,
     chains: int = 4,
     draws: int = 1000,
-    warmup: int = 500,
-    thin: int | None = None,
+    warmup: int = 300,
+    thin: int = 1,
     init: Network | None = None,
     stimuli: int | None = None,
     target_accept: float = 0.8,
@@ -60,11 +62,10 @@ def bayesian_posterior(
         gains: ``"binary"`` or ``"continuous"``, for the gain-modulated network. The others have
             the gains of their activation.
         draws: The draws kept from each chain, one every `thin` steps after `warmup` steps.
-        thin: By default 1 for NUTS, and more for the much cheaper Gibbs sweeps.
         init: A network, such as one from `train`, at which every chain starts. By default each
             starts at its own draw from the prior.
-        stimuli: For non-linear networks, the number of stimuli on which the error is measured.
-            By default 16 for each input, and at least 32.
+        stimuli: For non-linear networks, the number of stimuli on which the error is measured,
+            a multiple of 8. By default 16 for each input, and at least 32.
         target_accept: The acceptance rate to which NUTS adapts its step.
 
     Returns:
@@ -80,8 +81,6 @@ def bayesian_posterior(
     checks.choice(gains, "gains", models.GAINS)
     if (target_accept := checks.positive(target_accept, "target_accept")) >= 1:
         raise InputError(f"target_accept must be below 1, not {target_accept}. Try 0.95.")
-    if thin is None:
-        thin = _default_thin(task, gains) if linear else 1
     schedule = Schedule.checked(chains, draws, warmup, thin, seed)
     schedule.require_memory(neurons * (1 + task.inputs + (1 if linear else 2) * task.contexts))
     start = None if init is None else _start(init, task, neurons, network, gains)
@@ -94,8 +93,8 @@ def bayesian_posterior(
         _require_workspace(neurons * task.contexts * task.inputs)
         sampler = _gibbs(neurons, gains)
     else:
-        count = max(32, 16 * task.inputs) if stimuli is None else checks.count(stimuli, "stimuli")
-        _require_workspace(count * (neurons * task.contexts + task.inputs))
+        count = max(32, 16 * task.inputs) if stimuli is None else checked_stimuli(stimuli)
+        _require_workspace(BLOCK * neurons * task.contexts + count * task.inputs)
         args += (models.white_stimuli(count, task.inputs),)
         groups["constant_data"] = tree_of({"stimuli": (("stimulus", "input"), args[-1])})
         own_settings = {"stimuli": count, "target_accept": target_accept}
@@ -128,10 +127,6 @@ def bayesian_posterior(
     )
 
 
-def _default_thin(task: Task, gains: str) -> int:
-    return 1
-
-
 @lru_cache(maxsize=16)
 def _gibbs(neurons: int, gains: str) -> Sampler:
     return Sampler(Recipe(partial(NetworkGibbs, neurons, gains)))
@@ -139,13 +134,7 @@ def _gibbs(neurons: int, gains: str) -> Sampler:
 
 @lru_cache(maxsize=16)
 def _nuts(neurons: int, activation: str, target_accept: float) -> Sampler:
-    def model(target: Any, prior_variance: Any, temperature: Any, stimuli: Any) -> None:
-        models.nonlinear(target, stimuli, neurons, prior_variance, temperature, activation)
-
-    # Neurons are exchangeable, so a mass for each weight would only fit the noise of the warmup.
-    options = {"adapt_mass_matrix": False, "init_strategy": init_to_sample}
-    kernel = partial(NUTS, model, target_accept_prob=target_accept, **options)
-    return Sampler(Recipe(kernel, hmc_statistics))
+    return Sampler(nuts_recipe(neurons, activation, target_accept))
 
 
 def _start(init: Network, task: Task, neurons: int, network: str, gains: str) -> dict[str, Floats]:

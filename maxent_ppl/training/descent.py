@@ -97,7 +97,7 @@ _ADAPTIVE, _FIXED = _compiled(_curvature_descent()), _compiled(_fixed_descent(0.
 
 
 def prepare(weights: Weights, learning_rate: float | None, optimizer: Any) -> tuple[Descend, Any]:
-    """The function that takes the steps from `start` to `stop` of a stretch, and the first state."""
+    """The function that takes a range of a stretch's steps, and the optimiser's first state."""
     if optimizer is not None:
         return _compiled(optimizer), optimizer.init(weights)
     if learning_rate is not None:

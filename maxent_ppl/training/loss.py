@@ -34,16 +34,19 @@ class Weights(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Stimuli, of which only the first `blocks` count: using more of them compiles nothing."""
+    """What a loss is measured on.
 
-    stimuli: Array  # (capacity, BLOCK, inputs)
-    blocks: Array
-    target: Array  # (contexts, inputs)
+    Attributes:
+        stimuli: (capacity, BLOCK, inputs).
+        blocks: How many of them count. Using more compiles nothing.
+        target: (contexts, inputs).
+        power: The loss is the mean squared error divided by this.
+    """
 
-    @property
-    def power(self) -> Array:
-        """The mean square of the right answer to stimuli that are uniform on [-1, 1]."""
-        return jnp.sum(self.target**2) / (3 * len(self.target))
+    stimuli: Array
+    blocks: Array | int
+    target: Array
+    power: Array
 
 
 @partial(jax.jit, static_argnums=0)

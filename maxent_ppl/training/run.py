@@ -11,7 +11,7 @@ from ..checks import Floats
 from ..errors import ConvergenceError
 from .descent import Stretch, prepare
 from .loss import BLOCK, Batch, Weights
-from .stimuli import fresh_error, in_blocks, spread_stimuli
+from .stimuli import fresh_error, in_blocks, spread_stimuli, target_power
 
 FIRST_STIMULI, MAX_STIMULI = 64, 16_384
 GLANCE, TEST = 512, 4096  # fresh stimuli, to follow progress and to judge the result
@@ -45,7 +45,8 @@ class Run:
         self.stimuli, self.capacity = stimuli or FIRST_STIMULI, stimuli or MAX_STIMULI
         self._target, self._activation = target, activation
         rng = seeds.generator(seed, "training stimuli")
-        self._pool = jax.device_put(in_blocks(spread_stimuli(self.capacity, target.shape[1], rng)))
+        pool = in_blocks(spread_stimuli(self.capacity, target.shape[1], rng))
+        self._batch = Batch(*jax.device_put((pool, 0, target, target_power(target))))
         self._fresh = seeds.generator(seed, "fresh stimuli")
 
     def error(self, count: int, margin: float = 0) -> float:
@@ -63,7 +64,7 @@ class Run:
             left = steps + 1 - len(losses)  # the loss after the last step counts too
             length = _STRETCH if left >= 2 * _STRETCH else left
             stretch = Stretch.starting(weights, state)
-            batch = Batch(self._pool, *jax.device_put((self.stimuli // BLOCK, self._target)))
+            batch = self._batch._replace(blocks=self.stimuli // BLOCK)
             at_once = int(_WORK_AT_ONCE / (self.stimuli * weights.H.size)) + 1
             for start in range(0, length, at_once):
                 stop = min(start + at_once, length)

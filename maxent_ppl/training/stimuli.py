@@ -3,7 +3,9 @@
 import numpy as np
 from scipy.stats import qmc
 
+from .. import checks, limits
 from ..checks import Floats
+from ..errors import InputError
 from .loss import BLOCK, Weights, residuals
 
 
@@ -14,8 +16,20 @@ def spread_stimuli(count: int, inputs: int, rng: np.random.Generator) -> Floats:
     return 2 * qmc.Sobol(inputs, rng=rng).random_base2((count - 1).bit_length())[:count] - 1
 
 
+def checked_stimuli(count: int) -> int:
+    """The size of a set of stimuli, which the loss takes in whole blocks."""
+    if (count := checks.count(count, "stimuli", maximum=limits.MAX_DRAWS)) % BLOCK:
+        raise InputError(f"stimuli must be a multiple of {BLOCK}. Try {count + -count % BLOCK}.")
+    return count
+
+
 def in_blocks(stimuli: Floats) -> Floats:
     return stimuli.astype(np.float32).reshape(-1, BLOCK, stimuli.shape[-1])
+
+
+def target_power(target: Floats) -> float:
+    """The mean square of the right answer, over contexts and stimuli."""
+    return float(np.sum(target**2)) / (3 * len(target))
 
 
 def fresh_error(
@@ -26,5 +40,5 @@ def fresh_error(
     pieces = in_blocks(u).reshape(-1, 32, BLOCK, u.shape[1])  # one shape, one compilation
     misses = [residuals(activation, weights, piece, np.float32(target)) for piece in pieces]
     miss = np.asarray(misses, np.float64).reshape(count, -1)
-    errors = np.sum(miss**2, axis=1) / (np.sum(target**2) / 3)
+    errors = np.mean(miss**2, axis=1) / target_power(target)
     return float(errors.mean()), float(errors.std() / count**0.5)

@@ -13,6 +13,7 @@ from ..task import Task, require_task
 from .loss import BLOCK, FUNCTIONS
 from .result import TrainedNetwork
 from .run import MAX_STIMULI, TEST, Run, initial_weights
+from .stimuli import checked_stimuli
 
 
 def train(
@@ -54,7 +55,8 @@ def train(
     checks.choice(activation, "activation", FUNCTIONS)
     seed, steps = seeds.as_int(seed), checks.count(steps, "steps")
     tolerance = checks.positive(tolerance, "tolerance")
-    stimuli, learning_rate = _checked_stimuli(stimuli), _checked_rate(learning_rate, optimizer)
+    stimuli = None if stimuli is None else checked_stimuli(stimuli)
+    learning_rate = _checked_rate(learning_rate, optimizer)
     target = _checked_target(require_task(task), neurons, init_variance, stimuli or MAX_STIMULI)
 
     with jax.enable_x64(False), progress_bar(steps, "Training", " steps", progress) as bar:
@@ -93,16 +95,6 @@ def _remedy(run: Run, error: float, learning_rate: float | None, optimizer: Any)
     if learning_rate is not None or optimizer is not None:
         return "Raise steps, or change the learning rate."
     return "Raise steps, or neurons if the loss curve has levelled off."
-
-
-def _checked_stimuli(stimuli: int | None) -> int | None:
-    if stimuli is None:
-        return None
-    if (stimuli := checks.count(stimuli, "stimuli", maximum=limits.MAX_DRAWS)) % BLOCK:
-        raise InputError(
-            f"stimuli must be a multiple of {BLOCK}. Try {stimuli + -stimuli % BLOCK}."
-        )
-    return stimuli
 
 
 def _checked_rate(learning_rate: float | None, optimizer: Any) -> float | None:
