@@ -1,6 +1,8 @@
 """Everything that differs between ArviZ 0.23 and 1.x."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,17 @@ def bfmi(energy: NDArray[Any]) -> NDArray[Any]:
     return np.asarray(az.bfmi(energy))
 
 
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Hide warnings about ArviZ's own deprecated calls, and about the density that is not kept."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Passing a dict or None as alias", DeprecationWarning)
+        warnings.filterwarnings("ignore", "Dataset.to_array", FutureWarning)
+        warnings.filterwarnings("ignore", "Your data appears to have a single", UserWarning)
+        yield
+
+
+@_quietly()
 def plot_trace(series: NDArray[Any], ax: Axes, colours: list[str]) -> None:
     """ArviZ's trace of one quantity, (chain, draw), on the given axes."""
     if not _LEGACY:
@@ -38,13 +51,12 @@ def plot_trace(series: NDArray[Any], ax: Axes, colours: list[str]) -> None:
     spare.remove()
 
 
+@_quietly()
 def plot_rank(series: NDArray[Any], ax: Axes, colours: list[str]) -> None:
     """ArviZ's rank plot: histograms on 0.23, differences of rank distributions on 1.x."""
     if _LEGACY:
         az.plot_rank({"x": series}, ax=ax, colors=colours, bins=20, show=False)
-        return
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Dataset.to_array", FutureWarning)  # ArviZ's own call
+    else:
         az.plot_rank(**_arguments(series, ax, colours), method="envelope")
 
 

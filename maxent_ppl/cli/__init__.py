@@ -9,22 +9,23 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from ..errors import ConvergenceError, InputError
+from ..errors import ConvergenceError, InputError, MaxEntWarning
 from .compare import compare
+from .figures import figures
 from .options import BAD_INPUT, NOT_CONVERGED
 from .posterior import posterior
 from .report import report
 from .sample import sample
 from .solve import solve
+from .sweep import sweep
 from .train import train
 
 app = typer.Typer(
     add_completion=False,
-    no_args_is_help=True,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for command in (solve, sample, train, posterior, compare, report):
+for command in (solve, sample, train, posterior, compare, report, figures, sweep):
     app.command()(command)
 
 
@@ -54,9 +55,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("default", MaxEntWarning)
             warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
-            app(arguments, prog_name="maxent-ppl")
-    except (InputError, ConvergenceError, OSError, MemoryError) as error:
+            given = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+            sys.exit(app(given, prog_name="maxent-ppl", standalone_mode=False) or 0)
+    except (InputError, ConvergenceError, OSError, MemoryError, typer.TyperException) as error:
         print(f"Error: {_explanation(error)}", file=sys.stderr)
         sys.exit(NOT_CONVERGED if isinstance(error, ConvergenceError) else BAD_INPUT)
     finally:
@@ -64,6 +67,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _explanation(error: Exception) -> str:
+    if hasattr(error, "format_message"):  # a mistyped option
+        return f"{error.format_message()} See --help."
     if isinstance(error, MemoryError):
         return "Out of memory. Use fewer neurons, draws or contexts."
     if isinstance(error, OSError) and error.strerror and error.filename is None:

@@ -7,7 +7,7 @@ which a library must not do. A compiled block of steps releases the GIL, so thre
 import threading
 import time
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -103,10 +103,13 @@ class Sampler:
                 )
 
             def advance(state: Any, count: int, thin: int) -> tuple[Any, Any]:
+                if stop.is_set():
+                    raise CancelledError
                 with jax.enable_x64(True):  # the setting is per thread
-                    return jax.block_until_ready(
-                        self._advance(schedule.warmup, args, init_params, state, count, thin)
-                    )
+                    result = self._advance(schedule.warmup, args, init_params, state, count, thin)
+                state, block = jax.block_until_ready(result)
+                bar.update(count * thin)
+                return state, block
 
             _, block = advance(states[0], 0, 1)  # compile once, before the threads start
             leaves, layout = jax.tree.flatten(block)
@@ -114,22 +117,10 @@ class Sampler:
             shape = schedule.chains, schedule.draws
             kept = [np.empty(shape + leaf.shape[1:], leaf.dtype) for leaf in leaves]
 
-            def run_chain(chain: int) -> None:
-                state, pace = states[chain], 8.0  # steps in a block
-                for length, thin, keep in (
-                    (schedule.warmup, 1, []),
-                    (schedule.draws, schedule.thin, kept),
-                ):
-                    done = 0
-                    while done < length and not stop.is_set():
-                        count = min(max(int(pace / thin), 1), len(leaves[0]), length - done)
-                        began = time.perf_counter()
-                        state, block = advance(state, count, thin)
-                        pace = count * thin * _BLOCK_SECONDS / (time.perf_counter() - began)
-                        for array, new in zip(keep, jax.tree.leaves(block), strict=False):
-                            array[chain, done : done + count] = np.asarray(new)[:count]
-                        done += count
-                        bar.update(count * thin)
+            def run_chain(index: int) -> None:
+                chain = _Chain(advance, states[index], rows=len(leaves[0]))
+                chain.skip(schedule.warmup)
+                chain.fill([array[index] for array in kept], schedule.thin)
 
             with ThreadPoolExecutor(limits.cores()) as pool:
                 try:
@@ -177,6 +168,40 @@ class Sampler:
         block = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), shapes)
         state, block = jax.lax.fori_loop(0, count, draw, (state, block))
         return _strongly_typed(state), block
+
+
+@dataclass
+class _Chain:
+    """Advances in blocks that each take a moment. Their sizes do not affect the draws."""
+
+    advance: Callable[[Any, int, int], tuple[Any, Any]]
+    state: Any
+    rows: int
+    steps_per_block: int = 8
+
+    def _block(self, count: int, thin: int) -> list[Any]:
+        began = time.perf_counter()
+        self.state, block = self.advance(self.state, count, thin)
+        rate = count * thin / (time.perf_counter() - began)
+        self.steps_per_block = max(int(rate * _BLOCK_SECONDS), 1)
+        return jax.tree.leaves(block)
+
+    def skip(self, steps: int) -> None:
+        while steps > 0:
+            steps -= (taken := min(self.steps_per_block, steps))
+            self._block(1, taken)
+
+    def fill(self, arrays: list[NDArray[Any]], thin: int) -> None:
+        done = 0
+        while (left := len(arrays[0]) - done) > 0:
+            if count := min(self.steps_per_block // thin, self.rows, left):
+                block = self._block(count, thin)
+            else:  # one draw outlasts a block
+                self.skip(thin - 1)
+                count, block = 1, self._block(1, 1)
+            for array, new in zip(arrays, block, strict=True):
+                array[done : done + count] = np.asarray(new)[:count]
+            done += count
 
 
 def _strongly_typed(tree: Any) -> Any:

@@ -1,0 +1,26 @@
+"""``python -m benchmarks [CASE ...]`` prints Markdown tables."""
+
+import importlib
+import platform
+import sys
+
+import jax
+
+from maxent_ppl.limits import cores
+
+from . import scaling
+
+CASES = ("solver", "exact", "mcmc", "posterior", "training", "startup")
+
+if __name__ == "__main__":
+    chosen = sys.argv[1:] or [*CASES, "scaling"]
+    if unknown := set(chosen) - {*CASES, "scaling"}:
+        sys.exit(f"Unknown case {unknown}. Choose from {', '.join(CASES)} and scaling.")
+    print(f"{cores()} cores, Python {platform.python_version()}, JAX {jax.__version__}\n")
+    print("| Work | Ours | Baseline | Ratio | Goal | Compiling: ours, baseline |")
+    print("|---|---|---|---|---|---|")
+    for case in (case for case in CASES if case in chosen):
+        for row in importlib.import_module(f"{__package__}.{case}").rows():
+            print(row, flush=True)
+    if "scaling" in chosen:
+        scaling.print_table()

@@ -1,0 +1,76 @@
+"""Time and memory at ten times the usual size. Each size runs in a process of its own."""
+
+import multiprocessing
+import threading
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from statistics import median
+from typing import Any
+
+import psutil
+
+import maxent_ppl as mp
+
+from .measure import timed
+
+
+def _solved(contexts: int, gains: str = "binary") -> mp.MaxEnt:
+    variance = 3.0 if gains == "binary" else (40 * contexts) ** 0.5
+    return mp.solve(mp.input_selection(contexts), variance, gains)
+
+
+def _chains(contexts: int, draws: int, gains: str = "binary") -> Any:
+    return mp.run_mcmc(_solved(contexts, gains), draws=draws, progress=False)
+
+
+def _posterior(neurons: int) -> Any:
+    return mp.bayesian_posterior(mp.input_selection(2), neurons, progress=False)
+
+
+JOBS: dict[str, tuple[Callable[[int], Any], int]] = {
+    "Solve, binary: K": (_solved, 1000),
+    "Solve, continuous: K": (lambda K: _solved(K, "continuous"), 100),
+    "10⁵ exact neurons: K": (lambda K: _solved(K).sample(10**5), 20),
+    "Exact neurons, K = 10: N": (lambda N: _solved(10).sample(N), 10**6),
+    "`run_mcmc`, binary: K": (lambda K: _chains(K, 1000), 100),
+    "`run_mcmc`, continuous: K": (lambda K: _chains(K, 1000, "continuous"), 100),
+    "`run_mcmc`, binary, K = 100: draws": (lambda draws: _chains(100, draws), 1000),
+    "`run_mcmc` and `diagnose`: K": (lambda K: mp.diagnose(_chains(K, 1000)), 100),
+    "`train`, K = 2: N": (lambda N: mp.train(mp.input_selection(2), N, progress=False), 5000),
+    "`bayesian_posterior`, K = 2: N": (_posterior, 200),
+    "`compare`, K = 2: N": (lambda N: mp.compare(_solved(2).sample(N), progress=False), 5000),
+}
+
+
+def _measure(name: str, factor: int) -> tuple[float, float]:
+    """Seconds, and the most that the process grew during its first run, compilation included."""
+    job, size = JOBS[name]
+    for function in ("run_mcmc", "diagnose", "train", "bayesian_posterior", "compare"):
+        getattr(mp, function)
+    process, done = psutil.Process(), threading.Event()
+    memory = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not done.wait(0.002):
+            memory.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    result = job(factor * size)
+    done.set()
+    watcher.join()
+    growth = max(*memory, process.memory_info().rss) - memory[0]
+    del result
+    return median(timed(lambda _: job(factor * size), 0).seconds for _ in range(3)), growth
+
+
+def print_table() -> None:
+    print("\n| Work: what grows | Size | Seconds | Memory added, MB |\n|---|---|---|---|")
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        for name, (_, size) in JOBS.items():
+            (before, small), (after, large) = pool.map(_measure, [name] * 2, [1, 10])
+            seconds = f"{before:.2g} → {after:.3g} ({after / before:.1f}×)"
+            memory = f"{small / 1e6:,.0f} → {large / 1e6:,.0f}"
+            print(f"| {name} | {size:,} → {10 * size:,} | {seconds} | {memory} |", flush=True)

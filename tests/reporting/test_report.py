@@ -1,0 +1,68 @@
+import re
+
+import matplotlib.pyplot as plt
+import pytest
+
+import maxent_ppl as mp
+
+MAXENT = mp.solve(mp.input_selection(2), 2.0)
+QUICK = {"replicates": 19, "surrogates": 1, "progress": False}
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return mp.run_mcmc(MAXENT, progress=False)
+
+
+@pytest.fixture
+def page(tmp_path):
+    return lambda result: mp.report(result, tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_fit_has_its_verdict_first_and_needs_no_network(fit, page):
+    html = page(fit)
+    parts = ["The chains converged", ">Settings<", ">Constraints<", ">Chains<", ">Weights by"]
+    assert sorted(parts, key=html.index) == parts
+    assert re.findall(r'(?:src|href)="(.{14})', html) == ["data:image/png"] * 4
+    assert "<script" not in html
+    assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize("fault", ["stuck", "nan", "short"])
+def test_a_broken_fit_still_gets_a_report(fit, page, fault):
+    broken = fit.isel(chain=[0], draw=[0]) if fault == "short" else fit.copy(deep=True)
+    if fault == "stuck":
+        broken["posterior"]["D"].values[:] = 1
+    if fault == "nan":
+        broken["posterior"]["w"].values[0, 0] = float("nan")
+    assert 'class="verdict bad"' in page(broken)
+
+
+@pytest.mark.parametrize(
+    ("make", "expected"),
+    [
+        (lambda: mp.solve(mp.input_selection(1), 2.0), "distribution exists"),
+        (lambda: mp.solve(mp.Task([[1, 0, 1], [0, 1, 1]]), 4.0), "gamma"),
+        (lambda: MAXENT.sample(6), "tiny"),
+        (lambda: mp.compare(mp.maxent_rnn(256), **QUICK), "Psychometric"),
+        (lambda: mp.maxent_rnn(256), "Fixed points"),
+        (lambda: mp.compare(mp.solve(mp.Task([[1.0]]), 2.0).sample(200), **QUICK), "No task"),
+    ],
+)
+def test_other_results(page, make, expected):
+    assert expected in page(make())
+
+
+def test_names_stay_text(page):
+    name = "<script>$\\x$"
+    sample = MAXENT.sample(300)
+    weights = sample.output_weights, sample.input_weights, sample.gains
+    comparison = mp.compare(mp.Network(*weights, settings={"file": name}), **QUICK)
+    html = page({name: comparison, "other": comparison})
+    assert "<script>" not in html
+    assert "&lt;script&gt;" in html
+
+
+def test_what_has_no_report(page):
+    with pytest.raises(mp.InputError, match="no report for this int"):
+        page(3)
