@@ -1,0 +1,38 @@
+"""``maxent-ppl figures``."""
+
+from typing import Annotated
+
+from typer import Option
+
+from . import options as o
+from .output import shows_progress
+from .sweep import Folder, Scheduler, conclude, names
+
+
+def figures(
+    out: Folder,
+    only: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME[,NAME...]",
+            help="binary-2, binary-10, continuous-2, gains, gradient-descent, multipliers, "
+            "phase-diagram, methods or matching.",
+        ),
+    ] = None,
+    quick: Annotated[bool, Option("--quick", help="Train fewer and smaller networks.")] = False,
+    scheduler: Scheduler = None,
+    progress: o.Progress = None,
+) -> None:
+    """Redraw the paper's figures, and two more.
+
+    Writes each as PNG and PDF, with its numbers as CSV.
+    """
+    from ..paper.figures import checked_names, write_figure
+    from ..paper.studies import Studies
+
+    chosen = checked_names(names(",".join(only)) if only else None)
+    studies = Studies(out, quick, scheduler, shows_progress(progress))
+    for name in chosen:
+        write_figure(name, studies)
+        print(f"Wrote {out / name}.png, .pdf and .csv", flush=True)
+    conclude(studies.problems)

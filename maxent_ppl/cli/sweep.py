@@ -1,0 +1,83 @@
+"""``maxent-ppl sweep``."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from . import options as o
+from .output import print_facts, print_table, shows_progress
+
+Folder = Annotated[Path, Option(metavar="DIR", help="The folder for the results. Reruns resume.")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Of a Dask cluster. Without it, jobs run here.")
+]
+_PROBLEMS_SHOWN = 10
+
+
+def sweep(
+    contexts: Annotated[str, Option(metavar="K[,K...]", help="Numbers of contexts.")],
+    variance: Annotated[
+        str, Option(metavar="V[,V...]", help="The weight scale, initial or prior variance.")
+    ],
+    out: Folder,
+    seeds: Annotated[int, Option(help="How many, counted from 0.")] = 10,
+    methods: Annotated[str, Option(help="Which to run.")] = "maxent,train,posterior",
+    gains: o.Gains = "binary",
+    neurons: Annotated[int | None, Option(help="The size of trained networks.")] = None,
+    activation: Annotated[
+        str | None, Option(help="Of trained networks: relu, erf or tanh.")
+    ] = None,
+    steps: Annotated[int | None, Option(help="The most gradient steps to take.")] = None,
+    posterior_neurons: Annotated[int | None, Option(help="The size of Bayesian networks.")] = None,
+    network: Annotated[str | None, Option(help="Bayesian: gain-modulated, relu or erf.")] = None,
+    temperature: Annotated[float | None, Option(help="Of the likelihood.")] = None,
+    chains: Annotated[int | None, Option(help="Markov chains.")] = None,
+    draws: Annotated[int | None, Option(help="Draws kept from each chain.")] = None,
+    warmup: o.Warmup = None,
+    thin: o.Thin = None,
+    scheduler: Scheduler = None,
+    progress: o.Progress = None,
+) -> None:
+    """Run a grid of MaxEnt, training and posterior jobs.
+
+    Writes sweep.nc, and each job under jobs/ as it finishes.
+    """
+    from ..sweeps.dataset import problems, statuses
+    from ..sweeps.grid import Grid
+    from ..sweeps.sweep import FILE, checked_folder, run_grid
+
+    schedule = o.given(chains=chains, draws=draws, warmup=warmup, thin=thin)
+    model = o.given(neurons=posterior_neurons, network=network, temperature=temperature)
+    grid = Grid.checked(
+        names(methods),
+        o.numbers(contexts, "--contexts", int),
+        o.numbers(variance, "--variance", float),
+        seeds,
+        gains,
+        train=o.given(neurons=neurons, activation=activation, steps=steps),
+        posterior=model | schedule,
+    )
+    results = run_grid(grid, checked_folder(out), scheduler, shows_progress(progress))
+    print_facts(Counter(status for status, _ in statuses(results).values()))
+    means = results[["weight_scale", "coupling"]].where(results.converged).mean("seed")
+    table = means.assign(converged=results.converged.sum("seed")).to_dataframe()
+    print_table("Means over the seeds that converged", table)
+    print(f"\nWrote {out / FILE}")
+    conclude(problems(results))
+
+
+def names(text: str) -> list[str]:
+    """A list written with commas."""
+    return [name.strip() for name in text.split(",")]
+
+
+def conclude(problems: Sequence[str]) -> None:
+    """List the jobs that went wrong, and set the exit status."""
+    if problems:
+        print(f"\n{len(problems)} job(s) failed or did not converge:")
+        print(*(f"- {problem}" for problem in problems[:_PROBLEMS_SHOWN]), sep="\n")
+        raise typer.Exit(o.NOT_CONVERGED)

@@ -1,0 +1,1 @@
+"""The figures of the paper, and two more, each with its numbers."""

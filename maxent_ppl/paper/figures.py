@@ -1,0 +1,87 @@
+"""`figures`."""
+
+import io
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+import pandas as pd
+
+from .. import checks
+from ..errors import InputError
+from ..formatting import csv_bytes
+from ..storage.atomic import PathLike, require_writable, write_files
+from ..sweeps.sweep import warn_of
+from ..threads import one_blas_thread
+from . import distributions, large_k, learning
+from .layout import STYLE, Drawing
+from .studies import Studies
+
+FIGURES: dict[str, Callable[[Studies], Drawing]] = {
+    "binary-2": lambda _: distributions.binary(2),
+    "binary-10": lambda _: distributions.binary(10),
+    "continuous-2": lambda _: distributions.continuous(),
+    "gains": lambda _: distributions.binary_against_continuous(),
+    "multipliers": lambda _: large_k.multipliers(),
+    "phase-diagram": lambda _: large_k.phase_diagram(),
+    "gradient-descent": learning.gradient_descent,
+    "methods": learning.methods,
+    "matching": learning.matching,
+}
+_LABELS = ("panel", "method", "gains", "contexts", "match", "variance", "seeds")
+_UNDATED = {"png": None, "pdf": {"CreationDate": None}}  # so that a rerun gives the same bytes
+
+
+def figures(
+    out: PathLike,
+    only: str | Sequence[str] | None = None,
+    *,
+    quick: bool = False,
+    scheduler: Any = None,
+    progress: bool = True,
+) -> dict[str, pd.DataFrame]:
+    """Write each figure to the folder `out` as PNG and PDF, with its numbers as CSV.
+
+    Jobs that fail or do not converge are left out of the figures, with a warning.
+
+    Args:
+        only: Names from docs/paper.md, such as ``"binary-2"``. By default, all nine.
+        quick: Train 2 seeds of 1,000 neurons at two variances, in place of 10 seeds of 5,000.
+        scheduler: As in `sweep`, which runs the training and resumes it from ``out/sweeps``.
+
+    Returns:
+        Each figure's numbers, by its name.
+    """
+    names, studies = checked_names(only), Studies(out, quick, scheduler, progress)
+    numbers = {name: write_figure(name, studies) for name in names}
+    warn_of(studies.problems, "The figures leave them out.")
+    return numbers
+
+
+def checked_names(only: Any) -> list[str]:
+    if only is None:
+        return list(FIGURES)
+    listed = only if isinstance(only, list | tuple | set) else [only]
+    if not listed:
+        raise InputError("only names no figure. Leave it out to draw them all.")
+    chosen = {checks.choice(name, "figure", FIGURES) for name in listed}
+    return [name for name in FIGURES if name in chosen]
+
+
+@one_blas_thread()
+def write_figure(name: str, studies: Studies) -> pd.DataFrame:
+    paths = {kind: require_writable(studies.out / f"{name}.{kind}") for kind in (*_UNDATED, "csv")}
+    files: dict[Path, Any] = {}
+    with matplotlib.style.context(STYLE, after_reset=True):
+        figure, numbers, neurons = FIGURES[name](studies)
+        for kind, metadata in _UNDATED.items():
+            figure.savefig(buffer := io.BytesIO(), format=kind, metadata=metadata)
+            files[paths[kind]] = buffer.getvalue()
+    first = [label for label in _LABELS if label in numbers]
+    numbers = numbers[[*first, *numbers.columns.drop(first)]].reset_index(drop=True)
+    files[paths["csv"]] = csv_bytes(numbers)
+    if neurons is not None:
+        files[studies.out / f"{name}-neurons.csv"] = csv_bytes(neurons)
+    write_files(files)
+    return numbers

@@ -1,0 +1,157 @@
+"""The page and the panels that the figures share. Panels draw from the tables that are saved."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullFormatter, StrMethodFormatter
+from numpy.typing import NDArray
+
+from ..network import Network
+from ..plots.style import BLACK, POPULATION_COLOURS, axes_for, label_of
+from ..plots.weights import plot_weights
+from ..sweeps.work import GROUPING, slope
+
+WIDTH = 7.2  # inches: two columns of a journal
+STYLE: dict[Any, Any] = {
+    "font.size": 7,
+    "axes.titlesize": 7,
+    "axes.linewidth": 0.6,
+    "axes.labelpad": 2,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 3,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,  # journals refuse the default, Type 3
+    "savefig.dpi": 300,
+    **{f"{axis}tick.major.{name}": 2 for axis in "xy" for name in ("size", "pad")},
+    **{f"{axis}tick.minor.size": 1 for axis in "xy"},
+}
+STATISTICS = ["fraction", "corr_w_I1", "corr_w_I2", "corr_I1_I2", "selectivity_I1"]
+WEIGHT_SCALE, REALISED_SCALE = r"Weight scale $\sigma^2$", r"Weight scale $\sigma_w\sigma_I$"
+LARGE_K: dict[str, Any] = {"color": BLACK, "linestyle": ":", "linewidth": 1.0}
+LARGE_K_LABEL = r"$K\to\infty$"
+
+
+class Drawing(NamedTuple):
+    """A figure, the numbers in its panels, and the neurons in its scatter plots."""
+
+    figure: Figure
+    numbers: pd.DataFrame
+    neurons: pd.DataFrame | None = None
+
+
+def page(columns: Sequence[int], heights: Sequence[float]) -> tuple[Figure, list[NDArray[Any]]]:
+    """Rows of axes, so many columns and inches each, with room for a legend below."""
+    figure = Figure((WIDTH, sum(heights) + 0.25), layout="constrained")
+    strips = figure.subfigures(len(columns), squeeze=False, height_ratios=heights)[:, 0]
+    return figure, [
+        axes_for(strip.subplots(1, count), columns=count)[0]
+        for strip, count in zip(strips, columns, strict=True)
+    ]
+
+
+def letter(row: Sequence[Axes] | NDArray[Any], letters: str, indent: float = 24) -> None:
+    """One letter for each of the axes; a run of the same letter is one panel."""
+    for ax, this, previous in zip(row, letters, f" {letters}", strict=False):
+        if this != previous:
+            place: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
+            ax.annotate(this, (0, 1), (-indent, 6), size=9, weight="bold", **place)
+
+
+def key(label: str, **style: Any) -> Line2D:
+    return Line2D([], [], label=label, **{"color": BLACK, **style})
+
+
+def population_line(label: str) -> dict[str, Any]:
+    """Symmetry makes curves coincide in pairs, so those with D1 = 1 are dashed."""
+    dashes = (0, (3, 1.5)) if label.startswith("(1") else "-"
+    return {"color": POPULATION_COLOURS[label], "linestyle": dashes}
+
+
+def population_keys(lines: bool = False) -> list[Line2D]:
+    names = [f"$(D_1, D_2)$ = {GROUPING.labels[0]}", *GROUPING.labels[1:]]
+    look = {"linewidth": 1.8} if lines else {"marker": "s", "markersize": 5, "linestyle": ""}
+    return [
+        key(name, **population_line(label) | look)
+        for name, label in zip(names, GROUPING.labels, strict=True)
+    ]
+
+
+def legend(figure: Figure, keys: Sequence[Artist]) -> None:
+    spacing = {"columnspacing": 1.2, "handletextpad": 0.4}
+    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), **spacing)
+
+
+def log_axis(ax: Axes, label: str, ticks: Sequence[float]) -> None:
+    """A logarithmic x axis with plain numbers."""
+    ax.set(xscale="log", xlabel=label)
+    limits = ax.get_xlim()
+    ax.set(xticks=ticks, xlim=limits)
+    ax.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
+
+
+def statistic_axes(row: NDArray[Any], label: str, ticks: Sequence[float] = (2, 5, 10, 20)) -> None:
+    """Label the five axes of `STATISTICS`, once they have been drawn on."""
+    for ax, name in zip(row, STATISTICS, strict=True):
+        log_axis(ax, label, ticks)
+        ax.set_title(label_of(name))
+        ax.locator_params(axis="y", nbins=5)
+
+
+def population_curves(row: NDArray[Any], table: pd.DataFrame, **style: Any) -> None:
+    """Each of `STATISTICS` against the weight scale, with error bars where the table has them."""
+    for population, points in table.groupby("population"):
+        own = population_line(population) | style
+        for ax, name in zip(row, STATISTICS, strict=True):
+            errors = points.get(f"{name}_sd")
+            ax.errorbar(points["weight_scale"], points[name], errors, elinewidth=0.7, **own)
+
+
+def identity(ax: Axes, table: pd.DataFrame, names: Sequence[str], **style: Any) -> float:
+    """Observed against predicted for the statistics in `names`. Returns the slope."""
+    for population, points in table.groupby("population"):
+        own = {"color": POPULATION_COLOURS[population], "marker": "o", "linestyle": "", **style}
+        for name in names:
+            ax.plot(points[f"predicted_{name}"], points[name], **own)
+    ax.autoscale()
+    ends = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
+    ax.axline((0, 0), slope=1, color=BLACK, linewidth=0.6, linestyle="--", zorder=0)
+    ax.set(xlim=ends, ylim=ends, xlabel="Maximum entropy", box_aspect=1)
+    ax.locator_params(nbins=4)
+    predicted = table[[f"predicted_{name}" for name in names]]
+    return slope(predicted.to_numpy(), table[list(names)].to_numpy())
+
+
+def note(ax: Axes, text: str) -> None:
+    ax.annotate(text, (0.05, 0.97), xycoords="axes fraction", va="top")
+
+
+def scatter_row(row: NDArray[Any], networks: Mapping[str, Network | None]) -> pd.DataFrame:
+    """Three planes for each network, by its title, as panels A and B. Returns the neurons."""
+    tables = [pd.DataFrame(columns=["panel", "w", "I1", "I2", "D1", "D2"])]
+    for panel, axes, (title, network) in zip(
+        "AB", row.reshape(2, 3), networks.items(), strict=True
+    ):
+        axes[1].set_title(title if network else f"{title}: no network")
+        if network:
+            plot_weights(network, axes=axes, legend=False)
+            weights = [network.output_weights, *network.input_weights.T[:2], *network.gains.T[:2]]
+            tables.append(pd.DataFrame(dict(zip(tables[0], [panel, *weights], strict=True))))
+            square(axes, 1.03 * np.abs(weights[:3]).max())
+        for ax in axes:
+            for dots in ax.collections:
+                dots.set_sizes([1.2])
+    letter(row, "AAABBB")
+    return pd.concat(tables[1:] or tables)
+
+
+def square(axes: NDArray[Any], reach: float) -> None:
+    """The same range on every axis, so that a tilt or a stretch is the weights' own."""
+    for ax in axes:
+        ax.set(xlim=(-reach, reach), ylim=(-reach, reach))
+        ax.locator_params(nbins=4, steps=[1, 2, 4, 5, 10])

@@ -1,0 +1,63 @@
+"""The sweeps behind the figures. Each is run when a figure first asks for it."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ..network import Network
+from ..storage.atomic import PathLike
+from ..storage.netcdf import load
+from ..sweeps.dataset import problems
+from ..sweeps.grid import Grid
+from ..sweeps.runners import check_scheduler
+from ..sweeps.store import network_path
+from ..sweeps.sweep import checked_folder, run_grid
+from .layout import STATISTICS
+
+_VARIANCES = {2: (0.5, 1, 2, 5, 10, 20), 10: (0.5, 1, 2, 5, 10)}
+_QUICK_VARIANCES = (2, 5)
+
+
+class Studies:
+    """Trained networks and posteriors, kept under ``out/sweeps`` so that a rerun resumes."""
+
+    def __init__(self, out: PathLike, quick: bool, scheduler: Any, progress: bool) -> None:
+        self.out = checked_folder(out)
+        check_scheduler(scheduler)
+        self._quick, self._scheduler, self._progress = quick, scheduler, progress
+        self._results: dict[Path, xr.Dataset] = {}
+
+    @property
+    def problems(self) -> list[str]:
+        return [line for results in self._results.values() for line in problems(results)]
+
+    def means(self, method: str, contexts: int, match: str) -> pd.DataFrame:
+        """By variance and population, over the seeds that converged, with their ``_sd``."""
+        results = self._sweep(method, contexts).sel(match=match)
+        spread = [*STATISTICS, "coupling", "slope"]
+        names = ["weight_scale", *spread, *(f"predicted_{name}" for name in STATISTICS)]
+        rows = results[[*names, "converged"]].to_dataframe().reset_index()
+        groups = rows[rows["converged"]].groupby(["variance", "population"])
+        table = groups[names].mean().join(groups[spread].std().add_suffix("_sd"))
+        labels = {"method": method, "contexts": contexts, "match": match}
+        return table.assign(**labels, seeds=groups.size()).reset_index()
+
+    def network(self, contexts: int, variance: float) -> Network | None:
+        """The first trained network that converged, if any did."""
+        runs = self._sweep("train", contexts).sel(variance=variance)
+        names = runs["job"].values[runs["converged"].values]
+        return load(network_path(self._folder("train", contexts), names[0])) if len(names) else None
+
+    def _folder(self, method: str, contexts: int) -> Path:
+        return self.out / "sweeps" / f"{method}-{contexts}"
+
+    def _sweep(self, method: str, contexts: int) -> xr.Dataset:
+        if (folder := self._folder(method, contexts)) not in self._results:
+            variances, seeds = (_QUICK_VARIANCES, 2) if self._quick else (_VARIANCES[contexts], 10)
+            train = {"neurons": 1000 if self._quick else 5000} if method == "train" else None
+            seeds = seeds if train else 1  # a posterior is already an average over networks
+            grid = Grid.checked(method, contexts, variances, seeds, "binary", train=train)
+            self._results[folder] = run_grid(grid, folder, self._scheduler, self._progress)
+        return self._results[folder].sel(source=method, contexts=contexts, drop=True)

@@ -1,0 +1,1 @@
+"""Grids of jobs, run here or on a Dask cluster, that resume where they stopped."""

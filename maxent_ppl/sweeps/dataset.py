@@ -1,0 +1,70 @@
+"""Outcomes gathered into one labelled dataset. docs/sweeps.md describes it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..results import Settings
+from .grid import Grid
+from .jobs import FAILED, METHODS, NOT_CONVERGED, OK, Outcome
+from .work import GROUPING, MATCHES
+
+STATISTICS = (
+    "fraction",
+    "corr_w_I1",
+    "corr_w_I2",
+    "corr_I1_I2",
+    "selectivity_I1",
+    "selectivity_I2",
+)
+_MOMENTS = ("output_variance", "input_variance", "weight_scale", "coupling")
+_INNER_DIMS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys((*_MOMENTS, "entropy", "test_error", "r_hat"), ()),
+    **dict.fromkeys(STATISTICS, ("population",)),
+    **{f"predicted_{name}": ("match", "population") for name in STATISTICS},
+    "slope": ("match",),
+}
+
+
+def gather(grid: Grid, names: list[str], outcomes: Mapping[str, Outcome]) -> xr.Dataset:
+    """`names` are those of the grid's jobs. What a job did not measure is NaN."""
+    coords = {**grid.axes, "match": list(MATCHES), "population": GROUPING.labels}
+    listed = [outcomes[name] for name in names]
+
+    def on_grid(values: list[Any], *inner: str) -> xr.Variable:
+        dims = (*grid.axes, *inner)
+        return xr.Variable(dims, np.reshape(values, [len(coords[dim]) for dim in dims]))
+
+    variables = {
+        "job": on_grid(names),
+        "status": on_grid([outcome.status for outcome in listed]),
+        "converged": on_grid([outcome.status == OK for outcome in listed]),
+        "message": on_grid([outcome.message for outcome in listed]),
+    }
+    for name, inner in _INNER_DIMS.items():
+        missing = np.full([len(coords[dim]) for dim in inner], np.nan)
+        variables[name] = on_grid([one.values.get(name, missing) for one in listed], *inner)
+    settings = {
+        method: {k: v for k, v in given.items() if k not in ("seed", METHODS[method].variance)}
+        for method, given in grid.settings.items()
+    }
+    return xr.Dataset(
+        variables, coords, {"settings": Settings({"source": "sweep", **settings}).json}
+    )
+
+
+def statuses(results: xr.Dataset) -> dict[str, tuple[str, str]]:
+    """The status and message of each job, once however many seeds share it."""
+    columns = (results[name].values.ravel().tolist() for name in ("job", "status", "message"))
+    return {job: (status, message) for job, status, message in zip(*columns, strict=True)}
+
+
+def problems(results: xr.Dataset) -> list[str]:
+    """A line for each job that failed or did not converge. Having no solution is an answer."""
+    return [
+        f"{job}: {status}. {message}"
+        for job, (status, message) in statuses(results).items()
+        if status in (FAILED, NOT_CONVERGED)
+    ]

@@ -1,0 +1,122 @@
+"""A sweep's arguments, checked before any job starts."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from .. import checks, limits
+from ..activations import ACTIVATIONS
+from ..errors import InputError
+from .jobs import METHODS, Job
+
+MAX_POINTS = 100_000
+_LINEAR = "gain-modulated"
+
+
+def _stimuli(value: Any, _: str) -> int:
+    from ..training.stimuli import checked_stimuli
+
+    return checked_stimuli(value)
+
+
+def _probability(value: Any, name: str) -> float:
+    if (probability := checks.positive(value, name)) >= 1:
+        raise InputError(f"{name} must be below 1, not {probability}. Try 0.95.")
+    return probability
+
+
+_neurons = partial(checks.count, maximum=limits.MAX_NEURONS)
+_OPTIONS: dict[str, dict[str, Callable[[Any, str], Any]]] = {
+    "train": {
+        "neurons": _neurons,
+        "activation": partial(checks.choice, options=ACTIVATIONS),
+        "steps": checks.count,
+        "tolerance": checks.positive,
+        "stimuli": _stimuli,
+        "learning_rate": checks.positive,
+    },
+    "posterior": {
+        "neurons": _neurons,
+        "temperature": checks.positive,
+        "network": partial(checks.choice, options=[_LINEAR, *ACTIVATIONS]),
+        "chains": partial(checks.count, maximum=limits.MAX_CHAINS),
+        "draws": partial(checks.count, maximum=limits.MAX_DRAWS),
+        "warmup": partial(checks.count, minimum=0, maximum=limits.MAX_DRAWS),
+        "thin": partial(checks.count, maximum=limits.MAX_DRAWS),
+        "stimuli": _stimuli,
+        "target_accept": _probability,
+    },
+}
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The values along each dimension, and for each method the arguments of its function."""
+
+    axes: dict[str, list[Any]]
+    settings: dict[str, dict[str, Any]]
+
+    @classmethod
+    def checked(
+        cls, methods: Any, contexts: Any, variance: Any, seeds: Any, gains: str, **options: Any
+    ) -> Self:
+        if not _is_several(seeds):
+            seeds = range(checks.count(seeds, "seeds", maximum=MAX_POINTS))
+        context_count = partial(checks.count, minimum=2, maximum=limits.MAX_CONTEXTS)
+        axes = {  # not "method", which is an argument of xarray's sel
+            "source": _axis(methods, "method", partial(checks.choice, options=METHODS)),
+            "contexts": _axis(contexts, "contexts", context_count),
+            "variance": _axis(variance, "variance", checks.positive),
+            "seed": _axis(seeds, "seed", partial(checks.count, minimum=0, maximum=2**63 - 1)),
+        }
+        points = math.prod(map(len, axes.values()))
+        checks.count(points, "The number of grid points", maximum=MAX_POINTS)
+        checks.choice(gains, "gains", ("binary", "continuous"))
+        for method, given in options.items():
+            if given and method not in axes["source"]:
+                raise InputError(
+                    f"There are settings for {method}, {given!r}, but it is not among the methods. "
+                    "Add it, or drop them."
+                )
+        return cls(axes, {m: _settings(m, gains, options.get(m)) for m in axes["source"]})
+
+    def jobs(self) -> list[Job]:
+        """The job at each point, the last dimension running fastest."""
+        return [
+            Job.at(method, contexts, variance, seed, self.settings[method])
+            for method, contexts, variance, seed in itertools.product(*self.axes.values())
+        ]
+
+
+def _is_several(values: Any) -> bool:
+    one = isinstance(values, str) or getattr(values, "ndim", None) == 0
+    return isinstance(values, Iterable) and not one
+
+
+def _axis(values: Any, name: str, check: Callable[[Any, str], Any]) -> list[Any]:
+    values = np.asarray(values).tolist() if hasattr(values, "ndim") else values
+    listed = itertools.islice(values, MAX_POINTS + 1) if _is_several(values) else [values]
+    axis = [check(value, name) for value in listed]
+    if not axis or len(set(axis)) < len(axis):
+        raise InputError(f"Give at least one {name}, and none twice, not {values!r}.")
+    return axis
+
+
+def _settings(method: str, gains: str, given: Mapping[str, Any] | None) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"{method} must be a dict, such as {{'neurons': 200}}, not {given!r}.")
+    settings = METHODS[method].defaults
+    for name, value in (given or {}).items():
+        check = _OPTIONS[method][checks.choice(name, f"setting for {method}", _OPTIONS[method])]
+        if not (value is None and settings[name] is None):
+            settings[name] = check(value, name)
+    if settings.get("network") == _LINEAR and settings["stimuli"] is not None:
+        raise InputError("The gain-modulated network's error is exact. Leave stimuli out.")
+    if "gains" in settings:
+        settings["gains"] = gains
+    return settings
