@@ -77,8 +77,10 @@ def continuous() -> Drawing:
                 axis.set_major_formatter(plain)
         column[0].set_title(label_of(name) if signed else "Density $p_D$")
         column[1].set_xlabel("$D_1$")
-        marks = {"ticks": [-reach, 0, reach] if signed else [1, 2, 4], "format": plain}
-        bar = figure.colorbar(mesh, ax=column, location="bottom", shrink=0.8, pad=0.02, **marks)
+        bar = figure.colorbar(
+            mesh, ax=column, location="bottom", shrink=0.8, pad=0.02, format=plain
+        )
+        bar.set_ticks([-reach, 0, reach] if signed else [1, 2, 4])
         bar.minorticks_off()
     for row, variance, letters in zip(grid, maps, ("ABBBC", "DEEEF"), strict=True):
         row[0].set_ylabel(f"$\\sigma^2$ = {variance}\n$D_2$")

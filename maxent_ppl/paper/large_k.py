@@ -1,5 +1,7 @@
 """Figures of the large-K solution against the exact one."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.patches import Patch
@@ -15,8 +17,8 @@ from .layout import Drawing
 _SYMBOLS = (r"$\alpha$", r"$\beta$", "$s$", "$t$")
 _GAIN_VARIANCE = {"binary": 1 / 4, "continuous": 1 / 12}
 _EXACT = {"color": VERMILLION, "marker": "o", "markersize": 2.5, "linestyle": ""}
-_NO_DENSITY = {"color": SKY, "alpha": 0.25, "linewidth": 0}
-_INFEASIBLE = {"color": GREY, "alpha": 0.3, "linewidth": 0}
+_NO_DENSITY: dict[str, Any] = {"color": SKY, "alpha": 0.25, "linewidth": 0}
+_INFEASIBLE: dict[str, Any] = {"color": GREY, "alpha": 0.3, "linewidth": 0}
 
 
 def multipliers() -> Drawing:
@@ -57,7 +59,7 @@ def _multipliers_at(contexts: int, scale: float, gains: str) -> dict[str, object
 def phase_diagram() -> Drawing:
     figure, (row,) = layout.page([2], [2.7])
     contexts = np.unique(np.geomspace(2, 100, 45).round().astype(int)).tolist()
-    paper = {
+    paper: dict[str, tuple[str, dict[str, Any]]] = {
         "paper_t_zero": ("Paper: $t$ = 0", {"color": GREY, "linewidth": 2.5}),
         "paper_Q_one": ("Paper: max $Q$ = 1", {"color": BLACK, "linestyle": "--"}),
         "paper_limit": (f"Paper: {layout.LARGE_K_LABEL}", layout.LARGE_K),

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 from .. import __version__
+from ..network import Network
 
 OK, NO_SOLUTION, NOT_CONVERGED, FAILED = "ok", "no solution", "not converged", "failed"
 
@@ -68,13 +69,13 @@ class Outcome:
 
     Attributes:
         values: Its numbers by name, as floats and lists of them.
-        network: The file of the network that it trained, if it did.
+        network: The network that it trained, if it did.
     """
 
     status: str
     message: str = ""
     values: dict[str, Any] = field(default_factory=dict)
-    network: bytes | None = None
+    network: Network | None = None
 
     @classmethod
     def failure(cls, error: BaseException) -> Self:

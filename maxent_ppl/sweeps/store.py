@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 from ..storage.atomic import write_files
+from ..storage.netcdf import encode
 from .jobs import FAILED, Job, Outcome, digest
 
 
@@ -17,9 +18,10 @@ def network_path(out: Path, name: str) -> Path:
 
 def store(out: Path, job: Job, outcome: Outcome) -> None:
     """The record goes in last, and vouches for the network's file."""
-    record = {**vars(job), **vars(outcome), "network": outcome.network and digest(outcome.network)}
+    network = None if outcome.network is None else bytes(encode(outcome.network))
+    record = {**vars(job), **vars(outcome), "network": network and digest(network)}
     text = json.dumps({**record, "checksum": digest(record)}, indent=1)
-    files = {network_path(out, job.name): outcome.network} if outcome.network else {}
+    files = {network_path(out, job.name): network} if network else {}
     write_files({**files, record_path(out, job.name): text.encode()})
 
 
@@ -30,14 +32,11 @@ def recall(out: Path, job: Job) -> Outcome | None:
         checksum = record.pop("checksum")
         if checksum != digest(record) or {key: record[key] for key in vars(job)} != vars(job):
             return None
-        if record["network"] not in (None, _digest_of(network_path(out, job.name))):
+        network = record["network"]
+        if network and network != digest(network_path(out, job.name).read_bytes()):
             return None
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return None
     if record["status"] == FAILED:
         return None
     return Outcome(record["status"], record["message"], record["values"])
-
-
-def _digest_of(path: Path) -> str | None:
-    return digest(path.read_bytes()) if path.is_file() else None

@@ -15,7 +15,6 @@ from ..comparison.null import NullModel
 from ..errors import ConvergenceError, InputError, MaxEntWarning, NoSolutionError
 from ..network import Network
 from ..populations import Grouping
-from ..storage.netcdf import encode
 from ..task import Task, input_selection
 from ..threads import one_blas_thread
 from .jobs import FAILED, METHODS, NO_SOLUTION, NOT_CONVERGED, OK, Job, Outcome
@@ -65,7 +64,7 @@ def _train(train: Callable[..., Any], task: Task, arguments: dict[str, Any]) -> 
     values |= _moments(network.output_variance, network.input_variance, network.coupling.diagonal())
     values["test_error"] = network.test_error
     status = OK if network.converged else NOT_CONVERGED
-    return Outcome(status, " ".join(notes), values, bytes(encode(network)))
+    return Outcome(status, " ".join(notes), values, network)
 
 
 def _posterior(sample: Callable[..., Any], task: Task, arguments: dict[str, Any]) -> Outcome:
