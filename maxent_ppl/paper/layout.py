@@ -9,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import NullFormatter, StrMethodFormatter
+from matplotlib.ticker import FixedLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
 from ..network import Network
@@ -48,7 +48,9 @@ class Drawing(NamedTuple):
 def page(columns: Sequence[int], heights: Sequence[float]) -> tuple[Figure, list[NDArray[Any]]]:
     """Rows of axes, so many columns and inches each, with room for a legend below."""
     figure = Figure((WIDTH, sum(heights) + 0.25), layout="constrained")
-    strips = figure.subfigures(len(columns), squeeze=False, height_ratios=heights)[:, 0]
+    strips = figure.subfigures(len(columns), squeeze=False, height_ratios=heights, hspace=0.04)[
+        :, 0
+    ]
     return figure, [
         axes_for(strip.subplots(1, count), columns=count)[0]
         for strip, count in zip(strips, columns, strict=True)
@@ -83,15 +85,14 @@ def population_keys(lines: bool = False) -> list[Line2D]:
 
 
 def legend(figure: Figure, keys: Sequence[Artist]) -> None:
-    spacing = {"columnspacing": 1.2, "handletextpad": 0.4}
+    spacing = {"columnspacing": 1.2, "handletextpad": 0.4, "handlelength": 1.8}
     figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), **spacing)
 
 
 def log_axis(ax: Axes, label: str, ticks: Sequence[float]) -> None:
     """A logarithmic x axis with plain numbers."""
     ax.set(xscale="log", xlabel=label)
-    limits = ax.get_xlim()
-    ax.set(xticks=ticks, xlim=limits)
+    ax.xaxis.set_major_locator(FixedLocator(ticks))
     ax.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
 
 
@@ -112,19 +113,18 @@ def population_curves(row: NDArray[Any], table: pd.DataFrame, **style: Any) -> N
             ax.errorbar(points["weight_scale"], points[name], errors, elinewidth=0.7, **own)
 
 
-def identity(ax: Axes, table: pd.DataFrame, names: Sequence[str], **style: Any) -> float:
-    """Observed against predicted for the statistics in `names`. Returns the slope."""
+def identity(ax: Axes, table: pd.DataFrame, name: str, **style: Any) -> float:
+    """Observed against predicted for one statistic. Returns the slope."""
     for population, points in table.groupby("population"):
         own = {"color": POPULATION_COLOURS[population], "marker": "o", "linestyle": "", **style}
-        for name in names:
-            ax.plot(points[f"predicted_{name}"], points[name], **own)
+        ax.plot(points[f"predicted_{name}"], points[name], **own)
     ax.autoscale()
     ends = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
-    ax.axline((0, 0), slope=1, color=BLACK, linewidth=0.6, linestyle="--", zorder=0)
+    middle = sum(ends) / 2
+    ax.axline((middle, middle), slope=1, color=BLACK, linewidth=0.6, linestyle="--", zorder=0)
     ax.set(xlim=ends, ylim=ends, xlabel="Maximum entropy", box_aspect=1)
     ax.locator_params(nbins=4)
-    predicted = table[[f"predicted_{name}" for name in names]]
-    return slope(predicted.to_numpy(), table[list(names)].to_numpy())
+    return slope(table[f"predicted_{name}"].to_numpy(), table[name].to_numpy())
 
 
 def note(ax: Axes, text: str) -> None:

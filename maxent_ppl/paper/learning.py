@@ -11,7 +11,6 @@ from .exact import curves
 from .layout import STATISTICS, Drawing
 from .studies import Studies
 
-_WITH_OUTPUT = ["corr_w_I1", "corr_w_I2"]
 _METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "train": ("Gradient descent", {"marker": "o", "markersize": 2.5}),
     "posterior": ("Bayes", {"marker": "s", "markersize": 4, "mfc": "none", "mew": 0.7}),
@@ -20,7 +19,7 @@ _MATCHES = {"task": "At the task's coupling", "realised": "At the realised coupl
 
 
 def gradient_descent(studies: Studies) -> Drawing:
-    figure, (samples, row, *identities) = layout.page([6, 5, 4, 4], [1.35, 1.6, 1.8, 1.8])
+    figure, (samples, row, *identities) = layout.page([6, 5, 4, 4], [1.4, 1.65, 1.9, 1.9])
     title = r"$K$ = 2, $\sigma_\mathrm{{init}}^2$ = {}".format
     neurons = layout.scatter_row(samples, {title(v): studies.network(2, v) for v in (2, 5)})
     means = {K: studies.means("train", K, "task") for K in (2, 10)}
@@ -31,7 +30,7 @@ def gradient_descent(studies: Studies) -> Drawing:
     tables = [means[2].assign(panel="C-G"), means[10].assign(panel="H-I")]
     for axes, K, table, letters in zip(identities, means, tables, ("FFFG", "HHHI"), strict=True):
         for ax, name in zip(axes, STATISTICS[1:], strict=True):
-            table[f"pooled_slope_{name}"] = slope = layout.identity(ax, table, [name])
+            table[f"pooled_slope_{name}"] = slope = layout.identity(ax, table, name)
             layout.note(ax, f"slope {slope:.2f}")
             ax.set_title(label_of(name))
         axes[0].set_ylabel(f"Trained, $K$ = {K}")
@@ -41,7 +40,7 @@ def gradient_descent(studies: Studies) -> Drawing:
 
 
 def methods(studies: Studies) -> Drawing:
-    figure, (row, identities) = layout.page([5, 5], [1.75, 1.6])
+    figure, (row, identities) = layout.page([5, 5], [1.75, 1.7])
     tables = [curves(2, np.geomspace(1.5, 22, 41)).assign(method="maxent", panel="A-C")]
     layout.population_curves(row, tables[0], linewidth=0.8)
     keys = [*layout.population_keys(), layout.key("Maximum entropy", linewidth=0.8)]
@@ -49,8 +48,8 @@ def methods(studies: Studies) -> Drawing:
         tables.append(studies.means(method, 2, "realised").assign(panel="A-F"))
         layout.population_curves(row, tables[-1], linestyle="", **style)
         for ax, name in zip(identities, STATISTICS, strict=True):
-            layout.identity(ax, tables[-1], [name], **style)
-            ax.set_title(label_of(name))
+            layout.identity(ax, tables[-1], name, **style)
+            ax.set(title=label_of(name), xlabel="Maximum entropy at\nthe realised coupling")
         keys.append(layout.key(label, linestyle="", **style))
     layout.statistic_axes(row, layout.REALISED_SCALE)
     row[0].set_ylabel("$K$ = 2")
@@ -69,9 +68,9 @@ def matching(studies: Studies) -> Drawing:
         for ax, match, face in zip(identities, _MATCHES, ("white", colour), strict=True):
             table = studies.means("train", K, match).assign(panel="A-D" if K == 10 else "C-D")
             if K == 10:
-                table["pooled_slope"] = slope = layout.identity(ax, table, _WITH_OUTPUT)
+                table["pooled_slope_corr_w_I1"] = slope = layout.identity(ax, table, "corr_w_I1")
                 layout.note(ax, f"slope {slope:.2f}")
-                ax.set(title=_MATCHES[match], ylabel="Trained Corr($w$, $I_a$), $K$ = 10")
+                ax.set(title=_MATCHES[match], ylabel="Trained Corr($w$, $I_1$), $K$ = 10")
             tables.append(table)
             points = table.drop_duplicates("variance")
             style = {"color": colour, "marker": "D", "linewidth": 0.8, "mew": 0.7}
@@ -79,11 +78,18 @@ def matching(studies: Studies) -> Drawing:
             slopes.errorbar(scale, points["slope"], points["slope_sd"], mfc=face, **style)
         couplings.errorbar(scale, points["coupling"], points["coupling_sd"], **style)
         keys.append(layout.key(f"$K$ = {K}", **style))
-    for ax, label in ((couplings, "Realised E[$w D_c I_c$]"), (slopes, "Slope")):
+    for ax, label in (
+        (couplings, "Realised E[$w D_c I_c$]"),
+        (slopes, "Slope of Corr($w$, $I_a$)"),
+    ):
         ax.axhline(1, color=GREY, linewidth=0.6, linestyle="--", zorder=0)
         ax.set(ylabel=label, box_aspect=1)
         layout.log_axis(ax, layout.REALISED_SCALE, (2, 5, 10, 20))
-    slopes.set_title("Open: as A. Filled: as B")
+    faces = [
+        layout.key(m, marker="D", linestyle="", mew=0.7, mfc=f)
+        for m, f in zip(_MATCHES, ("white", BLACK), strict=True)
+    ]
+    slopes.legend(handles=faces, loc="center right", handletextpad=0, borderaxespad=0)
     layout.letter(row, "ABCD", indent=30)
     layout.legend(figure, keys)
     return Drawing(figure, pd.concat(tables))
