@@ -1,6 +1,7 @@
 """Validation of arguments. Each check returns the value in the form that the package uses."""
 
 import numbers
+import sys
 from collections.abc import Collection
 from typing import Any, TypeVar
 
@@ -25,6 +26,12 @@ def count(value: Any, name: str, *, minimum: int = 1, maximum: int | None = None
 
 def positive(value: Any, name: str) -> float:
     """One finite number above zero."""
+    if "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer):
+        # Its number could be read, but any gradient through it would silently be 0.
+        raise InputError(
+            f"{name} is being traced by JAX, and this function cannot be differentiated or "
+            "compiled. For a differentiable likelihood, see models/infer_scale.py."
+        )
     number = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(number, bool) or not isinstance(number, int | float) or not 0 < number < np.inf:
         raise InputError(f"{name} must be a finite number above 0, not {number!r}.")
@@ -34,6 +41,13 @@ def positive(value: Any, name: str) -> float:
             f"{MAX_MAGNITUDE:g}. Rescale the problem."
         )
     return float(number)
+
+
+def probability(value: Any, name: str) -> float:
+    """One number strictly between 0 and 1."""
+    if (number := positive(value, name)) >= 1:
+        raise InputError(f"{name} must be below 1, not {number:g}. Try 0.95.")
+    return number
 
 
 def choice(value: Any, name: str, options: Collection[str]) -> str:

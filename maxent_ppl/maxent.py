@@ -269,11 +269,13 @@ class MaxEnt:
         return sample_weights(self, D, seed)
 
     def model(self, marginalize: bool = True) -> Callable[[], dict[str, Any]]:
-        """A NumPyro model of one neuron: a function of no arguments, for `numpyro.infer`.
+        """A NumPyro model of one neuron: a function of no arguments, for `numpyro.infer.MCMC`.
 
         It has the site ``"D"`` and the potential -½ log(1 - Q), and records ``"Q"``. With
         ``marginalize=False`` it also provides ``"w"`` and ``"I"``, non-centred. It returns those
         values by name, so another model can call it and add factors.
+
+        `Predictive` ignores factors, this potential included. For forward draws use `sample`.
         """
         from .mcmc.model import NeuronModel
 

@@ -41,16 +41,14 @@ def main(seed: int = 0) -> xr.DataTree:
     fit = mp.run_mcmc(partial(model, task, NEURONS, PRIOR_VARIANCE, TEMPERATURE), seed=seed)
 
     # Neurons can swap places and flip sign, so judge only what that leaves unchanged.
-    summaries = fit.copy()
-    summaries["posterior"] = fit["posterior"].to_dataset()[SUMMARIES]
-    print(mp.diagnose(summaries))
+    print(mp.diagnose(fit, variables=SUMMARIES))
 
     limit = mp.posterior_limit(task, PRIOR_VARIANCE, TEMPERATURE, gains="continuous")
     for name in SUMMARIES:
         mean = fit["posterior"][name].mean(["chain", "draw"]).values
         print(f"\n{name}\n  {NEURONS} neurons: {mean.ravel().round(2)}")
         print(f"  wide limit:  {np.ravel(getattr(limit, name)).round(2)}")
-    return summaries
+    return fit
 
 
 if __name__ == "__main__":

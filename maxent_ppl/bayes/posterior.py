@@ -79,8 +79,7 @@ def bayesian_posterior(
     temperature = checks.positive(temperature, "temperature")
     linear = checks.choice(network, "network", [_LINEAR, *ACTIVATIONS]) == _LINEAR
     checks.choice(gains, "gains", models.GAINS)
-    if (target_accept := checks.positive(target_accept, "target_accept")) >= 1:
-        raise InputError(f"target_accept must be below 1, not {target_accept}. Try 0.95.")
+    target_accept = checks.probability(target_accept, "target_accept")
     schedule = Schedule.checked(chains, draws, warmup, thin, seed)
     schedule.require_memory(neurons * (1 + task.inputs + (1 if linear else 2) * task.contexts))
     start = None if init is None else _start(init, task, neurons, network, gains)

@@ -13,8 +13,10 @@ from ..network import Network
 from ..populations import Grouping
 from ..results import Settings, same_contents, tree_of
 from ..storage.tables import table_from_tree, table_to_tree
+from .structure import MEANINGS
 
 LEVEL = 0.05
+_CLOSE = 0.05  # in accuracy, or in relative squared error
 _TABLES = ("table", "structure", "by_network", "performance", "psychometric")
 
 
@@ -90,8 +92,9 @@ class Comparison:
         lines = [slope if math.isfinite(self.slope) else "There is no Corr(w, I) to compare."]
         deviations = self.deviations
         for name, row in deviations.head(5).iterrows():
+            label = f"{name} ({MEANINGS[name]})" if name in MEANINGS else name
             lines.append(
-                f"{name}: {row['observed']:.3f}, predicted {row['predicted']:.3f} "
+                f"{label}: {row['observed']:.3f}, predicted {row['predicted']:.3f} "
                 f"({row['z']:+.1f} standard errors)."
             )
         if len(deviations) > 5:
@@ -101,6 +104,15 @@ class Comparison:
             means = self.performance.groupby("network", sort=False)[measure].mean()
             scores = ", ".join(f"{name} {value:#.3g}" for name, value in means.items())
             lines.append(f"Mean {measure.replace('_', ' ')} on the task: {scores}.")
+            if "surrogate" in means and self.p_value <= LEVEL and not self.warnings:
+                loss = (means["original"] - means["surrogate"]) * (
+                    1 if measure == "accuracy" else -1
+                )
+                lines.append(
+                    f"Surrogates come within {_CLOSE} of the original without the extra structure."
+                    if loss <= _CLOSE
+                    else "Surrogates fall short, so some of the extra structure serves the task."
+                )
         return lines
 
     def to_datatree(self) -> xr.DataTree:

@@ -11,13 +11,13 @@ from ..maxent import MaxEnt
 from ..network import Network
 
 MEANINGS = {
-    "tails of w": "excess kurtosis of w: above 0 for heavy tails, below for two humps",
+    "tails of w": "excess kurtosis; above 0 is heavy-tailed",
     "tails of I": "mean excess kurtosis of the inputs",
     "uneven tails of I": "rms excess kurtosis of the inputs",
     "skew": "rms skewness of the weights",
     "non-zero means": "rms mean of the weights, and its dependence on each gain",
     "gain-dependent spread": "rms dependence of the squared weights on each gain",
-    "shared scale": "mean covariance of squared weights: some neurons are large throughout",
+    "shared scale": "mean covariance of a neuron's squared weights",
     "hidden clusters": "rms dependence of the inputs' covariance on w², as in a mixture",
     "input correlations": "rms correlation between inputs",
     "largest input correlation": "largest absolute correlation between two inputs",

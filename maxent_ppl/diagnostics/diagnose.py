@@ -1,5 +1,6 @@
 """`diagnose`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,25 +18,29 @@ _COLUMNS = ["mean", "sd", "mcse", "r_hat", "ess_bulk", "ess_tail", "flips", "tar
 _MIN_BFMI = 0.3
 
 
-def diagnose(fit: Any, maxent: MaxEnt | None = None) -> Diagnosis:
+def diagnose(
+    fit: Any, maxent: MaxEnt | None = None, *, variables: Sequence[str] | None = None
+) -> Diagnosis:
     """Judge whether the chains converged, and to the right distribution.
 
     Args:
         fit: From `run_mcmc` or `bayesian_posterior`; or an ArviZ tree, or a stock NumPyro `MCMC`.
         maxent: The distribution whose constraints the draws should meet. A fit of a `MaxEnt`
             already records it.
+        variables: Judge the mixing of only these, such as summaries that a symmetry of the model
+            leaves unchanged.
     """
     tree = as_fit(fit)
     maxent = maxent_of(tree) if maxent is None else require_maxent(maxent)
     posterior = posterior_of(tree)
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     with np.errstate(invalid="ignore", over="ignore"):  # non-finite draws are reported below
-        table = pd.concat(mixing_table(series) for series in judged_series(tree, maxent))
+        table = pd.concat(mixing_table(series) for series in judged_series(tree, maxent, variables))
         problems = list(mixing_problems(table, chains, draws))
         if maxent is not None:
             constraints = constraint_table(posterior, maxent)
             problems += constraint_problems(constraints)
-            rows = table.index.union(constraints.index, sort=False)
+            rows = [*table.index.difference(constraints.index, sort=False), *constraints.index]
             table = constraints.combine_first(table).loc[rows]
 
     statistics: Any = tree.children.get("sample_stats", {})

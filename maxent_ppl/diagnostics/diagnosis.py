@@ -19,7 +19,8 @@ class Diagnosis:
         problems: What is wrong, in plain words, each with its remedy.
         table: One row per quantity: ``mean``, ``sd``, ``mcse``, ``r_hat``, ``ess_bulk``,
             ``ess_tail``, the ``flips`` of a discrete one, and for a constraint its ``target`` and
-            ``z = (mean - target) / mcse``. NaN marks a column that does not apply.
+            ``z = (mean - target) / mcse``. NaN marks a column that does not apply. A constraint's
+            ``mcse`` is scaled up where exact draws are more spread than the chain's.
         divergences: Their number, or None if the kernel reports none that mean anything.
         bfmi: The lowest of any chain, or None likewise.
     """
@@ -40,7 +41,9 @@ class Diagnosis:
 
     @property
     def headline(self) -> str:
-        return "The chains converged." if self.ok else "The chains did not converge."
+        if self.ok:
+            return "The chains converged."
+        return "The chains did not converge to the intended distribution."
 
     @property
     def evidence(self) -> str:

@@ -1,10 +1,12 @@
 """The scalar series that are judged."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from .. import checks
 from ..checks import Floats
 from ..errors import InputError
 from ..fits import listed, posterior_of
@@ -25,9 +27,14 @@ class Series(NamedTuple):
     latent: bool = False
 
 
-def judged_series(fit: xr.DataTree, maxent: MaxEnt | None) -> list[Series]:
-    """A posterior's invariant summaries; for any other fit, its variables and their squares."""
-    posterior, summaries = posterior_of(fit), listed(fit, "summaries")
+def judged_series(
+    fit: xr.DataTree, maxent: MaxEnt | None, variables: Sequence[str] | None = None
+) -> list[Series]:
+    """The `variables`, or a posterior's summaries; otherwise every variable and its square."""
+    posterior = posterior_of(fit)
+    summaries = [variables] if isinstance(variables, str) else variables or listed(fit, "summaries")
+    for name in summaries:
+        checks.choice(name, "variable", [str(known) for known in posterior.data_vars])
     latent = summaries or listed(fit, "latent")
     if "latent" not in posterior.attrs:  # a fit from elsewhere does not say
         latent = [str(name) for name in posterior.data_vars]

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ..errors import warn
+from ..errors import InputError, warn
 from ..gains.general import GeneralLaw
 from ..gains.symmetric import Form, SymmetricLaw, totals_of
 from ..maxent import MaxEnt
@@ -76,6 +76,7 @@ def neuron(multipliers: Multipliers, marginalize: bool = True) -> dict[str, Arra
     contexts = numpyro.plate("context", len(multipliers.strides))
     if multipliers.gain_kind == "fixed":  # p(D) is given, so there is no potential
         index = numpyro.sample("neuron", dist.DiscreteUniform(0, len(multipliers.gaps) - 1))
+        _require_one_neuron(index, ndim=0)
         with contexts:
             D = numpyro.deterministic("D", jnp.asarray(multipliers.fixed_gains)[index])
         gap = jnp.asarray(multipliers.gaps)[index]
@@ -83,6 +84,7 @@ def neuron(multipliers: Multipliers, marginalize: bool = True) -> dict[str, Arra
         binary = multipliers.gain_kind == "binary"
         with contexts:
             D = numpyro.sample("D", dist.Bernoulli(0.5) if binary else dist.Uniform(0.0, 1.0))
+        _require_one_neuron(D, ndim=1)
         gap = multipliers.gap(D)
         numpyro.factor("potential", -0.5 * jnp.log(gap))
     drive = multipliers.drive(D)
@@ -97,6 +99,14 @@ def neuron(multipliers: Multipliers, marginalize: bool = True) -> dict[str, Arra
         inputs = output * drive + numpyro.sample("I_noise", dist.Normal())
         values["I"] = numpyro.deterministic("I", inputs / jnp.sqrt(2 * multipliers.beta))
     return values
+
+
+def _require_one_neuron(site: Array, ndim: int) -> None:
+    if jnp.ndim(site) > ndim:
+        raise InputError(
+            "This model describes one neuron, and cannot run inside a plate or be enumerated. "
+            "For several neurons, call it once for each under numpyro.handlers.scope."
+        )
 
 
 class NeuronModel:
@@ -119,3 +129,6 @@ class NeuronModel:
                 "float32 can place them. Use run_mcmc, or sample within jax.enable_x64(True)."
             )
         return neuron(self._multipliers, self.marginalize)
+
+    def __repr__(self) -> str:
+        return f"{self.maxent!r}.model(marginalize={self.marginalize})"

@@ -48,12 +48,11 @@ def run_mcmc(
     """
     checks.choice(kernel, "kernel", KERNELS)
     schedule = Schedule.checked(chains, draws, warmup, thin, seed)
-    if checks.positive(target_accept, "target_accept") >= 1:
-        raise InputError(f"target_accept must be below 1, not {target_accept}. Try 0.95.")
+    target_accept = checks.probability(target_accept, "target_accept")
     if isinstance(model, NeuronModel) and model.marginalize:
         model = model.maxent
     if isinstance(model, MaxEnt):
-        return _run_maxent(model, kernel, schedule, float(target_accept), progress)
+        return _run_maxent(model, kernel, schedule, target_accept, progress)
     if not callable(model):
         raise InputError(
             f"run_mcmc needs a MaxEnt from solve, or a NumPyro model, not {type(model).__name__}."
@@ -65,9 +64,7 @@ def run_mcmc(
     settings = _settings(kernel, schedule, target_accept)
     groups = {"maxent": model.maxent.to_datatree()} if isinstance(model, NeuronModel) else {}
     latent = sites.discrete + sites.continuous
-    return build_fit(
-        values, sites.dims, statistics, settings, latent=latent, summaries=(), **groups
-    )
+    return build_fit(values, sites.dims, statistics, settings, latent=latent, **groups)
 
 
 def _run_maxent(

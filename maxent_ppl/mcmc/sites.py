@@ -1,5 +1,6 @@
 """What a NumPyro model contains, read from one trace of it."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -23,6 +24,13 @@ class Sites:
 
     @classmethod
     def of(cls, model: Callable[[], Any]) -> Self:
+        try:
+            inspect.signature(model).bind()
+        except TypeError as error:
+            raise InputError(
+                f"run_mcmc calls the model with no arguments, so it is {error}. Bind them with "
+                "functools.partial(model, ...)."
+            ) from None
         with jax.enable_x64(True):
             seeded = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_sample)
             trace = handlers.trace(seeded).get_trace()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import checks
 from ..diagnostics.diagnosis import Diagnosis
 from ..diagnostics.quantities import judged_series
 from ..errors import InputError
@@ -69,7 +70,7 @@ def _each(
 
 def plot_constraints(diagnosis: Diagnosis, *, axes: Any = None) -> NDArray[Any]:
     """How far each constraint's sampled value lies from its target, in MCSE."""
-    z = diagnosis.constraints["z"]
+    z = checks.instance(diagnosis, "diagnosis", Diagnosis, "diagnose").constraints["z"]
     if z.empty:
         raise InputError("This diagnosis has no constraints. Diagnose a fit of a MaxEnt.")
     row = axes_for(axes, panel=(7.0, 2.6))[0]

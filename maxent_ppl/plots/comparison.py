@@ -53,7 +53,7 @@ def plot_identity(
         margin = max(0.08 * (high - low), 0.01)
         ends = low - margin, high + margin
         ax.plot(ends, ends, color=BLACK, linewidth=0.8, linestyle="--", zorder=0)
-        ax.set(xlim=ends, ylim=ends, xlabel="Maximum entropy", box_aspect=1)
+        ax.set(xlim=ends, ylim=ends, xlabel="MaxEnt prediction", box_aspect=1)
         ax.set_title(label_of(name), fontsize="medium")
         ax.locator_params(nbins=4)
     row[0].set_ylabel("Observed")

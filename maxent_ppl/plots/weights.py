@@ -11,7 +11,7 @@ from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike, NDArray
 
 from .. import checks
-from ..maxent import MaxEnt
+from ..maxent import MaxEnt, require_maxent
 from ..network import Network
 from ..populations import Grouping, Indices, PopulationMoments
 from ..task import require_matching
@@ -50,11 +50,14 @@ def plot_weights(
     palette = np.array([POPULATION_COLOURS[label] for label in grouping.labels])
     colours = palette[grouping.membership(network.gains[shown])]
     reach = 1.05 * np.abs(weights).max(0)
+    dots = {"s": 4, "alpha": 0.45} if len(shown) > 1000 else {"s": 9, "alpha": 0.75}
     for ax, (i, j) in zip(row, planes(grouping), strict=True):
-        ax.scatter(*weights.T[[i, j]], c=colours, s=4, alpha=0.45, linewidths=0, rasterized=True)
+        ax.scatter(*weights.T[[i, j]], c=colours, linewidths=0, rasterized=True, **dots)
         ax.update_datalim([-reach[[i, j]], reach[[i, j]]])
     if maxent is not None:
-        require_matching(maxent.task, network.contexts, network.inputs, "The network")
+        require_matching(
+            require_maxent(maxent).task, network.contexts, network.inputs, "The network"
+        )
         _draw_ellipses(row, maxent.population_moments(**vars(grouping)))
     return row
 
@@ -69,6 +72,8 @@ def plot_ellipses(
     legend: bool = True,
 ) -> NDArray[Any]:
     """Each population's covariance as an ellipse at 2 standard deviations."""
+    if not isinstance(source, Network):
+        require_maxent(source)
     moments = source.population_moments(by, split=split, inputs=inputs)
     row = _prepare(moments.grouping, axes, legend)
     _draw_ellipses(row, moments)

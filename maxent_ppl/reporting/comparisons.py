@@ -11,6 +11,8 @@ from ..formatting import describe
 from ..plots.comparison import identity_statistics
 from ..plots.psychometric import draw_curves
 from ..plots.style import axes_for
+from ..errors import InputError
+from ..plots.weights import planes, population_legend
 from .networks import weights_picture
 from .page import Page, Picture, Section, Table, Verdict, facts, picture, table
 
@@ -33,14 +35,9 @@ def comparison_page(comparisons: Mapping[str, Comparison]) -> Page:
 
 
 def _side_by_side(comparisons: Mapping[str, Comparison]) -> Section:
-    first_name, first = next(iter(comparisons.items()))
-    sample = first.maxent.sample(min(first.network.neurons, 5000))
-    title = f"MaxEnt, matched to: {first_name}."
-    parts: list[Picture | Table] = [weights_picture(sample, first.maxent, first.grouping, title)]
     summary = []
     columns: dict[str, pd.Series] = {}
     for name, one in comparisons.items():
-        parts.append(weights_picture(one.network, one.maxent, one.grouping, f"{name}."))
         summary.append(
             {
                 "source": name,
@@ -52,10 +49,35 @@ def _side_by_side(comparisons: Mapping[str, Comparison]) -> Section:
             }
         )
         rows = one.table.set_index(["statistic", "population"])
-        columns |= {name: rows["observed"], f"MaxEnt for: {name}": rows["predicted"]}
+        columns |= {name: rows["observed"], f"MaxEnt ({name})": rows["predicted"]}
     values = pd.concat(columns, axis=1).round(3).reset_index()
     caption = "Each route ends at its own weight scale, so each has its own prediction."
-    return Section("Side by side", [table(pd.DataFrame(summary)), *parts, table(values, caption)])
+    parts = table(pd.DataFrame(summary)), _weights_side_by_side(comparisons), table(values, caption)
+    return Section("Side by side", parts)
+
+
+def _weights_side_by_side(comparisons: Mapping[str, Comparison]) -> Picture:
+    first_name, first = next(iter(comparisons.items()))
+    if len({len(planes(one.grouping)) for one in comparisons.values()}) > 1:
+        raise InputError("These comparisons report different inputs. Write a report for each.")
+    columns = [("MaxEnt", first.maxent.sample(min(first.network.neurons, 5000)), first)]
+    columns += [(name, one.network, one) for name, one in comparisons.items()]
+
+    def draw(axes: Any) -> None:
+        for row in axes:
+            for ax in row[1:]:
+                ax.sharex(row[0])
+                ax.sharey(row[0])
+        for column, (name, network, one) in zip(axes.T, columns, strict=True):
+            plots.plot_weights(network, one.maxent, **vars(one.grouping), axes=column, legend=False)
+            column[0].set_title(name, parse_math=False)
+        population_legend(axes[0, -1], first.grouping)
+
+    caption = (
+        f"One network of each kind; the MaxEnt one has the moments of “{first_name}”. Ellipses are "
+        "each one's maximum-entropy prediction at two standard deviations."
+    )
+    return picture(draw, caption, len(columns), rows=len(planes(first.grouping)))
 
 
 def _sections(comparison: Comparison, with_weights: bool) -> list[Section]:

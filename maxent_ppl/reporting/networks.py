@@ -12,15 +12,15 @@ from .page import Page, Picture, Section, Verdict, facts, picture, table
 
 
 def weights_picture(
-    network: Network, maxent: MaxEnt | None, grouping: Grouping | None = None, title: str = ""
+    network: Network, maxent: MaxEnt | None, grouping: Grouping | None = None
 ) -> Picture:
     grouping = grouping or Grouping.checked((network.contexts, network.inputs))
-    caption = f"{title} Each dot is a neuron, coloured by its gains."
+    caption = "Each dot is a neuron, coloured by its gains."
     if maxent is not None:
         caption += " Ellipses are the maximum-entropy prediction at two standard deviations."
     return picture(
         lambda axes: plots.plot_weights(network, maxent, **vars(grouping), axes=axes),
-        caption.strip(),
+        caption,
         len(planes(grouping)),
     )
 

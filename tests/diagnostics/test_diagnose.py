@@ -78,6 +78,9 @@ def test_a_gain_that_flips_once_a_chain(fit):
 
 def test_chains_that_disagree(fit):
     fit["posterior"]["I"].values[0, :, 1] += 1
+    assert mp.diagnose(
+        foreign(x=fit["posterior"]["w"].values, y=np.ones((4, 1000))), variables="x"
+    ).ok
     assert "I[1]" in problems(fit).split(": the chains disagree")[0]
 
 

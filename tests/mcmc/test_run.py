@@ -146,6 +146,11 @@ def as_event():
     numpyro.sample("D", dist.Bernoulli(0.5).expand([2]).to_event(1))
 
 
+def in_a_plate():
+    with numpyro.plate("neurons", 2, dim=-2):
+        BINARY.model(marginalize=False)()
+
+
 def impossible():
     numpyro.sample("x", dist.Bernoulli(0.5))
     numpyro.factor("never", -np.inf)
@@ -166,6 +171,8 @@ def impossible():
         (BINARY.task, {}, "needs a MaxEnt"),
         (BINARY.model, {}, r"maxent.model\(\)"),
         (as_event, {}, "to_event"),
+        (in_a_plate, {}, "one neuron"),
+        (lambda data: None, {}, "functools.partial"),
         (impossible, {}, "zero or NaN"),
     ],
 )

@@ -138,7 +138,7 @@ def test_absent_torch_is_explained(path, monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", None)
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("archive/data.pkl", b"")
-    with pytest.raises(mp.InputError, match=r"pip install 'maxent-ppl\[torch\]'"):
+    with pytest.raises(mp.InputError, match=r"pip install 'torch"):
         mp.read_arrays(path)
 
 

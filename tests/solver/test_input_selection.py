@@ -1,5 +1,6 @@
 import pickle
 
+import jax
 import numpy as np
 import oracles
 import pytest
@@ -169,3 +170,8 @@ def test_next_to_the_bound_it_is_right_or_refuses(K, gains):
 def test_bad_arguments(arguments, message):
     with pytest.raises(mp.InputError, match=message):
         mp.solve(mp.input_selection(2), **arguments)
+
+
+def test_a_gradient_is_refused_rather_than_zero():
+    with pytest.raises(mp.InputError, match="cannot be differentiated"):
+        jax.grad(lambda variance: solve(2, variance).alpha)(2.0)
