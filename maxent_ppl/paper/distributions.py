@@ -114,8 +114,6 @@ def binary_against_continuous() -> Drawing:
             style = {"linestyle": "-" if population == "(1)" else "--", **styles.get(K, LARGE_K)}
             for ax, name in zip(row, STATISTICS, strict=True):
                 ax.plot(points["weight_scale"], points[name], **style)
-        for ax in row:
-            ax.update_datalim([(scales[0], 0)], updatey=False)
         layout.statistic_axes(row, layout.WEIGHT_SCALE, (2, 5, 10, 20, 50))
         row[0].set_ylabel(f"{gains.capitalize()} gains")
         layout.letter(row, letters)

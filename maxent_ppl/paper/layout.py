@@ -90,8 +90,10 @@ def legend(figure: Figure, keys: Sequence[Artist]) -> None:
 
 
 def log_axis(ax: Axes, label: str, ticks: Sequence[float]) -> None:
-    """A logarithmic x axis with plain numbers."""
+    """A logarithmic x axis with plain numbers, that spans the ticks whatever was drawn."""
+    ax.update_datalim([(tick, 0) for tick in ticks], updatey=False)
     ax.set(xscale="log", xlabel=label)
+    ax.autoscale(axis="x")
     ax.xaxis.set_major_locator(FixedLocator(ticks))
     ax.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
 

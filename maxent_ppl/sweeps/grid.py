@@ -24,12 +24,6 @@ def _stimuli(value: Any, _: str) -> int:
     return checked_stimuli(value)
 
 
-def _probability(value: Any, name: str) -> float:
-    if (probability := checks.positive(value, name)) >= 1:
-        raise InputError(f"{name} must be below 1, not {probability}. Try 0.95.")
-    return probability
-
-
 _neurons = partial(checks.count, maximum=limits.MAX_NEURONS)
 _OPTIONS: dict[str, dict[str, Callable[[Any, str], Any]]] = {
     "train": {
@@ -49,7 +43,7 @@ _OPTIONS: dict[str, dict[str, Callable[[Any, str], Any]]] = {
         "warmup": partial(checks.count, minimum=0, maximum=limits.MAX_DRAWS),
         "thin": partial(checks.count, maximum=limits.MAX_DRAWS),
         "stimuli": _stimuli,
-        "target_accept": _probability,
+        "target_accept": checks.probability,
     },
 }
 

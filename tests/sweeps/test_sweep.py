@@ -265,8 +265,9 @@ def test_the_command(tmp_path, capsys, options, status, printed):
 
 def test_an_unguarded_script_needs_no_dask(tmp_path):
     script = """
-import sys
-sys.modules["dask"] = sys.modules["distributed"] = None
+from importlib.machinery import PathFinder
+find = PathFinder.find_spec
+PathFinder.find_spec = lambda name, *a: None if name in ("dask", "distributed") else find(name, *a)
 import maxent_ppl as mp
 print(mp.sweep([2, 3], 2, out="results", methods="maxent").converged.sum().item())
 mp.sweep(2, 2, methods="maxent", scheduler="anything")
