@@ -1,1 +1,1 @@
-"""Each case beside its baseline. Run them with `make bench`; docs/performance.md has the results."""
+"""Each case beside its baseline: `make bench`. docs/performance.md has the results."""

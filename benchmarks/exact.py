@@ -60,7 +60,7 @@ def _against_metropolis(contexts: int, factor: float) -> str:
         return worth(run.result) / run.seconds
 
     best = max(product((0.3, 1.0, 3.0), (4, 256)), key=rate)
-    metropolis.clear_cache()
+    jax.clear_caches()
     name = f"Exact draws of Q, continuous, K = {contexts}, σ² at {factor} × the bound"
     return race(name, partial(maxent.sample, _NEURONS), partial(walk, *best), 10, worth=worth)
 

@@ -23,7 +23,7 @@ def plain_model(gain: dist.Distribution, contexts: int, a: float, k: float) -> N
 
 
 def stock_sampler(kernel: Any, site: str, **schedule: int) -> Callable[[int], Any]:
-    """One reused `MCMC`. Its chains run in turn, as they do with NumPyro's default of one device."""
+    """One reused `MCMC`. Its chains run in turn, as with NumPyro's default of one device."""
     mcmc = MCMC(kernel, chain_method="sequential", progress_bar=False, **schedule)
 
     def run(seed: int) -> Any:

@@ -78,7 +78,7 @@ def _tuned(
             ):
                 good.append((int(steps), rate, arguments))
         if good:
-            adam.clear_cache()  # so that its compilation is reported
+            jax.clear_caches()  # so that its compilation is reported
             return min(good)[2]
     raise RuntimeError("The baseline did not reach the accuracy.")
 

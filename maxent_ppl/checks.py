@@ -15,8 +15,20 @@ Floats = NDArray[Any]  # float64; NumPy's stubs lose the precision in arithmetic
 T = TypeVar("T")
 
 
+def scalar(value: Any, name: str) -> Any:
+    """The Python number in a 0-d array of any library; any other value as it is."""
+    if "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer):
+        # Its number could be read, but any gradient through it would silently be 0.
+        raise InputError(
+            f"{name} is being traced by JAX, and this function cannot be differentiated or "
+            "compiled. For a differentiable likelihood, see models/infer_scale.py."
+        )
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
 def count(value: Any, name: str, *, minimum: int = 1, maximum: int | None = None) -> int:
     """A whole number within limits."""
+    value = scalar(value, name)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     if maximum is not None and int(value) > maximum:
@@ -26,13 +38,7 @@ def count(value: Any, name: str, *, minimum: int = 1, maximum: int | None = None
 
 def positive(value: Any, name: str) -> float:
     """One finite number above zero."""
-    if "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer):
-        # Its number could be read, but any gradient through it would silently be 0.
-        raise InputError(
-            f"{name} is being traced by JAX, and this function cannot be differentiated or "
-            "compiled. For a differentiable likelihood, see models/infer_scale.py."
-        )
-    number = value.item() if getattr(value, "shape", None) == () else value
+    number = scalar(value, name)
     if isinstance(number, bool) or not isinstance(number, int | float) or not 0 < number < np.inf:
         raise InputError(f"{name} must be a finite number above 0, not {number!r}.")
     if not 1 / MAX_MAGNITUDE <= number <= MAX_MAGNITUDE:
@@ -69,6 +75,8 @@ def instance(value: Any, name: str, kind: type[T], source: str) -> T:
 
 def finite(values: ArrayLike, name: str) -> Floats:
     """An array of finite real numbers, of any shape. It may share memory with `values`."""
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked entries. Fill them in or remove them.")
     try:
         array = np.asarray(values)
         if array.dtype.kind in "cUSmM":

@@ -17,7 +17,7 @@ from .gains.law import Achieved, GainLaw
 from .gains.symmetric import SymmetricLaw, exact_form
 from .network import Network
 from .populations import Grouping, Indices, PopulationMoments
-from .results import Settings, assign, same_contents, tree_of
+from .results import Settings, assign, relock, same_contents, tree_of
 from .seeds import Seed
 from .task import Task, two_valued_matrix
 
@@ -294,13 +294,15 @@ class MaxEnt:
         if self.gain_kind == "fixed":
             variables["fixed_gains"] = (("fixed_neuron", "context"), self.gains)
         attrs = {"gains": self.gain_kind, "settings": Settings(self.settings).json}
-        return tree_of(variables, attrs, {"task": self.task.to_datatree()})
+        # One flat group, since ArviZ 0.23 drops nested ones.
+        task = self.task.to_datatree().data_vars
+        return tree_of(variables | {str(name): task[name] for name in task}, attrs)
 
     @classmethod
     def from_datatree(cls, tree: "xr.DataTree") -> Self:
         kind, data = tree.attrs["gains"], tree.to_dataset(inherit=False)
         return cls(
-            Task.from_datatree(tree.children["task"]),
+            Task.from_datatree(tree),
             data["fixed_gains"].values.copy() if kind == "fixed" else kind,
             data["output_variance"].item(),
             data["input_variance"].values.copy(),
@@ -313,6 +315,7 @@ class MaxEnt:
         )
 
     __eq__ = same_contents
+    __setstate__ = relock
 
     def __repr__(self) -> str:
         return (

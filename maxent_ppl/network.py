@@ -12,7 +12,7 @@ from .activations import activation_named
 from .checks import Floats
 from .errors import InputError
 from .populations import Grouping, Indices, PopulationMoments
-from .results import Settings, assign, same_contents, tree_of
+from .results import Settings, assign, relock, same_contents, tree_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -175,6 +175,7 @@ class Network:
         return cls(**arrays, activation=tree.attrs.get("activation"), settings=Settings.of(tree))
 
     __eq__ = same_contents
+    __setstate__ = relock
 
     def __repr__(self) -> str:
         return (

@@ -149,7 +149,7 @@ class PopulationMoments:
 def _indices(given: Indices, name: str, length: int, default: int) -> tuple[int, ...]:
     if given is None:
         return tuple(range(default))
-    chosen = np.atleast_1d(given)
+    chosen = np.atleast_1d(given) if checks.finite(given, name).size else np.array([])
     if (
         chosen.dtype.kind not in "iu"
         or chosen.ndim != 1

@@ -44,13 +44,23 @@ class Settings(Mapping[str, Any]):
 
 
 def _plain(value: Any) -> Any:
-    return dict(value) if isinstance(value, Mapping) else np.asarray(value).tolist()
+    if isinstance(value, Mapping):
+        return dict(value)
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else str(value)
 
 
 def assign(frozen: object, **fields: Any) -> None:
     """Set the fields of a frozen dataclass while it is being built."""
     for name, value in fields.items():
         object.__setattr__(frozen, name, value)
+
+
+def relock(frozen: object, state: dict[str, Any]) -> None:
+    """A `__setstate__` that keeps arrays read-only, which pickling and copying would undo."""
+    for value in state.values():
+        if isinstance(value, np.ndarray):
+            value.setflags(write=False)
+    assign(frozen, **state)
 
 
 def same_contents(left: Storable, right: Any) -> bool:

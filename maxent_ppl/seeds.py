@@ -1,11 +1,12 @@
 """Seeds. An int and the JAX key made from it give the same result."""
 
-import numbers
+import sys
 import zlib
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from .checks import scalar
 from .errors import InputError
 
 if TYPE_CHECKING:
@@ -16,19 +17,15 @@ Seed: TypeAlias = "int | np.integer | jax.Array"
 
 def as_int(seed: Seed) -> int:
     """The seed as one non-negative integer, which is how results record it."""
-    if isinstance(seed, numbers.Integral) and not isinstance(seed, bool):
-        if int(seed) >= 0:
-            return int(seed)
-    elif hasattr(seed, "dtype") and hasattr(seed, "shape"):
-        import jax
-
-        typed = jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
-        if typed or (seed.dtype == np.uint32 and seed.shape == (2,)):
-            words = np.asarray(jax.random.key_data(seed))
-            if words.ndim == 1:
-                return int.from_bytes(words.astype(">u4").tobytes())
-        elif seed.shape == () and seed.dtype.kind in "iu":
-            return as_int(int(seed))
+    value: Any = seed
+    if (jax := sys.modules.get("jax")) and isinstance(value, jax.Array):
+        typed = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        value = np.asarray(jax.random.key_data(value) if typed else value)
+    if isinstance(value, np.ndarray) and value.dtype == np.uint32 and value.ndim == 1:
+        return int.from_bytes(value.astype(">u4").tobytes())
+    value = scalar(value, "seed")
+    if isinstance(value, int) and not isinstance(value, bool) and value >= 0:
+        return value
     raise InputError(f"seed must be a whole number of at least 0, or one JAX key, not {seed!r}.")
 
 

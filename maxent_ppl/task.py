@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from . import checks, limits
 from .checks import Floats
 from .errors import InputError
-from .results import assign, tree_of
+from .results import assign, relock, tree_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -91,6 +91,8 @@ class Task:
 
     def _identity(self) -> tuple[Any, ...]:
         return self.contexts, self.inputs, self.symmetry or tuple(self.target.flat)
+
+    __setstate__ = relock
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Task) and self._identity() == other._identity()

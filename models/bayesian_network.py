@@ -45,7 +45,7 @@ def main(seed: int = 0) -> xr.DataTree:
 
     limit = mp.posterior_limit(task, PRIOR_VARIANCE, TEMPERATURE, gains="continuous")
     for name in SUMMARIES:
-        mean = fit["posterior"][name].mean(["chain", "draw"]).values
+        mean = fit["posterior"].dataset[name].mean(["chain", "draw"]).values
         print(f"\n{name}\n  {NEURONS} neurons: {mean.ravel().round(2)}")
         print(f"  wide limit:  {np.ravel(getattr(limit, name)).round(2)}")
     return fit

@@ -1,3 +1,4 @@
+import copy
 import dataclasses
 import tracemalloc
 
@@ -108,6 +109,8 @@ def test_it_is_immutable(maxent):
         maxent.alpha = 1.0
     with pytest.raises(ValueError, match="read-only"):
         maxent.beta[0] = 1.0
+    with pytest.raises(ValueError, match="read-only"):
+        copy.deepcopy(maxent).beta[0] = 1.0
 
 
 def test_the_residual_is_measured_from_the_multipliers(maxent):

@@ -13,10 +13,9 @@ from jax import Array
 
 from .. import checks, seeds
 from ..checks import Floats
+from ..solver.arguments import GAIN_KINDS
 from ..training.loss import FUNCTIONS
 from ..training.stimuli import spread_stimuli
-
-GAINS = ("binary", "continuous")
 
 
 def gain_modulated(
@@ -33,7 +32,7 @@ def gain_modulated(
     """
     contexts, inputs = target.shape
     w, I = _weights(neurons, inputs, prior_variance)
-    binary = checks.choice(gains, "gains", GAINS) == "binary"
+    binary = checks.choice(gains, "gains", GAIN_KINDS) == "binary"
     gain = dist.Bernoulli(0.5) if binary else dist.Uniform()
     D = numpyro.sample("D", gain.expand([neurons, contexts]))
     error = jnp.sum((_record(w, I, D)["coupling"] - target) ** 2)

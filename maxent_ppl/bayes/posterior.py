@@ -15,6 +15,7 @@ from ..mcmc.chains import Recipe, Sampler, Schedule
 from ..network import Network
 from ..results import tree_of
 from ..seeds import Seed
+from ..solver.arguments import GAIN_KINDS
 from ..task import Task, require_matching, require_task
 from ..training.loss import BLOCK
 from ..training.stimuli import checked_stimuli
@@ -23,10 +24,11 @@ from .gibbs import NetworkGibbs
 from .nuts import nuts_recipe
 
 _LINEAR = "gain-modulated"
-_SUMMARIES = ("output_variance", "input_variance", "coupling")
+_SUMMARIES = ("output_variance", "input_variance", "coupling", "gain_products")
 _DIMS = {
     "input_variance": ["input"],
     "coupling": ["context", "input"],
+    "gain_products": ["context", "other_context"],
     "w": ["neuron"],
     "I": ["neuron", "input"],
     "D": ["neuron", "context"],
@@ -70,15 +72,15 @@ def bayesian_posterior(
 
     Returns:
         A tree for `diagnose`, `compare`, `report` and ArviZ. Its ``posterior`` holds
-        ``output_variance``, ``input_variance`` and ``coupling``, and the weights ``w``, ``I``,
-        ``D`` and, for non-linear networks, ``H``.
+        ``output_variance``, ``input_variance``, ``coupling`` and ``gain_products``, and the
+        weights ``w``, ``I``, ``D`` and, for non-linear networks, ``H``.
     """
     require_task(task)
     neurons = checks.count(neurons, "neurons", maximum=limits.MAX_NEURONS)
     prior_variance = checks.positive(prior_variance, "prior_variance")
     temperature = checks.positive(temperature, "temperature")
     linear = checks.choice(network, "network", [_LINEAR, *ACTIVATIONS]) == _LINEAR
-    checks.choice(gains, "gains", models.GAINS)
+    checks.choice(gains, "gains", GAIN_KINDS)
     target_accept = checks.probability(target_accept, "target_accept")
     schedule = Schedule.checked(chains, draws, warmup, thin, seed)
     schedule.require_memory(neurons * (1 + task.inputs + (1 if linear else 2) * task.contexts))
@@ -101,6 +103,9 @@ def bayesian_posterior(
         sampler = _nuts(neurons, network, target_accept)
 
     values, statistics = sampler.run(args, schedule, progress, start)
+    # The populations' sizes can stay stuck while the weights' moments mix.
+    D = values["D"]
+    values["gain_products"] = np.einsum("...nc,...nd->...cd", D, D, dtype=float) / neurons
     if not all(np.isfinite(values[name]).all() for name in _SUMMARIES):
         raise ConvergenceError(
             "The posterior is too narrow beside the prior for float64. Raise temperature, or "

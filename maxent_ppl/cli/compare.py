@@ -1,20 +1,13 @@
 """``maxent-ppl compare``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-import typer
 from typer import Argument, Option
 
 from ..errors import InputError
 from . import options as o
-from .output import Output, shows_progress
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from ..comparison.result import Comparison
-    from ..task import Task
+from .output import shows_progress
 
 
 def _role(meaning: str) -> Any:
@@ -36,9 +29,10 @@ def compare(
     by: Annotated[
         str | None, Option(help="The contexts, from 0, that define populations, such as 0,1.")
     ] = None,
+    inputs: Annotated[str | None, Option(help="The inputs, from 0, to report.")] = None,
     split: Annotated[float | None, Option(help="The gain above which a neuron is on.")] = None,
     replicates: Annotated[int, Option(help="Of the bootstrap.")] = 199,
-    surrogates: Annotated[int, Option(help="Surrogates and Gaussian controls to score.")] = 8,
+    surrogates: Annotated[int, Option(help="Surrogates and Gaussian controls to score.")] = 4,
     seed: o.Seed = 0,
     out: o.Out = None,
     progress: o.Progress = None,
@@ -73,6 +67,7 @@ def compare(
     train networks and sample the posterior. Writes report.html, and the numbers as .nc and .csv.
     """
     from ..comparison.null import GAINS
+    from .studies import compare_files, compare_routes
 
     reading = o.given(
         output_weights=output_weights,
@@ -103,6 +98,7 @@ def compare(
         match=match,
         gains=None if "gains" in reading else gains,
         by=by and o.numbers(by, "--by", int),
+        inputs=inputs and o.numbers(inputs, "--inputs", int),
         split=split,
         replicates=replicates,
         surrogates=surrogates,
@@ -111,98 +107,6 @@ def compare(
     )
     if files:
         task = None if contexts is None and target is None else o.task_of(contexts, target)
-        _compare_files(files, task, reading | o.given(activation=activation), test, out)
+        compare_files(files, task, reading | o.given(activation=activation), test, out)
     else:
-        _compare_routes(o.task_of(contexts, target), activation or "relu", test, out, **making)
-
-
-def _compare_files(
-    files: list[Path], task: "Task | None", reading: dict, test: dict, out: Path | None
-) -> None:
-    from ..comparison.compare import compare
-    from ..network import Network
-    from ..readers.networks import read_network
-    from ..reporting.comparisons import comparison_page
-    from ..storage.netcdf import is_saved_result, load
-    from ..task import input_selection
-
-    output = Output(out, "report.html", "comparison.nc", "comparison.csv")
-    sources: list[Any] = [
-        load(file) if is_saved_result(file) and not reading else read_network(file, **reading)
-        for file in files
-    ]
-    first = sources[0]
-    if task is None and type(first) is Network and first.contexts == first.inputs:
-        task = input_selection(first.contexts)
-        print(f"Taking the task to be {task!r}. For another, give --target.\n")
-    comparison = compare(sources if len(sources) > 1 else first, task, **test)
-    print(comparison)
-    if output:
-        name = ", ".join(file.name for file in files[:3]) + ", …" * (len(files) > 3)
-        page, table = comparison_page({name: comparison}), _numbers({name: comparison})
-        output.write({"report.html": page, "comparison.nc": comparison, "comparison.csv": table})
-
-
-def _compare_routes(
-    task: "Task",
-    activation: str,
-    test: dict,
-    out: Path | None,
-    variance: float = 2.0,
-    networks: int = 3,
-    neurons: int = 5000,
-    posterior_neurons: int = 200,
-    temperature: float = 0.1,
-    draws: int = 1000,
-) -> None:
-    from .. import checks
-    from ..bayes.posterior import bayesian_posterior
-    from ..comparison.compare import check_options, compare
-    from ..populations import Grouping
-    from ..reporting.comparisons import comparison_page
-    from ..training.train import train
-
-    check_options(test["match"], test["replicates"], test["surrogates"], test.get("gains", "auto"))
-    Grouping.checked((task.contexts, task.inputs), test.get("by"), test.get("split", 0.5))
-    checks.choice(activation, "activation", ("relu", "erf", "tanh"))
-    for name, count in (("neurons", neurons), ("posterior_neurons", posterior_neurons)):
-        checks.count(count, name, minimum=8)
-    saved = [f"network-{number}.nc" for number in range(checks.count(networks, "networks"))]
-    saved += ["posterior.nc", "comparison-trained.nc", "comparison-posterior.nc"]
-    output = Output(out, "report.html", "comparison.csv", *saved)
-    seed, progress = test["seed"], test["progress"]
-    posterior = bayesian_posterior(
-        task,
-        posterior_neurons,
-        variance,
-        temperature,
-        gains="binary" if activation == "relu" else "continuous",
-        seed=seed,
-        draws=draws,
-        progress=progress,
-    )
-    trained = [
-        train(task, neurons, variance, activation, seed + number, progress=progress)
-        for number in range(networks)
-    ]
-    comparisons = {
-        "Gradient descent": compare(trained, task, **test),
-        "Bayes": compare(posterior, task, **test),
-    }
-    print("\n\n".join(f"{name}\n{comparison}" for name, comparison in comparisons.items()))
-    if output:
-        results = dict(zip(saved, [*trained, posterior, *comparisons.values()], strict=True))
-        page, table = comparison_page(comparisons), _numbers(comparisons)
-        output.write({"report.html": page, "comparison.csv": table, **results})
-    if any(comparison.warnings for comparison in comparisons.values()):
-        raise typer.Exit(o.NOT_CONVERGED)
-
-
-def _numbers(comparisons: "dict[str, Comparison]") -> "pd.DataFrame":
-    import pandas as pd
-
-    tables = {
-        name: pd.concat([one.table, one.structure]).assign(slope=one.slope, p_value=one.p_value)
-        for name, one in comparisons.items()
-    }
-    return pd.concat(tables, names=["source"]).reset_index(level=0)
+        compare_routes(o.task_of(contexts, target), activation or "relu", test, out, **making)

@@ -1,7 +1,6 @@
 """`compare`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -20,9 +19,9 @@ from ..results import Settings
 from ..task import Task, require_matching, require_task
 from ..threads import one_blas_thread
 from . import bootstrap, intervals, performance, tables
+from .grouping import usable_grouping
 from .null import GAINS, MATCHES, NullModel
 from .result import Comparison
-from .splits import usable_split
 from .subjects import Subject, subject_of
 
 MIN_REPLICATES = 19  # the fewest that can give p = 0.05
@@ -55,32 +54,26 @@ def compare(
         gains: ``"binary"``, ``"continuous"``, or ``"fixed"`` at the network's own. ``"auto"`` is
             binary for binary gains and fixed for others.
         by, split, inputs: As in `MaxEnt.populations`. By default the split is 1/2, or the median
-            gain if that would leave a side nearly empty.
+            gain if that would leave a side nearly empty; and of more than three inputs, the two
+            that the contexts in `by` use most are reported.
         replicates: Networks drawn from the fit and refitted, for standard errors and p-values.
         surrogates: How many surrogates and Gaussian controls of a single network to score.
     """
     check_options(match, replicates, surrogates, gains)
     subject = subject_of(source)
     networks, first = subject.networks, subject.networks[0]
-    shape, seed = (first.contexts, first.inputs), seeds.as_int(seed)
+    seed = seeds.as_int(seed)
     checks.count(min(n.neurons for n in networks), "neurons", minimum=2 * MIN_NEURONS)
     task = _checked_task(subject, task, match)
     null = NullModel.chosen(networks, task if isinstance(task, Task) else None, match, gains)
-    grouping = Grouping.checked(shape, by, 0.5 if split is None else split, inputs)
-    notes, warnings = [*subject.notes, *null.notes()], list(subject.warnings)
-    if split is None:
-        grouping = replace(grouping, split=tuple(usable_split(first.gains, grouping.by)))
-        if set(grouping.split) != {0.5}:
-            cuts = " and ".join(f"{cut:.4g}" for cut in grouping.split)
-            notes.append(f"Most gains lie on one side of 1/2, so the split is the median: {cuts}.")
-
+    grouping, choices = usable_grouping(first, by, split, inputs)
+    notes = [*subject.notes, *null.notes(), *choices]
     if task is None:
         notes.append("No task was given, so nothing checks that the network performs one.")
-    elif subject.kind != "posterior" and (
-        complaint := performance.complaint(subject.original, task, seed)
-    ):
-        warn(complaint)
-        warnings.append(complaint)
+    warnings = (
+        *subject.warnings,
+        *([] if task is None else _check_performance(subject, task, seed)),
+    )
 
     measured = [bootstrap.measure(network, null, grouping) for network in networks]
     test = _test(subject, measured, null, grouping, replicates, seed, progress)
@@ -102,6 +95,7 @@ def compare(
         **vars(grouping),
         "interval": intervals.METHODS[subject.kind],
         "replicates": replicates,
+        "surrogates": surrogates,
         "seed": seed,
         "task": repr(task),
     }
@@ -113,10 +107,11 @@ def compare(
         tables.by_network_table(moments[0], measured),
         test.p_value,
         tuple(notes),
-        tuple(warnings),
+        warnings,
         Settings(settings),
         scores,
         psychometric,
+        task.target if isinstance(task, DecisionTask) else task,
     )
 
 
@@ -146,6 +141,16 @@ def _checked_task(
     if (task := subject.task if task is None else task) is not None:
         require_matching(require_task(task), original.contexts, original.inputs, "The network")
     return task
+
+
+def _check_performance(subject: Subject, task: Task | DecisionTask, seed: int) -> list[str]:
+    """Warn of the first network that fails its task. A posterior misses it by its temperature."""
+    members = {"ensemble": subject.networks, "posterior": []}.get(subject.kind, [subject.original])
+    for number, member in enumerate(members):
+        if complaint := performance.complaint(member, task, seed):
+            warn(complaint := f"Network {number}: " * (len(members) > 1) + complaint)
+            return [complaint]
+    return []
 
 
 def _test(

@@ -37,4 +37,6 @@ def interval(subject: Subject, observed: Floats, grouping: Grouping, seed: int) 
             return np.nanquantile(observed, _ENDS, axis=0)
         count = np.isfinite(observed).sum(0)
         error = np.nanstd(observed, axis=0, ddof=1) / np.sqrt(count)
-        return np.array([np.nanmean(observed, 0) + t.ppf(end, count - 1) * error for end in _ENDS])
+        ends = np.array([np.nanmean(observed, 0) + t.ppf(end, count - 1) * error for end in _ENDS])
+    ends[:, 0] = ends[:, 0].clip(0)  # the fractions
+    return ends.clip(-1, 1)

@@ -9,7 +9,7 @@ import numpy as np
 from .. import checks, limits
 from ..activations import is_binary
 from ..checks import Floats
-from ..errors import InputError
+from ..errors import InputError, NoSolutionError
 from ..maxent import MaxEnt
 from ..network import Network
 from ..solver.solve import solve
@@ -17,6 +17,15 @@ from ..task import Task
 
 MATCHES = ("realised", "task")
 GAINS = ("auto", "binary", "continuous", "fixed")
+
+
+def require_gains(gains: str, binary: bool) -> None:
+    """Refuse a null model under which the network's gains could not occur."""
+    if gains == ("continuous" if binary else "binary"):
+        raise InputError(
+            f"The network's gains are {'' if binary else 'not '}all 0 or 1, so they cannot be "
+            f"compared as {gains}. Use gains 'fixed' or 'auto'."
+        )
 
 
 @dataclass(frozen=True)
@@ -37,8 +46,7 @@ class NullModel:
     def chosen(cls, networks: Sequence[Network], task: Task | None, match: str, gains: str) -> Self:
         K, inputs = networks[0].contexts, networks[0].inputs
         binary = all(is_binary(network.gains) for network in networks)
-        if gains == "binary" and not binary:
-            raise InputError("The network's gains are not all 0 or 1. Use gains 'fixed' or 'auto'.")
+        require_gains(gains, binary)
         fits_dual = K * inputs <= limits.MAX_COUPLINGS
         enumerable = fits_dual and K <= limits.MAX_ENUMERATED_CONTEXTS
         may_average = inputs == K and (task is None or task.symmetry is not None)
@@ -58,12 +66,26 @@ class NullModel:
         inputs = np.mean([network.input_variance for network in networks], axis=0)
         for variance in (output, inputs.min()):
             checks.positive(variance, "The mean square of every kind of weight")
-        return solve(
-            self.task or self._realised(np.mean([n.coupling for n in networks], axis=0)),
-            gains=np.vstack([n.gains for n in networks]) if self.gains == "fixed" else self.gains,
-            output_variance=output,
-            input_variance=inputs.mean() if self.symmetric else inputs,
-        )
+        try:
+            return solve(
+                self.task or self._realised(np.mean([n.coupling for n in networks], axis=0)),
+                gains=np.vstack([n.gains for n in networks])
+                if self.gains == "fixed"
+                else self.gains,
+                output_variance=output,
+                input_variance=inputs.mean() if self.symmetric else inputs,
+            )
+        except NoSolutionError as error:
+            couplings = "the task's" if self.task else "its own"
+            remedy = "gains 'fixed'" if self.gains == "continuous" else "more neurons"
+            raise NoSolutionError(
+                f"No maximum-entropy distribution with {self.gains} gains has the network's weight "
+                f"scale, {np.sqrt(output * inputs.mean()):.4g}, and {couplings} couplings, which "
+                f"need {error.min_variance:.4g} ({error.cause}). "
+                f"Use match 'realised' with {remedy}.",
+                error.cause,
+                error.min_variance,
+            ) from None
 
     def _realised(self, coupling: Floats) -> Task:
         if not self.symmetric:
@@ -75,6 +97,8 @@ class NullModel:
         notes = []
         if self.gains == "fixed":
             notes.append("The gains are held at the network's own, so only the weights are tested.")
+        if self.symmetric and self.task is not None:
+            notes.append("As in the paper, every input is given the network's mean input variance.")
         if self.symmetric and self.task is None:
             notes.append(
                 f"Past {limits.MAX_ENUMERATED_CONTEXTS} contexts the coupling is symmetrised: the "

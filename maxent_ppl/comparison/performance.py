@@ -54,6 +54,8 @@ def complaint(network: Network | RankOneRNN, task: Task | DecisionTask, seed: in
         if value <= _POOR_ERROR + 5 * _sampling_error(network, task):
             return None
         symptom = f"its relative squared error on stimuli in [-1, 1] is {value:.2g}"
+        if np.sum((network.coupling - task.target) ** 2) <= _POOR_ERROR * np.sum(task.target**2):
+            causes = f"stimuli beyond its linear range, for its couplings are right; {causes}"
         output, wanted = _responses(network, task, seed)
         if (output @ wanted) ** 2 > 0.8 * (output @ output) * (wanted @ wanted):
             symptom += f", though its output is about {output @ wanted / (wanted @ wanted):.3g} "

@@ -5,14 +5,17 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..checks import Floats
 from ..maxent import MaxEnt
 from ..network import Network
 from ..populations import Grouping
 from ..results import Settings, same_contents, tree_of
 from ..storage.tables import table_from_tree, table_to_tree
+from ..task import Task
 from .structure import MEANINGS
 
 LEVEL = 0.05
@@ -39,6 +42,7 @@ class Comparison:
             there is one network and a task.
         psychometric: For a recurrent network, the tables of `RankOneRNN.psychometric` for it, one
             surrogate and one control.
+        task: The target against which performance was measured, if one was given.
         notes: Choices that were made for you.
         warnings: Reasons to doubt the comparison, such as a network that fails its task.
     """
@@ -54,6 +58,7 @@ class Comparison:
     settings: Settings
     performance: pd.DataFrame | None = None
     psychometric: pd.DataFrame | None = None
+    task: Task | None = None
 
     @property
     def grouping(self) -> Grouping:
@@ -66,8 +71,7 @@ class Comparison:
         NaN if no correlation is both observed and predicted.
         """
         rows = self.table[self.table["statistic"].str.startswith("corr_w_")]
-        observed, predicted = rows[["observed", "predicted"]].dropna().to_numpy().T
-        return float(observed @ predicted / (predicted @ predicted or math.nan))
+        return slope(rows["predicted"].to_numpy(), rows["observed"].to_numpy())
 
     @property
     def deviations(self) -> pd.DataFrame:
@@ -88,8 +92,8 @@ class Comparison:
     @property
     def findings(self) -> list[str]:
         """The slope, the largest deviations and the task performance, as sentences."""
-        slope = f"Observed Corr(w, I) is {self.slope:.2f} times the prediction."
-        lines = [slope if math.isfinite(self.slope) else "There is no Corr(w, I) to compare."]
+        scaling = f"Observed Corr(w, I) is {self.slope:.2f} times the prediction."
+        lines = [scaling if math.isfinite(self.slope) else "There is no Corr(w, I) to compare."]
         deviations = self.deviations
         for name, row in deviations.head(5).iterrows():
             label = f"{name} ({MEANINGS[name]})" if name in MEANINGS else name
@@ -117,6 +121,8 @@ class Comparison:
 
     def to_datatree(self) -> xr.DataTree:
         children = {"maxent": self.maxent.to_datatree(), "network": self.network.to_datatree()}
+        if self.task is not None:
+            children["task"] = self.task.to_datatree()
         for name in _TABLES:
             if (table := getattr(self, name)) is not None:
                 children[name] = table_to_tree(table)
@@ -133,6 +139,7 @@ class Comparison:
             notes=tuple(json.loads(tree.attrs["notes"])),
             warnings=tuple(json.loads(tree.attrs["warnings"])),
             settings=Settings.of(tree),
+            task=Task.from_datatree(tree.children["task"]) if "task" in tree.children else None,
             **{n: table_from_tree(tree.children[n]) for n in _TABLES if n in tree.children},
         )
 
@@ -142,3 +149,14 @@ class Comparison:
         lines = [f"Warning: {warning}" for warning in self.warnings]
         lines += [self.headline, *(f"- {line}" for line in self.findings)]
         return "\n".join(lines + [f"Note: {note}" for note in self.notes])
+
+
+def slope(predicted: Floats, observed: Floats) -> float:
+    """Least squares through the origin, over the pairs that are known.
+
+    >>> slope(np.array([1.0, 2.0, 3.0]), np.array([2.0, 4.0, np.nan]))
+    2.0
+    """
+    known = np.isfinite(predicted) & np.isfinite(observed)
+    x, y = predicted[known], observed[known]
+    return float(x @ y / (x @ x or np.nan))

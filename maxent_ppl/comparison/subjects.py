@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..fits import as_fit, maxent_of, posterior_of
+from ..fits import as_fit, is_fit, maxent_of, neurons_of
 from ..network import Network
 from ..recurrent.rnn import RankOneRNN
 from ..results import Settings
 from ..task import Task
+from ..training.result import TrainedNetwork
 
 _POSTERIOR_DRAWS = 100
 
@@ -36,39 +37,60 @@ class Subject(NamedTuple):
 
 
 def subject_of(source: Any) -> Subject:
-    if isinstance(source, Network):
-        return Subject("network", [source], source, getattr(source, "task", None))
     if isinstance(source, RankOneRNN):
         note = (
             "The recurrent network is linearised at the cue-only fixed points nearest zero: "
             f"w stands for n, and I{source.inputs + 1} for m."
         )
         return Subject("rnn", [source.linearize()], source, notes=(note,))
-    if isinstance(source, xr.DataTree):
+    if is_fit(source):
         return _from_fit(as_fit(source))
-    if isinstance(source, Sequence) and source and all(isinstance(n, Network) for n in source):
-        if len({(network.contexts, network.inputs) for network in source}) > 1:
-            raise InputError("The networks differ in contexts or inputs. Compare them one by one.")
-        alone = subject_of(source[0])
-        if len({network.output_weights.tobytes() for network in source}) < len(source):
-            raise InputError("A network is listed twice. An ensemble needs independent ones.")
-        return alone if len(source) == 1 else alone._replace(kind="ensemble", networks=list(source))
+    members = list(source) if isinstance(source, Sequence) else [source]
+    if members and all(isinstance(member, Network) for member in members):
+        return _from_networks(members)
     raise InputError(
-        f"Cannot compare this {type(source).__name__}. Pass a Network, a list of them, a "
-        "RankOneRNN or a posterior; for a MaxEnt, pass maxent.sample(neurons)."
+        f"Cannot compare this {type(source).__name__}. Pass a Network, a list of feed-forward "
+        "ones, one RankOneRNN or a posterior; for a MaxEnt, pass maxent.sample(neurons)."
     )
+
+
+def _from_networks(networks: list[Network]) -> Subject:
+    tasks = {network.task for network in networks if isinstance(network, TrainedNetwork)}
+    if len(tasks) > 1 or len({(network.contexts, network.inputs) for network in networks}) > 1:
+        raise InputError(
+            "The networks differ in task, contexts or inputs. Compare them one by one."
+        )
+    _require_independent(networks)
+    short = sum(isinstance(one, TrainedNetwork) and not one.converged for one in networks)
+    warning = f"Training stopped short in {short} of {len(networks)} networks. Raise steps."
+    kind, task = "network" if len(networks) == 1 else "ensemble", next(iter(tasks), None)
+    return Subject(kind, networks, networks[0], task, warnings=(warning,) * bool(short))
+
+
+def _require_independent(networks: list[Network]) -> None:
+    """Networks from one seed, or one run, share their noise, and would count it many times."""
+    neurons = min(network.neurons for network in networks)
+    w = np.array([network.output_weights[:neurons] for network in networks])
+    signs = np.sign(w - np.median(w, axis=1, keepdims=True))
+    agreement = np.abs(np.triu(signs @ signs.T, 1)) / neurons
+    if agreement.max() > min(6 / math.sqrt(neurons), 0.99):
+        first, second = np.unravel_index(agreement.argmax(), agreement.shape)
+        raise InputError(
+            f"Networks {first} and {second} have correlated output weights, as they do with a "
+            "shared seed. An ensemble needs independent networks: give each its own seed."
+        )
 
 
 def _from_fit(fit: xr.DataTree) -> Subject:
     from ..diagnostics.diagnose import diagnose
 
-    posterior = posterior_of(fit)
-    if not {"w", "I", "D"} <= set(posterior.data_vars):
-        raise InputError("The fit lacks w, I or D. Sample a model that provides all three.")
+    if (neurons := neurons_of(fit)) is None:
+        raise InputError(
+            "The fit lacks neurons' w, I or D. Sample a model that provides all three."
+        )
     diagnosis = diagnose(fit)
     warnings = tuple(f"{diagnosis.headline} {problem}" for problem in diagnosis.problems[:1])
-    w, I, D = (posterior[name].values for name in ("w", "I", "D"))
-    w, I, D = (array.reshape(-1, *array.shape[2:]) for array in (w, I, D))
+    w, I, D = neurons
     settings = Settings.of(fit)
     if w.ndim == 1:  # each draw is one neuron
         ess = diagnosis.table[["ess_bulk", "ess_tail"]].min().min()

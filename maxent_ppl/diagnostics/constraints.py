@@ -62,6 +62,8 @@ def _terms(maxent: MaxEnt, neurons: Mapping[str, Floats]) -> Terms:
     if "w" in neurons and "I" in neurons:
         w, I = neurons["w"][..., None], neurons["I"]
         parts += [
+            Terms(["w"], w, np.zeros(1)),
+            Terms([f"I[{a}]" for a in range(maxent.inputs)], I, np.zeros(maxent.inputs)),
             Terms(["w^2"], w**2, np.array([maxent.output_variance])),
             Terms([f"I[{a}]^2" for a in range(maxent.inputs)], I**2, maxent.input_variance),
             *_couplings(maxent, w * D, I),

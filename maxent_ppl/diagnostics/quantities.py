@@ -1,6 +1,7 @@
 """The scalar series that are judged."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,10 @@ def judged_series(
         draws = values.reshape(*values.shape[:2], len(names)).astype(float)
         binary_gains = name == "D" and maxent is not None and maxent.gain_kind == "binary"
         discrete = values.dtype.kind in "biu" or binary_gains
+        moving = (draws != draws[:1, :1]).any((0, 1))
+        if maxent is None and not discrete and moving.any():
+            # Entries that the support fixes, as in a Cholesky factor, are not stuck.
+            names, draws = list(compress(names, moving)), draws[..., moving]
         result.append(Series(names, draws, discrete, name in latent))
         # Antithetic chains mix well in the mean and badly in the square.
         if not (discrete or summaries) and name in latent and not (maxent and name == "D"):

@@ -62,7 +62,9 @@ def run_mcmc(
     sampler = model_sampler(kernel, model, sites, target_accept)
     values, statistics = sampler.run((), schedule, progress)
     settings = _settings(kernel, schedule, target_accept)
-    groups = {"maxent": model.maxent.to_datatree()} if isinstance(model, NeuronModel) else {}
+    groups: dict[str, Any] = {}
+    if isinstance(model, NeuronModel):
+        groups["maxent"] = model.maxent.to_datatree()
     latent = sites.discrete + sites.continuous
     return build_fit(values, sites.dims, statistics, settings, latent=latent, **groups)
 

@@ -49,6 +49,9 @@ class Sites:
                 )
         recorded = latent | {n: s for n, s in trace.items() if s["type"] == "deterministic"}
         dims = {name: _dims(site, trace) for name, site in recorded.items()}
+        axes = [axis for names in dims.values() for axis in names]
+        if clash := {"chain", "draw"} & {*dims, *axes} or set(dims) & set(axes):
+            raise InputError(f"The name {clash.pop()!r} is taken by an axis of the fit. Rename it.")
         return cls(discrete, [name for name in latent if name not in discrete], dims)
 
     def coupled_pair(self, model: Callable[[], Any]) -> tuple[str, str] | None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import limits
 from ..errors import InputError, warn
-from ..storage.atomic import PathLike
+from ..storage.atomic import PathLike, as_path
 from . import containers, pytorch, text
 from .tables import read_table
 
@@ -60,10 +60,8 @@ def read_arrays(path: PathLike, *, header_line: int | None = None) -> Arrays:
 
 
 def existing(path: PathLike) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"The path must be a string or a Path, not {type(path).__name__}.")
-    source = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's raises for an unknown user)
-    if not (os.path.isfile(source) or os.path.isdir(source)):  # noqa: PTH112, PTH113 (as above)
+    source = as_path(path)
+    if not (os.path.isfile(source) or os.path.isdir(source)):  # noqa: PTH112, PTH113 (Path's can raise)
         raise InputError(f"There is no file or folder at {source}. Check the path.")
     return source
 

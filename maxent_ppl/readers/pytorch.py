@@ -23,7 +23,7 @@ def read_pytorch(path: Path) -> Any:
     if torch is None or torch.__version__ < _SAFE_SINCE:
         raise InputError(
             f"{path} is a PyTorch file, and reading it needs torch {_SAFE_SINCE} or later. "
-            "Run: pip install 'torch>=2.6' (the extra 'torch'). Or save the weights as .npz or safetensors."
+            "Run: pip install 'torch>=2.6'. Or save the weights as .npz or safetensors."
         )
     # Leaving the block forgets what it allowed, so leave the user's own entries out of it.
     known = torch.serialization.get_safe_globals()

@@ -13,7 +13,7 @@ from ..activations import activation_named
 from ..checks import Floats
 from ..errors import InputError
 from ..network import Network
-from ..results import Settings, assign, same_contents, tree_of
+from ..results import Settings, assign, relock, same_contents, tree_of
 from .decision import DecisionTask, require_decision_task
 from .dynamics import integrate
 from .fixed_points import find_fixed_points
@@ -236,6 +236,7 @@ class RankOneRNN:
         return cls(**arrays, activation=tree.attrs["activation"], settings=Settings.of(tree))
 
     __eq__ = same_contents
+    __setstate__ = relock
 
     def __repr__(self) -> str:
         return (

@@ -7,14 +7,14 @@ import pandas as pd
 
 from .. import plots
 from ..comparison.result import Comparison
+from ..errors import InputError
 from ..formatting import describe
 from ..plots.comparison import identity_statistics
 from ..plots.psychometric import draw_curves
 from ..plots.style import axes_for
-from ..errors import InputError
 from ..plots.weights import planes, population_legend
 from .networks import weights_picture
-from .page import Page, Picture, Section, Table, Verdict, facts, picture, table
+from .page import Page, Picture, Section, Verdict, facts, picture, table
 
 _TESTED = ["observed", "predicted", "difference", "z", "p_adjusted"]
 

@@ -6,7 +6,7 @@ import xarray as xr
 from .. import plots
 from ..diagnostics.diagnose import diagnose
 from ..diagnostics.diagnosis import Diagnosis
-from ..fits import maxent_of, posterior_of
+from ..fits import maxent_of, neurons_of
 from ..formatting import describe
 from ..network import Network
 from ..plots.chains import chosen_series
@@ -47,7 +47,7 @@ def diagnosis_page(diagnosis: Diagnosis) -> Page:
 
 def fit_page(fit: xr.DataTree, diagnosis: Diagnosis | None = None) -> Page:
     diagnosis = diagnosis or diagnose(fit)
-    maxent, settings, posterior = maxent_of(fit), Settings.of(fit), posterior_of(fit)
+    maxent, settings = maxent_of(fit), Settings.of(fit)
     sections = [
         Section("Settings", [facts({**(describe(maxent) if maxent else {}), **settings})]),
         *diagnosis_sections(diagnosis),
@@ -55,8 +55,10 @@ def fit_page(fit: xr.DataTree, diagnosis: Diagnosis | None = None) -> Page:
     if np.isfinite(diagnosis.table["mean"]).all():
         if diagnosis.table["ess_bulk"].notna().any():
             sections.append(_chains_section(fit))
-        if (network := _neurons(posterior)) is not None:
-            sections.append(populations_section(network, maxent))
+        if neurons := neurons_of(fit):
+            # Every draw if each is one neuron; the last draw if each is a network.
+            w, I, D = (array if neurons[0].ndim == 1 else array[-1] for array in neurons)
+            sections.append(populations_section(Network(w, I, D), maxent))
     bayesian = settings.get("source") == "bayesian_posterior"
     title = "Bayesian posterior" if bayesian else "Maximum-entropy fit" if maxent else "MCMC fit"
     return Page(title, [convergence_verdict(diagnosis)], sections)
@@ -75,17 +77,3 @@ def _chains_section(fit: xr.DataTree) -> Section:
         panels,
     )
     return Section("Chains", [trace, rank])
-
-
-def _neurons(posterior: xr.Dataset) -> Network | None:
-    """Every draw if each is one neuron, the last draw if each is a network."""
-    if not {"w", "I", "D"} <= set(posterior.data_vars):
-        return None
-    w, I, D = (posterior[name].values for name in ("w", "I", "D"))
-    if not (w.ndim in (2, 3) and I.shape[:-1] == D.shape[:-1] == w.shape):
-        return None  # a user's model that means something else by these names
-    if w.ndim == 3:
-        w, I, D = w[-1, -1], I[-1, -1], D[-1, -1]
-    if D.min() < 0 or D.max() > 1:
-        return None
-    return Network(w.ravel(), I.reshape(w.size, -1), D.reshape(w.size, -1))

@@ -4,12 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
-
 from ..comparison.result import Comparison
 from ..diagnostics.diagnosis import Diagnosis
 from ..errors import InputError
-from ..fits import as_fit
+from ..fits import as_fit, is_fit
 from ..maxent import MaxEnt
 from ..network import Network
 from ..recurrent.rnn import RankOneRNN
@@ -42,7 +40,7 @@ def page_of(result: Any) -> Page:
             return fits.diagnosis_page(result)
         case Comparison():
             return comparisons.comparison_page({"": result})
-        case _ if isinstance(result, xr.DataTree) or hasattr(result, "get_samples"):
+        case _ if is_fit(result):
             return fits.fit_page(as_fit(result))
         case Mapping() if result and all(isinstance(one, Comparison) for one in result.values()):
             return comparisons.comparison_page(result)

@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 from .. import checks, limits, seeds
 from ..activations import activation_named
 from ..checks import Floats
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..maxent import MaxEnt
 from ..network import Network
 from ..threads import one_blas_thread
 from .pinning import pinned_weights
 
 _BLOCK = 2**16  # numbers per block, so that a block's temporaries stay in cache
+_NEURONS_PER_PINNED_CONTEXT = 20
 
 
 def sample(
@@ -42,6 +43,11 @@ def sample(
     if pinned:
         activity = phi.function(H) if phi and H is not None else None
         w, I = pinned_weights(maxent, D, seeds.generator(seed, "pinned"), activity)
+        if neurons < _NEURONS_PER_PINNED_CONTEXT * maxent.contexts:
+            warn(
+                f"Pinning only {neurons} neurons to {maxent.contexts} contexts distorts their "
+                f"variances. Draw at least {_NEURONS_PER_PINNED_CONTEXT} for each context."
+            )
     return Network(w, I, D, H, activation, settings)
 
 

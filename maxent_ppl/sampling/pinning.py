@@ -1,5 +1,7 @@
 """Weights conditioned on meeting the constraints exactly at finite N."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .. import limits
@@ -7,6 +9,7 @@ from ..checks import Floats
 from ..errors import InputError
 from ..maxent import MaxEnt
 
+_JOINT_STEPS = 3
 _SWEEPS = 30, 300  # the fewest and the most
 
 
@@ -20,17 +23,52 @@ def pinned_weights(
 
     Given the neurons' `activity` φ(H), (neurons, contexts), mean(w φ(H_c)) is exactly 0 too.
     """
-    neurons = len(D)
-    deviation = (2 * maxent.alpha * maxent.law.gap(D)) ** -0.5
-    noise = rng.standard_normal((neurons, 1))
-    if activity is not None:
-        if neurons <= maxent.contexts:
-            raise _too_few(neurons, maxent.contexts)
-        noise = _condition(noise, activity * deviation[:, None], np.zeros((maxent.contexts, 1)))
-    w = noise[:, 0] * deviation
-    mean = np.sqrt(maxent.alpha / maxent.beta) * w[:, None] * maxent.law.drive(D)
-    I = mean + rng.standard_normal(mean.shape) / np.sqrt(2 * maxent.beta)
-    return w, _condition(I, w[:, None] * D, maxent.coupling)
+    neurons, gap, drive = len(D), maxent.law.gap(D), maxent.law.drive(D)
+    offsets = np.empty((neurons, 0)) if activity is None else activity / np.sqrt(gap)[:, None]
+    if neurons < maxent.contexts + (activity is not None):
+        raise _too_few(neurons, maxent.contexts)
+    basis = np.linalg.qr(offsets)[0]
+
+    def without_offsets(z: Floats) -> Floats:
+        return z - basis @ (basis.T @ z)
+
+    # In units of 1/√(2α) and 1/√(2β), w = z / √gap and I = w drive + noise, for standard normals.
+    target = maxent.coupling * np.sqrt(4 * maxent.alpha * maxent.beta)
+    z, noise = without_offsets(rng.standard_normal(neurons)), rng.standard_normal(drive.shape)
+    for _ in range(_JOINT_STEPS):
+        w = z / np.sqrt(gap)
+        I, features = w[:, None] * drive + noise, w[:, None] * D
+        slope = (I + w[:, None] * drive) / np.sqrt(gap)[:, None]  # of w I in z
+        move = _least_move(neurons * target - features.T @ I, D, w, slope, without_offsets)
+        z, noise = z + move[0], noise + move[1]
+    w = z / np.sqrt(gap)
+    I = _condition(w[:, None] * drive + noise, w[:, None] * D, target)
+    return w / np.sqrt(2 * maxent.alpha), I / np.sqrt(2 * maxent.beta)
+
+
+def _least_move(
+    miss: Floats, D: Floats, w: Floats, slope: Floats, project: Callable[[Floats], Floats]
+) -> tuple[Floats, Floats]:
+    """The shortest change of (z, noise) that makes up the couplings' `miss`, to first order.
+
+    That is how a Gaussian is conditioned. Leaving it all to I would inflate its variance.
+    """
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    def move(multipliers: Floats) -> tuple[Floats, Floats]:
+        pull = D @ multipliers.reshape(miss.shape)
+        return project((slope * pull).sum(1)), w[:, None] * pull
+
+    def effect(multipliers: Floats) -> Floats:
+        z, noise = move(multipliers)
+        return (D.T @ (z[:, None] * slope + w[:, None] * noise)).ravel()
+
+    inverse, shape = np.linalg.pinv((D.T * w**2) @ D, hermitian=True), (miss.size, miss.size)
+    through_inputs = LinearOperator(shape, lambda x: (inverse @ x.reshape(miss.shape)).ravel())
+    found, _ = cg(
+        LinearOperator(shape, effect), miss.ravel(), rtol=1e-3, maxiter=50, M=through_inputs
+    )
+    return move(found)
 
 
 def fully_pinned_weights(

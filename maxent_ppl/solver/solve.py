@@ -66,6 +66,8 @@ def solve(
 def min_variance(task: Task, gains: str | ArrayLike = "binary") -> float:
     """The weight scale σ² above which `solve` has a solution; ``inf`` if it never has.
 
+    This is for one input variance. With several, `NoSolutionError` gives the bound.
+
     >>> from maxent_ppl import input_selection
     >>> min_variance(input_selection(3))
     1.5

@@ -12,11 +12,15 @@ from ..errors import InputError
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
-def require_writable(path: PathLike) -> Path:
-    """Check, without leaving anything behind, that a file can be written at `path`."""
+def as_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"The path must be a string or a Path, not {type(path).__name__}.")
-    target = Path(path).expanduser()
+    return Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own raises for an unknown user)
+
+
+def require_writable(path: PathLike) -> Path:
+    """Check, without leaving anything behind, that a file can be written at `path`."""
+    target = as_path(path)
     try:
         folder = next(parent for parent in target.absolute().parents if os.path.lexists(parent))
         if not folder.is_dir():

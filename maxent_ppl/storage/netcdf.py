@@ -2,6 +2,8 @@
 
 import json
 import pkgutil
+import sys
+from contextlib import nullcontext
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,7 @@ import xarray as xr
 
 from .. import __version__, limits
 from ..errors import InputError
-from .atomic import PathLike, require_writable, write_files
+from .atomic import PathLike, as_path, require_writable, write_files
 
 FORMAT_VERSION = 1
 
@@ -39,7 +41,7 @@ def save(result: Any, path: PathLike) -> Path:
 
 def load(path: PathLike) -> Any:
     """Read a result written by `save`. The file is closed on return."""
-    source = Path(path).expanduser()
+    source = as_path(path)
     if not source.is_file():
         raise InputError(f"There is no file at {source}. Check the path.")
     try:
@@ -81,8 +83,11 @@ def encode(result: Any) -> memoryview:
         f"{_HEADER}_kind": kind,
         f"{_HEADER}_versions": json.dumps(versions),
     }
+    dask = sys.modules.get("dask")
     try:
-        return tree.to_netcdf(engine="h5netcdf")
+        # Under a default Dask client, xarray would ask the cluster for a lock on this buffer.
+        with dask.config.set(scheduler="synchronous") if dask else nullcontext():
+            return tree.to_netcdf(engine="h5netcdf")
     except (TypeError, ValueError) as error:
         raise InputError(f"netCDF cannot hold part of this result; remove it: {error}") from None
 

@@ -17,7 +17,9 @@ def check_scheduler(scheduler: Any) -> None:
     if scheduler is None:
         return
     if find_spec("distributed") is None:
-        raise InputError("A scheduler needs Dask: pip install 'maxent-ppl[dask]'. Or leave it out.")
+        raise InputError(
+            "A scheduler needs Dask: pip install 'dask[distributed]'. Or leave it out."
+        )
     from distributed import Client
 
     if not (isinstance(scheduler, Client) or (isinstance(scheduler, str) and scheduler.strip())):

@@ -12,6 +12,7 @@ from .. import __version__
 from ..checks import Floats
 from ..comparison.bootstrap import mean_of_known, measure, statistics_of
 from ..comparison.null import NullModel
+from ..comparison.result import slope
 from ..errors import ConvergenceError, InputError, MaxEntWarning, NoSolutionError
 from ..network import Network
 from ..populations import Grouping
@@ -115,14 +116,3 @@ def _against_maxent(networks: Sequence[Network], task: Task) -> tuple[dict[str, 
     with_w = [name.startswith("corr_w_") for name in names]
     values["slope"] = [slope(row[with_w], observed[with_w]) for row in predicted]
     return values, notes
-
-
-def slope(predicted: Floats, observed: Floats) -> float:
-    """Least squares through the origin, over the pairs that are known.
-
-    >>> slope(np.array([1.0, 2.0, 3.0]), np.array([2.0, 4.0, np.nan]))
-    2.0
-    """
-    known = np.isfinite(predicted) & np.isfinite(observed)
-    x, y = predicted[known], observed[known]
-    return float(x @ y / (x @ x or np.nan))

@@ -24,7 +24,7 @@ def log_prior(*weights):
     return sum(norm.logpdf(x, scale=1.5**0.5).sum() for x in weights)
 
 
-@pytest.mark.parametrize("gains", models.GAINS)
+@pytest.mark.parametrize("gains", ["binary", "continuous"])
 def test_gain_modulated_density(gains):
     D, volume = ((H > 0) * 1, 12 * np.log(2)) if gains == "binary" else (norm.cdf(H), 0)
     error = np.sum((mp.Network(w, I, D).coupling - TARGET) ** 2)

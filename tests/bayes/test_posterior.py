@@ -13,12 +13,13 @@ from maxent_ppl.results import Settings
 
 TASK = mp.input_selection(2)
 SKEWED = mp.Task([[1.0, -0.5], [0.2, 0.7]])
+MOMENTS = ["output_variance", "input_variance", "coupling"]
 posterior = partial(mp.bayesian_posterior, progress=False)
 
 
 def means(fit):
     """The summaries' means and Monte Carlo errors: w², each I², then the couplings."""
-    table = mp.diagnose(fit).table
+    table = mp.diagnose(fit, variables=MOMENTS).table
     return table["mean"].to_numpy(), table["mcse"].to_numpy()
 
 
@@ -78,12 +79,17 @@ def test_the_defaults_converge(fit):
     assert mp.Task.from_datatree(fit["task"]) == TASK
 
 
+def test_gains_frozen_by_a_low_temperature_do_not_pass():
+    assert "gain_products" in mp.diagnose(posterior(TASK, temperature=1e-8)).problems[0]
+
+
 def test_summaries_are_those_of_the_stored_networks(fit):
     draw = fit["posterior"].to_dataset().isel(chain=2, draw=17)
     network = mp.Network(draw["w"], draw["I"], draw["D"])
     assert draw["D"].dtype == np.int8
     for name in ("output_variance", "input_variance", "coupling"):
         np.testing.assert_allclose(draw[name], getattr(network, name), atol=1e-12)
+    assert draw["gain_products"][0, 1] == pytest.approx(network.populations()["fraction"]["(1,1)"])
 
 
 def test_samples_approach_the_limit(fit):
@@ -153,16 +159,16 @@ def test_bad_input(arguments, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("gains", models.GAINS)
+@pytest.mark.parametrize("gains", ["binary", "continuous"])
 def test_stock_kernels_on_the_plain_model_agree_with_gibbs(gains):
     kernel = NUTS(models.gain_modulated, target_accept_prob=0.95)
     kernel = DiscreteHMCGibbs(kernel) if gains == "binary" else kernel
     mcmc = MCMC(kernel, num_warmup=500, num_samples=8000, progress_bar=False)
     with jax.enable_x64(True):
         mcmc.run(jax.random.key(0), SKEWED.target, 12, 2.0, 0.2, gains)
-        table = mp.diagnose(mcmc).table
-    ours = mp.diagnose(posterior(SKEWED, 12, 2.0, 0.2, gains=gains, draws=5000, thin=3)).table
-    assert_agree(*(t.loc[ours.index, ["mean", "mcse"]].to_numpy().T for t in (table, ours)))
+    assert_agree(
+        means(mcmc), means(posterior(SKEWED, 12, 2.0, 0.2, gains=gains, draws=5000, thin=3))
+    )
 
 
 @pytest.mark.slow

@@ -29,7 +29,8 @@ def capped(limit, size, arguments, folder):
 def test_solving_imports_nothing_heavy():
     script = f"""
 import atexit, sys
-atexit.register(lambda: print({{"jax", "arviz", "scipy", "matplotlib", "xarray"}} & set(sys.modules)))
+heavy = {{"jax", "arviz", "scipy", "matplotlib", "xarray"}}
+atexit.register(lambda: print(heavy & set(sys.modules)))
 from maxent_ppl.cli import main
 main({SOLVE})"""
     assert python(script).stdout.endswith("set()\n")

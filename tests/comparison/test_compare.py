@@ -127,6 +127,20 @@ def test_a_network_that_fails_its_task_is_flagged(network):
     assert comparison.warnings
 
 
+def test_every_member_of_an_ensemble_is_checked(network):
+    other = MAXENT.sample(2000, 1)
+    flipped = mp.Network(-other.output_weights, other.input_weights, other.gains)
+    with pytest.warns(mp.MaxEntWarning, match="Network 1: "):
+        mp.compare([network, flipped], TASK, **QUICK)
+
+
+def test_the_inputs_that_matter_are_reported():
+    task = mp.Task([[0, 0, 1, 0], [0, 0, 0, 1]])
+    comparison = mp.compare(mp.solve(task, 2.0).sample(2000), task, "task", **QUICK)
+    assert comparison.grouping.inputs == (2, 3)
+    assert comparison.slope == pytest.approx(1, abs=0.05)
+
+
 def test_a_recurrent_network():
     comparison = mp.compare(mp.maxent_rnn(512), **QUICK | {"surrogates": 1})
     assert comparison.network.inputs == 3
@@ -139,7 +153,15 @@ def test_a_recurrent_network():
     ("call", "message"),
     [
         (lambda n: mp.compare(MAXENT, TASK), "maxent.sample"),
-        (lambda n: mp.compare([n, n], TASK), "listed twice"),
+        (lambda n: mp.compare([n, n], TASK), "own seed"),
+        (lambda n: mp.compare([n, mp.solve(TASK, 3.0).sample(2000)], TASK), "own seed"),
+        (lambda n: mp.compare(n, TASK, gains="continuous"), "all 0 or 1"),
+        (
+            lambda n: mp.compare(
+                mp.solve(TASK, 1.37).sample(50, 2), mp.Task.symmetric(2, 1.2), "task"
+            ),
+            "network's weight scale",
+        ),
         (lambda n: mp.compare(n, mp.input_selection(3)), "2 contexts and 2 inputs"),
         (lambda n: mp.compare(n, TASK, "realized"), "'realised', 'task'"),
         (lambda n: mp.compare(n, match="task"), "needs a task"),

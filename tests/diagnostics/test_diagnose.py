@@ -84,13 +84,16 @@ def test_chains_that_disagree(fit):
     assert "I[1]" in problems(fit).split(": the chains disagree")[0]
 
 
-@pytest.mark.parametrize("fault", ["scale", "shuffle", "variance", "sign"])
+@pytest.mark.parametrize("fault", ["scale", "shuffle", "variance", "sign", "mirror"])
 def test_well_mixed_draws_from_the_wrong_distribution(fit, fault):
     posterior = fit["posterior"]
     if fault == "scale":
         posterior["w"].values[:] *= 1.15
     elif fault == "shuffle":
         posterior["D"].values[:] = posterior["D"].values[::-1].copy()
+    elif fault == "mirror":
+        posterior["I"].values[:] *= np.sign(posterior["w"].values)[..., None]
+        posterior["w"].values[:] = np.abs(posterior["w"].values)
     elif fault == "sign":
         posterior["I"].values[..., 1] *= -1
     else:
@@ -136,3 +139,14 @@ def test_bad_arguments(fit):
         mp.diagnose(MAXENT)
     with pytest.raises(mp.InputError, match="Keep every context"):
         mp.diagnose(fit, mp.solve(mp.input_selection(3), 2.0))
+
+
+def test_an_entry_fixed_by_its_support_is_not_stuck():
+    draws = np.random.default_rng(0).normal(size=(4, 1000, 2)) * [0, 1]
+    data = xr.Dataset({"L": (("chain", "draw", "entry"), draws)})
+    assert mp.diagnose(xr.DataTree.from_dict({"posterior": data})).ok
+
+
+def test_a_fit_that_arviz_has_opened(healthy, tmp_path):
+    opened = az.from_netcdf(mp.save(healthy, tmp_path / "fit.nc"))
+    assert mp.diagnose(opened).table.equals(mp.diagnose(healthy).table)

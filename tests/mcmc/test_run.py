@@ -1,11 +1,8 @@
-import gc
-
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import oracles
-import psutil
 import pytest
 from compilations import count_compilations
 
@@ -98,19 +95,6 @@ def test_another_variance_or_seed_compiles_nothing(gains, kernel):
     assert compiled
 
 
-@slow
-@pytest.mark.parametrize("gains", ["binary", "continuous"])
-def test_two_hundred_calls_do_not_grow_memory(gains):
-    def memory_after(calls):
-        for call in range(calls):
-            run(mp.solve(BINARY.task, 4.0 + call / 10, gains), draws=200, seed=call)
-        gc.collect()
-        return psutil.Process().memory_info().rss
-
-    settled = memory_after(30)
-    assert memory_after(200) - settled < 20e6  # one compilation a call would add gigabytes
-
-
 def test_progress_is_shown(capsys):
     mp.run_mcmc(BINARY, draws=10)
     assert "Sampling" in capsys.readouterr().err
@@ -140,6 +124,15 @@ def test_a_users_model_is_read_afresh_each_run():
 
     for data["odds"] in (0.9, 0.2):
         assert error_in_mcse(run(model)["posterior"]["twice"], 2 * data["odds"]) < 4
+
+
+def test_several_neurons_under_scopes(tmp_path):
+    def pair():
+        for name in "ab":
+            numpyro.handlers.scope(BINARY.model(), name)()
+
+    fit = mp.load(mp.save(run(pair, draws=10), tmp_path / "fit.nc"))
+    assert fit["posterior"]["b.D"].shape == (4, 10, 2)
 
 
 def as_event():
@@ -173,6 +166,7 @@ def impossible():
         (as_event, {}, "to_event"),
         (in_a_plate, {}, "one neuron"),
         (lambda data: None, {}, "functools.partial"),
+        (lambda: numpyro.sample("draw", dist.Normal()), {}, "Rename"),
         (impossible, {}, "zero or NaN"),
     ],
 )

@@ -33,7 +33,7 @@ def test_trials_without_an_answer_are_left_out():
 
 def test_psychometric_counts_the_simulated_choices(rnn):
     table, run = rnn.psychometric(trials=200), rnn.simulate(trials=200)
-    assert list(table) == ["context", "input", "mean", "trials", "positive"]
+    assert list(table) == ["context", "input", "mean", "trials", "positive", "cued"]
     assert len(table) == 2 * 2 * 6
     for context, index, mean, trials, positive in table.itertuples(index=False):
         chosen = (run["context"].values == context) & (run["means"].values[:, index] == mean)

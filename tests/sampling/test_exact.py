@@ -133,3 +133,11 @@ def test_pinned_samples_are_exact_and_keep_their_variances():
 def test_bad_arguments(arguments, message):
     with pytest.raises(mp.InputError, match=message):
         selection(1000, 3.0).sample(**arguments)
+
+
+def test_pinning_a_small_network_does_not_inflate_its_inputs():
+    maxent = selection(10, 2.0)
+    variances = [maxent.sample(400, seed, pinned=True).input_variance.mean() for seed in range(30)]
+    assert abs(oracles.z_scores(np.array(variances), 2.0)) < 4
+    with pytest.warns(mp.MaxEntWarning, match="distorts"):
+        maxent.sample(60, pinned=True)

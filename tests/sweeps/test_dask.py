@@ -107,9 +107,6 @@ def test_an_address_and_a_client_give_the_local_results(cluster, local, tmp_path
     wait_for(lambda: not any(cluster.client.has_what().values()))
 
 
-@pytest.mark.xfail(
-    raises=RuntimeError, strict=True, reason="storage.netcdf.encode takes a distributed lock"
-)
 def test_a_default_client_can_save(cluster, local, tmp_path):
     with distributed.Client(cluster.address) as client:
         mp.sweep(**GRID, out=tmp_path, scheduler=client)

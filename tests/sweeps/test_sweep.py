@@ -278,4 +278,4 @@ mp.sweep(2, 2, methods="maxent", scheduler="anything")
         [sys.executable, "study.py"], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
     assert run.stdout == "20\n"
-    assert "pip install 'maxent-ppl[dask]'" in run.stderr
+    assert "pip install 'dask[distributed]'" in run.stderr

@@ -1,0 +1,105 @@
+"""The two things that ``maxent-ppl compare`` does."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import typer
+
+from .. import checks
+from ..activations import ACTIVATIONS
+from ..comparison.compare import check_options, compare
+from ..comparison.null import GAINS, require_gains
+from ..comparison.result import Comparison
+from ..network import Network
+from ..populations import Grouping
+from ..readers.networks import read_network
+from ..reporting.comparisons import comparison_page
+from ..storage.netcdf import is_saved_result, load
+from ..task import Task, input_selection
+from . import options as o
+from .output import Output
+
+
+def compare_files(
+    files: list[Path], task: Task | None, reading: dict, test: dict, out: Path | None
+) -> None:
+    output = Output(out, "report.html", "comparison.nc", "comparison.csv")
+    if any(map(is_saved_result, files)):  # they have no arrays to name, so it must be a kind
+        checks.choice(reading.get("gains", "auto"), "gains", GAINS)
+    sources: list[Any] = [
+        load(file) if is_saved_result(file) and not reading else read_network(file, **reading)
+        for file in files
+    ]
+    first = sources[0]
+    if task is None and type(first) is Network and first.contexts == first.inputs:
+        task = input_selection(first.contexts)
+        print(f"Taking the task to be {task!r}. For another, give --target.\n")
+    comparison = compare(sources if len(sources) > 1 else first, task, **test)
+    print(comparison)
+    if output:
+        name = ", ".join(file.name for file in files[:3]) + ", …" * (len(files) > 3)
+        page, table = comparison_page({name: comparison}), _numbers({name: comparison})
+        output.write({"report.html": page, "comparison.nc": comparison, "comparison.csv": table})
+
+
+def compare_routes(
+    task: Task,
+    activation: str,
+    test: dict,
+    out: Path | None,
+    variance: float = 2.0,
+    networks: int = 3,
+    neurons: int = 5000,
+    posterior_neurons: int = 200,
+    temperature: float = 0.1,
+    draws: int = 1000,
+) -> None:
+    from ..bayes.posterior import bayesian_posterior
+    from ..training.train import train
+
+    check_options(test["match"], test["replicates"], test["surrogates"], test.get("gains", "auto"))
+    Grouping.checked(
+        (task.contexts, task.inputs), test.get("by"), test.get("split", 0.5), test.get("inputs")
+    )
+    checks.choice(activation, "activation", ACTIVATIONS)
+    require_gains(test.get("gains", "auto"), binary=activation == "relu")
+    for name, count in (("neurons", neurons), ("posterior_neurons", posterior_neurons)):
+        checks.count(count, name, minimum=8)
+    saved = [f"network-{number}.nc" for number in range(checks.count(networks, "networks"))]
+    saved += ["posterior.nc", "comparison-trained.nc", "comparison-posterior.nc"]
+    output = Output(out, "report.html", "comparison.csv", *saved)
+    seed, progress = test["seed"], test["progress"]
+    posterior = bayesian_posterior(
+        task,
+        posterior_neurons,
+        variance,
+        temperature,
+        gains="binary" if activation == "relu" else "continuous",
+        seed=seed,
+        draws=draws,
+        progress=progress,
+    )
+    trained = [
+        train(task, neurons, variance, activation, seed + number, progress=progress)
+        for number in range(networks)
+    ]
+    comparisons = {
+        "Gradient descent": compare(trained, task, **test),
+        "Bayes": compare(posterior, task, **test),
+    }
+    print("\n\n".join(f"{name}\n{comparison}" for name, comparison in comparisons.items()))
+    if output:
+        results = dict(zip(saved, [*trained, posterior, *comparisons.values()], strict=True))
+        page, table = comparison_page(comparisons), _numbers(comparisons)
+        output.write({"report.html": page, "comparison.csv": table, **results})
+    if any(comparison.warnings for comparison in comparisons.values()):
+        raise typer.Exit(o.NOT_CONVERGED)
+
+
+def _numbers(comparisons: dict[str, Comparison]) -> pd.DataFrame:
+    tables = {
+        name: pd.concat([one.table, one.structure]).assign(slope=one.slope, p_value=one.p_value)
+        for name, one in comparisons.items()
+    }
+    return pd.concat(tables, names=["source"]).reset_index(level=0)
