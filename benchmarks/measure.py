@@ -48,6 +48,10 @@ def effective_draws(draws: Any) -> float:
     return float(az.ess(xr.Dataset({"x": (("chain", "draw"), np.asarray(draws))}))["x"])
 
 
+def _figure(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,.10g}"
+
+
 def race(
     name: str,
     ours: Work,
@@ -66,7 +70,10 @@ def race(
         runs = (timed(work, repeat) for work in (ours, baseline))
         costs.append([run.seconds / (worth(run.result) if worth else 1) for run in runs])
     ratio = median(theirs / mine for mine, theirs in costs)
-    shown = [f"{1 / c:,.3g}/s" if worth else f"{1e3 * c:,.4g} ms" for c in np.median(costs, axis=0)]
-    verdict = f"{goal:.3g}×, {'met' if ratio >= goal else '**missed**'}"
-    compiling = "{:.1f} s, {:.1f} s".format(*first) if any(first) else "none"
-    return f"| {name} | {' | '.join(shown)} | {ratio:,.4g}× | {verdict} | {compiling} |"
+    shown = [
+        f"{_figure(1 / c)}/s" if worth else f"{_figure(1e3 * c)} ms"
+        for c in np.median(costs, axis=0)
+    ]
+    verdict = f"{_figure(goal)}×, {'met' if ratio >= goal else '**missed**'}"
+    compiling = "{:.1f} s, {:.1f} s".format(*first) if max(first) > 0.05 else "none"
+    return f"| {name} | {' | '.join(shown)} | {_figure(ratio)}× | {verdict} | {compiling} |"

@@ -79,7 +79,8 @@ def _tuned(
                 good.append((int(steps), rate, arguments))
         if good:
             jax.clear_caches()  # so that its compilation is reported
-            return min(good)[2]
+            steps, _, arguments = min(good)
+            return arguments, f"baseline: {steps} steps on {len(D):,} points"
     raise RuntimeError("The baseline did not reach the accuracy.")
 
 
@@ -90,10 +91,10 @@ def rows() -> Iterator[str]:
     binary, continuous = solver(16, 3.0, "binary"), solver(10, 20.0, "continuous")
     sobol = (qmc.Sobol(10, rng=0).random_base2(bits) for bits in range(8, 21))
     with jax.enable_x64(True):
-        exact = _tuned(binary(0), iter([patterns(16)]), 1e-6)
-        yield race("Solve, binary, K = 16", binary, lambda _: adam(*exact), 1000, 15)
-        rough = _tuned(continuous(0), sobol, 1e-4)
-        name = f"Solve, continuous, K = 10 (baseline: {rough[0].shape[1]:,} points)"
+        exact, cost = _tuned(binary(0), iter([patterns(16)]), 1e-6)
+        yield race(f"Solve, binary, K = 16 ({cost})", binary, lambda _: adam(*exact), 1000, 15)
+        rough, cost = _tuned(continuous(0), sobol, 1e-4)
+        name = f"Solve, continuous, K = 10 ({cost})"
         yield race(name, continuous, lambda _: adam(*rough), 30, 15)
     large = solver(1000, 200.0, "continuous")
     yield race(

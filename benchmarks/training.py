@@ -1,12 +1,16 @@
 """Training steps against the same ReLU network and stimuli count in PyTorch, both in float32."""
 
-import warnings
 from collections.abc import Iterator
 from functools import partial
 
+import jax
+import numpy as np
 import torch
 
-import maxent_ppl as mp
+from maxent_ppl.training.descent import Stretch, prepare
+from maxent_ppl.training.loss import BLOCK, Batch, Weights
+from maxent_ppl.training.run import initial_weights
+from maxent_ppl.training.stimuli import in_blocks
 
 from .measure import race
 
@@ -14,23 +18,16 @@ _NEURONS, _STIMULI, _STEPS = 5000, 64, 500
 _RATE = 0.02 * _NEURONS
 
 
-def _ours(contexts: int, seed: int) -> None:
-    with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", mp.MaxEntWarning
-        )  # the tolerance is out of reach on purpose
-        trained = mp.train(
-            mp.input_selection(contexts),
-            _NEURONS,
-            seed=seed,
-            steps=_STEPS,
-            tolerance=1e-12,
-            stimuli=_STIMULI,
-            learning_rate=_RATE,
-            progress=False,
-        )
-    if len(trained.loss_curve) < _STEPS:
-        raise RuntimeError("Training stopped early, so the comparison would be unfair.")
+def _ours(contexts: int, seed: int) -> Weights:
+    """The steps that `train` takes, without its checks on fresh stimuli: the baseline has none."""
+    target = np.eye(contexts)
+    stimuli = np.random.default_rng(seed).uniform(-1, 1, (_STIMULI, contexts))
+    batch = Batch(*jax.device_put((in_blocks(stimuli), _STIMULI // BLOCK, target, 1 / 3)))
+    weights = initial_weights(target, _NEURONS, 2.0, seed)
+    advance, state = prepare(weights, _RATE, None)
+    for _ in range(_STEPS // 20):
+        weights, state = advance("relu", Stretch.starting(weights, state), batch, 0, 20)[:2]
+    return weights
 
 
 def _pytorch(contexts: int, seed: int) -> None:

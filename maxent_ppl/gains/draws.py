@@ -1,6 +1,7 @@
 """Exact draws of gains."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from .vertices import bits, patterns
 
 _WIDE_GAP = 0.25  # uniform proposals are then accepted at least half the time
 _CACHED_PATTERNS = 2**12
+_SLICES = 2**13
 
 
 def draw_index(rng: np.random.Generator, cumulative: Floats, size: int) -> NDArray[np.intp]:
@@ -21,10 +23,19 @@ class PatternTable:
 
     def __init__(self, gaps: Floats) -> None:
         self.gaps = gaps
-        self.cumulative = np.cumsum(gaps**-0.5)
+        total = np.cumsum(gaps**-0.5)
+        self.cumulative = total / total[-1]
+
+    @cached_property
+    def _guide(self) -> NDArray[np.intp]:
+        """The first pattern in each of many equal slices of probability."""
+        return np.searchsorted(self.cumulative, np.arange(_SLICES) / _SLICES, side="right")
 
     def draw(self, rng: np.random.Generator, out: Floats) -> Floats:
-        index = draw_index(rng, self.cumulative, len(out))
+        uniform = rng.random(len(out))
+        index = self._guide[(uniform * _SLICES).astype(np.intp)]
+        later = np.flatnonzero(self.cumulative[index] <= uniform)  # only these need a search
+        index[later] = np.searchsorted(self.cumulative, uniform[later], side="right")
         if len(self.gaps) <= _CACHED_PATTERNS:
             patterns(out.shape[1]).take(index, axis=0, out=out, mode="clip")
         else:
@@ -59,7 +70,7 @@ def draw_by_rejection(
         rate = (len(accepted) + 1) / (size + 1)
         accepted = accepted[:missing]
         rows = slice(filled, filled + len(accepted))
-        out[rows], gaps[rows] = D[accepted], gap[accepted]
+        out[rows], gaps[rows] = D.T.take(accepted, axis=1).T, gap[accepted]
         filled += len(accepted)
     return gaps
 

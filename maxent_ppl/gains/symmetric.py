@@ -16,6 +16,7 @@ from .law import Achieved, DriveMoments
 from .totals import Totals, axis_order, single_gain, uniform_totals
 
 _TABULATED_CONTEXTS = 12  # up to here, looking a pattern up beats shuffling one
+_RESOLVED_GAP = 1e-6  # above this, plain subtraction gives the gap to nine digits
 
 
 class Form(NamedTuple):
@@ -75,13 +76,19 @@ class SymmetricLaw:
     mean: float
 
     def drive(self, D: Floats) -> Floats:
+        if (K := self.form.contexts) <= _TABULATED_CONTEXTS:  # faster than broadcasting short rows
+            return D @ (self.differences * np.eye(K) + self._shared_drive(np.ones(K)))
         return self.differences * D + self._shared_drive(np.einsum("...c->...", D))[..., None]
 
     def _shared_drive(self, total: Floats) -> Floats:
         return (self.mean - self.differences) / self.form.contexts * total
 
     def gap(self, D: Floats) -> Floats:
-        return self.form.gap(*totals_of(D))
+        if self.form.smallest_gap < _RESOLVED_GAP:
+            return self.form.gap(*totals_of(D))
+        K, p, q = self.form[:3]
+        total, squares = np.einsum("...c->...", D), np.einsum("...c,...c->...", D, D)
+        return 1 - p * squares + (p - q) / K * total**2
 
     def achieved(self, refined: bool = False) -> Achieved:
         K = self.form.contexts

@@ -15,7 +15,7 @@ from ..network import Network
 from ..threads import one_blas_thread
 from .pinning import pinned_weights
 
-_BLOCK = 2**16  # numbers per block, so that a block's temporaries stay in cache
+_BLOCK = 2**17  # numbers per block, so that a block's temporaries stay in cache
 _NEURONS_PER_PINNED_CONTEXT = 20
 
 

@@ -62,10 +62,18 @@ class Curve:
         self.ridge = ridge * self.multiplicity
         self.totals = uniform_totals(kind, K, K, False)
         self.modes = self.totals.modes(K)
+        self._last_peak: tuple[int, Floats] | None = None
         # To first order in the target, √p and √q are proportional to these.
         self.weak = self.demand / np.maximum(self.modes @ self.totals.weight + self.ridge, 1e-300)
         with np.errstate(divide="ignore"):  # a zero eigenvalue fixes the tilt at ±inf
             self.tilt = float(2 * (np.log(self.weak[1]) - np.log(self.weak[0])))
+
+    def _deficits(self, peak: int) -> Floats:
+        """How far each mode lies below its value at the peak; a gap is linear in these."""
+        if self._last_peak is None or self._last_peak[0] != peak:
+            units = (Form(self.contexts, p, 1 - p, peak, 0.0) for p in (1.0, 0.0))
+            self._last_peak = peak, np.array([unit.gap(*self.totals[:3]) for unit in units])
+        return self._last_peak[1]
 
     def evaluate(self, level: float, tilt: float) -> Point:
         K = self.contexts
@@ -77,12 +85,13 @@ class Curve:
         share = q * n * n / K / top
         d_log = np.array([[gap, -share], [gap, 1 - share]])
 
-        inverse = 1 / form.gap(*self.totals[:3])
+        inverse = 1 / (gap + np.array([form.p, form.q]) @ self._deficits(n))
         density = self.totals.weight * np.sqrt(inverse)
         density /= density.sum()
-        ratios = self.modes * inverse
-        moments = ratios @ density
-        hessian = 1.5 * (ratios * density) @ ratios.T - 0.5 * moments[:, None] * moments
+        density *= inverse
+        moments = self.modes @ density
+        second = (self.modes * (density * inverse)) @ self.modes.T
+        hessian = 1.5 * second - 0.5 * moments[:, None] * moments
         return Point(form, moments, (hessian * (form.p, form.q)) @ d_log, d_log)
 
     def at(self, level: float) -> tuple[Point, Floats]:

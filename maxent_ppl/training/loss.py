@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 BLOCK = 8  # stimuli
+_FEW_INPUTS = 3  # a matrix product this thin costs more to call than to write out
 _MAX_UNROLLED = 32  # terms; compilation slows down beyond
 
 # φ and φ', as in `activations`.
@@ -74,7 +75,8 @@ def loss_and_gradient(activation: str, weights: Weights, batch: Batch) -> tuple[
         error, drive, activity = _forward(activation, weights, u, batch.target)
         if activation != "relu":
             dw += error.ravel() @ activity
-        dI += u.T @ _sum_over(lambda h, e: back(drive, h, e[:, None]), H, error.T)
+        signal = _sum_over(lambda h, e: back(drive, h, e[:, None]), H, error.T)
+        dI += _sum_over(jnp.outer, u, signal) if len(I) <= _FEW_INPUTS else u.T @ signal
         dH += _sum_over(lambda x, e: back(x, H, e[:, None]), drive, error)
         return squares + jnp.sum(error**2), dw, dI, dH
 
