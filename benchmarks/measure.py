@@ -59,16 +59,24 @@ def race(
     goal: float,
     repeats: int = 5,
     worth: Callable[[Any], float] | None = None,
+    calls: int = 1,
 ) -> str:
     """A table row whose ratio is the median of how many times faster ours is.
 
-    With `worth`, a result counts for that many effective draws, and rates are shown.
+    With `worth`, a result counts for that many effective draws, and rates are shown. Work that takes
+    milliseconds needs several `calls` in a row, or it is timed on the caches that the other left.
     """
+
+    def cost(work: Work, repeat: int) -> float:
+        run = timed(work, repeat)
+        return run.seconds / (worth(run.result) if worth else 1)
+
     first = [timed(work, 0).compiling for work in (ours, baseline)]
     costs = []
     for repeat in range(1, repeats + 1):
-        runs = (timed(work, repeat) for work in (ours, baseline))
-        costs.append([run.seconds / (worth(run.result) if worth else 1) for run in runs])
+        costs.append(
+            [median(cost(work, repeat) for _ in range(calls)) for work in (ours, baseline)]
+        )
     ratio = median(theirs / mine for mine, theirs in costs)
     shown = [
         f"{_figure(1 / c)}/s" if worth else f"{_figure(1e3 * c)} ms"

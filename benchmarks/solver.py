@@ -92,11 +92,13 @@ def rows() -> Iterator[str]:
     sobol = (qmc.Sobol(10, rng=0).random_base2(bits) for bits in range(8, 21))
     with jax.enable_x64(True):
         exact, cost = _tuned(binary(0), iter([patterns(16)]), 1e-6)
-        yield race(f"Solve, binary, K = 16 ({cost})", binary, lambda _: adam(*exact), 1000, 15)
+        yield race(
+            f"Solve, binary, K = 16 ({cost})", binary, lambda _: adam(*exact), 1000, calls=15
+        )
         rough, cost = _tuned(continuous(0), sobol, 1e-4)
         name = f"Solve, continuous, K = 10 ({cost})"
-        yield race(name, continuous, lambda _: adam(*rough), 30, 15)
+        yield race(name, continuous, lambda _: adam(*rough), 30, calls=15)
     large = solver(1000, 200.0, "continuous")
     yield race(
-        "Solve, continuous, K = 1000 (baseline: ours at K = 10)", large, continuous, 1 / 3, 15
+        "Solve, continuous, K = 1000 (baseline: ours at K = 10)", large, continuous, 1 / 3, calls=15
     )
