@@ -63,7 +63,7 @@ def race(
 ) -> str:
     """A table row whose ratio is the median of how many times faster ours is.
 
-    With `worth`, a result counts for that many effective draws, and rates are shown. Work that takes
+    With `worth`, a result counts for that many effective draws, and rates are shown. Work of a few
     milliseconds needs several `calls` in a row, or it is timed on the caches that the other left.
     """
 

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from . import options as o
-from .output import shows_progress
+from .output import say, shows_progress
 from .sweep import Folder, Scheduler, conclude, names
 
 
@@ -34,5 +34,5 @@ def figures(
     studies = Studies(out, quick, scheduler, shows_progress(progress))
     for name in chosen:
         write_figure(name, studies)
-        print(f"Wrote {out / name}.png, .pdf and .csv", flush=True)
+        say(f"Wrote {out / name}.png, .pdf and .csv")
     conclude(studies.problems)

@@ -1,5 +1,6 @@
 """What commands print and write."""
 
+import os
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -38,7 +39,15 @@ class Output:
         write_files(
             {path: encoders.get(path.suffix, encode)(contents[n]) for n, path in self.paths.items()}
         )
-        print("\nWrote", ", ".join(map(str, self.paths.values())))
+        say("\nWrote", ", ".join(map(str, self.paths.values())))
+
+
+def say(*parts: object) -> None:
+    """Print. A reader that has left, as ``head`` does, must not keep results from being saved."""
+    try:
+        print(*parts, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def shows_progress(option: bool | None) -> bool:
@@ -49,11 +58,11 @@ def print_facts(values: Mapping[str, Any]) -> None:
     from ..formatting import cell
 
     for name, value in values.items():
-        print(f"{name:<18}{cell(value, digits=10)}")
+        say(f"{name:<18}{cell(value, digits=10)}")
 
 
 def print_table(title: str, table: "pd.DataFrame") -> None:
-    print(f"\n{title}\n{table.to_string(float_format='{:z.4f}'.format)}")
+    say(f"\n{title}\n{table.to_string(float_format='{:z.4f}'.format)}")
 
 
 def print_maxent(maxent: "MaxEnt") -> None:
@@ -71,7 +80,7 @@ def conclude_fit(fit: "xr.DataTree", output: Output, name: str, show: list[str])
     if show:
         rows = diagnosis.table.index.str.startswith(tuple(show))
         print_table("Posterior", diagnosis.table.loc[rows, ["mean", "sd", "mcse"]].head(24))
-    print(f"\n{diagnosis}")
+    say(f"\n{diagnosis}")
     if output:
         from ..reporting.fits import fit_page
 

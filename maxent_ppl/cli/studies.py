@@ -18,7 +18,7 @@ from ..reporting.comparisons import comparison_page
 from ..storage.netcdf import is_saved_result, load
 from ..task import Task, input_selection
 from . import options as o
-from .output import Output
+from .output import Output, say
 
 
 def compare_files(
@@ -34,9 +34,9 @@ def compare_files(
     first = sources[0]
     if task is None and type(first) is Network and first.contexts == first.inputs:
         task = input_selection(first.contexts)
-        print(f"Taking the task to be {task!r}. For another, give --target.\n")
+        say(f"Taking the task to be {task!r}. For another, give --target.\n")
     comparison = compare(sources if len(sources) > 1 else first, task, **test)
-    print(comparison)
+    say(comparison)
     if output:
         name = ", ".join(file.name for file in files[:3]) + ", …" * (len(files) > 3)
         page, table = comparison_page({name: comparison}), _numbers({name: comparison})
@@ -88,7 +88,7 @@ def compare_routes(
         "Gradient descent": compare(trained, task, **test),
         "Bayes": compare(posterior, task, **test),
     }
-    print("\n\n".join(f"{name}\n{comparison}" for name, comparison in comparisons.items()))
+    say("\n\n".join(f"{name}\n{comparison}" for name, comparison in comparisons.items()))
     if output:
         results = dict(zip(saved, [*trained, posterior, *comparisons.values()], strict=True))
         page, table = comparison_page(comparisons), _numbers(comparisons)

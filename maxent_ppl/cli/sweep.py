@@ -9,7 +9,7 @@ import typer
 from typer import Option
 
 from . import options as o
-from .output import print_facts, print_table, shows_progress
+from .output import print_facts, print_table, say, shows_progress
 
 Folder = Annotated[Path, Option(metavar="DIR", help="The folder for the results. Reruns resume.")]
 Scheduler = Annotated[
@@ -66,7 +66,7 @@ def sweep(
     means = results[["weight_scale", "coupling"]].where(results.converged).mean("seed")
     table = means.assign(converged=results.converged.sum("seed")).to_dataframe()
     print_table("Means over the seeds that converged", table)
-    print(f"\nWrote {out / FILE}")
+    say(f"\nWrote {out / FILE}")
     conclude(problems(results))
 
 
@@ -78,6 +78,6 @@ def names(text: str) -> list[str]:
 def conclude(problems: Sequence[str]) -> None:
     """List the jobs that went wrong, and set the exit status."""
     if problems:
-        print(f"\n{len(problems)} job(s) failed or did not converge:")
-        print(*(f"- {problem}" for problem in problems[:_PROBLEMS_SHOWN]), sep="\n")
+        say(f"\n{len(problems)} job(s) failed or did not converge:")
+        say("\n".join(f"- {problem}" for problem in problems[:_PROBLEMS_SHOWN]))
         raise typer.Exit(o.NOT_CONVERGED)

@@ -54,6 +54,13 @@ print(jax.device_count())"""
     assert result.stdout == "3\n", result.stderr
 
 
+def test_results_are_saved_when_nobody_reads_the_output(tmp_path):
+    line = [sys.executable, "-m", "maxent_ppl", *SOLVE, "--out", tmp_path]
+    with subprocess.Popen(line, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert (process.returncode, (tmp_path / "maxent.nc").exists()) == (0, True)
+
+
 def test_a_full_disk_leaves_earlier_results_whole(tmp_path):
     for name in ("fit.nc", "report.html"):
         (tmp_path / name).write_text("earlier")
