@@ -17,7 +17,7 @@ def _role(meaning: str) -> Any:
 def compare(
     files: Annotated[
         list[Path] | None,
-        Argument(metavar="[FILE]...", help="Your network; several files are an ensemble."),
+        Argument(metavar="FILE", help="Your network; several files are an ensemble."),
     ] = None,
     contexts: o.Contexts = None,
     target: o.Target = None,

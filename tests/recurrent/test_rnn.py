@@ -35,7 +35,8 @@ def test_psychometric_counts_the_simulated_choices(rnn):
     table, run = rnn.psychometric(trials=200), rnn.simulate(trials=200)
     assert list(table) == ["context", "input", "mean", "trials", "positive", "cued"]
     assert len(table) == 2 * 2 * 6
-    for context, index, mean, trials, positive in table.itertuples(index=False):
+    for context, index, mean, trials, positive, cued in table.itertuples(index=False):
+        assert cued == (context == index)
         chosen = (run["context"].values == context) & (run["means"].values[:, index] == mean)
         assert trials == chosen.sum()
         assert positive == pytest.approx((run["output"].values[chosen, -1] > 0).mean())
