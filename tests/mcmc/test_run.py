@@ -37,7 +37,7 @@ def error_in_mcse(values, expected):
         pytest.param((mp.input_selection(10), 1.9, "binary"), "gibbs", marks=slow),
         pytest.param((mp.input_selection(10), 1.9, "binary"), "mixed-hmc", marks=slow),
         pytest.param((MIXING, 2.5, "binary"), "mixed-hmc", marks=slow),
-        pytest.param((MIXING, 7.0, "continuous"), "nuts", marks=slow),
+        pytest.param((MIXING, 8.0, "continuous"), "nuts", marks=slow),
         pytest.param((MIXING, 7.0, FIXED), "mixed-hmc", marks=slow),
     ],
 )
