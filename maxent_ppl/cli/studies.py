@@ -8,7 +8,7 @@ import typer
 
 from .. import checks
 from ..activations import ACTIVATIONS
-from ..comparison.compare import check_options, compare
+from ..comparison.compare import MIN_COMPARED_NEURONS, check_options, compare
 from ..comparison.null import GAINS, require_gains
 from ..comparison.result import Comparison
 from ..network import Network
@@ -65,7 +65,7 @@ def compare_routes(
     checks.choice(activation, "activation", ACTIVATIONS)
     require_gains(test.get("gains", "auto"), binary=activation == "relu")
     for name, count in (("neurons", neurons), ("posterior_neurons", posterior_neurons)):
-        checks.count(count, name, minimum=8)
+        checks.count(count, name, minimum=MIN_COMPARED_NEURONS)
     saved = [f"network-{number}.nc" for number in range(checks.count(networks, "networks"))]
     saved += ["posterior.nc", "comparison-trained.nc", "comparison-posterior.nc"]
     output = Output(out, "report.html", "comparison.csv", *saved)

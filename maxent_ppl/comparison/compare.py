@@ -25,6 +25,7 @@ from .result import Comparison
 from .subjects import Subject, subject_of
 
 MIN_REPLICATES = 19  # the fewest that can give p = 0.05
+MIN_COMPARED_NEURONS = 2 * MIN_NEURONS
 _SURROGATE_CONTEXTS = 12
 
 
@@ -63,7 +64,7 @@ def compare(
     subject = subject_of(source)
     networks, first = subject.networks, subject.networks[0]
     seed = seeds.as_int(seed)
-    checks.count(min(n.neurons for n in networks), "neurons", minimum=2 * MIN_NEURONS)
+    checks.count(min(n.neurons for n in networks), "neurons", minimum=MIN_COMPARED_NEURONS)
     task = _checked_task(subject, task, match)
     null = NullModel.chosen(networks, task if isinstance(task, Task) else None, match, gains)
     grouping, choices = usable_grouping(first, by, split, inputs)

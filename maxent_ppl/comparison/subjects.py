@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..checks import Floats
 from ..errors import InputError
 from ..fits import as_fit, is_fit, maxent_of, neurons_of
 from ..network import Network
@@ -99,11 +100,18 @@ def _from_fit(fit: xr.DataTree) -> Subject:
         note = f"One draw in {step} is used, so that the neurons are nearly independent."
         task = maxent.task if (maxent := maxent_of(fit)) else None
         return Subject("network", [network], network, task, (note,), warnings)
-    chosen = np.unique(np.linspace(0, len(w) - 1, _POSTERIOR_DRAWS).astype(int))
-    networks = [Network(w[i], I[i], D[i], settings=settings) for i in chosen]
+    networks = spaced_networks(w, I, D, settings)
     task = Task.from_datatree(fit.children["task"]) if "task" in fit.children else None
     note = (
-        f"Each of {len(chosen)} posterior draws counts as one network, never as more neurons. "
+        f"Each of {len(networks)} posterior draws counts as one network, never as more neurons. "
         "Standard errors and p-values are those of a typical draw."
     )
     return Subject("posterior", networks, networks[0], task, (note,), warnings)
+
+
+def spaced_networks(
+    w: Floats, I: Floats, D: Floats, settings: Settings | None = None
+) -> list[Network]:
+    """Evenly spaced draws of a posterior, given with all draws along the first axis."""
+    chosen = np.unique(np.linspace(0, len(w) - 1, _POSTERIOR_DRAWS).astype(int))
+    return [Network(w[i], I[i], D[i], settings=settings) for i in chosen]

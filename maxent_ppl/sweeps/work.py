@@ -69,12 +69,16 @@ def _train(train: Callable[..., Any], task: Task, arguments: dict[str, Any]) -> 
 
 
 def _posterior(sample: Callable[..., Any], task: Task, arguments: dict[str, Any]) -> Outcome:
-    from ..comparison.subjects import subject_of
+    from ..comparison.subjects import spaced_networks
     from ..diagnostics.diagnose import diagnose
+    from ..fits import neurons_of
 
     fit = sample(task, **arguments, progress=False)
     diagnosis = diagnose(fit)
-    values, notes = _against_maxent(subject_of(fit).networks, task)
+    neurons = neurons_of(fit)
+    assert neurons is not None
+    w, I, D = neurons
+    values, notes = _against_maxent(spaced_networks(w, I, D), task)
     output, inputs, coupling = (
         fit["posterior"][name].mean(("chain", "draw")).values
         for name in ("output_variance", "input_variance", "coupling")
