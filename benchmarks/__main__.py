@@ -6,7 +6,7 @@ import sys
 
 import jax
 
-from maxent_ppl.limits import cores
+from maxent_ppl.support.limits import cores
 
 from . import scaling
 

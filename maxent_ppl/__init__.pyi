@@ -8,6 +8,7 @@ from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
 from .errors import MaxEntWarning as MaxEntWarning
 from .errors import NoSolutionError as NoSolutionError
+from .layer import Layer as Layer
 from .maxent import MaxEnt as MaxEnt
 from .mcmc.run import run_mcmc as run_mcmc
 from .network import Network as Network
@@ -19,6 +20,7 @@ from .recurrent.decision import DecisionTask as DecisionTask
 from .recurrent.rnn import RankOneRNN as RankOneRNN
 from .recurrent.untrained import maxent_rnn as maxent_rnn
 from .reporting.report import report as report
+from .responses import Responses as Responses
 from .sampling.surrogate import gaussian_control as gaussian_control
 from .sampling.surrogate import surrogate as surrogate
 from .solver import closed_forms as closed_forms

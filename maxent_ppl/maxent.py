@@ -9,8 +9,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import checks, limits
-from .checks import Floats
 from .errors import InputError
 from .gains.general import GeneralLaw
 from .gains.law import Achieved, GainLaw
@@ -18,7 +16,9 @@ from .gains.symmetric import SymmetricLaw, exact_form
 from .network import Network
 from .populations import Grouping, Indices, PopulationMoments
 from .results import Settings, assign, relock, same_contents, tree_of
-from .seeds import Seed
+from .support import checks, limits
+from .support.checks import Floats
+from .support.seeds import Seed
 from .task import Task, two_valued_matrix
 
 if TYPE_CHECKING:
@@ -168,7 +168,7 @@ class MaxEnt:
 
     def Q(self, D: ArrayLike) -> Floats:
         """Σ_a (γD)_a² / (4αβ_a) for gains D, (..., contexts)."""
-        return (self.law.drive(_last_axis(D, "D", self.contexts)) ** 2).sum(-1)
+        return (self.law.drive(checks.last_axis(D, "D", self.contexts)) ** 2).sum(-1)
 
     def covariance(self, D: ArrayLike) -> Floats:
         """Σ(D), the covariance of (w, I) given gains (..., contexts); w comes first."""
@@ -186,7 +186,7 @@ class MaxEnt:
 
     def checked_gains(self, D: ArrayLike) -> tuple[Floats, Floats]:
         """Gains at which (w, I) has a distribution, as an array, and their 1 - Q."""
-        gains = checks.unit_interval(_last_axis(D, "D", self.contexts), "D")
+        gains = checks.unit_interval(checks.last_axis(D, "D", self.contexts), "D")
         gap = np.asarray(self.law.gap(gains))
         if (gap <= 0).any():
             raise InputError(
@@ -200,8 +200,8 @@ class MaxEnt:
 
         It is -inf for gains outside their support. For fixed gains it is conditional on D.
         """
-        w, I = checks.finite(w, "w"), _last_axis(I, "I", self.inputs)
-        D = _last_axis(D, "D", self.contexts)
+        w, I = checks.finite(w, "w"), checks.last_axis(I, "I", self.inputs)
+        D = checks.last_axis(D, "D", self.contexts)
         try:
             np.broadcast_shapes(w.shape, I.shape[:-1], D.shape[:-1])
         except ValueError:
@@ -326,10 +326,3 @@ class MaxEnt:
 
 def require_maxent(maxent: Any) -> MaxEnt:
     return checks.instance(maxent, "maxent", MaxEnt, "solve(task, variance)")
-
-
-def _last_axis(values: ArrayLike, name: str, length: int) -> Floats:
-    array = checks.finite(values, name)
-    if array.shape[-1:] != (length,):
-        raise InputError(f"{name} has shape {array.shape}; its last axis must be {length}.")
-    return array

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import checks, seeds
-from .activations import activation_named
-from .checks import Floats
 from .errors import InputError
 from .populations import Grouping, Indices, PopulationMoments
 from .results import Settings, assign, relock, same_contents, tree_of
+from .support import checks, seeds
+from .support.activations import GAIN_ACTIVATIONS, activation_named
+from .support.checks import Floats
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -140,7 +140,8 @@ class Network:
     def with_activation(self, activation: str, *, seed: seeds.Seed = 0) -> "Network":
         """A non-linear network, with random context weights that produce these gains."""
         rng = seeds.generator(seed, "context weights")
-        H = activation_named(activation).context_weights(self.gains, rng)
+        draw = GAIN_ACTIVATIONS[checks.choice(activation, "activation", GAIN_ACTIVATIONS)]
+        H = draw(self.gains, rng)
         w, I = self.output_weights, self.input_weights
         return Network(w, I, self.gains, H, activation, self.settings)
 
@@ -196,7 +197,7 @@ def _gains_and_context_weights(
     if context_weights is None or activation is None:
         raise InputError("A Network needs either gains, or context_weights with an activation.")
     H = checks.array(context_weights, "context_weights", neurons=neurons, contexts=None)
-    slopes = checks.read_only(activation_named(activation).gain(H))
+    slopes = checks.read_only(activation_named(activation, GAIN_ACTIVATIONS).gain(H))
     if D is None:
         return slopes, H
     if D.shape != H.shape or np.abs(D - slopes).max() > 1e-5:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import checks
-from .checks import Floats
 from .errors import InputError
+from .support import checks
+from .support.checks import Floats
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import checks, limits
-from .checks import Floats
 from .errors import InputError
 from .results import assign, relock, tree_of
+from .support import checks, limits
+from .support.checks import Floats
 
 if TYPE_CHECKING:
     import xarray as xr

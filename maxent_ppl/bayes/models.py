@@ -11,9 +11,9 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from .. import checks, seeds
-from ..checks import Floats
 from ..solver.arguments import GAIN_KINDS
+from ..support import checks, seeds
+from ..support.checks import Floats
 from ..training.loss import FUNCTIONS
 from ..training.stimuli import spread_stimuli
 

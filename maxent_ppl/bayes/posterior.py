@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import checks, limits
-from ..activations import ACTIVATIONS, is_binary
-from ..checks import Floats
 from ..errors import ConvergenceError, InputError
-from ..fits import build_fit
 from ..mcmc.chains import Recipe, Sampler, Schedule
 from ..network import Network
 from ..results import tree_of
-from ..seeds import Seed
 from ..solver.arguments import GAIN_KINDS
+from ..support import checks, limits
+from ..support.activations import GAIN_ACTIVATIONS, is_binary
+from ..support.checks import Floats
+from ..support.fits import build_fit
+from ..support.seeds import Seed
 from ..task import Task, require_matching, require_task
 from ..training.loss import BLOCK
 from ..training.stimuli import checked_stimuli
@@ -79,7 +79,7 @@ def bayesian_posterior(
     neurons = checks.count(neurons, "neurons", maximum=limits.MAX_NEURONS)
     prior_variance = checks.positive(prior_variance, "prior_variance")
     temperature = checks.positive(temperature, "temperature")
-    linear = checks.choice(network, "network", [_LINEAR, *ACTIVATIONS]) == _LINEAR
+    linear = checks.choice(network, "network", [_LINEAR, *GAIN_ACTIVATIONS]) == _LINEAR
     checks.choice(gains, "gains", GAIN_KINDS)
     target_accept = checks.probability(target_accept, "target_accept")
     schedule = Schedule.checked(chains, draws, warmup, thin, seed)

@@ -32,8 +32,8 @@ class Output:
 
     def write(self, contents: Mapping[str, Any]) -> None:
         """Each file's content is a report's `Page`, a table or a result, by its suffix."""
-        from ..formatting import csv_bytes
         from ..storage.netcdf import encode
+        from ..support.formatting import csv_bytes
 
         encoders: dict[str, Any] = {".html": lambda page: page.html(), ".csv": csv_bytes}
         write_files(
@@ -55,7 +55,7 @@ def shows_progress(option: bool | None) -> bool:
 
 
 def print_facts(values: Mapping[str, Any]) -> None:
-    from ..formatting import cell
+    from ..support.formatting import cell
 
     for name, value in values.items():
         say(f"{name:<18}{cell(value, digits=10)}")
@@ -66,7 +66,7 @@ def print_table(title: str, table: "pd.DataFrame") -> None:
 
 
 def print_maxent(maxent: "MaxEnt") -> None:
-    from ..formatting import describe
+    from ..support.formatting import describe
 
     print_facts(describe(maxent))
     print_table("Populations (exact)", maxent.populations())

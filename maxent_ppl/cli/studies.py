@@ -6,8 +6,6 @@ from typing import Any
 import pandas as pd
 import typer
 
-from .. import checks
-from ..activations import ACTIVATIONS
 from ..comparison.compare import MIN_COMPARED_NEURONS, check_options, compare
 from ..comparison.null import GAINS, require_gains
 from ..comparison.result import Comparison
@@ -16,6 +14,8 @@ from ..populations import Grouping
 from ..readers.networks import read_network
 from ..reporting.comparisons import comparison_page
 from ..storage.netcdf import is_saved_result, load
+from ..support import checks
+from ..support.activations import GAIN_ACTIVATIONS
 from ..task import Task, input_selection
 from . import options as o
 from .output import Output, say
@@ -62,7 +62,7 @@ def compare_routes(
     Grouping.checked(
         (task.contexts, task.inputs), test.get("by"), test.get("split", 0.5), test.get("inputs")
     )
-    checks.choice(activation, "activation", ACTIVATIONS)
+    checks.choice(activation, "activation", GAIN_ACTIVATIONS)
     require_gains(test.get("gains", "auto"), binary=activation == "relu")
     for name, count in (("neurons", neurons), ("posterior_neurons", posterior_neurons)):
         checks.count(count, name, minimum=MIN_COMPARED_NEURONS)

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import seeds
-from ..checks import Floats
 from ..errors import ConvergenceError, InputError
 from ..maxent import MaxEnt
 from ..network import Network
 from ..populations import Grouping, PopulationMoments
+from ..support import seeds
+from ..support.checks import Floats
 from .null import NullModel
 from .structure import structure_statistics
 

@@ -6,18 +6,18 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .. import checks, seeds
-from ..checks import Floats
 from ..errors import ConvergenceError, InputError, warn
 from ..maxent import MaxEnt
 from ..network import Network
 from ..populations import MIN_NEURONS, Grouping, Indices
-from ..progress import progress_bar
 from ..recurrent.decision import DecisionTask
 from ..recurrent.rnn import RankOneRNN
 from ..results import Settings
+from ..support import checks, seeds
+from ..support.checks import Floats
+from ..support.progress import progress_bar
+from ..support.threads import one_blas_thread
 from ..task import Task, require_matching, require_task
-from ..threads import one_blas_thread
 from . import bootstrap, intervals, performance, tables
 from .grouping import usable_grouping
 from .null import GAINS, MATCHES, NullModel

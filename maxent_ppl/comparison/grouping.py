@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..activations import is_binary
-from ..checks import Floats
 from ..network import Network
 from ..populations import Grouping, Indices
+from ..support.activations import is_binary
+from ..support.checks import Floats
 
 _SMALLEST_SIDE = 0.2
 

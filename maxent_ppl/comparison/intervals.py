@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 from scipy.stats import t
 
-from .. import seeds
-from ..checks import Floats
 from ..populations import Grouping, PopulationMoments
+from ..support import seeds
+from ..support.checks import Floats
 from .bootstrap import statistics_of
 from .subjects import Subject
 

@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from .. import checks, limits
-from ..activations import is_binary
-from ..checks import Floats
 from ..errors import InputError, NoSolutionError
 from ..maxent import MaxEnt
 from ..network import Network
 from ..solver.solve import solve
+from ..support import checks, limits
+from ..support.activations import is_binary
+from ..support.checks import Floats
 from ..task import Task
 
 MATCHES = ("realised", "task")

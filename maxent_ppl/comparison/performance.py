@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import seeds
 from ..network import Network
 from ..recurrent.decision import DecisionTask
 from ..recurrent.rnn import RankOneRNN
 from ..sampling.surrogate import gaussian_control, surrogate
+from ..support import seeds
 from ..task import Task
 
 _TRIALS = 400

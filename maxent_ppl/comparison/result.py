@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..checks import Floats
 from ..maxent import MaxEnt
 from ..network import Network
 from ..populations import Grouping
 from ..results import Settings, same_contents, tree_of
 from ..storage.tables import table_from_tree, table_to_tree
+from ..support.checks import Floats
 from ..task import Task
 from .structure import MEANINGS
 

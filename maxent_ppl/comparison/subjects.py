@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..checks import Floats
 from ..errors import InputError
-from ..fits import as_fit, is_fit, maxent_of, neurons_of
 from ..network import Network
 from ..recurrent.rnn import RankOneRNN
 from ..results import Settings
+from ..support.checks import Floats
+from ..support.fits import as_fit, is_fit, maxent_of, neurons_of
 from ..task import Task
 from ..training.result import TrainedNetwork
 

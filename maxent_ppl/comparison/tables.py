@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats
 from ..populations import PopulationMoments
+from ..support.checks import Floats
 from .bootstrap import Measurement, Test, mean_of_known
 from .structure import MEANINGS
 

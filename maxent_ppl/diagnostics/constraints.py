@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 from scipy.stats import norm
 
-from ..arviz_compat import az
-from ..checks import Floats
 from ..maxent import MaxEnt
+from ..support.arviz_compat import az
+from ..support.checks import Floats
 from .mixing import FALSE_ALARMS, listing, statistic
 
 _LISTED_CONTEXTS = 32  # beyond this, a context's off-diagonal couplings are averaged

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import arviz_compat
-from ..fits import as_fit, maxent_of, posterior_of
 from ..maxent import MaxEnt, require_maxent
+from ..support import arviz_compat
+from ..support.fits import as_fit, maxent_of, posterior_of
 from .constraints import constraint_problems, constraint_table
 from .diagnosis import Diagnosis
 from .mixing import MIN_DRAWS, mixing_problems, mixing_table

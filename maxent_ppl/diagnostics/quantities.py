@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from .. import checks
-from ..checks import Floats
 from ..errors import InputError
-from ..fits import listed, posterior_of
 from ..maxent import MaxEnt
+from ..support import checks
+from ..support.checks import Floats
+from ..support.fits import listed, posterior_of
 
 
 class Series(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Floats
+from ..support.checks import Floats
 
 
 class AxisRule(NamedTuple):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checks import Floats
+from ..support.checks import Floats
 from .vertices import bits, patterns
 
 _WIDE_GAP = 0.25  # uniform proposals are then accepted at least half the time

@@ -4,8 +4,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..checks import Floats
 from ..populations import Grouping
+from ..support.checks import Floats
 
 
 class DriveMoments(NamedTuple):

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Floats
 from ..populations import Grouping
+from ..support.checks import Floats
 from .axis import side_rule
 from .draws import PatternTable, draw_by_rejection, draw_index
 from .law import Achieved, DriveMoments

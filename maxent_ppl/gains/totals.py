@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Floats
+from ..support.checks import Floats
 from .axis import AxisRule, whole_rule
 
 # (from this many contexts, nodes, grading): with more gains, each one matters less.

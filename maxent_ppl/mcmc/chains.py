@@ -17,9 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 from numpyro.infer.mcmc import MCMCKernel
 
-from .. import checks, limits, seeds
 from ..errors import InputError
-from ..progress import progress_bar
+from ..support import checks, limits, seeds
+from ..support.progress import progress_bar
 
 Draws = dict[str, NDArray[Any]]
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import checks
 from ..errors import InputError
-from ..fits import build_fit
 from ..maxent import MaxEnt
-from ..seeds import Seed
+from ..support import checks
+from ..support.fits import build_fit
+from ..support.seeds import Seed
 from .chains import Schedule
 from .kernels import KERNELS, choose_kernel, maxent_sampler, model_sampler
 from .model import Multipliers, NeuronModel

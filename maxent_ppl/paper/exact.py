@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from ..checks import Floats
 from ..maxent import MaxEnt
 from ..populations import Grouping, PopulationMoments
 from ..solver.closed_forms import large_k_covariance
 from ..solver.solve import solve
+from ..support.checks import Floats
 from ..task import input_selection
 
 # Σ is quadratic in the gains, so two Gauss nodes in each half of [0, 1] average it exactly.

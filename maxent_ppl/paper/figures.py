@@ -8,12 +8,12 @@ from typing import Any
 import matplotlib.style
 import pandas as pd
 
-from .. import checks
 from ..errors import InputError
-from ..formatting import csv_bytes
 from ..storage.atomic import PathLike, require_writable, write_files
+from ..support import checks
+from ..support.formatting import csv_bytes
+from ..support.threads import one_blas_thread
 from ..sweeps.sweep import warn_of
-from ..threads import one_blas_thread
 from . import distributions, large_k, learning
 from .layout import STYLE, Drawing
 from .studies import Studies

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import checks
 from ..diagnostics.diagnosis import Diagnosis
 from ..diagnostics.quantities import judged_series
 from ..errors import InputError
-from ..fits import as_fit, listed, maxent_of
+from ..support import checks
+from ..support.fits import as_fit, listed, maxent_of
 from .style import BLACK, GREY, PURPLE, SKY, VERMILLION, axes_for
 
 _PANELS = 4
@@ -22,14 +22,14 @@ def plot_trace(fit: Any, names: Sequence[str] | None = None, *, axes: Any = None
 
     Names are rows of the table of `diagnose`, such as ``"D[0]"``. The default is up to four.
     """
-    from .. import arviz_compat
+    from ..support import arviz_compat
 
     return _each(arviz_compat.plot_trace, fit, names, axes)
 
 
 def plot_rank(fit: Any, names: Sequence[str] | None = None, *, axes: Any = None) -> NDArray[Any]:
     """ArviZ's rank plot, on which chains that agree are flat. See `plot_trace` for `names`."""
-    from .. import arviz_compat
+    from ..support import arviz_compat
 
     def with_ties_broken(series: NDArray[Any], *target: Any) -> None:
         # Tied draws share one rank, which makes healthy discrete chains look far from flat.

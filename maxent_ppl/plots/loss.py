@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from .. import checks
+from ..support import checks
 from ..training.result import TrainedNetwork
 from .style import BLACK, VERMILLION, axes_for
 

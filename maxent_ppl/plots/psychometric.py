@@ -9,10 +9,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from .. import checks
 from ..recurrent.decision import DecisionTask
 from ..recurrent.rnn import RankOneRNN
-from ..seeds import Seed
+from ..support import checks
+from ..support.seeds import Seed
 from .style import GREY, SERIES_COLOURS, axes_for
 
 

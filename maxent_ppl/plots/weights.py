@@ -10,10 +10,10 @@ from matplotlib.patches import Ellipse
 from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike, NDArray
 
-from .. import checks
 from ..maxent import MaxEnt, require_maxent
 from ..network import Network
 from ..populations import Grouping, Indices, PopulationMoments
+from ..support import checks
 from ..task import require_matching
 from .style import POPULATION_COLOURS, axes_for, label_of
 

@@ -10,9 +10,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .. import limits
 from ..errors import InputError, warn
 from ..storage.atomic import PathLike, as_path
+from ..support import limits
 from . import containers, pytorch, text
 from .tables import read_table
 

@@ -11,8 +11,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from .. import limits
 from ..errors import InputError, warn
+from ..support import limits
 
 _MATLAB_HEADER = 128  # bytes
 _MATLAB_COMPRESSED = 15  # the tag of a zlib stream

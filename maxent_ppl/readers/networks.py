@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .. import checks
-from ..activations import ACTIVATIONS
 from ..errors import InputError
 from ..network import Network
 from ..recurrent.rnn import RankOneRNN
 from ..storage.atomic import PathLike
+from ..support import checks
+from ..support.activations import GAIN_ACTIVATIONS
 from .arrays import Arrays, existing, read_arrays
 from .roles import ROLES, Conventions, assemble, is_recurrent, missing, require_compatible
 from .saved import load_saved
@@ -82,7 +82,7 @@ def read_network(
 def _checked(conventions: Conventions) -> Conventions:
     activation, cue_amplitude, divided_by_n, neuron_axis = conventions
     if activation is not None:
-        checks.choice(activation, "activation", ACTIVATIONS)
+        checks.choice(activation, "activation", GAIN_ACTIVATIONS)
     if not isinstance(divided_by_n, bool | np.bool_):
         raise InputError(f"divided_by_n must be True or False, not {divided_by_n!r}.")
     if neuron_axis is not None and checks.count(neuron_axis, "neuron_axis", minimum=0) > 1:

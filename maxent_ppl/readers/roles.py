@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import checks
-from ..checks import Floats
 from ..errors import InputError, warn
 from ..network import Network
 from ..recurrent.rnn import RankOneRNN
+from ..support import checks
+from ..support.checks import Floats
 from .rank_one import factorize
 from .selection import Part, select
 

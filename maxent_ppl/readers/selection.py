@@ -7,9 +7,9 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from .. import checks, limits
-from ..checks import Floats
 from ..errors import InputError
+from ..support import checks, limits
+from ..support.checks import Floats
 from .text import number
 
 _LISTED = 60  # arrays in one message

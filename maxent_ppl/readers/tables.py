@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import checks
 from ..errors import InputError, warn
+from ..support import checks
 from .text import Row, decimal_mark, decode, number, split_rows
 
 LABEL_NAMES = {"context", "contexts", "ctx", "id", "index", "neuron", "row", "#", "unnamed: 0"}

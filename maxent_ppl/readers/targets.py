@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import checks
 from ..errors import InputError, warn
 from ..storage.atomic import PathLike
+from ..support import checks
 from ..task import Task
 from .arrays import container_of, existing, read_arrays
 from .saved import load_saved

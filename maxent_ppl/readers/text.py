@@ -9,8 +9,8 @@ import unicodedata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .. import limits
 from ..errors import InputError
+from ..support import limits
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import checks, limits, seeds
-from ..checks import Floats
 from ..errors import InputError
 from ..results import assign
+from ..support import checks, limits, seeds
+from ..support.checks import Floats
 from ..task import Task, input_selection, require_matching
 
 _TIE = 1e-9  # evidence this small, relative to its terms, has cancelled

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import limits, seeds
-from ..activations import activation_named
-from ..checks import Floats
 from ..errors import InputError
+from ..support import limits, seeds
+from ..support.activations import activation_named
+from ..support.checks import Floats
 from .decision import DecisionTask, Trials
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import brentq
 
-from ..activations import activation_named
-from ..checks import Floats
+from ..support.activations import activation_named
+from ..support.checks import Floats
 
 _NODES = 256  # on each side of zero
 

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks, seeds
-from ..activations import activation_named
-from ..checks import Floats
 from ..errors import InputError
 from ..network import Network
 from ..results import Settings, assign, relock, same_contents, tree_of
+from ..support import checks, seeds
+from ..support.activations import GAIN_ACTIVATIONS, activation_named
+from ..support.checks import Floats
 from .decision import DecisionTask, require_decision_task
 from .dynamics import integrate
 from .fixed_points import find_fixed_points
@@ -63,7 +63,7 @@ class RankOneRNN:
         output_weights: ArrayLike | None = None,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
-        activation_named(activation)
+        activation_named(activation, GAIN_ACTIVATIONS)
         assign(self, m=checks.array(m, "m", neurons=None))
         N = self.neurons
         if output_weights is not None:

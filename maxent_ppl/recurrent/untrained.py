@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .. import checks, seeds
 from ..sampling.pinning import pinned_weights
 from ..solver.solve import solve
+from ..support import checks, seeds
 from ..task import Task
 from .decision import DecisionTask, require_decision_task
 from .rnn import RankOneRNN

@@ -8,11 +8,11 @@ import pandas as pd
 from .. import plots
 from ..comparison.result import Comparison
 from ..errors import InputError
-from ..formatting import describe
 from ..plots.comparison import identity_statistics
 from ..plots.psychometric import draw_curves
 from ..plots.style import axes_for
 from ..plots.weights import planes, population_legend
+from ..support.formatting import describe
 from .networks import weights_picture
 from .page import Page, Picture, Section, Verdict, facts, picture, table
 

@@ -6,11 +6,11 @@ import xarray as xr
 from .. import plots
 from ..diagnostics.diagnose import diagnose
 from ..diagnostics.diagnosis import Diagnosis
-from ..fits import maxent_of, neurons_of
-from ..formatting import describe
 from ..network import Network
 from ..plots.chains import chosen_series
 from ..results import Settings
+from ..support.fits import maxent_of, neurons_of
+from ..support.formatting import describe
 from .networks import populations_section
 from .page import Page, Section, Verdict, facts, picture, table
 

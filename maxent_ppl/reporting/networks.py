@@ -1,12 +1,12 @@
 """Pages for one distribution or one network."""
 
 from .. import plots
-from ..formatting import describe
 from ..maxent import MaxEnt
 from ..network import Network
 from ..plots.weights import planes
 from ..populations import Grouping
 from ..recurrent.rnn import RankOneRNN
+from ..support.formatting import describe
 from ..training.result import TrainedNetwork
 from .page import Page, Picture, Section, Verdict, facts, picture, table
 

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .. import __version__
-from ..formatting import cell
+from ..support.formatting import cell
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import Any
 from ..comparison.result import Comparison
 from ..diagnostics.diagnosis import Diagnosis
 from ..errors import InputError
-from ..fits import as_fit, is_fit
 from ..maxent import MaxEnt
 from ..network import Network
 from ..recurrent.rnn import RankOneRNN
 from ..storage.atomic import PathLike, require_writable, write_files
+from ..support.fits import as_fit, is_fit
 from . import comparisons, fits, networks
 from .page import Page
 

@@ -6,13 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks, limits, seeds
-from ..activations import activation_named
-from ..checks import Floats
 from ..errors import InputError, warn
 from ..maxent import MaxEnt
 from ..network import Network
-from ..threads import one_blas_thread
+from ..support import checks, limits, seeds
+from ..support.activations import activation_named
+from ..support.checks import Floats
+from ..support.threads import one_blas_thread
 from .pinning import pinned_weights
 
 _BLOCK = 2**17  # numbers per block, so that a block's temporaries stay in cache

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import limits
-from ..checks import Floats
 from ..errors import InputError
 from ..maxent import MaxEnt
+from ..support import limits
+from ..support.checks import Floats
 
 _JOINT_STEPS = 3
 _SWEEPS = 30, 300  # the fewest and the most

@@ -4,13 +4,13 @@ from typing import Any, overload
 
 import numpy as np
 
-from .. import seeds
-from ..activations import activation_named
-from ..checks import Floats
 from ..errors import InputError, warn
 from ..network import Network
 from ..recurrent.rnn import RankOneRNN
 from ..solver.solve import solve
+from ..support import seeds
+from ..support.activations import activation_named
+from ..support.checks import Floats
 from ..task import Task
 from .pinning import fully_pinned_weights
 

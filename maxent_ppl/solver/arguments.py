@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks, limits
-from ..checks import Floats
 from ..errors import InputError
+from ..support import checks, limits
+from ..support.checks import Floats
 from ..task import Task
 
 GAIN_KINDS = ("binary", "continuous")

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..checks import Floats
 from ..errors import InputError, NoSolutionError
+from ..support import checks
+from ..support.checks import Floats
 from ..task import input_selection
 from .arguments import checked_variances
 

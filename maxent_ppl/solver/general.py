@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Floats
 from ..gains.measures import Measure, Nodes, measure_of
-from ..threads import one_blas_thread
+from ..support.checks import Floats
+from ..support.threads import one_blas_thread
 from .dual import Dual, Point
 
 _DIRECT_STEPS = 25

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..checks import Floats
 from ..errors import ConvergenceError, NoSolutionError
 from ..maxent import Eigenvalues, MaxEnt
+from ..support import checks
+from ..support.checks import Floats
 from ..task import Task, require_task
 from . import general, symmetric
 from .arguments import checked_gains, takes_symmetric_path

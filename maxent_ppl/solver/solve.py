@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import Floats
 from ..errors import ConvergenceError, NoSolutionError, warn
 from ..maxent import Eigenvalues, MaxEnt
+from ..support.checks import Floats
 from ..task import Task, require_task
 from . import general, symmetric
 from .arguments import checked_gains, checked_variances, takes_symmetric_path

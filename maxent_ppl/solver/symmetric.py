@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Floats
 from ..gains.symmetric import Form, exact_form, peak_count
 from ..gains.totals import uniform_totals
 from ..maxent import Eigenvalues
+from ..support.checks import Floats
 from ..task import Task
 from .roots import increasing_root
 

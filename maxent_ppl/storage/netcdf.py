@@ -11,8 +11,9 @@ from typing import Any
 import h5py
 import xarray as xr
 
-from .. import __version__, limits
+from .. import __version__
 from ..errors import InputError
+from ..support import limits
 from .atomic import PathLike, as_path, require_writable, write_files
 
 FORMAT_VERSION = 1
@@ -24,6 +25,8 @@ KINDS = {
     "network": "maxent_ppl.network:Network",
     "trained network": "maxent_ppl.training.result:TrainedNetwork",
     "rank-one rnn": "maxent_ppl.recurrent.rnn:RankOneRNN",
+    "layer": "maxent_ppl.layer:Layer",
+    "responses": "maxent_ppl.responses:Responses",
     "diagnosis": "maxent_ppl.diagnostics.diagnosis:Diagnosis",
     "comparison": "maxent_ppl.comparison.result:Comparison",
 }

@@ -9,9 +9,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .. import checks, limits
-from ..activations import ACTIVATIONS
 from ..errors import InputError
+from ..support import checks, limits
+from ..support.activations import GAIN_ACTIVATIONS
 from .jobs import METHODS, Job
 
 MAX_POINTS = 100_000
@@ -28,7 +28,7 @@ _neurons = partial(checks.count, maximum=limits.MAX_NEURONS)
 _OPTIONS: dict[str, dict[str, Callable[[Any, str], Any]]] = {
     "train": {
         "neurons": _neurons,
-        "activation": partial(checks.choice, options=ACTIVATIONS),
+        "activation": partial(checks.choice, options=GAIN_ACTIVATIONS),
         "steps": checks.count,
         "tolerance": checks.positive,
         "stimuli": _stimuli,
@@ -37,7 +37,7 @@ _OPTIONS: dict[str, dict[str, Callable[[Any, str], Any]]] = {
     "posterior": {
         "neurons": _neurons,
         "temperature": checks.positive,
-        "network": partial(checks.choice, options=[_LINEAR, *ACTIVATIONS]),
+        "network": partial(checks.choice, options=[_LINEAR, *GAIN_ACTIVATIONS]),
         "chains": partial(checks.count, maximum=limits.MAX_CHAINS),
         "draws": partial(checks.count, maximum=limits.MAX_DRAWS),
         "warmup": partial(checks.count, minimum=0, maximum=limits.MAX_DRAWS),

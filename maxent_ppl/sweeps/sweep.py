@@ -10,9 +10,9 @@ from typing import Any
 import xarray as xr
 
 from ..errors import InputError, warn
-from ..progress import progress_bar
 from ..storage.atomic import PathLike, require_writable
 from ..storage.netcdf import save
+from ..support.progress import progress_bar
 from .dataset import gather, problems
 from .grid import Grid
 from .jobs import Outcome

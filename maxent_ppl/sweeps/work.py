@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..checks import Floats
 from ..comparison.bootstrap import mean_of_known, measure, statistics_of
 from ..comparison.null import NullModel
 from ..comparison.result import slope
 from ..errors import ConvergenceError, InputError, MaxEntWarning, NoSolutionError
 from ..network import Network
 from ..populations import Grouping
+from ..support.checks import Floats
+from ..support.threads import one_blas_thread
 from ..task import Task, input_selection
-from ..threads import one_blas_thread
 from .jobs import FAILED, METHODS, NO_SOLUTION, NOT_CONVERGED, OK, Job, Outcome
 
 GROUPING = Grouping(by=(0, 1), split=(0.5, 0.5), inputs=(0, 1))
@@ -71,7 +71,7 @@ def _train(train: Callable[..., Any], task: Task, arguments: dict[str, Any]) -> 
 def _posterior(sample: Callable[..., Any], task: Task, arguments: dict[str, Any]) -> Outcome:
     from ..comparison.subjects import spaced_networks
     from ..diagnostics.diagnose import diagnose
-    from ..fits import neurons_of
+    from ..support.fits import neurons_of
 
     fit = sample(task, **arguments, progress=False)
     diagnosis = diagnose(fit)

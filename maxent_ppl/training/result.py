@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..checks import Floats
 from ..network import Network
 from ..results import Settings, assign
+from ..support import checks
+from ..support.checks import Floats
 from ..task import Task, require_matching, require_task
 
 if TYPE_CHECKING:

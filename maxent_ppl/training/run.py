@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from .. import seeds
-from ..checks import Floats
 from ..errors import ConvergenceError
+from ..support import seeds
+from ..support.checks import Floats
 from .descent import Stretch, prepare
 from .loss import BLOCK, Batch, Weights
 from .stimuli import fresh_error, in_blocks, spread_stimuli, target_power

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.stats import qmc
 
-from .. import checks, limits
-from ..checks import Floats
 from ..errors import InputError
+from ..support import checks, limits
+from ..support.checks import Floats
 from .loss import BLOCK, Weights, residuals
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import checks, limits, seeds
-from ..checks import Floats
 from ..errors import InputError, warn
-from ..progress import progress_bar
+from ..support import checks, limits, seeds
+from ..support.checks import Floats
+from ..support.progress import progress_bar
 from ..task import Task, require_task
 from .loss import BLOCK, FUNCTIONS
 from .result import TrainedNetwork

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import maxent_ppl as mp
-from maxent_ppl.arviz_compat import az
+from maxent_ppl.support.arviz_compat import az
 
 MAXENT = mp.solve(mp.input_selection(2), 2.0)
 slow = pytest.mark.slow

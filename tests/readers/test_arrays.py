@@ -13,7 +13,7 @@ import scipy.sparse
 from safetensors.numpy import save_file
 
 import maxent_ppl as mp
-from maxent_ppl import limits
+from maxent_ppl.support import limits
 
 WEIGHTS = {"w": np.array([0.5, -1.5, 2.0]), "wi": np.arange(6.0).reshape(2, 3) - 2}
 

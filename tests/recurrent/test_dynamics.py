@@ -3,8 +3,8 @@ import pytest
 from scipy import special, stats
 
 import maxent_ppl as mp
-from maxent_ppl import limits
 from maxent_ppl.recurrent.dynamics import normal_noise
+from maxent_ppl.support import limits
 
 PHI = {
     "tanh": np.tanh,

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import maxent_ppl as mp
-from maxent_ppl import limits
+from maxent_ppl.support import limits
 
 MIXING = mp.Task([[1.0, 0.5], [-0.5, 1.0], [0.3, -0.8]])
 N = 200_000

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import maxent_ppl as mp
-from maxent_ppl import limits
+from maxent_ppl.support import limits
 
 MAXENT = mp.solve(mp.input_selection(2), 2.0)
 

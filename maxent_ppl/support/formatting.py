@@ -9,7 +9,7 @@ import numpy as np
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .maxent import MaxEnt
+    from ..maxent import MaxEnt
 
 _LISTED = 12
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .errors import InputError
+from ..errors import InputError
 from .limits import MAX_MAGNITUDE
 
 Floats = NDArray[Any]  # float64; NumPy's stubs lose the precision in arithmetic
@@ -111,6 +111,20 @@ def array(values: ArrayLike, name: str, **axes: int | None) -> Floats:
             "Check its orientation and size."
         )
     return read_only(np.array(result, order="C"))
+
+
+def columns(values: ArrayLike, name: str, **axes: int | None) -> Floats:
+    """As `array` with two axes, except that a vector stands for one column."""
+    matrix = finite(values, name)
+    return array(matrix[:, None] if matrix.ndim == 1 else matrix, name, **axes)
+
+
+def last_axis(values: ArrayLike, name: str, length: int) -> Floats:
+    """A finite array of any shape that ends in `length`."""
+    result = finite(values, name)
+    if result.shape[-1:] != (length,):
+        raise InputError(f"{name} has shape {result.shape}; its last axis must be {length}.")
+    return result
 
 
 def unit_interval(gains: Floats, name: str) -> Floats:

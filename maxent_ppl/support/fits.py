@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from .errors import InputError
-from .maxent import MaxEnt
-from .results import Settings
+from ..errors import InputError
+from ..maxent import MaxEnt
+from ..results import Settings
 
 
 def build_fit(

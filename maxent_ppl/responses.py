@@ -1,0 +1,59 @@
+"""A function for a layer to compute, given by examples."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
+
+from numpy.typing import ArrayLike
+
+from .results import assign, relock, same_contents, tree_of
+from .support import checks
+from .support.activations import activation_named
+from .support.checks import Floats
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Responses:
+    """Answer each probe z with its target: ``mean(w φ(x·z)) = y``.
+
+    Attributes:
+        probes: z, (probes, incoming). For a bias, add a column of ones.
+        targets: y, (probes, outgoing).
+        activation: φ; see `Layer`.
+
+    >>> Responses([[-1.0, 1.0], [1.0, 1.0]], [0.0, 0.5], "relu")
+    Responses(probes=2, incoming=2, outgoing=1, activation='relu')
+    """
+
+    probes: Floats
+    targets: Floats
+    activation: str
+
+    def __init__(self, probes: ArrayLike, targets: ArrayLike, activation: str = "tanh") -> None:
+        activation_named(activation)
+        z = checks.array(probes, "probes", probes=None, incoming=None)
+        y = checks.columns(targets, "targets", probes=len(z), outgoing=None)
+        assign(self, probes=z, targets=y, activation=activation)
+
+    def to_datatree(self) -> "xr.DataTree":
+        variables = {
+            "probes": (("probe", "incoming_weight"), self.probes),
+            "targets": (("probe", "outgoing_weight"), self.targets),
+        }
+        return tree_of(variables, {"activation": self.activation})
+
+    @classmethod
+    def from_datatree(cls, tree: "xr.DataTree") -> Self:
+        z, y = (tree.dataset[name].values for name in ("probes", "targets"))
+        return cls(z, y, tree.attrs["activation"])
+
+    __eq__ = same_contents
+    __setstate__ = relock
+
+    def __repr__(self) -> str:
+        return (
+            f"Responses(probes={len(self.probes)}, incoming={self.probes.shape[1]}, "
+            f"outgoing={self.targets.shape[1]}, activation={self.activation!r})"
+        )

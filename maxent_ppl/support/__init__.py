@@ -1,0 +1,1 @@
+"""Small helpers that every stage shares. Nothing here is public."""
