@@ -268,18 +268,26 @@ class MaxEnt:
 
         return sample_weights(self, D, seed)
 
-    def model(self, marginalize: bool = True) -> Callable[[], dict[str, Any]]:
-        """A NumPyro model of one neuron: a function of no arguments, for `numpyro.infer.MCMC`.
+    def model(
+        self, marginalize: bool | None = None, centered: bool = False, neurons: int | None = None
+    ) -> Callable[[], dict[str, Any]]:
+        """A NumPyro model: a function of no arguments, for `run_mcmc` or `numpyro.infer.MCMC`.
 
-        It has the site ``"D"`` and the potential -½ log(1 - Q), and records ``"Q"``. With
-        ``marginalize=False`` it also provides ``"w"`` and ``"I"``, non-centred. It returns those
-        values by name, so another model can call it and add factors.
+        It has the site ``"D"`` and records ``"Q"``. It returns its values by name, so another
+        model can call it and add factors or data.
 
-        `Predictive` ignores factors, this potential included. For forward draws use `sample`.
+        Args:
+            marginalize: Integrate the weights out, which is the default unless `centered`.
+                Otherwise the model also provides ``"w"`` and ``"I"``.
+            centered: Make ``"w"`` and ``"I"`` sample sites, which can be conditioned on. By default
+                they are computed from standard normal sites, which mix better.
+            neurons: The prior of a network: every site gains a leading axis of this length.
+                Without it, p(D) is the factor -½ log(1 - Q), which `Predictive` ignores.
         """
         from .mcmc.model import NeuronModel
 
-        return NeuronModel(self, marginalize)
+        marginalize = not centered if marginalize is None else marginalize
+        return NeuronModel(self, marginalize, centered, neurons)
 
     def to_datatree(self) -> "xr.DataTree":
         variables: dict[str, Any] = {

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..support.checks import Floats
 from .vertices import bits, patterns
 
-_WIDE_GAP = 0.25  # uniform proposals are then accepted at least half the time
+WIDE_GAP = 0.25  # uniform proposals are then accepted at least half the time
 _CACHED_PATTERNS = 2**12
 _SLICES = 2**13
 
@@ -56,7 +56,7 @@ def draw_by_rejection(
     gap(D) ≥ smallest_gap + Σ_c curvature_c e_c / 2. By the weighted AM-GM inequality that is at
     least floor · Π_c (2 e_c)^share_c, whose inverse root is a product of power laws.
     """
-    terms = np.append(smallest_gap, curvature / 4 * (smallest_gap < _WIDE_GAP))
+    terms = np.append(smallest_gap, curvature / 4 * (smallest_gap < WIDE_GAP))
     shares = terms * np.append(1.0, np.full(len(curvature), 0.4))  # 2e is typically 0.4
     shares /= shares.sum()
     used = shares > 0

@@ -1,120 +1,141 @@
-"""The NumPyro model of one neuron."""
+"""The NumPyro model of one neuron, or of a network of independent ones."""
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager, nullcontext
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
 from ..errors import InputError, warn
-from ..gains.general import GeneralLaw
-from ..gains.symmetric import Form, SymmetricLaw, totals_of
 from ..maxent import MaxEnt
-
-Array = Any  # a NumPy array or a tracer: arrays stay NumPy's float64 until a sampler uses them
-
-
-class SymmetricG(NamedTuple):
-    form: Form
-    differences: Array
-    mean: Array
+from ..support import checks, limits
+from . import derived
+from .multipliers import Array, Multipliers, unshared
+from .multipliers import SymmetricG as SymmetricG  # pickled models look for it here
+from .network_gains import NetworkGains
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Multipliers:
-    """A `MaxEnt` as a pytree, so that one compiled sampler serves every variance.
-
-    Float32 cannot resolve 1 - Q near the smallest variance. So the `gaps` of the vertices (or of
-    the fixed neurons) are tabulated in float64, and only the distance from them is computed.
-
-    Attributes:
-        strides: The index of a vertex in `gaps` is ``vertex @ strides``.
-    """
-
-    gain_kind: str = field(metadata={"static": True})
-    alpha: Array
-    beta: Array
-    G: SymmetricG | Array
-    gaps: Array
-    strides: Array
-    fixed_gains: Array = None
-
-    @classmethod
-    def of(cls, maxent: MaxEnt) -> "Multipliers":
-        law, K = maxent.law, maxent.contexts
-        common = maxent.gain_kind, maxent.alpha, maxent.beta
-        if isinstance(law, SymmetricLaw):
-            G = SymmetricG(law.form, law.differences, law.mean)
-            return cls(*common, G, law.form.vertex_gap(np.arange(K + 1.0)), np.ones(K, np.int32))
-        assert isinstance(law, GeneralLaw)
-        if isinstance(maxent.gains, str):
-            return cls(*common, law.G, law.vertices.gaps, 1 << np.arange(K, dtype=np.int32))
-        return cls(*common, law.G, law.gap(maxent.gains), np.zeros(K, np.int32), maxent.gains)
-
-    def drive(self, D: Array) -> Array:
-        if isinstance(self.G, SymmetricG):
-            return self.G.differences * D + (self.G.mean - self.G.differences) * D.mean()
-        return jnp.dot(self.G, D)
-
-    def gap(self, D: Array) -> Array:
-        """1 - Q(D) for binary or continuous gains."""
-        vertex = jnp.round(D)
-        gap = jnp.asarray(self.gaps)[(vertex.astype(np.int32) * self.strides).sum()]
-        if self.gain_kind == "binary":
-            return gap
-        if isinstance(self.G, SymmetricG):
-            return gap + self.G.form.widening(*totals_of(D))
-        return gap - self.drive(D + vertex) @ self.drive(D - vertex)
-
-
-def neuron(multipliers: Multipliers, marginalize: bool = True) -> dict[str, Array]:
+def neuron(
+    multipliers: Multipliers,
+    marginalize: bool = True,
+    centered: bool = False,
+    neurons: int | None = None,
+    log_normaliser: float = 0.0,
+) -> dict[str, Array]:
     """p(D) ∝ (1 - Q)^(-1/2) and, unless they are marginalised, w | D and I | w, D."""
-    contexts = numpyro.plate("context", len(multipliers.strides))
-    if multipliers.gain_kind == "fixed":  # p(D) is given, so there is no potential
-        index = numpyro.sample("neuron", dist.DiscreteUniform(0, len(multipliers.gaps) - 1))
-        _require_one_neuron(index, ndim=0)
-        with contexts:
-            D = numpyro.deterministic("D", jnp.asarray(multipliers.fixed_gains)[index])
-        gap = jnp.asarray(multipliers.gaps)[index]
+    if derived.inside_plate():
+        raise _not_batched()
+    sources: dict[str, str | None] = {}
+    if not (marginalize or centered):
+        sources |= {"w": "w_noise", "I": "I_noise"}
+    if multipliers.gain_kind == "fixed":
+        sources["D"] = _row_site(multipliers, neurons)
+    given = derived.replayed_values(sources | {"Q": "D"}, "D" if marginalize else "wID")
+
+    if multipliers.gain_kind == "fixed":
+        D, gap = _fixed_gains(multipliers, neurons, given.get("D"))
     else:
-        binary = multipliers.gain_kind == "binary"
-        with contexts:
-            D = numpyro.sample("D", dist.Bernoulli(0.5) if binary else dist.Uniform(0.0, 1.0))
-        _require_one_neuron(D, ndim=1)
-        gap = multipliers.gap(D)
-        numpyro.factor("potential", -0.5 * jnp.log(gap))
+        D, gap = _free_gains(multipliers, neurons, log_normaliser)
     drive = multipliers.drive(D)
-    values = {"D": D, "Q": numpyro.deterministic("Q", drive @ drive)}
+    with _neuron_plate(neurons, -1):
+        values = {"D": D, "Q": numpyro.deterministic("Q", (drive**2).sum(-1))}
     if marginalize:
         return values
 
-    # Non-centred, so the continuous sites are independent of D.
-    output = numpyro.sample("w_noise", dist.Normal()) / jnp.sqrt(gap)
-    values["w"] = numpyro.deterministic("w", output / jnp.sqrt(2 * multipliers.alpha))
-    with numpyro.plate("input", len(multipliers.beta)):
-        inputs = output * drive + numpyro.sample("I_noise", dist.Normal())
-        values["I"] = numpyro.deterministic("I", inputs / jnp.sqrt(2 * multipliers.beta))
-    return values
+    def normal(name: str, mean: Array, scale: Array) -> Array:
+        if centered:
+            return jnp.asarray(numpyro.sample(name, dist.Normal(mean, scale)))
+        # The noise is independent of D, so it never holds back a change of the gains.
+        value = mean + scale * numpyro.sample(f"{name}_noise", dist.Normal())
+        return numpyro.deterministic(name, given.get(name, value))
+
+    alpha, beta = multipliers.alpha, multipliers.beta
+    with _neuron_plate(neurons, -1):
+        w = jnp.broadcast_to(normal("w", 0.0, (2 * alpha * gap) ** -0.5), gap.shape)
+    with _neuron_plate(neurons, -2), numpyro.plate("input", len(beta), dim=-1):
+        I = normal("I", w[..., None] * drive * jnp.sqrt(alpha / beta), (2 * beta) ** -0.5)
+    return values | {"w": w, "I": jnp.broadcast_to(I, drive.shape)}
 
 
-def _require_one_neuron(site: Array, ndim: int) -> None:
-    if jnp.ndim(site) > ndim:
-        raise InputError(
-            "This model describes one neuron, and cannot run inside a plate or be enumerated. "
-            "For several neurons, call it once for each under numpyro.handlers.scope."
-        )
+def _free_gains(
+    multipliers: Multipliers, neurons: int | None, log_normaliser: float
+) -> tuple[Array, Array]:
+    """D and its gap."""
+    if neurons:
+        prior = NetworkGains(multipliers, log_normaliser, neurons)
+    else:
+        prior = dist.Bernoulli(0.5) if multipliers.gain_kind == "binary" else dist.Uniform(0.0, 1.0)
+    with _neuron_plate(neurons, -2), numpyro.plate("context", multipliers.contexts, dim=-1):
+        D = _with_shape(numpyro.sample("D", prior), neurons, multipliers.contexts)
+    gap = multipliers.gap(D)
+    if not neurons:
+        numpyro.factor("potential", -0.5 * jnp.log(gap))
+    return D, gap
+
+
+def _fixed_gains(
+    multipliers: Multipliers, neurons: int | None, given: Array | None
+) -> tuple[Array, Array]:
+    """D and its gap. p(D) is given, so there is no potential."""
+    row = jnp.arange(len(multipliers.gaps))
+    if site := _row_site(multipliers, neurons):
+        with _neuron_plate(neurons, -1):
+            row = _with_shape(numpyro.sample(site, dist.DiscreteUniform(0, len(row) - 1)), neurons)
+    D = jnp.asarray(multipliers.fixed_gains)[row] if given is None else given
+    with _neuron_plate(neurons, -2), numpyro.plate("context", multipliers.contexts, dim=-1):
+        return numpyro.deterministic("D", D), jnp.asarray(multipliers.gaps)[row]
+
+
+def _row_site(multipliers: Multipliers, neurons: int | None) -> str | None:
+    """The site that picks among fixed gains. As in `MaxEnt.sample`, all of them need no pick."""
+    if neurons is None:
+        return "neuron"
+    return None if neurons == len(multipliers.gaps) else "row"
+
+
+def _neuron_plate(neurons: int | None, dim: int) -> AbstractContextManager[object]:
+    return numpyro.plate("neuron", neurons, dim=dim) if neurons else nullcontext()
+
+
+def _with_shape(value: Array, neurons: int | None, *axes: int) -> Array:
+    """A handler may have given one value for all neurons, or have enumerated the site."""
+    shape = (neurons, *axes) if neurons else axes
+    if np.ndim(value) > len(shape):
+        raise _not_batched()
+    return jnp.broadcast_to(jnp.asarray(unshared(value)), shape)
+
+
+def _not_batched() -> InputError:
+    return InputError(
+        "This model describes one neuron or one network, and cannot run inside a plate or be "
+        "enumerated. For several neurons, use model(neurons=N)."
+    )
 
 
 class NeuronModel:
     """What `MaxEnt.model` returns: `neuron`, with its arguments filled in."""
 
-    def __init__(self, maxent: MaxEnt, marginalize: bool) -> None:
-        self.maxent, self.marginalize = maxent, marginalize
+    # A pickled model may lack these.
+    centered: bool = False
+    neurons: int | None = None
+    _log_normaliser: float = 0.0
+
+    def __init__(
+        self, maxent: MaxEnt, marginalize: bool, centered: bool = False, neurons: int | None = None
+    ) -> None:
+        if marginalize and centered:
+            raise InputError(
+                "centered=True makes w and I sample sites, and marginalize=True integrates them "
+                "out. Use marginalize=False."
+            )
+        self.maxent, self.marginalize, self.centered = maxent, marginalize, centered
         self._multipliers = Multipliers.of(maxent)
+        if neurons is not None:
+            self.neurons = checks.count(neurons, "neurons", maximum=limits.MAX_NEURONS)
+            size = 3 * 8 * self.neurons * (1 + maxent.inputs + maxent.contexts)
+            limits.require_memory(size, f"A model of {self.neurons:,} neurons", "Use fewer.")
+            self._log_normaliser = maxent.law.achieved(refined=True).log_normaliser
 
     def __call__(self) -> dict[str, Array]:
         # With more contexts, a corner too small for float32 also holds too little to matter.
@@ -128,7 +149,12 @@ class NeuronModel:
                 "This close to the smallest variance, the weights depend on gains nearer to 1 than "
                 "float32 can place them. Use run_mcmc, or sample within jax.enable_x64(True)."
             )
-        return neuron(self._multipliers, self.marginalize)
+        if self.marginalize:
+            derived.refuse_marginalized_weights(self)
+        options = self.marginalize, self.centered, self.neurons, self._log_normaliser
+        return neuron(unshared(self._multipliers), *options)
 
     def __repr__(self) -> str:
-        return f"{self.maxent!r}.model(marginalize={self.marginalize})"
+        options = ", centered=True" * self.centered
+        options += f", neurons={self.neurons}" if self.neurons else ""
+        return f"{self.maxent!r}.model(marginalize={self.marginalize}{options})"
