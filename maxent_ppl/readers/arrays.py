@@ -1,30 +1,27 @@
 """`read_arrays`: tell a file's container by its content, and flatten it to named arrays."""
 
-import math
-import numbers
 import os
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
-import numpy as np
-
-from ..errors import InputError, warn
+from ..errors import InputError
 from ..storage.atomic import PathLike, as_path
 from ..support import limits
-from . import containers, pytorch, text
+from . import containers, pickles, text
+from .flatten import Arrays as Arrays
+from .flatten import flatten, is_data_frame, is_module
 from .tables import read_table
-
-Arrays: TypeAlias = dict[str, np.ndarray]
 
 _COMPRESSED = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf")
 _SPREADSHEET = "is a spreadsheet. Save the sheet as CSV."
 _READERS = {
     "folder": containers.read_folder,
-    ".npy": lambda path: {path.stem: containers.read_npy(path)},
+    ".npy": containers.read_npy,
     ".npz": containers.read_npz,
-    "PyTorch": pytorch.read_pytorch,
+    "PyTorch": pickles.read_pytorch,
+    "pickle": pickles.read_pickle,
     "safetensors": containers.read_safetensors,
     "MATLAB": containers.read_matlab,
     "HDF5": containers.read_hdf5,
@@ -32,31 +29,46 @@ _READERS = {
 }
 
 
-def read_arrays(path: PathLike, *, header_line: int | None = None) -> Arrays:
+def read_arrays(path: PathLike | Any, *, header_line: int | None = None) -> Arrays:
     """Every array in a file, by name. No code in the file is run.
 
-    It reads .npy, .npz, a folder of .npy, PyTorch, safetensors, MATLAB, HDF5, JSON and text
-    tables. Nested entries get dotted names, such as ``model.wi``. A table gives one array for each
-    column or, if it has no header, one matrix named ``table``.
+    It reads .npy, .npz, a folder of .npy, PyTorch checkpoints and whole models, pickles,
+    safetensors, MATLAB, Octave, HDF5, netCDF-4, Keras, JSON and text tables. Nested entries get
+    dotted names, such as ``model.wi``. A table gives one array for each column or, if it has no
+    header, one matrix named ``table``.
 
     Args:
-        path: The file or folder. Its content decides how it is read, not its suffix.
+        path: The file or folder. Its content decides how it is read, not its suffix. Or a mapping,
+            a pandas DataFrame or a `torch.nn.Module`, whose arrays are copied.
         header_line: For a table that leaves it unclear, the line that names the columns, counted
             from 1; 0 if there is none.
     """
+    if is_in_memory(path):
+        return _copied(path, header_line)
     source = existing(path)
     container = container_of(source)
     if container == "table":
         return read_table(source, header_line).arrays()
-    if header_line is not None:
-        raise InputError(f"{source} is not a text table, so header_line does not apply. Omit it.")
+    _refuse_header_line(source, header_line)
     with containers.reading(source, container):
         contents = _READERS[container](source)
-        root = "" if isinstance(contents, Mapping) else source.stem
-        arrays = _as_arrays(list(_leaves(root, contents)), source)
-    if not arrays:
-        raise InputError(f"{source} holds no arrays. Check that it is the right file.")
-    return arrays
+        return flatten(contents, source, root="" if isinstance(contents, Mapping) else source.stem)
+
+
+def is_in_memory(source: Any) -> bool:
+    """Whether `read_arrays` takes this as the arrays themselves, and not as a path."""
+    return isinstance(source, Mapping) or is_data_frame(source) or is_module(source)
+
+
+def _copied(contents: Any, header_line: int | None) -> Arrays:
+    source = f"This {type(contents).__name__}"
+    _refuse_header_line(source, header_line)
+    return {name: array.copy() for name, array in flatten(contents, source).items()}
+
+
+def _refuse_header_line(source: Path | str, header_line: int | None) -> None:
+    if header_line is not None:
+        raise InputError(f"{source} is not a text table, so header_line does not apply. Omit it.")
 
 
 def existing(path: PathLike) -> Path:
@@ -79,7 +91,7 @@ def container_of(path: Path) -> str:
         return ".npy"
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _zip_container(path)
-    if head.startswith(b"\x80") and pytorch.LEGACY_MAGIC in head[:32]:
+    if pickles.is_legacy_pytorch(head):
         return "PyTorch"
     if head[124:128] in (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI"):
         return "MATLAB"
@@ -87,6 +99,8 @@ def container_of(path: Path) -> str:
         return "HDF5"
     if head[4:9] == b"\0\0\0\0{":
         return "safetensors"
+    if pickles.is_pickle(head):
+        return "pickle"
     if text.is_text(head):
         return "JSON" if text.is_json(head) else "table"
     raise InputError(f"{path} {_why_unreadable(head)}")
@@ -106,57 +120,7 @@ def _why_unreadable(head: bytes) -> str:
         return "is compressed. Unpack it first."
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         return _SPREADSHEET
-    if head.startswith(b"\x80"):
-        return "is a pickle, and loading one can run code. Save its arrays with numpy.savez."
     return (
         "is truncated, or in none of the formats that can be read: .npy, .npz, PyTorch, "
-        "safetensors, MATLAB v5 to v7.3, HDF5, JSON, CSV and TSV. Save it as one of them."
+        "pickle, safetensors, MATLAB v5 to v7.3, HDF5, JSON, CSV and TSV. Save it as one of them."
     )
-
-
-def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """The entries of nested dictionaries, records and lists, under dotted names."""
-    if isinstance(value, np.ndarray) and value.dtype.names:
-        value = {field: value[field] for field in value.dtype.names}
-    elif isinstance(value, list | tuple):
-        value = np.array(value) if _shape_of_plain(value) else dict(enumerate(value))
-    if isinstance(value, Mapping):
-        for key, item in value.items():
-            yield from _leaves(f"{name}.{key}" if name else str(key), item)
-    elif value is not None:
-        yield name, value
-
-
-def _shape_of_plain(value: Any) -> tuple[int, ...] | None:
-    """The shape of a rectangular nested list of numbers; None for anything else."""
-    if isinstance(value, numbers.Number):
-        return ()
-    if not isinstance(value, list | tuple):
-        return None
-    shapes = {_shape_of_plain(item) for item in value}
-    inner = shapes.pop() if len(shapes) == 1 else None
-    return None if inner is None else (len(value), *inner)
-
-
-def _as_arrays(leaves: list[tuple[str, Any]], path: Path) -> Arrays:
-    # Sparse and expanded arrays are far larger than their share of the file.
-    limits.require_file_size(sum(_dense_bytes(value) for _, value in leaves), path)
-    arrays: Arrays = {}
-    others = []
-    for name, value in leaves:
-        if name in arrays:
-            raise InputError(f"{path} has two entries that are both named {name!r}. Rename one.")
-        if pytorch.is_tensor(value):
-            value = pytorch.to_numpy(value)
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-        if array.dtype.kind == "O":
-            others.append(repr(name))
-        else:
-            arrays[name] = array
-    if others:
-        warn(f"Left out of {path}, being neither numbers nor text: {', '.join(others)}.")
-    return arrays
-
-
-def _dense_bytes(value: Any) -> int:
-    return math.prod(value.shape) * value.dtype.itemsize if hasattr(value, "shape") else 0

@@ -13,6 +13,8 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..support import limits
+from .budget import Budget
+from .pickles import unpickle
 
 _MATLAB_HEADER = 128  # bytes
 _MATLAB_COMPRESSED = 15  # the tag of a zlib stream
@@ -42,33 +44,28 @@ def reading(what: Path | str, container: str) -> Iterator[None]:
         ) from None
 
 
-def read_npy(path: Path) -> np.ndarray:
+def read_npy(path: Path) -> dict[str, Any]:
     with path.open("rb") as file:
-        array = _npy(file, str(path))
-    if array.dtype.hasobject:
-        raise InputError(
-            f"{path} holds pickled Python objects, and loading them can run code. Save plain "
-            "arrays, as in numpy.savez(path, **weights)."
-        )
-    return array
+        contents = _npy(file, str(path), Budget(path))
+    return contents if isinstance(contents, dict) else {path.stem: contents}
 
 
 def read_npz(path: Path) -> dict[str, Any]:
     with zipfile.ZipFile(path) as archive:
-        arrays = {}
+        arrays, budget = {}, Budget(path)
         for name in _npy_names([name for name in archive.namelist() if name[-1] != "/"], path):
             with archive.open(name) as file:
-                arrays[name[:-4]] = _npy(file, f"Array {name[:-4]!r} of {path}")
+                arrays[name[:-4]] = _npy(file, f"Array {name[:-4]!r} of {path}", budget)
     return arrays
 
 
 def read_folder(path: Path) -> dict[str, Any]:
     names = _npy_names(sorted(entry.name for entry in path.iterdir()), path)
     limits.require_file_size(sum((path / name).stat().st_size for name in names), path)
-    arrays = {}
+    arrays, budget = {}, Budget(path)
     for name in names:
         with (path / name).open("rb") as file:
-            arrays[name[:-4]] = _npy(file, str(path / name))
+            arrays[name[:-4]] = _npy(file, str(path / name), budget)
     return arrays
 
 
@@ -84,15 +81,15 @@ def _npy_names(names: list[str], path: Path) -> list[str]:
     return wanted
 
 
-def _npy(file: IO[bytes], what: str) -> np.ndarray:
-    """The array; for pickled objects, a stand-in of object type."""
+def _npy(file: IO[bytes], what: str, budget: Budget) -> Any:
+    """The array; for an array of Python objects, what its pickle holds."""
     with reading(what, ".npy"):
         try:
             return np.lib.format.read_array(file, allow_pickle=False)
         except ValueError as error:
             if "Object arrays" not in str(error):
                 raise
-            return np.array(None)
+        return unpickle(file.read(), budget)  # NumPy stopped just after the header
 
 
 def read_safetensors(path: Path) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from .limits import MAX_MAGNITUDE
+from .tensors import without_tensors
 
 Floats = NDArray[Any]  # float64; NumPy's stubs lose the precision in arithmetic
 T = TypeVar("T")
@@ -21,7 +22,7 @@ def scalar(value: Any, name: str) -> Any:
         # Its number could be read, but any gradient through it would silently be 0.
         raise InputError(
             f"{name} is being traced by JAX, and this function cannot be differentiated or "
-            "compiled. For a differentiable likelihood, see models/infer_scale.py."
+            "compiled. For a differentiable likelihood, use MaxEntNeuron."
         )
     return value.item() if getattr(value, "shape", None) == () else value
 
@@ -78,7 +79,7 @@ def finite(values: ArrayLike, name: str) -> Floats:
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked entries. Fill them in or remove them.")
     try:
-        array = np.asarray(values)
+        array = np.asarray(without_tensors(values))
         if array.dtype.kind in "cUSmM":
             raise TypeError(f"it holds {array.dtype.name} values")
         array = array.astype(np.float64, copy=False)

@@ -1,0 +1,208 @@
+"""Nested contents, from a file or from memory, as arrays under dotted names."""
+
+import numbers
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..errors import InputError, warn
+from ..support.tensors import is_instance, is_tensor, to_numpy
+from .budget import Budget
+
+Arrays: TypeAlias = dict[str, np.ndarray]
+
+MAX_NAME = 1000  # characters
+_MAX_LISTED = 20
+_PLAIN = (numbers.Number, str, bytes, bytearray, range)
+_REGISTRIES = ("_parameters", "_buffers", "_modules")
+_BOOKKEEPING = {
+    *_REGISTRIES,
+    *("training", "_is_full_backward_hook", "_non_persistent_buffers_set"),
+    *("_flat_weights", "_flat_weights_names", "_flat_weight_refs", "_all_weights"),  # of nn.RNN
+}
+
+
+class Attributes(dict[str, Any]):
+    """An object's attributes. Its functions, devices and the like are passed over in silence."""
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """Stands for an entry that may hold numbers, but cannot be read."""
+
+    description: str
+
+
+def module_attributes(attributes: Mapping[str, Any]) -> Attributes:
+    """A `torch.nn.Module`'s entries as `state_dict` names them, and then its other attributes."""
+    if not hasattr(attributes.get("_parameters"), "items"):
+        return Attributes(attributes)
+    entries = Attributes()
+    for registry in _REGISTRIES:
+        if hasattr(attributes.get(registry), "items"):
+            entries.update(attributes[registry].items())
+    for name, value in attributes.items():
+        if name not in _BOOKKEEPING and not (name.startswith("_") and "_hooks" in name):
+            entries.setdefault(name, value)
+    return entries
+
+
+def is_module(value: Any) -> bool:
+    return is_instance(value, "torch.nn", "Module")
+
+
+def is_data_frame(value: Any) -> bool:
+    return is_instance(value, "pandas", "DataFrame")
+
+
+def flatten(contents: Any, source: Path | str, root: str = "") -> Arrays:
+    """Every array within `contents`, with a warning for what is left out."""
+    budget = Budget(source)
+    leaves = list(_Walk(budget).leaves(root, contents))
+    # Sparse, expanded and shared arrays are far larger than their share of a file.
+    Budget(source).allocate(sum(_dense_bytes(value) for _, value, _ in leaves))
+    arrays: Arrays = {}
+    left_out = []
+    for name, value, quiet in leaves:
+        if name in arrays:
+            raise InputError(f"{source} has two entries that are both named {name!r}. Rename one.")
+        array = _as_array(value)
+        if isinstance(array, Unreadable):
+            left_out.append(f"{name!r} ({array.description})")
+        elif array is not None:
+            arrays[name] = array
+        elif not quiet:
+            left_out.append(f"{name!r} (neither numbers nor text)")
+    listed = ", ".join(left_out[:_MAX_LISTED]) + ", ..." * (len(left_out) > _MAX_LISTED)
+    if not arrays:
+        cause = f" that can be read, only {listed}" if left_out else ""
+        raise InputError(f"{source} holds no arrays{cause}. Check that it is the right one.")
+    if left_out:
+        warn(f"Left out of {source}: {listed}.")
+    return arrays
+
+
+class _Walk:
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
+        self._open: set[int] = set()
+        # Both hold on to what they have seen, or its id could be given to something else.
+        self._visited: dict[int, Any] = {}
+        self._lists: dict[int, tuple[Any, np.ndarray | None]] = {}
+
+    def leaves(self, name: str, value: Any, quiet: bool = False) -> Iterator[tuple[str, Any, bool]]:
+        """Each entry's name and value, and whether it lies within an object."""
+        if len(name) > MAX_NAME:
+            raise self._budget.exceeded(f"has a name of more than {MAX_NAME:,} characters")
+        if value is None or id(value) in self._open:  # the second: a part refers to its whole
+            return
+        if isinstance(value, list | tuple) and (array := self._rectangular(value)) is not None:
+            value = array
+        if (entries := self._entries(value)) is None:
+            yield name, value, quiet
+            return
+        if id(value) in self._visited:
+            self._budget.repeat(len(entries))
+        self._visited[id(value)] = value
+        quiet = quiet or isinstance(value, Attributes) or is_module(value)
+        self._open.add(id(value))
+        with self._budget.nested():
+            for key, item in entries:
+                yield from self.leaves(f"{name}.{key}" if name else str(key), item, quiet)
+        self._open.remove(id(value))
+
+    def _entries(self, value: Any) -> list[tuple[Any, Any]] | None:
+        """What a container holds; None for a leaf."""
+        if isinstance(value, Mapping):
+            return list(value.items())
+        if isinstance(value, list | tuple):
+            return list(enumerate(value))
+        if isinstance(value, np.ndarray | np.void) and value.dtype.names:
+            return [(field, value[field]) for field in value.dtype.names]
+        if is_module(value):
+            return list(module_attributes(vars(value)).items())
+        return _columns(value) if is_data_frame(value) else None
+
+    def _rectangular(self, items: list[Any] | tuple[Any, ...]) -> np.ndarray | None:
+        """A nested list of numbers as one array; None if it is ragged or holds anything else."""
+        if id(items) not in self._lists:
+            self._lists[id(items)] = items, None
+            with self._budget.nested():
+                self._lists[id(items)] = items, self._stacked(items)
+        return self._lists[id(items)][1]
+
+    def _stacked(self, items: list[Any] | tuple[Any, ...]) -> np.ndarray | None:
+        kinds = set(map(type, items))
+        if kinds and all(issubclass(kind, numbers.Number) for kind in kinds):
+            return np.array(items)
+        if not kinds or not all(issubclass(kind, list | tuple) for kind in kinds):
+            return None
+        rows = [row for item in items if (row := self._rectangular(item)) is not None]
+        if len(rows) < len(items) or len({row.shape for row in rows}) > 1:
+            return None
+        self._budget.allocate(sum(row.nbytes for row in rows))
+        return np.array(rows)
+
+
+def _columns(frame: Any) -> list[tuple[str, Any]]:
+    """A DataFrame as a text table is read: by column or, if they have no names, as a matrix."""
+    columns = [
+        (".".join(map(str, name)) if isinstance(name, tuple) else str(name), _cells(column))
+        for name, column in frame.items()
+    ]
+    unnamed = list(frame.columns) == list(range(len(columns)))
+    if columns and unnamed and all(_is_numeric(cells) for _, cells in columns):
+        columns = [("table", np.column_stack([cells for _, cells in columns]))]
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return [(str(name), _cells(frame.index.get_level_values(name))) for name in levels] + columns
+
+
+def _cells(column: Any) -> Any:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
+        return column.to_numpy()
+    cells = [np.nan if gap else cell for cell, gap in zip(column, column.isna(), strict=True)]
+    if any(isinstance(cell, str) for cell in cells):
+        return np.array([str(cell) for cell in cells])
+    return np.array(cells) if all(np.isscalar(cell) for cell in cells) else cells
+
+
+def _is_numeric(cells: Any) -> bool:
+    return isinstance(cells, np.ndarray) and cells.dtype.kind in "biufc"
+
+
+def _as_array(value: Any) -> np.ndarray | Unreadable | None:
+    if isinstance(value, Unreadable):
+        return value
+    if is_tensor(value):
+        if value.is_meta or value.is_nested or _is_lazy(value):
+            return Unreadable("a tensor without plain values")
+        return to_numpy(value)
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value) and _is_numeric(value):
+        return np.where(value.mask, np.nan, value.data)
+    if hasattr(type(value), "toarray"):
+        return value.toarray()
+    # NumPy would walk through anything that has a length, such as a model's data set.
+    if not (isinstance(value, _PLAIN) or hasattr(type(value), "__array__")):
+        return None
+    array = np.asarray(value)
+    if array.dtype.kind == "V" and "float" in array.dtype.name:  # such as JAX's bfloat16
+        return array.astype(np.float32)
+    return None if array.dtype.kind == "O" else array
+
+
+def _is_lazy(tensor: Any) -> bool:
+    return is_instance(tensor, "torch.nn.parameter", "UninitializedTensorMixin")
+
+
+def _dense_bytes(value: Any) -> int:
+    if isinstance(value, str | bytes | bytearray):
+        return 4 * len(value)
+    if is_tensor(value):
+        return 0 if _is_lazy(value) else value.numel() * value.element_size()
+    if isinstance(getattr(value, "dtype", None), np.dtype):
+        return prod(value.shape) * value.dtype.itemsize
+    return 0

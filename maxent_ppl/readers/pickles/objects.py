@@ -1,0 +1,193 @@
+"""What a parsed pickle holds: an object becomes a dictionary of its attributes."""
+
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ..budget import Budget
+from ..flatten import Attributes, Unreadable, module_attributes
+from . import ndarrays, tensors
+from .checkpoints import Storage
+from .records import Call, External, Global, UnsupportedError, expect
+
+_DICTIONARIES = {
+    *("builtins.dict", "collections.OrderedDict"),
+    *("collections.defaultdict", "collections.Counter"),
+}
+# Their parts would mislead: pandas, for one, stores a table transposed and sorted by type.
+_UNREADABLE = {
+    "pandas.": "a pandas object; save it with to_csv",
+    "scipy.sparse.": "a sparse array; convert it with tocsr",
+    "torch._utils.": "a tensor without plain values",
+    "torch.nn.parameter.Uninitialized": "a tensor without plain values",
+}
+_WITHOUT_DATA = ("torch.device", "torch._C.", "numpy.random.", "dill.", "cloudpickle.")
+_MAX_KEY_PARTS = 16
+
+
+def _encode(budget: Budget, text: Any, encoding: Any) -> bytes:
+    if expect(encoding, str) not in ("latin1", "latin-1"):
+        raise UnsupportedError("encoded text")
+    budget.allocate(len(expect(text, str)))
+    return text.encode("latin-1")
+
+
+def _bytearray(budget: Budget, data: Any = b"", encoding: Any = None) -> bytearray:
+    budget.allocate(len(data))
+    return bytearray(expect(data, bytes) if encoding is None else _encode(budget, data, encoding))
+
+
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    "_codecs.encode": _encode,
+    "builtins.bytes": lambda budget: b"",
+    "builtins.bytearray": _bytearray,
+    "builtins.complex": lambda budget, a, b: complex(expect(a, float), expect(b, float)),
+    **ndarrays.BUILDERS,
+    **tensors.BUILDERS,
+}
+
+
+class Interpreter:
+    """Gives each record its value, once. Tuples become lists, and keys become text."""
+
+    def __init__(self, budget: Budget, storages: Mapping[External, Storage]) -> None:
+        self._budget = budget
+        self._storages = storages
+        self._values: dict[int, Any] = {}
+        self._merged: dict[int, Any] = {}
+
+    def value(self, record: Any) -> Any:
+        if isinstance(record, External):
+            if record not in self._storages:
+                raise self._budget.exceeded("refers to data that were saved elsewhere")
+            return self._storages[record]
+        if not isinstance(record, Call | list | tuple):
+            return record
+        if id(record) not in self._values:
+            self._values[id(record)] = None  # what a part sees of the whole that holds it
+            with self._budget.nested():
+                self._values[id(record)] = (
+                    self._result(record)
+                    if isinstance(record, Call)
+                    else [self.value(item) for item in record]
+                )
+        return self._values[id(record)]
+
+    def _result(self, call: Call) -> Any:
+        name, args = self._maker(call)
+        if name in _BUILDERS:
+            return self._built(
+                name, args if call.state is None else [*args, self.value(call.state)]
+            )
+        if name in _DICTIONARIES:
+            return self._dictionary(call, None if name.endswith("defaultdict") else args)
+        if name == "collections.deque":
+            return self.value(call.items) or (args[0] if args else [])
+        for prefix, description in _UNREADABLE.items():
+            if name.startswith(prefix):
+                return Unreadable(description)
+        standard = name.partition(".")[0] in sys.stdlib_module_names
+        # A lab's own module may have a standard one's name, but then its objects have attributes.
+        if name.startswith(_WITHOUT_DATA) or (standard and not isinstance(call.state, Call)):
+            return Global(name)
+        return self._object(call, args)
+
+    def _maker(self, call: Call) -> tuple[str, list[Any]]:
+        """The name of the class or function, and its arguments."""
+        maker, args = call.maker, self.value(call.args)
+        self._merge(expect(args, list))
+        if maker == Global("copyreg._reconstructor"):  # protocols 0 and 1
+            maker, _base, content = args
+            args = [] if content is None else [content]
+        elif maker == Global("copyreg.__newobj__"):
+            maker, *args = args
+        # cloudpickle and dill store a class itself in place of its name.
+        return maker.name if isinstance(maker, Global) else "", args
+
+    def _built(self, name: str, args: list[Any]) -> Any:
+        for argument in args:
+            for part in argument[:8] if isinstance(argument, list) else [argument]:
+                if isinstance(part, Unreadable):
+                    return part
+        try:
+            return _BUILDERS[name](self._budget, *args)
+        except UnsupportedError as error:
+            return Unreadable(str(error))
+
+    def _dictionary(self, call: Call, args: list[Any] | None) -> dict[str, Any]:
+        entries: dict[str, Any] = {}
+        if args and isinstance(args[0], dict):
+            entries |= self._merge(args[0])
+        elif args:  # from Python 2
+            for position, (key, value) in enumerate(self._merge(expect(args[0], list))):
+                entries[self._key(key, position)] = value
+        for position, (key, value) in enumerate(call.pairs):
+            if (name := self._key(key, position)) in entries:
+                raise InputError(
+                    f"{self._budget.source} has two entries that are both named {name[:80]!r}. "
+                    "Rename one."
+                )
+            entries[name] = self.value(value)
+        return entries
+
+    def _key(self, key: Any, position: int) -> str:
+        """A key as it prints; for an object, its position."""
+        if isinstance(key, str):
+            return key
+        if isinstance(key, Call) and isinstance(self.value(key), np.generic | bytes):
+            key = self.value(key)
+        parts = key if isinstance(key, tuple) else (key,)
+        if len(parts) > _MAX_KEY_PARTS or not all(_prints_briefly(part) for part in parts):
+            return f"#{position}"
+        return str(key)
+
+    def _object(self, call: Call, args: list[Any]) -> Any:
+        state, attributes = self.value(call.state), Attributes()
+        match state:
+            case dict():
+                attributes |= self._merge(state)
+            case [dict() | None as own, dict() as slots]:
+                attributes |= self._merge(own or {}) | self._merge(slots)
+            case _ if state is not None:
+                args = [*args, state]
+        for registry in ("_parameters", "_buffers", "_modules"):
+            if isinstance(attributes.get(registry), dict):
+                self._merge(attributes[registry])
+        attributes = module_attributes(attributes)
+        content = self.value(call.items) or (args[0] if len(args) == 1 else args)
+        if call.pairs or isinstance(content, dict):  # a dictionary with a class of its own
+            given = args[:1] if args and isinstance(args[0], dict) else None
+            return Attributes(attributes | self._dictionary(call, given))
+        if not (args or call.items):
+            return attributes
+        if not attributes:
+            return content  # a list, a named tuple, or a wrapper around one value
+        if call.items:
+            return (
+                Attributes(attributes | {"items": content}) if _has_array(attributes) else content
+            )
+        return Attributes({"args": content} | attributes)
+
+    def _merge(self, entries: Any) -> Any:
+        """Count a dictionary or list whose entries are about to be copied, if not the first time."""
+        if id(entries) in self._merged:
+            self._budget.repeat(len(entries))
+        self._merged[id(entries)] = entries
+        return entries
+
+
+def _prints_briefly(part: Any) -> bool:
+    if isinstance(part, str | bytes):
+        return len(part) <= 200
+    return (
+        part is None
+        or isinstance(part, float | np.number | np.bool_)
+        or (isinstance(part, int) and part.bit_length() <= 128)
+    )
+
+
+def _has_array(attributes: Attributes) -> bool:
+    return any(isinstance(value, np.ndarray) for value in attributes.values())

@@ -1,0 +1,219 @@
+"""Follow a pickle's instructions, noting each call that they ask for instead of making it.
+
+`pickle.Unpickler` cannot be bounded, even with `find_class` replaced: it hashes the file's keys,
+which can take for ever or overflow the stack, and sizes its memo by the file's word.
+"""
+
+import codecs
+import io
+import pickletools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+from ..budget import Budget
+
+T = TypeVar("T")
+
+_OLD_MODULES = {"__builtin__": "builtins", "copy_reg": "copyreg"}
+_MAX_NAME = 200  # characters that are kept; every name that we know is shorter
+_MAX_AXES = 64
+
+
+@dataclass(frozen=True, slots=True)
+class Global:
+    """A class, function or constant that the file names."""
+
+    name: str
+
+
+@dataclass(eq=False, repr=False, slots=True)
+class Call:
+    """``maker(*args)``, and what was then to be put into the result."""
+
+    maker: Any
+    args: tuple[Any, ...] = ()
+    state: Any = None
+    items: list[Any] = field(default_factory=list)
+    pairs: list[tuple[Any, Any]] = field(default_factory=list)
+
+
+@dataclass(eq=False, repr=False, slots=True)
+class External:
+    """A reference to data outside the pickle: in PyTorch's files, to a storage."""
+
+    identifier: Any
+
+
+class Parsed(NamedTuple):
+    root: Any
+    externals: list[External]
+
+
+class UnsupportedError(Exception):
+    """An entry is valid, but of a kind that cannot be read. The message says what it is."""
+
+
+def expect(value: Any, kind: type[T]) -> T:
+    """The value, if it is of this type. Libraries get nothing from a file that has not passed."""
+    if not isinstance(value, kind):
+        raise ValueError(f"a {type(value).__name__} stands in place of a {kind.__name__}")
+    return value
+
+
+def sizes(values: Any) -> tuple[int, ...]:
+    """A shape, strides or offsets."""
+    if len(expect(values, list)) > _MAX_AXES or not all(
+        0 <= expect(value, int) < 2**63 for value in values
+    ):
+        raise ValueError("an array has an impossible size")
+    return tuple(values)
+
+
+def _line(stream: io.BytesIO) -> bytes:
+    if not (line := stream.readline()).endswith(b"\n"):
+        raise EOFError("it ends too soon")
+    return line[:-1]
+
+
+def _global(module: Any, name: Any) -> Global:
+    module, name = expect(module, str)[:_MAX_NAME], expect(name, str)[:_MAX_NAME]
+    module = _OLD_MODULES.get(module, module).replace("numpy.core", "numpy._core")
+    return Global(f"{module}.{name}")
+
+
+def _read_global(stream: io.BytesIO) -> Global:
+    return _global(_line(stream).decode(), _line(stream).decode())
+
+
+def _read_python_2_string(stream: io.BytesIO) -> str:
+    return codecs.decode(_line(stream)[1:-1], "unicode_escape")
+
+
+# pickletools decodes every argument, but takes these three for ASCII.
+_READERS = {"GLOBAL": _read_global, "INST": _read_global, "STRING": _read_python_2_string}
+_INSTRUCTIONS: dict[bytes, tuple[str, Callable[[Any], Any] | None]] = {
+    op.code.encode("latin-1"): (op.name, _READERS.get(op.name, op.arg and op.arg.reader))
+    for op in pickletools.opcodes
+}
+_CONSTANTS = {"NONE": None, "NEWTRUE": True, "NEWFALSE": False, "EMPTY_TUPLE": ()}
+_LITERALS = {
+    *("INT", "BININT", "BININT1", "BININT2", "LONG", "LONG1", "LONG4", "FLOAT", "BINFLOAT"),
+    *("STRING", "BINSTRING", "SHORT_BINSTRING", "BINBYTES", "SHORT_BINBYTES", "BINBYTES8"),
+    *("UNICODE", "BINUNICODE", "SHORT_BINUNICODE", "BINUNICODE8", "BYTEARRAY8", "GLOBAL"),
+}
+_DICT, _SET = Global("builtins.dict"), Global("builtins.set")
+
+
+def parse(stream: io.BytesIO, budget: Budget) -> Parsed:
+    """Read one pickle, and leave the stream just after it."""
+    machine = _Machine(budget)
+    while code := stream.read(1):
+        budget.instruction()
+        if code not in _INSTRUCTIONS:
+            raise ValueError(f"byte {stream.tell():,} is no instruction")
+        name, read = _INSTRUCTIONS[code]
+        argument = read(stream) if read else None
+        if name in _LITERALS:
+            machine.stack.append(argument)
+        elif name == "STOP":
+            if machine.marked or len(machine.stack) != 1:
+                raise ValueError("it stops with entries unfinished")
+            return Parsed(machine.stack[0], machine.externals)
+        else:
+            machine.follow(name, argument)
+    raise EOFError("it ends too soon")
+
+
+class _Machine:
+    """The stack machine that `pickletools` documents. A dictionary is a `Call`, left unhashed."""
+
+    def __init__(self, budget: Budget) -> None:
+        self.budget = budget
+        self.stack: list[Any] = []
+        self.marked: list[list[Any]] = []
+        self.memo: dict[int, Any] = {}
+        self.externals: list[External] = []
+
+    def follow(self, name: str, argument: Any) -> None:
+        match name:
+            case "PUT" | "BINPUT" | "LONG_BINPUT":
+                self.memo[sizes([argument])[0]] = self.stack[-1]
+            case "MEMOIZE":
+                self.memo[len(self.memo)] = self.stack[-1]
+            case "MARK":
+                self.marked.append(self.stack)
+                self.stack = []
+            case "POP" if self.stack:
+                self.stack.pop()
+            case "POP" | "POP_MARK":
+                self._since_mark()
+            case "APPEND" | "APPENDS" | "ADDITEMS":
+                items = self._last(1) if name == "APPEND" else self._since_mark()
+                target = self.stack[-1]
+                (target if isinstance(target, list) else expect(target, Call).items).extend(items)
+            case "SETITEM" | "SETITEMS":
+                items = self._last(2) if name == "SETITEM" else self._since_mark()
+                expect(self.stack[-1], Call).pairs.extend(_in_pairs(items))
+            case "BUILD":
+                state = self.stack.pop()
+                call = expect(self.stack[-1], Call)
+                call.state = state
+                if call.maker == Global("joblib.numpy_pickle.NumpyArrayWrapper"):
+                    raise self.budget.exceeded("is in joblib's format, which cannot be read")
+            case "NEXT_BUFFER":
+                raise self.budget.exceeded("was pickled with its arrays' data kept elsewhere")
+            case "PROTO" | "FRAME" | "READONLY_BUFFER":
+                pass
+            case _:
+                value = self._make(name, argument)  # first, since it may replace the stack
+                self.stack.append(value)
+
+    def _make(self, name: str, argument: Any) -> Any:
+        match name:
+            case "GET" | "BINGET" | "LONG_BINGET":
+                if argument not in self.memo:
+                    raise ValueError("it refers to an entry that it lacks")
+                return self.memo[argument]
+            case "DUP":
+                return self.stack[-1]
+            case "TUPLE1" | "TUPLE2" | "TUPLE3":
+                return tuple(self._last(int(name[-1])))
+            case "TUPLE":
+                return tuple(self._since_mark())
+            case "EMPTY_LIST" | "LIST":
+                return self._since_mark() if name == "LIST" else []
+            case "EMPTY_DICT" | "DICT":
+                return Call(_DICT, pairs=_in_pairs(self._since_mark()) if name == "DICT" else [])
+            case "EMPTY_SET" | "FROZENSET":
+                return Call(_SET, items=self._since_mark() if name == "FROZENSET" else [])
+            case "STACK_GLOBAL":
+                return _global(*self._last(2))
+            case "EXT1" | "EXT2" | "EXT4":
+                return Global(f"extension.{argument}")
+            case "REDUCE" | "NEWOBJ":
+                maker, args = self._last(2)
+                return Call(maker, expect(args, tuple))
+            case "NEWOBJ_EX":
+                maker, args, keywords = self._last(3)
+                return Call(maker, expect(args, tuple), state=keywords)
+            case "INST":
+                return Call(argument, tuple(self._since_mark()))
+            case "OBJ":
+                maker, *args = self._since_mark()
+                return Call(maker, tuple(args))
+            case "PERSID" | "BINPERSID":
+                self.externals.append(External(argument or self.stack.pop()))
+                return self.externals[-1]
+        return _CONSTANTS[name]
+
+    def _last(self, count: int) -> list[Any]:
+        return [self.stack.pop() for _ in range(count)][::-1]
+
+    def _since_mark(self) -> list[Any]:
+        items, self.stack = self.stack, self.marked.pop()
+        return items
+
+
+def _in_pairs(items: list[Any]) -> list[tuple[Any, Any]]:
+    return list(zip(items[::2], items[1::2], strict=True))
