@@ -1,0 +1,175 @@
+"""`MaxEntNeuron`."""
+
+import inspect
+import math
+from functools import partial
+from typing import NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution, biject_to, constraints
+
+from ..errors import ConvergenceError, InputError
+from ..solver.arguments import GAIN_KINDS
+from ..solver.solve import solve
+from ..support import checks
+from ..task import Task, require_task
+from .multipliers import Array, Multipliers, unshared
+from .solution_table import SolutionTable, solution_table
+
+_AT_THE_BOUND = 1e-5  # unresolved variances this close to it count as having no solution
+
+
+class MaxEntNeuron(Distribution):
+    """The maximum-entropy distribution of one neuron, as a vector: w, then I, then D.
+
+    It equals ``solve(task, variance, gains)``, but `jit`, `grad` and `vmap` work through the
+    variance, so that can be inferred. The first use of a task solves it at all variances.
+
+    At or below `min_variance` the log density is -inf, with gradient 0, and draws are NaN. Where a
+    solution exists that float64 cannot resolve, both are NaN. With binary gains the vector is
+    partly discrete: it can be observed or drawn forward, but no kernel can sample it as a latent
+    site. `MaxEnt.model` serves for that.
+
+    Args:
+        task: Symmetric, with any number of contexts. Any other target may have up to 128 couplings
+            and 10 contexts, or 4 with continuous gains.
+        variance: The weight scale σ² = E[w²] = E[I_a²], kept as `weight_scale`. Its shape is the
+            batch shape.
+        gains: ``"binary"`` or ``"continuous"``.
+
+    >>> from maxent_ppl import input_selection
+    >>> MaxEntNeuron(input_selection(2), [2.0, 3.0]).sample(jax.random.key(0), (7,)).shape
+    (7, 2, 5)
+    """
+
+    arg_constraints = {"weight_scale": constraints.real}  # noqa: RUF012
+    pytree_aux_fields = ("task", "gains")
+
+    def __init__(
+        self,
+        task: Task,
+        variance: Array,
+        gains: str = "binary",
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        if not isinstance(gains, str):
+            raise InputError(
+                "MaxEntNeuron takes gains='binary' or 'continuous'. To hold gains fixed, use "
+                "solve(task, variance, gains).model()."
+            )
+        self.task, self.gains = require_task(task), checks.choice(gains, "gains", GAIN_KINDS)
+        solution_table(task, gains)  # refuses a task that is out of reach
+        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(variance)):
+            self.weight_scale = jnp.asarray(variance)
+        else:
+            self.weight_scale = checks.finite(variance, "variance").copy()
+        event_shape = (1 + task.inputs + task.contexts,)
+        super().__init__(self.weight_scale.shape, event_shape, validate_args=validate_args)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        gain = constraints.boolean if self.gains == "binary" else constraints.unit_interval
+        lengths = 1 + self.task.inputs, self.task.contexts
+        parts = constraints.cat([constraints.real, gain], -1, lengths)
+        return (_PartlyBinary if self.gains == "binary" else constraints.independent)(parts, 1)
+
+    @property
+    def _table(self) -> SolutionTable:
+        return solution_table(self.task, self.gains)
+
+    @property
+    def _variance(self) -> jax.Array:
+        return jnp.asarray(unshared(self.weight_scale), float)
+
+    def split(self, value: Array) -> tuple[Array, Array, Array]:
+        """w (...), I (..., inputs) and D (..., contexts), from vectors."""
+        if np.shape(value)[-1:] != self.event_shape:
+            raise InputError(
+                f"A neuron is a vector of {self.event_shape[0]} numbers: w, then "
+                f"{self.task.inputs} of I, then {self.task.contexts} of D. These have the shape "
+                f"{np.shape(value)}. Join them with np.column_stack([w, I, D])."
+            )
+        return value[..., 0], value[..., 1 : -self.task.contexts], value[..., -self.task.contexts :]
+
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        if isinstance(self.weight_scale, np.ndarray) and self.weight_scale.size:
+            self._require_solution(float(self.weight_scale.min()))
+        return _sample(self._table, tuple(sample_shape), key, self._variance)
+
+    def log_prob(self, value: Array) -> jax.Array:
+        neurons = self.split(jnp.asarray(unshared(value), float))
+        return _log_prob(self._table, self._variance, *neurons)
+
+    def _require_solution(self, variance: float) -> None:
+        """A constant variance, unlike one that was drawn, can be refused."""
+        if variance <= self._table.floor:
+            solve(self.task, variance, self.gains)  # which says why there is none
+            raise ConvergenceError(
+                f"At variance {variance:.9g} the solution lies too close to Q = 1 for "
+                f"MaxEntNeuron. Raise it above {self._table.floor:.9g}, or use solve."
+            )
+
+
+def _solved(table: SolutionTable, variance: Array) -> tuple[Array, Multipliers, Array]:
+    """Whether there is a solution, its multipliers and log Z. A stand-in keeps gradients finite."""
+    found = (variance > table.floor) & jnp.isfinite(variance)
+    return found, *table.at(jnp.where(found, variance, 2 * table.floor or 1.0))
+
+
+@partial(jax.jit, static_argnums=0)
+def _log_prob(table: SolutionTable, variance: Array, w: Array, I: Array, D: Array) -> jax.Array:
+    @partial(jnp.vectorize, signature="(),(),(a),(c)->()")
+    def one(variance: Array, w: Array, I: Array, D: Array) -> Array:
+        found, multipliers, log_partition = _solved(table, variance)
+        allowed = D * (1 - D) == 0 if table.gains == "binary" else D * (1 - D) >= 0
+        D = jnp.where(allowed, D, 0.0)
+        # The exponent as a sum of squares, which does not cancel near the smallest variance.
+        output = jnp.sqrt(multipliers.alpha) * w
+        noise = jnp.sqrt(multipliers.beta) * I - output * multipliers.drive(D)
+        value = -multipliers.gap(D) * output**2 - (noise**2).sum() - log_partition
+        none = (variance <= table.bound * (1 + _AT_THE_BOUND)) | jnp.isinf(variance)
+        value = jnp.where(found, value, jnp.where(none, -jnp.inf, jnp.nan))
+        return jnp.where(allowed.all(), value, -jnp.inf)
+
+    return one(variance, w, I, D)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _sample(
+    table: SolutionTable, sample_shape: tuple[int, ...], key: jax.Array, variance: Array
+) -> jax.Array:
+    def one(key: jax.Array, variance: Array) -> Array:
+        found, multipliers, _ = _solved(table, variance)
+        gains, weights = jax.random.split(key)
+        D = multipliers.draw_gains(gains)
+        noise = jax.random.normal(weights, (1 + table.task.inputs,))
+        output = noise[0] / jnp.sqrt(multipliers.gap(D))
+        I = (output * multipliers.drive(D) + noise[1:]) / jnp.sqrt(2 * multipliers.beta)
+        w = output / jnp.sqrt(2 * multipliers.alpha)
+        return jnp.where(found, jnp.hstack([w, I, D]), jnp.nan)
+
+    keys = jax.random.split(key, (math.prod(sample_shape), variance.size))
+    draws = jax.vmap(jax.vmap(one), (0, None))(keys, variance.ravel())
+    return draws.reshape(sample_shape + variance.shape + draws.shape[-1:])
+
+
+class _PartlyBinary(constraints.independent):
+    """Real weights beside binary gains."""
+
+    # Or NumPyro would ask for an enumeration, in words that do not lead to the remedy.
+    is_discrete = False
+
+
+@biject_to.register(_PartlyBinary)
+def _refuse_latent_site(constraint: _PartlyBinary) -> NoReturn:
+    # NumPyro asks for a transform without saying for which site, but its caller knows.
+    sites = (frame.frame.f_locals.get("site") for frame in inspect.stack(0))
+    name = next((f" {site['name']!r}" for site in sites if isinstance(site, dict)), "")
+    raise InputError(
+        f"No kernel can update the latent site{name}: a MaxEntNeuron with binary gains is part "
+        "continuous and part discrete. Observe it with obs=, use gains='continuous', or call "
+        "solve(task, variance).model(marginalize=False), which gives the gains their own site."
+    )
