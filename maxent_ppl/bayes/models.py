@@ -11,6 +11,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from ..mcmc.precision import unshared
 from ..solver.arguments import GAIN_KINDS
 from ..support import checks, seeds
 from ..support.checks import Floats
@@ -35,7 +36,7 @@ def gain_modulated(
     binary = checks.choice(gains, "gains", GAIN_KINDS) == "binary"
     gain = dist.Bernoulli(0.5) if binary else dist.Uniform()
     D = numpyro.sample("D", gain.expand([neurons, contexts]))
-    error = jnp.sum((_record(w, I, D)["coupling"] - target) ** 2)
+    error = jnp.sum((_record(w, I, D)["coupling"] - unshared(target)) ** 2)
     numpyro.factor("task", -neurons * error / (2 * temperature))
 
 
@@ -53,6 +54,7 @@ def nonlinear(
         target: `Task.target`, (contexts, inputs).
         stimuli: The u that every context sees, (stimuli, inputs), such as `white_stimuli`.
     """
+    target, stimuli = unshared((target, stimuli))
     w, I, H = nonlinear_prior(target.shape, neurons, prior_variance, activation)
     output = FUNCTIONS[activation][0](stimuli @ I.T + H.T[:, None]) @ w / neurons
     error = len(target) * jnp.mean((output - target @ stimuli.T) ** 2) / jnp.mean(stimuli**2)

@@ -102,7 +102,7 @@ def bayesian_posterior(
         gains = "binary" if network == "relu" else "continuous"
         sampler = _nuts(neurons, network, target_accept)
 
-    values, statistics = sampler.run(args, schedule, progress, start)
+    values, statistics, _ = sampler.run(args, schedule, progress, start)
     # The populations' sizes can stay stuck while the weights' moments mix.
     D = values["D"]
     values["gain_products"] = np.einsum("...nc,...nd->...cd", D, D, dtype=float) / neurons

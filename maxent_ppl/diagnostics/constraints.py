@@ -27,13 +27,15 @@ class Terms(NamedTuple):
 
 def constraint_table(posterior: xr.Dataset, maxent: MaxEnt) -> pd.DataFrame:
     present = [name for name in ("w", "I", "D") if name in posterior]
-    terms = _terms(maxent, {name: posterior[name].values.astype(float) for name in present})
+    neurons = posterior["D"].shape[2] if posterior["D"].ndim == 4 else None
+    terms = _pooled_terms(maxent, {name: posterior[name].values for name in present}, neurons)
     mean, sd = terms.values.mean((0, 1)), terms.values.std((0, 1))
     # Near the smallest variance the tails are heavy. A run that has not met them underestimates
     # its error, so the spread of many exact draws is a floor.
     exact = maxent.sample(max(_REFERENCE_NUMBERS // (len(mean) + 8), 2000))
     weights = {"w": exact.output_weights, "I": exact.input_weights, "D": exact.gains}
     exact_sd = _terms(maxent, {name: weights[name] for name in present}).values.std(0)
+    exact_sd /= np.sqrt(neurons or 1)
     with np.errstate(invalid="ignore", divide="ignore"):
         mcse = statistic(az.mcse, terms.values) * np.maximum(exact_sd / sd, 1)
         z = (mean - terms.targets) / mcse
@@ -48,11 +50,22 @@ def constraint_problems(table: pd.DataFrame) -> Iterator[str]:
     if (off := miss > limit).any():
         worst = table.loc[miss.idxmax()]
         yield (
-            f"{listing(table, off)}: the draws miss a constraint. {worst.name} averages "
+            f"{listing(table.index[off])}: the draws miss a constraint. {worst.name} averages "
             f"{worst['mean']:.4g} against an exact {worst['target']:.4g}, {miss.max():.1f} MCSE "
             f"away where chance allows {limit:.1f}. They do not follow the maximum-entropy "
             "distribution: check the model, or use maxent.sample, which is exact."
         )
+
+
+def _pooled_terms(maxent: MaxEnt, draws: Mapping[str, Floats], neurons: int | None) -> Terms:
+    """The terms at each draw, averaged over its neurons if it is a network."""
+    if neurons is None:
+        return _terms(maxent, {name: values.astype(float) for name, values in draws.items()})
+    total: Floats | float = 0.0
+    for i in range(neurons):  # one at a time, to bound the memory
+        terms = _terms(maxent, {name: x[:, :, i].astype(float) for name, x in draws.items()})
+        total += terms.values
+    return terms._replace(values=np.divide(total, neurons))
 
 
 def _terms(maxent: MaxEnt, neurons: Mapping[str, Floats]) -> Terms:

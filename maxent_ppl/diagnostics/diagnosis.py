@@ -10,6 +10,8 @@ import xarray as xr
 from ..results import same_contents
 from ..storage.tables import table_from_tree, table_to_tree
 
+_OMISSIONS = ("unchecked", "unjudged")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
@@ -23,12 +25,16 @@ class Diagnosis:
             ``mcse`` is scaled up where exact draws are more spread than the chain's.
         divergences: Their number, or None if the kernel reports none that mean anything.
         bfmi: The lowest of any chain, or None likewise.
+        unchecked: What `ok` does not vouch for, in plain words.
+        unjudged: The name of every variable or entry whose mixing was not judged.
     """
 
     problems: tuple[str, ...]
     table: pd.DataFrame
     divergences: int | None = None
     bfmi: float | None = None
+    unchecked: tuple[str, ...] = ()
+    unjudged: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -63,15 +69,19 @@ class Diagnosis:
     def to_datatree(self) -> xr.DataTree:
         record = {name: getattr(self, name) for name in ("problems", "divergences", "bfmi")}
         root = xr.Dataset(attrs={"verdict": json.dumps(record)})
+        root.attrs |= {n: json.dumps(getattr(self, n)) for n in _OMISSIONS if getattr(self, n)}
         return xr.DataTree(root, children={"table": table_to_tree(self.table)})
 
     @classmethod
     def from_datatree(cls, tree: xr.DataTree) -> Self:
         record = json.loads(tree.attrs["verdict"])
         table = table_from_tree(tree.children["table"])
-        return cls(tuple(record["problems"]), table, record["divergences"], record["bfmi"])
+        omissions = {name: tuple(json.loads(tree.attrs.get(name, "[]"))) for name in _OMISSIONS}
+        problems = tuple(record["problems"])
+        return cls(problems, table, record["divergences"], record["bfmi"], **omissions)
 
     __eq__ = same_contents
 
     def __repr__(self) -> str:
-        return "\n".join([f"{self.headline} {self.evidence}", *(f"- {p}" for p in self.problems)])
+        notes = [f"- {note}" for note in (*self.problems, *self.unchecked)]
+        return "\n".join([f"{self.headline} {self.evidence}", *notes])

@@ -1,6 +1,6 @@
 """Whether the chains move and agree, by ArviZ's statistics."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -60,7 +60,7 @@ def mixing_table(series: Series) -> pd.DataFrame:
 
 def mixing_problems(table: pd.DataFrame, chains: int, draws: int) -> Iterator[str]:
     if (broken := ~np.isfinite(table["mean"])).any():
-        yield f"{listing(table, broken)}: NaN or infinite draws. Check the model's density."
+        yield f"{listing(table.index[broken])}: NaN or infinite draws. Check the model's density."
     if draws < MIN_DRAWS:
         yield f"{draws} draws a chain are too few to judge. Run about 1,000."
         return
@@ -68,24 +68,24 @@ def mixing_problems(table: pd.DataFrame, chains: int, draws: int) -> Iterator[st
         yield "One chain cannot show that chains agree. Run four."
     if table["stuck"].any():
         yield (
-            f"{listing(table, table['stuck'])}: stuck, never moving in at least one chain. "
+            f"{listing(table.index[table['stuck']])}: stuck, never moving in at least one chain. "
             "Try another kernel or a longer warmup."
         )
     if (rare := (table["flips"] < _MIN_FLIPS) & ~table["stuck"]).any():
         yield (
-            f"{listing(table, rare)}: as few as {table['flips'][rare].min():.0f} flips, where "
+            f"{listing(table.index[rare])}: as few as {table['flips'][rare].min():.0f} flips, where "
             f"{_MIN_FLIPS} are needed. {_LONGER}"
         )
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1)
     if (apart := table["r_hat"] > _r_hat_limit(ess, chains)).any():
         yield (
-            f"{listing(table, apart)}: the chains disagree (R-hat up to "
+            f"{listing(table.index[apart])}: the chains disagree (R-hat up to "
             f"{table['r_hat'].max():.3f}). Run a longer warmup and more draws; if that does not "
             "help, they are in different modes."
         )
     if (few := ess < _MIN_ESS).any():
         yield (
-            f"{listing(table, few)}: too few effective draws (as low as {ess.min():.0f}, where "
+            f"{listing(table.index[few])}: too few effective draws (as low as {ess.min():.0f}, where "
             f"{_MIN_ESS} are needed). {_LONGER}"
         )
 
@@ -102,6 +102,6 @@ def _r_hat_limit(ess: pd.Series, chains: int) -> pd.Series:
     )
 
 
-def listing(table: pd.DataFrame, chosen: pd.Series) -> str:
-    names = list(table.index[chosen])
-    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
+def listing(names: Collection[str], most: int = 4) -> str:
+    more = len(names) - most
+    return ", ".join(list(names)[:most]) + (f" and {more} more" if more > 0 else "")

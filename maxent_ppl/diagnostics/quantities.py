@@ -42,11 +42,11 @@ def judged_series(
     if maxent is not None:
         _require_shapes(posterior, maxent)
         Q = (maxent.law.drive(posterior["D"].values.astype(float)) ** 2).sum(-1)
-        posterior["Q"] = ("chain", "draw"), Q
+        posterior["Q"] = posterior["D"].dims[:-1], Q
     result = []
     for name in summaries or map(str, posterior.data_vars):
         values = posterior[name].values
-        names = [name + _subscript(index) for index in np.ndindex(values.shape[2:])]
+        names = _entries(name, values.shape[2:])
         draws = values.reshape(*values.shape[:2], len(names)).astype(float)
         binary_gains = name == "D" and maxent is not None and maxent.gain_kind == "binary"
         discrete = values.dtype.kind in "biu" or binary_gains
@@ -63,15 +63,40 @@ def judged_series(
     return result
 
 
-def _subscript(index: tuple[int, ...]) -> str:
-    return f"[{','.join(map(str, index))}]" if index else ""
+def unjudged(posterior: xr.Dataset, judged: list[Series]) -> dict[str, list[str]]:
+    """What no check of mixing covers, by the reason for it."""
+    covered = {name for series in judged for name in series.names}
+    still = {
+        name
+        for series in judged
+        if not series.latent  # or else it is reported as stuck
+        for name in compress(series.names, (series.draws == series.draws[:1, :1]).all((0, 1)))
+    }
+    frozen, omitted = [], []
+    for variable, values in posterior.data_vars.items():
+        names = _entries(str(variable), values.shape[2:])
+        if covered.isdisjoint(names):
+            omitted += [str(variable)] if names else []
+        else:
+            frozen += [name for name in names if name in still or name not in covered]
+    return {
+        "never having moved. That is a fault unless the model fixes the value": frozen,
+        "being outside the chosen summaries": omitted,
+    }
+
+
+def _entries(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [f"{name}[{','.join(map(str, i))}]" if i else name for i in np.ndindex(shape)]
 
 
 def _require_shapes(posterior: xr.Dataset, maxent: MaxEnt) -> None:
+    """One neuron a draw, or as many along a leading axis for each of w, I and D."""
+    neurons = posterior["D"].shape[2:-1][:1] if "D" in posterior else ()
     for name, shape in {"D": (maxent.contexts,), "I": (maxent.inputs,), "w": ()}.items():
         found = posterior[name].shape[2:] if name in posterior else None
-        if found != shape and (found is not None or name == "D"):
+        if found != neurons + shape and (found is not None or name == "D"):
             raise InputError(
-                f"Each draw of {name} should have shape {shape} for {maxent!r}, but the fit has "
-                f"{found}. Keep every context and input, and use the distribution that was sampled."
+                f"Each draw of {name} should have shape {neurons + shape} for {maxent!r}, but the "
+                f"fit has {found}. Keep every context and input, and use the distribution that was "
+                "sampled."
             )

@@ -1,4 +1,4 @@
-"""Run any NumPyro kernel: one thread per chain, in float64, compiled once.
+"""Run any NumPyro kernel: one thread per chain, compiled once.
 
 `numpyro.infer.MCMC` uses several cores only if JAX's device count was set before it started,
 which a library must not do. A compiled block of steps releases the GIL, so threads do the same.
@@ -20,6 +20,8 @@ from numpyro.infer.mcmc import MCMCKernel
 from ..errors import InputError
 from ..support import checks, limits, seeds
 from ..support.progress import progress_bar
+from .precision import unshared
+from .resuming import State, pack, unpack
 
 Draws = dict[str, NDArray[Any]]
 
@@ -62,10 +64,28 @@ class Recipe:
     Attributes:
         kernel: Builds the kernel. Its model is called with the `args` of `Sampler.run`.
         statistics: Picks ArviZ's sample statistics out of the kernel's state.
+        record: Turns the kernel's position into a draw. By default the kernel does.
+        starts: How many random starts a chain may try before it finds a valid one.
+        double: Whether to run in float64.
     """
 
     kernel: Callable[[], MCMCKernel]
     statistics: Callable[[Any], Mapping[str, Any]] = lambda state: {}
+    record: Callable[[Any], Any] | None = None
+    starts: int = 1
+    double: bool = True
+
+
+class Chains(NamedTuple):
+    """Draws and sample statistics, with the leading axes (chain, draw), and where they ended."""
+
+    draws: Any
+    statistics: Draws
+    state: State
+
+
+class NoStartError(InputError):
+    """A chain found no start with a finite density."""
 
 
 def hmc_statistics(state: Any) -> dict[str, Any]:
@@ -87,47 +107,65 @@ class Sampler:
         self._advance = jax.jit(self._block, static_argnums=0)
 
     def run(
-        self, args: tuple[Any, ...], schedule: Schedule, progress: bool, init_params: Any = None
-    ) -> tuple[Draws, Draws]:
-        """The sites and the sample statistics, each with the leading axes (chain, draw)."""
-        stop = threading.Event()
-        total = schedule.chains * (schedule.warmup + schedule.draws * schedule.thin)
-        with jax.enable_x64(True), progress_bar(total, "Sampling", " steps", progress) as bar:
-            args = jax.device_put(args)
-            keys = [seeds.jax_key(schedule.seed, "chain", i) for i in range(schedule.chains)]
-            states = [self._start(schedule.warmup, args, key, init_params) for key in keys]
-            if not all(np.isfinite(energy) for state in states for energy in _energies(state)):
-                raise InputError(
-                    "The model's density is zero or NaN where a chain starts. Check its factors "
-                    "and data; replace a hard constraint by a soft one."
-                )
+        self,
+        args: tuple[Any, ...],
+        schedule: Schedule,
+        progress: bool,
+        init_params: Any = None,
+        resume: State | None = None,
+    ) -> Chains:
+        """Run new chains, or go on from the state in which others ended, with no more warmup."""
+        stop, double = threading.Event(), self._recipe.double
+        warmup = schedule.warmup if resume is None else 0
+        total = schedule.chains * (warmup + schedule.draws * schedule.thin)
+        with jax.enable_x64(double), progress_bar(total, "Sampling", " steps", progress) as bar:
+            args, init_params = jax.device_put(unshared((args, init_params)))
+            if resume is None:
+                chains = range(schedule.chains)
+                states = [self._valid_start(args, schedule, i, init_params) for i in chains]
+            else:
+                key = seeds.jax_key(schedule.seed, "chain")
+                states = unpack(resume, self._start.eval_shape(schedule.warmup, args, key, None))
 
             def advance(state: Any, count: int, thin: int) -> tuple[Any, Any]:
                 if stop.is_set():
                     raise CancelledError
-                with jax.enable_x64(True):  # the setting is per thread
-                    result = self._advance(schedule.warmup, args, init_params, state, count, thin)
+                with jax.enable_x64(double):  # the setting is per thread
+                    result = self._advance(schedule.warmup, args, state, count, thin)
                 state, block = jax.block_until_ready(result)
                 bar.update(count * thin)
                 return state, block
 
             _, block = advance(states[0], 0, 1)  # compile once, before the threads start
-            leaves, layout = jax.tree.flatten(block)
+            leaves = jax.tree.leaves(block)
             schedule.require_memory(sum(leaf.size // len(leaf) for leaf in leaves))
             shape = schedule.chains, schedule.draws
-            kept = [np.empty(shape + leaf.shape[1:], leaf.dtype) for leaf in leaves]
+            kept = jax.tree.map(lambda leaf: np.empty(shape + leaf.shape[1:], leaf.dtype), block)
 
-            def run_chain(index: int) -> None:
+            def run_chain(index: int) -> Any:
                 chain = _Chain(advance, states[index], rows=len(leaves[0]))
-                chain.skip(schedule.warmup)
-                chain.fill([array[index] for array in kept], schedule.thin)
+                chain.skip(warmup)
+                chain.fill(jax.tree.map(lambda array: array[index], kept), schedule.thin)
+                return chain.state
 
             with ThreadPoolExecutor(limits.cores()) as pool:
                 try:
-                    list(pool.map(run_chain, range(schedule.chains)))
+                    ends = list(pool.map(run_chain, range(schedule.chains)))
                 finally:
                     stop.set()
-        return jax.tree.unflatten(layout, kept)
+            return Chains(kept[0], kept[1], pack(ends))
+
+    def _valid_start(
+        self, args: tuple[Any, ...], schedule: Schedule, chain: int, init_params: Any
+    ) -> Any:
+        for attempt in range(self._recipe.starts):
+            key = seeds.jax_key(schedule.seed, "chain", chain, *([attempt] if attempt else []))
+            state = self._start(schedule.warmup, args, key, init_params)
+            if _is_valid(state):
+                return state
+        raise NoStartError(
+            "The model's density is zero or NaN where a chain starts. Check its factors and data."
+        )
 
     def _initialised(
         self, warmup: int, args: tuple[Any, ...], key: jax.Array, init_params: Any
@@ -142,27 +180,30 @@ class Sampler:
         return self._initialised(warmup, args, key, init_params)[1]
 
     def _block(
-        self,
-        warmup: int,
-        args: tuple[Any, ...],
-        init_params: Any,
-        state: Any,
-        count: int,
-        thin: int,
+        self, warmup: int, args: tuple[Any, ...], state: Any, count: int, thin: int
     ) -> tuple[Any, Any]:
         """Take `count` draws into the first rows of a block whose size is fixed."""
         # A kernel sets itself up in `init`. The state that it returns is dead code here.
-        kernel, _ = self._initialised(warmup, args, jax.random.key(0), init_params)
-        constrain = kernel.postprocess_fn(args, {})
+        kernel, _ = self._initialised(warmup, args, jax.random.key(0), None)
+        constrain = self._recipe.record or kernel.postprocess_fn(args, {})
 
-        def record(state: Any) -> Any:
-            return constrain(getattr(state, kernel.sample_field)), self._recipe.statistics(state)
+        @jax.jit  # so that its shapes and its values cost one trace
+        def record(state: Any, diverged: Any) -> Any:
+            statistics = dict(self._recipe.statistics(state))
+            if "diverging" in statistics:  # thinning must not hide a divergence
+                statistics["diverging"] = diverged
+            return constrain(getattr(state, kernel.sample_field)), statistics
+
+        def step(_: int, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            state = kernel.sample(carry[0], args, {})
+            return state, carry[1] | self._recipe.statistics(state).get("diverging", False)
 
         def draw(row: int, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            state = jax.lax.fori_loop(0, thin, lambda _, s: kernel.sample(s, args, {}), carry[0])
-            return state, jax.tree.map(lambda rows, x: rows.at[row].set(x), carry[1], record(state))
+            state, diverged = jax.lax.fori_loop(0, thin, step, (carry[0], jnp.array(False)))
+            new = record(state, diverged)
+            return state, jax.tree.map(lambda rows, x: rows.at[row].set(x), carry[1], new)
 
-        shapes = jax.eval_shape(record, state)
+        shapes = record.eval_shape(state, jnp.array(False))
         numbers = sum(leaf.size for leaf in jax.tree.leaves(shapes))
         rows = min(max(_BLOCK_BYTES // (8 * numbers), 1), _BLOCK_DRAWS)
         block = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), shapes)
@@ -179,28 +220,33 @@ class _Chain:
     rows: int
     steps_per_block: int = 8
 
-    def _block(self, count: int, thin: int) -> list[Any]:
+    def _block(self, count: int, thin: int) -> Any:
         began = time.perf_counter()
         self.state, block = self.advance(self.state, count, thin)
         rate = count * thin / (time.perf_counter() - began)
         self.steps_per_block = max(int(rate * _BLOCK_SECONDS), 1)
-        return jax.tree.leaves(block)
+        return block
 
-    def skip(self, steps: int) -> None:
+    def skip(self, steps: int) -> bool:
+        """Take steps and keep nothing but whether any diverged."""
+        diverged = False
         while steps > 0:
             steps -= (taken := min(self.steps_per_block, steps))
-            self._block(1, taken)
+            _, statistics = self._block(1, taken)
+            diverged |= "diverging" in statistics and bool(np.asarray(statistics["diverging"])[0])
+        return diverged
 
-    def fill(self, arrays: list[NDArray[Any]], thin: int) -> None:
-        done = 0
+    def fill(self, kept: tuple[Any, Draws], thin: int) -> None:
+        arrays, done = jax.tree.leaves(kept), 0
         while (left := len(arrays[0]) - done) > 0:
             if count := min(self.steps_per_block // thin, self.rows, left):
-                block = self._block(count, thin)
+                diverged, block = False, self._block(count, thin)
             else:  # one draw outlasts a block
-                self.skip(thin - 1)
-                count, block = 1, self._block(1, 1)
-            for array, new in zip(arrays, block, strict=True):
+                diverged, count, block = self.skip(thin - 1), 1, self._block(1, 1)
+            for array, new in zip(arrays, jax.tree.leaves(block), strict=True):
                 array[done : done + count] = np.asarray(new)[:count]
+            if diverged:
+                kept[1]["diverging"][done] = True
             done += count
 
 
@@ -211,6 +257,9 @@ def _strongly_typed(tree: Any) -> Any:
     )
 
 
-def _energies(state: Any) -> list[Any]:
-    leaves = jax.tree.leaves_with_path(state)
-    return [leaf for path, leaf in leaves if "potential_energy" in str(path[-1])]
+def _is_valid(state: Any) -> bool:
+    return all(
+        np.isfinite(leaf).all()
+        for path, leaf in jax.tree.leaves_with_path(state)
+        if any(field in jax.tree_util.keystr(path) for field in (".potential_energy", ".z_grad"))
+    )

@@ -33,6 +33,7 @@ class GainGibbs(MCMCKernel):
     ) -> GibbsState:
         rng_key, key = jax.random.split(rng_key)
         D = jax.random.bernoulli(key, 0.5, model_args[0].strides.shape)
+        D = (init_params or {}).get("D", D)
         return GibbsState({"D": D.astype(jnp.int8)}, rng_key)
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:

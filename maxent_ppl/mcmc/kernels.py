@@ -1,20 +1,24 @@
 """Which kernel suits which model, and how each one is built."""
 
-from collections.abc import Callable
-from functools import cache, partial
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
-import numpyro
-import numpyro.distributions as dist
-from jax.scipy.special import ndtr
-from numpyro.infer import HMC, NUTS, DiscreteHMCGibbs, MixedHMC
-from numpyro.infer.reparam import Reparam
+from numpyro.infer import (
+    HMC,
+    NUTS,
+    DiscreteGibbs,
+    DiscreteHMCGibbs,
+    MixedHMC,
+    init_to_uniform,
+    init_to_value,
+)
 
 from ..errors import InputError
-from .chains import Recipe, Sampler, hmc_statistics
-from .gibbs import GainGibbs, RecordingGibbs
-from .model import neuron
+from .chains import Recipe, hmc_statistics
+from .precision import Model
 from .sites import Sites
+from .supports import by_position
 
 KERNELS = ("auto", "nuts", "mixed-hmc", "gibbs")
 
@@ -22,13 +26,13 @@ KERNELS = ("auto", "nuts", "mixed-hmc", "gibbs")
 _TRAJECTORY_LENGTH = 1.5
 
 
-def choose_kernel(kernel: str, discrete: list[str]) -> str:
+def choose_kernel(kernel: str, discrete: Collection[str]) -> str:
     """Resolve ``"auto"``, and explain a kernel that does not fit the model's `discrete` sites."""
     if kernel == "auto":
         return "gibbs" if discrete else "nuts"
     if kernel == "nuts" and discrete:
         raise InputError(
-            f"NUTS follows gradients, and the site {discrete[0]!r} is discrete, as binary and "
+            f"NUTS follows gradients, and the site {next(iter(discrete))!r} is discrete, as binary and "
             "fixed gains are. Use kernel 'gibbs' or 'auto'."
         )
     if kernel != "nuts" and not discrete:
@@ -39,34 +43,16 @@ def choose_kernel(kernel: str, discrete: list[str]) -> str:
     return kernel
 
 
-class ProbitReparam(Reparam):
-    """Uniform(0, 1) as Φ(normal). NUTS takes longer steps on it than on the default logistic."""
-
-    def __call__(self, name: str, fn: dist.Distribution, obs: Any) -> tuple[None, Any]:
-        return None, ndtr(numpyro.sample(f"{name}_probit", dist.Normal()))
-
-
-@cache
-def maxent_sampler(kernel: str, gain_kind: str, target_accept: float) -> Sampler:
-    """A sampler of `model.neuron`, which takes the multipliers as its argument."""
-    # Among fixed neurons, a uniform proposal is always accepted and costs O(1), not O(N).
-    random_walk = gain_kind == "fixed"
+def model_recipe(
+    kernel: str, model: Model, sites: Sites, target_accept: float, init: Mapping[str, Any]
+) -> Recipe:
+    """The kernel for a user's model. It holds discrete sites by position, and starts at `init`."""
+    start = {name: value for name, value in init.items() if name in sites.continuous}
+    strategy = init_to_value(values=start) if start else init_to_uniform
+    options = {"target_accept_prob": target_accept, "init_strategy": strategy}
     if kernel == "nuts":
-        probit = numpyro.handlers.reparam(neuron, {"D": ProbitReparam()})
-        return Sampler(_nuts(probit, target_accept))
-    if kernel == "mixed-hmc":
-        return Sampler(_mixed_hmc(partial(neuron, marginalize=False), target_accept, random_walk))
-    return Sampler(
-        Recipe(partial(RecordingGibbs, neuron, random_walk=True) if random_walk else GainGibbs)
-    )
-
-
-def model_sampler(
-    kernel: str, model: Callable[[], Any], sites: Sites, target_accept: float
-) -> Sampler:
-    """A sampler of a user's model. It is never reused: the model may read data that has changed."""
-    if kernel == "nuts":
-        return Sampler(_nuts(model, target_accept))
+        return nuts(model, **options)
+    positioned = by_position(model, sites.discrete)
     if kernel == "mixed-hmc":
         if pair := sites.coupled_pair(model):
             raise InputError(
@@ -74,23 +60,26 @@ def model_sampler(
                 f"{pair[0]!r} and {pair[1]!r} are here. Use kernel 'gibbs', which alternates Gibbs "
                 "and NUTS updates."
             )
-        return Sampler(_mixed_hmc(model, target_accept, random_walk=False))
+        return mixed_hmc(positioned, random_walk=False, **options)
     if not sites.continuous:
-        return Sampler(Recipe(partial(RecordingGibbs, model)))
-    return Sampler(
-        Recipe(
-            lambda: DiscreteHMCGibbs(NUTS(model, target_accept_prob=target_accept)),
-            # No energy: it jumps with the discrete sites, so BFMI would mean nothing.
-            lambda state: {"diverging": state.hmc_state.diverging},
+        return Recipe(partial(DiscreteGibbs, positioned))
+    if sites.bounded:
+        raise InputError(
+            f"Beside discrete sites, the bounds of {sites.bounded[0]!r} must be plain numbers, "
+            "not arrays or other sites. Sample it on a fixed interval, and rescale it."
         )
+    return Recipe(
+        lambda: DiscreteHMCGibbs(NUTS(positioned, **options)),
+        # No energy: it jumps with the discrete sites, so BFMI would mean nothing.
+        lambda state: {"diverging": state.hmc_state.diverging},
     )
 
 
-def _nuts(model: Callable[..., Any], target_accept: float) -> Recipe:
-    return Recipe(partial(NUTS, model, target_accept_prob=target_accept), hmc_statistics)
+def nuts(model: Callable[..., Any], **options: Any) -> Recipe:
+    return Recipe(partial(NUTS, model, **options), hmc_statistics)
 
 
-def _mixed_hmc(model: Callable[..., Any], target_accept: float, random_walk: bool) -> Recipe:
+def mixed_hmc(model: Callable[..., Any], random_walk: bool, **options: Any) -> Recipe:
     """It keeps no statistics, since MixedHMC reports no divergences even on a broken run."""
-    inner = partial(HMC, trajectory_length=_TRAJECTORY_LENGTH, target_accept_prob=target_accept)
+    inner = partial(HMC, trajectory_length=_TRAJECTORY_LENGTH, **options)
     return Recipe(lambda: MixedHMC(inner(model), random_walk=random_walk))

@@ -1,63 +1,132 @@
 """What a NumPyro model contains, read from one trace of it."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
+from numpy.typing import NDArray
 from numpyro import handlers
 from numpyro.infer import init_to_sample
 from numpyro.infer.inspect import get_dependencies
+from numpyro.ops.provenance import eval_provenance
 
 from ..errors import InputError
+from ..support.fits import variable_name
+from .precision import Model, unshared
+from .supports import Levels, Site, in_scan, layers
+
+
+def bind(model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any] | None) -> Model:
+    """The model as a function of no arguments."""
+    if not isinstance(args, tuple | list) or not isinstance(kwargs, Mapping | None):
+        raise InputError(
+            "args must be a tuple and kwargs a dict, as in args=(x,), kwargs={'y': y}."
+        )
+    kwargs = dict(kwargs or {})
+    try:
+        inspect.signature(model).bind(*args, **kwargs)
+    except TypeError as error:
+        raise InputError(
+            f"The model cannot be called with these arguments: {error}. Give them as args=(...) "
+            "and kwargs={...}, or bind them with functools.partial."
+        ) from None
+    return partial(model, *map(_own, args), **{name: _own(x) for name, x in kwargs.items()})
+
+
+def _own(argument: Any) -> Any:
+    # Containers stay as they are: rebuilding a dict would sort its keys.
+    return unshared(argument) if isinstance(argument, np.ndarray) else argument
+
+
+def trace_at(
+    model: Model, values: Mapping[str, Any], seed: Any = 0, start: Any = init_to_sample
+) -> dict[str, Site]:
+    """A trace with these values. Other latent sites are drawn by `start`, or from their prior."""
+
+    def value(site: Site) -> Any:
+        if site["type"] == "sample" and site["name"] in values:
+            return values[site["name"]]
+        return start and start(site)
+
+    started = handlers.substitute(handlers.seed(model, seed), substitute_fn=value)
+    return handlers.trace(started).get_trace()
+
+
+def is_latent(site: Site) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def is_data(site: Site) -> bool:
+    """NumPyro records a factor as an observation of nothing, which is no data."""
+    if site["type"] != "sample" or not site["is_observed"]:
+        return False
+    return not any(isinstance(fn, dist.Unit) for fn in layers(site["fn"]))
 
 
 @dataclass(frozen=True)
 class Sites:
-    """The names of the latent sites by kind, and the axes of every site that is recorded."""
+    """The sites of a model, by kind.
 
-    discrete: list[str]
+    Attributes:
+        discrete: The values that each discrete latent site can take.
+        shapes: Of the latent sites.
+        likelihood: The shape of each observed site's log-likelihood.
+        data: The values of the observed sites, unless they are computed from latent ones.
+        dims: The axes of every site that is recorded.
+        bounded: Continuous sites whose bounds are arrays, or are computed from latent sites.
+    """
+
+    discrete: dict[str, Levels]
     continuous: list[str]
+    shapes: dict[str, tuple[int, ...]]
+    likelihood: dict[str, tuple[int, ...]]
+    data: dict[str, NDArray[Any]]
     dims: dict[str, list[str]]
+    bounded: list[str]
 
     @classmethod
-    def of(cls, model: Callable[[], Any]) -> Self:
-        try:
-            inspect.signature(model).bind()
-        except TypeError as error:
-            raise InputError(
-                f"run_mcmc calls the model with no arguments, so it is {error}. Bind them with "
-                "functools.partial(model, ...)."
-            ) from None
-        with jax.enable_x64(True):
-            seeded = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_sample)
-            trace = handlers.trace(seeded).get_trace()
-        latent = {n: s for n, s in trace.items() if s["type"] == "sample" and not s["is_observed"]}
+    def of(cls, model: Model) -> Self:
+        trace = trace_at(model, {})
+        latent = {name: site for name, site in trace.items() if is_latent(site)}
+        observed = {name: site for name, site in trace.items() if is_data(site)}
         if not latent:
             raise InputError(
                 "The model has no latent site to sample. Note that maxent.model(...) returns a "
                 "model: pass maxent.model(), or call maxent.model(marginalize=False)() in yours."
             )
-        discrete = [name for name, site in latent.items() if site["fn"].support.is_discrete]
-        for name in discrete:
-            if not latent[name]["fn"].has_enumerate_support or latent[name]["fn"].event_shape:
-                raise InputError(
-                    f"No kernel can update the discrete site {name!r}. Give it a finite support, "
-                    "and declare its axes with numpyro.plate or .expand rather than .to_event."
-                )
-        recorded = latent | {n: s for n, s in trace.items() if s["type"] == "deterministic"}
-        dims = {name: _dims(site, trace) for name, site in recorded.items()}
-        axes = [axis for names in dims.values() for axis in names]
-        if clash := {"chain", "draw"} & {*dims, *axes} or set(dims) & set(axes):
-            raise InputError(f"The name {clash.pop()!r} is taken by an axis of the fit. Rename it.")
-        return cls(discrete, [name for name in latent if name not in discrete], dims)
+        parents = _parents(model, latent)
+        discrete = {}
+        for name, site in latent.items():
+            if _is_discrete(site):
+                if parents[name]:
+                    raise InputError(
+                        f"The support of the discrete site {name!r} depends on "
+                        f"{min(parents[name])!r}, and no kernel can follow that. Give it a fixed "
+                        "support, and rule values out with numpyro.factor."
+                    )
+                discrete[name] = Levels.of(site)
+        continuous = [name for name in latent if name not in discrete]
+        deterministic = {n: s for n, s in trace.items() if s["type"] == "deterministic"}
+        dims = {n: dims_of(s, trace) for n, s in (latent | deterministic | observed).items()}
+        _require_distinct_names(dims, [*latent, *deterministic])
+        return cls(
+            discrete,
+            continuous,
+            {name: np.shape(site["value"]) for name, site in latent.items()},
+            {name: batch_shape(site) for name, site in observed.items()},
+            {n: _observation(s) for n, s in observed.items() if in_scan(s) or not parents[n]},
+            dims,
+            [n for n in continuous if parents[n] or _has_array_bounds(latent[n]["fn"].support)],
+        )
 
-    def coupled_pair(self, model: Callable[[], Any]) -> tuple[str, str] | None:
+    def coupled_pair(self, model: Model) -> tuple[str, str] | None:
         """A discrete and a continuous site that share a term of the density, if there are any."""
-        with jax.enable_x64(True):
-            links = get_dependencies(model)["posterior_dependencies"]
+        links = get_dependencies(model)["posterior_dependencies"]
         for discrete in self.discrete:
             for continuous in self.continuous:
                 if continuous in links[discrete] or discrete in links[continuous]:
@@ -65,12 +134,66 @@ class Sites:
         return None
 
 
-def _dims(site: dict[str, Any], trace: dict[str, Any]) -> list[str]:
-    shape = np.shape(site["value"])
+def batch_shape(site: Site) -> tuple[int, ...]:
+    """The shape of a sample site's log density."""
+    shape = np.broadcast_shapes(np.shape(site["value"]), site["fn"].shape())
+    return shape[: len(shape) - site["fn"].event_dim]
+
+
+def dims_of(site: Site, trace: dict[str, Site]) -> list[str]:
+    """Names for a site's axes: those of its plates, where it has any."""
+    if site["type"] == "sample":
+        batch = batch_shape(site)
+        shape = batch + site["fn"].event_shape
+    else:
+        batch = shape = np.shape(site["value"])
     names = [f"{site['name']}_dim_{axis}" for axis in range(len(shape))]
-    batch = len(shape) - (site["fn"].event_dim if site["type"] == "sample" else 0)
     for plate in site.get("cond_indep_stack", ()):
-        axis = batch + plate.dim
-        if axis >= 0 and shape[axis] == plate.size and trace[plate.name]["type"] == "plate":
+        axis = len(batch) + plate.dim
+        is_plate = trace.get(plate.name, {}).get("type") == "plate"
+        if axis >= 0 and shape[axis] == plate.size and is_plate:
             names[axis] = plate.name
     return names
+
+
+def _observation(site: Site) -> NDArray[Any]:
+    return np.array(np.broadcast_to(site["value"], batch_shape(site) + site["fn"].event_shape))
+
+
+def _is_discrete(site: Site) -> bool:
+    if site["fn"].support.is_discrete:
+        return True
+    for fn in layers(site["fn"]):
+        if isinstance(fn, dist.TransformedDistribution) and fn.base_dist.support.is_discrete:
+            raise InputError(
+                f"The site {site['name']!r} transforms a discrete distribution, and so hides its "
+                "support. Sample the discrete one, and transform its value."
+            )
+    return False
+
+
+def _has_array_bounds(support: Any) -> bool:
+    bounds = jax.tree.leaves(support) if hasattr(support, "lower_bound") else []
+    return not all(isinstance(bound, int | float) for bound in bounds)
+
+
+def _parents(model: Model, latent: dict[str, Site]) -> dict[str, frozenset[str]]:
+    """The latent sites on which each latent site's support, and each observation, depends."""
+
+    def read(**values: Any) -> dict[str, list[Any]]:
+        trace = trace_at(model, values)
+        supports = {name: jax.tree.leaves(trace[name]["fn"].support) for name in latent}
+        return supports | {name: [site["value"]] for name, site in trace.items() if is_data(site)}
+
+    found = eval_provenance(read, **{name: site["value"] for name, site in latent.items()})
+    return {name: frozenset().union(*parts) for name, parts in found.items()}
+
+
+def _require_distinct_names(dims: dict[str, list[str]], posterior: list[str]) -> None:
+    axes = {axis for names in dims.values() for axis in names}
+    if clash := {"chain", "draw"} & {*dims, *axes} or set(posterior) & axes:
+        raise InputError(f"The name {clash.pop()!r} is taken by an axis of the fit. Rename it.")
+    seen: dict[str, str] = {}
+    for name in dims:
+        if (other := seen.setdefault(variable_name(name), name)) != name:
+            raise InputError(f"A fit would give {other!r} and {name!r} one name. Rename either.")

@@ -45,7 +45,8 @@ def chosen_series(fit: Any, names: Sequence[str] | None = None) -> dict[str, NDA
     groups = judged_series(tree, maxent_of(tree))
     series = {name: group.draws[..., i] for group in groups for i, name in enumerate(group.names)}
     if names is None:
-        firsts = [group.names[0] for group in groups if not group.names[0].endswith("^2")]
+        firsts = [group.names[0] for group in groups if group.names]
+        firsts = [name for name in firsts if not name.endswith("^2")]
         names = firsts[:_PANELS] if listed(tree, "summaries") else firsts[::-1][:_PANELS][::-1]
     names = [names] if isinstance(names, str) else names
     if unknown := [name for name in names if name not in series]:

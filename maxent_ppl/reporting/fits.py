@@ -18,7 +18,7 @@ _WORST = 15
 
 
 def convergence_verdict(diagnosis: Diagnosis) -> Verdict:
-    lines = [*diagnosis.problems, diagnosis.evidence]
+    lines = [*diagnosis.problems, diagnosis.evidence, *diagnosis.unchecked]
     return Verdict("good" if diagnosis.ok else "bad", diagnosis.headline, lines)
 
 

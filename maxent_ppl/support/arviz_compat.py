@@ -10,11 +10,22 @@ import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
+from .fits import as_fit
+
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
     import arviz as az
 
 _LEGACY = az.__version__.startswith("0.")
+
+
+def to_arviz(fit: Any) -> Any:
+    """A fit as the installed ArviZ takes it: an `InferenceData` on 0.23, a `DataTree` on 1.x."""
+    tree = as_fit(fit).copy()
+    if not _LEGACY:
+        return tree
+    groups = {name: group.to_dataset() for name, group in tree.children.items()}
+    return az.InferenceData(attrs=tree.attrs, **groups)
 
 
 def bfmi(energy: NDArray[Any]) -> NDArray[Any]:

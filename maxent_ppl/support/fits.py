@@ -30,28 +30,56 @@ def build_fit(
         summaries: If given, `diagnose` judges these variables and no others.
         groups: Results to keep beside the draws, such as the ``maxent`` that they came from.
     """
-    posterior = _group(draws, dims)
+    posterior = group_of(draws, dims)
     roles = {"latent": latent, "summaries": summaries}
-    posterior.attrs = {role: json.dumps(list(map(_legal, names))) for role, names in roles.items()}
+    for role, names in roles.items():
+        posterior.attrs[role] = json.dumps(list(map(variable_name, names)))
+    posterior.attrs["sites"] = json.dumps({variable_name(n): n for n in draws if "/" in n})
     children = {"posterior": xr.DataTree(posterior), **groups}
     if statistics:
-        children["sample_stats"] = xr.DataTree(_group(statistics, {}))
+        children["sample_stats"] = xr.DataTree(group_of(statistics, {}))
     return xr.DataTree(xr.Dataset(attrs={"settings": Settings(settings).json}), children=children)
 
 
-def _group(arrays: Mapping[str, NDArray[Any]], dims: Mapping[str, Sequence[str]]) -> xr.Dataset:
-    group = xr.Dataset(
-        {
-            _legal(name): (("chain", "draw", *map(_legal, dims.get(name, ()))), array)
-            for name, array in arrays.items()
-        }
-    )
+def group_of(
+    arrays: Mapping[str, NDArray[Any]],
+    dims: Mapping[str, Sequence[str]],
+    leading: Sequence[str] = ("chain", "draw"),
+) -> xr.Dataset:
+    """One group of a fit. An array may lack the last of its `dims`, as a log-likelihood does."""
+    variables = {}
+    for name, array in arrays.items():
+        axes = [*leading, *map(variable_name, dims.get(name, ()))]
+        variables[variable_name(name)] = axes[: array.ndim], array
+    group = xr.Dataset(variables)
     return group.assign_coords({dim: np.arange(size) for dim, size in group.sizes.items()})
 
 
-def _legal(name: str) -> str:
+def variable_name(site: str) -> str:
     """`handlers.scope` joins names with a slash, which in a tree or a file would be a path."""
-    return name.replace("/", ".")
+    return site.replace("/", ".")
+
+
+def get_samples(fit: Any, group_by_chain: bool = False) -> dict[str, NDArray[Any]]:
+    """A fit's draws under the names of the model's sites, as NumPyro's `Predictive` takes them.
+
+    The site ``a/w`` is the variable ``a.w`` of a fit, a name that NumPyro would not recognise.
+
+    Args:
+        group_by_chain: Keep the axes (chain, draw) apart, as in `numpyro.infer.MCMC.get_samples`.
+    """
+    posterior = posterior_of(as_fit(fit))
+    sites = json.loads(posterior.attrs.get("sites", "{}"))
+    samples = {}
+    for name in map(str, posterior.data_vars):
+        values = posterior[name].values
+        values = values.astype(int if values.dtype == np.int8 else values.dtype, order="C")
+        if not group_by_chain:
+            values = values.reshape(len(values) * values.shape[1], *values.shape[2:])
+        samples[sites.get(name, name)] = values
+        if "sites" not in posterior.attrs:  # an older fit does not say which it was
+            samples[name.replace(".", "/")] = values
+    return samples
 
 
 def is_fit(value: Any) -> bool:
@@ -66,13 +94,7 @@ def _is_arviz(value: Any) -> bool:
 def as_fit(fit: Any) -> xr.DataTree:
     """A fit of ours, an ArviZ object, or a stock `numpyro.infer.MCMC` that has run."""
     if hasattr(fit, "get_samples"):
-        if fit.last_state is None:
-            raise InputError("This MCMC has not run yet. Call its run method first.")
-        draws = {name: np.asarray(value) for name, value in fit.get_samples(True).items()}
-        dims = {n: [f"{n}_dim_{axis}" for axis in range(a.ndim - 2)] for n, a in draws.items()}
-        extra = fit.get_extra_fields(True)
-        statistics = {n: np.asarray(extra[n]) for n in ("diverging", "energy") if n in extra}
-        return build_fit(draws, dims, statistics, {"source": "numpyro"})
+        return _from_numpyro(fit)
     if _is_arviz(fit):
         fit = fit.to_datatree()
     if isinstance(fit, xr.DataTree) and "posterior" in fit.children:
@@ -83,6 +105,25 @@ def as_fit(fit: Any) -> xr.DataTree:
         f"This {type(fit).__name__} holds no posterior draws. Pass the result of run_mcmc or "
         "bayesian_posterior."
     )
+
+
+def _from_numpyro(mcmc: Any) -> xr.DataTree:
+    if mcmc.last_state is None:
+        raise InputError("This MCMC has not run yet. Call its run method first.")
+    draws = {name: np.asarray(value) for name, value in mcmc.get_samples(True).items()}
+    dims = {n: [f"{n}_dim_{axis}" for axis in range(a.ndim - 2)] for n, a in draws.items()}
+    statistics = {
+        name: np.asarray(values)
+        for name, values in mcmc.get_extra_fields(True).items()
+        if name == "energy" or is_divergence(name)
+    }
+    settings = {"source": "numpyro", "kernel": type(mcmc.sampler).__name__, "thin": mcmc.thinning}
+    return build_fit(draws, dims, statistics, settings)
+
+
+def is_divergence(statistic: str) -> bool:
+    """A kernel made of others names the field by its path, such as ``hmc_state.diverging``."""
+    return statistic.split(".")[-1] == "diverging"
 
 
 def posterior_of(fit: xr.DataTree) -> xr.Dataset:

@@ -46,7 +46,9 @@ class Run:
         self._target, self._activation = target, activation
         rng = seeds.generator(seed, "training stimuli")
         pool = in_blocks(spread_stimuli(self.capacity, target.shape[1], rng))
-        self._batch = Batch(*jax.device_put((pool, 0, target, target_power(target))))
+        # A copy: JAX may hold a float64 conversion of the task's own array, and would reuse it.
+        single = target.astype(np.float32)
+        self._batch = Batch(*jax.device_put((pool, 0, single, target_power(target))))
         self._fresh = seeds.generator(seed, "fresh stimuli")
 
     def error(self, count: int, margin: float = 0) -> float:

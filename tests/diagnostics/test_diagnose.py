@@ -1,6 +1,11 @@
+import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 import xarray as xr
+from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
+from scipy import stats
 
 import maxent_ppl as mp
 from maxent_ppl.support.arviz_compat import az
@@ -150,3 +155,77 @@ def test_an_entry_fixed_by_its_support_is_not_stuck():
 def test_a_fit_that_arviz_has_opened(healthy, tmp_path):
     opened = az.from_netcdf(mp.save(healthy, tmp_path / "fit.nc"))
     assert mp.diagnose(opened).table.equals(mp.diagnose(healthy).table)
+
+
+def test_what_was_not_judged_is_listed(tmp_path):
+    draws = np.random.default_rng(0).normal(size=(4, 1000, 3)) * [1, 0, 1]
+    data = xr.Dataset(
+        {"x": (("chain", "draw", "entry"), draws), "y": (("chain", "draw"), draws.sum(2))}
+    )
+    fit = xr.DataTree.from_dict({"posterior": data})
+    diagnosis = mp.diagnose(fit)
+    assert diagnosis.unjudged == ("x[1]",)
+    assert "x[1]: not judged, never having moved" in repr(diagnosis)
+    assert "Divergences were not checked" in repr(diagnosis)
+    assert mp.load(mp.save(diagnosis, tmp_path / "diagnosis.nc")).unchecked == diagnosis.unchecked
+    assert "x[1]: not judged" in mp.report(diagnosis, tmp_path / "report.html").read_text()
+    assert mp.diagnose(fit, variables=["y"]).unjudged == ("x",)
+
+
+def cliff():
+    k = numpyro.sample("k", dist.Bernoulli(0.5))
+    x = numpyro.sample("x", dist.Normal(k))
+    numpyro.factor("cliff", -1e6 * (x > 2))
+
+
+@slow
+def test_divergences_of_a_stock_kernel_within_gibbs():
+    mcmc = MCMC(DiscreteHMCGibbs(NUTS(cliff)), num_warmup=100, num_samples=500, progress_bar=False)
+    mcmc.run(jax.random.key(0), extra_fields=["hmc_state.diverging"])
+    assert f"{mcmc.get_extra_fields()['hmc_state.diverging'].sum()} steps diverged" in problems(
+        mcmc
+    )
+    mcmc.run(jax.random.key(0))
+    assert "Divergences were not checked" in repr(mp.diagnose(mcmc))
+
+
+def test_divergences_under_a_longer_name():
+    fit = foreign(x=np.random.default_rng(0).normal(size=(4, 1000)))
+    fit["sample_stats"] = foreign(**{"hmc_state.diverging": np.eye(4, 1000) > 0})["posterior"]
+    assert "4 steps diverged" in problems(fit)
+    assert not mp.diagnose(fit).unchecked
+
+
+@slow
+def test_thinning_hides_no_divergence():
+    full, thinned = (
+        mp.run_mcmc(cliff, draws=600 // thin, thin=thin, progress=False) for thin in (1, 20)
+    )
+    expected = full["sample_stats"]["diverging"].values.reshape(4, 30, 20).any(2)
+    assert 0 < expected.mean() < 1
+    np.testing.assert_array_equal(thinned["sample_stats"]["diverging"], expected)
+
+
+def test_a_networks_constraints_are_pooled_over_its_neurons():
+    network = MAXENT.sample(4 * 500 * 20, seed=1)
+    weights = {
+        "w": (("chain", "draw", "neuron"), network.output_weights.reshape(4, 500, 20).copy()),
+        "I": (("chain", "draw", "neuron", "input"), network.input_weights.reshape(4, 500, 20, 2)),
+        "D": (("chain", "draw", "neuron", "context"), network.gains.reshape(4, 500, 20, 2)),
+    }
+    fit = xr.DataTree.from_dict({"posterior": xr.Dataset(weights), "maxent": MAXENT.to_datatree()})
+    diagnosis = mp.diagnose(fit)
+    assert diagnosis.ok, diagnosis
+    squares = network.output_weights**2
+    assert diagnosis.table.loc["w^2", "mean"] == pytest.approx(squares.mean())
+    assert diagnosis.table.loc["w^2", "mcse"] == pytest.approx(stats.sem(squares), rel=0.15)
+    fit["posterior"]["w"].values[:] *= 1.04  # too little to show in any one neuron
+    assert "miss a constraint" in problems(fit)
+
+
+@slow
+def test_a_sampled_network_meets_its_constraints():
+    fit = mp.run_mcmc(MAXENT.model(marginalize=False, neurons=5), progress=False)
+    diagnosis = mp.diagnose(fit)
+    assert diagnosis.ok, diagnosis
+    assert diagnosis.constraints.loc["w D[0] I[0]", "target"] == 1

@@ -1,0 +1,89 @@
+"""The shortcut for one neuron of a linear `MaxEnt`: chains move D, and (w, I) is drawn exactly."""
+
+from functools import cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import xarray as xr
+from jax.scipy.special import ndtr
+from numpyro.infer.reparam import Reparam
+from scipy.special import ndtri
+
+from ..maxent import MaxEnt
+from ..support import seeds
+from ..support.fits import maxent_of
+from .chains import Recipe, Sampler
+from .gibbs import GainGibbs, RecordingGibbs
+from .kernels import choose_kernel, mixed_hmc, nuts
+from .model import Multipliers, neuron
+from .request import Request
+from .resuming import another_model
+from .sites import Sites
+from .starts import checked_init
+
+_DIMS = {"D": ["context"], "I": ["input"]}
+_EDGE = 1e-9  # a continuous gain that is to start at 0 or 1 starts this far inside
+
+
+def sample_maxent(maxent: MaxEnt, request: Request) -> xr.DataTree:
+    kind, seed = maxent.gain_kind, request.schedule.seed
+    kernel = choose_kernel(request.kernel, [] if kind == "continuous" else ["D"])
+    request.schedule.require_memory(2 + maxent.inputs + maxent.contexts)
+    if request.earlier is not None:
+        if not _same(maxent_of(request.earlier), maxent):
+            raise another_model("it follows another distribution")
+        seed = int(seeds.generator(seed, "resumed weights", request.earlier_draws).integers(2**63))
+    sampler = _sampler(kernel, kind, request.target_accept)
+    chains = request.run(sampler, (Multipliers.of(maxent),), _start(maxent, request))
+    sites, D = chains.draws, chains.draws["D"]
+    w, I = (sites["w"], sites["I"]) if "w" in sites else maxent.sample_weights(D, seed)
+    values = {"w": w, "I": I, "D": D.astype(np.int8) if kind == "binary" else D, "Q": maxent.Q(D)}
+    return request.fit(
+        chains._replace(draws=values),
+        _DIMS,
+        ["w", "I"] if kind == "fixed" else ["w", "I", "D"],
+        {"kernel": kernel},
+        maxent=maxent.to_datatree(),
+    )
+
+
+def _same(recorded: MaxEnt | None, maxent: MaxEnt) -> bool:
+    # Both as they are read back, which recomputes some of their numbers.
+    return recorded == MaxEnt.from_datatree(maxent.to_datatree())
+
+
+def _start(maxent: MaxEnt, request: Request) -> dict[str, Any]:
+    if not request.init:
+        return {}
+    with jax.enable_x64(True):
+        model = maxent.model()
+        init = checked_init(request.init, model, Sites.of(model))
+    if maxent.gain_kind == "continuous":
+        return {"D_probit": ndtri(init["D"].clip(_EDGE, 1 - _EDGE))}
+    return init
+
+
+class ProbitReparam(Reparam):
+    """Uniform(0, 1) as Φ(normal). NUTS takes longer steps on it than on the default logistic."""
+
+    def __call__(self, name: str, fn: dist.Distribution, obs: Any) -> tuple[None, Any]:
+        return None, ndtr(numpyro.sample(f"{name}_probit", dist.Normal()))
+
+
+@cache
+def _sampler(kernel: str, gain_kind: str, target_accept: float) -> Sampler:
+    """A sampler of `model.neuron`, which takes the multipliers as its argument."""
+    # Among fixed neurons, a uniform proposal is always accepted and costs O(1), not O(N).
+    random_walk = gain_kind == "fixed"
+    if kernel == "nuts":
+        probit = numpyro.handlers.reparam(neuron, {"D": ProbitReparam()})
+        return Sampler(nuts(probit, target_accept_prob=target_accept))
+    if kernel == "mixed-hmc":
+        whole = partial(neuron, marginalize=False)
+        return Sampler(mixed_hmc(whole, random_walk, target_accept_prob=target_accept))
+    return Sampler(
+        Recipe(partial(RecordingGibbs, neuron, random_walk=True) if random_walk else GainGibbs)
+    )
