@@ -1,12 +1,12 @@
 """Sizes past which the package refuses at once, and what this machine has to offer."""
 
 import os
-from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
 from ..errors import InputError
+from .cgroups import room_under_caps
 
 MAX_CONTEXTS = 1_000_000
 MAX_ENUMERATED_CONTEXTS = 20  # a target without symmetry needs all 2^K gain patterns
@@ -17,7 +17,6 @@ MAX_CHAINS = 1024
 MAX_FILE_BYTES = 8 * 2**30  # after decompression
 MAX_MAGNITUDE = 1e50  # of a variance, a target or their reciprocals; products must fit in float64
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ALWAYS_FITS = 2**24  # bytes; not worth asking the operating system about
 
 
@@ -29,13 +28,10 @@ def cores() -> int:
 
 
 def available_memory() -> int:
-    """Bytes that this process can still allocate, under container and `ulimit` caps too."""
+    """Bytes that this process can still allocate, under the caps of cgroups and `ulimit` too."""
     process = psutil.Process()
     used = process.memory_info()
-    room = [psutil.virtual_memory().available]
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):  # absent, or the word "max"
-            room.append(int(Path(path).read_text()) - used.rss)
+    room = [psutil.virtual_memory().available, *room_under_caps(used.rss)]
     if hasattr(psutil, "RLIMIT_AS"):
         for resource, taken in ((psutil.RLIMIT_AS, "vms"), (psutil.RLIMIT_DATA, "data")):
             cap = process.rlimit(resource)[0]
