@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from ..errors import InputError
-from ..storage.atomic import require_writable, write_files
+from ..storage.atomic import checked_folder, require_writable, write_files
 from .options import NOT_CONVERGED
 
 if TYPE_CHECKING:
@@ -23,8 +22,7 @@ class Output:
     """The files of one run: checked before the work, and written together after it."""
 
     def __init__(self, folder: Path | None, *names: str) -> None:
-        if folder is not None and folder.suffix in (".nc", ".html") and not folder.is_dir():
-            raise InputError(f"--out takes a folder, in which {names[0]} is written, not {folder}.")
+        folder = None if folder is None else checked_folder(folder)
         self.paths = {name: require_writable(folder / name) for name in names} if folder else {}
 
     def __bool__(self) -> bool:

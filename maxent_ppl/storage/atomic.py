@@ -4,10 +4,14 @@ import os
 import secrets
 import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TypeAlias
 
 from ..errors import InputError
+from ..support.signals import stops_postponed
+from .permissions import inherit_permissions
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -16,6 +20,16 @@ def as_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"The path must be a string or a Path, not {type(path).__name__}.")
     return Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own raises for an unknown user)
+
+
+def checked_folder(out: PathLike) -> Path:
+    """A folder for results. It need not exist yet."""
+    if not isinstance(out, str | os.PathLike):
+        raise InputError(f"out must be the path of a folder, not {type(out).__name__}.")
+    folder = as_path(out)
+    if folder.suffix in (".nc", ".html", ".png", ".pdf") and not folder.is_dir():
+        raise InputError(f"--out (or out=) takes a folder, not the file {folder}. Drop the suffix.")
+    return folder
 
 
 def require_writable(path: PathLike) -> Path:
@@ -30,7 +44,7 @@ def require_writable(path: PathLike) -> Path:
         elif target.exists() and not os.access(target, os.W_OK):
             problem = "it is read-only"
         else:
-            with tempfile.TemporaryFile(dir=folder):
+            with stops_postponed(), tempfile.TemporaryFile(dir=folder):
                 return target
     except (OSError, ValueError, StopIteration) as error:
         problem = getattr(error, "strerror", None) or "it is not a valid file name"
@@ -38,26 +52,42 @@ def require_writable(path: PathLike) -> Path:
 
 
 def write_files(contents: Mapping[Path, bytes | memoryview]) -> None:
-    """Write all the files in full, and only then put them in place of any earlier ones."""
-    staged: dict[Path, Path] = {}
-    try:
-        for path, content in contents.items():
-            target = require_writable(path).resolve()  # write through a link, not over it
-            target.parent.mkdir(parents=True, exist_ok=True)
-            staged[target] = target.with_name(f".{secrets.token_hex(8)}.partial")
+    """Write all the files in full, and only then put them in place of any earlier ones.
+
+    A signal to stop finds either all the earlier files or all the new ones, and nothing else.
+    """
+    while True:  # a second time only if a signal's handler lets the program go on
+        staged: dict[Path, Path] = {}
+        with stops_postponed() as stops:
             try:
-                with staged[target].open("xb") as file:
-                    file.write(content)
-                    file.flush()
-                    os.fsync(file.fileno())
-            except OSError as error:
-                raise OSError(
-                    error.errno,
-                    f"Cannot write {path}: {error.strerror}. Earlier files are unchanged. "
-                    "Free some space or choose another output path.",
-                ) from None
-        for target, temporary in staged.items():
-            temporary.replace(target)
-    finally:
-        for temporary in staged.values():
-            temporary.unlink(missing_ok=True)
+                for path, content in contents.items():
+                    target = require_writable(path).resolve()  # write through a link, not over it
+                    target.parent.mkdir(parents=True, exist_ok=True)
+                    name = f".{secrets.token_hex(8)}.partial"
+                    _stage(content, staged.setdefault(target, target.with_name(name)), target)
+                if not stops:
+                    for target, temporary in staged.items():
+                        temporary.replace(target)
+                    return
+            finally:
+                for temporary in staged.values():
+                    temporary.unlink(missing_ok=True)
+
+
+def _stage(content: bytes | memoryview, temporary: Path, target: Path) -> None:
+    """A replacement is private until it has the permissions of the file that it replaces."""
+    mode = 0o600 if target.exists() else 0o666
+    try:
+        temporary.unlink(missing_ok=True)  # two links may lead to one target
+        with open(temporary, "xb", opener=partial(os.open, mode=mode)) as file:
+            file.write(content)
+            file.flush()
+            with suppress(FileNotFoundError):
+                inherit_permissions(file.fileno(), target)
+            os.fsync(file.fileno())
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Cannot write {target}: {error.strerror}. Earlier files are unchanged. "
+            "Free some space or choose another output path.",
+        ) from None
