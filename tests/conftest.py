@@ -4,6 +4,13 @@ import pytest
 mpl.use("Agg")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _temporary_command_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MAXENT_PPL_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

@@ -1,6 +1,5 @@
 """The ``maxent-ppl`` command. Each command imports what it needs, so that the rest start fast."""
 
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,6 +9,7 @@ import typer
 
 from .. import __version__
 from ..errors import ConvergenceError, InputError, MaxEntWarning
+from .cache import compilation_cache
 from .compare import compare
 from .figures import figures
 from .options import BAD_INPUT, NOT_CONVERGED
@@ -17,6 +17,7 @@ from .posterior import posterior
 from .report import report
 from .sample import sample
 from .solve import solve
+from .stopping import stopping_at_once
 from .sweep import sweep
 from .train import train
 
@@ -37,24 +38,27 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _options(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
     """Maximum-entropy networks: the most random connectivity that performs a task.
 
-    The exit status is 0 for success, 2 for bad input, and 3 for work that did not converge.
+    The exit status is 0 for success, 2 for bad input, 3 for work that did not converge, and 130
+    after Ctrl-C or SIGTERM.
+
+    Compiled programs are kept in your cache folder. Set MAXENT_PPL_CACHE to another, or to "off".
     """
+    context.with_resource(compilation_cache())
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit. What the user can mend ends in one message, not a traceback."""
     if hasattr(sys.stdout, "reconfigure"):  # a legacy code page has no σ
         sys.stdout.reconfigure(errors="replace")
-    # A scheduler's SIGTERM then tidies up as Ctrl-C does.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with warnings.catch_warnings():
+        with stopping_at_once(), warnings.catch_warnings():
             warnings.simplefilter("default", MaxEntWarning)
             warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
             given = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
@@ -62,8 +66,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except (InputError, ConvergenceError, OSError, MemoryError, typer.TyperException) as error:
         print(f"Error: {_explanation(error)}", file=sys.stderr)
         sys.exit(NOT_CONVERGED if isinstance(error, ConvergenceError) else BAD_INPUT)
-    finally:
-        signal.signal(signal.SIGTERM, previous)
 
 
 def _explanation(error: Exception) -> str:
