@@ -1,8 +1,10 @@
 """``python -m benchmarks [CASE ...]`` prints Markdown tables."""
 
 import importlib
+import os
 import platform
 import sys
+from tempfile import TemporaryDirectory
 
 import jax
 
@@ -10,7 +12,7 @@ from maxent_ppl.support.limits import cores
 
 from . import scaling
 
-CASES = ("solver", "exact", "mcmc", "posterior", "training", "startup")
+CASES = ("solver", "exact", "mcmc", "posterior", "training", "startup", "sweeps")
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or [*CASES, "scaling"]
@@ -19,8 +21,10 @@ if __name__ == "__main__":
     print(f"{cores()} cores, Python {platform.python_version()}, JAX {jax.__version__}\n")
     print("| Work | Ours | Baseline | Ratio | Goal | Compiling: ours, baseline |")
     print("|---|---|---|---|---|---|")
-    for case in (case for case in CASES if case in chosen):
-        for row in importlib.import_module(f"{__package__}.{case}").rows():
-            print(row, flush=True)
+    with TemporaryDirectory() as cache:
+        os.environ["MAXENT_PPL_CACHE"] = cache  # each command's first run fills it
+        for case in (case for case in CASES if case in chosen):
+            for row in importlib.import_module(f"{__package__}.{case}").rows():
+                print(row, flush=True)
     if "scaling" in chosen:
         scaling.print_table()

@@ -6,7 +6,7 @@ from typer import Option
 
 from . import options as o
 from .output import say, shows_progress
-from .sweep import Folder, Scheduler, conclude, names
+from .sweep import Folder, Scheduler, Workers, conclude, names
 
 
 def figures(
@@ -21,6 +21,7 @@ def figures(
     ] = None,
     quick: Annotated[bool, Option("--quick", help="Train fewer and smaller networks.")] = False,
     scheduler: Scheduler = None,
+    workers: Workers = 1,
     progress: o.Progress = None,
 ) -> None:
     """Redraw the paper's figures, and two more.
@@ -31,7 +32,7 @@ def figures(
     from ..paper.studies import Studies
 
     chosen = checked_names(names(",".join(only)) if only else None)
-    studies = Studies(out, quick, scheduler, shows_progress(progress))
+    studies = Studies(out, quick, scheduler, shows_progress(progress), workers)
     for name in chosen:
         write_figure(name, studies)
         say(f"Wrote {out / name}.png, .pdf and .csv")

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from ..storage.atomic import checked_folder
 from . import options as o
 from .output import print_facts, print_table, say, shows_progress
 
@@ -15,6 +16,7 @@ Folder = Annotated[Path, Option(metavar="DIR", help="The folder for the results.
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Of a Dask cluster. Without it, jobs run here.")
 ]
+Workers = Annotated[int, Option(help="Run this many jobs at once, on this machine.")]
 _PROBLEMS_SHOWN = 10
 
 
@@ -40,6 +42,7 @@ def sweep(
     warmup: o.Warmup = None,
     thin: o.Thin = None,
     scheduler: Scheduler = None,
+    workers: Workers = 1,
     progress: o.Progress = None,
 ) -> None:
     """Run a grid of MaxEnt, training and posterior jobs.
@@ -48,7 +51,7 @@ def sweep(
     """
     from ..sweeps.dataset import problems, statuses
     from ..sweeps.grid import Grid
-    from ..sweeps.sweep import FILE, checked_folder, run_grid
+    from ..sweeps.sweep import FILE, run_grid
 
     schedule = o.given(chains=chains, draws=draws, warmup=warmup, thin=thin)
     model = o.given(neurons=posterior_neurons, network=network, temperature=temperature)
@@ -61,7 +64,8 @@ def sweep(
         train=o.given(neurons=neurons, activation=activation, steps=steps),
         posterior=model | schedule,
     )
-    results = run_grid(grid, checked_folder(out), scheduler, shows_progress(progress))
+    folder, shown = checked_folder(out), shows_progress(progress)
+    results = run_grid(grid, folder, scheduler=scheduler, workers=workers, progress=shown)
     print_facts(Counter(status for status, _ in statuses(results).values()))
     means = results[["weight_scale", "coupling"]].where(results.converged).mean("seed")
     table = means.assign(converged=results.converged.sum("seed")).to_dataframe()

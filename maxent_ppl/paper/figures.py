@@ -39,6 +39,7 @@ def figures(
     *,
     quick: bool = False,
     scheduler: Any = None,
+    workers: int = 1,
     progress: bool = True,
 ) -> dict[str, pd.DataFrame]:
     """Write each figure to the folder `out` as PNG and PDF, with its numbers as CSV.
@@ -49,11 +50,12 @@ def figures(
         only: Names from docs/paper.md, such as ``"binary-2"``. By default, all nine.
         quick: Train 2 seeds of 1,000 neurons at two variances, in place of 10 seeds of 5,000.
         scheduler: As in `sweep`, which runs the training and resumes it from ``out/sweeps``.
+        workers: As in `sweep`.
 
     Returns:
         Each figure's numbers, by its name.
     """
-    names, studies = checked_names(only), Studies(out, quick, scheduler, progress)
+    names, studies = checked_names(only), Studies(out, quick, scheduler, progress, workers)
     numbers = {name: write_figure(name, studies) for name in names}
     warn_of(studies.problems, "The figures leave them out.")
     return numbers

@@ -7,13 +7,13 @@ import pandas as pd
 import xarray as xr
 
 from ..network import Network
-from ..storage.atomic import PathLike
+from ..storage.atomic import PathLike, checked_folder
 from ..storage.netcdf import load
 from ..sweeps.dataset import problems
 from ..sweeps.grid import Grid
-from ..sweeps.runners import check_scheduler
-from ..sweeps.store import network_path
-from ..sweeps.sweep import checked_folder, run_grid
+from ..sweeps.runners import checked_runner
+from ..sweeps.store import result_path
+from ..sweeps.sweep import run_grid
 from .layout import STATISTICS
 
 _VARIANCES = {2: (0.5, 1, 2, 5, 10, 20), 10: (0.5, 1, 2, 5, 10)}
@@ -21,12 +21,19 @@ _QUICK_VARIANCES = (2, 5)
 
 
 class Studies:
-    """Trained networks and posteriors, kept under ``out/sweeps`` so that a rerun resumes."""
+    """Trained networks and posteriors, kept under ``out/sweeps`` so that a rerun resumes.
 
-    def __init__(self, out: PathLike, quick: bool, scheduler: Any, progress: bool) -> None:
+    Attributes:
+        running: The scheduler, workers and progress, as keywords for `run_jobs`.
+    """
+
+    def __init__(
+        self, out: PathLike, quick: bool, scheduler: Any, progress: bool, workers: int = 1
+    ) -> None:
         self.out = checked_folder(out)
-        check_scheduler(scheduler)
-        self._quick, self._scheduler, self._progress = quick, scheduler, progress
+        checked_runner(scheduler, workers)  # before any figure is drawn
+        self.running = {"scheduler": scheduler, "workers": workers, "progress": progress}
+        self._quick = quick
         self._results: dict[Path, xr.Dataset] = {}
 
     @property
@@ -48,7 +55,7 @@ class Studies:
         """The first trained network that converged, if any did."""
         runs = self._sweep("train", contexts).sel(variance=variance)
         names = runs["job"].values[runs["converged"].values]
-        return load(network_path(self._folder("train", contexts), names[0])) if len(names) else None
+        return load(result_path(self._folder("train", contexts), names[0])) if len(names) else None
 
     def _folder(self, method: str, contexts: int) -> Path:
         return self.out / "sweeps" / f"{method}-{contexts}"
@@ -59,5 +66,5 @@ class Studies:
             train = {"neurons": 1000 if self._quick else 5000} if method == "train" else None
             seeds = seeds if train else 1  # a posterior is already an average over networks
             grid = Grid.checked(method, contexts, variances, seeds, "binary", train=train)
-            self._results[folder] = run_grid(grid, folder, self._scheduler, self._progress)
+            self._results[folder] = run_grid(grid, folder, **self.running)
         return self._results[folder].sel(source=method, contexts=contexts, drop=True)

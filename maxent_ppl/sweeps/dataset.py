@@ -1,6 +1,6 @@
 """Outcomes gathered into one labelled dataset. docs/sweeps.md describes it."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,8 @@ import xarray as xr
 
 from ..results import Settings
 from .grid import Grid
-from .jobs import FAILED, METHODS, NOT_CONVERGED, OK, Outcome
-from .work import GROUPING, MATCHES
+from .jobs import FAILED, NOT_CONVERGED, OK, Outcome
+from .work import GROUPING, MATCHES, METHODS
 
 STATISTICS = (
     "fraction",
@@ -28,10 +28,9 @@ _INNER_DIMS: dict[str, tuple[str, ...]] = {
 }
 
 
-def gather(grid: Grid, names: list[str], outcomes: Mapping[str, Outcome]) -> xr.Dataset:
-    """`names` are those of the grid's jobs. What a job did not measure is NaN."""
+def gather(grid: Grid, names: list[str], outcomes: Sequence[Outcome]) -> xr.Dataset:
+    """`names` and `outcomes` are those of the grid's jobs. What a job did not measure is NaN."""
     coords = {**grid.axes, "match": list(MATCHES), "population": GROUPING.labels}
-    listed = [outcomes[name] for name in names]
 
     def on_grid(values: list[Any], *inner: str) -> xr.Variable:
         dims = (*grid.axes, *inner)
@@ -39,13 +38,13 @@ def gather(grid: Grid, names: list[str], outcomes: Mapping[str, Outcome]) -> xr.
 
     variables = {
         "job": on_grid(names),
-        "status": on_grid([outcome.status for outcome in listed]),
-        "converged": on_grid([outcome.status == OK for outcome in listed]),
-        "message": on_grid([outcome.message for outcome in listed]),
+        "status": on_grid([outcome.status for outcome in outcomes]),
+        "converged": on_grid([outcome.status == OK for outcome in outcomes]),
+        "message": on_grid([outcome.message for outcome in outcomes]),
     }
     for name, inner in _INNER_DIMS.items():
         missing = np.full([len(coords[dim]) for dim in inner], np.nan)
-        variables[name] = on_grid([one.values.get(name, missing) for one in listed], *inner)
+        variables[name] = on_grid([one.values.get(name, missing) for one in outcomes], *inner)
     settings = {
         method: {k: v for k, v in given.items() if k not in ("seed", METHODS[method].variance)}
         for method, given in grid.settings.items()

@@ -12,7 +12,8 @@ import numpy as np
 from ..errors import InputError
 from ..support import checks, limits
 from ..support.activations import GAIN_ACTIVATIONS
-from .jobs import METHODS, Job
+from .jobs import Job
+from .work import METHODS, job_at
 
 MAX_POINTS = 100_000
 _LINEAR = "gain-modulated"
@@ -82,7 +83,7 @@ class Grid:
     def jobs(self) -> list[Job]:
         """The job at each point, the last dimension running fastest."""
         return [
-            Job.at(method, contexts, variance, seed, self.settings[method])
+            job_at(method, contexts, variance, seed, self.settings[method])
             for method, contexts, variance, seed in itertools.product(*self.axes.values())
         ]
 

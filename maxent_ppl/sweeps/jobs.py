@@ -1,66 +1,58 @@
-"""What a job is: one call of a library function, named by everything that it depends on."""
+"""What a job is, how it ended, and running one. This is all that a worker does."""
 
 import hashlib
-import inspect
 import json
-import pkgutil
+import re
+import threading
+import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
 
 from .. import __version__
-from ..network import Network
+from ..errors import InputError, MaxEntWarning, NoSolutionError
+from ..support.threads import one_blas_thread
 
 OK, NO_SOLUTION, NOT_CONVERGED, FAILED = "ok", "no solution", "not converged", "failed"
 
-
-class Method(NamedTuple):
-    """A library function, and its name for the variance. Only a method in use is imported."""
-
-    path: str
-    variance: str
-
-    @property
-    def function(self) -> Callable[..., Any]:
-        return pkgutil.resolve_name(self.path)
-
-    @property
-    def defaults(self) -> dict[str, Any]:
-        parameters = inspect.signature(self.function).parameters.values()
-        return {p.name: p.default for p in parameters if p.name not in ("task", "progress")}
-
-
-METHODS = {
-    "maxent": Method("maxent_ppl.solver.solve:solve", "variance"),
-    "train": Method("maxent_ppl.training.train:train", "init_variance"),
-    "posterior": Method("maxent_ppl.bayes.posterior:bayesian_posterior", "prior_variance"),
-}
+# NumPyro's handler stack and Python's warning filters belong to the whole process.
+_one_job_at_a_time = threading.Lock()
 
 
 @dataclass(frozen=True)
 class Job:
-    """A method on input selection. `arguments` are all of its function's, defaults included."""
+    """One call, named by everything that it depends on.
 
-    method: str
-    contexts: int
-    arguments: dict[str, Any]
-    version: str
+    Attributes:
+        key: Whatever decides the result, in values that JSON can hold. `digest` stands in for
+            arrays and files. The package's version is added.
+        label: A few words that begin the names of its files.
+        function: Takes no argument, and returns what `save` takes, or an `Outcome`. It must pickle,
+            as a `functools.partial` of a module's function does, and carry its data with it:
+            a worker on a cluster may not see the driver's disk.
+    """
 
-    @classmethod
-    def at(
-        cls, method: str, contexts: int, variance: float, seed: int, settings: Mapping[str, Any]
-    ) -> Self:
-        """The job at one grid point. A method that takes no seed has one job for all seeds."""
-        arguments = {**settings, METHODS[method].variance: variance}
-        if "seed" in arguments:
-            arguments["seed"] = seed
-        return cls(method, contexts, arguments, __version__)
+    key: Mapping[str, Any]
+    label: str
+    function: Callable[[], Any]
+    version: str = field(default_factory=lambda: __version__, init=False)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        try:
+            return digest(dict(**self.key, version=self.version))
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"The key of the job {self.label!r} must be a dict that JSON can hold, with no "
+                f"entry named 'version': {error}."
+            ) from None
 
     @property
     def name(self) -> str:
-        variance = self.arguments[METHODS[self.method].variance]
-        seed = f"-seed{self.arguments['seed']}" if "seed" in self.arguments else ""
-        return f"{self.method}-K{self.contexts}-variance{variance:g}{seed}-{digest(vars(self))}"
+        return f"{re.sub(r'[^A-Za-z0-9.+-]', '_', self.label)[:120]}-{self.fingerprint}"
 
 
 @dataclass(frozen=True)
@@ -68,18 +60,47 @@ class Outcome:
     """How a job ended.
 
     Attributes:
+        status: `OK`, `NO_SOLUTION`, `NOT_CONVERGED` or `FAILED`. Only the last is tried again.
+        message: Its error and its `MaxEntWarning`s.
         values: Its numbers by name, as floats and lists of them.
-        network: The network that it trained, if it did.
+        result: What it returned for saving, if anything.
     """
 
     status: str
     message: str = ""
     values: dict[str, Any] = field(default_factory=dict)
-    network: Network | None = None
+    result: Any = None
 
     @classmethod
     def failure(cls, error: BaseException) -> Self:
         return cls(FAILED, f"{type(error).__name__}: {error}")
+
+
+def run_job(job: Job) -> Outcome:
+    """An error is returned, not raised, so that it stops no other job."""
+    if job.version != __version__:
+        return Outcome(
+            FAILED,
+            f"The worker has maxent-ppl {__version__}, and the sweep was started with "
+            f"{job.version}. Install one version on both.",
+        )
+    with _one_job_at_a_time, one_blas_thread(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MaxEntWarning)
+        try:
+            outcome = _as_outcome(job.function())
+        except NoSolutionError as error:
+            outcome = Outcome(NO_SOLUTION, str(error))
+        except Exception as error:
+            outcome = Outcome.failure(error)
+    said = [str(warning.message) for warning in caught if warning.category is MaxEntWarning]
+    return replace(outcome, message=" ".join([*said, outcome.message]).strip())
+
+
+def _as_outcome(returned: Any) -> Outcome:
+    if not isinstance(returned, Outcome):
+        return Outcome(OK, result=returned)
+    values = {name: np.asarray(value, float).tolist() for name, value in returned.values.items()}
+    return replace(returned, values=values)
 
 
 def digest(content: Any) -> str:

@@ -1,21 +1,31 @@
-"""Two ways to run jobs. Each yields them with their outcomes, as they finish."""
+"""Where jobs run. Each runner yields them with their outcomes, as they finish."""
 
-from collections.abc import Generator, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack, closing
+from functools import partial
 from importlib.util import find_spec
 from typing import Any, TypeAlias
 from uuid import uuid4
 
 from ..errors import InputError
-from .jobs import Job, Outcome
-from .work import run_job
+from ..support import checks
+from .jobs import Job, Outcome, run_job
+from .workers import run_in_workers
 
 Finished: TypeAlias = Generator[tuple[Job, Outcome], None, None]
 
 
-def check_scheduler(scheduler: Any) -> None:
+def checked_runner(scheduler: Any, workers: int) -> Callable[[Sequence[Job]], Finished]:
+    workers = checks.count(workers, "workers")
     if scheduler is None:
-        return
+        return run_here if workers == 1 else partial(run_in_workers, count=workers)
+    if workers > 1:
+        raise InputError("A Dask cluster has its own workers. Give scheduler or workers, not both.")
+    _check_scheduler(scheduler)
+    return partial(run_on_dask, scheduler=scheduler)
+
+
+def _check_scheduler(scheduler: Any) -> None:
     if find_spec("distributed") is None:
         raise InputError(
             "A scheduler needs Dask: pip install 'dask[distributed]'. Or leave it out."
@@ -39,27 +49,43 @@ def run_here(jobs: Sequence[Job]) -> Finished:
 
 def run_on_dask(jobs: Sequence[Job], scheduler: Any) -> Finished:
     """Dask itself moves the jobs of a dead worker to another. A caller's client stays open."""
-    from distributed import as_completed
-
     with ExitStack() as stack:
         client = (
             stack.enter_context(_connect(scheduler)) if isinstance(scheduler, str) else scheduler
         )
-        # Fresh keys, or a scheduler that remembers a failure would answer the retry with it.
-        keys = [f"{job.name}-{uuid4().hex}" for job in jobs]
-        waiting = dict(zip(client.map(run_job, jobs, key=keys), jobs, strict=True))
-        try:
-            for future in as_completed(list(waiting), loop=client.loop):
-                try:
-                    outcome = future.result()
-                except Exception as error:  # it killed its workers, or the scheduler is gone
-                    outcome = Outcome.failure(error)
-                job = waiting.pop(future)
-                future.release()
+        suspects: dict[str, Outcome] = {}
+        for job, outcome, killed in stack.enter_context(closing(_submit(client, jobs))):
+            if killed:
+                suspects[job.name] = outcome
+            else:
                 yield job, outcome
-        finally:
-            for future in waiting:
-                future.release()
+        # Dask blames a death on every job that it had sent to that worker, started or not. So each
+        # suspect runs again alone; the later ones first, as they were the likelier to be waiting.
+        for job in (job for job in reversed(jobs) if job.name in suspects):
+            if len(suspects) > 1:
+                [(_, suspects[job.name], _)] = _submit(client, [job])
+            yield job, suspects[job.name]
+
+
+def _submit(client: Any, jobs: Sequence[Job]) -> Generator[tuple[Job, Outcome, bool], None, None]:
+    """With each outcome, whether Dask gave up because workers kept dying."""
+    from distributed import KilledWorker, as_completed
+
+    # Fresh keys, or a scheduler that remembers a failure would answer the retry with it.
+    keys = [f"{job.name}-{uuid4().hex}" for job in jobs]
+    waiting = dict(zip(client.map(run_job, jobs, key=keys), jobs, strict=True))
+    try:
+        for future in as_completed(list(waiting), loop=client.loop):
+            try:
+                outcome, killed = future.result(), False
+            except Exception as error:  # its workers died, or the scheduler is gone
+                outcome, killed = Outcome.failure(error), isinstance(error, KilledWorker)
+            job = waiting.pop(future)
+            future.release()
+            yield job, outcome, killed
+    finally:
+        for future in waiting:
+            future.release()
 
 
 def _connect(address: str) -> Any:

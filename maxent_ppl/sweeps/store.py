@@ -1,10 +1,12 @@
-"""Finished jobs on the driver's disk: a record each, and beside it any trained network."""
+"""Finished jobs on the driver's disk: a record each, and beside it any result."""
 
 import json
 from pathlib import Path
+from typing import Any
 
+from ..errors import InputError
 from ..storage.atomic import write_files
-from ..storage.netcdf import encode
+from ..storage.netcdf import encode, load
 from .jobs import FAILED, Job, Outcome, digest
 
 
@@ -12,31 +14,45 @@ def record_path(out: Path, name: str) -> Path:
     return out / "jobs" / f"{name}.json"
 
 
-def network_path(out: Path, name: str) -> Path:
+def result_path(out: Path, name: str) -> Path:
     return out / "jobs" / f"{name}.nc"
 
 
-def store(out: Path, job: Job, outcome: Outcome) -> None:
-    """The record goes in last, and vouches for the network's file."""
-    network = None if outcome.network is None else bytes(encode(outcome.network))
-    record = {**vars(job), **vars(outcome), "network": network and digest(network)}
+def store(out: Path, job: Job, outcome: Outcome) -> Outcome:
+    """Return the outcome as recorded. The record goes in last, and vouches for the other file."""
+    try:
+        result = None if outcome.result is None else bytes(encode(outcome.result))
+    except InputError as error:
+        result, outcome = None, Outcome.failure(error)
+    key = {**job.key, "version": job.version}
+    record = {"key": key, **vars(outcome), "result": result and digest(result)}
+    record = json.loads(json.dumps(record))  # as it will be read: numbers as keys turn to text
+    record["fingerprint"] = job.fingerprint
     text = json.dumps({**record, "checksum": digest(record)}, indent=1)
-    files = {network_path(out, job.name): network} if network else {}
+    files = {result_path(out, job.name): result} if result else {}
     write_files({**files, record_path(out, job.name): text.encode()})
+    return outcome
 
 
-def recall(out: Path, job: Job) -> Outcome | None:
-    """The job's outcome without its network; None if it is missing, damaged or a failure."""
+def recall(out: Path, job: Job, with_result: bool) -> Outcome | None:
+    """The job's outcome; None if it is missing, damaged or a failure."""
+    path = result_path(out, job.name)
     try:
         record = json.loads(record_path(out, job.name).read_bytes())
-        checksum = record.pop("checksum")
-        if checksum != digest(record) or {key: record[key] for key in vars(job)} != vars(job):
+        if record.pop("checksum") != digest(record):
             return None
-        network = record["network"]
-        if network and network != digest(network_path(out, job.name).read_bytes()):
+        record = record if "fingerprint" in record else _migrated(record)
+        if record["fingerprint"] != job.fingerprint or record["status"] == FAILED:
+            return None
+        if record["result"] and record["result"] != digest(path.read_bytes()):
             return None
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return None
-    if record["status"] == FAILED:
-        return None
-    return Outcome(record["status"], record["message"], record["values"])
+    result = load(path) if with_result and record["result"] else None
+    return Outcome(record["status"], record["message"], record["values"], result)
+
+
+def _migrated(record: dict[str, Any]) -> dict[str, Any]:
+    """The first format held a grid's key among its own fields, and only networks as results."""
+    key = {name: record[name] for name in ("method", "contexts", "arguments", "version")}
+    return {**record, "fingerprint": digest(key), "result": record["network"]}

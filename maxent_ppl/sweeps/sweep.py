@@ -1,23 +1,17 @@
 """`sweep`."""
 
-import os
 from collections.abc import Mapping, Sequence
-from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from ..errors import InputError, warn
-from ..storage.atomic import PathLike, require_writable
+from ..errors import warn
+from ..storage.atomic import PathLike, checked_folder, require_writable
 from ..storage.netcdf import save
-from ..support.progress import progress_bar
+from .batch import run_jobs
 from .dataset import gather, problems
 from .grid import Grid
-from .jobs import Outcome
-from .runners import check_scheduler, run_here, run_on_dask
-from .store import recall, record_path, store
 
 FILE = "sweep.nc"
 
@@ -33,6 +27,7 @@ def sweep(
     train: Mapping[str, Any] | None = None,
     posterior: Mapping[str, Any] | None = None,
     scheduler: Any = None,
+    workers: int = 1,
     progress: bool = True,
 ) -> xr.Dataset:
     """Run each method on input selection over a grid, and gather the results.
@@ -50,6 +45,8 @@ def sweep(
         train: Arguments for `train`, such as ``{"neurons": 1000}``.
         posterior: Arguments for `bayesian_posterior`.
         scheduler: A Dask client, or its scheduler's address. By default jobs run in this process.
+        workers: Run this many jobs at once, each in a process of its own on this machine. The
+            results are the same.
 
     Returns:
         Variables over ``source`` (the method), ``contexts``, ``variance`` and ``seed``.
@@ -59,42 +56,22 @@ def sweep(
     ['no solution', 'ok']
     """
     grid = Grid.checked(methods, contexts, variance, seeds, gains, train=train, posterior=posterior)
-    results = run_grid(grid, None if out is None else checked_folder(out), scheduler, progress)
+    folder = None if out is None else checked_folder(out)
+    results = run_grid(grid, folder, scheduler=scheduler, workers=workers, progress=progress)
     warn_of(problems(results), "See status and message.")
     return results
 
 
-def run_grid(grid: Grid, out: Path | None, scheduler: Any, progress: bool) -> xr.Dataset:
-    check_scheduler(scheduler)
-    points = grid.jobs()
-    names = [job.name for job in points]
-    jobs = dict(zip(names, points, strict=True))
-    outcomes: dict[str, Outcome] = {}
+def run_grid(grid: Grid, out: Path | None, **running: Any) -> xr.Dataset:
+    """`running` is the scheduler, workers and progress of `run_jobs`."""
     if out:
         require_writable(out / FILE)
-        require_writable(record_path(out, names[0]))
-        outcomes = {name: found for name, job in jobs.items() if (found := recall(out, job))}
-    if left := [job for name, job in jobs.items() if name not in outcomes]:
-        finished = run_here(left) if scheduler is None else run_on_dask(left, scheduler)
-        with closing(finished), progress_bar(len(left), "Sweep", " jobs", progress) as bar:
-            for job, outcome in finished:
-                if out:
-                    store(out, job, outcome)
-                outcomes[job.name] = replace(outcome, network=None)
-                bar.update()
-    results = gather(grid, names, outcomes)
+    jobs = grid.jobs()
+    outcomes = run_jobs(jobs, out, keep_results=False, **running)
+    results = gather(grid, [job.name for job in jobs], outcomes)
     if out:
         save(results, out / FILE)
     return results
-
-
-def checked_folder(out: PathLike) -> Path:
-    if not isinstance(out, str | os.PathLike):
-        raise InputError(f"out must be the path of a folder, not {type(out).__name__}.")
-    folder = Path(out).expanduser()
-    if folder.suffix in (".nc", ".png", ".pdf") and not folder.is_dir():
-        raise InputError(f"out takes a folder, not the file {folder}. Drop the suffix.")
-    return folder
 
 
 def warn_of(found: Sequence[str], advice: str) -> None:

@@ -1,52 +1,65 @@
-"""Running one job. This is all that a worker does: it touches no file."""
+"""A grid's jobs: one call of a library function on input selection, and what is measured of it."""
 
-import threading
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+import inspect
+import pkgutil
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import __version__
 from ..comparison.bootstrap import mean_of_known, measure, statistics_of
 from ..comparison.null import NullModel
 from ..comparison.result import slope
-from ..errors import ConvergenceError, InputError, MaxEntWarning, NoSolutionError
+from ..errors import ConvergenceError, InputError
 from ..network import Network
 from ..populations import Grouping
 from ..support.checks import Floats
-from ..support.threads import one_blas_thread
 from ..task import Task, input_selection
-from .jobs import FAILED, METHODS, NO_SOLUTION, NOT_CONVERGED, OK, Job, Outcome
+from .jobs import NOT_CONVERGED, OK, Job, Outcome
 
 GROUPING = Grouping(by=(0, 1), split=(0.5, 0.5), inputs=(0, 1))
 MATCHES = ("task", "realised")
 
-# NumPyro's handler stack and Python's warning filters belong to the whole process.
-_one_job_at_a_time = threading.Lock()
+
+class Method(NamedTuple):
+    """A library function, and its name for the variance. Only a method in use is imported."""
+
+    path: str
+    variance: str
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        return pkgutil.resolve_name(self.path)
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        parameters = inspect.signature(self.function).parameters.values()
+        return {p.name: p.default for p in parameters if p.name not in ("task", "progress")}
 
 
-def run_job(job: Job) -> Outcome:
-    """An error is returned, not raised, so that it stops no other job."""
-    if job.version != __version__:
-        return Outcome(
-            FAILED,
-            f"The worker has maxent-ppl {__version__}, and the sweep was started with "
-            f"{job.version}. Install one version on both.",
-        )
-    with _one_job_at_a_time, one_blas_thread(), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", MaxEntWarning)
-        try:
-            function = METHODS[job.method].function
-            outcome = _RUNNERS[job.method](function, input_selection(job.contexts), job.arguments)
-        except NoSolutionError as error:
-            outcome = Outcome(NO_SOLUTION, str(error))
-        except Exception as error:
-            outcome = Outcome.failure(error)
-    said = [str(warning.message) for warning in caught if warning.category is MaxEntWarning]
-    values = {name: np.asarray(value, float).tolist() for name, value in outcome.values.items()}
-    return replace(outcome, message=" ".join([*said, outcome.message]).strip(), values=values)
+METHODS = {
+    "maxent": Method("maxent_ppl.solver.solve:solve", "variance"),
+    "train": Method("maxent_ppl.training.train:train", "init_variance"),
+    "posterior": Method("maxent_ppl.bayes.posterior:bayesian_posterior", "prior_variance"),
+}
+
+
+def job_at(
+    method: str, contexts: int, variance: float, seed: int, settings: Mapping[str, Any]
+) -> Job:
+    """The job at one grid point. A method that takes no seed has one job for all seeds."""
+    arguments = {**settings, METHODS[method].variance: variance}
+    label = f"{method}-K{contexts}-variance{variance:g}"
+    if "seed" in arguments:
+        arguments["seed"] = seed
+        label += f"-seed{seed}"
+    key = {"method": method, "contexts": contexts, "arguments": arguments}
+    return Job(key, label, partial(_run, method, contexts, arguments))
+
+
+def _run(method: str, contexts: int, arguments: dict[str, Any]) -> Outcome:
+    return _RUNNERS[method](METHODS[method].function, input_selection(contexts), arguments)
 
 
 def _maxent(solve: Callable[..., Any], task: Task, arguments: dict[str, Any]) -> Outcome:

@@ -9,11 +9,15 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
+import job_functions
 import pytest
 import xarray as xr
 
 import maxent_ppl as mp
+from maxent_ppl.sweeps.batch import run_jobs
+from maxent_ppl.sweeps.jobs import Job
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -45,12 +49,10 @@ def process(command, folder):
 
 
 class Cluster:
-    def __init__(self, folder, stack, failures=3):
+    def __init__(self, folder, stack):
         self.folder, self.stack, self.workers = folder, stack, {}
         command = f"dask scheduler {LOOPBACK} --port 0 --scheduler-file address.json"
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setenv("DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES", str(failures))
-            self.scheduler = stack.enter_context(process(command, folder))
+        self.scheduler = stack.enter_context(process(command, folder))
         path = folder / "address.json"
         wait_for(lambda: path.exists() and path.read_text().endswith("}"))
         self.address = json.loads(path.read_text())["address"]
@@ -164,16 +166,30 @@ def test_posteriors_are_the_same_on_dask(cluster):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("victim", ["worker", "scheduler"])
-def test_jobs_that_dask_gives_up_on_are_recorded_and_retried(local, tmp_path, victim):
+def test_a_job_that_kills_its_workers_fails_alone(tmp_path):
+    jobs = [Job({"K": K}, "healthy", partial(job_functions.task, K)) for K in range(2, 6)]
+    jobs.insert(1, Job({}, "killer", job_functions.die))
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 1}),
+        distributed.LocalCluster(
+            n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as restarting,
+    ):
+        outcomes = run_jobs(jobs, tmp_path, scheduler=restarting.scheduler_address, progress=False)
+    assert [outcome.status for outcome in outcomes] == ["ok", "failed", "ok", "ok", "ok"]
+    assert "KilledWorker" in outcomes[1].message
+
+
+@pytest.mark.slow
+def test_jobs_lost_with_the_scheduler_are_recorded_and_retried(local, tmp_path):
     out = tmp_path / "out"
     with ExitStack() as stack, ThreadPoolExecutor() as threads:
         stack.enter_context(dask.config.set({"distributed.comm.timeouts.connect": "5s"}))
-        cluster = Cluster(tmp_path / "cluster", stack, failures=0).fill()
+        cluster = Cluster(tmp_path / "cluster", stack).fill()
 
         def strike():
             wait_for(lambda: records(out))
-            cluster.kill_a_busy_worker() if victim == "worker" else cluster.scheduler.kill()
+            cluster.scheduler.kill()
 
         struck = threads.submit(strike)
         with pytest.warns(mp.MaxEntWarning, match="failed"):

@@ -2,8 +2,10 @@ import errno
 import inspect
 import json
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -27,14 +29,14 @@ def trained(out, **train):
 
 
 def files(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    return {path: path.read_bytes() for path in sorted(folder.rglob("*")) if path.is_file()}
 
 
 @pytest.fixture
 def ran(monkeypatch):
     """The jobs that were run, as opposed to recalled."""
     seen = []
-    monkeypatch.setattr(runners, "run_job", lambda job: seen.append(job) or work.run_job(job))
+    monkeypatch.setattr(runners, "run_job", lambda job: seen.append(job) or jobs.run_job(job))
     return seen
 
 
@@ -101,7 +103,7 @@ def test_a_rerun_computes_only_what_is_new(tmp_path, ran):
     assert len(ran) == 3  # not once for each seed
     xr.testing.assert_identical(exact(tmp_path, np.array([2.0, 3.0, 4.0])), first)
     exact(tmp_path, [3, 3 + 1e-12])
-    assert [job.arguments["variance"] for job in ran[3:]] == [3 + 1e-12]
+    assert [job.key["arguments"]["variance"] for job in ran[3:]] == [3 + 1e-12]
 
 
 def test_changed_settings_defaults_and_versions_are_never_reused(tmp_path, ran, monkeypatch):
@@ -113,17 +115,39 @@ def test_changed_settings_defaults_and_versions_are_never_reused(tmp_path, ran, 
     monkeypatch.setitem(mp.train.__kwdefaults__, "steps", 777)
     trained(tmp_path)
     assert len(ran) == 3
-    for module in (jobs, work):
-        monkeypatch.setattr(module, "__version__", "99")
+    monkeypatch.setattr(jobs, "__version__", "99")
     trained(tmp_path)
     assert len(ran) == 4
     assert exact(tmp_path, 4).entropy.max() > exact(tmp_path, 4, gains="continuous").entropy.max()
 
 
 def test_a_worker_of_another_version_refuses(monkeypatch):
-    monkeypatch.setattr(work, "__version__", "99")
-    with pytest.warns(mp.MaxEntWarning, match="Install one version on both"):
-        assert (exact(None).status == "failed").all()
+    job = jobs.Job({}, "any", print)
+    monkeypatch.setattr(jobs, "__version__", "99")
+    outcome = jobs.run_job(job)
+    assert (outcome.status, "Install one version on both" in outcome.message) == ("failed", True)
+
+
+def test_a_folder_of_the_first_release_resumes(tmp_path, ran):
+    shutil.copytree(Path(__file__).with_name("version-1"), tmp_path, dirs_exist_ok=True)
+    small = {"train": {"neurons": 40, "steps": 20}, "posterior": {"neurons": 20, "draws": 10}}
+    with pytest.warns(mp.MaxEntWarning, match="2 job.*not converge"):
+        results = mp.sweep(2, 2, 1, tmp_path, **small, progress=False)
+    assert not ran
+    assert results.entropy.max() == pytest.approx(mp.solve(TASK, 2).entropy)
+
+
+def test_two_workers_give_the_results_of_one(tmp_path):
+    grid = {"methods": ["maxent", "train"], "train": TRAIN, "progress": False}
+    one, two = (mp.sweep(2, [1, 2], 2, tmp_path / str(n), workers=n, **grid) for n in (1, 2))
+    xr.testing.assert_identical(one, two)
+    assert list(files(tmp_path / "1").values()) == list(files(tmp_path / "2").values())
+
+
+@pytest.mark.slow
+def test_posteriors_are_the_same_in_workers(study):
+    options = {"train": TRAIN, "posterior": POSTERIOR, "workers": 2, "progress": False}
+    xr.testing.assert_identical(mp.sweep(2, [1, 2], [3], **options), study[1])
 
 
 @pytest.mark.parametrize(
@@ -197,7 +221,7 @@ def test_ctrl_c_keeps_finished_jobs(tmp_path, ran, monkeypatch):
             exact(tmp_path)
     assert len(files(tmp_path)) == 1
     assert exact(tmp_path).converged.all()
-    assert [job.arguments["variance"] for job in ran] == [2, 3, 3, 4]
+    assert [job.key["arguments"]["variance"] for job in ran] == [2, 3, 3, 4]
 
 
 @pytest.mark.parametrize("variance", [[2, 5], [2]], ids=["a job", "sweep.nc"])
@@ -236,6 +260,8 @@ def test_an_interrupted_write_leaves_the_folder_as_it_was(tmp_path, monkeypatch,
         ({"scheduler": ""}, "Dask client"),
         ({"out": f"{__file__}/below"}, "not a folder"),
         ({"out": "sweep.nc"}, "folder"),
+        ({"workers": 0}, "workers"),
+        ({"workers": 2, "scheduler": "anything"}, "not both"),
         ({"out": 3}, "folder"),
     ],
 )
@@ -251,6 +277,7 @@ def test_bad_input_is_refused_before_any_job(tmp_path, ran, change, message):
     [
         ("--variance 1,2 --methods maxent", 0, "no solution       1"),
         ("--variance 2 --methods maxent,train --neurons 400 --steps 1", 3, "stopped short"),
+        ("--variance 2 --workers 0", 2, "workers"),
         ("--variance 1;2", 2, "--variance takes numbers"),
         ("--variance 2 --temperature -1", 2, "temperature"),
     ],

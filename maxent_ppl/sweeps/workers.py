@@ -1,0 +1,163 @@
+"""Worker processes on this machine.
+
+`multiprocessing` would either fork, which JAX does not survive, or run the caller's script again;
+and one death breaks its whole pool. A worker here is a fresh interpreter that reads pickled jobs
+on its standard input, and lives only as long as that pipe is open.
+"""
+
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Generator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from contextlib import suppress
+from typing import Any
+
+from ..support import limits
+from .jobs import FAILED, Job, Outcome, run_job
+
+_ATTEMPTS = 2  # the first death may be no fault of the job's
+_WORKER_BYTES = 2e8  # an interpreter with JAX, before any work
+_JAX_SETTINGS = (  # those that change numbers, which a caller may have set in code
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_enable_x64",
+    "jax_platform_name",
+    "jax_platforms",
+    "jax_threefry_partitionable",
+)
+
+
+def run_in_workers(jobs: Sequence[Job], count: int) -> Generator[tuple[Job, Outcome], None, None]:
+    """Each worker holds one job at a time, so its death touches no other."""
+    count = min(count, len(jobs))
+    limits.require_memory(count * _WORKER_BYTES, f"{count} workers", "Use fewer.")
+    environment = _environment()
+    workers = [_Worker(environment) for _ in range(count)]
+    idle = workers.copy()
+
+    def run(job: Job) -> tuple[Job, Outcome]:
+        worker = idle.pop()
+        try:
+            return job, worker.run(job)
+        finally:
+            idle.append(worker)
+
+    threads = ThreadPoolExecutor(count)
+    try:
+        for future in as_completed(threads.submit(run, job) for job in jobs):
+            yield future.result()
+    finally:
+        for worker in workers:
+            worker.dismiss()
+        threads.shutdown(cancel_futures=True)
+        for worker in workers:
+            worker.reap()
+
+
+class _Worker:
+    """The driver's handle on a process, which is started when needed and replaced when it dies."""
+
+    def __init__(self, environment: dict[str, str]) -> None:
+        self._environment, self._lock, self._dismissed = environment, threading.Lock(), False
+        self._process: Any = None
+
+    def run(self, job: Job) -> Outcome:
+        try:
+            request = pickle.dumps(job)
+            for _ in range(_ATTEMPTS):
+                self._start()
+                try:
+                    _send(request, self._process.stdin)
+                    reply = pickle.load(self._process.stdout)
+                except (OSError, EOFError, pickle.UnpicklingError):
+                    status = self.reap()
+                else:
+                    return pickle.loads(reply)
+        except Exception as error:  # it does not pickle, or no process can be started
+            return Outcome.failure(error)
+        cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
+        return Outcome(
+            FAILED,
+            f"Its worker process died {_ATTEMPTS} times ({cause}). If memory ran out, use fewer "
+            "workers or a smaller job.",
+        )
+
+    def _start(self) -> None:
+        with self._lock:
+            if self._dismissed:
+                raise CancelledError
+            self._process = self._process or subprocess.Popen(
+                [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env=self._environment,
+                start_new_session=True,  # Ctrl-C is for the driver alone
+            )
+
+    def dismiss(self) -> None:
+        """End the job in hand, from any thread, and start no other."""
+        with self._lock:
+            self._dismissed = True
+            if self._process:
+                self._process.kill()
+
+    def reap(self) -> int:
+        """Release the process, and return its exit status."""
+        with self._lock:
+            process, self._process = self._process, None
+        if process is None:
+            return 0
+        process.kill()
+        with suppress(OSError), process:  # closes the pipes
+            pass
+        return process.wait()
+
+
+def _environment() -> dict[str, str]:
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join(str(entry) or os.curdir for entry in sys.path),
+        "OPENBLAS_NUM_THREADS": "1",
+    }
+    if jax := sys.modules.get("jax"):
+        values = {name: jax.config.values.get(name) for name in _JAX_SETTINGS}
+        environment |= {name.upper(): str(v) for name, v in values.items() if v is not None}
+    return environment
+
+
+def _send(message: bytes, pipe: Any) -> None:
+    """Pickled once more, so that the pipe stays in step even if the message cannot be unpickled."""
+    pickle.dump(message, pipe)
+    pipe.flush()
+
+
+def serve() -> None:
+    """A worker's whole life. It ends without the interpreter's teardown, which JAX can crash."""
+    incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)  # what a job prints must stay out of the replies
+    requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+
+    def listen() -> None:
+        try:
+            while True:
+                requests.put(pickle.load(incoming))
+        finally:  # the driver has gone, however it went
+            os._exit(0)
+
+    threading.Thread(target=listen, daemon=True).start()
+    try:
+        while True:
+            request = requests.get()
+            try:
+                reply = pickle.dumps(run_job(pickle.loads(request)))
+            except Exception as error:
+                reply = pickle.dumps(Outcome.failure(error))
+            sys.stdout.flush()
+            _send(reply, outgoing)
+    finally:
+        os._exit(1)
