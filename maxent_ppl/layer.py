@@ -1,16 +1,21 @@
 """A layer of neurons, which is what maximum entropy sees in any network."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .errors import InputError
+from .interface import Names, numbered
 from .results import Settings, assign, relock, same_contents, tree_of
-from .support import checks
+from .support import checks, seeds, shapes
 from .support.activations import activation_named
 from .support.checks import Floats
+from .trials import Trials, inputs_of, require_trials
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,6 +33,10 @@ class Layer:
         activation: ``"tanh"``, ``"relu"``, ``"erf"``, ``"softplus"``, ``"sigmoid"`` or
             ``"rectified-tanh"``.
         settings: How the layer was made.
+        biased: Whether the last incoming weight is a bias. Trials then leave out its 1.
+        output_biases: Added to the outputs on trials, (outgoing,), or None. They are no part of
+            the neurons' response to a probe.
+        names: Labels for the incoming and for the outgoing weights.
 
     >>> Layer([[1.0], [-1.0]], [[2.0], [-2.0]], "relu")([[0.5], [-3.0]])
     array([[ 0.5],
@@ -38,6 +47,9 @@ class Layer:
     outgoing: Floats
     activation: str
     settings: Settings
+    biased: bool
+    output_biases: Floats | None
+    names: Names
 
     def __init__(
         self,
@@ -45,11 +57,23 @@ class Layer:
         outgoing: ArrayLike,
         activation: str = "tanh",
         settings: Mapping[str, Any] | None = None,
+        *,
+        biased: bool = False,
+        output_biases: ArrayLike | None = None,
+        names: Sequence[Sequence[str]] | None = None,
     ) -> None:
         activation_named(activation)
         x = checks.array(incoming, "incoming", neurons=None, incoming=None)
-        w = checks.columns(outgoing, "outgoing", neurons=len(x), outgoing=None)
+        w = shapes.per_neuron(outgoing, "outgoing", len(x), outgoing=None)
         assign(self, incoming=x, outgoing=w, activation=activation, settings=Settings(settings))
+        (_, B), (_, R) = x.shape, w.shape
+        names = names or (numbered("x", B - bool(biased)) + ("b",) * bool(biased), numbered("w", R))
+        if [len(labels) for labels in names] != [B, R]:
+            raise InputError(f"names must hold two lists, of {B} incoming and {R} outgoing labels.")
+        assign(self, biased=bool(biased), names=tuple(tuple(map(str, labels)) for labels in names))
+        assign(
+            self, output_biases=shapes.optional_vector(output_biases, "output_biases", outgoing=R)
+        )
 
     @property
     def neurons(self) -> int:
@@ -76,17 +100,86 @@ class Layer:
             total[block] = phi(rows[block] @ self.incoming.T) @ self.outgoing
         return total.reshape(*z.shape[:-1], total.shape[1]) / self.neurons
 
+    @property
+    def used(self) -> tuple[np.ndarray, np.ndarray]:
+        """Masks of the incoming and the outgoing weights that are not 0 in every neuron."""
+        incoming, outgoing = self.incoming.any(0), self.outgoing.any(0)
+        if not (np.any(incoming) and np.any(outgoing)):
+            raise InputError(
+                f"Every {'outgoing' if np.any(incoming) else 'incoming'} weight is 0, so the "
+                "neurons compute nothing. Check which arrays were given as the weights."
+            )
+        return np.asarray(incoming), np.asarray(outgoing)
+
+    # `AnyNetwork` describes these.
+
+    @property
+    def rank(self) -> int:
+        return 0
+
+    def default_trials(self, task: Any = None, seed: seeds.Seed = 0, count: int = 400) -> Trials:
+        return require_trials(task)
+
+    def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+        outputs = self(self._probes(trials))
+        return outputs if self.output_biases is None else outputs + self.output_biases
+
+    def score(self, trials: Trials, seed: seeds.Seed = 0) -> float:
+        return require_trials(trials).score(self.run(trials))
+
+    def as_layer(self) -> "Layer":
+        incoming, outgoing = self.used
+        x, w = self.incoming[:, incoming], self.outgoing[:, outgoing]
+        return Layer(x, w, self.activation, names=self.weight_names())
+
+    def weight_names(self) -> Names:
+        incoming, outgoing = (
+            tuple(compress(*pair)) for pair in zip(self.names, self.used, strict=True)
+        )
+        return incoming, outgoing
+
+    def probes(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+        return self._probes(trials)[:, None, self.used[0]]
+
+    def with_neurons(self, layer: "Layer", settings: Mapping[str, Any] | None = None) -> "Layer":
+        checks.instance(layer, "layer", Layer, "as_layer, or Layer(incoming, outgoing, activation)")
+        incoming, outgoing = self.used
+        wanted = (int(incoming.sum()), int(outgoing.sum()), self.activation)
+        if (layer.incoming.shape[1], layer.outgoing.shape[1], layer.activation) != wanted:
+            raise InputError(
+                "The new neurons need {} incoming and {} outgoing weights and the activation {!r}, "
+                "like those of as_layer(), but are {!r}.".format(*wanted, layer)
+            )
+        x, w = (np.zeros((layer.neurons, len(mask))) for mask in (incoming, outgoing))
+        x[:, incoming], w[:, outgoing] = layer.incoming, layer.outgoing
+        return replace(self, incoming=x, outgoing=w, settings=Settings(settings))
+
+    def _probes(self, trials: Trials) -> Floats:
+        u = inputs_of(trials, self.incoming.shape[1] - self.biased, recurrent=False)
+        return np.column_stack([u, np.ones(len(u))]) if self.biased else u
+
     def to_datatree(self) -> "xr.DataTree":
-        variables = {
+        variables: dict[str, Any] = {
             "incoming": (("neuron", "incoming_weight"), self.incoming),
             "outgoing": (("neuron", "outgoing_weight"), self.outgoing),
         }
-        return tree_of(variables, {"activation": self.activation, "settings": self.settings.json})
+        if self.output_biases is not None:
+            variables["output_biases"] = (("outgoing_weight",), self.output_biases)
+        attrs = {"activation": self.activation, "settings": self.settings.json}
+        return tree_of(
+            variables, attrs | {"biased": int(self.biased), "names": json.dumps(self.names)}
+        )
 
     @classmethod
     def from_datatree(cls, tree: "xr.DataTree") -> Self:
-        x, w = (tree.dataset[name].values for name in ("incoming", "outgoing"))
-        return cls(x, w, tree.attrs["activation"], Settings.of(tree))
+        arrays: dict[str, Any] = {str(name): array.values for name, array in tree.data_vars.items()}
+        return cls(
+            **arrays,
+            activation=tree.attrs["activation"],
+            settings=Settings.of(tree),
+            biased=tree.attrs.get("biased", False),
+            names=json.loads(tree.attrs.get("names", "null")),
+        )
 
     __eq__ = same_contents
     __setstate__ = relock

@@ -8,11 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import InputError
+from .interface import Names, numbered
+from .layer import Layer
 from .populations import Grouping, Indices, PopulationMoments
 from .results import Settings, assign, relock, same_contents, tree_of
-from .support import checks, seeds
+from .support import checks, seeds, shapes
 from .support.activations import GAIN_ACTIVATIONS, activation_named
 from .support.checks import Floats
+from .task import require_matching, require_task
+from .trials import Trials, inputs_of, require_trials
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,7 +62,7 @@ class Network:
         activation: str | None = None,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
-        w = checks.array(output_weights, "output_weights", neurons=None)
+        w = shapes.vector(output_weights, "output_weights", neurons=None)
         I = checks.array(input_weights, "input_weights", neurons=len(w), inputs=None)
         D, H = _gains_and_context_weights(len(w), gains, context_weights, activation)
         assign(self, output_weights=w, input_weights=I, gains=D, context_weights=H)
@@ -159,6 +163,58 @@ class Network:
     ) -> "pd.DataFrame":
         """Sample statistics by population; see `MaxEnt.populations` for the arguments."""
         return self.population_moments(by, split=split, inputs=inputs).table()
+
+    # `AnyNetwork` describes these. A trial's inputs are the stimuli, then one cue a context.
+
+    @property
+    def rank(self) -> int:
+        return 0
+
+    def default_trials(self, task: Any = None, seed: seeds.Seed = 0, count: int = 400) -> Trials:
+        """Stimuli are uniform on [-1, 1]. A trained network knows its `Task`."""
+        if isinstance(task, Trials):
+            return task
+        task = require_task(getattr(self, "task", None) if task is None else task)
+        require_matching(task, self.contexts, self.inputs, "The network")
+        context = np.arange(checks.count(count, "count")) % self.contexts
+        stimuli = seeds.generator(seed, "stimuli").uniform(-1, 1, (len(context), self.inputs))
+        cues = context[:, None] == np.arange(self.contexts)
+        return Trials(np.hstack([stimuli, cues]), (task.target[context] * stimuli).sum(1))
+
+    def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+        if self.context_weights is not None:
+            return self.full_layer().run(trials)
+        inputs = inputs_of(trials, self.inputs + self.contexts, recurrent=False)
+        stimuli, cues = np.hsplit(inputs, [self.inputs])
+        return np.sum(cues @ self.coupling * stimuli, axis=1, keepdims=True)
+
+    def score(self, trials: Trials, seed: seeds.Seed = 0) -> float:
+        return require_trials(trials).score(self.run(trials))
+
+    def as_layer(self) -> Layer:
+        return self.full_layer().as_layer()
+
+    def weight_names(self) -> Names:
+        return self.full_layer().weight_names()
+
+    def probes(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+        return self.full_layer().probes(trials)
+
+    def with_neurons(self, layer: Layer, settings: Mapping[str, Any] | None = None) -> "Network":
+        new = self.full_layer().with_neurons(layer)
+        I, H = np.hsplit(new.incoming, [self.inputs])
+        return Network(new.outgoing, I, None, H, self.activation, settings)
+
+    def full_layer(self) -> Layer:
+        """The equal `Layer`, which unlike `as_layer` keeps weights that are all 0."""
+        if self.context_weights is None or self.activation is None:
+            raise InputError(
+                "This network is linear: it has gains, but no context weights or activation. Use "
+                "compare, or make it non-linear with network.with_activation('relu')."
+            )
+        names = (*numbered("I", self.inputs), *numbered("H", self.contexts)), ("w",)
+        incoming = np.hstack([self.input_weights, self.context_weights])
+        return Layer(incoming, self.output_weights, self.activation, names=names)
 
     def to_datatree(self) -> "xr.DataTree":
         variables = {

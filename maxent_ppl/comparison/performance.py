@@ -1,10 +1,9 @@
 """How well a network, its surrogates and Gaussian controls perform the task."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from ..interface import AnyNetwork
 from ..network import Network
 from ..recurrent.decision import DecisionTask
 from ..recurrent.rnn import RankOneRNN
@@ -16,47 +15,36 @@ _TRIALS = 400
 _POOR_ACCURACY = 0.9
 _POOR_ERROR = 0.1
 
-Contenders = dict[tuple[str, int], Network | RankOneRNN]
+Contenders = dict[tuple[str, int], AnyNetwork]
 
 
-def score(network: Network | RankOneRNN, task: Task | DecisionTask, seed: int) -> float:
-    """An RNN's accuracy, or a feed-forward network's relative squared error."""
-    if isinstance(network, RankOneRNN):
-        assert isinstance(task, DecisionTask)
-        return network.accuracy(task, _TRIALS, seed)
-    assert isinstance(task, Task)
-    output, wanted = _responses(network, task, seed)
-    return float(np.sum((output - wanted) ** 2) / (np.sum(wanted**2) or len(wanted)))
-
-
-def _responses(network: Network, task: Task, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    stimuli = seeds.generator(seed, "stimuli").uniform(-1, 1, (_TRIALS, task.inputs))
-    context = np.arange(_TRIALS) % task.contexts
-    return network(stimuli, context), (task.target[context] * stimuli).sum(1)
-
-
-def complaint(network: Network | RankOneRNN, task: Task | DecisionTask, seed: int) -> str | None:
+def complaint(network: AnyNetwork, task: Task | DecisionTask, seed: int) -> str | None:
     """Why a network may have been loaded wrongly; None if it performs its task."""
-    value = score(network, task, seed)
+    trials = network.default_trials(task, seed, _TRIALS)
+    outputs = network.run(trials, seed)
+    value = trials.score(outputs)
     causes = (
         "the wrong activation; the wrong cue amplitude or missing biases; sums that the model "
         "does not divide by N; arrays in the wrong roles, or contexts in another order"
     )
-    if isinstance(network, RankOneRNN):
+    if isinstance(task, DecisionTask):
         if value >= _POOR_ACCURACY:
             return None
         symptom = f"its accuracy is {value:.2f}"
-        if value <= 1 - _POOR_ACCURACY:
+        if not np.isfinite(outputs).all():
+            symptom = "its activity overflows"
+        elif value <= 1 - _POOR_ACCURACY:
             causes = "output weights of the opposite sign"
         causes += "; trials with another timing or noise"
     else:
-        assert isinstance(task, Task)
+        assert isinstance(network, Network)
+        assert trials.targets is not None
         if value <= _POOR_ERROR + 5 * _sampling_error(network, task):
             return None
         symptom = f"its relative squared error on stimuli in [-1, 1] is {value:.2g}"
         if np.sum((network.coupling - task.target) ** 2) <= _POOR_ERROR * np.sum(task.target**2):
             causes = f"stimuli beyond its linear range, for its couplings are right; {causes}"
-        output, wanted = _responses(network, task, seed)
+        output, wanted = outputs.ravel(), trials.targets.ravel()
         if (output @ wanted) ** 2 > 0.8 * (output @ output) * (wanted @ wanted):
             symptom += f", though its output is about {output @ wanted / (wanted @ wanted):.3g} "
             symptom += "times the target"
@@ -85,13 +73,11 @@ def redrawn(network: Network | RankOneRNN, draws: int, seed: int) -> Contenders:
 
 def performance_table(networks: Contenders, task: Task | DecisionTask, seed: int) -> pd.DataFrame:
     """Every network meets the same trials."""
-    rows = []
+    rows, trials = [], networks["original", 0].default_trials(task, seed, _TRIALS)
     for (name, draw), network in networks.items():
-        row: dict[str, Any] = {"network": name, "draw": draw}
+        row = {"network": name, "draw": draw, trials.measure: network.score(trials, seed)}
         if isinstance(network, RankOneRNN) and isinstance(task, DecisionTask):
-            row |= {"accuracy": score(network, task, seed), **_selection(network, task, seed)}
-        else:
-            row["relative_error"] = score(network, task, seed)
+            row |= _selection(network, task, seed)
         rows.append(row)
     return pd.DataFrame(rows)
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
+from ..interface import AnyNetwork
 from ..network import Network
 from ..recurrent.rnn import RankOneRNN
 from ..results import Settings
@@ -17,6 +18,11 @@ from ..task import Task
 from ..training.result import TrainedNetwork
 
 _POSTERIOR_DRAWS = 100
+_NO_GAIN = 1e-30  # a smooth activation only tends to 0
+USE_EXPLAIN = (
+    "Use explain, which takes any network with its own trials: maxent-ppl explain FILE --trials "
+    "TRIALS, or explain(network, trials)."
+)
 
 
 class Subject(NamedTuple):
@@ -43,16 +49,35 @@ def subject_of(source: Any) -> Subject:
             "The recurrent network is linearised at the cue-only fixed points nearest zero: "
             f"w stands for n, and I{source.inputs + 1} for m."
         )
-        return Subject("rnn", [source.linearize()], source, notes=(note,))
+        return Subject(
+            "rnn", [_responsive(source.linearize(), source.inputs)], source, notes=(note,)
+        )
     if is_fit(source):
         return _from_fit(as_fit(source))
     members = list(source) if isinstance(source, Sequence) else [source]
     if members and all(isinstance(member, Network) for member in members):
-        return _from_networks(members)
+        return _from_networks([_responsive(member, member.inputs) for member in members])
+    if members and all(isinstance(member, AnyNetwork) for member in members):
+        raise InputError(
+            f"compare takes feed-forward networks with contexts, or one RankOneRNN, and not "
+            f"{'a list with ' * (len(members) > 1)}{members[-1]!r}. {USE_EXPLAIN}"
+        )
     raise InputError(
         f"Cannot compare this {type(source).__name__}. Pass a Network, a list of feed-forward "
         "ones, one RankOneRNN or a posterior; for a MaxEnt, pass maxent.sample(neurons)."
     )
+
+
+def _responsive(linear: Network, stimuli: int) -> Network:
+    """A network that ignores its stimuli has nothing that could explain its structure."""
+    silent = linear.gains.max() < _NO_GAIN
+    if silent or not linear.coupling[:, :stimuli].any():
+        raise InputError(
+            f"Every {'gain' if silent else 'coupling'} of this network is 0, so it does not "
+            "respond to its stimuli and there is nothing to test. Check which arrays were given "
+            "which roles, the activation and the cue amplitude."
+        )
+    return linear
 
 
 def _from_networks(networks: list[Network]) -> Subject:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import trials as any_task
 from ..errors import InputError
 from ..results import assign
 from ..support import checks, limits, seeds
@@ -68,15 +69,10 @@ class DecisionTask:
             cue=_window(self.cue, "cue", self.steps),
             stimulus=_window(self.stimulus, "stimulus", self.steps),
             means=tuple(checks.array(self.means, "means", levels=None).tolist()),
-            stimulus_noise=_deviation(self.stimulus_noise, "stimulus_noise"),
-            neuron_noise=_deviation(self.neuron_noise, "neuron_noise"),
-            step_size=checks.positive(self.step_size, "step_size"),
+            stimulus_noise=deviation(self.stimulus_noise, "stimulus_noise"),
+            neuron_noise=deviation(self.neuron_noise, "neuron_noise"),
+            step_size=checked_step_size(self.step_size),
         )
-        if self.step_size > 1:
-            raise InputError(
-                f"step_size is {self.step_size:g}, but must be at most 1. Give the time step "
-                "divided by the time constant."
-            )
 
     def target_for(self, contexts: int, inputs: int) -> Floats:
         """The target matrix for a network of this size."""
@@ -87,7 +83,7 @@ class DecisionTask:
     def draw(self, trials: int, contexts: int, inputs: int, seed: seeds.Seed = 0) -> Trials:
         """Random trials, with the contexts in turn."""
         trials, target = checks.count(trials, "trials"), self.target_for(contexts, inputs)
-        size = 8 * trials * (self.steps + 4) * (2 * inputs + 2)
+        size = 8 * trials * (self.steps + 4) * (3 * inputs + 2 * contexts + 2)
         limits.require_memory(size, f"{trials:,} trials", "Use fewer.")
         rng = seeds.generator(seed, "trials")
         context = np.arange(trials) % contexts
@@ -99,11 +95,49 @@ class DecisionTask:
         evidence[np.abs(evidence) <= _TIE * np.abs(terms).sum(1)] = 0
         return Trials(context, means, evidence, stimuli)
 
+    def trials(
+        self, count: int, contexts: int, inputs: int, seed: seeds.Seed = 0
+    ) -> any_task.Trials:
+        """The trials of `draw`, for any network: the inputs are the stimuli and then the cues.
+
+        Their settings keep the task's step size and neuron noise, which a `RankOneRNN` takes on.
+        """
+        drawn = self.draw(count, contexts, inputs, seed)
+        if not drawn.evidence.any():
+            raise InputError("No trial has a right answer. Give a target and means other than 0.")
+        task = vars(self) | {"target": self.target_for(contexts, inputs)}
+        return any_task.Trials(
+            self.with_cues(drawn, contexts),
+            np.where(drawn.evidence == 0, np.nan, np.sign(drawn.evidence)),
+            answers=[-1, 1],
+            settings={"decision_task": task, "seed": seeds.as_int(seed)},
+        )
+
+    def with_cues(self, drawn: Trials, contexts: int) -> Floats:
+        """The stimuli, then one cue for each context, (trials, steps, inputs + contexts)."""
+        cues = np.zeros((len(drawn.context), self.steps, contexts))
+        cues[np.arange(len(cues)), slice(*self.cue), drawn.context] = 1
+        return np.concatenate([drawn.stimuli, cues], axis=-1)
+
 
 def require_decision_task(task: Any) -> DecisionTask:
     if task is None:
         return DecisionTask()
     return checks.instance(task, "task", DecisionTask, "DecisionTask(target=...)")
+
+
+def task_behind(trials: any_task.Trials) -> DecisionTask:
+    """The task that made these trials, or else the default one."""
+    return DecisionTask(**any_task.require_trials(trials).settings.get("decision_task", {}))
+
+
+def checked_step_size(value: Any) -> float:
+    if (step_size := checks.positive(value, "step_size")) > 1:
+        raise InputError(
+            f"step_size is {step_size:g}, but must be at most 1. Give the time step divided by "
+            "the time constant."
+        )
+    return step_size
 
 
 def _window(value: Any, name: str, steps: int) -> tuple[int, int]:
@@ -116,7 +150,7 @@ def _window(value: Any, name: str, steps: int) -> tuple[int, int]:
     return int(bounds[0]), int(bounds[1])
 
 
-def _deviation(value: Any, name: str) -> float:
+def deviation(value: Any, name: str) -> float:
     number = checks.finite(value, name)
     if number.shape or number < 0:
         raise InputError(f"{name} must be one number of at least 0, not {value!r}.")

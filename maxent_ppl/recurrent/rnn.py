@@ -9,12 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..interface import Names, numbered
+from ..layer import Layer
 from ..network import Network
 from ..results import Settings, assign, relock, same_contents, tree_of
-from ..support import checks, seeds
+from ..support import checks, seeds, shapes
 from ..support.activations import GAIN_ACTIVATIONS, activation_named
 from ..support.checks import Floats
-from .decision import DecisionTask, require_decision_task
+from ..trials import Trials
+from .any_rank import RNN
+from .decision import DecisionTask, require_decision_task, task_behind
 from .dynamics import integrate
 from .fixed_points import find_fixed_points
 
@@ -64,13 +68,13 @@ class RankOneRNN:
         settings: Mapping[str, Any] | None = None,
     ) -> None:
         activation_named(activation, GAIN_ACTIVATIONS)
-        assign(self, m=checks.array(m, "m", neurons=None))
+        assign(self, m=shapes.vector(m, "m", neurons=None))
         N = self.neurons
         if output_weights is not None:
-            output_weights = checks.array(output_weights, "output_weights", neurons=N)
+            output_weights = shapes.vector(output_weights, "output_weights", neurons=N)
         assign(
             self,
-            n=checks.array(n, "n", neurons=N),
+            n=shapes.vector(n, "n", neurons=N),
             input_weights=checks.array(input_weights, "input_weights", neurons=N, inputs=None),
             context_weights=checks.array(
                 context_weights, "context_weights", neurons=N, contexts=None
@@ -174,7 +178,8 @@ class RankOneRNN:
 
         task, seed = require_decision_task(task), seeds.as_int(seed)
         drawn = task.draw(trials, self.contexts, self.inputs, seed)
-        kappa, output = integrate(self, task, drawn, seed)
+        inputs = task.with_cues(drawn, self.contexts)
+        kappa, output, _ = integrate(self.as_rnn(task), inputs, seed).finite()
         target = task.target_for(self.contexts, self.inputs)
         return xr.Dataset(
             {
@@ -182,8 +187,8 @@ class RankOneRNN:
                 "means": (("trial", "input"), drawn.means),
                 "evidence": ("trial", drawn.evidence),
                 "stimuli": (("trial", "step", "input"), drawn.stimuli),
-                "kappa": (("trial", "step"), kappa),
-                "output": (("trial", "step"), output),
+                "kappa": (("trial", "step"), kappa[..., 0]),
+                "output": (("trial", "step"), output[..., 0]),
             },
             attrs={"settings": Settings(vars(task) | {"target": target, "seed": seed}).json},
         )
@@ -218,6 +223,69 @@ class RankOneRNN:
         curves = groups.agg(trials="size", positive="mean").reset_index()
         target = require_decision_task(task).target_for(self.contexts, self.inputs)
         return curves.assign(cued=target[curves["context"], curves["input"]] != 0)
+
+    def as_rnn(self, task: DecisionTask | None = None) -> RNN:
+        """The equal `RNN`, with the task's step size and noise. Its last inputs are the cues."""
+        task = require_decision_task(task)
+        return self._rnn(task, self.readout(task) if self.output_weights is None else None)
+
+    def _rnn(self, task: DecisionTask | None = None, readout: Floats | None = None) -> RNN:
+        """A readout along m is no weight of its own: unless given, it is 0 and so in no layer."""
+        task, readout = (
+            require_decision_task(task),
+            self.output_weights if readout is None else readout,
+        )
+        return RNN(
+            m=self.m,
+            n=self.n,
+            input_weights=np.hstack([self.input_weights, self.context_weights]),
+            output_weights=np.zeros(self.neurons) if readout is None else readout,
+            activation=self.activation,
+            step_size=task.step_size,
+            noise=task.neuron_noise,
+            settings=self.settings,
+        )
+
+    # `AnyNetwork` describes these. The step size and the noise are those of the `DecisionTask`
+    # that made the trials, or else of the default one.
+
+    @property
+    def rank(self) -> int:
+        return int(self.m.any() and self.n.any())
+
+    def default_trials(self, task: Any = None, seed: seeds.Seed = 0, count: int = 400) -> Trials:
+        if isinstance(task, Trials):
+            return task
+        task = task if isinstance(task, DecisionTask) else DecisionTask(target=task)
+        return task.trials(count, self.contexts, self.inputs, seed)
+
+    def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+        return self.as_rnn(task_behind(trials)).run(trials, seed)
+
+    def score(self, trials: Trials, seed: seeds.Seed = 0) -> float:
+        return self.as_rnn(task_behind(trials)).score(trials, seed)
+
+    def as_layer(self) -> Layer:
+        layer = self._rnn().as_layer()
+        return Layer(layer.incoming, layer.outgoing, self.activation, names=self.weight_names())
+
+    def weight_names(self) -> Names:
+        incoming, outgoing = self._rnn().weight_names()
+        own = (*numbered("I", self.inputs), *numbered("H", self.contexts))
+        renamed = dict(zip(numbered("W", len(own)), own, strict=True))
+        return tuple(renamed.get(name, name) for name in incoming), outgoing
+
+    def probes(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+        return self._rnn(task_behind(trials)).probes(trials, seed)
+
+    def with_neurons(self, layer: Layer, settings: Mapping[str, Any] | None = None) -> "RankOneRNN":
+        """Without `output_weights`, the new network is read out along its own m."""
+        new = self._rnn().with_neurons(layer)
+        assert new.m is not None
+        assert new.n is not None
+        I, H = np.hsplit(new.input_weights, [self.inputs])
+        readout = None if self.output_weights is None else new.output_weights
+        return RankOneRNN(new.m, new.n, I, H, self.activation, readout, settings)
 
     def to_datatree(self) -> "xr.DataTree":
         variables = {

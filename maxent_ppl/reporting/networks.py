@@ -1,6 +1,12 @@
 """Pages for one distribution or one network."""
 
+from functools import singledispatch
+
+import numpy as np
+import pandas as pd
+
 from .. import plots
+from ..interface import AnyNetwork
 from ..maxent import MaxEnt
 from ..network import Network
 from ..plots.weights import planes
@@ -9,6 +15,8 @@ from ..recurrent.rnn import RankOneRNN
 from ..support.formatting import describe
 from ..training.result import TrainedNetwork
 from .page import Page, Picture, Section, Verdict, facts, picture, table
+
+_SHOWN_RANK, _SHOWN_COLUMNS = 4, 20
 
 
 def weights_picture(
@@ -44,6 +52,32 @@ def maxent_page(maxent: MaxEnt) -> Page:
     return Page("Maximum-entropy distribution", [verdict], sections)
 
 
+@singledispatch
+def any_network_page(network: AnyNetwork) -> Page:
+    """The weights of its layer. Networks with contexts have pages of their own."""
+    lines = ["To learn how much of its structure its task forces, use explain."]
+    sections = [Section("Settings", [facts(network.settings)])] * bool(network.settings)
+    layer, (incoming, outgoing) = network.as_layer(), network.weight_names()
+    weights = pd.DataFrame(
+        np.hstack([layer.incoming, layer.outgoing]), columns=[*incoming, *outgoing]
+    )
+    if network.rank > _SHOWN_RANK:
+        lines.append(f"Of m and n, the {_SHOWN_RANK} leading singular vectors are shown.")
+        hidden = slice(_SHOWN_RANK, network.rank)
+        weights = weights.drop(columns=[*incoming[hidden], *outgoing[hidden]], errors="ignore")
+    moments = weights.agg(["mean", "std", "skew", "kurt"]).T.rename_axis("weight")
+    moments.columns = ["mean", "standard deviation", "skewness", "excess kurtosis"]
+    correlations = weights.corr().round(2).rename_axis("weight")
+    sections += [
+        Section("Weights", [table(moments, "Over the neurons.")]),
+        Section(
+            "Correlations", [table(correlations.iloc[:, :_SHOWN_COLUMNS], "Over the neurons.")]
+        ),
+    ]
+    return Page("Network", [Verdict("neutral", repr(network), lines)], sections)
+
+
+@any_network_page.register
 def network_page(network: Network) -> Page:
     moments = {name: getattr(network, name) for name in ("output_variance", "input_variance")}
     sections = [
@@ -65,6 +99,7 @@ def training_verdict(trained: TrainedNetwork) -> Verdict:
     return Verdict("bad", "Training stopped short.", [error, "Train with more steps or neurons."])
 
 
+@any_network_page.register
 def rnn_page(rnn: RankOneRNN) -> Page:
     linear = network_page(rnn.linearize())
     fixed_points = [table(rnn.fixed_points(c), f"Context {c + 1}.") for c in range(rnn.contexts)]

@@ -7,9 +7,8 @@ from typing import Any
 from ..comparison.result import Comparison
 from ..diagnostics.diagnosis import Diagnosis
 from ..errors import InputError
+from ..interface import AnyNetwork
 from ..maxent import MaxEnt
-from ..network import Network
-from ..recurrent.rnn import RankOneRNN
 from ..storage.atomic import PathLike, require_writable, write_files
 from ..support.fits import as_fit, is_fit
 from . import comparisons, fits, networks
@@ -32,10 +31,8 @@ def page_of(result: Any) -> Page:
     match result:
         case MaxEnt():
             return networks.maxent_page(result)
-        case Network():
-            return networks.network_page(result)
-        case RankOneRNN():
-            return networks.rnn_page(result)
+        case AnyNetwork():
+            return networks.any_network_page(result)
         case Diagnosis():
             return fits.diagnosis_page(result)
         case Comparison():

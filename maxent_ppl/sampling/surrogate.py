@@ -1,10 +1,12 @@
 """Null models of a given network: its maximum-entropy surrogate, and the usual Gaussian control."""
 
-from typing import Any, overload
+from typing import Any, TypeVar, cast, overload
 
 import numpy as np
 
 from ..errors import InputError, warn
+from ..interface import AnyNetwork, require_network
+from ..layer import Layer
 from ..network import Network
 from ..recurrent.rnn import RankOneRNN
 from ..solver.solve import solve
@@ -15,6 +17,8 @@ from ..task import Task
 from .pinning import fully_pinned_weights
 
 _GAIN_SHIFT = 0.02  # root mean square; well above what training leaves
+
+Kind = TypeVar("Kind", bound=AnyNetwork)
 
 
 @overload
@@ -34,7 +38,11 @@ def surrogate(network: Network | RankOneRNN, seed: seeds.Seed = 0) -> Network | 
     >>> np.allclose(surrogate(network).coupling, network.coupling)
     True
     """
-    _require_network(network)
+    if not isinstance(require_network(network), Network | RankOneRNN):
+        raise InputError(
+            f"surrogate linearises a network in each context, and {network!r} has no contexts. "
+            "Use explain(network, trials).surrogate()."
+        )
     seed, linear = seeds.as_int(seed), network.linearize()
     H, gains, activity = network.context_weights, linear.gains, None
     if H is not None:
@@ -53,18 +61,24 @@ def surrogate(network: Network | RankOneRNN, seed: seeds.Seed = 0) -> Network | 
     return _like(network, w, I, H, gains, {"source": "surrogate", "seed": seed})
 
 
-@overload
-def gaussian_control(network: RankOneRNN, seed: seeds.Seed = 0) -> RankOneRNN: ...
-@overload
-def gaussian_control(network: Network, seed: seeds.Seed = 0) -> Network: ...
-def gaussian_control(network: Network | RankOneRNN, seed: seeds.Seed = 0) -> Network | RankOneRNN:
+def gaussian_control(network: Kind, seed: seeds.Seed = 0) -> Kind:
     """Independent neurons from one Gaussian with the mean and covariance of all the weights.
 
     Context weights are redrawn with the rest. A network that has only gains keeps them, and its
-    new weights are independent of them. A recurrent control is read out along its own m.
+    new weights are independent of them. The control of a `RankOneRNN` is read out along its own m.
     """
-    _require_network(network)
-    seed = seeds.as_int(seed)
+    settings = {"source": "gaussian control", "seed": seeds.as_int(seed)}
+    if isinstance(network, Network | RankOneRNN):
+        return cast(Kind, _contextual_control(network, seed, settings))
+    layer = require_network(network).as_layer()
+    redrawn = _gaussian_like(np.hstack([layer.incoming, layer.outgoing]), seed)
+    x, w = np.hsplit(redrawn, [layer.incoming.shape[1]])
+    return cast(Kind, network.with_neurons(Layer(x, w, layer.activation), settings))
+
+
+def _contextual_control(
+    network: Network | RankOneRNN, seed: seeds.Seed, settings: dict[str, Any]
+) -> Network | RankOneRNN:
     if isinstance(network, RankOneRNN):
         columns = [network.n, network.input_weights, network.m]
     else:
@@ -72,16 +86,18 @@ def gaussian_control(network: Network | RankOneRNN, seed: seeds.Seed = 0) -> Net
     width = np.column_stack(columns).shape[1]
     if network.context_weights is not None:
         columns.append(network.context_weights)
-    weights = np.column_stack(columns)
+    w, I, H = np.hsplit(_gaussian_like(np.column_stack(columns), seed), [1, width])
+    if isinstance(network, Network) and network.context_weights is None:
+        return _like(network, w[:, 0], I, None, network.gains, settings)
+    return _like(network, w[:, 0], I, H, None, settings)
+
+
+def _gaussian_like(weights: Floats, seed: seeds.Seed) -> Floats:
     mean = weights.mean(0)
     # Rᵀ R is the covariance, even if that is singular or the columns differ vastly in scale.
     R = np.linalg.qr((weights - mean) / np.sqrt(len(weights)), mode="r")
     noise = seeds.generator(seed, "gaussian control").standard_normal((len(weights), len(R)))
-    w, I, H = np.hsplit(mean + noise @ R, [1, width])
-    settings = {"source": "gaussian control", "seed": seed}
-    if isinstance(network, Network) and network.context_weights is None:
-        return _like(network, w[:, 0], I, None, network.gains, settings)
-    return _like(network, w[:, 0], I, H, None, settings)
+    return mean + noise @ R
 
 
 def _like(
@@ -97,14 +113,6 @@ def _like(
         return Network(w, I, gains, H, network.activation, settings)
     assert H is not None
     return RankOneRNN(I[:, -1], w, I[:, :-1], H, network.activation, settings=settings)
-
-
-def _require_network(network: Any) -> None:
-    if not isinstance(network, Network | RankOneRNN):
-        raise InputError(
-            f"network must be a Network or a RankOneRNN, not {type(network).__name__}. "
-            "Get one from read_network, train or MaxEnt.sample."
-        )
 
 
 def _warn_if_shifted(gains: Floats, linear: Network) -> None:

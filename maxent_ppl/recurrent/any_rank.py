@@ -1,0 +1,274 @@
+"""A recurrent network of any rank."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..interface import Names
+from ..layer import Layer
+from ..results import Settings, assign, relock, same_contents, tree_of
+from ..support import checks, limits, seeds, shapes
+from ..support.activations import activation_named
+from ..support.checks import Floats
+from ..task import Task
+from ..trials import Trials, inputs_of, require_trials
+from .as_layer import LayerView, find_cores
+from .decision import DecisionTask, checked_step_size, deviation
+from .dynamics import integrate
+from .factors import low_rank_factors
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMS = ("current", "rate")
+READOUTS = ("rates", "state")
+_OPTIONS = ("activation", "form", "readout", "step_size", "noise")
+_AXES = {
+    "recurrent": ("neuron", "sending_neuron"),
+    "m": ("neuron", "rank"),
+    "n": ("neuron", "rank"),
+    "input_weights": ("neuron", "input"),
+    "output_weights": ("neuron", "output"),
+    "biases": ("neuron",),
+    "output_biases": ("output",),
+    "initial_state": ("neuron",),
+}
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class RNN:
+    """N neurons whose state h takes Euler steps of size a under the inputs u.
+
+    In the current form, ``h += a (-h + J φ(h) + W u + b) + noise``. In the rate form,
+    ``h += a (-h + φ(J h + W u + b + noise))``. Give either `recurrent`, or `m` and `n`.
+
+    Attributes:
+        m, n: The factors of ``J = m nᵀ / N``, (neurons, rank). They are found if `recurrent` is
+            of low rank, and are None if it is not.
+        input_weights: W, (neurons, inputs).
+        output_weights: (neurons, outputs). Outputs are means over neurons, not sums.
+        biases: b, (neurons,), or None.
+        output_biases: (outputs,), or None.
+        initial_state: h before the first step, (neurons,); None for 0.
+        activation: φ; see `Layer`.
+        form: ``"current"`` or ``"rate"``.
+        readout: ``"rates"`` reads φ(h) and ``"state"`` reads h. The rate form always reads h.
+        step_size: a, the time step over the neurons' time constant.
+        noise: The standard deviation of each neuron's noise at each step.
+        settings: How the network was made.
+
+    >>> rnn = RNN(m=[1.0], n=[2.0], input_weights=[[1.0]], output_weights=[[1.0]])
+    >>> rnn.accuracy(Trials([[[0.1], [0.0]], [[-0.1], [0.0]]], targets=[1, -1]))
+    1.0
+    """
+
+    m: Floats | None
+    n: Floats | None
+    input_weights: Floats
+    output_weights: Floats
+    biases: Floats | None
+    output_biases: Floats | None
+    initial_state: Floats | None
+    activation: str
+    form: str
+    readout: str
+    step_size: float
+    noise: float
+    settings: Settings
+    _matrix: Floats | None = field(init=False)  # J, if it was given
+
+    def __init__(
+        self,
+        recurrent: ArrayLike | None = None,
+        input_weights: ArrayLike | None = None,
+        output_weights: ArrayLike | None = None,
+        biases: ArrayLike | None = None,
+        output_biases: ArrayLike | None = None,
+        initial_state: ArrayLike | None = None,
+        activation: str = "tanh",
+        form: str = "current",
+        readout: str = "rates",
+        step_size: float = 0.2,
+        noise: float = 0.0,
+        *,
+        m: ArrayLike | None = None,
+        n: ArrayLike | None = None,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        activation_named(activation)
+        if input_weights is None or output_weights is None:
+            raise InputError("An RNN needs input_weights and output_weights. Give both.")
+        J, m, n, N = _connectivity(recurrent, m, n)
+        w = shapes.per_neuron(output_weights, "output_weights", N, outputs=None)
+        assign(self, _matrix=J, m=m, n=n, output_weights=w, activation=activation)
+        assign(
+            self,
+            input_weights=shapes.per_neuron(input_weights, "input_weights", N, inputs=None),
+            biases=shapes.optional_vector(biases, "biases", neurons=N),
+            output_biases=shapes.optional_vector(
+                output_biases, "output_biases", outputs=w.shape[1]
+            ),
+            initial_state=shapes.optional_vector(initial_state, "initial_state", neurons=N),
+            form=checks.choice(form, "form", FORMS),
+            readout=checks.choice(readout, "readout", READOUTS),
+            step_size=checked_step_size(step_size),
+            noise=deviation(noise, "noise"),
+            settings=Settings(settings),
+        )
+
+    @property
+    def recurrent(self) -> Floats:
+        """J, (neurons, neurons), whose row i is onto neuron i. From m and n, it is built anew."""
+        if self._matrix is not None:
+            return self._matrix
+        assert self.m is not None
+        assert self.n is not None
+        limits.require_memory(8 * self.neurons**2, "The recurrent matrix", "Use m and n.")
+        return checks.read_only(self.m @ (self.n.T / self.neurons))
+
+    @property
+    def neurons(self) -> int:
+        return len(self.input_weights)
+
+    @property
+    def inputs(self) -> int:
+        return self.input_weights.shape[1]
+
+    @property
+    def outputs(self) -> int:
+        return self.output_weights.shape[1]
+
+    @property
+    def rank(self) -> int:
+        """The rank of J; `neurons` unless it is low."""
+        return self.neurons if self.m is None else self._view.rank
+
+    def replace(self, **changes: Any) -> "RNN":
+        """A copy with some of the constructor's arguments changed."""
+        arguments = self._arguments()
+        if "recurrent" in changes:
+            arguments |= {"m": None, "n": None}
+        elif "m" in changes or "n" in changes:
+            arguments |= {"recurrent": None, "m": self.m, "n": self.n}
+        return RNN(**arguments | changes)
+
+    def _arguments(self) -> dict[str, Any]:
+        """What builds this network again, with J as it was given."""
+        arguments = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        J = arguments.pop("_matrix")
+        return arguments if J is None else arguments | {"recurrent": J, "m": None, "n": None}
+
+    def simulate(self, trials: Trials, seed: seeds.Seed = 0) -> "xr.Dataset":
+        """The ``output`` after every step and, at low rank, the ``kappa`` that m feeds back.
+
+        That is mean(n φ(h)) in the current form, and mean(n h) in the rate form.
+        """
+        import xarray as xr
+
+        kappa, output, _ = integrate(self, self._inputs(trials), seed).finite()
+        variables = {"output": (("trial", "step", "output_unit"), output)}
+        if self.m is not None:
+            variables["kappa"] = (("trial", "step", "rank"), kappa)
+        return xr.Dataset(
+            variables, attrs={"settings": Settings({"seed": seeds.as_int(seed)}).json}
+        )
+
+    def accuracy(self, trials: Trials, seed: seeds.Seed = 0) -> float:
+        """The fraction of trials that it answers rightly; see `Trials`."""
+        if require_trials(trials).targets is not None and trials.measure != "accuracy":
+            raise InputError(
+                "These targets are not a few distinct answers, so there is no accuracy. Use score "
+                "for the relative squared error, or give Trials(..., answers=...)."
+            )
+        return trials.score(integrate(self, self._inputs(trials), seed).finite().output)
+
+    def cores(self, trials: Trials, seed: seeds.Seed = 0) -> Callable[[int], "RNN"]:
+        """From one simulation, a function that gives the network's core at any rank.
+
+        The core keeps, of J, only the leading directions of the recurrent input during the trials.
+        """
+        return find_cores(self, self._inputs(trials), seed)
+
+    # The rest of `AnyNetwork`, where each method is described.
+
+    def default_trials(self, task: Any = None, seed: seeds.Seed = 0, count: int = 400) -> Trials:
+        """A `DecisionTask` gives its stimuli and then its cues; the dynamics stay the network's."""
+        task = DecisionTask(target=task) if isinstance(task, Task) else task
+        if not isinstance(task, DecisionTask):
+            return require_trials(task)
+        contexts = task.target.contexts if task.target else max(self.inputs // 2, 1)
+        return task.trials(count, contexts, task.target.inputs if task.target else contexts, seed)
+
+    def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+        return integrate(self, self._inputs(trials), seed).output
+
+    def score(self, trials: Trials, seed: seeds.Seed = 0) -> float:
+        return require_trials(trials).score(self.run(trials, seed))
+
+    def as_layer(self) -> Layer:
+        return self._view.layer.as_layer()
+
+    def weight_names(self) -> Names:
+        return self._view.layer.weight_names()
+
+    def probes(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+        return self._view.probes(self._inputs(trials), seed)
+
+    def with_neurons(self, layer: Layer, settings: Mapping[str, Any] | None = None) -> "RNN":
+        return self._view.with_neurons(layer, settings)
+
+    @cached_property
+    def _view(self) -> LayerView:
+        return LayerView(self)
+
+    def _inputs(self, trials: Trials) -> Floats:
+        return inputs_of(trials, self.inputs, recurrent=True)
+
+    def to_datatree(self) -> "xr.DataTree":
+        given = self._arguments()
+        arrays = {
+            key: (axes, given[key]) for key, axes in _AXES.items() if given.get(key) is not None
+        }
+        options = {name: given[name] for name in _OPTIONS}
+        return tree_of(arrays, options | {"settings": self.settings.json})
+
+    @classmethod
+    def from_datatree(cls, tree: "xr.DataTree") -> Self:
+        arrays: dict[str, Any] = {str(name): array.values for name, array in tree.data_vars.items()}
+        options = {name: tree.attrs[name] for name in _OPTIONS}
+        return cls(**arrays, **options, settings=Settings.of(tree))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_view"}
+
+    __eq__ = same_contents
+    __setstate__ = relock
+
+    def __repr__(self) -> str:
+        return (
+            f"RNN(neurons={self.neurons}, rank={self.rank}, inputs={self.inputs}, "
+            f"outputs={self.outputs}, activation={self.activation!r}, form={self.form!r})"
+        )
+
+
+def _connectivity(
+    recurrent: ArrayLike | None, m: ArrayLike | None, n: ArrayLike | None
+) -> tuple[Floats | None, Floats | None, Floats | None, int]:
+    """J if it was given, m and n if its rank is low, and N."""
+    if recurrent is None and m is not None and n is not None:
+        m = checks.columns(m, "m", neurons=None, rank=None)
+        return None, m, checks.columns(n, "n", neurons=len(m), rank=m.shape[1]), len(m)
+    if recurrent is None or m is not None or n is not None:
+        raise InputError("An RNN needs either recurrent, or both m and n. Give one of the two.")
+    J = checks.array(recurrent, "recurrent", neurons=None, senders=None)
+    if J.shape[0] != J.shape[1]:
+        raise InputError(
+            f"recurrent has shape {J.shape}, but must be square. Give the N × N matrix."
+        )
+    if (factors := low_rank_factors(J)) is None:
+        return J, None, None, len(J)
+    return J, checks.read_only(factors[0]), checks.read_only(factors[1]), len(J)

@@ -1,0 +1,120 @@
+"""A recurrent network as a layer of neurons, and back.
+
+With J = m nᵀ / N and the step a, the latent state follows κ += a (mean(n φ(x·z)) - κ), where
+
+    current form   x = (m, W, b, h0)   z = κ, then u, 1 and 0 low-pass filtered from 0, 0 and 1
+    rate form      x = (m, W, b)       z = (κ, u, 1)
+"""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..interface import numbered, readout_names
+from ..layer import Layer
+from ..support import checks, seeds
+from ..support.activations import activation_named
+from ..support.checks import Floats
+from .dynamics import integrate
+from .factors import full_factors, signed, singular_factors
+
+if TYPE_CHECKING:
+    from .any_rank import RNN
+
+
+class LayerView:
+    """The neurons of `rnn`, with m and n in the basis of the singular vectors of J.
+
+    Attributes:
+        layer: With a column for every weight of the form, even one that the network lacks.
+    """
+
+    def __init__(self, rnn: "RNN") -> None:
+        self.rnn, self.current = rnn, rnn.form == "current"
+        self.reads_state = self.current and rnn.readout == "state"
+        zeros = np.zeros(rnn.neurons)
+        b = zeros if rnn.biases is None else rnn.biases
+        self.h0 = zeros if rnn.initial_state is None else rnn.initial_state
+        if rnn.m is None or rnn.n is None:
+            m, n = full_factors(rnn.recurrent)
+        else:
+            m, n = singular_factors(rnn.m, rnn.n)
+        self.m, self.n = signed(m, n, np.column_stack([rnn.input_weights, b, rnn.output_weights]))
+        self.rank = m.shape[1]
+        incoming = np.column_stack([self.m, rnn.input_weights, b, *[self.h0] * self.current])
+        names = (*numbered("m", self.rank), *numbered("W", rnn.inputs), "b", *["h0"] * self.current)
+        # A readout of the state is linear in z, so it asks nothing of the neurons.
+        outgoing = np.hstack([self.n, rnn.output_weights * (not self.reads_state)])
+        outgoing_names = (*numbered("n", self.rank), *readout_names(rnn.outputs))
+        self.layer = Layer(incoming, outgoing, rnn.activation, names=(names, outgoing_names))
+
+    def probes(self, inputs: Floats, seed: seeds.Seed) -> Floats:
+        """z at each step: after it in the current form, and going into it in the rate form."""
+        rnn, kappa = self.rnn, np.empty((*inputs.shape[:2], 0))
+        if self.rank:
+            rates = activation_named(rnn.activation).function(self.h0) if self.current else self.h0
+            first = np.broadcast_to(rates @ self.n / rnn.neurons, (len(inputs), 1, self.rank))
+            later = integrate(rnn.replace(m=self.m, n=self.n), inputs, seed).finite().kappa
+            kappa = np.concatenate([first, later[:, :-1]], axis=1)
+        ones = np.ones((*inputs.shape[:2], 1))
+        z = np.concatenate([kappa, inputs, ones, *[0 * ones] * self.current], axis=-1)
+        if self.current:
+            state = np.eye(z.shape[-1])[-1]
+            for step in range(z.shape[1]):
+                z[:, step] = state = state + rnn.step_size * (z[:, step] - state)
+        return z[..., self.layer.used[0]]
+
+    def with_neurons(self, layer: Layer, settings: Mapping[str, Any] | None) -> "RNN":
+        rnn, rank, new = self.rnn, self.rank, self.layer.with_neurons(layer)
+        m, W, b, h0 = np.hsplit(new.incoming, np.cumsum([rank, rnn.inputs, 1]))
+        n, readout = np.hsplit(new.outgoing, [rank])
+        if self.reads_state:
+            readout = _same_means(new.incoming, self.layer.incoming, rnn.output_weights)
+        if not self.current:
+            h0 = _same_means(new.outgoing, self.layer.outgoing, self.h0)
+        if not rank:
+            m = n = np.zeros((layer.neurons, 1))
+        elif rnn.m is not None and rnn.m.shape[1] == rank:  # back to the network's own basis
+            change = self.m.T @ rnn.m / rnn.neurons
+            m, n = m @ change, n @ np.linalg.inv(change).T
+        return rnn.replace(
+            m=m,
+            n=n,
+            input_weights=W,
+            output_weights=readout,
+            biases=None if rnn.biases is None else b,
+            initial_state=None if rnn.initial_state is None else h0,
+            settings=settings,
+        )
+
+
+def _same_means(new: Floats, old: Floats, weights: Floats) -> Floats:
+    """The smallest weights whose mean products with `new` are those of `weights` with `old`."""
+    sizes = np.linalg.norm(old, axis=0)
+    new, old = (columns[:, sizes > 0] / sizes[sizes > 0] for columns in (new, old))
+    return np.linalg.lstsq(new.T / len(new), old.T @ weights / len(old))[0]
+
+
+def find_cores(rnn: "RNN", inputs: Floats, seed: seeds.Seed) -> Callable[[int], "RNN"]:
+    """V Vᵀ J at any rank, where V holds the leading directions of the drive J r on these inputs."""
+    activity = integrate(rnn, inputs, seed, moments=True).finite()
+    if rnn.m is None or rnn.n is None:
+        assert activity.drive_moments is not None
+        V = np.linalg.eigh(activity.drive_moments).eigenvectors[:, ::-1]
+    else:
+        basis, triangle = np.linalg.qr(rnn.m)
+        drive = activity.kappa[:, :-1].reshape(-1, rnn.m.shape[1]) @ triangle.T
+        V = basis @ np.linalg.eigh(drive.T @ drive).eigenvectors[:, ::-1]
+
+    def core(rank: int) -> "RNN":
+        if checks.count(rank, "rank") >= rnn.rank:
+            return rnn
+        m = np.sqrt(rnn.neurons) * V[:, :rank]
+        if rnn.m is None or rnn.n is None:
+            n = rnn.recurrent.T @ m
+        else:
+            n = rnn.n @ (rnn.m.T @ m) / rnn.neurons
+        return rnn.replace(m=m, n=n, settings={**rnn.settings, "core": rank})
+
+    return core

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+
+import maxent_ppl as mp
+from maxent_ppl.recurrent.remedies import does_task
+from maxent_ppl.recurrent.troubleshoot import options_for, troubleshoot
+
+RANK_ONE = mp.maxent_rnn(256)
+RNN = RANK_ONE.as_rnn()
+TRIALS = RANK_ONE.default_trials(count=100)
+
+
+def test_doing_the_task_is_judged_against_chance():
+    def trials(targets):
+        return mp.Trials(np.zeros((len(targets), 1)), targets)
+
+    even, uneven, graded = trials([1, -1]), trials([1] * 9 + [-1]), trials([10, 11, 12])
+    assert does_task(0.85, even)
+    assert not does_task(0.75, even)
+    assert not does_task(0.9, uneven)
+    assert not does_task(graded.score([11, 11, 11]), graded)
+    assert does_task(graded.score([10.1, 11, 12.1]), graded)
+
+
+def test_a_working_network_gets_no_message():
+    assert troubleshoot(RNN, TRIALS) is None
+    assert troubleshoot(RANK_ONE, TRIALS) is None
+
+
+def test_a_reversed_readout_is_found():
+    broken = RNN.replace(output_weights=-RNN.output_weights, settings={"output_weights": "a+b"})
+    message = troubleshoot(broken, TRIALS)
+    assert "output_weights='-1*a+-1*b'" in message
+    assert "--output-weights '-1*a+-1*b'" in message
+
+
+def test_a_transposed_matrix_is_found():
+    message = troubleshoot(RNN.replace(recurrent=RNN.recurrent.T), TRIALS)
+    assert "neuron_axis=1" in message
+    assert "--neuron-axis 1" in message
+
+
+def test_a_layer_with_the_wrong_activation_and_scale():
+    rng = np.random.default_rng(0)
+    x, w, inputs = rng.normal(size=(3, 50, 2))
+    trials = mp.Trials(inputs, np.maximum(inputs @ x.T, 0) @ w)
+    message = troubleshoot(mp.Layer(x, w, "tanh"), trials)
+    assert "--not-divided-by-n --activation relu" in message
+    assert "divided_by_n=False, activation='relu'" in message
+
+
+def test_overflow_fails_and_no_remedy_is_invented():
+    rng = np.random.default_rng(0)
+    rnn = mp.RNN([[1e9]], [[1.0]], [[1.0]], activation="relu")
+    message = troubleshoot(rnn, mp.Trials(np.ones((60, 20, 1)), rng.choice([-1, 1], 60)))
+    assert "overflows" in message
+    assert "Likely causes: a transposed" in message
+    assert "--" not in message
+
+
+@pytest.mark.parametrize(
+    ("changes", "read_with", "options"),
+    [
+        ({"transposed": True}, {"m": "U", "n": "V"}, {"m": "V", "n": "U"}),
+        ({"transposed": True}, {"recurrent": "J", "neuron_axis": 1}, {"neuron_axis": 0}),
+        ({"sums": 0.01}, {}, {"divided_by_n": True}),
+        ({"output": 50}, {"output_weights": "L[:, 6], w"}, {"output_weights": "50*L[:, 6],50*w"}),
+    ],
+)
+def test_options_start_from_those_that_were_used(changes, read_with, options):
+    assert options_for(changes, read_with) == options
