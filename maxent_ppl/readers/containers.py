@@ -1,9 +1,8 @@
-"""Binary containers. Each reader returns the file's contents, nested as they were saved."""
+"""NumPy's files and other simple containers. Each reader returns the contents as they nest."""
 
-import struct
+import errno
 import warnings
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,11 +13,10 @@ import numpy as np
 from ..errors import InputError, warn
 from ..support import limits
 from .budget import Budget
+from .flatten import Unreadable
 from .pickles import unpickle
 
-_MATLAB_HEADER = 128  # bytes
-_MATLAB_COMPRESSED = 15  # the tag of a zlib stream
-_MATLAB_BOOKKEEPING = ("__header__", "__version__", "__globals__", "__function_workspace__")
+_WINDOWS_LOCKS = (32, 33)  # sharing and lock violations
 _SAFETENSORS_FLOATS = {
     "BF16": "bfloat16",
     "F8_E4M3": "float8_e4m3fn",
@@ -34,14 +32,34 @@ def reading(what: Path | str, container: str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except PermissionError:
-        raise InputError(f"There is no permission to read {what}. Check its owner.") from None
     except Exception as error:
+        if problem := outside_cause(error):
+            raise InputError(f"{what} {problem}") from None
+        if isinstance(error, PermissionError):
+            raise InputError(f"There is no permission to read {what}. Check its owner.") from None
         cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
         raise InputError(
             f"{what} is truncated or damaged: it cannot be read as a {container} file ({cause}). "
             "Save or copy it again."
         ) from None
+
+
+def outside_cause(error: Exception) -> str | None:
+    """Why a sound file could not be read, and the remedy; None if the file may be at fault."""
+    code, message = getattr(error, "errno", None), str(error)
+    if (
+        code in (errno.EAGAIN, errno.EBUSY)
+        or getattr(error, "winerror", None) in _WINDOWS_LOCKS
+        or "file is already open" in message
+    ):
+        return "is locked by a program that has it open. Close it there, or wait until it is saved."
+    if "unable to lock file" in message:
+        return "is on a file system without locks. Set HDF5_USE_FILE_LOCKING=FALSE, or move it."
+    if isinstance(error, RecursionError):
+        return "is nested too deeply. Save only the arrays that are needed."
+    if "password required" in message or "compression method is not supported" in message:
+        return "is encrypted, or compressed by an unusual method. Unpack it first."
+    return None
 
 
 def read_npy(path: Path) -> dict[str, Any]:
@@ -89,7 +107,12 @@ def _npy(file: IO[bytes], what: str, budget: Budget) -> Any:
         except ValueError as error:
             if "Object arrays" not in str(error):
                 raise
-        return unpickle(file.read(), budget)  # NumPy stopped just after the header
+        pickled = file.read()  # NumPy stopped just after the header
+    try:
+        with reading(what, ".npy"):
+            return unpickle(pickled, budget)
+    except InputError as error:
+        return Unreadable(str(error).rstrip("."))  # the arrays beside it are still good
 
 
 def read_safetensors(path: Path) -> dict[str, Any]:
@@ -114,55 +137,11 @@ def _safetensor(name: str, dtype: str, shape: list[int], data: bytes) -> np.ndar
     return np.frombuffer(data, layout).reshape(shape)
 
 
-def read_matlab(path: Path) -> dict[str, Any]:
-    import h5py
-    from pymatreader import read_mat
+def read_matrix_market(path: Path) -> Any:
+    from scipy.io import mminfo, mmread
 
-    if h5py.is_hdf5(path):
-        with h5py.File(path, "r") as file:
-            _datasets(file, path)
-    else:
-        limits.require_file_size(_unpacked_matlab_bytes(path), path)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        contents = read_mat(path)
-    for note in sorted({str(w.message) for w in caught if issubclass(w.category, UserWarning)}):
-        warn(f"Part of {path} may be left out: {note}")
-    return {name: contents[name] for name in sorted(contents) if name not in _MATLAB_BOOKKEEPING}
-
-
-def _unpacked_matlab_bytes(path: Path) -> int:
-    """Add up the sizes that a v5 file's variables declare, unpacking only their first bytes."""
-    total, end = 0, path.stat().st_size
-    with path.open("rb") as file:
-        tag = struct.Struct("<II" if file.read(_MATLAB_HEADER).endswith(b"IM") else ">II")
-        while file.tell() < end:
-            kind, size = tag.unpack(file.read(tag.size))
-            following = file.tell() + size
-            if following > end:
-                raise EOFError(f"its last variable lacks {following - end:,} bytes")
-            if kind == _MATLAB_COMPRESSED:
-                _, size = tag.unpack(zlib.decompressobj().decompress(file.read(1024), tag.size))
-            total += size
-            file.seek(following)
-    return total
-
-
-def read_hdf5(path: Path) -> dict[str, Any]:
-    import h5py
-
-    with h5py.File(path, "r") as file:
-        contents = {}
-        for name, data in _datasets(file, path).items():
-            is_text = h5py.check_string_dtype(data.dtype)
-            contents[name] = np.array(data.asstr()[()], str) if is_text else data[()]
-    return contents
-
-
-def _datasets(file: Any, path: Path) -> dict[str, Any]:
-    """The datasets of an open HDF5 file, unread, if they are within the size limit."""
-    items: dict[str, Any] = {}
-    file.visititems(items.__setitem__)
-    datasets = {name: item for name, item in items.items() if hasattr(item, "nbytes")}
-    limits.require_file_size(sum(data.nbytes for data in datasets.values()), path)
-    return datasets
+    rows, columns, entries, *_ = mminfo(path)
+    limits.require_file_size(8 * max(rows * columns, entries), path)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # of which sparse class it returns
+        return mmread(path)

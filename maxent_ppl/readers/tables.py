@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..support import checks
-from .text import Row, decimal_mark, decode, number, split_rows
+from .text import Row, decimal_mark, decode, number, split_rows, warn_of_guessed_names
 
 LABEL_NAMES = {"context", "contexts", "ctx", "id", "index", "neuron", "row", "#", "unnamed: 0"}
 _SUMMARY = re.compile(r"(grand )?total|sum|mean|average|median|std|sd", re.IGNORECASE)
@@ -72,8 +73,8 @@ def read_table(path: Path, header_line: int | None) -> Table:
     if not body:
         raise InputError(f"{path} has no rows of numbers. Check that it was saved in full.")
     names = _column_names(header, body, path)
-    if text.guessed and not "".join(names).isascii():
-        warn(f"{path} is not in Unicode; its names were read as Windows-1252. Save it as UTF-8.")
+    warn_of_guessed_names(text, names, path)
+    _warn_of_blocks(rows, body, path)
     columns = []
     for index, name in enumerate(names):
         cells = [row.cells[index] for row in body]
@@ -172,6 +173,21 @@ def _without_comments(rows: list[Row], path: Path) -> list[Row]:
     if lines := [str(row.line) for row in rows if row.comment and 2 * _numbers_in(row) > row.width]:
         warn(f"Rows of {path} that start with # or % were left out: line {', '.join(lines[:20])}.")
     return [row for row in rows if not row.comment]
+
+
+def _warn_of_blocks(rows: list[Row], body: list[Row], path: Path) -> None:
+    """Several matrices in one file, each under its own heading, look like one table with notes."""
+    data = {row.line for row in body}
+    headings = [
+        above
+        for above, row in pairwise(rows)
+        if above.comment and row.line in data and 2 * _numbers_in(above) <= above.width
+    ]
+    if len(headings) > 1 and headings[0].line < body[0].line:
+        warn(
+            f"{path} was read as one table, but {headings[1]} may begin another. If it does, save "
+            "each in a file of its own."
+        )
 
 
 def _column_names(header: Row | None, body: list[Row], path: Path) -> list[str]:

@@ -1,5 +1,6 @@
 """`read_target`: a task from a file that holds its target matrix."""
 
+import math
 import re
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from ..storage.atomic import PathLike
 from ..support import checks
 from ..task import Task
 from .arrays import container_of, existing, read_arrays
+from .matlab import saved_shape
 from .saved import load_saved
 from .selection import listing
 from .tables import LABEL_NAMES, Table, are_labels, counts_up, read_table
@@ -28,24 +30,32 @@ def read_target(
         row_labels: For a table that leaves it unclear, whether the first column labels the rows.
     """
     source = existing(path)
-    if container_of(source) == "table":
+    container = container_of(source, prefer_table=(header_line, row_labels) != (None, None))
+    if container == "table":
         return Task(_table_matrix(read_table(source, header_line), row_labels))
     if row_labels is not None:
         raise InputError(f"{source} is not a text table, so row_labels does not apply. Omit it.")
     saved = load_saved(source, (Task,), "a task")
-    return _only_array(source, header_line) if saved is None else saved
+    return _only_array(source, container, header_line) if saved is None else saved
 
 
-def _only_array(path: Path, header_line: int | None) -> Task:
+def _only_array(path: Path, container: str, header_line: int | None) -> Task:
     arrays = read_arrays(path, header_line=header_line)
-    names = [name for name in arrays if len(arrays) == 1 or name.casefold() == "target"]
+    names = [name for name in arrays if name.casefold() == "target"]
+    if not names:
+        # Links give one array several names, and NumPy's files may hold settings beside it.
+        plain = [name for name in arrays if "." not in name and container in (".npz", "folder")]
+        names = list({id(arrays[name]): name for name in plain or arrays}.values())
     if len(names) != 1:
         raise InputError(
             f"{path} must hold one rectangular matrix of numbers, or one named 'target', but it "
             f"holds:\n{listing(arrays)}\nSave the target alone, with rows of equal length."
         )
-    name = f"Array {names[0]!r} of {path}"
-    return Task(checks.array(arrays[names[0]], name, contexts=None, inputs=None))
+    target = arrays[names[0]]
+    if target.ndim < 2 and container in ("MATLAB", "Octave"):
+        shape = saved_shape(path, container, names[0])
+        target = target.reshape(shape) if math.prod(shape) == target.size else target
+    return Task(checks.array(target, f"Array {names[0]!r} of {path}", contexts=None, inputs=None))
 
 
 def _table_matrix(table: Table, row_labels: bool | None) -> np.ndarray:

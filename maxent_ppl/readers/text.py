@@ -6,10 +6,11 @@ import io
 import json
 import re
 import unicodedata
+from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..support import limits
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
@@ -60,16 +61,16 @@ def _encoding(head: bytes) -> str:
 
 def is_text(head: bytes) -> bool:
     """A stray control character may sit in a note; binary files are full of them."""
-    controls = len(_CONTROL.findall(_preview(head)))
+    controls = len(_CONTROL.findall(preview(head)))
     return not head.startswith(b"\x80") and controls <= 1 + len(head) // 100
 
 
 def is_json(head: bytes) -> bool:
-    content = _AROUND_JSON.sub("", _preview(head))
-    return bool(re.match(r'\s*(\{\s*["}]|\[\s*[-\d\[\]{])', content))
+    content = _AROUND_JSON.sub("", preview(head))
+    return bool(re.match(r'\s*(\{\s*["}]|\[\s*([-\d\[\]{"]|null|NaN|true|false))', content))
 
 
-def _preview(head: bytes) -> str:
+def preview(head: bytes) -> str:
     return head.decode(_encoding(head), "replace")
 
 
@@ -90,10 +91,34 @@ def decode(path: Path) -> Text:
 
 
 def read_json(path: Path) -> Any:
+    text = decode(path)
+    names: list[str] = []
+    repeated: list[str] = []
+
+    def entries(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        counts = Counter(name for name, _ in pairs)
+        names.extend(counts)
+        repeated.extend(name for name, count in counts.items() if count > 1)
+        return dict(pairs)
+
     try:
-        return _with_numbers(json.loads(_AROUND_JSON.sub("", decode(path).content)))
+        contents = json.loads(_AROUND_JSON.sub("", text.content), object_pairs_hook=entries)
     except json.JSONDecodeError as error:
+        # In Shift JIS, Big5 and GBK, the second byte of a character can be a backslash.
+        if text.guessed and re.search(r"[^\0-\x7f]\\", text.content):
+            raise InputError(
+                f"{path} is in a legacy encoding, but JSON must be in Unicode. Save it as UTF-8."
+            ) from None
         raise InputError(f"{path} is truncated or not valid JSON ({error}). Repair it.") from None
+    warn_of_guessed_names(text, names, path)
+    if repeated:
+        warn(f"{path} has several entries named {repeated[0]!r}; only the last was read.")
+    return _with_numbers(contents)
+
+
+def warn_of_guessed_names(text: Text, names: list[str], path: Path) -> None:
+    if text.guessed and not "".join(names).isascii():
+        warn(f"{path} is not in Unicode; its names were read as Windows-1252. Save it as UTF-8.")
 
 
 def _with_numbers(value: Any) -> Any:

@@ -3,10 +3,10 @@ import json
 import pickle
 import struct
 import sys
-import zipfile
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
@@ -58,8 +58,12 @@ def write_json(path, arrays):
     path.write_text(json.dumps({name: array.tolist() for name, array in arrays.items()}))
 
 
+def write_pickle(path, arrays):
+    path.write_bytes(pickle.dumps(arrays))
+
+
 COMPRESSING = [write_npz, write_matlab_5, write_matlab_73, write_hdf5]
-SINGLE_FILES = [*COMPRESSING, write_safetensors, write_json]
+SINGLE_FILES = [*COMPRESSING, write_safetensors, write_json, write_pickle]
 
 
 @pytest.fixture
@@ -98,7 +102,7 @@ def test_a_truncated_array_in_a_folder_is_named(path):
 def test_the_size_limit_counts_unpacked_bytes(path, write, monkeypatch):
     write(path, {"zeros": np.zeros((500, 500))})
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 10**6)
-    monkeypatch.setattr("maxent_ppl.readers.arrays._leaves", None)  # refused before it is read
+    monkeypatch.setattr("maxent_ppl.readers.arrays.flatten", None)  # refused before it is read
     assert path.stat().st_size < 10**5
     with pytest.raises(mp.InputError, match="unpacks to"):
         mp.read_arrays(path)
@@ -134,16 +138,8 @@ def test_bfloat16_safetensors_need_no_torch(path, monkeypatch):
     assert as_lists(mp.read_arrays(path)) == {"w": [1.5, -2.5]}
 
 
-def test_absent_torch_is_explained(path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "torch", None)
-    with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("archive/data.pkl", b"")
-    with pytest.raises(mp.InputError, match=r"pip install 'torch"):
-        mp.read_arrays(path)
-
-
 def test_what_is_left_out_is_named(tmp_path):
-    np.savez(tmp_path / "a.npz", config={"lr": 0.1}, **WEIGHTS)
+    np.savez(tmp_path / "a.npz", config=len, **WEIGHTS)
     with pytest.warns(mp.MaxEntWarning, match="Left out.*'config'"):
         assert mp.read_arrays(tmp_path / "a.npz").keys() == WEIGHTS.keys()
     np.save(tmp_path / "w.npy", WEIGHTS["w"])
@@ -151,23 +147,67 @@ def test_what_is_left_out_is_named(tmp_path):
         assert list(mp.read_arrays(tmp_path)) == ["w"]
 
 
-def test_pickled_npy_is_refused(tmp_path):
-    np.save(tmp_path / "w.npy", WEIGHTS)
-    with pytest.raises(mp.InputError, match="can run code"):
-        mp.read_arrays(tmp_path / "w.npy")
+def test_mappings_and_data_frames_are_copied():
+    weights = {"layer": {"w": WEIGHTS["w"].copy()}, "sizes": (2, 3), "absent": None}
+    arrays = mp.read_arrays(weights)
+    weights["layer"]["w"] += 1
+    assert as_lists(arrays) == {"layer.w": WEIGHTS["w"].tolist(), "sizes": [2, 3]}
+    assert as_lists(mp.read_arrays(pd.DataFrame(WEIGHTS["wi"]))) == {
+        "table": WEIGHTS["wi"].tolist()
+    }
+    frame = pd.DataFrame(
+        {"id": [7, 8], "w": [0.5, 2], "n": pd.array([1, None]), "kind": ["E", "I"]}
+    )
+    np.testing.assert_equal(
+        as_lists(mp.read_arrays(frame.set_index("id"))),
+        {"id": [7, 8], "w": [0.5, 2], "n": [1, np.nan], "kind": ["E", "I"]},
+    )
+    with pytest.raises(mp.InputError, match="both named 'w'"):
+        mp.read_arrays(frame[["w", "w"]])
+    with pytest.raises(mp.InputError, match="header_line does not apply"):
+        mp.read_arrays(frame, header_line=1)
+
+
+@pytest.mark.parametrize("matrix", [np.array, scipy.sparse.coo_array])
+def test_matrix_market_is_not_a_table(tmp_path, matrix):
+    scipy.io.mmwrite(tmp_path / "J.mtx", matrix(WEIGHTS["wi"]))
+    assert as_lists(mp.read_arrays(tmp_path / "J.mtx")) == {"J": WEIGHTS["wi"].tolist()}
+
+
+def test_matrices_under_their_own_headings_are_pointed_out(path):
+    with path.open("w") as file:
+        for name in "AB":
+            np.savetxt(file, WEIGHTS["wi"], header=name)
+    with pytest.warns(mp.MaxEntWarning, match=r"line 4 \('B'\) may begin another"):
+        mp.read_arrays(path)
+
+
+def test_json_in_a_legacy_encoding(path):
+    path.write_text('{"é": [1, 2]}', "cp1252")
+    with pytest.warns(mp.MaxEntWarning, match="not in Unicode"):
+        assert as_lists(mp.read_arrays(path)) == {"é": [1, 2]}
+    path.write_text('{"表": [1, 2]}', "shift_jis")
+    with pytest.raises(mp.InputError, match="legacy encoding.*UTF-8"):
+        mp.read_arrays(path)
+
+
+def test_a_repeated_json_name_is_pointed_out(path):
+    path.write_text('{"w": [1], "w": [2]}')
+    with pytest.warns(mp.MaxEntWarning, match="several entries named 'w'"):
+        assert as_lists(mp.read_arrays(path)) == {"w": [2]}
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         (b"", "is empty"),
-        (pickle.dumps(WEIGHTS), "is a pickle"),
+        (b"version https://git-lfs.github.com/spec/v1\nsize 12\n", "git lfs pull"),
         (gzip.compress(b"w\n1\n"), "Unpack it"),
         (bytes(range(256)), "none of the formats"),
         (b'{"a.b": [1], "a": {"b": [2]}}', "both named 'a.b'"),
         (b"{}", "holds no arrays"),
     ],
-    ids=["empty", "pickle", "gzip", "binary", "clash", "nothing"],
+    ids=["empty", "pointer", "gzip", "binary", "clash", "nothing"],
 )
 def test_unusable_files_name_the_cause(path, content, message):
     path.write_bytes(content)

@@ -70,6 +70,7 @@ class Storage:
         dtype = _dtype(kind)
         numbers = self.data.view(dtype)
         if not np.dtype(f"{self.byte_order}u2").isnative:
+            self.budget.allocate(numbers.nbytes)
             numbers = numbers.byteswap()
         if kind == "float16" or kind in NARROW_FLOATS:
             self.budget.allocate(4 * numbers.size)

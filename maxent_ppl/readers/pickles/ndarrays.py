@@ -15,7 +15,8 @@ NARROW_FLOATS = (
     *("bfloat16", "float8_e4m3fn", "float8_e4m3fnuz"),
     *("float8_e5m2", "float8_e5m2fnuz", "float8_e8m0fnu"),
 )
-_TYPE_CODE = re.compile(r"[biufcSUVO]\d{1,9}")
+_TYPE_CODE = re.compile(r"[biufcSUVO]\d{1,8}")
+_MAX_RECORD_BYTES = 2**30
 
 
 def narrow_float(name: str) -> np.dtype:
@@ -64,16 +65,26 @@ def _dtype(budget: Budget, code: Any, _align: Any, _copy: Any, state: Any) -> np
         raise UnsupportedError(f"an array of type {code[:20]}")
     _version, order, block, names, fields, size = expect(state, list)[:6]
     if block is not None:
-        return np.dtype((_field_type(block[0]), sizes(block[1])))
+        element, shape = _field_type(block[0]), sizes(block[1])
+        _require_within(0, math.prod(shape) * element.itemsize, size)
+        return np.dtype((element, shape))
     if names is None:
-        return np.dtype("O" if code[0] == "O" else code).newbyteorder(expect(order, str))  # type: ignore[call-overload]
+        byte_order: Any = expect(order, str)
+        return np.dtype("O" if code[0] == "O" else code).newbyteorder(byte_order)
     budget.repeat(len(expect(names, list)))
     entries = [expect(fields, dict)[expect(name, str)] for name in names]
-    formats = [_field_type(entry[0]) for entry in entries]
-    offsets = [expect(entry[1], int) for entry in entries]
+    formats, offsets = [_field_type(entry[0]) for entry in entries], [entry[1] for entry in entries]
+    for field, offset in zip(formats, offsets, strict=True):
+        _require_within(offset, field.itemsize, size)
     return np.dtype(
         {"names": names, "formats": formats, "offsets": offsets, "itemsize": expect(size, int)}
     )
+
+
+def _require_within(offset: Any, length: int, size: Any) -> None:
+    """NumPy's own check can overflow, and then a field lies outside the array's memory."""
+    if not 0 <= expect(offset, int) <= offset + length <= expect(size, int) <= _MAX_RECORD_BYTES:
+        raise ValueError("a field lies outside its record")
 
 
 def _field_type(dtype: Any) -> np.dtype:

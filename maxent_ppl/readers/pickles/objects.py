@@ -172,7 +172,7 @@ class Interpreter:
         return Attributes({"args": content} | attributes)
 
     def _merge(self, entries: Any) -> Any:
-        """Count a dictionary or list whose entries are about to be copied, if not the first time."""
+        """Note that these entries are about to be copied. Each further copy counts as work."""
         if id(entries) in self._merged:
             self._budget.repeat(len(entries))
         self._merged[id(entries)] = entries

@@ -203,9 +203,17 @@ class _Machine:
                 maker, *args = self._since_mark()
                 return Call(maker, tuple(args))
             case "PERSID" | "BINPERSID":
-                self.externals.append(External(argument or self.stack.pop()))
-                return self.externals[-1]
+                return self._external(argument or self.stack.pop())
         return _CONSTANTS[name]
+
+    def _external(self, identifier: Any) -> Any:
+        match identifier:  # PyTorch's legacy layout gives each module's class with its source code
+            case ("module", Global() as kind, _, _):
+                return kind
+            case str() if identifier.startswith("('module', "):
+                return Global("torch.nn.Module")
+        self.externals.append(External(identifier))
+        return self.externals[-1]
 
     def _last(self, count: int) -> list[Any]:
         return [self.stack.pop() for _ in range(count)][::-1]

@@ -53,7 +53,6 @@ def _quantized(
     budget: Budget, storage: Any, offset: Any, shape: Any, strides: Any, scheme: Any, *_: Any
 ) -> np.ndarray:
     levels = _tensor(budget, storage, offset, shape, strides)
-    budget.allocate(8 * levels.size)
     if len(expect(scheme, list)) == 3:
         scale, zero = np.array(expect(scheme[1], float)), np.array(expect(scheme[2], int))
     else:
@@ -61,6 +60,7 @@ def _quantized(
         along = [1] * levels.ndim
         along[expect(axis, int)] = levels.shape[axis]
         scale, zero = _per_channel(scale).reshape(along), _per_channel(zero).reshape(along)
+    budget.allocate(8 * (levels.size + scale.size))
     return np.asarray((levels - zero.astype(float)) * scale.astype(np.float32), np.float32)
 
 
