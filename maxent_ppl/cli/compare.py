@@ -1,17 +1,14 @@
 """``maxent-ppl compare``."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 from ..errors import InputError
 from . import options as o
+from . import roles
 from .output import shows_progress
-
-
-def _role(meaning: str) -> Any:
-    return Option(metavar="ARRAY", help=f"In FILE: {meaning}.")
 
 
 def compare(
@@ -46,43 +43,30 @@ def compare(
     posterior_neurons: Annotated[int | None, Option(help="Without FILE. [default: 200]")] = None,
     temperature: Annotated[float | None, Option(help="Without FILE. [default: 0.1]")] = None,
     draws: Annotated[int | None, Option(help="Without FILE: in a chain. [default: 1000]")] = None,
-    output_weights: Annotated[str | None, _role("the readout w")] = None,
-    input_weights: Annotated[str | None, _role("stimulus weights, such as 'wi[0:2]'")] = None,
-    context_weights: Annotated[str | None, _role("the weights of the cues")] = None,
-    biases: Annotated[str | None, _role("the biases")] = None,
-    m: Annotated[str | None, _role("m of a rank-one recurrence m n'")] = None,
-    n: Annotated[str | None, _role("n of that recurrence")] = None,
-    recurrent: Annotated[str | None, _role("the rank-one matrix itself")] = None,
-    cue_amplitude: Annotated[float | None, Option(help="The size of a cue. [default: 1]")] = None,
-    divided_by_n: Annotated[
-        bool | None,
-        Option("--divided-by-n/--not-divided-by-n", help="Whether sums over neurons are means."),
-    ] = None,
-    neuron_axis: Annotated[int | None, Option(help="In square arrays: 0 or 1.")] = None,
-    header_line: Annotated[int | None, Option(help="In a table: the line of the header.")] = None,
+    output_weights: roles.OutputWeights = None,
+    input_weights: roles.InputWeights = None,
+    context_weights: roles.ContextWeights = None,
+    biases: roles.Biases = None,
+    m: roles.M = None,
+    n: roles.N = None,
+    recurrent: roles.Recurrent = None,
+    cue_amplitude: roles.CueAmplitude = None,
+    divided_by_n: roles.DividedByN = None,
+    neuron_axis: roles.NeuronAxis = None,
+    header_line: roles.HeaderLine = None,
 ) -> None:
     """Compare networks with maximum entropy.
 
     With FILE, test your own network; without roles, this lists the file's arrays. Without FILE,
     train networks and sample the posterior. Writes report.html, and the numbers as .nc and .csv.
+    For a higher rank, other dynamics or another task, use explain.
     """
     from ..comparison.null import GAINS
     from .studies import compare_files, compare_routes
 
-    reading = o.given(
-        output_weights=output_weights,
-        input_weights=input_weights,
-        context_weights=context_weights,
-        biases=biases,
-        m=m,
-        n=n,
-        recurrent=recurrent,
-        cue_amplitude=cue_amplitude,
-        divided_by_n=divided_by_n,
-        neuron_axis=neuron_axis,
-        header_line=header_line,
-        gains=gains if files and gains not in GAINS else None,
-    )
+    reading = roles.reading(locals() | {"activation": None, "gains": None})
+    if files and gains is not None and gains not in GAINS:
+        reading["gains"] = gains
     making = o.given(
         variance=variance,
         networks=networks,

@@ -1,5 +1,6 @@
 """The two things that ``maxent-ppl compare`` does."""
 
+import shlex
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,13 @@ import typer
 from ..comparison.compare import MIN_COMPARED_NEURONS, check_options, compare
 from ..comparison.null import GAINS, require_gains
 from ..comparison.result import Comparison
+from ..errors import InputError
+from ..layer import Layer
 from ..network import Network
 from ..populations import Grouping
 from ..readers.networks import read_network
+from ..recurrent.any_rank import RNN
+from ..recurrent.troubleshoot import as_flags
 from ..reporting.comparisons import comparison_page
 from ..storage.netcdf import is_saved_result, load
 from ..support import checks
@@ -31,6 +36,9 @@ def compare_files(
         load(file) if is_saved_result(file) and not reading else read_network(file, **reading)
         for file in files
     ]
+    for file, source in zip(files, sources, strict=True):
+        if isinstance(source, RNN | Layer):
+            raise InputError(_for_explain(file, source, reading))
     first = sources[0]
     if task is None and type(first) is Network and first.contexts == first.inputs:
         task = input_selection(first.contexts)
@@ -41,6 +49,18 @@ def compare_files(
         name = ", ".join(file.name for file in files[:3]) + ", …" * (len(files) > 3)
         page, table = comparison_page({name: comparison}), _numbers({name: comparison})
         output.write({"report.html": page, "comparison.nc": comparison, "comparison.csv": table})
+
+
+def _for_explain(file: Path, network: RNN | Layer, reading: dict) -> str:
+    command = f"maxent-ppl explain {shlex.quote(str(file))} --trials TRIALS {as_flags(reading)}"
+    message = (
+        f"{file} gives {network!r}, but compare takes only networks with context weights, one "
+        "output, relu, erf or tanh, and a rank of at most one. Use explain, with the network's "
+        f"own trials:\n  {command.strip()}"
+    )
+    if reading and "context_weights" not in reading and network.rank <= 1:
+        message += "\nOr, if some of its inputs are cues, give theirs apart as --context-weights."
+    return message
 
 
 def compare_routes(

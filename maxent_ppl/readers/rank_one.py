@@ -11,6 +11,10 @@ _COARSE_ROUNDING = 1e-2  # bfloat16, or a table with three digits
 _SHOWN = 5  # singular values in a message
 
 
+class NotRankOneError(InputError):
+    """The matrix makes an `RNN`, but no `RankOneRNN`."""
+
+
 def factorize(matrix: Floats, name: str) -> tuple[Floats, Floats]:
     """Vectors m and n with ``matrix = outer(m, n)``.
 
@@ -31,10 +35,9 @@ def factorize(matrix: Floats, name: str) -> tuple[Floats, Floats]:
     outside = np.sqrt(max(1 - n @ n / np.vdot(J, J), 0))
     if outside > _COARSE_ROUNDING:
         spectrum = ", ".join(f"{value:.3g}" for value in scale * _leading_singular_values(J))
-        raise InputError(
-            f"{name} is not of rank one: its largest singular values are {spectrum}. Only "
-            "rank-one recurrent networks can be read. If it is a rank-one part plus a random one, "
-            "save that part's vectors and give them as --m and --n."
+        raise NotRankOneError(
+            f"{name} is not of rank one: its largest singular values are {spectrum}. So it has no "
+            "m to be read out along. Give --output-weights, and use explain."
         )
     if outside > _ROUNDING:
         warn(f"{name} is of rank one only to {outside:.2g} of its norm; the rest was left out.")

@@ -1,17 +1,22 @@
 """From a file's arrays and the role of each to a network."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError
+from ..layer import Layer
 from ..network import Network
+from ..recurrent.any_rank import RNN
 from ..recurrent.rnn import RankOneRNN
 from ..support import checks
+from ..support.activations import GAIN_ACTIVATIONS
 from ..support.checks import Floats
-from .rank_one import factorize
-from .selection import Part, select
+from .rank_one import NotRankOneError
+from .weights import Weights, option
+
+Read: TypeAlias = Network | RankOneRNN | RNN | Layer
 
 ROLES = (
     "output_weights",
@@ -22,7 +27,11 @@ ROLES = (
     "n",
     "recurrent",
     "biases",
+    "output_biases",
+    "initial_state",
 )
+DYNAMICS = ("form", "readout", "step_size", "noise")
+_GENERAL_ONLY = {"output_biases", "initial_state", *DYNAMICS}  # an RNN or a Layer has these
 
 
 class Conventions(NamedTuple):
@@ -32,54 +41,67 @@ class Conventions(NamedTuple):
     cue_amplitude: float = 1.0
     divided_by_n: bool = True
     neuron_axis: int | None = None
+    form: str | None = None
+    readout: str | None = None
+    step_size: float | None = None
+    noise: float | None = None
+
+    def changed(self) -> dict[str, Any]:
+        """Those that differ from their defaults."""
+        return {k: v for k, v in self._asdict().items() if v != self._field_defaults[k]}
 
 
-def option(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def is_recurrent(roles: Mapping[str, str]) -> bool:
+def is_recurrent(roles: Mapping[str, Any]) -> bool:
     return not roles.keys().isdisjoint({"m", "n", "recurrent"})
+
+
+def may_have_contexts(roles: Mapping[str, str], conventions: Conventions) -> bool:
+    """Whether these options suit a `Network` or a `RankOneRNN`, if the arrays' shapes do."""
+    return "gains" in roles or (
+        "context_weights" in roles
+        and conventions.activation in (None, *GAIN_ACTIVATIONS)
+        and _GENERAL_ONLY.isdisjoint([*roles, *conventions.changed()])
+    )
 
 
 def missing(roles: Mapping[str, str], conventions: Conventions) -> list[str]:
     """The options without which these roles make no network."""
+    needed = ["output_weights", "input_weights"]
     if is_recurrent(roles):
-        needed = ["input_weights", "context_weights"] + ["m", "n"] * ("recurrent" not in roles)
-    else:
-        needed = ["output_weights", "input_weights"]
+        needed = needed[may_have_contexts(roles, conventions) :]  # it can be read out along m
+        needed += ["m", "n"] * ("recurrent" not in roles)
     options = [option(role) for role in needed if role not in roles]
-    if "context_weights" in roles or is_recurrent(roles):
-        return options + ["--activation"] * (conventions.activation is None)
-    return options + ["--gains or --context-weights"] * ("gains" not in roles)
+    if "gains" in roles or conventions.activation is not None:
+        return options
+    nonlinear = "context_weights" in roles or is_recurrent(roles)
+    return [*options, "--activation" if nonlinear else "--gains or --activation"]
 
 
 def require_compatible(roles: Mapping[str, str], conventions: Conventions) -> None:
     """Refuse options that would otherwise be ignored."""
-    given = {*roles}
-    given |= {"activation"} if conventions.activation else set()
-    given |= {"cue_amplitude"} if conventions.cue_amplitude != 1 else set()
+    given = [*roles, *conventions.changed()]
+    linear = {"output_weights", "input_weights", "gains", "divided_by_n", "neuron_axis"}
     clashes = {
-        "recurrent": ("m", "n"),
+        "recurrent": ({"m", "n"}, "m and n are the factors of the recurrent matrix"),
         "gains": (
-            "context_weights",
-            "m",
-            "n",
-            "recurrent",
-            "biases",
-            "activation",
-            "cue_amplitude",
+            set(given) - linear,
+            "gains make a linear feed-forward network; others take --context-weights",
         ),
     }
-    for name, others in clashes.items():
-        if name in given and (other := next((key for key in others if key in given), None)):
-            reason = {
-                "recurrent": "m and n are the factors of the recurrent matrix",
-                "gains": "gains make a linear feed-forward network; others take --context-weights",
-            }[name]
+    for name, (others, reason) in clashes.items():
+        if name in given and (other := next((key for key in given if key in others), None)):
             raise InputError(
                 f"{option(name)} and {option(other)} do not go together: {reason}. Give only one."
             )
+    if missing(roles, conventions):
+        return
+    if "cue_amplitude" in given and "context_weights" not in roles:
+        raise InputError("--cue-amplitude scales --context-weights. Give those too, or omit it.")
+    if not is_recurrent(roles) and (idle := {"initial_state", *DYNAMICS}.intersection(given)):
+        raise InputError(
+            f"{option(min(idle))} applies only to a recurrent network. Give --recurrent, or --m "
+            "and --n; or omit it."
+        )
 
 
 def assemble(
@@ -87,122 +109,78 @@ def assemble(
     roles: Mapping[str, str],
     conventions: Conventions,
     settings: Mapping[str, Any] | None = None,
-) -> Network | RankOneRNN:
+) -> Read:
     """The network, from roles of which none is `missing`."""
-    weights = _Weights(arrays, roles, conventions.neuron_axis)
-    scale = 1 if conventions.divided_by_n else weights.neurons
-    w = scale * weights.vector("output_weights") if "output_weights" in roles else None
-    I = weights.matrix("input_weights")
+    weights = Weights(arrays, roles, conventions.neuron_axis)
     if "gains" in roles:
-        assert w is not None
-        for part in weights.parts["gains"]:
-            checks.unit_interval(part.values, f"Array {part.label!r} (--gains)")
-        return Network(w, I, weights.matrix("gains"), settings=settings)
-    H = conventions.cue_amplitude * weights.matrix("context_weights")
-    if "biases" in roles:
-        H = H + weights.vector("biases")[:, None]
-    activation = conventions.activation
+        return _linear(weights, conventions, settings)
+    vectors = all(map(weights.is_vector, ("output_weights", "m", "n")))
+    if vectors and may_have_contexts(roles, conventions):
+        try:
+            return _with_contexts(weights, conventions, settings)
+        except NotRankOneError:
+            if "output_weights" not in roles:
+                raise
+    if "output_weights" not in roles:
+        raise InputError(
+            "Only a network of rank one can be read out along m. Give --output-weights, and use "
+            "explain."
+        )
+    return _general(weights, conventions, settings)
+
+
+def _sums(weights: Weights, conventions: Conventions) -> int:
+    """The factor that turns the file's sums over neurons into means."""
+    return 1 if conventions.divided_by_n else weights.neurons
+
+
+def _linear(
+    weights: Weights, conventions: Conventions, settings: Mapping[str, Any] | None
+) -> Network:
+    w = _sums(weights, conventions) * weights.vector("output_weights")
+    I = weights.matrix("input_weights")
+    for part in weights.parts["gains"]:
+        checks.unit_interval(part.values, f"Array {part.label!r} (--gains)")
+    return Network(w, I, weights.matrix("gains"), settings=settings)
+
+
+def _with_contexts(
+    weights: Weights, conventions: Conventions, settings: Mapping[str, Any] | None
+) -> Network | RankOneRNN:
+    scale, activation = _sums(weights, conventions), conventions.activation
     assert activation is not None
-    if not is_recurrent(roles):
+    w = scale * weights.vector("output_weights") if "output_weights" in weights.parts else None
+    I = weights.matrix("input_weights")
+    H = conventions.cue_amplitude * weights.matrix("context_weights")
+    if "biases" in weights.parts:
+        H = H + weights.vector("biases")[:, None]
+    if not is_recurrent(weights.parts):
         assert w is not None
         return Network(w, I, context_weights=H, activation=activation, settings=settings)
-    m, n = weights.factors(w) if "recurrent" in roles else map(weights.vector, "mn")
-    return RankOneRNN(
-        m=m,
-        n=scale * n,
-        input_weights=I,
-        context_weights=H,
-        activation=activation,
-        output_weights=w,
-        settings=settings,
-    )
+    m, n = weights.factors(w) if "recurrent" in weights.parts else map(weights.vector, "mn")
+    return RankOneRNN(m, scale * n, I, H, activation, w, settings)
 
 
-class _Weights:
-    """The selected arrays, turned so that neurons run along the first axis."""
-
-    def __init__(
-        self, arrays: Mapping[str, np.ndarray], roles: Mapping[str, str], neuron_axis: int | None
-    ) -> None:
-        self.parts = {role: select(arrays, text, option(role)) for role, text in roles.items()}
-        self.neuron_axis = neuron_axis
-        anchor = next(role for role in ("recurrent", "m", "output_weights") if role in roles)
-        part = self.single(anchor)
-        self.neurons = max(part.values.shape, default=1)
-        self.anchor = f"{part.label!r} ({option(anchor)}), of shape {part.values.shape},"
-        if anchor != "recurrent":
-            self.vector(anchor)
-        elif part.values.shape != (self.neurons, self.neurons):
-            raise self.refusal(anchor, part, "but must be square. Pick the N × N matrix.")
-
-    def refusal(self, role: str, part: Part, problem: str) -> InputError:
-        shape = part.values.shape
-        return InputError(f"Array {part.label!r} ({option(role)}) has shape {shape}, {problem}")
-
-    def mismatch(self, role: str, part: Part) -> InputError:
-        problem = f"but {self.anchor} has {self.neurons} neurons. Check the names and slices."
-        return self.refusal(role, part, problem)
-
-    def single(self, role: str) -> Part:
-        if len(parts := self.parts[role]) > 1:
-            labels = ", ".join(repr(part.label) for part in parts)
-            raise InputError(f"{option(role)} takes one array, but was given {labels}. Pick one.")
-        return parts[0]
-
-    def vector(self, role: str) -> Floats:
-        part = self.single(role)
-        shape = part.values.shape
-        if part.values.size == 0 or sum(length > 1 for length in shape) > 1:
-            first = "[:, 0]" if shape[0] >= shape[-1] else "[0]"
-            note = " Only networks of rank one can be read." if role in ("m", "n") else ""
-            advice = f"but must hold one number a neuron. Pick a slice, such as {first}.{note}"
-            raise self.refusal(role, part, advice)
-        if role == "biases" and part.values.size == 1:
-            return np.full(self.neurons, part.values.item())
-        if part.values.size != self.neurons:
-            raise self.mismatch(role, part)
-        return part.values.ravel()
-
-    def matrix(self, role: str) -> Floats:
-        return np.hstack([self.columns(role, part) for part in self.parts[role]])
-
-    def columns(self, role: str, part: Part) -> Floats:
-        values = part.values.squeeze() if part.values.ndim > 2 else part.values
-        if values.ndim > 2 or values.size == 0:
-            raise self.refusal(role, part, "but must be a vector or a matrix. Pick a slice.")
-        values = values.reshape(-1, 1) if values.ndim < 2 else values
-        axes = [axis for axis in (0, 1) if values.shape[axis] == self.neurons]
-        if not axes:
-            raise self.mismatch(role, part)
-        if len(axes) == 2 and self.neurons > 1:
-            if self.neuron_axis is None:
-                advice = "Give --neuron-axis 0 if each row is a neuron, or 1 if each column is."
-                raise self.refusal(role, part, f"so either axis could be the neurons. {advice}")
-            axes = [self.neuron_axis]
-        return values.T if axes[0] else values
-
-    def factors(self, readout: Floats | None) -> tuple[Floats, Floats]:
-        """m and n of the recurrent matrix, with m on the side of the readout."""
-        part = self.single("recurrent")
-        m, n = factorize(part.values, f"Array {part.label!r} (--recurrent)")
-        inputs = self.parts["input_weights"] + self.parts["context_weights"]
-        # Where inputs enter as W @ x, the recurrence is J @ r. Beside x @ W, people write both.
-        if self.neuron_axis is None and any(
-            piece.values.ndim == 2 and len(piece.values) != self.neurons for piece in inputs
-        ):
-            advice = (
-                "which leaves its direction open. Give --neuron-axis 0 if row i holds the weights "
-                "onto neuron i (J @ r, or r @ J.T), or 1 if column i does (r @ J)."
-            )
-            raise self.refusal("recurrent", part, advice)
-        if self.neuron_axis == 1:
-            m, n = n, m
-        size = np.sqrt(np.mean(m**2))
-        if readout is None:
-            warn(
-                f"{part.label!r} fixes m only up to its sign, so a readout along m may be "
-                "inverted. Give --output-weights."
-            )
-        elif readout @ m < 0:
-            size = -size
-        return m / size, n * size
+def _general(
+    weights: Weights, conventions: Conventions, settings: Mapping[str, Any] | None
+) -> RNN | Layer:
+    """Here, cues are inputs like any other, which follow the stimuli."""
+    scale, activation = _sums(weights, conventions), conventions.activation
+    assert activation is not None
+    w, W = scale * weights.matrix("output_weights"), weights.matrix("input_weights")
+    if "context_weights" in weights.parts:
+        W = np.hstack([W, conventions.cue_amplitude * weights.matrix("context_weights")])
+    b, output_biases = weights.optional("biases"), weights.output_biases(w.shape[1])
+    if not is_recurrent(weights.parts):
+        x = W if b is None else np.column_stack([W, b])
+        return Layer(x, w, activation, settings, biased=b is not None, output_biases=output_biases)
+    J: Floats | None = None
+    m = n = None
+    if "recurrent" in weights.parts:
+        J = scale / weights.neurons * weights.single("recurrent").values
+        J = J.T if conventions.neuron_axis == 1 else J
+    else:
+        m, n = weights.matrix("m"), scale * weights.matrix("n")
+    dynamics = {name: value for name, value in conventions.changed().items() if name in DYNAMICS}
+    h0 = weights.optional("initial_state")
+    return RNN(J, W, w, b, output_biases, h0, activation, **dynamics, m=m, n=n, settings=settings)

@@ -1,10 +1,30 @@
-"""Files that this package wrote, among those of other programs."""
+"""Files that this package wrote, among those of other programs and arrays in memory."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import InputError
-from .arrays import container_of
+from .arrays import Arrays, container_of, existing, is_in_memory, read_arrays
+
+
+class Source(NamedTuple):
+    """What a reader was given: `label` is for messages, and `name` for a result's settings."""
+
+    label: str
+    name: str
+    arrays: Arrays
+    saved: Any = None
+
+
+def open_source(path: Any, kinds: tuple[type, ...], wanted: str, header_line: int | None) -> Source:
+    """The result that `save` wrote there, as in `load_saved`, or else the arrays."""
+    if is_in_memory(path):
+        name = type(path).__name__
+        return Source(f"this {name}", name, read_arrays(path, header_line=header_line))
+    file = existing(path)
+    saved = load_saved(file, kinds, wanted)
+    arrays = read_arrays(file, header_line=header_line) if saved is None else {}
+    return Source(str(file), file.absolute().name, arrays, saved)
 
 
 def load_saved(path: Path, kinds: tuple[type, ...], wanted: str) -> Any:

@@ -1,4 +1,7 @@
-"""The small language that picks arrays: ``wi[0:2]``, ``I1,I2``, ``D1..D8``, ``wo*so``, ``b+c``."""
+"""The small language that picks arrays.
+
+For example ``wi[0:2]``, ``I1,I2``, ``D1..D8``, ``si*wi``, ``4*w``, ``b+c`` and ``J.T``.
+"""
 
 import difflib
 import re
@@ -14,7 +17,7 @@ from .text import number
 
 _LISTED = 60  # arrays in one message
 _COPIES = 3  # in float64, on the way to a network
-_END = r"\s*(?:[\[,*+]|$)"  # what may follow a name
+_END = r"(?:\.T)?\s*(?:[\[,*+]|$)"  # what may follow a name
 _NUMBER = re.compile(rf"-?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?={_END})")
 _RANGE = re.compile(r"([^\[\],*+]*?)(\d{1,6})\.\.\1(\d{1,6})\s*(?=,|$)")
 _INDEX = re.compile(r"[+-]?\d{1,18}")
@@ -27,8 +30,12 @@ class Part(NamedTuple):
     values: Floats
 
 
-def select(arrays: Mapping[str, np.ndarray], selection: str, option: str) -> list[Part]:
+def select(
+    arrays: Mapping[str, np.ndarray], selection: str, option: str, *, gaps: bool = False
+) -> list[Part]:
     """The finite arrays that `selection` picks; `option` is its name in messages.
+
+    With `gaps`, they may hold NaN.
 
     >>> select({"W": np.eye(2), "s": np.array(3)}, "w[:, 0] * s", "--m")
     [Part(label='w[:, 0] * s', values=array([3., 0.]))]
@@ -38,7 +45,7 @@ def select(arrays: Mapping[str, np.ndarray], selection: str, option: str) -> lis
             f"{option} must be a string that names an array in the file, such as 'wi[0:2]', not "
             f"{type(selection).__name__}."
         )
-    return _Parser(arrays, selection, option).parts()
+    return _Parser(arrays, selection, option, gaps).parts()
 
 
 def names_like(arrays: Mapping[str, np.ndarray], name: str) -> list[str]:
@@ -62,9 +69,11 @@ def listing(arrays: Mapping[str, np.ndarray]) -> str:
 class _Parser:
     """Recursive descent. Names are matched against the file's own, so they may hold anything."""
 
-    def __init__(self, arrays: Mapping[str, np.ndarray], selection: str, option: str) -> None:
+    def __init__(
+        self, arrays: Mapping[str, np.ndarray], selection: str, option: str, gaps: bool
+    ) -> None:
         self.arrays, self.selection, self.option = arrays, selection, option
-        self.rest = selection.strip()
+        self.rest, self.gaps = selection.strip(), gaps
 
     def fail(self, problem: str) -> NoReturn:
         raise InputError(f"{self.option} {self.selection!r}: {problem}")
@@ -111,29 +120,42 @@ class _Parser:
     def product(self) -> Floats:
         values = self.factor()
         while self.accept("*"):
-            factor = self.factor()
-            if 1 not in (values.size, factor.size):
-                self.fail(
-                    f"* multiplies by one number, but the shapes are {values.shape} and "
-                    f"{factor.shape}. Scale each piece by its own, as in W[0]*s[0],W[1]*s[1]."
-                )
-            values = values * factor.item() if factor.size == 1 else values.item() * factor
+            values = self.times(*sorted([values, self.factor()], key=lambda a: (a.size, a.ndim)))
         return np.asarray(values)
+
+    def times(self, small: Floats, large: Floats) -> Floats:
+        """By a number, entry by entry, or by a vector along the one axis that has its length."""
+        if small.size == 1:
+            return large * small.item()
+        if small.size == large.size and small.squeeze().shape == large.squeeze().shape:
+            return large * small.reshape(large.shape)
+        axes = [axis for axis, length in enumerate(large.shape) if length == small.size]
+        if len(axes) > 1 and small.ndim == large.ndim:  # a row or a column says which
+            axes = [axis for axis in axes if small.shape[axis] > 1]
+        if len(axes) != 1 or small.squeeze().ndim != 1:
+            self.fail(
+                "* multiplies by one number, by an array of the same shape, or by a vector that "
+                f"fits just one axis, but the shapes are {large.shape} and {small.shape}. Scale "
+                "each piece by its own, as in W[0]*s[0],W[1]*s[1]."
+            )
+        return large * small.reshape([-1 if axis in axes else 1 for axis in range(large.ndim)])
 
     def factor(self) -> Floats:
         start, name = self.rest, self.next_name()
         if not name and (literal := _NUMBER.match(self.rest)):
             self.advance(literal.end())
             return np.array(float(literal[0]))
-        name = name or re.split(r"[\[,*+]", self.rest)[0].strip()
+        name = name or re.split(r"[\[,*+]", self.rest)[0].strip().removesuffix(".T")
         values = self.lookup(name)
         self.advance(len(name))
+        values = values.T if self.accept(".T") else values
         while self.accept("["):
             inside, closed, _ = self.rest.partition("]")
             if not closed:
                 self.fail("a [ is not closed. Write it like W[:, 0:2].")
             values = np.asarray(values[self.index(inside, name, values.shape)])
             self.advance(len(inside) + 1)
+            values = values.T if self.accept(".T") else values
         return self.finite(values, start[: len(start) - len(self.rest)].strip())
 
     def next_name(self) -> str:
@@ -194,4 +216,7 @@ class _Parser:
                     )
         name = f"Array {label!r} ({self.option})"
         limits.require_memory(_COPIES * 8 * values.size, name, "Pick a smaller array or slice.")
+        if self.gaps and values.dtype.kind == "f":
+            unscored = np.isnan(values)
+            return np.where(unscored, np.nan, checks.finite(np.where(unscored, 0, values), name))
         return checks.finite(values, name)

@@ -1,187 +1,217 @@
 """The message for a file whose roles are not all known: its arrays, and options that load it."""
 
+import itertools
 import re
-import shlex
 import warnings
-from collections import Counter
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
+from ..layer import Layer
+from ..network import Network
+from ..recurrent.any_rank import RNN
+from ..recurrent.remedies import CONVINCING, Remedy, does_task, find_remedy, shortfall
+from ..recurrent.troubleshoot import as_arguments, as_flags, as_general, options_for
+from ..trials import Trials
+from .architectures import unsupported
 from .arrays import Arrays
-from .roles import ROLES, Conventions, assemble, is_recurrent, missing, option, require_compatible
+from .guesses import Pool, Roles, every_guess, likeliest, with_cues, with_scales
+from .roles import ROLES, Conventions, Read, assemble, is_recurrent, missing, require_compatible
 from .selection import listing, select
+from .weights import option
 
-# Usual names, in lower case and without "weight", "w_" or a checkpoint's prefix.
-_USUAL_NAMES = {
-    "biases": r"b|b_?(rec|in|h)|.*bias.*",
-    "m": r"m",
-    "n": r"n",
-    "recurrent": r"j|w?_?rec(urrent)?|w?_?hh(_l0)?|h2h|w",
-    "output_weights": r"w|w?_?o(ut(put)?)?|read_?out|decoder|fc2?|h2o",
-    "input_weights": r"i|u|w?_?i(n(puts?)?)?|w?_?ih(_l0)?|stim.*|encoder|fc1|i2h",
-    "gains": r"d|g|gains?",
-    "context_weights": r"h|w?_?(c|ctx|cues?|contexts?)",
-}
-_VECTORS = ("biases", "m", "n", "output_weights")
-_NOT_WEIGHTS = re.compile(r"index|idx|id|neuron|unit|unnamed: 0|h0|(.*\.)?optim.*", re.IGNORECASE)
+_MOST_GUESSES = 12  # that are tried on trials
+_LIBRARY_CELL = re.compile(r"weight_hh|recurrent_kernel|simple_rnn")
+_GENERAL = (
+    "A feed-forward network takes --output-weights, --input-weights, and --activation or --gains. "
+    "A recurrent one takes --recurrent, or --m and --n, as well. For compare, give the cues' "
+    "weights apart, as --context-weights. Each names an array, a slice such as 'W[:, 0:2]', or "
+    "several columns such as I1,I2."
+)
 _UNSAID = {
-    "--activation": "relu, erf or tanh",
+    "--activation": "relu, erf, tanh, softplus, sigmoid or rectified-tanh",
     "--cue-amplitude": "the size of the context cue in training (1 if not given)",
     "--biases": "an array that is added to each neuron's input (none if not given)",
     "--not-divided-by-n": "if sums over neurons are not divided by N (--divided-by-n if not given)",
 }
+_UNSAID_DYNAMICS = {
+    "--form": "current, or rate if the activation acts on the summed input (current if not given)",
+    "--readout": "rates or state (rates if not given)",
+    "--step-size": "the time step over the time constant (0.2 if not given)",
+    "--noise": "the standard deviation of a neuron's noise at each step (0 if not given)",
+}
+
+
+class _Offer(NamedTuple):
+    """Roles and conventions, and the network that they give or why they give none."""
+
+    roles: Roles
+    conventions: Conventions
+    network: Read | None
+    problem: str = ""
+
+    @property
+    def options(self) -> dict[str, Any]:
+        roles = {role: self.roles[role] for role in ROLES if role in self.roles}
+        return roles | self.conventions.changed()
 
 
 def ask_for_roles(
-    path: Path, arrays: Arrays, roles: Mapping[str, str], conventions: Conventions
+    source: str,
+    arrays: Arrays,
+    roles: Mapping[str, str],
+    conventions: Conventions,
+    trials: Trials | None = None,
 ) -> InputError:
     for role, selection in roles.items():
         select(arrays, selection, option(role))  # a mistake in what was given comes first
-    guess = _guess(arrays, roles)
-    linear = "gains" in guess
-    unsaid = [f"  {name:<18}  {meaning}" for name, meaning in _UNSAID.items()]
+    if reason := unsupported(arrays):
+        return InputError(
+            f"Cannot read a network from {source}. {reason} It holds:\n{listing(arrays)}"
+        )
+    pool = Pool(arrays, roles)
+    guess = likeliest(pool)
+    unsaid = dict([*_UNSAID.items()][-1:]) if "gains" in guess else dict(_UNSAID)
+    if is_recurrent(guess) or (trials is not None and trials.inputs.ndim == 3):
+        unsaid |= _UNSAID_DYNAMICS
+    if trials is None or trials.targets is None:
+        suggestion = _from_names(pool, guess, conventions)
+    else:
+        suggestion = _from_trials(pool, guess, conventions, trials)
+    needed = ", ".join(missing(roles, conventions))
     lines = [
-        f"To read a network from {path}, give {', '.join(missing(roles, conventions))}. It holds:",
+        f"To read a network from {source}, give {needed}. It holds:",
         listing(arrays),
-        _suggestion(arrays, guess, conventions),
+        suggestion,
         "The file also leaves this unsaid:",
-        *(unsaid[-1:] if linear else unsaid),
+        *(f"  {name:<18}  {meaning}" for name, meaning in unsaid.items()),
         "In Python, the same options are arguments of read_network, such as input_weights='...'.",
     ]
     return InputError("\n".join(lines))
 
 
-def _suggestion(arrays: Arrays, roles: dict[str, str], conventions: Conventions) -> str:
+def _from_names(pool: Pool, roles: Roles, conventions: Conventions) -> str:
     """Options that have been tried on the file, or else the general form."""
-    general = (
-        "A feed-forward network takes --output-weights, --input-weights, and --gains or "
-        "--context-weights. A recurrent one takes --m and --n (or --recurrent), --input-weights "
-        "and --context-weights. Each names an array, a slice such as 'W[:, 0:2]', or several "
-        "columns such as I1,I2."
+    use_trials = (
+        "Given its trials (--trials, or trials=), only options that do the task are offered."
     )
-    if "gains" not in roles and conventions.activation is None:
-        conventions = conventions._replace(activation="tanh" if is_recurrent(roles) else "relu")
-    if missing(roles, conventions):
-        return general
-    problem = _problem(arrays, roles, conventions)
-    if "--neuron-axis" in problem:
-        conventions = conventions._replace(neuron_axis=0)
-        problem = _problem(arrays, roles, conventions)
-    if problem:
-        return f"{general}\nThe likeliest roles do not load: {problem}"
-    words = [f"{option(role)} {shlex.quote(roles[role])}" for role in ROLES if role in roles]
-    for name, value in conventions._asdict().items():
-        if value != Conventions._field_defaults[name]:
-            words.append("--not-divided-by-n" if value is False else f"{option(name)} {value}")
+    if squares := pool.squares(roles):
+        return f"{_GENERAL}\nNo guess explains the N × N array {squares[0]!r}. {use_trials}"
+    offer = _offer(pool, roles, conventions)
+    if split := with_cues(pool, with_scales(pool, roles)):
+        contextual = _offer(pool, split, conventions)
+        if contextual.network is not None and not isinstance(contextual.network, RNN | Layer):
+            offer = contextual
+    if offer.network is None:
+        problem = f"The likeliest roles do not load: {offer.problem}\n" * bool(offer.problem)
+        return f"{_GENERAL}\n{problem}{use_trials}"
+    lines = [
+        "These options load it. They are a guess from names, shapes and sizes, so check each "
+        f"against the code that trained the network:\n  {as_flags(offer.options)}"
+    ]
+    if unused := pool.unused(offer.roles):
+        lines.append(f"They leave out {', '.join(unused[:8])}{', …' * (len(unused) > 8)}.")
+    if isinstance(offer.network, RNN | Layer):
+        lines.append("Such a network is for explain, not compare.")
+    return "\n".join([*lines, use_trials])
+
+
+def _from_trials(pool: Pool, guess: Roles, conventions: Conventions, trials: Trials) -> str:
+    """Options under which the network does its task, or else none."""
+    offers = list(itertools.islice(_suitable(pool, guess, conventions, trials), _MOST_GUESSES))
+    keys = {"divided_by_n": "sums", "neuron_axis": "transposed"}
+    fixed = frozenset(keys.get(name, name) for name in conventions.changed())
+    best: tuple[float, _Offer, Remedy] | None = None
+    for number, offer in enumerate(offers):
+        assert offer.network is not None
+        if (general := as_general(offer.network, trials)) is not None:
+            remedy = find_remedy(general, trials, fixed=fixed, effort=1 / (number + 1))
+        else:
+            remedy = Remedy({}, offer.network.score(trials))
+        if remedy and does_task(remedy.score, trials):
+            found = (shortfall(remedy.score, trials), offer, remedy)
+            best = min(best or found, found, key=lambda one: one[0])
+            if best[0] <= CONVINCING:
+                break
+    if best is None:
+        why = (
+            "does its task"
+            if offers
+            else f"takes trials with inputs of shape {trials.inputs.shape}"
+        )
+        return f"{_GENERAL}\nNo options were found under which the network {why}."
+    _, offer, remedy = best
+    options = offer.options | options_for(remedy.changes, offer.options)
+    defaults = Conventions._field_defaults
+    options = {name: value for name, value in options.items() if value != defaults.get(name)}
     return (
-        "These options load it. They are a guess from names and shapes, so check each against "
-        f"the code that trained the network:\n  {' '.join(words)}"
+        f"These options load it, and its {trials.measure.replace('_', ' ')} on the trials is then "
+        f"{remedy.score:.2f}. Others may work too, so check each against the code that trained the "
+        f"network:\n  {as_flags(options)}\nIn read_network: {as_arguments(options)}"
     )
 
 
-def _problem(arrays: Arrays, roles: Mapping[str, str], conventions: Conventions) -> str:
+def _suitable(
+    pool: Pool, guess: Roles, conventions: Conventions, trials: Trials
+) -> Iterator[_Offer]:
+    """The guesses that load, and that take these trials."""
+    assert trials.targets is not None
+    sizes = trials.inputs.shape[-1], trials.targets.shape[-1]
+    guesses = itertools.chain([guess], every_guess(pool, *sizes, trials.inputs.ndim == 3))
+    seen, one = [], trials[:1]
+    for roles in itertools.islice(guesses, 20 * _MOST_GUESSES):
+        if roles not in seen:
+            seen.append(roles)
+            offer = _offer(pool, roles, conventions)
+            try:
+                if offer.network and offer.network.run(one).shape[-1] == sizes[1]:
+                    yield offer
+            except InputError:
+                continue
+
+
+def _offer(pool: Pool, roles: Roles, conventions: Conventions) -> _Offer:
+    """These roles, under the likeliest conventions of those that were left open."""
+    roles = with_scales(pool, roles)
+    likely: dict[str, Any] = {}
+    if "gains" not in roles:
+        likely["activation"] = "tanh" if is_recurrent(roles) else "relu"
+    if cell := _LIBRARY_CELL.search(roles.get("recurrent", "")):
+        likely |= {"form": "rate", "step_size": 1.0, "divided_by_n": False}
+        likely |= {} if cell[0] == "weight_hh" else {"neuron_axis": 1}
+    conventions = Conventions(**likely | conventions.changed())
+    offer = _loaded(pool.arrays, roles, conventions)
+    if "--neuron-axis" in offer.problem:
+        offer = _loaded(pool.arrays, roles, conventions._replace(neuron_axis=0))
+    if offer.network and conventions.divided_by_n and _looks_undivided(offer.network):
+        offer = _loaded(pool.arrays, roles, offer.conventions._replace(divided_by_n=False))
+    return offer
+
+
+def _loaded(arrays: Arrays, roles: Roles, conventions: Conventions) -> _Offer:
+    if missing(roles, conventions):
+        return _Offer(roles, conventions, None)
     try:
         with warnings.catch_warnings(action="ignore"):
             require_compatible(roles, conventions)
-            assemble(arrays, roles, conventions)
+            network = assemble(arrays, roles, conventions, roles | conventions._asdict())
     except InputError as error:
-        return str(error)
-    return ""
+        return _Offer(roles, conventions, None, str(error))
+    return _Offer(roles, conventions, network)
 
 
-def _guess(arrays: Arrays, given: Mapping[str, str]) -> dict[str, str]:
-    roles = dict(given)
-    pool = _candidates(arrays)
-    for selection in given.values():
-        for name in list(pool):
-            if name.split(",")[0].lower() in re.split(r"\s*[\[,*+]\s*", selection.lower()):
-                del pool[name]
-
-    def take(role: str, names: list[str]) -> None:
-        rivals = {"gains": "context_weights", "context_weights": "gains", "recurrent": "m"}
-        if role in ("biases", "m", "n", "recurrent") and "gains" in roles:
-            return
-        fitting = [name for name in names if _fits(role, pool[name])]
-        if fitting and role not in roles and rivals.get(role) not in roles:
-            chosen = fitting if role == "biases" else fitting[:1]
-            roles[role] = "+".join(chosen)
-            for name in chosen:
-                del pool[name]
-
-    for role, usual in _USUAL_NAMES.items():
-        take(role, [name for name in pool if re.fullmatch(usual, _stem(name))])
-    if not roles and len(pool) == 1:
-        return _split_table(*pool.popitem(), arrays)
-    if not is_recurrent(roles):
-        take("output_weights", list(pool))
-        take("gains", list(pool))
-    for role in ("input_weights", "context_weights"):
-        take(role, [name for name in pool if pool[name].shape[1] > 1])
-    if "gains" in roles and "biases" not in given:
-        roles.pop("biases", None)
-    if roles.get("input_weights") in arrays and roles.keys().isdisjoint(
-        {"gains", "context_weights"}
-    ):
-        name = roles["input_weights"]  # stimuli, then cues, often share one matrix
-        if (width := min(arrays[name].shape)) > 1 and arrays[name].ndim == 2:
-            roles["input_weights"] = _columns(name, arrays, f"0:{width // 2}")
-            roles["context_weights"] = _columns(name, arrays, f"{width // 2}:{width}")
-    scale = roles.get("output_weights", "").removesuffix("wo") + "so"
-    if "output_weights" not in given and scale in arrays and arrays[scale].size == 1:
-        roles["output_weights"] = f"{scale.removesuffix('so')}wo*{scale}"
-    return roles
-
-
-def _candidates(arrays: Arrays) -> Arrays:
-    """Selections that have the likeliest number of neurons, each as (neurons, columns)."""
-    weights = {
-        name: array
-        for name, array in arrays.items()
-        if array.dtype.kind in "biuf" and array.ndim in (1, 2) and array.size > 1
-        if not _NOT_WEIGHTS.fullmatch(name)
-    }
-    lengths = Counter(max(array.shape) for array in weights.values())
-    neurons = max(lengths, key=lambda length: (lengths[length], length), default=0)
-    families: dict[str, dict[str, np.ndarray]] = {}
-    for name, array in weights.items():
-        if neurons in array.shape:
-            stem = name.rstrip("0123456789").lower() + "#" if array.ndim == 1 else name
-            columns = array if len(array) == neurons else array.T
-            families.setdefault(stem, {})[name] = columns.reshape(neurons, -1)
-    pool = {}
-    for family in families.values():
-        names = sorted(family, key=lambda name: (len(name), name))  # I2 before I10
-        pool[",".join(names)] = np.hstack([family[name] for name in names])
-    return pool
-
-
-def _stem(selection: str) -> str:
-    name, several, _ = selection.lower().partition(",")
-    name = name.rstrip("0123456789") if several else name
-    return re.sub(r"[._ ]?weights?", "", name).rpartition(".")[2].strip("_ ")
-
-
-def _fits(role: str, columns: np.ndarray) -> bool:
-    neurons, width = columns.shape
-    if role == "gains":
-        return bool(columns.min() >= 0 and columns.max() <= 1)
-    return width == 1 if role in _VECTORS else width == neurons or role != "recurrent"
-
-
-def _columns(name: str, arrays: Arrays, index: str) -> str:
-    rows, columns = arrays[name].shape
-    return f"{name}[:, {index}]" if rows >= columns else f"{name}[{index}]"
-
-
-def _split_table(name: str, columns: np.ndarray, arrays: Arrays) -> dict[str, str]:
-    """One matrix, taken as w, then I, then as many columns of D or H."""
-    width = columns.shape[1]
-    if width < 3 or name not in arrays:
-        return {}
-    middle = 1 + width // 2
-    last = "gains" if _fits("gains", columns[:, middle:]) else "context_weights"
-    indices = {"output_weights": "0", "input_weights": f"1:{middle}", last: f"{middle}:{width}"}
-    return {role: _columns(name, arrays, index) for role, index in indices.items()}
+def _looks_undivided(network: Read) -> bool:
+    """Whether dividing by N leaves weights too small to do anything."""
+    N = network.neurons
+    if isinstance(network, Layer | Network):
+        readout = network.outgoing if isinstance(network, Layer) else network.output_weights
+        return bool(np.sqrt(np.mean(readout**2)) < min(N**-0.25, 0.3))
+    if network.m is None or network.n is None:
+        assert isinstance(network, RNN)
+        size = np.linalg.norm(network.recurrent)
+    else:
+        m, n = network.m.reshape(N, -1), network.n.reshape(N, -1)
+        size = np.sqrt(np.sum((m.T @ m) * (n.T @ n))) / N
+    return bool(size < min(3 / np.sqrt(N), 1 / 3))

@@ -17,7 +17,7 @@ from .any_rank import RNN
 # A shortfall is 0 for a perfect score and 1 at chance. With two answers, 0.4 is an accuracy of
 # 0.8, which lies above the 0.75 of a network that ignores its context.
 _PASSING = {"accuracy": 0.4, "relative_error": 0.25}
-_CONVINCING = 0.1  # ends the search
+CONVINCING = 0.1  # ends the search
 _BETTER = 0.05  # what one more change must gain
 _SCREENED, _CONFIRMED, _FINALISTS = 32, 400, 3  # trials, trials, and variants of each size
 _BUDGET = 6e8  # updates of one neuron, which take some seconds
@@ -80,7 +80,7 @@ def find_remedy(
                 score = changed(network, changes).score(many, seed)
                 if does_task(score, trials) and shortfall(score, trials) < least - margin:
                     best, least, margin = Remedy(changes, score), shortfall(score, trials), 0.02
-        if least <= _CONVINCING:
+        if least <= CONVINCING:
             break
     return best
 

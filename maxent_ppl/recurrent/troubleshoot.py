@@ -47,7 +47,7 @@ def troubleshoot(network: AnyNetwork, trials: Trials, seed: seeds.Seed = 0) -> s
     else:
         symptom = f"its {measure} is {score:.2f}, where a constant output has {trials.chance:.2f}"
     lines = [f"The network as loaded does not perform the task: {symptom}."]
-    general = _general(network, trials)
+    general = as_general(network, trials)
     if general is not None and (remedy := find_remedy(general, trials, seed)) and remedy.changes:
         options = options_for(remedy.changes, network.settings)
         lines += [
@@ -60,7 +60,7 @@ def troubleshoot(network: AnyNetwork, trials: Trials, seed: seeds.Seed = 0) -> s
     return "\n".join([*lines, f"Likely causes: {causes}."])
 
 
-def _general(network: AnyNetwork, trials: Trials) -> RNN | Layer | None:
+def as_general(network: AnyNetwork, trials: Trials) -> RNN | Layer | None:
     """The same network as a type that takes every option, if there is one."""
     if isinstance(network, RNN | Layer):
         return network

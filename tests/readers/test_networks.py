@@ -164,8 +164,8 @@ def test_suggested_options_load_a_table(tmp_path):
 
 
 def test_options_that_would_fail_are_not_suggested(read):
-    with pytest.raises(mp.InputError, match="do not load.*'wrec'.*not of rank one") as error:
-        read({"wi": np.hstack([I, H]), "wrec": np.eye(N), "wo": w})
+    with pytest.raises(mp.InputError, match="do not load.*'b'.*7 neurons") as error:
+        read({"wi": np.hstack([I, H]), "wrec": np.eye(N), "wo": w, "b": [1, 2]}, biases="b")
     for expected in ("wi    (7, 4)", "--activation", "--cue-amplitude", "--not-divided-by-n"):
         assert expected in str(error.value)
 

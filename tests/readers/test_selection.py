@@ -32,6 +32,10 @@ quick = settings(max_examples=200, deadline=None, derandomize=True, database=Non
         ("I1 + model.0.bias * 1e+1", [-9 * W[0]]),
         ("w [mV], raw,I1", [W[2], W[0]]),
         ("AB", [-W]),
+        ("I2*W", [W * W[1]]),
+        ("W*W[:, 1]", [W * W[:, [1]]]),
+        ("W[:, 1:]*W[0:1, 1:], W*AB", [W[:, 1:] * W[0, 1:], -W * W]),
+        ("W.T[1], 4*W[:2].T", [W[:, 1], 4 * W[:2].T]),
     ],
 )
 def test_selections(selection, expected):
@@ -51,7 +55,10 @@ def test_selections(selection, expected):
         ("W[0", "not closed"),
         ("W[0.5]", "not an index"),
         ("W[0] I1", "not understood"),
-        ("W*I1", "multiplies by one number"),
+        ("W*I1[1:3]", "multiplies by one number"),
+        ("W[:, 1:]*I1[1:]", "fits just one axis"),
+        ("W*W.T", "same shape"),
+        ("V.T", "no array named 'V'"),
         ("W+I1", "differ"),
         ("I1,", "name is missing"),
         ("I1..I3", "no array named 'I3'"),

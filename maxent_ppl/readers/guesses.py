@@ -1,0 +1,252 @@
+"""Likely roles for a file's arrays, from their names and shapes."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from .arrays import Arrays
+
+Roles = dict[str, str]
+
+# Usual names, in lower case and without "weight" or a checkpoint's prefix.
+_USUAL_NAMES = {
+    "biases": r"b_?(r|rec|i|in|h|hid|o|out|y|\d)?|.*bias.*",
+    "initial_state": r"a?[hxr]_?(0|init)|init(ial)?_?(state|hidden)",
+    "m": r"m",
+    "n": r"n",
+    "recurrent": r"j|w?_?rec(urrent)?(_layer|_kernel)?|w?_?hh(_l0)?|.*h2a?h|w_?r?",
+    "output_weights": r"w|w?_?o(ut(put)?)?(_layer)?|read_?out|decoder|fc2?|.*h2[oy]",
+    "input_weights": r"u|w?_?i(h(_l0)?|n(puts?)?)?(_layer)?|w_h|stim.*|encoder|fc1|.*[ix]2a?h",
+    "gains": r"d|g|gains?",
+    "context_weights": r"h|w?_?(c|ctx|cues?|contexts?)",
+}
+_NOT_WEIGHTS = re.compile(
+    r"index|idx|id|neuron|unit|unnamed: 0|(.*\.)?(optim|history).*|.*mask.*", re.IGNORECASE
+)
+_MOST_CUES = 20  # that are supposed to share a matrix with as many stimuli
+
+
+class Pool:
+    """The arrays that could be weights, each as (neurons, columns), under its selection.
+
+    Numbered vectors, such as I1 and I2, count as one matrix. Arrays of zeros are left out.
+    """
+
+    def __init__(self, arrays: Arrays, given: Mapping[str, str]) -> None:
+        self.arrays, self.given = arrays, dict(given)
+        self.weights = {
+            name: array
+            for name, array in arrays.items()
+            if array.dtype.kind in "biuf" and array.ndim <= 2 and array.any()
+            if not _NOT_WEIGHTS.fullmatch(name) and np.isfinite(array).all()
+        }
+        self.neurons = _likeliest_size([array.shape for array in self.weights.values()])
+        families: dict[str, Arrays] = {}
+        for name, array in self.weights.items():
+            if self.neurons in array.shape and not self.uses(self.given, name):
+                joins = array.ndim == 1 and not _is(name, "initial_state")
+                stem = name.rstrip("0123456789").lower() + "#" if joins else name
+                columns = array if len(array) == self.neurons else array.T
+                families.setdefault(stem, {})[name] = columns.reshape(self.neurons, -1)
+        self.columns = {}
+        for family in families.values():
+            names = sorted(family, key=lambda name: (len(name), name))  # I2 before I10
+            self.columns[",".join(names)] = np.hstack([family[name] for name in names])
+
+    @staticmethod
+    def uses(roles: Mapping[str, str], name: str) -> bool:
+        """Whether any of these selections mentions the array."""
+        whole = rf"(^|[,*+])\s*{re.escape(name)}\s*(\.T\b|\.\.|[\[,*+]|$)"
+        return any(re.search(whole, text, re.IGNORECASE) for text in roles.values())
+
+    def width(self, selection: str) -> int:
+        return self.columns[selection].shape[1]
+
+    def unused(self, roles: Mapping[str, str]) -> list[str]:
+        return [name for name in self.columns if not self.uses(roles, name.split(",")[0])]
+
+    def squares(self, roles: Mapping[str, str]) -> list[str]:
+        """The N × N arrays that have no role."""
+        return [name for name in self.unused(roles) if self.width(name) == self.neurons > 1]
+
+    def fitting(self, role: str, roles: Mapping[str, str]) -> list[str]:
+        """The unused arrays that have a shape for this role, those with its usual names first."""
+        if role == "recurrent":
+            names = self.squares(roles)
+        else:
+            names = [name for name in self.unused(roles) if self.width(name) < self.neurons]
+        if role in ("biases", "initial_state"):
+            names = [name for name in names if self.width(name) == 1]
+        if role == "gains":
+            names = [a for a in names if 0 <= self.columns[a].min() <= self.columns[a].max() <= 1]
+        return sorted(names, key=lambda name: not _is(name, role))
+
+    def named(self, role: str, roles: Mapping[str, str]) -> list[str]:
+        return [name for name in self.fitting(role, roles) if _is(name, role)]
+
+
+def likeliest(pool: Pool) -> Roles:
+    """One guess: roles by name, and then by shape where that leaves no doubt."""
+    roles = dict(pool.given)
+    if "gains" not in roles:
+        roles = _with_named_extras(pool, next(_recurrences(pool, roles, by_shape=False), roles))
+    recurrent = not roles.keys().isdisjoint({"m", "n", "recurrent"})
+    for role in ("output_weights", "input_weights", "gains", "context_weights"):
+        rival = {"gains": "context_weights", "context_weights": "gains"}.get(role)
+        if role not in roles and rival not in roles and not (recurrent and role == "gains"):
+            roles |= _first(role, pool.named(role, roles))
+    if not roles and len(pool.columns) == 1:
+        return _split_table(pool)
+    rest = sorted(pool.fitting("input_weights", roles), key=pool.width)
+    if "output_weights" not in roles and rest and len(rest) > ("input_weights" not in roles):
+        narrowest = len(rest) == 1 or pool.width(rest[0]) < pool.width(rest[1])
+        if narrowest and (len(rest) <= 2 or not recurrent):
+            roles["output_weights"] = rest[0]
+    if not recurrent and roles.keys().isdisjoint({"gains", "context_weights", "biases"}):
+        roles |= _first("gains", pool.fitting("gains", roles))
+    rest = pool.fitting("input_weights", roles)
+    if "input_weights" not in roles and rest:
+        if len(rest) == 1 or all(_stem(name).startswith("i") for name in rest):
+            roles["input_weights"] = ",".join(rest)
+        elif len(rest) == 2 and not recurrent and "gains" not in roles:
+            roles |= dict(zip(("input_weights", "context_weights"), rest, strict=True))
+    if "gains" in roles:
+        return {r: text for r, text in roles.items() if r != "biases" or r in pool.given}
+    return _with_output_biases(pool, roles)
+
+
+def every_guess(pool: Pool, inputs: int, outputs: int, recurrent: bool) -> Iterator[Roles]:
+    """Roles that suit trials of this size, the likelier ones first."""
+    given = pool.given
+    for core in _recurrences(pool, given, by_shape=True) if recurrent else [given]:
+        extras = _with_named_extras(pool, core)
+        for roles in _choices(pool, extras, "output_weights", outputs):
+            for complete in _choices(pool, roles, "input_weights", inputs):
+                complete = _with_output_biases(pool, complete)
+                yield complete
+                if "biases" not in complete:
+                    yield from ({**complete, "biases": b} for b in pool.fitting("biases", complete))
+
+
+def with_scales(pool: Pool, roles: Roles) -> Roles:
+    """Weights such as ``wi`` and ``wo`` often have separate scales, ``si`` and ``so``."""
+    scaled = dict(roles)
+    for role in {"input_weights", "output_weights"} & roles.keys() - pool.given.keys():
+        scale = re.sub(r"(?<![^.])w([io])$", r"s\1", roles[role])
+        if scale != roles[role] and (pool.weights.get(scale, np.ones(1)) != 1).any():
+            scaled[role] = f"{roles[role]}*{scale}"
+    return scaled
+
+
+def with_cues(pool: Pool, roles: Roles) -> Roles | None:
+    """Stimuli, then as many cues, often share one matrix."""
+    name = roles.get("input_weights", "")
+    if name not in pool.arrays or not roles.keys().isdisjoint({"gains", "context_weights"}):
+        return None
+    half, odd = divmod(min(pool.arrays[name].shape, default=1), 2)
+    if odd or pool.arrays[name].ndim != 2 or half > _MOST_CUES:
+        return None
+    halves = (_columns(name, pool, f"{start}:{start + half}") for start in (0, half))
+    return roles | dict(zip(("input_weights", "context_weights"), halves, strict=True))
+
+
+def _recurrences(pool: Pool, roles: Roles, *, by_shape: bool) -> Iterator[Roles]:
+    """These roles, with each matrix or pair of factors that could be the recurrence."""
+    if "recurrent" in roles or {"m", "n"} <= roles.keys():
+        yield roles
+        return
+    free = pool.fitting("m", roles)
+    ms, ns = ([roles[role]] if role in roles else free for role in "mn")
+    pairs = [
+        {"m": m, "n": n}
+        for m, n in itertools.product(ms, ns)
+        if m != n and (m not in free or n not in free or pool.width(m) == pool.width(n))
+    ]
+
+    def is_named(pair: Roles) -> bool:
+        names = [role if role in roles else _stem(pair[role]) for role in "mn"]
+        return names in (["m", "n"], ["u", "v"])
+
+    yield from (roles | pair for pair in pairs if is_named(pair))
+    squares = pool.fitting("recurrent", roles) if roles.keys().isdisjoint("mn") else []
+    if by_shape or len(squares) == 1 or len(pool.named("recurrent", roles)) == 1:
+        yield from (roles | {"recurrent": name} for name in squares)
+    if by_shape and not squares:
+        others = [pair for pair in pairs if not is_named(pair)]
+        yield from (roles | pair for pair in sorted(others, key=_named_otherwise))
+
+
+def _named_otherwise(pair: Roles) -> int:
+    return sum(_is(name, role) for name in pair.values() for role in _USUAL_NAMES)
+
+
+def _choices(pool: Pool, roles: Roles, role: str, width: int) -> list[Roles]:
+    """Each array of this width in this role; else all the others side by side."""
+    if role in roles:
+        return [roles]
+    free = pool.fitting(role, roles)
+    names = [name for name in free if pool.width(name) == width]
+    if not names and sum(map(pool.width, free)) == width:
+        names = [",".join(free)]
+    return [roles | {role: name} for name in names]
+
+
+def _with_named_extras(pool: Pool, roles: Roles) -> Roles:
+    recurrent = not roles.keys().isdisjoint({"m", "n", "recurrent"})
+    found = {
+        "biases": "+".join(pool.named("biases", roles)),
+        "initial_state": "".join(pool.named("initial_state", roles)[: int(recurrent)]),
+    }
+    return {role: text for role, text in found.items() if text} | roles
+
+
+def _with_output_biases(pool: Pool, roles: Roles) -> Roles:
+    readout = roles.get("output_weights")
+    outputs = pool.width(readout) if readout in pool.columns else 1
+    names = [name for name, array in pool.weights.items() if array.size == outputs]
+    return _first("output_biases", [name for name in names if _is(name, "biases")]) | roles
+
+
+def _likeliest_size(shapes: list[tuple[int, ...]]) -> int:
+    """The length that most arrays have. Of a matrix's two, the longer counts for more."""
+    votes: Counter[int] = Counter()
+    for shape in shapes:
+        votes.update([*set(shape), max(shape, default=1)])
+    return max(votes.keys() - {1}, key=lambda length: (votes[length], length), default=0)
+
+
+def _first(role: str, names: list[str]) -> Roles:
+    return {role: names[0]} if names else {}
+
+
+def _is(selection: str, role: str) -> bool:
+    return bool(re.fullmatch(_USUAL_NAMES[role], _stem(selection)))
+
+
+def _stem(selection: str) -> str:
+    name, several, _ = selection.lower().partition(",")
+    name = name.rstrip("0123456789") if several else name
+    return re.sub(r"[._ ]?weights?", "", name).rpartition(".")[2].strip("_ ")
+
+
+def _columns(name: str, pool: Pool, index: str) -> str:
+    return f"{name}[:, {index}]" if len(pool.arrays[name]) == pool.neurons else f"{name}[{index}]"
+
+
+def _split_table(pool: Pool) -> Roles:
+    """One matrix, taken as w, then I, then as many columns of D or H."""
+    (name, columns), *_ = pool.columns.items()
+    width = columns.shape[1]
+    if not 3 <= width <= 1 + 2 * _MOST_CUES or width == pool.neurons or name not in pool.arrays:
+        return {}
+    middle = 1 + width // 2
+    last = (
+        "gains"
+        if 0 <= columns[:, middle:].min() <= columns[:, middle:].max() <= 1
+        else "context_weights"
+    )
+    indices = {"output_weights": "0", "input_weights": f"1:{middle}", last: f"{middle}:{width}"}
+    return {role: _columns(name, pool, index) for role, index in indices.items()}
