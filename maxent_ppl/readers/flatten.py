@@ -188,7 +188,10 @@ def _as_array(value: Any) -> np.ndarray | Unreadable | None:
     # NumPy would walk through anything that has a length, such as a model's data set.
     if not (isinstance(value, _PLAIN) or hasattr(type(value), "__array__")):
         return None
-    array = np.asarray(value)
+    try:
+        array = np.asarray(value)
+    except TypeError:  # such as a JAX random key
+        return None
     if array.dtype.kind == "V" and "float" in array.dtype.name:  # such as JAX's bfloat16
         return array.astype(np.float32)
     return None if array.dtype.kind == "O" else array

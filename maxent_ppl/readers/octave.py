@@ -35,7 +35,7 @@ def is_octave(head: bytes) -> bool:
 def is_one_matrix(path: Path) -> bool:
     """Whether the file is no more than a table of numbers with notes above it."""
     first, *others = _blocks(path)
-    return not others and first.kind == "matrix" and "# ndims:" not in first.body
+    return not others and first.kind == "matrix" and "ndims:" not in first.body
 
 
 def read_octave(path: Path) -> dict[str, Any]:

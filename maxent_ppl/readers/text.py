@@ -105,9 +105,10 @@ def read_json(path: Path) -> Any:
         contents = json.loads(_AROUND_JSON.sub("", text.content), object_pairs_hook=entries)
     except json.JSONDecodeError as error:
         # In Shift JIS, Big5 and GBK, the second byte of a character can be a backslash.
-        if text.guessed and re.search(r"[^\0-\x7f]\\", text.content):
+        if text.guessed:
             raise InputError(
-                f"{path} is in a legacy encoding, but JSON must be in Unicode. Save it as UTF-8."
+                f"{path} is in a legacy encoding, but JSON must be in Unicode. Save it as UTF-8. "
+                f"Read as Windows-1252, it is not valid ({error})."
             ) from None
         raise InputError(f"{path} is truncated or not valid JSON ({error}). Repair it.") from None
     warn_of_guessed_names(text, names, path)

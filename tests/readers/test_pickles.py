@@ -98,6 +98,9 @@ def test_jax_arrays(read):
 
     found = read({"w": jax.device_put(W), "b": jax.device_put(W.astype(ml_dtypes.bfloat16))})
     assert as_lists(found) == {"w": W.tolist(), "b": W.tolist()}
+    with pytest.warns(mp.MaxEntWarning, match="Left out.*'key'"):
+        found = mp.read_arrays({"w": jax.device_put(W), "key": jax.random.key(0)})
+    assert as_lists(found) == {"w": W.tolist()}
 
 
 @every_protocol
@@ -112,7 +115,7 @@ def test_objects_whose_classes_are_gone(read, lab, protocol, monkeypatch):
         pair=lab.Pair(W, W[0]),
         args=argparse.Namespace(lr=0.25),
         losses=collections.deque([3, 1], 5),
-        by_key=collections.defaultdict(list, {(1, "a"): 4, np.int64(7): 5, slotted: 6}),
+        by_key=collections.defaultdict(list, {((1,), "a"): 4, np.int64(7): 5, slotted: 6}),
         without_data=[len, {1}, slice(3), datetime.date(2020, 1, 1), np.random.default_rng(0)],
     )
     data = pickle.dumps(net, protocol)
@@ -120,7 +123,7 @@ def test_objects_whose_classes_are_gone(read, lab, protocol, monkeypatch):
     assert as_lists(read(data)) == {
         **dict.fromkeys(["layers.0", "layers.1.w", "pair.0"], W.tolist()),
         **{"pair.1": W[0].tolist(), "child.gain": 2, "settings.tau": 0.5, "args.lr": 0.25},
-        **{"losses": [3, 1], "by_key.(1, 'a')": 4, "by_key.7": 5, "by_key.#2": 6},
+        **{"losses": [3, 1], "by_key.((1,), 'a')": 4, "by_key.7": 5, "by_key.#2": 6},
     }
 
 
@@ -157,6 +160,8 @@ def test_what_cannot_be_read_is_named(read):
         read(table)
     with pytest.raises(mp.InputError, match="both named '1'"):
         read({1: W, "1": W})
+    with pytest.raises(mp.InputError, match="joblib's format"):
+        read(b"\x80\2cjoblib.numpy_pickle\nNumpyArrayWrapper\n)\x81}b" + W.tobytes() + b".")
     with pytest.raises(mp.InputError, match="data kept elsewhere"):
         read(pickle.dumps(W, 5, buffer_callback=[].append))
 

@@ -25,7 +25,7 @@ _UNREADABLE = {
     "torch.nn.parameter.Uninitialized": "a tensor without plain values",
 }
 _WITHOUT_DATA = ("torch.device", "torch._C.", "numpy.random.", "dill.", "cloudpickle.")
-_MAX_KEY_PARTS = 16
+_MAX_KEY_PARTS = 32
 
 
 def _encode(budget: Budget, text: Any, encoding: Any) -> bytes:
@@ -139,9 +139,12 @@ class Interpreter:
             return key
         if isinstance(key, Call) and isinstance(self.value(key), np.generic | bytes):
             key = self.value(key)
-        parts = key if isinstance(key, tuple) else (key,)
-        if len(parts) > _MAX_KEY_PARTS or not all(_prints_briefly(part) for part in parts):
-            return f"#{position}"
+        parts = [key]
+        for part in parts:  # which grows, as the tuples in it are opened
+            if isinstance(part, tuple) and len(parts) + len(part) <= _MAX_KEY_PARTS:
+                parts.extend(part)
+            elif not _prints_briefly(part):
+                return f"#{position}"
         return str(key)
 
     def _object(self, call: Call, args: list[Any]) -> Any:

@@ -91,9 +91,13 @@ def _read_python_2_string(stream: io.BytesIO) -> str:
 
 
 # pickletools decodes every argument, but takes these three for ASCII.
-_READERS = {"GLOBAL": _read_global, "INST": _read_global, "STRING": _read_python_2_string}
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "GLOBAL": _read_global,
+    "INST": _read_global,
+    "STRING": _read_python_2_string,
+}
 _INSTRUCTIONS: dict[bytes, tuple[str, Callable[[Any], Any] | None]] = {
-    op.code.encode("latin-1"): (op.name, _READERS.get(op.name, op.arg and op.arg.reader))
+    op.code.encode("latin-1"): (op.name, _READERS.get(op.name, op.arg.reader) if op.arg else None)
     for op in pickletools.opcodes
 }
 _CONSTANTS = {"NONE": None, "NEWTRUE": True, "NEWFALSE": False, "EMPTY_TUPLE": ()}
