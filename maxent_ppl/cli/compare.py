@@ -10,6 +10,8 @@ from . import options as o
 from . import roles
 from .output import shows_progress
 
+_ForExplain = Annotated[str | None, Option(hidden=True)]  # taken only to say where it belongs
+
 
 def compare(
     files: Annotated[
@@ -54,6 +56,13 @@ def compare(
     divided_by_n: roles.DividedByN = None,
     neuron_axis: roles.NeuronAxis = None,
     header_line: roles.HeaderLine = None,
+    trials: _ForExplain = None,
+    output_biases: _ForExplain = None,
+    initial_state: _ForExplain = None,
+    form: _ForExplain = None,
+    readout: _ForExplain = None,
+    step_size: _ForExplain = None,
+    noise: _ForExplain = None,
 ) -> None:
     """Compare networks with maximum entropy.
 
@@ -62,8 +71,13 @@ def compare(
     For a higher rank, other dynamics or another task, use explain.
     """
     from ..comparison.null import GAINS
+    from ..comparison.subjects import USE_EXPLAIN
     from .studies import compare_files, compare_routes
 
+    if any((trials, output_biases, initial_state, form, readout, step_size, noise)):
+        raise InputError(
+            f"compare has its own trials and dynamics, and takes no options for them. {USE_EXPLAIN}"
+        )
     reading = roles.reading(locals() | {"activation": None, "gains": None})
     if files and gains is not None and gains not in GAINS:
         reading["gains"] = gains

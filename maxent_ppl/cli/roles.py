@@ -12,11 +12,9 @@ from typing import Annotated, Any
 
 from typer import Option
 
-_PANEL = "Reading FILE"
-
 
 def _option(meaning: str, *flags: str, metavar: str | None = None) -> Any:
-    return Option(*flags, metavar=metavar, help=meaning, rich_help_panel=_PANEL)
+    return Option(*flags, metavar=metavar, help=meaning)
 
 
 def _role(meaning: str) -> Any:

@@ -35,7 +35,7 @@ def complaint(network: AnyNetwork, task: Task | DecisionTask, seed: int) -> str 
             symptom = "its activity overflows"
         elif value <= 1 - _POOR_ACCURACY:
             causes = "output weights of the opposite sign"
-        causes += "; trials with another timing or noise"
+        causes += "; trials with another timing or noise, which explain can take"
     else:
         assert isinstance(network, Network)
         assert trials.targets is not None

@@ -72,6 +72,12 @@ class Pool:
         """The N × N arrays that have no role."""
         return [name for name in self.unused(roles) if self.width(name) == self.neurons > 1]
 
+    def factors(self, roles: Mapping[str, str]) -> tuple[str, ...]:
+        """Two arrays without a role that could make a recurrent matrix of low rank, if any do."""
+        narrow = [name for name in self.unused(roles) if 2 * self.width(name) < self.neurons]
+        pairs = itertools.combinations(narrow, 2)
+        return next((pair for pair in pairs if len({*map(self.width, pair)}) == 1), ())
+
     def fitting(self, role: str, roles: Mapping[str, str]) -> list[str]:
         """The unused arrays that have a shape for this role, those with its usual names first."""
         if role == "recurrent":
@@ -82,10 +88,17 @@ class Pool:
             names = [name for name in names if self.width(name) == 1]
         if role == "gains":
             names = [a for a in names if 0 <= self.columns[a].min() <= self.columns[a].max() <= 1]
-        return sorted(names, key=lambda name: not _is(name, role))
+        return sorted(names, key=lambda name: not self.is_named(name, role))
 
     def named(self, role: str, roles: Mapping[str, str]) -> list[str]:
-        return [name for name in self.fitting(role, roles) if _is(name, role)]
+        return [name for name in self.fitting(role, roles) if self.is_named(name, role)]
+
+    def is_named(self, name: str, role: str) -> bool:
+        """Where a PyTorch layer's name says nothing, its shape (outputs, inputs) does."""
+        if name.endswith(".weight") and not any(_is(name, usual) for usual in _USUAL_NAMES):
+            into_neurons = len(self.arrays[name]) == self.neurons
+            return role == ("input_weights" if into_neurons else "output_weights")
+        return _is(name, role)
 
 
 def likeliest(pool: Pool) -> Roles:

@@ -67,14 +67,15 @@ def ask_for_roles(
 ) -> InputError:
     for role, selection in roles.items():
         select(arrays, selection, option(role))  # a mistake in what was given comes first
-    if reason := unsupported(arrays):
+    recurrent = is_recurrent(roles) or (trials is not None and trials.inputs.ndim == 3)
+    if reason := unsupported(arrays, recurrent=recurrent):
         return InputError(
             f"Cannot read a network from {source}. {reason} It holds:\n{listing(arrays)}"
         )
     pool = Pool(arrays, roles)
     guess = likeliest(pool)
     unsaid = dict([*_UNSAID.items()][-1:]) if "gains" in guess else dict(_UNSAID)
-    if is_recurrent(guess) or (trials is not None and trials.inputs.ndim == 3):
+    if recurrent or is_recurrent(guess):
         unsaid |= _UNSAID_DYNAMICS
     if trials is None or trials.targets is None:
         suggestion = _from_names(pool, guess, conventions)
@@ -99,6 +100,8 @@ def _from_names(pool: Pool, roles: Roles, conventions: Conventions) -> str:
     )
     if squares := pool.squares(roles):
         return f"{_GENERAL}\nNo guess explains the N × N array {squares[0]!r}. {use_trials}"
+    if not is_recurrent(roles) and (factors := pool.factors(roles)):
+        return f"{_GENERAL}\n{' and '.join(factors)} may be m and n, in either order. {use_trials}"
     offer = _offer(pool, roles, conventions)
     if split := with_cues(pool, with_scales(pool, roles)):
         contextual = _offer(pool, split, conventions)
@@ -178,6 +181,8 @@ def _offer(pool: Pool, roles: Roles, conventions: Conventions) -> _Offer:
     likely: dict[str, Any] = {}
     if "gains" not in roles:
         likely["activation"] = "tanh" if is_recurrent(roles) else "relu"
+    if "output_biases" in roles:  # a library's layer, which never divides
+        likely["divided_by_n"] = False
     if cell := _LIBRARY_CELL.search(roles.get("recurrent", "")):
         likely |= {"form": "rate", "step_size": 1.0, "divided_by_n": False}
         likely |= {} if cell[0] == "weight_hh" else {"neuron_axis": 1}

@@ -1,7 +1,6 @@
 """A cheap search among the conventions that files leave unsaid, for those that do the task."""
 
 import itertools
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from .any_rank import RNN
 _PASSING = {"accuracy": 0.4, "relative_error": 0.25}
 CONVINCING = 0.1  # ends the search
 _BETTER = 0.05  # what one more change must gain
+_CLOSE, _EXACT = 0.1, 1e-3  # relative squared errors
 _SCREENED, _CONFIRMED, _FINALISTS = 32, 400, 3  # trials, trials, and variants of each size
 _BUDGET = 6e8  # updates of one neuron, which take some seconds
 _STEP_SIZES = (0.1, 0.2, 1.0)
@@ -61,28 +61,48 @@ def find_remedy(
     """The fewest changes, perhaps none, that do the task well. Keys in `fixed` are left alone."""
     order = seeds.generator(seed, "screening").permutation(len(trials))
     few, many = trials[order[:_SCREENED]], trials[np.sort(order[:_CONFIRMED])]
-    many = many if len(many) < len(trials) else trials
     affordable = max(int(effort * _BUDGET / _cost(network, few)), 8)
     variants = sorted(_variants(network, fixed), key=len)[:affordable]
-    best: Remedy | None = None
-    least, waiting = math.inf, []
-    sign = -1 if trials.measure == "accuracy" else 1
+    screened: list[_Result] = []
+    best: _Result | None = None
     for size in range(len(variants[-1]) + 2):
         for changes in (changes for changes in variants if len(changes) == size):
             outputs = changed(network, changes).run(few, seed)
             for scale, scaled in _rescaled(network, outputs, "output" in fixed):
-                score, error = few.score(scaled), few.relative_error(scaled)
-                waiting.append((sign * score, error, changes | scale))
-        ranked = sorted((one for one in waiting if len(one[2]) == size), key=lambda one: one[:2])
-        margin = _BETTER
-        for screened, _, changes in ranked[:_FINALISTS]:
-            if does_task(sign * screened, trials):
-                score = changed(network, changes).score(many, seed)
-                if does_task(score, trials) and shortfall(score, trials) < least - margin:
-                    best, least, margin = Remedy(changes, score), shortfall(score, trials), 0.02
-        if least <= CONVINCING:
+                screened.append(_result(changes | scale, few, scaled, trials))
+        passing = [r for r in screened if len(r.changes) == size and does_task(r.score, trials)]
+        confirmed = [
+            _result(changes, many, changed(network, changes).run(many, seed), trials)
+            for *_, changes in sorted(passing, key=lambda r: r[:2])[:_FINALISTS]
+        ]
+        for result in confirmed:
+            if does_task(result.score, trials) and (best is None or result.beats(best)):
+                best = result
+        # The right answers can come from the wrong settings, so look one change further.
+        if (
+            best
+            and best.shortfall <= CONVINCING
+            and (best.error < _EXACT or size > len(best.changes))
+        ):
             break
-    return best
+    return best and Remedy(best.changes, best.score)
+
+
+class _Result(NamedTuple):
+    shortfall: float
+    error: float
+    score: float
+    changes: Changes
+
+    def beats(self, other: "_Result") -> bool:
+        """By a clearly better score or, at much the same one, by outputs that meet the targets."""
+        gain = other.shortfall - self.shortfall
+        return gain > _BETTER or (gain > -_BETTER / 2 and self.error < min(_CLOSE, other.error / 2))
+
+
+def _result(changes: Changes, part: Trials, outputs: Floats, whole: Trials) -> _Result:
+    score = part.score(outputs)
+    return _Result(shortfall(score, whole), part.relative_error(outputs), score, changes)
 
 
 def changed(network: RNN | Layer, changes: Changes) -> RNN | Layer:

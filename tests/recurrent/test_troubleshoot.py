@@ -45,8 +45,8 @@ def test_a_layer_with_the_wrong_activation_and_scale():
     x, w, inputs = rng.normal(size=(3, 50, 2))
     trials = mp.Trials(inputs, np.maximum(inputs @ x.T, 0) @ w)
     message = troubleshoot(mp.Layer(x, w, "tanh"), trials)
-    assert "--not-divided-by-n --activation relu" in message
-    assert "divided_by_n=False, activation='relu'" in message
+    assert "--activation relu --not-divided-by-n" in message
+    assert "activation='relu', divided_by_n=False" in message
 
 
 def test_overflow_fails_and_no_remedy_is_invented():

@@ -1,0 +1,159 @@
+"""Reading an RNN or a Layer, and the options that are suggested for one."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from suggested import message, suggested
+
+import maxent_ppl as mp
+
+N = 24
+rng = np.random.default_rng(0)
+m, n, w = rng.normal(size=(3, N, 2))
+W, J = rng.normal(size=(N, 3)), rng.normal(size=(N, N)) / N**0.5
+b, h0 = rng.normal(size=(2, N))
+INPUTS = rng.normal(size=(40, 10, 3))
+ARRAYS = {"J": J, "U": m, "V": n.T, "Win": W.T, "Wout": w.T, "b": b, "c": [1.0, 2.0], "h0": h0}
+ENDS = {"input_weights": "Win", "output_weights": "Wout", "activation": "sigmoid"}
+
+
+def test_every_role_and_convention_of_an_rnn():
+    dynamics = {"form": "rate", "readout": "state", "step_size": 0.5, "noise": 0.1}
+    roles = {"biases": "b", "output_biases": "c", "initial_state": "h0"}
+    rnn = mp.read_network(ARRAYS, recurrent="J", **ENDS, **roles, **dynamics, divided_by_n=False)
+    expected = mp.RNN(J, W, N * w, b, [1, 2], h0, "sigmoid", **dynamics, settings=rnn.settings)
+    assert rnn == expected
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"recurrent": "J"}, J / N),
+        ({"recurrent": "J.T"}, J.T / N),
+        ({"recurrent": "J", "neuron_axis": 1}, J.T / N),
+        ({"m": "U", "n": "V"}, m @ n.T / N),
+        ({"m": "U[:, 0],U[:, 1]", "n": "V", "divided_by_n": False}, m @ n.T),
+    ],
+)
+def test_the_recurrent_matrix(options, expected):
+    assert_allclose(mp.read_network(ARRAYS, **ENDS, **options).recurrent, expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "kind"),
+    [
+        ({}, mp.Network),
+        ({"m": "U[:, 0]", "n": "V[0]"}, mp.RankOneRNN),
+        ({"activation": "softplus"}, mp.Layer),
+        ({"output_weights": "Wout"}, mp.Layer),
+        ({"m": "U[:, 0]", "n": "V[0]", "step_size": 0.1}, mp.RNN),
+        ({"m": "U", "n": "V"}, mp.RNN),
+        ({"recurrent": "J"}, mp.RNN),
+    ],
+)
+def test_cues_become_inputs_where_no_contextual_type_fits(options, kind):
+    roles = {"input_weights": "Win[:2]", "context_weights": "Win[2]", "output_weights": "Wout[0]"}
+    arrays = ARRAYS | {"output_biases": [0.0], "initial_state": 0 * h0}
+    network = mp.read_network(arrays, **roles | {"activation": "tanh"} | options, cue_amplitude=0.5)
+    assert type(network) is kind
+    assert_allclose(network.as_layer().incoming[:, network.rank :], W * [1, 1, 0.5])
+
+
+@pytest.mark.parametrize("inputs", [3, 100])
+def test_a_layer_with_biases(inputs):
+    first, u = rng.normal(size=(inputs, N)), rng.normal(size=(5, inputs))
+    roles = ENDS | {"activation": "relu", "biases": "b", "output_biases": "c"}
+    layer = mp.read_network(ARRAYS | {"Win": first}, **roles, divided_by_n=False)
+    assert_allclose(layer.run(mp.Trials(u)), np.maximum(u @ first + b, 0) @ w + [1, 2])
+
+
+def test_a_data_frame():
+    frame = pd.DataFrame({"x1": b, "x2": h0, "w": w[:, 0]})
+    layer = mp.read_network(frame, input_weights="x1,x2", output_weights="w", activation="erf")
+    assert_allclose(layer.incoming, np.column_stack([b, h0]))
+
+
+@pytest.mark.parametrize(
+    ("options", "problem"),
+    [
+        ({"form": "rate"}, "--form applies only to a recurrent"),
+        ({"cue_amplitude": 2}, "scales --context-weights"),
+        ({"output_biases": "b"}, "2 outputs"),
+        ({"recurrent": "U"}, "must be square"),
+        ({"m": "U", "n": "V[0]"}, "rank=2"),
+        ({"recurrent": "J", "step_size": 10}, "time constant"),
+        ({"recurrent": "J", "readout": "Wout"}, "'rates', 'state'"),
+    ],
+)
+def test_refusals(options, problem):
+    assert problem in message(ARRAYS, **ENDS, **options)
+
+
+def test_a_higher_rank_is_never_cut_down():
+    roles = {"input_weights": "Win", "context_weights": "Win", "activation": "tanh"}
+    for recurrence in ({"m": "U", "n": "V"}, {"recurrent": "J"}):
+        text = message(ARRAYS, **roles, **recurrence)
+        assert "--output-weights, and use explain" in text
+        assert "slice" not in text
+
+
+@pytest.mark.parametrize("nonlinearity", ["tanh", "relu"])
+def test_a_live_pytorch_rnn_is_recognised(nonlinearity):
+    torch = pytest.importorskip("torch")
+    torch.manual_seed(0)
+    cell = torch.nn.RNN(3, N, nonlinearity=nonlinearity, batch_first=True)
+    model = torch.nn.ModuleDict({"rnn": cell, "head": torch.nn.Linear(N, 2)})
+    outputs = model["head"](cell(torch.tensor(INPUTS).float())[0]).detach().numpy()
+    trials = mp.Trials(INPUTS, outputs)
+    for options in (suggested(model, activation=nonlinearity), suggested(model, trials=trials)):
+        assert_allclose(mp.read_network(model, **options).run(trials), outputs, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("shapes", "problem"),
+    [
+        ({"rnn.weight_ih_l0": (3 * N, 3), "rnn.weight_hh_l0": (3 * N, N)}, "a GRU. Gated cells"),
+        ({"weight_ih": (4 * N, 3), "weight_hh": (4 * N, N)}, "an LSTM. Gated cells"),
+        ({"layers.lstm.cell.vars.1": (N, 4 * N)}, "an LSTM"),
+        ({"weight_hh_l0": (N, N), "weight_hh_l1": (N, N)}, "Deeper networks"),
+        ({"weight_hh_l0": (N, N), "weight_hh_l0_reverse": (N, N)}, "directions"),
+        ({"0.weight": (N, 3), "2.weight": (N, N), "4.weight": (1, N)}, "2 hidden layers"),
+        ({"fc1.weight": (N, 3), "fc2.weight": (9, N), "fc3.weight": (1, 9)}, "2 hidden layers"),
+        ({"conv.weight": (N, 1, 3, 3), "fc.weight": (1, N)}, "convolution"),
+        ({"wi": (N, 3), "wo": (N,), "A": (N, N), "B": (N, N)}, "N × N array 'A'"),
+        ({"wi": (N, 3), "wo": (N,), "m": (N,), "n": (N,), "noise": (N, N)}, "array 'noise'"),
+        ({"wi": (N, 4), "wo": (N,), "left": (N, 2), "right": (2, N)}, "may be m and n"),
+    ],
+)
+def test_nothing_is_suggested_for(shapes, problem):
+    text = message({name: rng.normal(size=shape) for name, shape in shapes.items()})
+    assert problem in text
+    assert "These options" not in text
+
+
+def test_numbered_pytorch_layers_are_told_apart_by_orientation():
+    state = {"0.weight": W[:, :1], "0.bias": b, "2.weight": w.T, "2.bias": [1.0, 2.0]}
+    layer = mp.read_network(state, **suggested(state))
+    assert_allclose(layer.run(mp.Trials([[1.0]]))[0], np.maximum(W[:, 0] + b, 0) @ w + [1, 2])
+
+
+def test_zeros_and_recorded_states_get_no_role():
+    nameless = {"arr_0": W, "arr_1": J, "arr_2": w.T[:1], "arr_3": 0 * m, "f": np.ones((99, N))}
+    roles = {"input_weights": "arr_0", "recurrent": "arr_1", "output_weights": "arr_2"}
+    assert suggested(nameless) == roles | {"activation": "tanh", "divided_by_n": False}
+
+
+def test_trials_settle_what_names_cannot():
+    truth = mp.RNN(None, W, w, b, activation="relu", form="rate", m=m, n=n)
+    trials = mp.Trials(INPUTS, truth.run(mp.Trials(INPUTS)))
+    arrays = {"p": n.T, "q": m, "in": W.T, "out": w, "bias": b}
+    found = mp.read_network(arrays, **suggested(arrays, trials=trials))
+    assert found.score(trials) < 1e-10
+
+
+def test_nothing_is_offered_that_fails_the_trials():
+    arrays = {"wrec": J, "wi": W, "wo": b}
+    assert suggested(arrays)
+    assert suggested(arrays, trials=mp.Trials(INPUTS, rng.normal(size=40))) is None
+    assert "takes trials" in message(arrays, trials=mp.Trials(INPUTS[..., :2], np.ones(40)))
