@@ -69,6 +69,9 @@ class _Worker:
     def run(self, job: Job) -> Outcome:
         try:
             request = pickle.dumps(job)
+        except Exception as error:
+            return Outcome(FAILED, f"The job cannot be pickled for a worker ({error}).")
+        try:
             for _ in range(_ATTEMPTS):
                 self._start()
                 try:
@@ -78,7 +81,7 @@ class _Worker:
                     status = self.reap()
                 else:
                     return pickle.loads(reply)
-        except Exception as error:  # it does not pickle, or no process can be started
+        except Exception as error:  # no process can be started, or the reply cannot be read
             return Outcome.failure(error)
         cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
         return Outcome(

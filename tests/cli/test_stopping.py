@@ -54,8 +54,8 @@ main()"""
     [
         pytest.param(IMPORTING, "SIGINT", NUTS, id="importing"),
         pytest.param(COMPILING, "SIGTERM", NUTS, id="compiling", marks=pytest.mark.slow),
-        pytest.param(COLLECTING, "SIGHUP", SOLVE, id="collecting"),
-        pytest.param(WRITING, "SIGTERM", SOLVE, id="writing"),
+        pytest.param(COLLECTING, "SIGINT", SOLVE, id="collecting"),
+        pytest.param(WRITING, "SIGHUP", SOLVE, id="writing"),
     ],
 )
 def test_a_signal_ends_the_command_cleanly(moment, signal, arguments, tmp_path):
