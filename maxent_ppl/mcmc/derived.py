@@ -52,7 +52,7 @@ def replayed_values(sources: Mapping[str, str | None], outputs: str) -> dict[str
     replayed = {}
     for site, source in sources.items():
         for request in _requests(site):
-            if request.substitutes and (source is None or any(_requests(source))):
+            if request.substitutes and source and any(_requests(source)):
                 continue
             if not (request.substitutes and all(any(_requests(name)) for name in outputs)):
                 raise request.refusal(site, "is computed from other sites")

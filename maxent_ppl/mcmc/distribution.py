@@ -15,7 +15,8 @@ from ..solver.arguments import GAIN_KINDS
 from ..solver.solve import solve
 from ..support import checks
 from ..task import Task, require_task
-from .multipliers import Array, Multipliers, unshared
+from .multipliers import Array, Multipliers
+from .precision import unshared
 from .solution_table import SolutionTable, solution_table
 
 _AT_THE_BOUND = 1e-5  # unresolved variances this close to it count as having no solution

@@ -11,9 +11,10 @@ from ..errors import InputError, warn
 from ..maxent import MaxEnt
 from ..support import checks, limits
 from . import derived
-from .multipliers import Array, Multipliers, unshared
+from .multipliers import Array, Multipliers
 from .multipliers import SymmetricG as SymmetricG  # pickled models look for it here
-from .network_gains import NetworkGains
+from .network_gains import OF_NETWORK, NetworkGains
+from .precision import unshared
 
 
 def neuron(
@@ -67,7 +68,7 @@ def _free_gains(
     else:
         prior = dist.Bernoulli(0.5) if multipliers.gain_kind == "binary" else dist.Uniform(0.0, 1.0)
     with _neuron_plate(neurons, -2), numpyro.plate("context", multipliers.contexts, dim=-1):
-        D = _with_shape(numpyro.sample("D", prior), neurons, multipliers.contexts)
+        D = _sample("D", prior, neurons, multipliers.contexts)
     gap = multipliers.gap(D)
     if not neurons:
         numpyro.factor("potential", -0.5 * jnp.log(gap))
@@ -81,7 +82,7 @@ def _fixed_gains(
     row = jnp.arange(len(multipliers.gaps))
     if site := _row_site(multipliers, neurons):
         with _neuron_plate(neurons, -1):
-            row = _with_shape(numpyro.sample(site, dist.DiscreteUniform(0, len(row) - 1)), neurons)
+            row = _sample(site, dist.DiscreteUniform(0, len(row) - 1), neurons)
     D = jnp.asarray(multipliers.fixed_gains)[row] if given is None else given
     with _neuron_plate(neurons, -2), numpyro.plate("context", multipliers.contexts, dim=-1):
         return numpyro.deterministic("D", D), jnp.asarray(multipliers.gaps)[row]
@@ -98,8 +99,9 @@ def _neuron_plate(neurons: int | None, dim: int) -> AbstractContextManager[objec
     return numpyro.plate("neuron", neurons, dim=dim) if neurons else nullcontext()
 
 
-def _with_shape(value: Array, neurons: int | None, *axes: int) -> Array:
-    """A handler may have given one value for all neurons, or have enumerated the site."""
+def _sample(name: str, prior: dist.Distribution, neurons: int | None, *axes: int) -> Array:
+    """In its full shape. A handler may give one value for all neurons, or enumerate the site."""
+    value = numpyro.sample(name, prior, infer={OF_NETWORK: True} if neurons else None)
     shape = (neurons, *axes) if neurons else axes
     if np.ndim(value) > len(shape):
         raise _not_batched()

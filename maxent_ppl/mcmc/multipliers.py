@@ -13,13 +13,9 @@ from ..gains.general import GeneralLaw
 from ..gains.symmetric import Form, SymmetricLaw, totals_of
 from ..gains.totals import uniform_totals
 from ..maxent import MaxEnt
+from .precision import unshared
 
 Array = Any  # a NumPy array or a tracer: arrays stay NumPy's float64 until a sampler uses them
-
-
-def unshared(tree: Any) -> Any:
-    """With copies of its NumPy arrays. JAX would reuse an array's conversion across precisions."""
-    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
 
 
 class SymmetricG(NamedTuple):

@@ -53,7 +53,7 @@ class Path(Protocol):
 class SymmetricPath:
     """Newton's method in the level and tilt of `Curve`, from the nearest solution so far.
 
-    With many contexts the level can turn back as the variance falls, so it cannot be searched alone.
+    The level can turn back as the variance falls, so a search along it alone may miss the root.
     """
 
     def __init__(self, task: Task, gains: str, bound: float) -> None:
@@ -90,7 +90,7 @@ class SymmetricPath:
         raise ConvergenceError("The smallest gap is lost in rounding.")
 
     def _equations(self, x: Floats, variance: float) -> tuple[Point, Floats, Floats]:
-        """The misses of the weight scale and of the ratio of the eigenvalues, and their Jacobian."""
+        """The misses of the weight scale and of the eigenvalues' ratio, and their Jacobian."""
         point = self.curve.evaluate(*x)
         log_variance, first = self.curve.log_weight_scale(point, np.eye(2))
         imbalance, second = 0.0, np.array([0.0, 1.0])

@@ -178,7 +178,7 @@ def _require_reach(task: Task, gains: str) -> None:
     if task.contexts > MAX_CONTEXTS[gains] or task.contexts * task.inputs > MAX_COUPLINGS:
         raise InputError(
             f"MaxEntNeuron takes a target that is not symmetric, or is all zero, up to "
-            f"{MAX_CONTEXTS[gains]} contexts with {gains} gains and {MAX_COUPLINGS} couplings; this "
-            f"one has {task.contexts} contexts × {task.inputs} inputs. For a fixed variance, use "
-            "solve(task, variance) and its log_prob, sample and model."
+            f"{MAX_CONTEXTS[gains]} contexts with {gains} gains and {MAX_COUPLINGS} couplings; "
+            f"this one has {task.contexts} contexts × {task.inputs} inputs. For a fixed variance, "
+            "use solve(task, variance) and its log_prob, sample and model."
         )

@@ -85,3 +85,16 @@ def test_stock_mcmc(gains, variance, kernel):
     D, p, _ = oracles.mixture(maxent)
     Q = diagnosis.table.loc["Q"]
     assert abs(Q["mean"] - p @ maxent.Q(D)) < 4 * Q["mcse"] < (p @ maxent.Q(D) - maxent.Q(D).mean())
+
+
+@pytest.mark.parametrize("first", [False, True])
+@pytest.mark.parametrize("neurons", [None, 2])
+def test_one_model_serves_both_precisions_in_either_order(first, neurons):
+    maxent = mp.solve(MIXING, 4.0)
+    model, D = maxent.model(neurons=neurons), np.array([1, 0, 1])
+    compiled = []  # JAX reuses an array's conversion for as long as these live
+    for x64 in (first, not first):
+        with jax.enable_x64(x64):
+            compiled.append(jax.jit(lambda: numpyro.handlers.substitute(model, {"D": D})()["Q"]))
+            Q = np.asarray(compiled[-1]())
+        np.testing.assert_allclose(Q, maxent.Q(D), rtol=1e-14 if x64 else 1e-6)
