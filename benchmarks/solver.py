@@ -17,11 +17,13 @@ from scipy.stats import qmc
 import maxent_ppl as mp
 from maxent_ppl.gains.vertices import patterns
 from maxent_ppl.maxent import Eigenvalues
+from maxent_ppl.mcmc.solution_table import solution_table
 
-from .measure import race
+from .measure import Work, race
 
 _RATES = (0.3, 0.1, 0.03, 0.01)
 _MAX_STEPS = 20_000
+_VARIANCES = np.geomspace(2.0, 20.0, 1000)
 
 
 @jax.jit
@@ -84,6 +86,21 @@ def _tuned(
     raise RuntimeError("The baseline did not reach the accuracy.")
 
 
+def _many_variances(solved: mp.MaxEnt, baseline: Work) -> Iterator[str]:
+    """All of them against one solve of the baseline, so a ratio of 1 is 1,000 times a solve."""
+    task, drawn = solved.task, solved.sample(1)
+    neuron = np.column_stack([drawn.output_weights, drawn.input_weights, drawn.gains])[0]
+    log_prob = jax.jit(lambda variances: mp.MaxEntNeuron(task, variances).log_prob(neuron))
+
+    def first_use(_: int) -> Any:
+        solution_table.__wrapped__(task, "binary")  # past the cache
+        return log_prob(_VARIANCES)
+
+    name = "MaxEntNeuron at 1,000 variances, binary, K = 16{} (baseline: one solve)"
+    yield race(name.format(""), lambda _: log_prob(_VARIANCES), baseline, 1, calls=15)
+    yield race(name.format(", with the set-up of the task"), first_use, baseline, 1)
+
+
 def rows() -> Iterator[str]:
     def solver(contexts: int, variance: float, gains: str) -> Any:
         return lambda _: mp.solve(mp.input_selection(contexts), variance, gains)
@@ -95,6 +112,7 @@ def rows() -> Iterator[str]:
         yield race(
             f"Solve, binary, K = 16 ({cost})", binary, lambda _: adam(*exact), 1000, calls=15
         )
+        yield from _many_variances(binary(0), lambda _: adam(*exact))
         rough, cost = _tuned(continuous(0), sobol, 1e-4)
         name = f"Solve, continuous, K = 10 ({cost})"
         yield race(name, continuous, lambda _: adam(*rough), 30, calls=15)

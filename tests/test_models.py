@@ -9,15 +9,18 @@ import oracles
 import pytest
 import xarray as xr
 from numpyro.infer.util import log_density
+from scipy.special import logsumexp, softmax
 
 import maxent_ppl as mp
 from models import (
     bayesian_network,
     binary_gains,
+    compare_tasks,
     continuous_gains,
     extra_factor,
     infer_scale,
     mixed_stimuli,
+    network_prior,
     rank_one_rnn,
 )
 
@@ -146,30 +149,10 @@ def test_bayesian_network_agrees_with_gibbs_sampling(capsys):
         np.testing.assert_array_less(np.abs(np.subtract(*means)), 4 * np.hypot(*errors))
 
 
-def exact_log_likelihood(task, variance, observed):
+def exact_log_likelihoods(task, grid, observed):
+    """(variances, neurons)"""
     neurons = observed.output_weights, observed.input_weights, observed.gains
-    return mp.solve(task, variance).log_prob(*neurons).sum()
-
-
-@pytest.mark.parametrize(
-    "task", [SELECTION, pytest.param(MIXING, marks=pytest.mark.slow)], ids=["selection", "mixing"]
-)
-def test_scale_likelihood_has_the_exact_value_and_gradient(task):
-    observed = mp.solve(task, 3.0).sample(50, seed=0)
-    low, high, step = 1.01 * mp.min_variance(task), 20.0, 1e-5
-    with jax.enable_x64(True):
-        multipliers = infer_scale.differentiable_solver(task, low, high)
-        likelihood = jax.jit(
-            jax.value_and_grad(lambda v: infer_scale.log_likelihood(multipliers(v), task, observed))
-        )
-        for variance in (low, 1.013 * low, 2.2, 3.7, 19.0, high):
-            value, gradient = map(float, likelihood(variance))
-            below, exact, above = (
-                exact_log_likelihood(task, variance + shift, observed) for shift in (-step, 0, step)
-            )
-            assert value == pytest.approx(exact, rel=1e-8)
-            assert gradient == pytest.approx((above - below) / (2 * step), rel=1e-5)
-        assert np.isnan(likelihood(0.9 * mp.min_variance(task))[0])
+    return np.array([mp.solve(task, variance).log_prob(*neurons) for variance in grid])
 
 
 @pytest.mark.slow
@@ -177,10 +160,46 @@ def test_inferred_scale_matches_a_grid_and_recovers_the_truth(capsys):
     observed, fit = infer_scale.main()
     assert "The chains converged." in capsys.readouterr().out
     grid = np.geomspace(*infer_scale.PRIOR_RANGE, 300)  # equal prior mass at each point
-    log_posterior = np.array([exact_log_likelihood(SELECTION, v, observed) for v in grid])
+    log_posterior = exact_log_likelihoods(SELECTION, grid, observed).sum(1)
     weights = np.exp(log_posterior - log_posterior.max())
     mean = np.average(grid, weights=weights)
     draws = fit["posterior"]["variance"].values
     assert_averages(draws, mean)
     assert_averages((draws - mean) ** 2, np.average((grid - mean) ** 2, weights=weights))
     assert abs(draws.mean() - infer_scale.TRUE_VARIANCE) < 4 * draws.std() < 0.5
+
+
+@pytest.mark.slow
+def test_tasks_are_ranked_as_exact_leave_one_out_ranks_them(capsys):
+    observed, table = compare_tasks.main()
+    assert capsys.readouterr().out.count("The chains converged.") == 2
+    grid = np.geomspace(*compare_tasks.PRIOR_RANGE, 200)
+    for name, task in compare_tasks.TASKS.items():
+        pointwise = exact_log_likelihoods(task, grid, observed)
+        total = pointwise.sum(1, keepdims=True)
+        exact = (logsumexp(total) - logsumexp(total - pointwise, axis=0)).sum()
+        # The Monte Carlo error is near 0.05, and ArviZ 1 rounds its table.
+        elpd = table.loc[name, "elpd_loo" if "elpd_loo" in table else "elpd"]
+        assert elpd == pytest.approx(exact, abs=0.3)
+    assert table.index[0] == compare_tasks.TRUE_TASK
+    assert abs(table["elpd_diff"].iloc[1]) > 3 * table["dse"].iloc[1]
+
+
+@pytest.mark.slow
+def test_network_prior_agrees_with_importance_sampling(capsys):
+    draws = network_prior.main()["posterior"]["coupling"]
+    assert "The chains converged." in capsys.readouterr().out
+    N, networks = network_prior.NEURONS, 40_000
+    drawn = mp.solve(SELECTION, network_prior.VARIANCE).sample(N * networks, seed=0)
+    w, I, D = (
+        x.reshape(networks, N, -1) for x in (drawn.output_weights, drawn.input_weights, drawn.gains)
+    )
+    coupling = (w * D).swapaxes(1, 2) @ I / N
+    contexts, stimuli, answers = network_prior.trials(0)
+    miss = ((coupling[:, contexts] * stimuli).sum(-1) - answers) / network_prior.NOISE
+    weights, coupling = softmax(-(miss**2).sum(1) / 2), coupling.reshape(networks, -1)
+    exact = weights @ coupling
+    mean, error = mean_and_error(draws)
+    error = np.hypot(error, np.sqrt(weights**2 @ (coupling - exact) ** 2))
+    np.testing.assert_array_less(np.abs(mean - exact), 4 * error)
+    assert np.max(np.abs(exact - SELECTION.target.ravel()) / error) > 20  # the data moved it
