@@ -64,7 +64,7 @@ class MaxEntNeuron(Distribution):
         self.task, self.gains = require_task(task), checks.choice(gains, "gains", GAIN_KINDS)
         solution_table(task, gains)  # refuses a task that is out of reach
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(variance)):
-            self.weight_scale = jnp.asarray(variance)
+            self.weight_scale: Array = jnp.asarray(variance)
         else:
             self.weight_scale = checks.finite(variance, "variance").copy()
         event_shape = (1 + task.inputs + task.contexts,)
@@ -76,6 +76,12 @@ class MaxEntNeuron(Distribution):
         lengths = 1 + self.task.inputs, self.task.contexts
         parts = constraints.cat([constraints.real, gain], -1, lengths)
         return (_PartlyBinary if self.gains == "binary" else constraints.independent)(parts, 1)
+
+    @property
+    def variance(self) -> NoReturn:
+        raise NotImplementedError(
+            "To NumPyro, variance means that of each entry. The argument σ² is weight_scale."
+        )
 
     @property
     def _table(self) -> SolutionTable:

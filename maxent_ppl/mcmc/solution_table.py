@@ -82,9 +82,10 @@ class SolutionTable:
 def _symmetric_parts(contexts: int, G: Array, solution: Solution) -> tuple[SymmetricG, Array]:
     """G, and the gap at each count of ones: a parabola, measured from its two lowest points."""
     (p, q), (log_gap, rise) = G**2, solution.log_gaps
-    anchor = jnp.round(solution.anchor)
+    anchor: Array = jnp.round(solution.anchor)
     n = jnp.arange(contexts + 1) - anchor
-    low, high = jnp.exp(log_gap), jnp.exp(log_gap + rise)
+    low: Array = jnp.exp(log_gap)
+    high = jnp.exp(log_gap + rise)
     gaps = jnp.where(n > 0, high, low) + (n - (n > 0)) * low * jnp.expm1(rise)
     gaps += n * (n - 1) * (p - q) / contexts
     return SymmetricG(Form(contexts, p, q, anchor, low), *G), gaps
