@@ -73,8 +73,8 @@ def mixing_problems(table: pd.DataFrame, chains: int, draws: int) -> Iterator[st
         )
     if (rare := (table["flips"] < _MIN_FLIPS) & ~table["stuck"]).any():
         yield (
-            f"{listing(table.index[rare])}: as few as {table['flips'][rare].min():.0f} flips, where "
-            f"{_MIN_FLIPS} are needed. {_LONGER}"
+            f"{listing(table.index[rare])}: as few as {table['flips'][rare].min():.0f} flips, "
+            f"where {_MIN_FLIPS} are needed. {_LONGER}"
         )
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1)
     if (apart := table["r_hat"] > _r_hat_limit(ess, chains)).any():
@@ -85,8 +85,8 @@ def mixing_problems(table: pd.DataFrame, chains: int, draws: int) -> Iterator[st
         )
     if (few := ess < _MIN_ESS).any():
         yield (
-            f"{listing(table.index[few])}: too few effective draws (as low as {ess.min():.0f}, where "
-            f"{_MIN_ESS} are needed). {_LONGER}"
+            f"{listing(table.index[few])}: too few effective draws (as low as {ess.min():.0f}, "
+            f"where {_MIN_ESS} are needed). {_LONGER}"
         )
 
 

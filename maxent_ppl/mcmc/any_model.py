@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from numpyro import handlers
@@ -72,7 +73,7 @@ def _record(model: Model, sites: Sites, scored: list[str], z: dict[str, Any]) ->
     lp, trace = log_density(seeded, (), {}, values)
     values |= {n: site["value"] for n, site in trace.items() if site["type"] == "deterministic"}
     pointwise = {name: trace[name]["fn"].log_prob(trace[name]["value"]) for name in scored}
-    shaped = {n: jax.numpy.broadcast_to(x, sites.likelihood[n]) for n, x in pointwise.items()}
+    shaped = {n: jnp.broadcast_to(x, sites.likelihood[n]) for n, x in pointwise.items()}
     return values, shaped, lp
 
 
@@ -100,5 +101,5 @@ def _require_same_density(model: Model, sites: Sites, fit: xr.DataTree, double: 
     density = jax.vmap(lambda values: log_density(handlers.seed(model, 0), (), {}, values)[0])
     now = jax.jit(density)({name: draws[name] for name in sites.shapes})
     tolerance = 1e-9 if double else 1e-4
-    if not np.allclose(now, last["sample_stats"]["lp"].values.ravel(), tolerance, tolerance):
+    if not np.allclose(now, np.ravel(last["sample_stats"]["lp"]), tolerance, tolerance):
         raise another_model("the density at its last draws has changed")

@@ -4,18 +4,11 @@ from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any
 
-from numpyro.infer import (
-    HMC,
-    NUTS,
-    DiscreteGibbs,
-    DiscreteHMCGibbs,
-    MixedHMC,
-    init_to_uniform,
-    init_to_value,
-)
+from numpyro.infer import HMC, NUTS, Gibbs, MixedHMC, init_to_uniform, init_to_value
 
 from ..errors import InputError
 from .chains import Recipe, hmc_statistics
+from .network_gibbs import NetworkGibbs
 from .precision import Model
 from .sites import Sites
 from .supports import by_position
@@ -32,8 +25,8 @@ def choose_kernel(kernel: str, discrete: Collection[str]) -> str:
         return "gibbs" if discrete else "nuts"
     if kernel == "nuts" and discrete:
         raise InputError(
-            f"NUTS follows gradients, and the site {next(iter(discrete))!r} is discrete, as binary and "
-            "fixed gains are. Use kernel 'gibbs' or 'auto'."
+            f"NUTS follows gradients, and the site {next(iter(discrete))!r} is discrete, as "
+            "binary and fixed gains are. Use kernel 'gibbs' or 'auto'."
         )
     if kernel != "nuts" and not discrete:
         raise InputError(
@@ -62,16 +55,18 @@ def model_recipe(
             )
         return mixed_hmc(positioned, random_walk=False, **options)
     if not sites.continuous:
-        return Recipe(partial(DiscreteGibbs, positioned))
+        return Recipe(partial(NetworkGibbs, positioned))
     if sites.bounded:
         raise InputError(
             f"Beside discrete sites, the bounds of {sites.bounded[0]!r} must be plain numbers, "
             "not arrays or other sites. Sample it on a fixed interval, and rescale it."
         )
     return Recipe(
-        lambda: DiscreteHMCGibbs(NUTS(positioned, **options)),
+        lambda: Gibbs(
+            [(NetworkGibbs(positioned), list(sites.discrete)), (NUTS(positioned, **options), None)]
+        ),
         # No energy: it jumps with the discrete sites, so BFMI would mean nothing.
-        lambda state: {"diverging": state.hmc_state.diverging},
+        lambda state: {"diverging": state.block_states[-1].diverging},
     )
 
 

@@ -30,12 +30,12 @@ _EDGE = 1e-9  # a continuous gain that is to start at 0 or 1 starts this far ins
 
 def sample_maxent(maxent: MaxEnt, request: Request) -> xr.DataTree:
     kind, seed = maxent.gain_kind, request.schedule.seed
-    kernel = choose_kernel(request.kernel, [] if kind == "continuous" else ["D"])
-    request.schedule.require_memory(2 + maxent.inputs + maxent.contexts)
     if request.earlier is not None:
         if not _same(maxent_of(request.earlier), maxent):
             raise another_model("it follows another distribution")
         seed = int(seeds.generator(seed, "resumed weights", request.earlier_draws).integers(2**63))
+    kernel = choose_kernel(request.kernel, [] if kind == "continuous" else ["D"])
+    request.schedule.require_memory(2 + maxent.inputs + maxent.contexts)
     sampler = _sampler(kernel, kind, request.target_accept)
     chains = request.run(sampler, (Multipliers.of(maxent),), _start(maxent, request))
     sites, D = chains.draws, chains.draws["D"]
@@ -51,8 +51,14 @@ def sample_maxent(maxent: MaxEnt, request: Request) -> xr.DataTree:
 
 
 def _same(recorded: MaxEnt | None, maxent: MaxEnt) -> bool:
-    # Both as they are read back, which recomputes some of their numbers.
-    return recorded == MaxEnt.from_datatree(maxent.to_datatree())
+    """To rounding, since it may have been solved again on another machine."""
+    if recorded is None or recorded.gain_kind != maxent.gain_kind:
+        return False
+    old, new = (jax.tree.leaves(Multipliers.of(each)) for each in (recorded, maxent))
+    return len(old) == len(new) and all(
+        np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-9, 1e-12)
+        for a, b in zip(old, new, strict=True)
+    )
 
 
 def _start(maxent: MaxEnt, request: Request) -> dict[str, Any]:

@@ -36,7 +36,7 @@ def best_precision(model: Model) -> Iterator[bool]:
     double = _runs_in_float64(model)
     if not double:
         _release([weakref.ref(x) for x in _conversions(model, False) if x.itemsize == 8])
-    foreign = double != jax.config.jax_enable_x64
+    foreign = double != (jax.dtypes.canonicalize_dtype(float) == np.float64)
     held = _conversions(model, double)  # while these live, they are the ones that JAX reuses
     try:
         with jax.enable_x64(double):

@@ -77,7 +77,7 @@ def _predictions(fit: xr.DataTree, model: Model, fresh: set[str], seed: int) -> 
 def _fitted_draws(
     fit: xr.DataTree, trace: dict[str, Site], fresh: set[str]
 ) -> dict[str, NDArray[Any]]:
-    """The draws of the model's latent sites. NumPyro would silently take the prior for any other."""
+    """The draws of the model's latent sites. NumPyro would take the prior for one left out."""
     latent = {name: site for name, site in trace.items() if is_latent(site)}
     if unknown := fresh - latent.keys():
         raise InputError(f"from_prior names {min(unknown)!r}. Choose from {list(latent)}.")

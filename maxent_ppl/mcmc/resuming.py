@@ -39,7 +39,7 @@ def unpack(state: State, template: Any) -> list[Any]:
         return value
 
     chains = range(len(next(iter(state.values()))))
-    return [layout.unflatten([restored(path, chain) for path in wanted]) for chain in chains]
+    return [jax.tree.unflatten(layout, [restored(path, i) for path in wanted]) for i in chains]
 
 
 def _is_key(leaf: Any) -> bool:

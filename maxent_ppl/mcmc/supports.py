@@ -17,14 +17,14 @@ Site = dict[str, Any]
 
 
 class Levels(NamedTuple):
-    """The values of a discrete site: ``offset + steps[position]``, for positions below `count`.
+    """The values of a discrete site: ``offset + steps[position]``, for positions below `size`.
 
-    Each entry of the site can have its own `offset` and `count`.
+    Each entry of the site can have its own `offset` and `size`.
     """
 
     steps: NDArray[Any]
     offset: NDArray[Any]
-    count: NDArray[Any]
+    size: NDArray[Any]
 
     @classmethod
     def of(cls, site: Site) -> Self:
@@ -62,14 +62,14 @@ class Levels(NamedTuple):
     def are_positions(self) -> bool:
         n = len(self.steps)
         return bool(
-            np.array_equal(self.steps, range(n)) and not self.offset.any() and self.count.min() == n
+            np.array_equal(self.steps, range(n)) and not self.offset.any() and self.size.min() == n
         )
 
     def contains(self, value: Any) -> bool:
         return bool(np.all(self.value(self.position(value)) == value))
 
     def value(self, position: Any) -> jax.Array:
-        return self.offset + jnp.asarray(self.steps)[jnp.minimum(position, self.count - 1)]
+        return self.offset + jnp.asarray(self.steps)[jnp.minimum(position, self.size - 1)]
 
     def position(self, value: Any) -> jax.Array:
         return jnp.searchsorted(self.steps, value - self.offset, method="compare_all").astype(int)
@@ -114,7 +114,7 @@ class _Position(dist.Distribution):
 
     def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
         log_prob = self.original.log_prob(self.levels.value(value))
-        return jnp.where(value < self.levels.count, log_prob, -jnp.inf)
+        return jnp.where(value < self.levels.size, log_prob, -jnp.inf)
 
     def enumerate_support(self, expand: bool = True) -> jax.Array:
         positions = jnp.arange(len(self.levels.steps)).reshape(-1, *[1] * len(self.batch_shape))

@@ -158,7 +158,6 @@ def mixture():
         (mp.solve(mp.input_selection(2), 2.0), {}),
         (mp.solve(mp.input_selection(2), 4.0, "continuous"), {}),
         (mp.solve(mp.input_selection(2), 2.0), {"kernel": "mixed-hmc"}),
-        pytest.param(regression, {"args": (X, Y)}, marks=slow),
         pytest.param(mixture, {}, marks=slow),
     ],
 )

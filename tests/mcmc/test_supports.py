@@ -140,10 +140,10 @@ def test_init_reaches_a_distant_continuous_site():
     assert run(model, init={"x": 51}, draws=50)["posterior"]["x"].min() > 50
 
 
-@pytest.mark.parametrize("gains", ["binary", "continuous"])
+@pytest.mark.parametrize("gains", ["binary", pytest.param("continuous", marks=slow)])
 def test_init_for_a_maxent(gains):
     maxent = mp.solve(mp.input_selection(2), 4.0, gains)
-    low, high = (run(maxent, init={"D": D}, draws=1, chains=20, warmup=0) for D in (0, 1))
+    low, high = (run(maxent, init={"D": D}, draws=1, chains=100, warmup=0) for D in (0, 1))
     assert not low["posterior"]["D"].equals(high["posterior"]["D"])
 
 
