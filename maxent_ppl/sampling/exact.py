@@ -10,7 +10,7 @@ from ..errors import InputError, warn
 from ..maxent import MaxEnt
 from ..network import Network
 from ..support import checks, limits, seeds
-from ..support.activations import activation_named
+from ..support.activations import GAIN_ACTIVATIONS, activation_named
 from ..support.checks import Floats
 from ..support.threads import one_blas_thread
 from .pinning import pinned_weights
@@ -28,7 +28,7 @@ def sample(
         neurons = len(fixed)
     neurons = checks.count(neurons, "neurons", maximum=limits.MAX_NEURONS)
     seed = seeds.as_int(seed)
-    phi = None if activation is None else activation_named(activation)
+    phi = None if activation is None else activation_named(activation, GAIN_ACTIVATIONS)
     copies = 5 if pinned or phi else 1.1
     size = copies * 8 * neurons * (1 + maxent.inputs + maxent.contexts)
     limits.require_memory(size, f"{neurons:,} neurons", "Draw fewer at a time.")
@@ -39,7 +39,8 @@ def sample(
     w, I, D = _draw(maxent, neurons, seed, fixed if keep else None)
     if phi is None and not pinned:
         return Network._adopting(w, I, D, settings)
-    H = phi.context_weights(D, seeds.generator(seed, "context weights")) if phi else None
+    rng = seeds.generator(seed, "context weights")
+    H = None if activation is None else GAIN_ACTIVATIONS[activation](D, rng)
     if pinned:
         activity = phi.function(H) if phi and H is not None else None
         w, I = pinned_weights(maxent, D, seeds.generator(seed, "pinned"), activity)

@@ -22,11 +22,14 @@ FORMAT_VERSION = 1
 KINDS = {
     "task": "maxent_ppl.task:Task",
     "maxent": "maxent_ppl.maxent:MaxEnt",
+    "non-linear maxent": "maxent_ppl.nonlinear.distribution:NonlinearMaxEnt",
     "network": "maxent_ppl.network:Network",
     "trained network": "maxent_ppl.training.result:TrainedNetwork",
     "rank-one rnn": "maxent_ppl.recurrent.rnn:RankOneRNN",
     "layer": "maxent_ppl.layer:Layer",
     "responses": "maxent_ppl.responses:Responses",
+    "rnn": "maxent_ppl.recurrent.any_rank:RNN",
+    "trials": "maxent_ppl.trials:Trials",
     "diagnosis": "maxent_ppl.diagnostics.diagnosis:Diagnosis",
     "comparison": "maxent_ppl.comparison.result:Comparison",
 }
@@ -55,6 +58,10 @@ def load(path: PathLike) -> Any:
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        from ..readers.containers import outside_cause
+
+        if problem := outside_cause(error):
+            raise InputError(f"{source} {problem}") from None
         raise InputError(
             f"{source} is damaged or was not written by maxent_ppl.save ({error}). "
             "For a network from elsewhere, use read_arrays."
