@@ -10,12 +10,18 @@ from .errors import MaxEntWarning as MaxEntWarning
 from .errors import NoSolutionError as NoSolutionError
 from .layer import Layer as Layer
 from .maxent import MaxEnt as MaxEnt
+from .mcmc.distribution import MaxEntNeuron as MaxEntNeuron
+from .mcmc.predict import predict as predict
 from .mcmc.run import run_mcmc as run_mcmc
 from .network import Network as Network
+from .nonlinear.distribution import NonlinearMaxEnt as NonlinearMaxEnt
+from .nonlinear.solve import solve_nonlinear as solve_nonlinear
 from .paper.figures import figures as figures
 from .readers.arrays import read_arrays as read_arrays
 from .readers.networks import read_network as read_network
 from .readers.targets import read_target as read_target
+from .readers.trials import read_trials as read_trials
+from .recurrent.any_rank import RNN as RNN
 from .recurrent.decision import DecisionTask as DecisionTask
 from .recurrent.rnn import RankOneRNN as RankOneRNN
 from .recurrent.untrained import maxent_rnn as maxent_rnn
@@ -29,10 +35,12 @@ from .solver.solve import min_variance as min_variance
 from .solver.solve import solve as solve
 from .storage.netcdf import load as load
 from .storage.netcdf import save as save
+from .support.arviz_compat import to_arviz as to_arviz
 from .sweeps.sweep import sweep as sweep
 from .task import Task as Task
 from .task import input_selection as input_selection
 from .training.result import TrainedNetwork as TrainedNetwork
 from .training.train import train as train
+from .trials import Trials as Trials
 
 __version__: str

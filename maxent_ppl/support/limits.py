@@ -11,6 +11,9 @@ from .cgroups import room_under_caps
 MAX_CONTEXTS = 1_000_000
 MAX_ENUMERATED_CONTEXTS = 20  # a target without symmetry needs all 2^K gain patterns
 MAX_COUPLINGS = 4096  # contexts × inputs without symmetry; Newton's method costs its cube
+MAX_PROBES = 2**17  # without linearising; for a task, stimuli × contexts
+MAX_INCOMING = 128
+MAX_OUTGOING = 64
 MAX_NEURONS = 1_000_000_000
 MAX_DRAWS = 100_000_000
 MAX_CHAINS = 1024

@@ -1,0 +1,290 @@
+"""The maximum-entropy distribution of one neuron of a non-linear layer."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..layer import Layer
+from ..network import Network
+from ..populations import Indices, PopulationMoments
+from ..responses import Responses
+from ..results import Settings, assign, same_contents
+from ..support import checks
+from ..support.activations import GAIN_ACTIVATIONS, activation_named
+from ..support.checks import Floats
+from ..support.seeds import Seed
+from ..task import Task
+from . import sampling, storage
+from .goals import Goal
+from .solution import Solution
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_RIM_SHARE = 1e-3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NonlinearMaxEnt:
+    """p(x, w) ∝ exp(-Σ β x² - Σ α w² + Σ_r w_r f_r(x)), with f_r(x) = Σ_p λ_pr φ(x·z_p).
+
+    `solve_nonlinear` returns it. For a task, x is the input weights I and then the context weights H.
+
+    Attributes:
+        incoming_variance: E[x_b²], (incoming,).
+        outgoing_variance: E[w_r²], (outgoing,).
+        tolerance: The relative squared error of E[w φ(x·z)] that was allowed.
+        entropy: In nats.
+        information_error: The Monte Carlo standard error of `entropy` and `information`.
+        settings: How the distribution was made.
+    """
+
+    goal: Goal
+    solution: Solution
+    incoming_variance: Floats
+    outgoing_variance: Floats
+    tolerance: float
+    entropy: float
+    information_error: float
+    settings: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        assign(self, settings=Settings(self.settings), entropy=float(self.entropy))
+        checks.read_only(self.incoming_variance)
+        checks.read_only(self.outgoing_variance)
+
+    @property
+    def task(self) -> Task | None:
+        return self.goal.task
+
+    @property
+    def activation(self) -> str:
+        return self.goal.activation
+
+    @cached_property
+    def responses(self) -> Responses:
+        """The probes z and their targets; for a task, the stimuli that were fitted."""
+        if isinstance(self.goal.source, Responses):
+            return self.goal.source
+        problem, goal = self.solution.density.problem, self.goal
+        targets = np.kron(problem.orbits.signs[:, None], problem.targets) * goal.outgoing_scale
+        probes = problem.orbits.expand(problem.probes) / goal.incoming_scale
+        return Responses(probes, targets, self.activation)
+
+    @property
+    def alpha(self) -> Floats:
+        """The multipliers of E[w_r²], (outgoing,)."""
+        return self.solution.density.multipliers.alpha / self.goal.outgoing_scale**2
+
+    @property
+    def beta(self) -> Floats:
+        """The multipliers of E[x_b²], (incoming,)."""
+        density = self.solution.density
+        return density.problem.membership @ density.multipliers.beta / self.goal.incoming_scale**2
+
+    @property
+    def response_multipliers(self) -> Floats:
+        """λ, (probes, outgoing), in the order of `responses`."""
+        density = self.solution.density
+        return density.problem.spread(density.multipliers.lam) / self.goal.outgoing_scale
+
+    @property
+    def log_partition(self) -> float:
+        scales = np.append(self.goal.incoming_scale, self.goal.outgoing_scale)
+        return float(self.solution.log_partition.value + np.log(scales).sum())
+
+    @property
+    def information(self) -> float:
+        """The entropy of independent Gaussians with these variances, less `entropy`.
+
+        It is what the function costs in nats a neuron, and it grows as `tolerance` shrinks.
+        """
+        variances = np.append(self.incoming_variance, self.outgoing_variance)
+        return float(np.log(2 * math.pi * math.e * variances).sum() / 2 - self.entropy)
+
+    @property
+    def bound(self) -> float:
+        """The largest length of x, with each weight in its standard deviations; it may be infinite.
+
+        An unbounded activation needs one for the density to be proper. A bounded one gets it if
+        the entropy would otherwise peak with a few huge neurons, too rare to count reliably.
+        """
+        return self.solution.density.problem.radius
+
+    @property
+    def bound_matters(self) -> bool:
+        """Whether the distribution would be another, or none, without `bound`."""
+        pressed = self.solution.steepest >= 1 or self.solution.rim_share > _RIM_SHARE
+        return pressed or self.settings.get("condensed", False)
+
+    @property
+    def verification(self) -> "pd.DataFrame":
+        """Each constraint's ``target``, its value ``measured`` on new chains, and the ``mcse``.
+
+        The last includes the noise in the multipliers. A task's error is on fresh stimuli.
+        """
+        import pandas as pd
+
+        goal, found, rows = self.goal, self.solution, {}
+        for name, targets, (values, errors), unit in (
+            ("error[{}]", self.tolerance, found.misses, 1.0),
+            ("outgoing[{}]^2", self.outgoing_variance, found.outgoing_squares, goal.outgoing_scale),
+            ("incoming[{}]^2", self.incoming_variance, found.incoming_squares, goal.incoming_scale),
+        ):
+            columns = np.broadcast_arrays(targets, values * unit**2, errors * unit**2)
+            rows |= {name.format(i): row for i, row in enumerate(np.transpose(columns))}
+        table = pd.DataFrame.from_dict(rows, "index", columns=["target", "measured", "mcse"])
+        return table.rename_axis("constraint")
+
+    @property
+    def notes(self) -> list[str]:
+        """What to know before quoting its numbers."""
+        notes, found = [], self.solution
+        if self.bound_matters:
+            without = "some neurons would be larger"
+            if found.steepest >= 1:
+                without = f"there would be no distribution (q = {found.steepest:.2f})"
+            notes.append(
+                f"The bound matters: incoming weights are held within {self.bound:.3g} standard "
+                f"deviations, and {found.rim_share:.2%} of neurons are in its outermost tenth. "
+                f"Without it {without}."
+            )
+        if (noise := found.misses.error.max()) > self.tolerance:
+            notes.append(
+                f"The Monte Carlo error of the responses, {noise:.1g}, exceeds the tolerance, so "
+                "only pinned samples are sure to meet that. More particles would lower it."
+            )
+        return notes
+
+    def describe(self) -> dict[str, Any]:
+        """The goal, the multipliers and the accuracy, by name."""
+        goal: dict[str, Any] = {"task" if self.task else "responses": repr(self.goal.source)}
+        if self.task and self.task.symmetry:
+            goal["coupling"] = float(self.coupling.diagonal().mean())
+        misses = self.solution.misses
+        worst = misses.value.argmax()
+        return goal | {
+            "activation": self.activation,
+            "outgoing variance": self.outgoing_variance,
+            "incoming variance": self.incoming_variance,
+            "tolerance": self.tolerance,
+            "verified error": f"{misses.value[worst]:.2g} ± {misses.error[worst]:.1g}",
+            "information (nats)": f"{self.information:.3f} ± {self.information_error:.3f}",
+            "entropy (nats)": f"{self.entropy:.3f}",
+            "alpha": self.alpha,
+            "beta": self.beta,
+            "bound": self.bound,
+        }
+
+    def outgoing_mean(self, incoming: ArrayLike) -> Floats:
+        """f(x) / 2α, (..., outgoing). Given x, w is normal about it with variance 1 / 2α."""
+        x = checks.last_axis(incoming, "incoming", len(self.beta))
+        probes, weights = self.responses.probes, self.response_multipliers / (2 * self.alpha)
+        return len(probes) * Layer(probes, weights, self.activation)(x)
+
+    def log_prob(self, incoming: ArrayLike, outgoing: ArrayLike | None = None) -> Floats:
+        """The normalised log density at x (..., incoming) and w (..., outgoing).
+
+        Without `outgoing` it is that of x alone. It is -inf beyond `bound`.
+        """
+        x, alpha = checks.last_axis(incoming, "incoming", len(self.beta)), self.alpha
+        mean = self.outgoing_mean(x)
+        value = mean**2 @ alpha - x**2 @ self.beta - self.log_partition
+        if outgoing is None:
+            value = value + np.log(math.pi / alpha).sum() / 2
+        else:
+            w = checks.last_axis(outgoing, "outgoing", len(alpha))
+            try:
+                value = value - (w - mean) ** 2 @ alpha
+            except ValueError:
+                raise InputError(
+                    f"incoming {x.shape} and outgoing {w.shape} must list the same neurons."
+                ) from None
+        inside = np.linalg.norm(x / self.goal.incoming_scale, axis=-1) < self.bound
+        return np.where(inside, value, -np.inf)[()]
+
+    def sample(self, neurons: int, seed: Seed = 0, *, pinned: bool = False) -> Layer:
+        """A layer of independent neurons, each the end of a Markov chain of its own.
+
+        Args:
+            pinned: Move all weights a little, so that the layer itself meets the tolerance and has
+                the variances. ``settings["move"]`` is how far, in standard deviations.
+        """
+        return sampling.sample(self, neurons, seed, pinned)
+
+    def sample_outgoing(self, incoming: ArrayLike, seed: Seed = 0) -> Floats:
+        """Exact draws of w (..., outgoing) given x (..., incoming)."""
+        return sampling.sample_outgoing(self, incoming, seed)
+
+    def model(self) -> Callable[[], dict[str, Any]]:
+        """A NumPyro model of one neuron, with the outgoing weights integrated out.
+
+        It has the site ``"incoming"`` and a potential, and records ``"outgoing_mean"``.
+        """
+        from ..mcmc.layer_model import LayerModel
+
+        return LayerModel(self)
+
+    # For a task: the paper's quantities.
+
+    def as_network(self, layer: Layer) -> Network:
+        """A sample as the task's kind of network; linearised, if that lacks the activation."""
+        if self.task is None:
+            raise InputError(
+                "Populations and couplings need contexts, and Responses have none. Solve a Task, "
+                "or group the neurons of sample() yourself."
+            )
+        w, (I, H) = layer.outgoing[:, 0], np.hsplit(layer.incoming, [self.task.inputs])
+        if self.activation in GAIN_ACTIVATIONS:
+            return Network(w, I, None, H, self.activation, layer.settings)
+        return Network(w, I, activation_named(self.activation).gain(H), settings=layer.settings)
+
+    @cached_property
+    def _many_neurons(self) -> Network:
+        return self.as_network(sampling.kept_neurons(self))
+
+    @property
+    def coupling(self) -> Floats:
+        """E[w φ'(H_c) I_a], (contexts, inputs): the linear task that the neurons would do."""
+        return self._many_neurons.coupling
+
+    def population_moments(
+        self, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None
+    ) -> PopulationMoments:
+        """The covariances behind `populations`."""
+        moments = self._many_neurons.population_moments(by, split=split, inputs=inputs)
+        return PopulationMoments(**vars(moments) | {"neurons": None})
+
+    def populations(
+        self, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None
+    ) -> "pd.DataFrame":
+        """As `MaxEnt.populations`, from the chains that verified the result: good to about 0.01."""
+        return self.population_moments(by, split=split, inputs=inputs).table()
+
+    def to_datatree(self) -> "xr.DataTree":
+        return storage.to_tree(self)
+
+    @classmethod
+    def from_datatree(cls, tree: "xr.DataTree") -> Self:
+        return cls(**storage.fields_of(tree))
+
+    __eq__ = same_contents
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        assign(self, **state)
+        self.__post_init__()
+
+    def __repr__(self) -> str:
+        head = (
+            f"NonlinearMaxEnt({self.goal.source!r}, activation={self.activation!r}, "
+            f"tolerance={self.tolerance:.3g}, "
+            f"information={self.information:.3f} ± {self.information_error:.3f})"
+        )
+        return "\n".join([head, *(f"Note: {note}" for note in self.notes)])

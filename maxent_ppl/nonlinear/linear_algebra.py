@@ -1,0 +1,69 @@
+"""Leading eigenvectors and linear solves from products alone, so that cost grows with the job."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..support.checks import Floats
+
+MOST_FEATURES = 768
+
+
+class Features(NamedTuple):
+    """Leading eigenvectors, (probes, features), and a bound on the eigenvalues that are left."""
+
+    directions: Floats
+    values: Floats
+    rest: float
+
+
+def leading_features(
+    product: Callable[[Floats], Floats],
+    size: int,
+    floor: float,
+    rng: np.random.Generator,
+    start: Floats | None = None,
+) -> Features:
+    """The eigenvectors above `floor` of a positive matrix, by randomised subspace iteration."""
+    most = min(size, MOST_FEATURES)
+    basis = np.empty((size, 0)) if start is None else start
+    width = min(max(48, int(1.3 * basis.shape[1]) + 8), most)
+    while True:
+        fresh = rng.standard_normal((size, width - basis.shape[1]))
+        basis = np.linalg.qr(product(np.linalg.qr(np.hstack([basis, fresh]))[0]))[0]
+        values, rotation = np.linalg.eigh(basis.T @ product(basis))
+        values, basis = values[::-1], basis @ rotation[:, ::-1]
+        floor = max(floor, 1e-9 * values[0], 1e-30)  # float32 activations resolve no less
+        if values[-1] < floor / 2 or width == most:
+            break
+        width = min(2 * width, most)
+    kept = max(int(np.sum(values > floor)), 1)
+    rest = 0.0 if kept == size else max(values[min(kept, width - 1)], 1e-9 * values[0])
+    return Features(basis[:, :kept], values[:kept].clip(0), rest)
+
+
+def conjugate_gradients(
+    product: Callable[[Floats], Floats],
+    precondition: Callable[[Floats], Floats],
+    right: Floats,
+    start: Floats | None = None,
+    accuracy: float = 0.03,
+    steps: int = 60,
+) -> Floats:
+    """Solve ``product(x) = right``. Stopping early is safe: it gives a shorter step downhill."""
+    x = np.zeros_like(right) if start is None else start.copy()
+    residual = right.copy() if start is None else right - product(x)
+    direction = precondition(residual)
+    size, goal = residual @ direction, accuracy**2 * (right @ precondition(right))
+    for _ in range(steps):
+        if size <= goal:
+            break
+        image = product(direction)
+        if (curvature := direction @ image) <= 0:
+            break
+        x += size / curvature * direction
+        residual -= size / curvature * image
+        scaled = precondition(residual)
+        direction, size = scaled + (residual @ scaled) / size * direction, residual @ scaled
+    return x

@@ -1,0 +1,160 @@
+"""Newton's step on the dual, log Z + Σ α + Σ β - λ·y + Σ_r τ_r |λ_r|² / 2.
+
+Its Hessian is the covariance of (-w², -x², w a(x)). A tolerance is met by choosing each ridge τ so
+that the residual, τ λ, has the allowed length.
+"""
+
+import numpy as np
+
+from ..support.checks import Floats
+from .blocks import singles
+from .density import Density, Multipliers, Particles
+from .linear_algebra import Features, conjugate_gradients, leading_features
+
+_KEPT_SHARE = 0.5  # of the particles, under the importance weights of a step
+_RIDGE_RANGE = (1e-14, 1e14)
+
+
+def features_of(
+    density: Density,
+    particles: Particles,
+    ridge: Floats,
+    rng: np.random.Generator,
+    previous: Features | None = None,
+) -> Features:
+    """The directions among the probes whose curvature is not small beside the ridge."""
+    problem, known = density.problem, 0 if previous is None else len(previous.values)
+    some = particles.take(rng.permutation(len(particles.x))[: max(1024, 4 * known)])
+    squares = (np.square(some.mean) + 0.5 / density.multipliers.alpha).mean(1, keepdims=True)
+    weights = singles(squares * some.weights[:, None])
+    return leading_features(
+        lambda basis: problem.total(some.x, weights * problem.project(some.x, basis)),
+        len(problem.probes),
+        0.2 * ridge.min(),
+        rng,
+        None if previous is None else previous.directions,
+    )
+
+
+class Curvature:
+    """The Hessian at these particles: exact along the features, and diagonal across the rest."""
+
+    def __init__(self, density: Density, particles: Particles, features: Features) -> None:
+        problem = density.problem
+        self.density, self.features = density, features
+        self._activity = problem.project(particles.x, features.directions)
+        self._mean, self._variance = particles.mean, singles(0.5 / density.multipliers.alpha)
+        self._w2 = np.square(self._mean) + self._variance
+        self._x2 = np.square(particles.x) @ singles(problem.membership)
+        self._splits = np.cumsum([problem.outgoing, self._x2.shape[1]])
+        self._weights = weights = particles.weights
+        w2, x2 = (weights @ np.square(part - weights @ part) for part in (self._w2, self._x2))
+        w2 += 4 * self._variance * (weights @ self._w2) - 2 * self._variance**2
+        shared = np.square(self._activity).T @ (weights[:, None] * self._w2)
+        self._diagonal = Multipliers(w2, x2 + 1e-6, shared.astype(float))
+
+    def _unpack(self, vector: Floats) -> Multipliers:
+        alpha, beta, lam = np.split(vector, self._splits)
+        return Multipliers(alpha, beta, lam.reshape(-1, len(alpha)))
+
+    def _product(self, vector: Floats, ridge: Floats) -> Floats:
+        alpha, beta, lam = map(singles, step := self._unpack(vector))
+        mean, variance, drive = self._mean, self._variance, self._activity @ lam
+        # The step changes the exponent by `shift` on average over w, and by `tilt` times w - mean.
+        shift = np.einsum("ir,ir->i", drive, mean) - self._w2 @ alpha - self._x2 @ beta
+        shift = self._weights * (shift - self._weights @ shift)
+        tilt = self._weights[:, None] * variance * (drive - 2 * alpha * mean)
+        return _pack(
+            2 * variance**2 * alpha - shift @ self._w2 - 2 * np.einsum("ir,ir->r", tilt, mean),
+            -shift @ self._x2,
+            self._activity.T @ (shift[:, None] * mean + tilt) + ridge * step.lam,
+        )
+
+    def solve(
+        self, gradient: Multipliers, ridge: Floats, fixed: bool, start: Multipliers | None = None
+    ) -> Multipliers:
+        """The step -(H + τ)⁻¹ gradient; if `fixed`, in λ alone."""
+        directions, diagonal = self.features.directions, self._diagonal
+        along = directions.T @ gradient.lam
+        scale = 1 / _pack(diagonal.alpha, diagonal.beta, diagonal.lam + ridge)
+        scale[: self._splits[-1]] *= not fixed
+        found = conjugate_gradients(
+            lambda vector: self._product(vector, ridge),
+            lambda vector: scale * vector,
+            -_pack(gradient.alpha, gradient.beta, along),
+            None if start is None else _pack(start.alpha, start.beta, directions.T @ start.lam),
+        )
+        step = self._unpack(found)
+        across = (directions @ along - gradient.lam) / (ridge + self.features.rest)
+        return step._replace(lam=directions @ step.lam + across)
+
+    def gradient(self, moments: Multipliers, ridge: Floats) -> Multipliers:
+        problem = self.density.problem
+        return Multipliers(
+            1 - moments.alpha,
+            problem.membership.sum(0) - moments.beta,
+            moments.lam - problem.targets + ridge * self.density.multipliers.lam,
+        )
+
+    def step_to(
+        self, moments: Multipliers, ridge: Floats, tolerance: Floats | float, tries: int = 3
+    ) -> tuple[Multipliers, Floats]:
+        """The step after which the relative error is near `tolerance`, and its ridge."""
+        allowed, step = np.sqrt(tolerance * self.density.problem.power), None
+        for left in reversed(range(tries)):
+            step = self.solve(self.gradient(moments, ridge), ridge, False, step)
+            lam = self.density.multipliers.lam + step.lam
+            length = np.linalg.norm(lam, axis=0) + 1e-300
+            miss = np.log(allowed / (ridge * length))
+            active = ridge < _RIDGE_RANGE[1]
+            if np.abs(miss[active]).max(initial=0) < 0.003:
+                break
+            # The slope of log(τ |λ|) in log τ, were the Hessian diagonal.
+            shares = (self.features.directions.T @ lam / length) ** 2
+            slopes = np.sum(shares * self._diagonal.lam / (self._diagonal.lam + ridge), axis=0)
+            if left:
+                change = (miss / slopes.clip(0.15)).clip(-1, 5)
+                ridge = (ridge * np.exp(change)).clip(*_RIDGE_RANGE)
+        assert step is not None
+        return step, ridge
+
+    def dimension(self, ridge: Floats) -> float:
+        """The effective number of multipliers."""
+        return float(np.sum(self._diagonal.lam / (self._diagonal.lam + ridge)) + self._splits[-1])
+
+
+def _pack(alpha: Floats, beta: Floats, lam: Floats) -> Floats:
+    return np.concatenate([alpha, beta, lam.ravel()], dtype=float)
+
+
+def shortened(
+    density: Density, particles: Particles, step: Multipliers, decrement: float, length: float = 1.0
+) -> tuple[float, Floats]:
+    """A length that lowers the dual and that the particles can follow, and each one's Δ log p.
+
+    Args:
+        decrement: The rate at which the dual falls at the start of the step.
+    """
+    problem, (alpha, beta, _) = density.problem, density.multipliers
+    for own, change in ((alpha, step.alpha), (beta, step.beta)):
+        length = min(length, 0.5 / max((-change / own).max(), 1e-9))
+    mean, log_weights = particles.mean.astype(float), np.log(particles.weights, dtype=float)
+    extra = problem.project(particles.x, step.lam)
+    squares = np.square(particles.x) @ (problem.membership @ step.beta)
+    rate = particles.weights @ (np.sum(mean * (extra - step.alpha * mean), axis=1) - squares)
+    for _ in range(100):
+        after = np.square(2 * alpha * mean + length * extra) @ (
+            0.25 / (alpha + length * step.alpha)
+        )
+        change = after - np.square(mean) @ alpha - length * squares
+        first, second = (log_sum_exp(log_weights + power * change) for power in (1, 2))
+        # Rare neurons can make log Z rise far faster than its Hessian foretold.
+        downhill = first - length * rate <= 0.8 * length * decrement + 1e-5
+        if downhill and 2 * first - second >= np.log(_KEPT_SHARE):
+            break
+        length *= 0.8
+    return length, change
+
+
+def log_sum_exp(values: Floats) -> float:
+    return float(values.max() + np.log(np.exp(values - values.max()).sum()))

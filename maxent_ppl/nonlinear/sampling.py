@@ -1,0 +1,98 @@
+"""Neurons from a `NonlinearMaxEnt`, in the user's units."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ConvergenceError
+from ..layer import Layer
+from ..responses import Responses
+from ..support import checks, limits, seeds
+from ..support.checks import Floats
+from ..support.threads import one_blas_thread
+from .blocks import Singles
+from .goals import sobol_stimuli, task_responses
+from .pinning import Pinned, Pinner
+
+if TYPE_CHECKING:
+    from .distribution import NonlinearMaxEnt
+
+_KEPT_NEURONS = 2**18
+_FLOAT32_STEP = 2.0**-23
+
+
+@one_blas_thread()
+def sample(maxent: "NonlinearMaxEnt", neurons: int, seed: seeds.Seed, pinned: bool) -> Layer:
+    neurons = checks.count(neurons, "neurons", minimum=1 + pinned, maximum=limits.MAX_NEURONS)
+    size = 48 * neurons * (len(maxent.alpha) + len(maxent.beta))
+    limits.require_memory(size, f"{neurons:,} neurons", "Draw fewer.")
+    rng = seeds.generator(seed, "layer")
+    particles = maxent.solution.sample(neurons, rng)
+    layer = layer_of(maxent, particles.x, particles.mean, rng)
+    settings = {"source": "maxent", "seed": seeds.as_int(seed), "pinned": pinned}
+    if pinned:
+        layer, move, error = _pinned(maxent, layer, rng)
+        if error > maxent.tolerance:
+            raise ConvergenceError(
+                f"{neurons:,} neurons could be pinned only to a relative squared error of "
+                f"{error:.2g}, not {maxent.tolerance:.3g}. Draw more, or raise the tolerance."
+            )
+        settings |= {"move": move, "error": error}
+    return Layer(layer.incoming, layer.outgoing, layer.activation, settings)
+
+
+def layer_of(
+    maxent: "NonlinearMaxEnt", x: Singles, mean: Singles, rng: np.random.Generator
+) -> Layer:
+    """Standardised particles as neurons, with outgoing weights drawn about their `mean`."""
+    goal = maxent.goal
+    # Filling in the digits that float32 lacks keeps even a million values distinct.
+    incoming = x * (1 + _FLOAT32_STEP * rng.uniform(-0.5, 0.5, x.shape)) * goal.incoming_scale
+    noise = rng.standard_normal(mean.shape) / np.sqrt(2 * maxent.alpha)
+    return Layer(incoming, mean * goal.outgoing_scale + noise, goal.activation)
+
+
+def sample_outgoing(maxent: "NonlinearMaxEnt", incoming: ArrayLike, seed: seeds.Seed) -> Floats:
+    mean = maxent.outgoing_mean(incoming)
+    noise = seeds.generator(seed, "outgoing").standard_normal(mean.shape)
+    return mean + noise / np.sqrt(2 * maxent.alpha)
+
+
+@one_blas_thread()
+def kept_neurons(maxent: "NonlinearMaxEnt") -> Layer:
+    """The verifying chains' draws and their images under the symmetries: many, but correlated."""
+    density, x = maxent.solution.density, maxent.solution.draws
+    orbits = density.problem.orbits
+    copies = range(0, len(orbits.signs), -(-len(x) * len(orbits.signs) // _KEPT_NEURONS))
+    mean = density.at(x).mean
+    return layer_of(
+        maxent,
+        np.vstack([orbits.apply(index, x) for index in copies]),
+        np.vstack([orbits.signs[index] * mean for index in copies]),
+        seeds.generator(0, "kept neurons"),
+    )
+
+
+def _pinned(maxent: "NonlinearMaxEnt", layer: Layer, rng: np.random.Generator) -> Pinned:
+    variances, aim = (maxent.incoming_variance, maxent.outgoing_variance), maxent.tolerance
+    if maxent.task is None:
+        return Pinner(maxent.responses, *variances).pin(layer, aim)
+
+    def stimuli() -> Responses:
+        assert maxent.task is not None
+        count = max(2 * len(maxent.responses.probes) // maxent.task.contexts, 512)
+        points = sobol_stimuli(
+            1 << (count - 1).bit_length(), maxent.task.inputs, rng.integers(2**63)
+        )
+        return task_responses(maxent.task, maxent.activation, points)
+
+    pinner, fresh = Pinner(stimuli(), *variances), stimuli()
+    for _ in range(4):  # what is fitted on some stimuli holds a little less well on others
+        pinned = pinner.pin(layer, aim)
+        power = np.sum(fresh.targets**2) or len(fresh.targets) * maxent.outgoing_variance[0]
+        error = float(np.sum((pinned.layer(fresh.probes) - fresh.targets) ** 2) / power)
+        if error <= 0.98 * maxent.tolerance or pinned.error > aim:
+            break
+        aim *= 0.85 * maxent.tolerance / error
+    return pinned._replace(error=error)

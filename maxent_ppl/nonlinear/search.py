@@ -1,0 +1,160 @@
+"""From a goal to a verified distribution: the bound, enough stimuli, and the final check."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..errors import ConvergenceError, NoSolutionError
+from ..support import limits, seeds
+from ..support.activations import ACTIVATIONS
+from .distribution import NonlinearMaxEnt
+from .fit import Condensation, Fit
+from .goals import Goal
+from .problem import Problem, is_bounded, usual_radius
+from .solution import Solution
+from .verify import entropy_of, memory_of, required_moments, verified
+
+_FIRST_STIMULI = 128
+_OVERFIT = 0.3  # of the tolerance; more brings more stimuli
+_CHEAP_PROBES = 2048  # up to here, so does any overfitting that shows in the entropy
+_STANDARD_ERRORS = 4.0
+_WIDEST_ERROR = 0.05  # of a variance; a check with a wider one says too little
+_ATTEMPTS = 3
+
+
+class Search:
+    """One fit, which can be tightened in stages and then finished.
+
+    Args:
+        bound: The largest |x| in standard units, or None to use one only where it is needed.
+    """
+
+    def __init__(
+        self,
+        goal: Goal,
+        seed: int,
+        particles: int | None = None,
+        bound: float | None = None,
+        tick: Callable[[float], object] = lambda aim: None,
+    ) -> None:
+        self.goal, self.seed, self._tick = goal, seed, tick
+        self._rng = seeds.generator(seed, "particles")
+        self._usual = usual_radius(len(goal.incoming_scale))
+        self._may_confine = bound is None and is_bounded(goal.activation)
+        self.condensed, self._stimuli, self._overfit = False, _FIRST_STIMULI, 0.0
+        self._stimulus_seed = int(self._rng.integers(2**63))
+        self._particles = particles or max(8192 // goal.orbits.shifts, 2048)
+        self._start(math.inf if self._may_confine else bound or self._usual)
+
+    def _start(self, radius: float) -> None:
+        problem = self.goal.problem(radius, self._stimuli, self._stimulus_seed)
+        size = self._particles * (min(problem.width, 1536) + 40 * problem.incoming)
+        limits.require_memory(4 * size, f"{self._particles:,} particles", "Use fewer.")
+        self.fit = Fit(problem, self._particles, self._rng, self._tick)
+        # In few dimensions the proposal finds every peak, so the search can follow them.
+        if self._may_confine and problem.incoming > 3:
+            self.fit.watched_radius = self._usual
+
+    def solve(self, tolerance: float) -> NonlinearMaxEnt:
+        """Tighten and finish, within the usual bound if the density condenses far out."""
+        try:
+            self.tighten(tolerance)
+            return self.finish(tolerance)
+        except ConvergenceError as error:
+            far = isinstance(error, Condensation) or self.fit.furthest_peak > self._usual
+            if not (far and self._may_confine):
+                raise
+        self.condensed, self._may_confine = True, False
+        self._start(self._usual)
+        return self.solve(tolerance)
+
+    def tighten(self, tolerance: float) -> None:
+        """Approach the tolerance; for a task, on stimuli that the fit has not seen."""
+        _require_possible(self.fit.problem, tolerance)
+        self.fit.approach(tolerance)
+        while self.goal.task is not None:
+            self._overfit, width = self.fit.overfit(self._fresh(1024)), self.fit.problem.width
+            share = abs(self._overfit) / tolerance
+            if share <= _OVERFIT and (width >= _CHEAP_PROBES or self._overfit_nats() < 0.01):
+                break
+            if 2 * width > limits.MAX_PROBES:
+                if share < 0.5:
+                    break
+                raise ConvergenceError(
+                    f"Even with {width:,} probes, the error on fresh stimuli is "
+                    f"{tolerance + self._overfit:.2g}. Raise tolerance, or use fewer inputs."
+                )
+            self._stimuli *= 4 if share > 2 * _OVERFIT and 4 * width <= limits.MAX_PROBES else 2
+            radius = self.fit.problem.radius
+            self.fit.add_probes(self.goal.problem(radius, self._stimuli, self._stimulus_seed))
+            self.fit.approach(tolerance)
+        self.fit.aim = tolerance - self._overfit
+
+    def _overfit_nats(self) -> float:
+        """The optimum lies between fitting the stimuli to the tolerance, and passing on fresh ones."""
+        slope = np.sum(self.fit.ridge * self.fit.density.multipliers.lam**2) / 2  # in log tolerance
+        return float(slope * abs(self._overfit) / self.fit.aim / 2)
+
+    def _fresh(self, wanted: int) -> Problem:
+        """New stimuli: at least as many as were fitted, and more if they are cheap."""
+        cheap = self.fit.problem.width * wanted <= 4 * _CHEAP_PROBES * self._stimuli
+        count, seed = max(self._stimuli, cheap * wanted), int(self._rng.integers(2**63))
+        return self.goal.problem(self.fit.problem.radius, count, seed)
+
+    def finish(self, tolerance: float, most_sweeps: int | None = None) -> NonlinearMaxEnt:
+        """Average away the noise, and verify the multipliers on new chains."""
+        fit = self.fit
+        most = most_sweeps or max(2**15 // (fit.problem.width + 512), 8)
+        for attempt in range(1, _ATTEMPTS + 1):
+            noise = fit.polish(most * attempt)
+            fresh = self._fresh(256) if self.goal.task else None
+            solution = verified(fit, noise, attempt * (3 * memory_of(fit) + 2), fresh)
+            if not (failure := _failure(solution, tolerance)):
+                return self._result(solution, tolerance)
+        raise ConvergenceError(
+            f"The multipliers failed their check on new particles: {failure}. Raise particles or "
+            "tolerance, or lower bound."
+        )
+
+    def _result(self, solution: Solution, tolerance: float) -> NonlinearMaxEnt:
+        fit, log_partition = self.fit, solution.log_partition
+        multipliers = fit.density.multipliers
+        entropy = entropy_of(multipliers, float(log_partition.value), required_moments(fit))
+        settings = {"source": "solve_nonlinear", "seed": self.seed, "particles": self._particles}
+        return NonlinearMaxEnt(
+            self.goal,
+            solution,
+            self.goal.incoming_scale**2,
+            self.goal.outgoing_scale**2,
+            tolerance,
+            entropy + np.log(np.append(self.goal.incoming_scale, self.goal.outgoing_scale)).sum(),
+            math.hypot(log_partition.error, self._overfit_nats()),
+            settings | {"condensed": self.condensed},
+        )
+
+
+def _failure(solution: Solution, tolerance: float) -> str | None:
+    misses = solution.misses
+    if (misses.value > tolerance + _STANDARD_ERRORS * misses.error).any():
+        return f"the relative squared error is {misses.value.max():.2g}, not {tolerance:g}"
+    for squares in (solution.incoming_squares, solution.outgoing_squares):
+        allowed = _STANDARD_ERRORS * squares.error.clip(max=_WIDEST_ERROR)
+        if (off := np.abs(squares.value - 1) > allowed).any():
+            return f"a variance is {squares.value[off][0]:.3f} times its target"
+    return None
+
+
+def _require_possible(problem: Problem, tolerance: float) -> None:
+    """By Cauchy and Schwarz, no response exceeds the root mean square of its activation."""
+    phi = ACTIVATIONS[problem.activation]
+    largest = np.minimum(phi.function(np.zeros(1)) + np.abs(problem.probes).sum(1), phi.bound)
+    excess = (np.abs(problem.targets) - largest[:, None]).clip(0)
+    if (least := (np.sum(excess**2, axis=0) / problem.power).max()) > tolerance:
+        raise NoSolutionError(
+            "The weights are too small for these targets: at these variances, no distribution has "
+            f"a relative squared error below {least:.2g}, and the tolerance is {tolerance:g}. "
+            "Raise the variances, above all that of the outgoing weights, or shrink the targets.",
+            "infeasible",
+            math.nan,
+        )

@@ -1,0 +1,158 @@
+"""`solve_nonlinear`."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..responses import Responses
+from ..support import checks, limits, seeds
+from ..support.activations import activation_named
+from ..support.checks import Floats
+from ..support.progress import progress_bar
+from ..support.threads import one_blas_thread
+from ..task import Task
+from .distribution import NonlinearMaxEnt
+from .goals import Goal
+from .problem import is_bounded
+from .search import Search
+
+MIN_TOLERANCE = 1e-7  # the particles are float32
+_MIN_PARTICLES = 1024
+_LARGEST_DRIVE = 1e4
+
+
+@one_blas_thread()
+def solve_nonlinear(
+    target: Responses | Task,
+    activation: str | None = None,
+    *,
+    incoming_variance: ArrayLike | None = None,
+    outgoing_variance: ArrayLike | None = None,
+    output_variance: float | None = None,
+    input_variance: ArrayLike | None = None,
+    context_variance: ArrayLike | None = None,
+    tolerance: float = 1e-3,
+    seed: seeds.Seed = 0,
+    particles: int | None = None,
+    bound: float | None = None,
+    progress: bool = True,
+) -> NonlinearMaxEnt:
+    """The most random neurons whose layer computes a function, with no linearisation.
+
+    Args:
+        target: `Responses`, with `incoming_variance` and `outgoing_variance`. Or a `Task`, to be
+            done on stimuli that are uniform on [-1, 1], with the variances of the output weight w,
+            the input weights I and the context weights H. Each variance is a mean square: one
+            number, or one for each weight.
+        activation: For a task; ReLU by default. `Responses` have their own.
+        tolerance: The squared error allowed, relative to the squared targets, for each outgoing
+            weight.
+        particles: More give a smaller Monte Carlo error. The default is 8,192, or fewer where
+            a task's symmetry makes up for it.
+        bound: The largest length of the incoming weights, each in its standard deviations. By
+            default there is one only where it is needed; see `NonlinearMaxEnt.bound`.
+
+    Raises:
+        NoSolutionError: If the weights are plainly too small.
+        ConvergenceError: If the target seems out of reach, or the result fails its verification.
+    """
+    for_responses = {"incoming_variance": incoming_variance, "outgoing_variance": outgoing_variance}
+    for_task = {
+        "output_variance": output_variance,
+        "input_variance": input_variance,
+        "context_variance": context_variance,
+    }
+    if isinstance(target, Responses):
+        if activation not in (None, target.activation):
+            raise InputError(
+                f"These Responses are for {target.activation!r}. Leave activation out."
+            )
+        sizes = target.probes.shape[1], target.targets.shape[1]
+        x, w = _deviations("Responses", for_responses, sizes, for_task)
+        goal = Goal(target, target.activation, x, w)
+    elif isinstance(target, Task):
+        w, I, H = _deviations(
+            "a Task", for_task, (1, target.inputs, target.contexts), for_responses
+        )
+        goal = Goal(target, "relu" if activation is None else activation, np.append(I, H), w)
+    else:
+        raise InputError(
+            f"target must be Responses or a Task, not {type(target).__name__}. Get one from "
+            "Responses(probes, targets) or input_selection(contexts)."
+        )
+    require_solvable(goal)
+    tolerance, bound = checked_tolerance(tolerance), _checked_bound(bound, goal)
+    if particles is not None:
+        particles = checks.count(particles, "particles", minimum=_MIN_PARTICLES, maximum=10**7)
+    with progress_bar(0, "Solving", " sweeps", progress) as bar:
+
+        def tick(aim: float) -> None:
+            bar.set_postfix_str(f"error {aim:.2g} → {tolerance:.2g}", refresh=False)
+            bar.update()
+
+        return Search(goal, seeds.as_int(seed), particles, bound, tick).solve(tolerance)
+
+
+def checked_tolerance(tolerance: float) -> float:
+    if not MIN_TOLERANCE <= (number := checks.positive(tolerance, "tolerance")) < 1:
+        raise InputError(
+            f"tolerance is a relative squared error from {MIN_TOLERANCE:g} to below 1, not "
+            f"{number:g}. Try 0.001."
+        )
+    return number
+
+
+def require_solvable(goal: Goal) -> None:
+    """Refuse sizes and scales that the solver cannot take."""
+    activation_named(goal.activation)
+    checks.count(
+        len(goal.incoming_scale), "The number of incoming weights", maximum=limits.MAX_INCOMING
+    )
+    checks.count(
+        len(goal.outgoing_scale), "The number of outgoing weights", maximum=limits.MAX_OUTGOING
+    )
+    if isinstance(goal.source, Responses):
+        checks.count(len(goal.source.probes), "The number of probes", maximum=limits.MAX_PROBES)
+    problem = goal.problem(stimuli=2)
+    drive, response = np.abs(problem.probes).max(), np.abs(problem.targets).max(0)
+    if not 1 / _LARGEST_DRIVE <= drive <= _LARGEST_DRIVE or (response > 0).any(
+        where=response < 1e-8
+    ):
+        raise InputError(
+            f"Probes times the incoming weights' deviations reach {drive:.3g}, and targets over "
+            f"the outgoing weights' reach {response.min():.3g}. The solver needs "
+            f"{1 / _LARGEST_DRIVE:g} to {_LARGEST_DRIVE:g}, and at least 1e-08. Rescale them."
+        )
+
+
+def _deviations(
+    kind: str, wanted: dict[str, ArrayLike | None], sizes: tuple[int, ...], others: dict
+) -> list[Floats]:
+    wrong = [name for name, value in others.items() if value is not None]
+    if wrong or any(value is None for value in wanted.values()):
+        without = f", and not {wrong[0]}" if wrong else ""
+        raise InputError(f"For {kind}, give {' and '.join(wanted)}{without}.")
+    result = []
+    for (name, value), size in zip(wanted.items(), sizes, strict=True):
+        variances = checks.finite(checks.scalar(value, name), name)
+        if variances.shape not in ((), (1,), (size,)):
+            raise InputError(f"{name} has shape {variances.shape}. Give one number, or {size}.")
+        result.append(np.sqrt([checks.positive(v, name) for v in np.broadcast_to(variances, size)]))
+    return result
+
+
+def _checked_bound(bound: float | None, goal: Goal) -> float | None:
+    if bound is None or (bound == math.inf and is_bounded(goal.activation)):
+        return bound
+    if bound == math.inf:
+        raise InputError(
+            f"With {goal.activation!r} the density may have no normaliser. Give a finite bound."
+        )
+    least = math.sqrt(len(goal.incoming_scale) + 2)
+    if (number := checks.positive(bound, "bound")) < least:
+        raise InputError(
+            f"Within bound {number:g} the variances have no room. Give {least:.3g} or more."
+        )
+    return number

@@ -1,0 +1,124 @@
+"""The finished multipliers, tried on new chains: the constraints, log Z, and the error of each."""
+
+import itertools
+import math
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from ..support.checks import Floats
+from .averages import GROUPS, Averages, groups_of
+from .density import Density, Multipliers, Particles
+from .fit import Fit, Noise
+from .moves import Kernel
+from .problem import Problem, is_bounded
+from .solution import Estimate, Solution, new_chains, unlifted
+from .tails import steepest_tail
+
+_KEPT_NUMBERS = 2**19
+_MOST_MEMORY = 50  # sweeps
+
+
+def memory_of(fit: Fit) -> int:
+    """The sweeps after which the slowest of the particles' statistics has a correlation of 0.2."""
+
+    def statistics(particles: Particles) -> Floats:
+        x = fit.problem.orbits.scramble(particles.x, fit.rng)  # as the sampler does at its end
+        weights = np.hstack([x, fit.density.at(x).mean])
+        values = np.column_stack(
+            [weights, weights**2, particles.log_density - particles.lift]
+        ).astype(float)
+        values = (values - particles.weights @ values) * particles.weights[:, None]
+        return values / (values.std(0) + 1e-30)
+
+    moving = fit.particles.take(fit.rng.permutation(len(fit.particles.x))[:2048])
+    start = statistics(moving)
+    for sweeps in itertools.count(1):
+        moving, _, _ = fit.kernel.sweep(fit.density, moving, fit.rng)
+        if np.mean(start * statistics(moving), axis=0).max() < 0.2 or sweeps == _MOST_MEMORY:
+            break
+    return sweeps
+
+
+def verified(fit: Fit, noise: Noise, burn_in: int, fresh: Problem | None = None) -> Solution:
+    """Measure the fit on chains that had no part in it, and on `fresh` probes if there are any.
+
+    Errors include the noise of the fit itself.
+    """
+    density, kernel, rng, count = fit.density, fit.kernel, fit.rng, len(fit.particles.x)
+    problem = fresh or fit.problem
+    probed, averages = Density(problem, density.multipliers), None
+    particles, kept, odds, lifts = new_chains(density, kernel, burn_in, count, rng), [], [], []
+    sweeps = max(noise.sweeps // 2, 4)
+    keep = min(max(_KEPT_NUMBERS // particles.x.size, 1), sweeps, 8)
+    for sweep in range(sweeps):
+        if sweep:
+            particles, _, _ = kernel.sweep(density, particles, rng)
+        latest = Averages.of(probed, particles)
+        averages = latest if averages is None else averages + latest
+        if sweep % (sweeps // keep) == 0 and len(kept) < keep:
+            kept.append(unlifted(particles, rng).x)
+        if sweep % max(sweeps // 8, 1) == 0:
+            odds.append(particles.log_density - kernel.mixture.log_prob(particles.x))
+            lifts.append(particles.lift)
+        fit.tick(fit.aim)
+    assert averages is not None
+    both = math.sqrt(1 + sweeps / noise.sweeps)
+    misses, spread = averages.squared_misses(problem.targets)
+    if fresh is not None:  # the stimuli are a sample too
+        spread = np.hypot(spread, misses.std(0) * math.sqrt(len(misses)))
+    log_partition = log_partition_of(density, kernel, np.array(odds), np.array(lifts), rng)
+    shares = problem.membership / problem.membership.sum(0)
+    mean, variance = averages.mean, averages.variance
+    unbounded = not is_bounded(problem.activation)
+    return Solution(
+        density,
+        kernel,
+        burn_in,
+        np.vstack(kept),
+        log_partition._replace(error=np.hypot(log_partition.error, noise.nats)),
+        Estimate(misses.sum(0) / problem.power, both * spread / problem.power + noise.error),
+        Estimate(shares @ mean.beta, both * shares @ np.sqrt(variance.beta)),
+        Estimate(mean.alpha, both * np.sqrt(variance.alpha) + 1e-6),
+        steepest_tail(density, particles.x, rng) if unbounded else 0.0,
+    )
+
+
+def log_partition_of(
+    density: Density, kernel: Kernel, odds: Floats, lifts: Floats, rng: np.random.Generator
+) -> Estimate:
+    """log Z of (x, w) by bridge sampling (Meng and Wong, 1996) between the density and the mixture.
+
+    Args:
+        odds: log density - log mixture along chains of the density, (sweeps, chains).
+        lifts: The lift in those densities.
+    """
+    x = kernel.mixture.sample(odds.size, rng)
+    proposed = (density.at(x).log_density - kernel.mixture.log_prob(x)).astype(float)
+    odds = odds.astype(float)
+
+    def imbalance(log_z: float) -> float:
+        return expit(proposed - log_z).mean() - expit(log_z - odds).mean()
+
+    log_z = brentq(imbalance, odds.min() - 100, max(odds.max(), proposed.max()) + 1)
+    up, down = expit(proposed - log_z), expit(log_z - odds).mean(0)
+    weights = np.exp(-lifts, dtype=float).mean(0)
+    relative = weights / weights.mean() - down / down.mean()
+    by_group = np.array([relative[rows].mean() for rows in groups_of(len(down))])
+    error = math.sqrt(up.var() / up.mean() ** 2 / len(up) + by_group.var(ddof=1) / GROUPS)
+    outgoing = np.log(math.pi / density.multipliers.alpha).sum() / 2
+    return Estimate(np.array(log_z + math.log(weights.mean()) + outgoing), np.array(error))
+
+
+def entropy_of(multipliers: Multipliers, log_partition: float, moments: Multipliers) -> float:
+    """log Z less the mean exponent, at these means of w², x² and w a(x)."""
+    return log_partition + multipliers.dot(moments._replace(lam=-moments.lam))
+
+
+def required_moments(fit: Fit) -> Multipliers:
+    """The moments at which `entropy_of` is the dual, which errors in the multipliers hardly move."""
+    problem, lam = fit.problem, fit.density.multipliers.lam
+    lengths = np.linalg.norm(lam, axis=0) + 1e-300
+    reached = problem.targets - np.sqrt(fit.aim * problem.power) * lam / lengths
+    return Multipliers(np.ones(problem.outgoing), problem.membership.sum(0), reached)
