@@ -16,9 +16,12 @@ from ..support.formatting import cell
 
 @dataclass(frozen=True)
 class Verdict:
+    """A box at the top of the page. Its `lines` are bullets, or with `prose` one paragraph."""
+
     status: Literal["good", "bad", "neutral"]
     headline: str
     lines: Sequence[str] = ()
+    prose: bool = False
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,11 @@ class Table:
 
 @dataclass(frozen=True)
 class Section:
+    """A `folded` section shows only its title until the reader opens it."""
+
     title: str
     parts: Sequence[str | Picture | Table]
+    folded: bool = False
 
 
 @dataclass(frozen=True)
