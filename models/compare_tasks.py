@@ -4,11 +4,12 @@ Each task is a model of one neuron with an unknown weight scale. `MaxEntNeuron` 
 their likelihoods can be compared, provided that both have the same kind of gain.
 """
 
+from typing import Any
+
 import arviz as az
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-import pandas as pd
 
 import maxent_ppl as mp
 
@@ -27,7 +28,7 @@ def model(task: mp.Task, neurons: np.ndarray) -> None:
         numpyro.sample("neurons", mp.MaxEntNeuron(task, variance), obs=neurons)
 
 
-def main(seed: int = 0) -> tuple[mp.Network, pd.DataFrame]:
+def main(seed: int = 0) -> tuple[mp.Network, dict[str, Any]]:
     observed = mp.solve(TASKS[TRUE_TASK], TRUE_VARIANCE).sample(NEURONS, seed)
     neurons = np.column_stack([observed.output_weights, observed.input_weights, observed.gains])
 
@@ -39,7 +40,7 @@ def main(seed: int = 0) -> tuple[mp.Network, pd.DataFrame]:
 
     table = az.compare(scores)
     print(table.to_string(), f"The neurons were drawn for: {TRUE_TASK}", sep="\n\n")
-    return observed, table
+    return observed, scores
 
 
 if __name__ == "__main__":

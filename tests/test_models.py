@@ -171,16 +171,17 @@ def test_inferred_scale_matches_a_grid_and_recovers_the_truth(capsys):
 
 @pytest.mark.slow
 def test_tasks_are_ranked_as_exact_leave_one_out_ranks_them(capsys):
-    observed, table = compare_tasks.main()
+    observed, scores = compare_tasks.main()
     assert capsys.readouterr().out.count("The chains converged.") == 2
     grid = np.geomspace(*compare_tasks.PRIOR_RANGE, 200)
     for name, task in compare_tasks.TASKS.items():
         pointwise = exact_log_likelihoods(task, grid, observed)
         total = pointwise.sum(1, keepdims=True)
         exact = (logsumexp(total) - logsumexp(total - pointwise, axis=0)).sum()
-        # The Monte Carlo error is near 0.05, and ArviZ 1 rounds its table.
-        elpd = table.loc[name, "elpd_loo" if "elpd_loo" in table else "elpd"]
+        elpd = getattr(scores[name], "elpd", None) or scores[name].elpd_loo  # ArviZ 1, or 0.23
+        # With one parameter, the log-likelihood varies by about 1, over 1,000 effective draws.
         assert elpd == pytest.approx(exact, abs=0.3)
+    table = az.compare(scores)
     assert table.index[0] == compare_tasks.TRUE_TASK
     assert abs(table["elpd_diff"].iloc[1]) > 3 * table["dse"].iloc[1]
 

@@ -23,7 +23,7 @@ def slow(*values):
 
 CASES = [
     (SELECTION, "binary"),
-    (MIXING, "continuous"),
+    slow(MIXING, "continuous"),
     slow(MIXING, "binary"),
     slow(SELECTION, "continuous"),
 ]
@@ -108,7 +108,7 @@ def test_draws_have_the_exact_moments(task, gains):
             assert np.abs(oracles.z_scores(values, expected)).max() < 4
 
 
-@pytest.mark.parametrize(("task", "gains"), [CASES[0], slow(*CASES[1])], ids=repr)
+@pytest.mark.parametrize(("task", "gains"), CASES[:2], ids=repr)
 def test_no_solution_has_no_density_and_a_finite_gradient(task, gains):
     bound = mp.min_variance(task, gains)
     variances = np.array([-1.0, 0.0, bound / 2, 0.999 * bound, bound, np.inf])

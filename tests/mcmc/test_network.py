@@ -11,7 +11,8 @@ import oracles
 import pytest
 import xarray as xr
 from numpyro import handlers
-from numpyro.infer import MCMC, NUTS, Predictive
+from numpyro.infer import MCMC, Predictive
+from numpyro.infer.util import log_density
 from scipy.stats import binom, norm
 
 import maxent_ppl as mp
@@ -110,9 +111,9 @@ def test_grouped_moves_sample_the_exact_posterior(maxent, neurons, noise):
     )
 
 
-@pytest.mark.slow
-def test_nuts_samples_a_network_with_continuous_gains():
-    maxent = mp.solve(mp.input_selection(2), 3.3, "continuous")
-    patterns, probability, _ = oracles.mixture(maxent)
-    Q = chain(NUTS(maxent.model(neurons=100)), 1000)["Q"]
-    assert_means(Q.mean(1, keepdims=True), probability @ maxent.Q(patterns))
+def test_continuous_gains_have_the_normalised_density():
+    maxent = mp.solve(TASK, 5.0, "continuous")
+    D, probability, _ = oracles.mixture(maxent)
+    density, model = probability / oracles.cube(2)[1], maxent.model(neurons=4)
+    log_prob = jax.jit(lambda D: log_density(model, (), {}, {"D": D})[0])(D[::1000])
+    assert log_prob == pytest.approx(np.log(density[::1000]).sum(), abs=1e-5)
