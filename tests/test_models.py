@@ -170,6 +170,7 @@ def test_inferred_scale_matches_a_grid_and_recovers_the_truth(capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The inplace keyword")  # ArviZ 0.23's compare, on new pandas
 def test_tasks_are_ranked_as_exact_leave_one_out_ranks_them(capsys):
     observed, scores = compare_tasks.main()
     assert capsys.readouterr().out.count("The chains converged.") == 2
