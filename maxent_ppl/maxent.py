@@ -18,6 +18,7 @@ from .populations import Grouping, Indices, PopulationMoments
 from .results import Settings, assign, relock, same_contents, tree_of
 from .support import checks, limits
 from .support.checks import Floats
+from .support.formatting import one_if_equal
 from .support.seeds import Seed
 from .task import Task, two_valued_matrix
 
@@ -140,6 +141,16 @@ class MaxEnt:
         """In nats, with counting measure on binary gains; for fixed gains, of (w, I) given D."""
         return self.log_partition + (1 + self.inputs) / 2  # the exponent is -χ²/2 at every D
 
+    @property
+    def information(self) -> float:
+        """The entropy of independent Gaussian weights and uniform gains, less `entropy`.
+
+        It is what the task costs in nats a neuron. For fixed gains it is that of (w, I) given D.
+        """
+        variances = np.append(self.output_variance, self.input_variance)
+        gains = self.contexts * math.log(2) * (self.gain_kind == "binary")
+        return float(np.log(2 * math.pi * math.e * variances).sum() / 2 + gains - self.entropy)
+
     @cached_property
     def residual(self) -> float:
         """The largest relative error of a constraint; couplings count relative to the largest.
@@ -165,6 +176,42 @@ class MaxEnt:
                 (achieved.coupling / scale - target).ravel() / (np.abs(target).max() or 1.0),
             ]
         )
+
+    @property
+    def exact(self) -> bool:
+        return True
+
+    @property
+    def evidence(self) -> str:
+        return (
+            f"It meets every constraint to a relative error of {self.residual:.1e}. The task costs "
+            f"{self.information:z.3f} nats a neuron."
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        """What to know before quoting its numbers."""
+        if self.gain_kind == "fixed":
+            return ["The gains are held fixed, so entropy and information leave out theirs."]
+        return []
+
+    def describe(self) -> dict[str, Any]:
+        """The task, the multipliers and the accuracy, by name."""
+        result = {
+            "task": repr(self.task),
+            "gains": self.gain_kind,
+            "output variance": self.output_variance,
+            "input variance": one_if_equal(self.input_variance),
+            "alpha": self.alpha,
+            "beta": one_if_equal(self.beta),
+            **({"s": self.s, "t": self.t} if self.symmetric else {"gamma": self.gamma}),
+            "entropy (nats)": self.entropy,
+            "information (nats)": self.information,
+            "residual": f"{self.residual:.1e}",
+        }
+        if self.gain_kind == "continuous":
+            result["quadrature error"] = f"{self.quadrature_error:.1e}"
+        return result
 
     def Q(self, D: ArrayLike) -> Floats:
         """Σ_a (γD)_a² / (4αβ_a) for gains D, (..., contexts)."""
@@ -262,6 +309,10 @@ class MaxEnt:
 
         return sample(self, neurons, seed, pinned, activation)
 
+    def sample_network(self, neurons: int, seed: Seed = 0, *, pinned: bool = False) -> Network:
+        """`sample`, by the name under which every kind of distribution gives a `Network`."""
+        return self.sample(neurons, seed, pinned=pinned)
+
     def sample_weights(self, D: ArrayLike, seed: Seed = 0) -> tuple[Floats, Floats]:
         """Exact draws of w (...) and I (..., inputs) given gains (..., contexts)."""
         from .sampling.exact import sample_weights
@@ -330,7 +381,3 @@ class MaxEnt:
             f"MaxEnt({self.task!r}, gains={self.gain_kind!r}, variance={self.variance:.6g}, "
             f"entropy={self.entropy:.6g})"
         )
-
-
-def require_maxent(maxent: Any) -> MaxEnt:
-    return checks.instance(maxent, "maxent", MaxEnt, "solve(task, variance)")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..maxent import MaxEnt, require_maxent
+from ..any_maxent import AnyMaxEnt, require_maxent
 from ..support.fits import as_fit, maxent_of, posterior_of
 from .constraints import constraint_problems, constraint_table
 from .diagnosis import Diagnosis
@@ -19,7 +19,7 @@ _LISTED = 12
 
 
 def diagnose(
-    fit: Any, maxent: MaxEnt | None = None, *, variables: Sequence[str] | None = None
+    fit: Any, maxent: AnyMaxEnt | None = None, *, variables: Sequence[str] | None = None
 ) -> Diagnosis:
     """Judge whether the chains converged, and to the right distribution.
 

@@ -50,9 +50,9 @@ def sample_maxent(maxent: MaxEnt, request: Request) -> xr.DataTree:
     )
 
 
-def _same(recorded: MaxEnt | None, maxent: MaxEnt) -> bool:
+def _same(recorded: object, maxent: MaxEnt) -> bool:
     """To rounding, since it may have been solved again on another machine."""
-    if recorded is None or recorded.gain_kind != maxent.gain_kind:
+    if not isinstance(recorded, MaxEnt) or recorded.gain_kind != maxent.gain_kind:
         return False
     old, new = (jax.tree.leaves(Multipliers.of(each)) for each in (recorded, maxent))
     return len(old) == len(new) and all(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..any_maxent import task_of
 from ..errors import InputError
 from ..layer import Layer
 from ..network import Network
@@ -18,6 +19,7 @@ from ..results import Settings, assign, same_contents
 from ..support import checks
 from ..support.activations import GAIN_ACTIVATIONS, activation_named
 from ..support.checks import Floats
+from ..support.formatting import one_if_equal
 from ..support.seeds import Seed
 from ..task import Task
 from . import sampling, storage
@@ -144,6 +146,25 @@ class NonlinearMaxEnt:
         return table.rename_axis("constraint")
 
     @property
+    def exact(self) -> bool:
+        return False
+
+    @property
+    def evidence(self) -> str:
+        return (
+            f"At a tolerance of {self.tolerance:.3g}, the function costs {self.information:.3f} ± "
+            f"{self.information_error:.3f} nats a neuron. On new neurons"
+            f"{' and stimuli' if self.task else ''}, the relative squared error is "
+            f"{self._verified_error}."
+        )
+
+    @property
+    def _verified_error(self) -> str:
+        misses = self.solution.misses
+        worst = misses.value.argmax()
+        return f"{misses.value[worst]:.2g} ± {misses.error[worst]:.1g}"
+
+    @property
     def notes(self) -> list[str]:
         """What to know before quoting its numbers."""
         notes, found = [], self.solution
@@ -166,20 +187,24 @@ class NonlinearMaxEnt:
     def describe(self) -> dict[str, Any]:
         """The goal, the multipliers and the accuracy, by name."""
         goal: dict[str, Any] = {"task" if self.task else "responses": repr(self.goal.source)}
-        if self.task and self.task.symmetry:
-            goal["coupling"] = float(self.coupling.diagonal().mean())
-        misses = self.solution.misses
-        worst = misses.value.argmax()
+        variances = {"outgoing": self.outgoing_variance, "incoming": self.incoming_variance}
+        betas = {"beta": self.beta}
+        if self.task:
+            alike = self.task.symmetry is not None
+            goal["coupling"] = f"{self.coupling.diagonal().mean():.2f}" if alike else self.coupling
+            I, H = np.split(self.incoming_variance, [self.task.inputs])
+            variances = {"output": self.outgoing_variance, "input": I, "context": H}
+            I, H = np.split(self.beta, [self.task.inputs])
+            betas = {"input beta": I, "context beta": H}
         return goal | {
             "activation": self.activation,
-            "outgoing variance": self.outgoing_variance,
-            "incoming variance": self.incoming_variance,
+            **{f"{name} variance": one_if_equal(values) for name, values in variances.items()},
             "tolerance": self.tolerance,
-            "verified error": f"{misses.value[worst]:.2g} ± {misses.error[worst]:.1g}",
+            "verified error": self._verified_error,
             "information (nats)": f"{self.information:.3f} ± {self.information_error:.3f}",
             "entropy (nats)": f"{self.entropy:.3f}",
-            "alpha": self.alpha,
-            "beta": self.beta,
+            "alpha": one_if_equal(self.alpha),
+            **{name: one_if_equal(values) for name, values in betas.items()},
             "bound": self.bound,
         }
 
@@ -236,15 +261,22 @@ class NonlinearMaxEnt:
 
     def as_network(self, layer: Layer) -> Network:
         """A sample as the task's kind of network; linearised, if that lacks the activation."""
-        if self.task is None:
-            raise InputError(
-                "Populations and couplings need contexts, and Responses have none. Solve a Task, "
-                "or group the neurons of sample() yourself."
-            )
-        w, (I, H) = layer.outgoing[:, 0], np.hsplit(layer.incoming, [self.task.inputs])
+        w, (I, H) = layer.outgoing[:, 0], np.hsplit(layer.incoming, [task_of(self).inputs])
         if self.activation in GAIN_ACTIVATIONS:
             return Network(w, I, None, H, self.activation, layer.settings)
         return Network(w, I, activation_named(self.activation).gain(H), settings=layer.settings)
+
+    def sample_network(self, neurons: int, seed: Seed = 0, *, pinned: bool = False) -> Network:
+        """`sample`, as the task's kind of network."""
+        return self.as_network(self.sample(neurons, seed, pinned=pinned))
+
+    def task_weights(self, incoming: Floats, outgoing: Floats) -> dict[str, Floats]:
+        """w, I, H and the gains D of neurons with any leading axes; nothing for `Responses`."""
+        if self.task is None:
+            return {}
+        I, H = np.split(incoming, [self.task.inputs], axis=-1)
+        D = activation_named(self.activation).gain(H)
+        return {"w": outgoing[..., 0], "I": I, "H": H, "D": D}
 
     @cached_property
     def _many_neurons(self) -> Network:

@@ -10,7 +10,7 @@ from matplotlib.patches import Ellipse
 from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike, NDArray
 
-from ..maxent import MaxEnt, require_maxent
+from ..any_maxent import AnyMaxEnt, task_of
 from ..network import Network
 from ..populations import Grouping, Indices, PopulationMoments
 from ..support import checks
@@ -29,7 +29,7 @@ def planes(grouping: Grouping) -> list[tuple[int, int]]:
 
 def plot_weights(
     network: Network,
-    maxent: MaxEnt | None = None,
+    maxent: AnyMaxEnt | None = None,
     *,
     by: Indices = None,
     split: ArrayLike = 0.5,
@@ -55,15 +55,13 @@ def plot_weights(
         ax.scatter(*weights.T[[i, j]], c=colours, linewidths=0, rasterized=True, **dots)
         ax.update_datalim([-reach[[i, j]], reach[[i, j]]])
     if maxent is not None:
-        require_matching(
-            require_maxent(maxent).task, network.contexts, network.inputs, "The network"
-        )
+        require_matching(task_of(maxent), network.contexts, network.inputs, "The network")
         _draw_ellipses(row, maxent.population_moments(**vars(grouping)))
     return row
 
 
 def plot_ellipses(
-    source: MaxEnt | Network,
+    source: AnyMaxEnt | Network,
     *,
     by: Indices = None,
     split: ArrayLike = 0.5,
@@ -73,7 +71,7 @@ def plot_ellipses(
 ) -> NDArray[Any]:
     """Each population's covariance as an ellipse at 2 standard deviations."""
     if not isinstance(source, Network):
-        require_maxent(source)
+        task_of(source)
     moments = source.population_moments(by, split=split, inputs=inputs)
     row = _prepare(moments.grouping, axes, legend)
     _draw_ellipses(row, moments)

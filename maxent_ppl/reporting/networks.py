@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 
 from .. import plots
+from ..any_maxent import AnyMaxEnt
 from ..interface import AnyNetwork
-from ..maxent import MaxEnt
 from ..network import Network
 from ..plots.weights import planes
 from ..populations import Grouping
 from ..recurrent.rnn import RankOneRNN
-from ..support.formatting import describe
 from ..training.result import TrainedNetwork
 from .page import Page, Picture, Section, Verdict, facts, picture, table
 
@@ -20,7 +19,7 @@ _SHOWN_RANK, _SHOWN_COLUMNS = 4, 20
 
 
 def weights_picture(
-    network: Network, maxent: MaxEnt | None, grouping: Grouping | None = None
+    network: Network, maxent: AnyMaxEnt | None, grouping: Grouping | None = None
 ) -> Picture:
     grouping = grouping or Grouping.checked((network.contexts, network.inputs))
     caption = "Each dot is a neuron, coloured by its gains."
@@ -33,22 +32,20 @@ def weights_picture(
     )
 
 
-def populations_section(network: Network, maxent: MaxEnt | None) -> Section:
-    exact = [] if maxent is None else [table(maxent.populations().round(4), "Exact.")]
-    sampled = table(network.populations().round(4), "In the neurons above.")
-    return Section("Weights by population", [weights_picture(network, maxent), *exact, sampled])
+def populations_section(network: Network, maxent: AnyMaxEnt | None) -> Section:
+    tables = [table(network.populations().round(4), "In the neurons above.")]
+    if maxent is not None:
+        caption = "Exact." if maxent.exact else "From the solver's chains, good to about 0.01."
+        tables.insert(0, table(maxent.populations().round(4), caption))
+    return Section("Weights by population", [weights_picture(network, maxent), *tables])
 
 
-def maxent_page(maxent: MaxEnt) -> Page:
-    verdict = Verdict(
-        "good",
-        "A maximum-entropy distribution exists.",
-        [f"It meets every constraint to a relative error of {maxent.residual:.1e}."],
-    )
-    sections = [
-        Section("Settings", [facts({**describe(maxent), **maxent.settings})]),
-        populations_section(maxent.sample(2000), maxent),
-    ]
+def maxent_page(maxent: AnyMaxEnt) -> Page:
+    lines = [maxent.evidence, *maxent.notes]
+    sections = [Section("Settings", [facts({**maxent.describe(), **maxent.settings})])]
+    if maxent.task:
+        sections.append(populations_section(maxent.sample_network(2000), maxent))
+    verdict = Verdict("good", "A maximum-entropy distribution exists.", lines)
     return Page("Maximum-entropy distribution", [verdict], sections)
 
 

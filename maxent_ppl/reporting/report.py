@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ..any_maxent import is_maxent
 from ..comparison.result import Comparison
 from ..diagnostics.diagnosis import Diagnosis
 from ..errors import InputError
 from ..interface import AnyNetwork
-from ..maxent import MaxEnt
 from ..storage.atomic import PathLike, require_writable, write_files
 from ..support.fits import as_fit, is_fit
 from . import comparisons, fits, networks
@@ -29,7 +29,7 @@ def report(result: Any, path: PathLike = "report.html") -> Path:
 
 def page_of(result: Any) -> Page:
     match result:
-        case MaxEnt():
+        case _ if is_maxent(result):
             return networks.maxent_page(result)
         case AnyNetwork():
             return networks.any_network_page(result)

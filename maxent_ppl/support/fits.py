@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from ..any_maxent import AnyMaxEnt, maxent_from_datatree
 from ..errors import InputError
-from ..maxent import MaxEnt
 from ..results import Settings
 
 
@@ -136,9 +136,9 @@ def listed(fit: xr.DataTree, role: str) -> list[str]:
     return [name for name in names if name in fit["posterior"].data_vars]
 
 
-def maxent_of(fit: xr.DataTree) -> MaxEnt | None:
+def maxent_of(fit: xr.DataTree) -> AnyMaxEnt | None:
     """The distribution that the draws should follow, if the fit records one."""
-    return MaxEnt.from_datatree(fit.children["maxent"]) if "maxent" in fit.children else None
+    return maxent_from_datatree(fit.children["maxent"]) if "maxent" in fit.children else None
 
 
 def neurons_of(fit: xr.DataTree) -> tuple[NDArray[Any], ...] | None:

@@ -9,7 +9,7 @@ import numpy as np
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..maxent import MaxEnt
+    from ..any_maxent import AnyMaxEnt
 
 _LISTED = 12
 
@@ -34,26 +34,12 @@ def cell(value: Any, digits: int = 4) -> str:
     return str(value)
 
 
-def describe(maxent: "MaxEnt") -> dict[str, Any]:
-    """A distribution's task, multipliers and accuracy, by name."""
+def one_if_equal(values: np.ndarray) -> Any:
+    return float(values[0]) if values.min() == values.max() else values
 
-    def one_if_equal(values: np.ndarray) -> Any:
-        return float(values[0]) if values.min() == values.max() else values
 
-    result = {
-        "task": repr(maxent.task),
-        "gains": maxent.gain_kind,
-        "output variance": maxent.output_variance,
-        "input variance": one_if_equal(maxent.input_variance),
-        "alpha": maxent.alpha,
-        "beta": one_if_equal(maxent.beta),
-        **({"s": maxent.s, "t": maxent.t} if maxent.symmetric else {"gamma": maxent.gamma}),
-        "entropy (nats)": maxent.entropy,
-        "residual": f"{maxent.residual:.1e}",
-    }
-    if maxent.gain_kind == "continuous":
-        result["quadrature error"] = f"{maxent.quadrature_error:.1e}"
-    return result
+def describe(maxent: "AnyMaxEnt") -> dict[str, Any]:
+    return maxent.describe()
 
 
 def csv_bytes(table: "pd.DataFrame") -> bytes:

@@ -1,0 +1,105 @@
+"""What `MaxEnt` and `NonlinearMaxEnt` have in common."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Protocol, TypeGuard
+
+from numpy.typing import ArrayLike
+
+from .errors import InputError
+from .network import Network
+from .populations import Indices, PopulationMoments
+from .support.checks import Floats
+from .support.seeds import Seed
+from .task import Task
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+class AnyMaxEnt(Protocol):
+    """The maximum-entropy distribution of one neuron, linearised or not."""
+
+    @property
+    def task(self) -> Task | None:
+        """None if it was solved for `Responses`."""
+
+    @property
+    def settings(self) -> Mapping[str, Any]: ...
+
+    @property
+    def entropy(self) -> float: ...
+
+    @property
+    def information(self) -> float:
+        """The nats a neuron by which the task lowers the entropy, at the same variances."""
+
+    @property
+    def exact(self) -> bool:
+        """Whether its numbers are free of Monte Carlo error."""
+
+    @property
+    def evidence(self) -> str:
+        """How well it meets its constraints and at what cost in information, in sentences."""
+
+    @property
+    def notes(self) -> list[str]:
+        """What to know before quoting its numbers."""
+
+    def describe(self) -> dict[str, Any]:
+        """The goal, the multipliers and the accuracy, by name."""
+
+    def model(self) -> Callable[[], dict[str, Any]]: ...
+
+    def to_datatree(self) -> "xr.DataTree": ...
+
+    # The rest need a `task`.
+
+    @property
+    def coupling(self) -> Floats:
+        """E[w D_c I_a], (contexts, inputs)."""
+
+    def population_moments(
+        self, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None
+    ) -> PopulationMoments: ...
+
+    def populations(
+        self, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None
+    ) -> "pd.DataFrame": ...
+
+    def sample_network(self, neurons: int, seed: Seed = 0, *, pinned: bool = False) -> Network:
+        """Independent neurons, as a network with contexts."""
+
+
+def is_maxent(value: Any) -> TypeGuard[AnyMaxEnt]:
+    # On Python 3.11, `isinstance` with a protocol would compute every property.
+    return hasattr(type(value), "sample_network")
+
+
+def require_maxent(maxent: Any) -> AnyMaxEnt:
+    if not is_maxent(maxent):
+        raise InputError(
+            f"maxent must be a MaxEnt or a NonlinearMaxEnt, not {type(maxent).__name__}. Get one "
+            "from solve(task, variance) or solve_nonlinear."
+        )
+    return maxent
+
+
+def task_of(maxent: Any) -> Task:
+    """For code that needs contexts."""
+    if (task := require_maxent(maxent).task) is None:
+        raise InputError(
+            "Populations and couplings need contexts, and Responses have none. Solve a Task, "
+            "or group the neurons of sample() yourself."
+        )
+    return task
+
+
+def maxent_from_datatree(tree: "xr.DataTree") -> AnyMaxEnt:
+    if "gains" in tree.attrs:
+        from .maxent import MaxEnt
+
+        return MaxEnt.from_datatree(tree)
+    from .nonlinear.distribution import NonlinearMaxEnt
+
+    return NonlinearMaxEnt.from_datatree(tree)
