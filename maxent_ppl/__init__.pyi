@@ -42,5 +42,8 @@ from .task import input_selection as input_selection
 from .training.result import TrainedNetwork as TrainedNetwork
 from .training.train import train as train
 from .trials import Trials as Trials
+from .support.fits import get_samples as get_samples
+from .explanation.explain import explain as explain
+from .explanation.result import Explanation as Explanation
 
 __version__: str

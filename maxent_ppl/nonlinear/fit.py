@@ -40,16 +40,15 @@ class Noise(NamedTuple):
     sweeps: int
 
 
-class Condensation(ConvergenceError):
-    """The density has grown a peak beyond `Fit.watched_radius`."""
-
-
 class Fit:
     """The state of a search, which can be taken on to a smaller tolerance or more probes.
 
     Args:
         ridge: If given, the goal is this ridge in place of a tolerance, with α and β fixed.
         tick: Called after every sweep, with the relative error that is being aimed at.
+
+    Attributes:
+        watched_radius: If the density grows a peak beyond this, it is confined to it from then on.
     """
 
     def __init__(
@@ -68,6 +67,7 @@ class Fit:
         self._outposts: Mixture | None = None
         self.features = features_of(self.density, self.particles, np.array([np.inf]), rng)
         self.ridge = np.full(problem.outgoing, max(self.features.values[0], ridge or 1e-9))
+        self.dimension = 0.0  # the effective number of multipliers
         self.furthest_peak, self.watched_radius = 0.0, np.inf
         self.aim, self._rounds, self._best = 1.0, 0, 1.0
 
@@ -80,17 +80,18 @@ class Fit:
         """The relative squared errors at which the multipliers aim: those of the residual τλ."""
         return np.sum((self.ridge * self.density.multipliers.lam) ** 2, axis=0) / self.problem.power
 
-    def approach(self, tolerance: float) -> None:
+    def approach(self, tolerance: float, most_rounds: int = _MOST_ROUNDS) -> None:
         """Tighten the aim to `tolerance`, and step until only noise is left to correct."""
         self.aim = max(self.aim * _TIGHTENING, tolerance)
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(most_rounds):
             if self._rounds % 2 == 0:
                 self._refresh_features()
             self._rounds += 1
             averages = Averages.of(self.density, self.particles)
             curvature = Curvature(self.density, self.particles, self.features)
             step, decrement = self._newton(curvature, averages.mean)
-            quiet = decrement < 0.05 + 4 * curvature.dimension(self.ridge) / len(self.particles.x)
+            self.dimension = curvature.dimension(self.ridge)
+            quiet = decrement < 0.05 + 4 * self.dimension / len(self.particles.x)
             done = quiet and self._arrives(step, tolerance) and self._has_variances(averages)
             # Where the step is mostly noise, half of it does as much good and less harm.
             length = self._take(step, decrement, 0.5 if quiet and decrement > 0.1 else 1.0, True)
@@ -228,7 +229,14 @@ class Fit:
                 self.furthest_peak, *np.linalg.norm(self._outposts.means, axis=1)
             )
             if self.furthest_peak > self.watched_radius:
-                raise Condensation
+                self._confine(self.watched_radius)
+
+    def _confine(self, radius: float) -> None:
+        self.watched_radius, self._outposts = np.inf, None
+        self.density = replace(self.density, problem=replace(self.problem, radius=radius))
+        inside = np.isfinite(self.density.at(self.particles.x).log_density)
+        kept = resample(np.where(inside, 0, -np.inf), self.rng)
+        self.particles = self.density.at(self.particles.x[kept])
 
     def _refresh_features(self) -> None:
         self.features = features_of(

@@ -1,10 +1,11 @@
 """A short joint move of a layer's weights, after which it has a function and variances.
 
-Gauss-Newton steps run along the spheres on which the variances are right. Each is the shortest
-that would shrink the errors by a set factor, were the responses linear in the weights.
+Levenberg-Marquardt steps run along the spheres on which the variances are right. Each is the
+shortest that would shrink the errors as much, were the responses linear in the weights.
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,9 @@ from ..support.checks import Floats
 from .blocks import Singles, activate, singles, slope
 from .linear_algebra import Features, conjugate_gradients, leading_features
 
-_MOST_STEPS = 60
+_MOST_STEPS = 80
 _MARGIN = 0.9  # of the tolerance, to aim at
+_SMALL_KERNEL = 2048  # probes, up to which it is quicker to build J Jᵀ
 _HELD = 2**25  # activations kept from one product to the next
 _BLOCK = 2**18
 
@@ -27,11 +29,13 @@ class Pinned(NamedTuple):
     Attributes:
         move: The root mean square change of a weight, in its standard deviations.
         error: The largest relative squared error of an outgoing weight's responses.
+        reached: Whether every outgoing weight is within its tolerance.
     """
 
     layer: Layer
     move: float
     error: float
+    reached: bool
 
 
 class Pinner:
@@ -51,30 +55,39 @@ class Pinner:
         self._features: Features | None = None
         self._floor = np.inf
 
-    def pin(self, layer: Layer, tolerance: float, most_steps: int = _MOST_STEPS) -> Pinned:
+    def pin(self, layer: Layer, tolerance: float | Floats, most_steps: int = _MOST_STEPS) -> Pinned:
         """The layer within `tolerance`, or as close to it as these neurons came."""
         start = layer.incoming / self._scales[0], layer.outgoing / self._scales[1]
         here = self._at(*start)
-        allowed, errors, shrink = tolerance * self._power, self._errors(here), 0.1
-        for _ in range(most_steps):
-            if (errors <= 0.999 * allowed).all() or shrink > 0.98:
-                break
-            aims = np.maximum(_MARGIN * allowed, shrink * errors)
-            dx, dw = self._step(here, aims, tolerance)
-            there = self._at(here.x + dx, here.w + dw)
-            before, hoped, after = (
-                np.maximum(e / allowed, _MARGIN).sum()
-                for e in (errors, np.minimum(aims, errors), self._errors(there))
-            )
-            if after < before:
+        errors, allowed = self._errors(here), 0.999 * tolerance * self._power
+        ridge, history = None, []
+        while (errors > allowed).any() and len(history) < most_steps:
+            features = self._features_near(here, allowed, stale=len(history) % 15 == 14)
+            misses = self._targets - here.responses
+            if ridge is None:
+                aims = np.clip(_MARGIN * allowed, errors / 10, _MARGIN * errors)
+                ridge = _ridge(features, misses, aims)
+            dx, dw = _shortest_step(here, misses, ridge, features)
+            change = here.forward(dx, dw)
+            # An unfinished solve can overshoot, which the best length along its step mends.
+            fall, size = np.sum(misses * change / ridge), np.sum(change**2 / ridge) + 1e-300
+            length = float(np.clip(fall / size, 0, 1))
+            there = self._at(here.x + length * dx, here.w + length * dw)
+            hoped = length * (2 * fall - length * size) + 1e-300
+            gain = np.sum((errors - self._errors(there)) / ridge) / hoped * (length > 0.3 or 0.1)
+            if gain > 0:
                 here, errors = there, self._errors(there)
-            # Ask for less where the linear model failed, and for more where it held.
-            gain = (before - after) / (before - hoped + 1e-30)
-            shrink = shrink**0.4 if gain < 0.3 else max(shrink**1.5, 0.03) if gain > 0.7 else shrink
+            if gain > 0.5:
+                ridge = ridge / np.where(errors > allowed, np.clip(errors / allowed, 1.5, 4), 1)
+            elif not gain > 0.25:
+                ridge = 3 * ridge
+            history.append(np.maximum(errors / allowed, 1).sum())
+            if len(history) > 12 and history[-1] - len(errors) > 0.9 * (history[-12] - len(errors)):
+                break
         x, w = (_unit(part.astype(float)) for part in (here.x, here.w))
         move = np.sqrt(np.mean(np.hstack([x - start[0], w - start[1]]) ** 2))
         moved = Layer(x * self._scales[0], w * self._scales[1], self._activation)
-        return Pinned(moved, float(move), float((errors / self._power).max()))
+        return Pinned(moved, float(move), float((errors / self._power).max()), (errors <= allowed).all())
 
     def _at(self, x: Floats, w: Floats) -> "_Linearised":
         return _Linearised(singles(_unit(x)), singles(_unit(w)), self._probes, self._activation)
@@ -82,31 +95,35 @@ class Pinner:
     def _errors(self, here: "_Linearised") -> Floats:
         return np.sum((self._targets - here.responses) ** 2, axis=0)
 
-    def _step(self, here: "_Linearised", aims: Floats, tolerance: float) -> tuple[Singles, Singles]:
-        floor = tolerance * self._power.min() * min(len(here.x), 1000) / 300
-        if self._features is None or floor < self._floor / 3:
-            some = _Linearised(here.x[:512], here.w[:512], self._probes, self._activation)
-            rng = np.random.default_rng(0)  # only the speed depends on it
-            self._features = leading_features(some.mean_kernel, len(self._probes), floor, rng)
+    def _features_near(self, here: "_Linearised", allowed: Floats, stale: bool) -> Features:
+        """Eigenvectors of J Jᵀ. Only the speed depends on them, so they serve many layers."""
+        floor = allowed.min() * min(len(here.x), 1000) / 300
+        if self._features is None or stale or floor < self._floor / 5:
+            some = _Linearised(here.x[:256], here.w[:256], self._probes, self._activation)
+            rng, size = np.random.default_rng(0), len(self._probes)
+            known = None if self._features is None else self._features.directions
+            self._features = leading_features(some.mean_kernel(), size, floor, rng, known)
             self._floor = floor
-        (directions, values, rest), misses = self._features, self._targets - here.responses
-        along, shape = directions.T @ misses, misses.shape
-        across = (np.sum(misses**2, axis=0) - np.sum(along**2, axis=0)).clip(0)
-        ridge = _ridge(np.append(values, rest / 4 + 1e-12), np.vstack([along**2, across]), aims)
-        inverse, other = 1 / (values[:, None] + ridge), 1 / (rest + ridge)
-        basis = singles(directions)
+        return self._features
 
-        def product(flat: Floats) -> Floats:
-            pull = flat.reshape(shape)
-            return (here.forward(*here.backward(singles(pull))) + ridge * pull).ravel()
 
-        def precondition(flat: Floats) -> Floats:
-            pull = flat.reshape(shape)
-            scaled = singles((inverse - other) * (basis.T @ singles(pull)))
-            return (basis @ scaled + other * pull).ravel()
+def _shortest_step(
+    here: "_Linearised", misses: Floats, ridge: Floats, features: Features
+) -> tuple[Singles, Singles]:
+    """Jᵀ (J Jᵀ + ridge)⁻¹ misses."""
+    basis, other = singles(features.directions), 1 / (features.rest + ridge)
+    extra = 1 / (features.values[:, None] + ridge) - other
 
-        pull = conjugate_gradients(product, precondition, misses.ravel(), accuracy=0.05, steps=40)
-        return here.backward(singles(pull.reshape(shape)))
+    def product(flat: Floats) -> Floats:
+        pull = flat.reshape(misses.shape)
+        return (here.forward(*here.backward(singles(pull))) + ridge * pull).ravel()
+
+    def precondition(flat: Floats) -> Floats:
+        pull = flat.reshape(misses.shape)
+        return (basis @ singles(extra * (basis.T @ singles(pull))) + other * pull).ravel()
+
+    pull = conjugate_gradients(product, precondition, misses.ravel(), accuracy=0.1, steps=40)
+    return here.backward(singles(pull.reshape(misses.shape)))
 
 
 class _Linearised:
@@ -146,23 +163,31 @@ class _Linearised:
             change += activity.T @ dw[rows] + (dx[rows] @ self._probes.T * gains).T @ self.w[rows]
         return change / len(self.x)
 
-    def mean_kernel(self, basis: Floats) -> Floats:
-        """The block of N J Jᵀ for an average outgoing weight, times `basis`."""
-        basis, result = singles(basis), np.zeros(basis.shape)
+    def mean_kernel(self) -> Callable[[Floats], Floats]:
+        """Multiplication by the block of N J Jᵀ for an average outgoing weight."""
         activity, gains = (np.vstack(part) for part in list(zip(*self._blocks(), strict=True))[1:])
         gains = gains * np.sqrt(np.mean(self.w**2, axis=1, keepdims=True))
-        for column in self._probes.T:
-            scaled = gains * column
-            result += scaled.T @ (scaled @ basis)
-        return (result + activity.T @ (activity @ basis)) / len(self.x)
+        if len(self._probes) <= _SMALL_KERNEL:
+            kernel = activity.T @ activity + (gains.T @ gains) * (self._probes @ self._probes.T)
+            return lambda basis: (kernel @ singles(basis)).astype(float) / len(self.x)
+
+        def product(basis: Floats) -> Floats:
+            parts = itertools.chain([activity], (gains * column for column in self._probes.T))
+            total = sum((part.T @ (part @ singles(basis))).astype(float) for part in parts)
+            return np.asarray(total) / len(self.x)
+
+        return product
 
 
 def _unit(weights: Floats) -> Floats:
     return weights / np.sqrt(np.mean(weights**2, axis=0))
 
 
-def _ridge(values: Floats, squares: Floats, aims: Floats) -> Floats:
-    """For each outgoing weight, the ridge that leaves `aims` of the `squares` along eigenvectors."""
+def _ridge(features: Features, misses: Floats, aims: Floats) -> Floats:
+    """For each outgoing weight, the ridge after whose step the squared misses would be `aims`."""
+    along = (features.directions.T @ misses) ** 2
+    squares = np.vstack([along, (np.sum(misses**2, axis=0) - along.sum(0)).clip(0)])
+    values = np.append(features.values, features.rest / 4 + 1e-12)
     low, high = np.full(len(aims), -30.0), np.full(len(aims), np.log(values[0]) + 5)
     for _ in range(20):
         ridge = np.exp(middle := (low + high) / 2)

@@ -32,7 +32,7 @@ def sample(maxent: "NonlinearMaxEnt", neurons: int, seed: seeds.Seed, pinned: bo
     layer = layer_of(maxent, particles.x, particles.mean, rng)
     settings = {"source": "maxent", "seed": seeds.as_int(seed), "pinned": pinned}
     if pinned:
-        layer, move, error = _pinned(maxent, layer, rng)
+        layer, move, error, _ = _pinned(maxent, layer, rng)
         if error > maxent.tolerance:
             raise ConvergenceError(
                 f"{neurons:,} neurons could be pinned only to a relative squared error of "

@@ -9,7 +9,7 @@ from ..errors import ConvergenceError, NoSolutionError
 from ..support import limits, seeds
 from ..support.activations import ACTIVATIONS
 from .distribution import NonlinearMaxEnt
-from .fit import Condensation, Fit
+from .fit import Fit
 from .goals import Goal
 from .problem import Problem, is_bounded, usual_radius
 from .solution import Solution
@@ -42,7 +42,7 @@ class Search:
         self._rng = seeds.generator(seed, "particles")
         self._usual = usual_radius(len(goal.incoming_scale))
         self._may_confine = bound is None and is_bounded(goal.activation)
-        self.condensed, self._stimuli, self._overfit = False, _FIRST_STIMULI, 0.0
+        self._stimuli, self._overfit = _FIRST_STIMULI, 0.0
         self._stimulus_seed = int(self._rng.integers(2**63))
         self._particles = particles or max(8192 // goal.orbits.shifts, 2048)
         self._start(math.inf if self._may_confine else bound or self._usual)
@@ -53,26 +53,36 @@ class Search:
         limits.require_memory(4 * size, f"{self._particles:,} particles", "Use fewer.")
         self.fit = Fit(problem, self._particles, self._rng, self._tick)
         # In few dimensions the proposal finds every peak, so the search can follow them.
-        if self._may_confine and problem.incoming > 3:
+        if self._may_confine and radius == math.inf and problem.incoming > 3:
             self.fit.watched_radius = self._usual
 
     def solve(self, tolerance: float) -> NonlinearMaxEnt:
-        """Tighten and finish, within the usual bound if the density condenses far out."""
         try:
             self.tighten(tolerance)
             return self.finish(tolerance)
-        except ConvergenceError as error:
-            far = isinstance(error, Condensation) or self.fit.furthest_peak > self._usual
-            if not (far and self._may_confine):
+        except ConvergenceError:
+            if not self.confine():
                 raise
-        self.condensed, self._may_confine = True, False
-        self._start(self._usual)
         return self.solve(tolerance)
 
-    def tighten(self, tolerance: float) -> None:
+    @property
+    def _condensed(self) -> bool:
+        return self._may_confine and self.fit.problem.radius < math.inf
+
+    def restart(self) -> None:
+        self._start(self.fit.problem.radius)
+
+    def confine(self) -> bool:
+        """After a failure: start again within the usual bound, if far peaks may be its cause."""
+        if not self._may_confine or self._condensed or self.fit.furthest_peak <= self._usual:
+            return False
+        self._start(self._usual)
+        return True
+
+    def tighten(self, tolerance: float, most_rounds: int = 120) -> None:
         """Approach the tolerance; for a task, on stimuli that the fit has not seen."""
         _require_possible(self.fit.problem, tolerance)
-        self.fit.approach(tolerance)
+        self.fit.approach(tolerance, most_rounds)
         while self.goal.task is not None:
             self._overfit, width = self.fit.overfit(self._fresh(1024)), self.fit.problem.width
             share = abs(self._overfit) / tolerance
@@ -130,7 +140,7 @@ class Search:
             tolerance,
             entropy + np.log(np.append(self.goal.incoming_scale, self.goal.outgoing_scale)).sum(),
             math.hypot(log_partition.error, self._overfit_nats()),
-            settings | {"condensed": self.condensed},
+            settings | {"condensed": self._condensed},
         )
 
 

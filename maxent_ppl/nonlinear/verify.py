@@ -122,3 +122,12 @@ def required_moments(fit: Fit) -> Multipliers:
     lengths = np.linalg.norm(lam, axis=0) + 1e-300
     reached = problem.targets - np.sqrt(fit.aim * problem.power) * lam / lengths
     return Multipliers(np.ones(problem.outgoing), problem.membership.sum(0), reached)
+
+
+def rough_information(fit: Fit) -> float:
+    """From the fit's own particles, with no averaging: good to a few hundredths of a nat."""
+    x, odds, _, _, lifts = fit.particles
+    odds = odds - fit.kernel.mixture.log_prob(x)
+    log_z = log_partition_of(fit.density, fit.kernel, odds[None], lifts[None], fit.rng).value
+    gaussian = (fit.problem.incoming + fit.problem.outgoing) * math.log(2 * math.pi * math.e) / 2
+    return gaussian - entropy_of(fit.density.multipliers, float(log_z), required_moments(fit))

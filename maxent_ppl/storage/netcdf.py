@@ -31,6 +31,7 @@ KINDS = {
     "rnn": "maxent_ppl.recurrent.any_rank:RNN",
     "trials": "maxent_ppl.trials:Trials",
     "diagnosis": "maxent_ppl.diagnostics.diagnosis:Diagnosis",
+    "explanation": "maxent_ppl.explanation.result:Explanation",
     "comparison": "maxent_ppl.comparison.result:Comparison",
 }
 _KIND_OF_CLASS = {name: kind for kind, name in KINDS.items()}
@@ -100,6 +101,17 @@ def encode(result: Any) -> memoryview:
             return tree.to_netcdf(engine="h5netcdf")
     except (TypeError, ValueError) as error:
         raise InputError(f"netCDF cannot hold part of this result; remove it: {error}") from None
+
+
+def tagged(result: Any) -> xr.DataTree:
+    """A part of another result, with its kind, for when it may be one of several."""
+    kind, tree = _flatten(result)
+    tree.attrs = {**tree.attrs, f"{_HEADER}_kind": kind}
+    return tree
+
+
+def untagged(tree: xr.DataTree) -> Any:
+    return pkgutil.resolve_name(KINDS[tree.attrs[f"{_HEADER}_kind"]]).from_datatree(tree)
 
 
 def _flatten(result: Any) -> tuple[str, xr.DataTree]:

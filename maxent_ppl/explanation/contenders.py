@@ -1,0 +1,92 @@
+"""The networks that are set beside the original, and how each does on held-out trials."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..interface import AnyNetwork
+from ..layer import Layer
+from ..sampling.surrogate import gaussian_like
+from ..trials import Trials
+from .ladder import Climb
+from .surrogates import Surrogates
+
+DRAWS = 4
+_EXAMPLE_TRIALS = 4
+_EXAMPLE_STEPS = 200
+
+
+class Contender(NamedTuple):
+    kind: str
+    draw: int
+    network: AnyNetwork
+    move: float = math.nan
+
+
+def contenders(
+    network: AnyNetwork,
+    core: AnyNetwork,
+    climb: Climb,
+    surrogates: Surrogates,
+    drawn: Layer,
+    rng: np.random.Generator,
+) -> list[Contender]:
+    """Pinning helps any neurons, so both kinds are shown with it and without.
+
+    Args:
+        drawn: Enough neurons of the fit for every surrogate.
+    """
+    own, size = core.as_layer(), core.neurons
+    tolerances = climb.pinned_tolerance, climb.maxent.tolerance
+    found = [Contender("original", 0, network), Contender("core", 0, core)]
+
+    def add(kind: str, pinned_kind: str, draw: int, layer: Layer, pin: bool) -> None:
+        if pin:
+            pinned = surrogates.pin(layer, *tolerances)
+            found.append(Contender(pinned_kind, draw, core.with_neurons(pinned.layer), pinned.move))
+        found.append(Contender(kind, draw, core.with_neurons(layer)))
+
+    for draw in range(DRAWS):
+        rows = slice(draw * size, (draw + 1) * size)
+        layer = Layer(drawn.incoming[rows], drawn.outgoing[rows], drawn.activation)
+        add("unpinned surrogate", "surrogate", draw, layer, True)
+    for draw in range(DRAWS):
+        weights = gaussian_like(np.hstack([own.incoming, own.outgoing]), rng.integers(2**63))
+        layer = Layer(*np.hsplit(weights, [own.incoming.shape[1]]), own.activation)
+        add("Gaussian control", "pinned Gaussian", draw, layer, draw == 0)
+    return found
+
+
+def tables(found: list[Contender], trials: Trials, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The performance, and example outputs. Every network meets the same trials."""
+    assert trials.targets is not None
+    rows, shown = [], _example_trials(trials)
+    examples = {"target": trials.targets[shown]}
+    for kind, draw, network, move in found:
+        if kind != "core" or network is not found[0].network:
+            outputs = network.run(trials, seed)
+        rows.append((kind, draw, trials.score(outputs), move))
+        if draw == 0 and kind in ("original", "surrogate", "Gaussian control"):
+            examples[kind] = outputs[shown]
+    steps = examples["original"].shape[1] if trials.inputs.ndim == 3 else 1
+    parts = [_long(kind, values, steps) for kind, values in examples.items()]
+    performance = pd.DataFrame(rows, columns=["network", "draw", trials.measure, "move"])
+    return performance, pd.concat(parts, ignore_index=True)
+
+
+def _example_trials(trials: Trials) -> np.ndarray:
+    """Trials whose first target runs from the lowest to the highest; more if they have no steps."""
+    assert trials.targets is not None
+    means = np.nan_to_num(trials.targets[..., 0]).reshape(len(trials), -1).sum(1)
+    count = min(_EXAMPLE_TRIALS if trials.inputs.ndim == 3 else 60, len(trials))
+    return np.argsort(means, stable=True)[np.linspace(0, len(trials) - 1, count).astype(int)]
+
+
+def _long(kind: str, outputs: np.ndarray, steps: int) -> pd.DataFrame:
+    first = outputs[..., 0].reshape(len(outputs), -1)
+    kept = np.unique(np.linspace(0, first.shape[1] - 1, _EXAMPLE_STEPS).astype(int))
+    trial, step = np.meshgrid(np.arange(len(first)), kept + steps - first.shape[1], indexing="ij")
+    columns = {"trial": trial.ravel(), "step": step.ravel(), "output": first[:, kept].ravel()}
+    return pd.DataFrame({"network": kind, **columns}).astype({"output": float})

@@ -1,0 +1,71 @@
+"""A test of named statistics of the weights against the fit, given the network's function."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..nonlinear.blocks import Singles, singles
+from .reference import Neurons
+
+REPLICATES = 999
+_MOST_PAIRED = 20  # weights
+_LEAST_SPREAD = 0.3  # of a statistic's own; see `structure_test`
+_CLIP = 4.0
+
+
+def structure_test(
+    own: Neurons, drawn: Neurons, names: Sequence[str], rng: np.random.Generator
+) -> tuple[pd.DataFrame, float]:
+    """One row for each statistic, and the chance of a departure as large as the largest."""
+    labels, observed = _statistics(own.weights, names)
+    _, expected = _statistics(drawn.weights, names)
+    # One half of the drawn neurons gives the regression on T, and the other half the null.
+    half = len(expected) // 2
+    function = drawn.function[:half] - drawn.function[:half].mean(0)
+    gram = function.T @ function + function.shape[1] * np.eye(function.shape[1], dtype=np.float32)
+    slopes = np.linalg.solve(gram, function.T @ expected[:half])
+    null = expected[half:] - drawn.function[half:] @ slopes
+    difference = (observed - own.function @ slopes).mean(0, dtype=float) - null.mean(0, dtype=float)
+    null -= null.mean(0)
+    # The regression holds to first order. Where it leaves almost nothing, the second order would
+    # look significant, so no statistic's error counts as less than a share of its own spread.
+    spread = np.hypot(null.std(0), _LEAST_SPREAD * expected.std(0)) + 1e-12
+    error = spread * np.sqrt(1 / len(observed) + 1 / len(null))
+    chance = _resampled_means(null, len(observed), rng) - _resampled_means(null, len(null), rng)
+    largest, z = np.abs(chance / error).max(1), difference / error
+    adjusted = (1 + (largest[:, None] >= np.abs(z)).sum(0)) / (1 + REPLICATES)
+    means = observed.mean(0, dtype=float)
+    columns = {"observed": means, "predicted": means - difference, "z": z, "p_adjusted": adjusted}
+    _, gaussian = _statistics(rng.standard_normal((4096, len(names)), np.float32), names)
+    columns["forced"] = (expected.mean(0) - gaussian.mean(0)) / gaussian.std(0)
+    table = pd.DataFrame(columns, index=pd.Index(labels, name="statistic"), dtype=float)
+    return table.sort_values("z", key=abs, ascending=False), float(adjusted.min())
+
+
+def _statistics(weights: Singles, names: Sequence[str]) -> tuple[list[str], Singles]:
+    """Functions of one neuron. They are bounded, so that no single neuron decides the test."""
+    weights = weights.clip(-_CLIP, _CLIP)
+    sizes = np.abs(weights)
+    labels = [f"the mean of {name}" for name in names]
+    labels += [f"the typical size of {name}" for name in names]
+    # With many weights, those of the weakest directions of κ go unpaired.
+    numbers = [int(name[1:]) if name[0] in "mn" and name[1:].isdigit() else 0 for name in names]
+    pairs = list(itertools.combinations(sorted(np.argsort(numbers, stable=True)[:_MOST_PAIRED]), 2))
+    labels += [f"the correlation of {names[a]} and {names[b]}" for a, b in pairs]
+    labels += [f"how the sizes of {names[a]} and {names[b]} go together" for a, b in pairs]
+    left, right = np.transpose(pairs)
+    centred = sizes - np.float32(np.sqrt(2 / np.pi))
+    products = [part[:, left] * part[:, right] for part in (weights, centred)]
+    return labels, np.hstack([weights, sizes, *products])
+
+
+def _resampled_means(values: Singles, count: int, rng: np.random.Generator) -> Singles:
+    """Means of `count` rows drawn with replacement, (replicates, columns)."""
+    means, size = [], len(values)
+    for batch in np.array_split(np.arange(REPLICATES), 16):
+        rows = rng.integers(size, size=(len(batch), count)) + size * np.arange(len(batch))[:, None]
+        counts = np.bincount(rows.ravel(), minlength=size * len(batch)).reshape(-1, size)
+        means.append(singles(counts) @ values / count)
+    return np.vstack(means)

@@ -1,0 +1,110 @@
+"""`explain`."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, overload
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ConvergenceError, InputError
+from ..interface import AnyNetwork, require_network
+from ..storage.atomic import PathLike
+from ..support import checks, seeds
+from ..sweeps.batch import run_jobs
+from ..sweeps.jobs import NOT_CONVERGED, OK, Job, Outcome, digest
+from .result import Explanation
+from .single import explain_one
+
+Networks = Sequence[AnyNetwork] | Mapping[str, AnyNetwork]
+
+
+@overload
+def explain(network: AnyNetwork, trials: Any = ..., seed: Any = ..., **_: Any) -> Explanation: ...
+@overload
+def explain(network: Networks, trials: Any = ..., seed: Any = ..., **_: Any) -> pd.DataFrame: ...
+def explain(  # type: ignore[misc]
+    network: AnyNetwork | Networks,
+    trials: Any = None,
+    seed: seeds.Seed = 0,
+    *,
+    rank: int | None = None,
+    out: PathLike | None = None,
+    scheduler: Any = None,
+    workers: int = 1,
+    progress: bool = True,
+) -> Explanation | pd.DataFrame:
+    """How much of a network's structure does its task force, and how much is extra?
+
+    It fits the most random neurons that compute the network's function on its trials, tightens the
+    fit until networks of such neurons do the task on other trials, and measures what is left.
+
+    Args:
+        network: An `RNN`, a `Layer`, a `Network` or a `RankOneRNN`. A list or a dict of them gives
+            one table, with a row for each.
+        trials: `Trials`, or a task from which the network can make them. Without targets, the
+            network's own outputs are imitated. Many networks may have one each.
+        rank: That of a recurrent network's core. By default it is the lowest that does the task.
+        out, scheduler, workers: For many networks, as in `sweep`. Each explanation is saved under
+            `out` as it arrives, and a rerun resumes.
+
+    Raises:
+        InputError: If a single network fails its trials. The message has the likely causes.
+    """
+    seed = seeds.as_int(seed)
+    rank = None if rank is None else checks.count(rank, "rank")
+    if isinstance(network, Sequence | Mapping) and not isinstance(network, str):
+        running = {"scheduler": scheduler, "workers": workers, "progress": progress}
+        return table_of(explain_many(network, trials, seed, rank, out, **running))
+    if out is not None or scheduler is not None or workers != 1:
+        raise InputError(
+            "out, scheduler and workers apply to a list of networks. Pass [network], or save the "
+            "explanation with save."
+        )
+    return explain_one(require_network(network), trials, seed, rank, progress)
+
+
+def explain_many(
+    networks: Networks, trials: Any, seed: int, rank: int | None, out: PathLike | None, **running: Any
+) -> dict[Any, Outcome]:
+    """One network's failure stops no other."""
+    named = dict(networks.items() if isinstance(networks, Mapping) else enumerate(networks))
+    if not named:
+        raise InputError("There are no networks to explain. Give at least one.")
+    if isinstance(trials, list | tuple) and len(trials) == len(named):
+        trials = dict(zip(named, trials, strict=True))
+    elif not isinstance(trials, list | tuple | Mapping):
+        trials = dict.fromkeys(named, trials)
+    if not isinstance(trials, Mapping) or not named.keys() <= trials.keys():
+        raise InputError(f"Give one set of trials for all {len(named)} networks, or one for each.")
+    jobs = []
+    for name, network in named.items():
+        own = require_network(network).default_trials(trials[name], seed)
+        key = {"explain": [_fingerprint(network), _fingerprint(own)], "seed": seed, "rank": rank}
+        jobs.append(Job(key, f"explain-{name}", partial(_job, network, own, seed, rank)))
+    return dict(zip(named, run_jobs(jobs, out, **running), strict=True))
+
+
+def table_of(outcomes: Mapping[Any, Outcome]) -> pd.DataFrame:
+    rows = [
+        pd.Series({"ok": False, "problems": one.message}) if one.result is None else one.result.summary()
+        for one in outcomes.values()
+    ]
+    table = pd.DataFrame(rows, index=pd.Index(list(outcomes), name="network")).infer_objects()
+    return table[[*table.columns.drop("problems"), "problems"]]
+
+
+def _job(network: AnyNetwork, trials: Any, seed: int, rank: int | None) -> Outcome:
+    try:
+        return Outcome(OK, result=explain_one(network, trials, seed, rank, progress=False))
+    except (InputError, ConvergenceError) as error:
+        return Outcome(NOT_CONVERGED, str(error))
+
+
+def _fingerprint(result: Any) -> str:
+    tree = result.to_datatree()
+    arrays = {
+        str(name): [values.shape, digest(np.ascontiguousarray(values).tobytes())]
+        for name, values in tree.data_vars.items()
+    }
+    return digest([arrays, {name: str(value) for name, value in tree.attrs.items()}])

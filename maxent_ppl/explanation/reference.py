@@ -1,0 +1,94 @@
+"""A network's neurons beside neurons of the fit, on equal terms.
+
+The fit meets the network's function only to within its tolerance. What is left over belongs to the
+function, and must not count as structure beyond it. So the statistics T that make up the function
+and the variances are regressed out of every test, and matched by reweighting.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..layer import Layer
+from ..nonlinear.blocks import Singles, singles
+from ..nonlinear.distribution import NonlinearMaxEnt
+from ..nonlinear.linear_algebra import leading_features
+from ..support.checks import Floats
+
+_MOST_NEURONS = 8192  # of the network
+_NEURONS_A_STATISTIC = 12  # of the fit
+_MOST_STATISTICS = 1024
+
+
+class Neurons(NamedTuple):
+    """In standard units.
+
+    Attributes:
+        weights: x and then w, (neurons, weights).
+        surprises: (w - E[w | x]) / its deviation, which the fit makes standard normal.
+        function: T, whitened under the fit, (neurons, statistics).
+    """
+
+    weights: Singles
+    surprises: Singles
+    function: Singles
+
+    def take(self, rows: np.ndarray | slice) -> "Neurons":
+        return Neurons(*(field[rows] for field in self))
+
+
+def reference_size(maxent: NonlinearMaxEnt, neurons: int) -> int:
+    """How many neurons to draw from the fit: several times the network's, and more if cheap."""
+    solution = maxent.solution
+    cost = solution.sweeps * (1 + solution.kernel.leapfrogs) * solution.density.problem.width
+    return max(4 * min(neurons, _MOST_NEURONS), int(np.clip(2e8 / cost, 4096, 16384)))
+
+
+def side_by_side(
+    maxent: NonlinearMaxEnt, own: Layer, drawn: Layer, rng: np.random.Generator
+) -> tuple[Neurons, Neurons]:
+    """The network's neurons in random order, and those drawn from the fit."""
+    density, goal = maxent.solution.density, maxent.goal
+    problem, rows = density.problem, rng.permutation(own.neurons)[:_MOST_NEURONS]
+    kept = slice(4 * _MOST_NEURONS)
+    x = singles(np.vstack([own.incoming[rows], drawn.incoming[kept]]) / goal.incoming_scale)
+    w = singles(np.vstack([own.outgoing[rows], drawn.outgoing[kept]]) / goal.outgoing_scale)
+    surprises = (w - density.at(x).mean) * singles(np.sqrt(2 * density.multipliers.alpha))
+
+    # The fit is loose where the features' second moments fall below its ridge. Go well past that.
+    lengths = np.linalg.norm(density.multipliers.lam, axis=0) + 1e-300
+    floors = 0.01 * np.sqrt(maxent.tolerance * problem.power) / lengths
+    some = x[len(rows) :][:2048]
+    features = leading_features(
+        lambda basis: problem.total(some, problem.project(some, basis)) / len(some),
+        len(problem.probes),
+        floors.min(),
+        rng,
+    )
+    importance = (features.values[:, None] / floors).ravel()
+    most = min(drawn.neurons // _NEURONS_A_STATISTIC, _MOST_STATISTICS, max(sum(importance > 1), 1))
+    feature, output = np.divmod(np.argsort(-importance)[:most], problem.outgoing)
+    activity = problem.project(x, features.directions[:, : feature.max() + 1])
+    function = np.hstack([x**2, w**2, activity[:, feature] * w[:, output]])
+    both = Neurons(np.hstack([x, w]), surprises, _whitened(function, len(rows)))
+    return both.take(slice(len(rows))), both.take(slice(len(rows), None))
+
+
+def _whitened(values: Singles, first_drawn: int) -> Singles:
+    values = values - values[first_drawn:].mean(0)
+    values /= values[first_drawn:].std(0) + 1e-30
+    drawn = values[first_drawn:]
+    covariance = (drawn.T @ drawn / len(drawn)).astype(float) + 1e-4 * np.eye(values.shape[1])
+    factor = singles(np.linalg.cholesky(covariance))
+    return scipy.linalg.solve_triangular(factor, values.T, lower=True).T
+
+
+def matching_weights(own: Neurons, drawn: Neurons) -> Floats:
+    """Weights of the drawn neurons that bring their T toward the network's, keeping half of them."""
+    tilt = (drawn.function @ own.function.mean(0)).astype(float)
+    while True:
+        weights = np.exp(tilt - tilt.max())
+        if weights.mean() ** 2 >= 0.5 * np.mean(weights**2):
+            return weights / weights.mean()
+        tilt *= 0.8

@@ -1,0 +1,159 @@
+"""The result of `explain`."""
+
+import json
+from dataclasses import dataclass
+from typing import Self
+
+import pandas as pd
+import xarray as xr
+
+from ..interface import AnyNetwork
+from ..nonlinear.distribution import NonlinearMaxEnt
+from ..results import Settings, same_contents, tree_of
+from ..storage.netcdf import tagged, untagged
+from ..storage.tables import table_from_tree, table_to_tree
+from ..support import seeds
+from ..support.threads import one_blas_thread
+from . import verdict
+from .surrogates import Surrogates
+
+_TABLES = ("performance", "curve", "structure", "examples")
+_NUMBERS = ("extra_information", "p_value", "pinned_tolerance")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Explanation:
+    """A network beside the most random networks that compute the same function.
+
+    Attributes:
+        core: The network that was explained, with its neurons sorted. It has a lower rank than the
+            original if that had a high one.
+        maxent: The distribution of its neurons, given their function and variances.
+        pinned_tolerance: That to which surrogates are pinned. It is below ``maxent.tolerance`` if
+            the fit could go no further.
+        performance: On held-out trials, one row for each ``network`` and ``draw``: its
+            ``accuracy`` or ``relative_error``, and the ``move`` of its neurons in being pinned.
+        curve: For each ``tolerance`` tried, the ``information``, and the surrogates' mean score and
+            ``move``.
+        extra_information: A held-out lower bound on KL(core's neurons ‖ maxent), in nats a neuron.
+        extra_interval: The 95% interval of that bound.
+        structure: For each ``statistic`` of the standardised weights, its ``observed`` and
+            ``predicted`` mean, their difference ``z`` in standard errors, and ``p_adjusted`` for all
+            the statistics tested. ``forced`` is how far the prediction lies from independent
+            Gaussian weights, in standard deviations.
+        p_value: The chance that maximum entropy gives a departure as large as the largest seen. It
+            cannot fall below 0.001.
+        examples: The first ``output`` of each kind of network on a few held-out trials.
+    """
+
+    core: AnyNetwork
+    maxent: NonlinearMaxEnt
+    pinned_tolerance: float
+    performance: pd.DataFrame
+    curve: pd.DataFrame
+    extra_information: float
+    extra_interval: tuple[float, float]
+    structure: pd.DataFrame
+    p_value: float
+    examples: pd.DataFrame
+    settings: Settings
+
+    @property
+    def rank(self) -> int:
+        """Of the core; 0 for a feed-forward network."""
+        return self.core.rank
+
+    @property
+    def information(self) -> float:
+        """What the function costs in nats a neuron, at ``maxent.tolerance``."""
+        return self.maxent.information
+
+    @property
+    def measure(self) -> str:
+        """``"accuracy"`` or ``"relative_error"``."""
+        return str(self.performance.columns[2])
+
+    @property
+    def scores(self) -> pd.Series:
+        """The mean of `measure` for each kind of network."""
+        return self.performance.groupby("network", sort=False)[self.measure].mean()
+
+    @property
+    def move(self) -> float:
+        """How far the surrogates' weights had to move, in standard deviations."""
+        return float(self.performance.loc[self.performance["network"] == "surrogate", "move"].mean())
+
+    @property
+    def deviations(self) -> pd.DataFrame:
+        """The rows of `structure` whose adjusted p-value is at most 0.05, the largest first."""
+        return self.structure[self.structure["p_adjusted"] <= verdict.LEVEL]
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        """Why maximum entropy does not describe this network, each with what to try."""
+        return tuple(verdict.problems(self))
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    @property
+    def sentences(self) -> tuple[str, str, str]:
+        """Whether a random network does the task, what the task forces, and how much is extra."""
+        return verdict.performs(self), verdict.forced(self), verdict.extra(self)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What to know before quoting the numbers."""
+        return (*verdict.notes(self), *self.maxent.notes)
+
+    @one_blas_thread()
+    def surrogate(self, seed: seeds.Seed = 0, *, neurons: int | None = None) -> AnyNetwork:
+        """A new network of the same type, drawn from `maxent` and pinned to the core's function.
+
+        It has the core's variances, and by default as many neurons.
+        """
+        drawn = self.maxent.sample(self.core.neurons if neurons is None else neurons, seed)
+        pinned = self._surrogates.pin(drawn, self.pinned_tolerance, self.maxent.tolerance)
+        settings = {"source": "surrogate", "seed": seeds.as_int(seed)}
+        settings |= {"move": pinned.move, "error": pinned.error}
+        return self.core.with_neurons(pinned.layer, settings)
+
+    @property
+    def _surrogates(self) -> Surrogates:
+        return Surrogates(self.core, self.maxent.responses)
+
+    def summary(self) -> pd.Series:
+        """The main numbers, as one row of the table that `explain` gives for many networks."""
+        lower, upper = self.extra_interval
+        values = {"ok": self.ok, "neurons": self.core.neurons, "rank": self.rank}
+        values |= {"measure": self.measure, **self.scores, "move": self.move}
+        values |= {"tolerance": self.maxent.tolerance, "information": self.information}
+        values |= {"extra_information": self.extra_information, "lower": lower, "upper": upper}
+        return pd.Series(values | {"p_value": self.p_value, "problems": " ".join(self.problems)})
+
+    def to_datatree(self) -> xr.DataTree:
+        children = {"core": tagged(self.core), "maxent": self.maxent.to_datatree()}
+        children |= {name: table_to_tree(getattr(self, name)) for name in _TABLES}
+        variables = {name: getattr(self, name) for name in (*_NUMBERS, "information")}
+        variables["extra_interval"] = ("end", list(self.extra_interval))
+        attrs = {"settings": self.settings.json, "problems": json.dumps(self.problems)}
+        return tree_of(variables, attrs, children)
+
+    @classmethod
+    def from_datatree(cls, tree: xr.DataTree) -> Self:
+        lower, upper = tree.dataset["extra_interval"].values.tolist()
+        return cls(
+            core=untagged(tree.children["core"]),
+            maxent=NonlinearMaxEnt.from_datatree(tree.children["maxent"]),
+            extra_interval=(lower, upper),
+            settings=Settings.of(tree),
+            **{name: tree[name].item() for name in _NUMBERS},
+            **{name: table_from_tree(tree.children[name]) for name in _TABLES},
+        )
+
+    __eq__ = same_contents
+
+    def __repr__(self) -> str:
+        lines = [*self.sentences, *(f"Problem: {problem}" for problem in self.problems)]
+        return "\n".join(lines + [f"Note: {note}" for note in self.notes])

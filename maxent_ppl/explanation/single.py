@@ -1,0 +1,116 @@
+"""The explanation of one network, stage by stage."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..interface import AnyNetwork
+from ..layer import Layer
+from ..nonlinear.goals import Goal
+from ..nonlinear.search import Search
+from ..nonlinear.solve import require_solvable
+from ..recurrent.troubleshoot import troubleshoot
+from ..results import Settings
+from ..support import checks, seeds
+from ..support.progress import progress_bar
+from ..support.threads import one_blas_thread
+from ..trials import Trials
+from . import contenders, reference
+from .deviations import structure_test
+from .extra import FOLDS, extra_information
+from .ladder import Climb, climb
+from .result import Explanation
+from .subject import Split, core_of, loss, responses_of, standard_form
+from .surrogates import Surrogates
+
+_PARTICLES = 4096
+_FEW_TRIALS = 50
+
+
+@one_blas_thread()
+def explain_one(
+    network: AnyNetwork, task: Any, seed: int, rank: int | None, progress: bool
+) -> Explanation:
+    checks.count(network.neurons, "The number of neurons", minimum=2 * FOLDS)
+    given, standard = network.default_trials(task, seed), standard_form(network)
+    split = Split.of(given, seed)
+    if given.targets is None:
+        split = Split(*(_imitating(standard, part, seed) for part in split))
+    elif complaint := troubleshoot(network, given[:: -(-len(given) // 400)], seed):
+        raise InputError(complaint)
+
+    with progress_bar(0, "Finding the core", " sweeps", progress) as bar:
+        core = core_of(standard, split.fitted, seed, rank)
+        own, responses = core.as_layer(), responses_of(core, split.fitted, seed)
+        goal = Goal(responses, own.activation, own.incoming_variance**0.5, own.outgoing_variance**0.5)
+        require_solvable(goal)
+
+        def tick(aim: float) -> None:
+            bar.set_description(f"Fitting to {aim:.1g}", refresh=False)
+            bar.update()
+
+        # A few held-out trials could all be right by luck, so then the others must be too.
+        checked = split.held_out if len(split.held_out) >= _FEW_TRIALS else split.both
+
+        def score(layer: Layer) -> float:
+            return core.with_neurons(layer).score(checked, seed)
+
+        surrogates, best = Surrogates(core, responses), core.score(checked, seed)
+        search = Search(goal, seed, _PARTICLES, tick=tick)
+        found = climb(search, surrogates, score, lambda value: loss(value, best, checked))
+
+        bar.set_description("Drawing surrogates")
+        rng, maxent = seeds.generator(seed, "explanation"), found.maxent
+        count = max(reference.reference_size(maxent, core.neurons), contenders.DRAWS * core.neurons)
+        drawn = maxent.sample(count, rng.integers(2**63))
+        rivals = contenders.contenders(standard, core, found, surrogates, drawn, rng)
+        performance, examples = contenders.tables(rivals, split.held_out, seed)
+
+        bar.set_description("Looking for extra structure")
+        pair = reference.side_by_side(maxent, own, drawn, rng)
+        names = [name for part in core.weight_names() for name in part]
+        structure, p_value = structure_test(*pair, names, rng)
+        extra = extra_information(*pair, rng)
+
+    settings = {
+        "source": "explain",
+        "network": repr(network),
+        "rank": network.rank,
+        "fitted_trials": len(split.fitted),
+        "held_out_trials": len(split.held_out),
+        "targets": given.targets is not None,
+        "seed": seed,
+    }
+    return Explanation(
+        core,
+        maxent,
+        found.pinned_tolerance,
+        performance,
+        _curve(found, split.held_out.measure),
+        extra.value,
+        (extra.lower, extra.upper),
+        structure,
+        p_value,
+        examples,
+        Settings(settings),
+    )
+
+
+def _imitating(network: AnyNetwork, trials: Trials, seed: int) -> Trials:
+    """Trials whose targets are the network's own outputs, under other noise than is scored."""
+    outputs = network.run(trials, seed + 1)
+    if not np.isfinite(outputs).all():
+        raise InputError(
+            "The network's activity overflows on these trials. Check the activation, and whether "
+            "its sums are divided by N."
+        )
+    return Trials(trials.inputs, outputs)
+
+
+def _curve(found: Climb, measure: str) -> pd.DataFrame:
+    """The verified information replaces the rough one at its tolerance."""
+    curve = pd.DataFrame(found.rungs).rename(columns={"score": measure})
+    curve.loc[curve["tolerance"] == found.maxent.tolerance, "information"] = found.maxent.information
+    return curve

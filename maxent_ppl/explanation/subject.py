@@ -1,0 +1,121 @@
+"""A network made ready for maximum entropy: in a standard form, of low rank, with probes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..interface import AnyNetwork
+from ..layer import Layer
+from ..recurrent.any_rank import RNN
+from ..responses import Responses
+from ..support import seeds
+from ..support.checks import Floats
+from ..trials import Trials
+
+_LOW_RANK = 6  # up to here a network is its own core
+_CORE_RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32)
+_CORE_LOSS = 0.01
+_CORE_ERROR = 0.04  # of its outputs, against the network's
+_MOST_TRIALS = 400  # in each part
+_JITTER = 0.1
+
+
+class Split(NamedTuple):
+    """Trials that supply the core and the probes, and others on which everything is scored."""
+
+    fitted: Trials
+    held_out: Trials
+    both: Trials
+
+    @classmethod
+    def of(cls, trials: Trials, seed: int) -> "Split":
+        if len(trials) < 4:
+            raise InputError(
+                f"{len(trials)} trials are too few to hold some out. Give at least 4, and "
+                "preferably a few hundred."
+            )
+        order = seeds.generator(seed, "split").permutation(len(trials))
+        held = min(len(trials) // (2 if len(trials) >= 200 else 4), _MOST_TRIALS)
+        order = order[: held + _MOST_TRIALS]
+        return cls(trials[order[held:]], trials[order[:held]], trials[order])
+
+
+def loss(score: float, original: float, trials: Trials) -> float:
+    """By how much a score is worse than the original's."""
+    return original - score if trials.measure == "accuracy" else score - original
+
+
+def standard_form(network: AnyNetwork) -> AnyNetwork:
+    """The same network with its neurons sorted and the basis of m and n fixed.
+
+    Rounding to float32, in which it is simulated anyway, makes that hold to the last bit.
+    """
+    if isinstance(network, RNN) and network.m is None:
+        J = network.recurrent
+        order = np.lexsort([np.abs(J).max(1), *network.output_weights.T, *network.input_weights.T])
+        names = ("input_weights", "output_weights", "biases", "initial_state")
+        rows = {n: getattr(network, n)[order] for n in names if getattr(network, n) is not None}
+        return network.replace(recurrent=J[np.ix_(order, order)], **rows)
+    layer = network.as_layer()
+    x, w = layer.incoming.astype(np.float32), layer.outgoing.astype(np.float32)
+    order = np.lexsort([*w.T, *x.T])
+    standard = network.with_neurons(Layer(x[order], w[order], layer.activation), network.settings)
+    if isinstance(standard, RNN) and (rank := standard.rank):
+        names = ("output_weights", "initial_state")
+        solved = {n: getattr(standard, n) for n in names if getattr(standard, n) is not None}
+        rounded = {name: value.astype(np.float32) for name, value in solved.items()}
+        return standard.replace(m=x[order, :rank], n=w[order, :rank], **rounded)
+    return standard
+
+
+def core_of(network: AnyNetwork, trials: Trials, seed: int, rank: int | None = None) -> AnyNetwork:
+    """The core of the lowest rank that performs as well as the network, or else the best one."""
+    if rank is not None and rank < network.rank and isinstance(network, RNN):
+        return network.cores(trials, seed)(rank)
+    if rank is not None or not isinstance(network, RNN) or network.rank <= _LOW_RANK:
+        return network
+    cores, outputs, tried = network.cores(trials, seed), network.run(trials, seed), {}
+    original = trials.score(outputs)
+    # A core that only just keeps the accuracy on these trials would lose it on others.
+    assert trials.targets is not None
+    scored = outputs if trials.targets.ndim == 3 else outputs[:, -1]
+    imitation = Trials(trials.inputs, np.where(np.isnan(trials.targets), np.nan, scored))
+    for candidate in _CORE_RANKS:
+        own = cores(candidate).run(trials, seed)
+        tried[candidate] = max(loss(trials.score(own), original, trials), _CORE_LOSS)
+        if tried[candidate] <= _CORE_LOSS + 1e-12 and imitation.relative_error(own) <= _CORE_ERROR:
+            return cores(candidate)
+    return cores(min(tried, key=tried.__getitem__))
+
+
+def responses_of(core: AnyNetwork, trials: Trials, seed: int) -> Responses:
+    """What the core's neurons compute on and around the states that the trials visit."""
+    rng, layer = seeds.generator(seed, "probes"), core.as_layer()
+    visited = core.probes(trials, seed)
+    visited = visited.reshape(-1, visited.shape[-1])
+    count = 512 if core.rank <= 2 else 1024
+    if core.rank:
+        probes = _spread_out(visited, np.sqrt(layer.incoming_variance), count, rng)
+        probes = np.resize(probes, (count, probes.shape[1]))
+        # Off the trajectories too, or a surrogate could follow them and yet be unstable.
+        spread = _JITTER * visited[:, : core.rank].std(0)
+        probes[:, : core.rank] += spread * rng.standard_normal((count, core.rank))
+    else:
+        probes = visited[rng.permutation(len(visited))[:count]]
+        # Between a few trials, so that what holds for them carries over to others.
+        ends = visited[rng.integers(len(visited), size=(2, max(count // 2 - len(probes), 0)))]
+        probes = np.vstack([probes, ends[0] + rng.random((ends.shape[1], 1)) * (ends[1] - ends[0])])
+    return Responses(probes, layer(probes), layer.activation)
+
+
+def _spread_out(states: Floats, scale: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Half at random, and half far from the others, so that brief events are probed too."""
+    states = states[rng.permutation(len(states))[: 8 * count]]
+    points = (states * scale).astype(np.float32)
+    sizes, chosen = np.square(points).sum(1), list(range(min(count // 2, len(states))))
+    distances = (sizes[chosen] - 2 * points @ points[chosen].T).min(1) + sizes
+    while len(chosen) < min(count, len(states)):
+        chosen.append(furthest := int(distances.argmax()))
+        distances = np.minimum(distances, np.square(points - points[furthest]).sum(1))
+    return states[chosen]

@@ -1,0 +1,119 @@
+"""An explanation's numbers in plain sentences."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .result import Explanation
+
+LEVEL = 0.05
+CLOSE = 0.03  # in accuracy, or in relative squared error
+FAR = 0.3  # standard deviations; about as far as Gaussian neurons move, which ignore the task
+FEW_NEURONS = 500
+_FEW_TRIALS = 50
+_VISIBLE = 0.1  # standard deviations
+
+
+def _loss(explanation: "Explanation", kind: str) -> float:
+    scores = explanation.scores
+    return (scores["original"] - scores[kind]) * (1 if explanation.measure == "accuracy" else -1)
+
+
+def _falls_short(explanation: "Explanation", kind: str = "surrogate") -> bool:
+    return not _loss(explanation, kind) <= CLOSE + 1e-12
+
+
+def _score(explanation: "Explanation", kind: str) -> str:
+    value = explanation.scores[kind]
+    return f"{value:.1%}" if explanation.measure == "accuracy" else f"{value:.2g}"
+
+
+def performs(explanation: "Explanation") -> str:
+    if _falls_short(explanation):
+        answer = "Maximally random networks fall short on this task"
+    elif explanation.move > FAR:
+        answer = "Maximally random networks of this size do this task only after a large adjustment"
+    else:
+        answer = "A maximally random network does this task"
+    return (
+        f"{answer}: on held-out trials the {explanation.measure.replace('_', ' ')} is "
+        f"{_score(explanation, 'surrogate')}, against {_score(explanation, 'original')} for the "
+        f"original and {_score(explanation, 'Gaussian control')} for a single Gaussian population."
+    )
+
+
+def forced(explanation: "Explanation") -> str:
+    maxent, sizes = explanation.maxent, explanation.structure["forced"].abs()
+    at_least = "at least " * (explanation.pinned_tolerance < maxent.tolerance)
+    mainly = f", most visibly in {sizes.idxmax()}" * bool(sizes.max() > _VISIBLE)
+    return (
+        f"Computing its function to a relative squared error of {maxent.tolerance:g} forces "
+        f"{at_least}{maxent.information:.2f} nats of structure a neuron{mainly}."
+    )
+
+
+def extra(explanation: "Explanation") -> str:
+    (lower, upper), deviations = explanation.extra_interval, explanation.deviations
+    subject = "its core" if explanation.rank < explanation.settings["rank"] else "the network"
+    interval, p = f"95% interval {lower:.2f} to {upper:.2f}", explanation.p_value
+    test = f"p ≤ {p:g}" if p <= 0.001 else f"p = {p:.2g}"
+    if lower > 0:
+        mainly = f", most clearly in {deviations.index[0]} ({test})" if len(deviations) else ""
+        return (
+            f"Beyond that, {subject} has at least {explanation.extra_information:.2f} nats a neuron "
+            f"of extra structure ({interval}){mainly}."
+        )
+    found = f", though {deviations.index[0]} deviates ({test})" if len(deviations) else ""
+    neurons = explanation.core.neurons
+    weak = f"; with only {neurons} neurons, little can be detected" * (neurons < FEW_NEURONS)
+    return (
+        f"Beyond that, no measurable extra structure was found in {subject} "
+        f"({explanation.extra_information:.2f} nats a neuron, {interval}){found}{weak}."
+    )
+
+
+def problems(explanation: "Explanation") -> Iterator[str]:
+    if _falls_short(explanation, "core"):
+        yield (
+            f"The core of rank {explanation.rank} scores {_score(explanation, 'core')} on held-out "
+            f"trials, against the network's {_score(explanation, 'original')}, so it misses part of "
+            "the computation. More trials, or a higher rank, may help."
+        )
+    elif _falls_short(explanation):
+        yield (
+            f"Surrogates score {_score(explanation, 'surrogate')}, not within {CLOSE} of the "
+            f"original's {_score(explanation, 'original')}, even when pinned to a relative squared "
+            f"error of {explanation.pinned_tolerance:g}. The network relies on more precision, or "
+            "on other states, than the fit holds. More varied trials may help."
+        )
+    if explanation.move > FAR:
+        yield (
+            f"To do the task, the surrogates' weights had to move {explanation.move:.2f} standard "
+            f"deviations, where {FAR} counts as far. {explanation.core.neurons} neurons are too few "
+            "for this function, so the distribution describes the network only roughly. A wider "
+            "network would be described better."
+        )
+
+
+def notes(explanation: "Explanation") -> Iterator[str]:
+    settings, neurons = explanation.settings, explanation.core.neurons
+    if explanation.rank < settings["rank"]:
+        yield (
+            f"The network has rank {settings['rank']}. Everything here speaks of its core, the part "
+            f"of rank {explanation.rank} that does the task, which does not keep Dale's law."
+        )
+    if explanation.pinned_tolerance < explanation.maxent.tolerance:
+        yield (
+            f"Surrogates need a tolerance of {explanation.pinned_tolerance:g}, and the fit reached "
+            f"only {explanation.maxent.tolerance:g}. So the function costs more than is stated, and "
+            "some of that may count as extra."
+        )
+    if neurons < FEW_NEURONS:
+        yield (
+            f"With only {neurons} neurons, little can be detected: the extra structure may be much "
+            "larger than its bound."
+        )
+    if settings["held_out_trials"] < _FEW_TRIALS:
+        yield f"Only {settings['held_out_trials']} trials were held out, so the scores are rough."
+    if not settings["targets"]:
+        yield "The trials have no targets, so the scores are errors against the network's outputs."
