@@ -1,16 +1,24 @@
 """The Bayesian posterior of one neuron in an infinitely wide network."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import ConvergenceError, NoSolutionError
+from ..errors import ConvergenceError, InputError, NoSolutionError
 from ..maxent import Eigenvalues, MaxEnt
-from ..support import checks
+from ..support import checks, seeds
+from ..support.activations import GAIN_ACTIVATIONS
 from ..support.checks import Floats
 from ..task import Task, require_task
 from . import general, symmetric
-from .arguments import checked_gains, takes_symmetric_path
+from .arguments import GAIN_KINDS, checked_gains, takes_symmetric_path
 from .solve import is_blank, meets_constraints, solve
+
+if TYPE_CHECKING:
+    from ..nonlinear.distribution import NonlinearMaxEnt
+
+_LINEAR = "gain-modulated"
 
 
 def posterior_limit(
@@ -18,19 +26,50 @@ def posterior_limit(
     prior_variance: float = 2.0,
     temperature: float = 0.1,
     gains: str | ArrayLike = "binary",
-) -> MaxEnt:
-    """The N → ∞ limit of `bayesian_posterior` for the gain-modulated network, with no sampling.
+    *,
+    network: str = _LINEAR,
+    stimuli: int | None = None,
+    seed: seeds.Seed = 0,
+    progress: bool = True,
+) -> "MaxEnt | NonlinearMaxEnt":
+    """The N → ∞ limit of `bayesian_posterior`: maximum entropy with α = β = 1 / (2 prior_variance).
 
-    It has α = β = 1 / (2 prior_variance) and γᵀ = (target - coupling) / temperature, and is the
-    maximum-entropy distribution at its own variances and coupling. So the result's ``task`` is
-    the coupling that the posterior reaches, a little short of the target.
+    The gain-modulated network gives an exact `MaxEnt`, with γᵀ = (target - coupling) / temperature.
+    Its ``task`` is the coupling that the posterior reaches, a little short of the target.
+
+    The others give a `NonlinearMaxEnt` at the posterior's own variances, found with particles. Its
+    ``tolerance`` is the posterior's error on the stimuli, and its ``bound`` is in the prior's
+    standard deviations.
+
+    Args:
+        network, gains, stimuli: As in `bayesian_posterior`. For the gain-modulated network, `gains`
+            may also be an array, as in `solve`.
+        seed, progress: For the non-linear networks.
 
     Raises:
         NoSolutionError: With continuous gains and a narrow prior, the limit has no density.
     """
-    gains = checked_gains(require_task(task), gains)
+    require_task(task)
     prior = checks.positive(prior_variance, "prior_variance")
     temperature = checks.positive(temperature, "temperature")
+    if checks.choice(network, "network", [_LINEAR, *GAIN_ACTIVATIONS]) == _LINEAR:
+        if stimuli is not None:
+            raise InputError("The gain-modulated network's error is exact. Leave stimuli out.")
+        return _linear_limit(task, checked_gains(task, gains), prior, temperature)
+    if not isinstance(gains, str):
+        raise InputError(f"A {network} network's gains follow from its weights. Leave gains out.")
+    checks.choice(gains, "gains", GAIN_KINDS)
+
+    from ..bayes.models import white_stimuli
+    from ..nonlinear.posterior import nonlinear_limit
+    from ..training.stimuli import checked_stimuli
+
+    count = max(32, 16 * task.inputs) if stimuli is None else checked_stimuli(stimuli)
+    points = white_stimuli(count, task.inputs)
+    return nonlinear_limit(task, network, points, prior, temperature, seeds.as_int(seed), progress)
+
+
+def _linear_limit(task: Task, gains: str | Floats, prior: float, temperature: float) -> MaxEnt:
     if is_blank(task):
         return solve(task, prior, gains)
     settings = {"source": "posterior_limit", "prior_variance": prior, "temperature": temperature}
