@@ -20,7 +20,10 @@ def compare(
     ] = None,
     contexts: o.Contexts = None,
     target: o.Target = None,
-    match: Annotated[str, Option(help="realised, or task for the paper's way.")] = "realised",
+    match: Annotated[
+        str,
+        Option(help="realised; task for the paper's way; or nonlinear, which does not linearise."),
+    ] = "realised",
     gains: Annotated[
         str | None,
         Option(help="binary, continuous or fixed; or the array in FILE that holds the gains."),

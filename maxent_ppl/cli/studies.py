@@ -1,6 +1,7 @@
 """The two things that ``maxent-ppl compare`` does."""
 
 import shlex
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import typer
 from ..comparison.compare import MIN_COMPARED_NEURONS, check_options, compare
 from ..comparison.null import GAINS, require_gains
 from ..comparison.result import Comparison
-from ..errors import InputError
+from ..comparison.wording import likeness
+from ..errors import ConvergenceError, InputError
 from ..layer import Layer
 from ..network import Network
 from ..populations import Grouping
@@ -24,6 +26,9 @@ from ..support.activations import GAIN_ACTIVATIONS
 from ..task import Task, input_selection
 from . import options as o
 from .output import Output, say
+
+_LIKE_FOR_LIKE = "Bayes at infinite width"
+_MOST_COUPLINGS = 16  # beyond, the non-linear limit takes longer than all the rest
 
 
 def compare_files(
@@ -83,18 +88,20 @@ def compare_routes(
         (task.contexts, task.inputs), test.get("by"), test.get("split", 0.5), test.get("inputs")
     )
     checks.choice(activation, "activation", GAIN_ACTIVATIONS)
-    require_gains(test.get("gains", "auto"), binary=activation == "relu")
+    require_gains(test.get("gains", "auto"), activation == "relu", test["match"])
     for name, count in (("neurons", neurons), ("posterior_neurons", posterior_neurons)):
         checks.count(count, name, minimum=MIN_COMPARED_NEURONS)
     saved = [f"network-{number}.nc" for number in range(checks.count(networks, "networks"))]
     saved += ["posterior.nc", "comparison-trained.nc", "comparison-posterior.nc"]
     output = Output(out, "report.html", "comparison.csv", *saved)
+    extra = Output(out, "comparison-limit.nc")
     seed, progress = test["seed"], test["progress"]
     posterior = bayesian_posterior(
         task,
         posterior_neurons,
         variance,
         temperature,
+        activation if test["match"] == "nonlinear" else "gain-modulated",
         gains="binary" if activation == "relu" else "continuous",
         seed=seed,
         draws=draws,
@@ -108,13 +115,44 @@ def compare_routes(
         "Gradient descent": compare(trained, task, **test),
         "Bayes": compare(posterior, task, **test),
     }
-    say("\n\n".join(f"{name}\n{comparison}" for name, comparison in comparisons.items()))
+    limit = _like_for_like(trained, task, variance, temperature, test)
+    first, second = comparisons.items()
+    shown = dict([first, *([(_LIKE_FOR_LIKE, limit)] if limit else []), second])
+    say("\n\n".join([*(f"{name}\n{one}" for name, one in shown.items()), *likeness(shown)]))
     if output:
         results = dict(zip(saved, [*trained, posterior, *comparisons.values()], strict=True))
-        page, table = comparison_page(comparisons), _numbers(comparisons)
-        output.write({"report.html": page, "comparison.csv": table, **results})
+        results |= {"report.html": comparison_page(shown), "comparison.csv": _numbers(comparisons)}
+        if limit:
+            output.paths |= extra.paths
+        output.write({**results, "comparison-limit.nc": limit})
     if any(comparison.warnings for comparison in comparisons.values()):
         raise typer.Exit(o.NOT_CONVERGED)
+
+
+def _like_for_like(
+    trained: Sequence[Network], task: Task, variance: float, temperature: float, test: dict
+) -> Comparison | None:
+    """The same test on as many networks, of the same size and activation, from the posterior."""
+    from ..solver.posterior import posterior_limit
+
+    if task.contexts * task.inputs > _MOST_COUPLINGS:
+        say("The non-linear posterior is left out: it is slow for a task of this size.\n")
+        return None
+    seed, activation = test["seed"], str(trained[0].activation)
+    settings = {"source": "posterior_limit", "prior_variance": variance, "temperature": temperature}
+    try:
+        limit = posterior_limit(
+            task, variance, temperature, network=activation, seed=seed, progress=test["progress"]
+        )
+        drawn = [
+            limit.sample_network(one.neurons, seed + number, pinned=True)
+            for number, one in enumerate(trained)
+        ]
+        labelled = [one.with_neurons(one.as_layer(), settings) for one in drawn]
+        return compare(labelled, task, **test)
+    except (InputError, ConvergenceError) as error:
+        say(f"The non-linear posterior is left out. {error}\n")
+        return None
 
 
 def _numbers(comparisons: dict[str, Comparison]) -> pd.DataFrame:

@@ -1,18 +1,22 @@
 """The parametric bootstrap, and one test across all its statistics."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..any_maxent import AnyMaxEnt
 from ..errors import ConvergenceError, InputError
 from ..maxent import MaxEnt
 from ..network import Network
 from ..populations import Grouping, PopulationMoments
 from ..support import seeds
 from ..support.checks import Floats
-from .null import NullModel
 from .structure import structure_statistics
+
+if TYPE_CHECKING:
+    from .null import NullModel
 
 _ATTEMPTS = 50
 _CONSTANT = 1e-12
@@ -23,33 +27,41 @@ class Measurement(NamedTuple):
 
     Attributes:
         observed, predicted: Population statistics, (statistics, populations).
+        replicate: Draws the `departures` of a network like this one under the null.
+        allowance: The part of their difference that is not tested; see `Comparison.table`.
     """
 
-    maxent: MaxEnt
+    maxent: AnyMaxEnt
     observed: Floats
     predicted: Floats
     structure: dict[str, float]
+    replicate: Callable[[np.random.Generator], Floats]
+    allowance: Floats | None = None
 
     @property
     def departures(self) -> Floats:
         """Everything that is tested, as one vector."""
-        return np.append(self.observed - self.predicted, list(self.structure.values()))
+        tested = self.observed - self.predicted - (0 if self.allowance is None else self.allowance)
+        return np.append(tested, list(self.structure.values()))
 
 
 def statistics_of(moments: PopulationMoments) -> Floats:
     return np.array(list(moments.statistics().values()))
 
 
-def measure(network: Network, null: NullModel, grouping: Grouping) -> Measurement:
-    maxent = null.fit(network)
+def measure(
+    network: Network, null: "NullModel", grouping: Grouping, near: MaxEnt | None = None
+) -> Measurement:
+    maxent = null.fit(network, near=near)
     observed, predicted = (
         statistics_of(source.population_moments(**vars(grouping))) for source in (network, maxent)
     )
-    return Measurement(maxent, observed, predicted, structure_statistics(network, maxent))
+    again = partial(replicate, maxent, network.neurons, null, grouping)
+    return Measurement(maxent, observed, predicted, structure_statistics(network, maxent), again)
 
 
 def replicate(
-    maxent: MaxEnt, neurons: int, null: NullModel, grouping: Grouping, rng: np.random.Generator
+    maxent: MaxEnt, neurons: int, null: "NullModel", grouping: Grouping, rng: np.random.Generator
 ) -> Floats:
     """The departures of a network drawn from `maxent`, refitted as the real one was.
 
@@ -58,7 +70,7 @@ def replicate(
     for _ in range(_ATTEMPTS):
         network = maxent.sample(neurons, rng.integers(2**63))
         try:
-            return measure(network, null, grouping).departures
+            return measure(network, null, grouping, maxent).departures
         except (InputError, ConvergenceError) as error:
             cause = error
     raise InputError(
@@ -68,11 +80,11 @@ def replicate(
 
 
 def null_departures(
-    fits: list[tuple[MaxEnt, int]],
+    measured: Sequence[Measurement],
     independent: bool,
-    draw: Callable[[MaxEnt, int, np.random.Generator], Floats],
     replicates: int,
     seed: int,
+    tick: Callable[[int], object],
 ) -> Floats:
     """What is tested, under the null: (replicates, statistics).
 
@@ -81,8 +93,9 @@ def null_departures(
     rows = []
     for index in range(replicates):
         rng = seeds.generator(seed, "bootstrap", index)
-        members = fits if independent else [fits[index % len(fits)]]
-        rows.append(mean_of_known(np.array([draw(*member, rng) for member in members])))
+        members = measured if independent else [measured[index % len(measured)]]
+        rows.append(mean_of_known(np.array([member.replicate(rng) for member in members])))
+        tick(len(members))
     return np.array(rows)
 
 

@@ -1,20 +1,19 @@
 """`compare`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..errors import ConvergenceError, InputError, warn
-from ..maxent import MaxEnt
 from ..network import Network
-from ..populations import MIN_NEURONS, Grouping, Indices
+from ..populations import MIN_NEURONS, Indices
 from ..recurrent.decision import DecisionTask
 from ..recurrent.rnn import RankOneRNN
 from ..results import Settings
 from ..support import checks, seeds
-from ..support.checks import Floats
 from ..support.progress import progress_bar
 from ..support.threads import one_blas_thread
 from ..task import Task, require_matching, require_task
@@ -23,6 +22,9 @@ from .grouping import usable_grouping
 from .null import GAINS, MATCHES, NullModel
 from .result import Comparison
 from .subjects import Subject, subject_of
+
+if TYPE_CHECKING:
+    from .nonlinear_null import NonlinearNull
 
 MIN_REPLICATES = 19  # the fewest that can give p = 0.05
 MIN_COMPARED_NEURONS = 2 * MIN_NEURONS
@@ -51,13 +53,14 @@ def compare(
         task: What it should do. A trained network and a fit know theirs, and a recurrent network
             is given the default `DecisionTask`.
         match: ``"realised"`` solves at the network's own couplings and variances. ``"task"`` is the
-            paper's way: at the task's couplings and the network's variances.
+            paper's way: at the task's couplings and the network's variances. ``"nonlinear"`` does
+            not linearise: it is `solve_nonlinear` at the network's variances and its error.
         gains: ``"binary"``, ``"continuous"``, or ``"fixed"`` at the network's own. ``"auto"`` is
             binary for binary gains and fixed for others.
         by, split, inputs: As in `MaxEnt.populations`. By default the split is 1/2, or the median
             gain if that would leave a side nearly empty; and of more than three inputs, the two
             that the contexts in `by` use most are reported.
-        replicates: Networks drawn from the fit and refitted, for standard errors and p-values.
+        replicates: Networks drawn from the fit, for standard errors and p-values.
         surrogates: How many surrogates and Gaussian controls of a single network to score.
     """
     check_options(match, replicates, surrogates, gains)
@@ -66,23 +69,25 @@ def compare(
     seed = seeds.as_int(seed)
     checks.count(min(n.neurons for n in networks), "neurons", minimum=MIN_COMPARED_NEURONS)
     task = _checked_task(subject, task, match)
-    null = NullModel.chosen(networks, task if isinstance(task, Task) else None, match, gains)
+    null = _null_model(subject, task, match, gains, seed, progress)
     grouping, choices = usable_grouping(first, by, split, inputs)
-    notes = [*subject.notes, *null.notes(), *choices]
-    if task is None:
-        notes.append("No task was given, so nothing checks that the network performs one.")
     warnings = (
         *subject.warnings,
         *([] if task is None else _check_performance(subject, task, seed)),
     )
 
-    measured = [bootstrap.measure(network, null, grouping) for network in networks]
-    test = _test(subject, measured, null, grouping, replicates, seed, progress)
+    maxent, measured = null.measure(subject, grouping)
+    notes = [*subject.notes, *null.notes(maxent), *choices]
+    if task is None:
+        notes.append("No task was given, so nothing checks that the network performs one.")
+    test = _test(subject, measured, replicates, seed, progress)
     moments = [network.population_moments(**vars(grouping)) for network in networks]
     ends = intervals.interval(subject, np.array([m.observed for m in measured]), grouping, seed)
     scores = psychometric = None
     if task is not None and len(networks) == 1:
-        contenders = _contenders(subject, surrogates, seed, notes)
+        contenders = _contenders(
+            subject, lambda one, seed: null.surrogate(one, maxent, seed), surrogates, seed, notes
+        )
         scores = performance.performance_table(contenders, task, seed)
         if isinstance(task, DecisionTask):
             psychometric = performance.psychometric_table(contenders, task, seed)
@@ -91,6 +96,7 @@ def compare(
         "subject": subject.kind,
         "networks": len(networks),
         "neurons": first.neurons,
+        "activation": subject.original.activation,
         "match": match,
         "gains": null.gains,
         **vars(grouping),
@@ -101,11 +107,11 @@ def compare(
         "task": repr(task),
     }
     return Comparison(
-        measured[0].maxent if len(networks) == 1 else null.fit(*networks),
+        maxent,
         first.linearize(),
         tables.population_table(moments, measured, ends, test),
         tables.structure_table(measured, test),
-        tables.by_network_table(moments[0], measured),
+        tables.by_network_table(moments[0], networks, measured),
         test.p_value,
         tuple(notes),
         warnings,
@@ -122,6 +128,18 @@ def check_options(match: str, replicates: int, surrogates: int, gains: str = "au
     checks.choice(gains, "gains", GAINS)
     checks.count(replicates, "replicates", minimum=MIN_REPLICATES, maximum=10**6)
     checks.count(surrogates, "surrogates", minimum=0, maximum=10**4)
+
+
+def _null_model(
+    subject: Subject, task: Any, match: str, gains: str, seed: int, progress: bool
+) -> "NullModel | NonlinearNull":
+    if match == "nonlinear":
+        from .nonlinear_null import NonlinearNull
+
+        return NonlinearNull.chosen(subject, task, gains, seed, progress)
+    return NullModel.chosen(
+        subject.networks, task if isinstance(task, Task) else None, match, gains
+    )
 
 
 def _checked_task(
@@ -146,7 +164,9 @@ def _checked_task(
 
 def _check_performance(subject: Subject, task: Task | DecisionTask, seed: int) -> list[str]:
     """Warn of the first network that fails its task. A posterior misses it by its temperature."""
-    members = {"ensemble": subject.networks, "posterior": []}.get(subject.kind, [subject.original])
+    if subject.kind == "posterior" or subject.original.settings.get("source") == "posterior_limit":
+        return []
+    members = subject.networks if subject.kind == "ensemble" else [subject.original]
     for number, member in enumerate(members):
         if complaint := performance.complaint(member, task, seed):
             warn(complaint := f"Network {number}: " * (len(members) > 1) + complaint)
@@ -157,22 +177,14 @@ def _check_performance(subject: Subject, task: Task | DecisionTask, seed: int) -
 def _test(
     subject: Subject,
     measured: list[bootstrap.Measurement],
-    null: NullModel,
-    grouping: Grouping,
     replicates: int,
     seed: int,
     progress: bool,
 ) -> bootstrap.Test:
     independent = subject.kind != "posterior"
-    fits = [(m.maxent, n.neurons) for m, n in zip(measured, subject.networks, strict=True)]
-    total = replicates * (len(fits) if independent else 1)
+    total = replicates * (len(measured) if independent else 1)
     with progress_bar(total, "Bootstrap", " networks", progress) as bar:
-
-        def draw(maxent: MaxEnt, neurons: int, rng: np.random.Generator) -> Floats:
-            bar.update()
-            return bootstrap.replicate(maxent, neurons, null, grouping, rng)
-
-        expected = bootstrap.null_departures(fits, independent, draw, replicates, seed)
+        expected = bootstrap.null_departures(measured, independent, replicates, seed, bar.update)
     observed = np.array([one.departures for one in measured])
     return bootstrap.max_test(
         bootstrap.mean_of_known(observed)[None] if independent else observed, expected
@@ -180,14 +192,18 @@ def _test(
 
 
 def _contenders(
-    subject: Subject, surrogates: int, seed: int, notes: list[str]
+    subject: Subject,
+    surrogate: Callable[[Any, Any], Any],
+    surrogates: int,
+    seed: int,
+    notes: list[str],
 ) -> performance.Contenders:
     """Only the original, and a note, if surrogates cannot be drawn."""
     if surrogates and subject.networks[0].contexts > _SURROGATE_CONTEXTS:
         notes.append("Surrogates are slow at this many contexts. Draw them with surrogate().")
         surrogates = 0
     try:
-        return performance.redrawn(subject.original, surrogates, seed)
+        return performance.redrawn(subject.original, surrogate, surrogates, seed)
     except (InputError, ConvergenceError) as error:
         notes.append(f"No surrogates could be drawn. {error}")
-        return performance.redrawn(subject.original, 0, seed)
+        return performance.redrawn(subject.original, surrogate, 0, seed)

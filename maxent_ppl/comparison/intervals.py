@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-from scipy.stats import t
+from scipy.special import stdtrit
 
 from ..populations import Grouping, PopulationMoments
 from ..support import seeds
@@ -37,6 +37,8 @@ def interval(subject: Subject, observed: Floats, grouping: Grouping, seed: int) 
             return np.nanquantile(observed, _ENDS, axis=0)
         count = np.isfinite(observed).sum(0)
         error = np.nanstd(observed, axis=0, ddof=1) / np.sqrt(count)
-        ends = np.array([np.nanmean(observed, 0) + t.ppf(end, count - 1) * error for end in _ENDS])
+        ends = np.array(
+            [np.nanmean(observed, 0) + stdtrit(count - 1, end) * error for end in _ENDS]
+        )
     ends[:, 0] = ends[:, 0].clip(0)  # the fractions
     return ends.clip(-1, 1)

@@ -2,25 +2,35 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from ..any_maxent import AnyMaxEnt
 from ..errors import InputError, NoSolutionError
 from ..maxent import MaxEnt
 from ..network import Network
+from ..populations import Grouping
+from ..sampling.surrogate import surrogate
 from ..solver.solve import solve
-from ..support import checks, limits
+from ..support import checks, limits, seeds
 from ..support.activations import is_binary
 from ..support.checks import Floats
 from ..task import Task
+from . import bootstrap
+from .refit import refitted
 
-MATCHES = ("realised", "task")
+if TYPE_CHECKING:
+    from .subjects import Subject
+
+MATCHES = ("realised", "task", "nonlinear")
 GAINS = ("auto", "binary", "continuous", "fixed")
 
 
-def require_gains(gains: str, binary: bool) -> None:
+def require_gains(gains: str, binary: bool, match: str) -> None:
     """Refuse a null model under which the network's gains could not occur."""
+    if match == "nonlinear" and gains not in ("auto", "binary" if binary else "continuous"):
+        raise InputError("With match 'nonlinear' the gains follow from H. Leave gains out.")
     if gains == ("continuous" if binary else "binary"):
         raise InputError(
             f"The network's gains are {'' if binary else 'not '}all 0 or 1, so they cannot be "
@@ -46,7 +56,7 @@ class NullModel:
     def chosen(cls, networks: Sequence[Network], task: Task | None, match: str, gains: str) -> Self:
         K, inputs = networks[0].contexts, networks[0].inputs
         binary = all(is_binary(network.gains) for network in networks)
-        require_gains(gains, binary)
+        require_gains(gains, binary, match)
         fits_dual = K * inputs <= limits.MAX_COUPLINGS
         enumerable = fits_dual and K <= limits.MAX_ENUMERATED_CONTEXTS
         may_average = inputs == K and (task is None or task.symmetry is not None)
@@ -60,21 +70,21 @@ class NullModel:
             return cls(task, gains, may_average)
         return cls(None, gains, may_average and gains != "fixed" and not enumerable)
 
-    def fit(self, *networks: Network) -> MaxEnt:
+    def fit(self, *networks: Network, near: MaxEnt | None = None) -> MaxEnt:
         """At the networks' mean moments. With `task` None this maximises the likelihood."""
         output = float(np.mean([network.output_variance for network in networks]))
         inputs = np.mean([network.input_variance for network in networks], axis=0)
         for variance in (output, inputs.min()):
             checks.positive(variance, "The mean square of every kind of weight")
+        task = self.task or self._realised(np.mean([n.coupling for n in networks], axis=0))
+        inputs = np.full_like(inputs, inputs.mean()) if self.symmetric else inputs
+        gains: str | Floats = self.gains
+        if self.gains == "fixed":
+            gains = np.vstack([network.gains for network in networks])
+            if near and (found := refitted(near, task, gains, output, inputs)):
+                return found
         try:
-            return solve(
-                self.task or self._realised(np.mean([n.coupling for n in networks], axis=0)),
-                gains=np.vstack([n.gains for n in networks])
-                if self.gains == "fixed"
-                else self.gains,
-                output_variance=output,
-                input_variance=inputs.mean() if self.symmetric else inputs,
-            )
+            return solve(task, gains=gains, output_variance=output, input_variance=inputs)
         except NoSolutionError as error:
             couplings = "the task's" if self.task else "its own"
             remedy = "gains 'fixed'" if self.gains == "continuous" else "more neurons"
@@ -87,13 +97,24 @@ class NullModel:
                 error.min_variance,
             ) from None
 
+    def measure(
+        self, subject: "Subject", grouping: Grouping
+    ) -> tuple[AnyMaxEnt, list[bootstrap.Measurement]]:
+        """The fit to all the networks, and each against its own."""
+        measured = [bootstrap.measure(network, self, grouping) for network in subject.networks]
+        return measured[0].maxent if len(measured) == 1 else self.fit(*subject.networks), measured
+
+    def surrogate(self, original: Any, maxent: AnyMaxEnt, seed: seeds.Seed) -> Any:
+        """A network that does what the original does, and is otherwise random."""
+        return surrogate(original, seed)
+
     def _realised(self, coupling: Floats) -> Task:
         if not self.symmetric:
             return Task(coupling)
         K, trace = len(coupling), coupling.trace()
         return Task.symmetric(K, trace / K, (coupling.sum() - trace) / (K * (K - 1)))
 
-    def notes(self) -> list[str]:
+    def notes(self, maxent: AnyMaxEnt) -> list[str]:
         notes = []
         if self.gains == "fixed":
             notes.append("The gains are held at the network's own, so only the weights are tested.")

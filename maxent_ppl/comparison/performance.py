@@ -1,5 +1,8 @@
 """How well a network, its surrogates and Gaussian controls perform the task."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -7,7 +10,7 @@ from ..interface import AnyNetwork
 from ..network import Network
 from ..recurrent.decision import DecisionTask
 from ..recurrent.rnn import RankOneRNN
-from ..sampling.surrogate import gaussian_control, surrogate
+from ..sampling.surrogate import gaussian_control
 from ..support import seeds
 from ..task import Task
 
@@ -60,7 +63,12 @@ def _sampling_error(network: Network, task: Task) -> float:
     return float(total / (np.sum(task.target**2) or 1))
 
 
-def redrawn(network: Network | RankOneRNN, draws: int, seed: int) -> Contenders:
+def redrawn(
+    network: Network | RankOneRNN,
+    surrogate: Callable[[Any, Any], AnyNetwork],
+    draws: int,
+    seed: int,
+) -> Contenders:
     """The original, its surrogates and its Gaussian controls, by kind and number."""
     networks: Contenders = {("original", 0): network}
     for name, redraw in (("surrogate", surrogate), ("Gaussian control", gaussian_control)):

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..maxent import MaxEnt
+from ..any_maxent import AnyMaxEnt, maxent_from_datatree
 from ..network import Network
 from ..populations import Grouping
-from ..results import Settings, same_contents, tree_of
+from ..results import Displayed, Settings, Summary, same_contents, tree_of
 from ..storage.tables import table_from_tree, table_to_tree
 from ..support.checks import Floats
 from ..task import Task
+from . import wording
 from .structure import MEANINGS
 
 LEVEL = 0.05
@@ -24,7 +25,7 @@ _TABLES = ("table", "structure", "by_network", "performance", "psychometric")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Displayed):
     """Networks beside the maximum-entropy distribution that matches them.
 
     Attributes:
@@ -33,7 +34,9 @@ class Comparison:
         table: One row per ``population`` and ``statistic``: ``observed`` with its 95% interval
             ``lower`` to ``upper``; ``predicted``; their ``difference``, which is the effect size;
             its ``standard_error`` under the null; their ratio ``z``; ``p_adjusted`` for all the
-            statistics tested; the population's ``neurons``; and a ``note`` on any NaN.
+            statistics tested; the population's ``neurons``; and a ``note`` on any NaN. With
+            ``match="nonlinear"``, ``allowance`` is the part of the difference that goes with the
+            network's own responses and variances, and ``z`` leaves it out.
         structure: The same for statistics of tails, clusters and extra correlations.
         by_network: ``observed`` and ``predicted`` for each network, with its weight scale.
         p_value: The chance that maximum entropy gives a departure as large as the largest seen,
@@ -47,7 +50,7 @@ class Comparison:
         warnings: Reasons to doubt the comparison, such as a network that fails its task.
     """
 
-    maxent: MaxEnt
+    maxent: AnyMaxEnt
     network: Network
     table: pd.DataFrame
     structure: pd.DataFrame
@@ -83,11 +86,35 @@ class Comparison:
         return found.sort_values("z", key=abs, ascending=False)
 
     @property
+    def significant(self) -> bool:
+        return self.p_value <= LEVEL
+
+    @property
+    def mean_performance(self) -> "pd.Series[float] | None":
+        """Of the original, the surrogates and the controls. Its name is the measure."""
+        if self.performance is None:
+            return None
+        return self.performance.groupby("network", sort=False)[self.performance.columns[2]].mean()
+
+    @property
+    def surrogates_suffice(self) -> bool | None:
+        """Whether they come within 0.05 of the original; None if there are none."""
+        if (means := self.mean_performance) is None or "surrogate" not in means:
+            return None
+        sign = 1 if means.name == "accuracy" else -1
+        return bool(sign * (means["original"] - means["surrogate"]) <= _CLOSE)
+
+    @property
     def headline(self) -> str:
-        found = "More structure than" if self.p_value <= LEVEL else "No structure found beyond what"
-        cause = "the task requires" if self.settings["match"] == "task" else "its couplings require"
-        floor = self.p_value <= 1 / (self.settings["replicates"] + 1)
-        return f"{found} {cause} (p {'≤' if floor else '='} {self.p_value:.2g})."
+        found = "More structure than" if self.significant else "No structure found beyond what"
+        own = self.settings["match"] == "realised"
+        cause = "its couplings require" if own else "the task requires"
+        return f"{found} {cause} ({wording.p_value_of(self)})."
+
+    @property
+    def sentences(self) -> list[str]:
+        """The result in three plain sentences."""
+        return wording.three_sentences(self)
 
     @property
     def findings(self) -> list[str]:
@@ -103,20 +130,15 @@ class Comparison:
             )
         if len(deviations) > 5:
             lines.append(f"{len(deviations) - 5} more statistics deviate.")
-        if self.performance is not None:
-            measure = self.performance.columns[2]
-            means = self.performance.groupby("network", sort=False)[measure].mean()
+        if (means := self.mean_performance) is not None:
             scores = ", ".join(f"{name} {value:#.3g}" for name, value in means.items())
-            lines.append(f"Mean {measure.replace('_', ' ')} on the task: {scores}.")
-            if "surrogate" in means and self.p_value <= LEVEL and not self.warnings:
-                loss = (means["original"] - means["surrogate"]) * (
-                    1 if measure == "accuracy" else -1
-                )
-                lines.append(
-                    f"Surrogates come within {_CLOSE} of the original without the extra structure."
-                    if loss <= _CLOSE
-                    else "Surrogates fall short, so some of the extra structure serves the task."
-                )
+            lines.append(f"Mean {str(means.name).replace('_', ' ')} on the task: {scores}.")
+        if self.surrogates_suffice is not None and self.significant and not self.warnings:
+            lines.append(
+                f"Surrogates come within {_CLOSE} of the original without the extra structure."
+                if self.surrogates_suffice
+                else "Surrogates fall short, so some of the extra structure serves the task."
+            )
         return lines
 
     def to_datatree(self) -> xr.DataTree:
@@ -133,7 +155,7 @@ class Comparison:
     @classmethod
     def from_datatree(cls, tree: xr.DataTree) -> Self:
         return cls(
-            maxent=MaxEnt.from_datatree(tree.children["maxent"]),
+            maxent=maxent_from_datatree(tree.children["maxent"]),
             network=Network.from_datatree(tree.children["network"]),
             p_value=tree["p_value"].item(),
             notes=tuple(json.loads(tree.attrs["notes"])),
@@ -144,6 +166,11 @@ class Comparison:
         )
 
     __eq__ = same_contents
+
+    def _summary(self) -> Summary:
+        lines = [*(f"Warning: {line}" for line in self.warnings), *self.sentences, *self.notes]
+        deviations = self.deviations.round(3) if len(self.deviations) else None
+        return Summary(self.headline, lines, {}, deviations, "What deviates.")
 
     def __repr__(self) -> str:
         lines = [f"Warning: {warning}" for warning in self.warnings]

@@ -14,6 +14,7 @@ MEANINGS = {
     "tails of w": "excess kurtosis; above 0 is heavy-tailed",
     "tails of I": "mean excess kurtosis of the inputs",
     "uneven tails of I": "rms excess kurtosis of the inputs",
+    "tails of H": "mean excess kurtosis of the context weights",
     "skew": "rms skewness of the weights",
     "non-zero means": "rms mean of the weights, and its dependence on each gain",
     "gain-dependent spread": "rms dependence of the squared weights on each gain",
@@ -21,6 +22,8 @@ MEANINGS = {
     "hidden clusters": "rms dependence of the inputs' covariance on w², as in a mixture",
     "input correlations": "rms correlation between inputs",
     "largest input correlation": "largest absolute correlation between two inputs",
+    "context correlations": "rms correlation between context weights",
+    "correlations with H": "rms correlation of w and the inputs with the context weights",
     "gain correlations": "rms covariance between the gains of two contexts",
 }
 

@@ -125,7 +125,10 @@ def _from_fit(fit: xr.DataTree) -> Subject:
         note = f"One draw in {step} is used, so that the neurons are nearly independent."
         task = maxent.task if (maxent := maxent_of(fit)) else None
         return Subject("network", [network], network, task, (note,), warnings)
-    networks = spaced_networks(w, I, D, settings)
+    H = None
+    if settings.get("source") == "bayesian_posterior" and "H" in fit["posterior"]:
+        H = fit["posterior"]["H"].values.reshape(D.shape)
+    networks = spaced_networks(w, I, D, settings, H)
     task = Task.from_datatree(fit.children["task"]) if "task" in fit.children else None
     note = (
         f"Each of {len(networks)} posterior draws counts as one network, never as more neurons. "
@@ -135,8 +138,10 @@ def _from_fit(fit: xr.DataTree) -> Subject:
 
 
 def spaced_networks(
-    w: Floats, I: Floats, D: Floats, settings: Settings | None = None
+    w: Floats, I: Floats, D: Floats, settings: Settings | None = None, H: Floats | None = None
 ) -> list[Network]:
     """Evenly spaced draws of a posterior, given with all draws along the first axis."""
     chosen = np.unique(np.linspace(0, len(w) - 1, _POSTERIOR_DRAWS).astype(int))
-    return [Network(w[i], I[i], D[i], settings=settings) for i in chosen]
+    if H is None or settings is None:
+        return [Network(w[i], I[i], D[i], settings=settings) for i in chosen]
+    return [Network(w[i], I[i], D[i], H[i], settings["network"], settings) for i in chosen]

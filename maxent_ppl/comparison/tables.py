@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ..network import Network
 from ..populations import PopulationMoments
 from ..support.checks import Floats
 from .bootstrap import Measurement, Test, mean_of_known
@@ -17,15 +18,17 @@ def _rows(moments: PopulationMoments) -> pd.DataFrame:
     return index.to_frame(index=False)[["population", "statistic"]]
 
 
-def by_network_table(moments: PopulationMoments, measured: Sequence[Measurement]) -> pd.DataFrame:
+def by_network_table(
+    moments: PopulationMoments, networks: Sequence[Network], measured: Sequence[Measurement]
+) -> pd.DataFrame:
     tables = (
         _rows(moments).assign(
             network=number,
-            variance=one.maxent.variance,
+            variance=np.sqrt(network.output_variance * network.input_variance.mean()),
             observed=one.observed.ravel(),
             predicted=one.predicted.ravel(),
         )
-        for number, one in enumerate(measured)
+        for number, (network, one) in enumerate(zip(networks, measured, strict=True))
     )
     return pd.concat(tables, ignore_index=True)
 
@@ -42,6 +45,8 @@ def population_table(
     table["observed"] = mean_of_known(observed)
     table["lower"], table["upper"] = ends.reshape(2, -1)
     table["predicted"] = mean_of_known(np.where(paired, predicted, np.nan))
+    if allowances := [one.allowance.ravel() for one in measured if one.allowance is not None]:
+        table["allowance"] = mean_of_known(np.array(allowances))
     _add_test(table, test.spread[rows], test.adjusted[rows])
 
     populations = len(moments[0].fraction)
@@ -85,5 +90,5 @@ def _add_test(table: pd.DataFrame, spread: Floats, adjusted: Floats) -> None:
     table["difference"] = table["observed"] - table["predicted"]
     table["standard_error"] = spread
     settled = np.isnan(adjusted) & np.isfinite(spread) & table["difference"].notna()
-    table["z"] = (table["difference"] / spread).mask(settled, 0.0)
+    table["z"] = ((table["difference"] - table.get("allowance", 0)) / spread).mask(settled, 0.0)
     table["p_adjusted"] = adjusted

@@ -1,18 +1,19 @@
 """Pages for one comparison, or several side by side."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from .. import plots
 from ..comparison.result import Comparison
+from ..comparison.wording import likeness
 from ..errors import InputError
 from ..plots.comparison import identity_statistics
 from ..plots.psychometric import draw_curves
 from ..plots.style import axes_for
 from ..plots.weights import planes, population_legend
-from ..support.formatting import describe
 from .networks import weights_picture
 from .page import Page, Picture, Section, Verdict, facts, picture, table
 
@@ -22,27 +23,30 @@ _TESTED = ["observed", "predicted", "difference", "z", "p_adjusted"]
 def comparison_page(comparisons: Mapping[str, Comparison]) -> Page:
     """A single comparison may have the name ""."""
     verdicts, alone = [], len(comparisons) == 1
-    sections = [] if alone else [_side_by_side(comparisons)]
+    sections = [] if alone else _side_by_side(comparisons)
     for name, comparison in comparisons.items():
         title = f"{name}: " if name else ""
         if comparison.warnings:
             verdicts.append(Verdict("bad", f"{title}Check this first.", comparison.warnings))
-        lines = [*comparison.findings, *comparison.notes]
-        verdicts.append(Verdict("neutral", title + comparison.headline, lines))
+        verdicts.append(Verdict("neutral", title + comparison.headline, comparison.sentences, True))
         own = _sections(comparison, with_weights=alone)
-        sections += own if alone else [Section(title + one.title, one.parts) for one in own]
+        sections += own if alone else [replace(one, title=title + one.title) for one in own]
+    if not alone:
+        verdicts.append(Verdict("neutral", "What can be compared", likeness(comparisons)))
+    sections.sort(key=lambda section: section.folded)
     return Page("Comparison with maximum entropy", verdicts, sections)
 
 
-def _side_by_side(comparisons: Mapping[str, Comparison]) -> Section:
+def _side_by_side(comparisons: Mapping[str, Comparison]) -> list[Section]:
     summary = []
     columns: dict[str, pd.Series] = {}
     for name, one in comparisons.items():
         summary.append(
             {
                 "source": name,
+                "networks": one.settings["networks"],
                 "neurons": one.network.neurons,
-                "weight scale": one.maxent.variance,
+                "weight scale": one.by_network["variance"].mean(),
                 "match": one.settings["match"],
                 "slope": one.slope,
                 "p-value": one.p_value,
@@ -52,15 +56,17 @@ def _side_by_side(comparisons: Mapping[str, Comparison]) -> Section:
         columns |= {name: rows["observed"], f"MaxEnt ({name})": rows["predicted"]}
     values = pd.concat(columns, axis=1).round(3).reset_index()
     caption = "Each route ends at its own weight scale, so each has its own prediction."
-    parts = table(pd.DataFrame(summary)), _weights_side_by_side(comparisons), table(values, caption)
-    return Section("Side by side", parts)
+    return [
+        Section("Side by side", [_weights_side_by_side(comparisons), table(pd.DataFrame(summary))]),
+        Section("Side by side, in numbers", [table(values, caption)], folded=True),
+    ]
 
 
 def _weights_side_by_side(comparisons: Mapping[str, Comparison]) -> Picture:
     first_name, first = next(iter(comparisons.items()))
     if len({len(planes(one.grouping)) for one in comparisons.values()}) > 1:
         raise InputError("These comparisons report different inputs. Write a report for each.")
-    columns = [("MaxEnt", first.maxent.sample(min(first.network.neurons, 5000)), first)]
+    columns = [("MaxEnt", first.maxent.sample_network(min(first.network.neurons, 5000)), first)]
     columns += [(name, one.network, one) for name, one in comparisons.items()]
 
     def draw(axes: Any) -> None:
@@ -91,24 +97,30 @@ def _sections(comparison: Comparison, with_weights: bool) -> list[Section]:
         [weights_picture(comparison.network, comparison.maxent, grouping)] if with_weights else []
     )
     columns = ["population", "statistic", "observed", "lower", "upper", *_TESTED[1:], "note"]
+    allowed = ""
+    if "allowance" in comparison.table:
+        columns.insert(columns.index("z"), "allowance")
+        allowed = ", less the allowance for the network's own responses,"
     populations = table(
         comparison.table[columns].round(3).round({"z": 1}),
-        "z is the difference in standard errors of the bootstrap; p_adjusted allows for every "
-        "statistic tested.",
+        f"z is the difference{allowed} in standard errors of the bootstrap; p_adjusted allows for "
+        "every statistic tested.",
     )
     structure = table(
         comparison.structure[["statistic", *_TESTED, "meaning"]].round(3).round({"z": 1}),
         "Measured on the weights after removing what maximum entropy predicts. The prediction "
         "is the mean over networks drawn from the fit.",
     )
-    settings = {**describe(comparison.maxent), **comparison.settings}
+    settings = {**comparison.maxent.describe(), **comparison.settings}
     origin = facts(comparison.network.settings, "How the network was made or read.")
     return [
+        Section("Populations", [*weights, identity]),
         *_performance_sections(comparison),
+        Section("Findings and notes", [*comparison.findings, *comparison.notes], folded=True),
         _forced_section(comparison),
-        Section("Populations", [*weights, identity, populations]),
-        Section("Tails, clusters and extra correlations", [structure]),
-        Section("Settings", [facts(settings, "The fit and the test."), origin]),
+        Section("Populations, in numbers", [populations], folded=True),
+        Section("Tails, clusters and extra correlations", [structure], folded=True),
+        Section("Settings", [facts(settings, "The fit and the test."), origin], folded=True),
     ]
 
 
@@ -119,11 +131,12 @@ def _forced_section(comparison: Comparison) -> Section:
     return Section(
         "What is forced",
         [
-            "The null model meets these couplings and the network's variances, and is otherwise as "
-            "random as possible. Below, what is predicted follows from them alone; any difference "
-            "is extra structure.",
+            "The null model has these couplings and the network's variances, and is as random as "
+            "its constraints allow. What it predicts is forced; any difference is extra structure.",
+            maxent.evidence,
             table(shown, "E[w D I]" + ", up to ten of each" * (max(maxent.coupling.shape) > 10)),
         ],
+        folded=True,
     )
 
 
@@ -131,8 +144,9 @@ def _performance_sections(comparison: Comparison) -> list[Section]:
     if comparison.performance is None:
         return []
     parts: list[Any] = [
-        "Surrogates keep the network's gains, variances and couplings, and are otherwise random. "
-        "If they perform as well as the original, its extra structure is not needed for the task. "
+        "Surrogates have the network's variances, are held to the null model's constraints, and "
+        "are otherwise random. If they perform as well as the original, its extra structure is not "
+        "needed for the task. "
         "The control draws all weights from one Gaussian, which has no populations.",
         picture(
             lambda axes: plots.plot_performance(comparison, axes=axes),
@@ -147,7 +161,9 @@ def _performance_sections(comparison: Comparison) -> list[Section]:
             "target, and the rest. Where surrogates leak more than the original, such stimuli "
             "saturate the neurons that carry their selection."
         )
-        parts += [table(means.round(3), caption), _psychometric_picture(curves)]
+        parts.append(_psychometric_picture(curves))
+        numbers = Section("Task performance, in numbers", [table(means.round(3), caption)], True)
+        return [Section("Task performance", parts), numbers]
     return [Section("Task performance", parts)]
 
 

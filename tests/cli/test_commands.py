@@ -102,7 +102,11 @@ def test_posterior(command):
 
 def test_the_three_routes(command, tmp_path):
     options = "--neurons 300 --networks 2 --replicates 19"
-    assert command(f"compare --contexts 2 --variance 2 {options} --out cmp")[0] == 0
+    status, out, _ = command(f"compare --contexts 2 --variance 2 {options} --out cmp")
+    assert status == 0
+    assert "like for like with “Gradient descent”: both have relu neurons; a test on 2 × 300" in out
+    assert "“Bayes” is not like for like" in out
+    assert mp.load("cmp/comparison-limit.nc").network.neurons == 300
     assert set(pd.read_csv("cmp/comparison.csv")["source"]) == {"Gradient descent", "Bayes"}
     assert mp.load("cmp/comparison-trained.nc").settings["networks"] == 2
     assert "Side by side" in (tmp_path / "cmp/report.html").read_text(encoding="utf-8")

@@ -2,6 +2,9 @@ import numpy as np
 import pytest
 
 import maxent_ppl as mp
+from maxent_ppl.comparison import wording
+from maxent_ppl.comparison.null import NullModel
+from maxent_ppl.comparison.structure import MEANINGS
 
 TASK = mp.input_selection(2)
 MAXENT = mp.solve(TASK, 2.0)
@@ -172,3 +175,24 @@ def test_a_recurrent_network():
 def test_bad_arguments(network, call, message):
     with pytest.raises(mp.InputError, match=message):
         call(network)
+
+
+def test_a_refit_from_nearby_is_the_fit_from_nothing(monkeypatch):
+    maxent = mp.solve(TASK, 20.0, np.random.default_rng(0).uniform(0.6, 1, (500, 2)))
+    sample, null = maxent.sample(), NullModel(None, "fixed", False)
+    cold = null.fit(sample)
+    monkeypatch.delattr("maxent_ppl.comparison.null.solve")
+    np.testing.assert_allclose(null.fit(sample, near=maxent).gamma, cold.gamma, rtol=1e-8)
+
+
+def test_the_report_opens_with_three_sentences_and_folds_its_tables(comparison, tmp_path):
+    html = mp.report(comparison, tmp_path / "report.html").read_text(encoding="utf-8")
+    visible = html[: html.index("<details>")]
+    assert len(comparison.sentences) == 3
+    assert comparison.sentences[0] in visible[: visible.index("<img")]
+    assert "<table" not in visible
+
+
+def test_every_statistic_has_plain_words(comparison):
+    for name in [*MEANINGS, *comparison.table["statistic"]]:
+        assert name.startswith(tuple(wording._TOPICS))

@@ -1,0 +1,74 @@
+"""What each neuron adds to the statistics of a non-linear comparison, all of which are of means."""
+
+import numpy as np
+
+from ..network import Network
+from ..populations import MIN_NEURONS, Grouping, PopulationMoments
+from ..support.checks import Floats
+
+_PAIRED = 10  # inputs and contexts, of which every pair is looked at
+_SIGNED = ("tails of w", "tails of I", "tails of H", "shared scale")
+
+
+def population_features(network: Network, grouping: Grouping) -> Floats:
+    """1, the weights and their products, in each neuron's own population; (neurons, features)."""
+    I = network.input_weights
+    shown = np.column_stack([network.output_weights, I[:, grouping.inputs]])
+    own = np.column_stack(
+        [np.ones(len(I)), np.sum(I**2, axis=1), shown, _products(shown, shown), I]
+    )
+    member = grouping.membership(network.gains)[:, None] == np.arange(len(grouping.patterns))
+    return _products(member, own)
+
+
+def population_moments(means: Floats, grouping: Grouping, neurons: int) -> PopulationMoments:
+    """From the means of `population_features` over so many neurons."""
+    size, rows = len(grouping.weight_names), means.reshape(len(grouping.patterns), -1)
+    fraction = rows[:, 0]
+    rows = rows / np.where(neurons * fraction > MIN_NEURONS - 0.5, fraction, np.nan)[:, None]
+    _, squares, first, second, inputs = np.hsplit(rows, np.cumsum([1, 1, size, size**2]))
+    covariance = (second - _products(first, first)).reshape(-1, size, size)
+    total = squares[:, 0] - np.sum(inputs**2, axis=1)
+    return PopulationMoments(grouping, inputs.shape[1], fraction, covariance, total)
+
+
+def structure_features(z: Floats, gains: Floats) -> dict[str, Floats]:
+    """Families of features, by their names in `structure.MEANINGS`; each is (neurons, features).
+
+    Args:
+        z: w, I and H in the fit's standard deviations, (neurons, weights).
+    """
+    w, I, H = np.hsplit(z, [1, z.shape[1] - gains.shape[1]])
+    excess, weights = z * z - 1, z.shape[1]
+    kurtosis = np.hsplit(excess * excess - 4 * excess, [1, 1 + I.shape[1]])  # z⁴ - 6 z² + 5
+    cross_products = excess.sum(1) ** 2 - np.sum(excess * excess, axis=1)
+    I, H, gains = I[:, :_PAIRED], H[:, :_PAIRED], gains[:, :_PAIRED]
+    families = {
+        "tails of w": kurtosis[0],
+        "tails of I": kurtosis[1].mean(1, keepdims=True),
+        "uneven tails of I": kurtosis[1],
+        "tails of H": kurtosis[2].mean(1, keepdims=True),
+        "skew": z * (excess - 2),
+        "non-zero means": z,
+        "gain-dependent spread": _products(2 * gains - 1, np.hstack([w, I]) ** 2 - 1),
+        "shared scale": cross_products[:, None] / (weights * (weights - 1)),
+        "hidden clusters": _products(I, I) * excess[:, :1],
+        "input correlations": _pairs(I),
+        "context correlations": _pairs(H),
+        "correlations with H": _products(np.hstack([w, I]), H),
+    }
+    return {name: family for name, family in families.items() if family.size}
+
+
+def summary(name: str, departures: Floats) -> float:
+    """One number for the departures of a family's means from what is expected."""
+    return float(departures[0] if name in _SIGNED else np.sqrt(np.mean(departures**2)))
+
+
+def _products(first: np.ndarray, second: Floats) -> Floats:
+    return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
+
+
+def _pairs(values: Floats) -> Floats:
+    first, second = np.triu_indices(values.shape[1], 1)
+    return values[:, first] * values[:, second]
