@@ -1,5 +1,6 @@
 """Twelve networks that labs have published, with their trials. They are not distributed."""
 
+import sys
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -157,3 +158,10 @@ def load(name):
     """The network and its trials."""
     network, trials = paths(name)
     return mp.read_network(network, **PUBLISHED[name].options), mp.read_trials(trials)
+
+
+if __name__ == "__main__":
+    # The table in docs/your-network.md. The argument is a folder in which a rerun resumes.
+    networks, trials = zip(*map(load, PUBLISHED), strict=True)
+    table = mp.explain(dict(zip(PUBLISHED, networks, strict=True)), trials, out=sys.argv[1])
+    print(table.drop(columns=["measure", "problems"]).to_string(float_format="{:.3g}".format))

@@ -11,6 +11,7 @@ from .. import __version__
 from ..errors import ConvergenceError, InputError, MaxEntWarning
 from .cache import compilation_cache
 from .compare import compare
+from .explain import explain
 from .figures import figures
 from .options import BAD_INPUT, NOT_CONVERGED
 from .posterior import posterior
@@ -26,7 +27,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for command in (solve, sample, train, posterior, compare, report, figures, sweep):
+for command in (solve, sample, train, posterior, explain, compare, report, figures, sweep):
     app.command()(command)
 
 

@@ -44,7 +44,7 @@ def contenders(
 
     def add(kind: str, pinned_kind: str, draw: int, layer: Layer, pin: bool) -> None:
         if pin:
-            pinned = surrogates.pin(layer, *tolerances)
+            pinned = surrogates.working(layer, *tolerances)
             found.append(Contender(pinned_kind, draw, core.with_neurons(pinned.layer), pinned.move))
         found.append(Contender(kind, draw, core.with_neurons(layer)))
 

@@ -19,8 +19,8 @@ def structure_test(
     own: Neurons, drawn: Neurons, names: Sequence[str], rng: np.random.Generator
 ) -> tuple[pd.DataFrame, float]:
     """One row for each statistic, and the chance of a departure as large as the largest."""
-    labels, observed = _statistics(own.weights, names)
-    _, expected = _statistics(drawn.weights, names)
+    pairs = _pairs(names)
+    observed, expected = _statistics(own.weights, pairs), _statistics(drawn.weights, pairs)
     # One half of the drawn neurons gives the regression on T, and the other half the null.
     half = len(expected) // 2
     function = drawn.function[:half] - drawn.function[:half].mean(0)
@@ -38,27 +38,40 @@ def structure_test(
     adjusted = (1 + (largest[:, None] >= np.abs(z)).sum(0)) / (1 + REPLICATES)
     means = observed.mean(0, dtype=float)
     columns = {"observed": means, "predicted": means - difference, "z": z, "p_adjusted": adjusted}
-    _, gaussian = _statistics(rng.standard_normal((4096, len(names)), np.float32), names)
+    gaussian = _statistics(rng.standard_normal((4096, len(names)), np.float32), pairs)
     columns["forced"] = (expected.mean(0) - gaussian.mean(0)) / gaussian.std(0)
-    table = pd.DataFrame(columns, index=pd.Index(labels, name="statistic"), dtype=float)
+    table = _labels(names, pairs).assign(**{name: v.astype(float) for name, v in columns.items()})
     return table.sort_values("z", key=abs, ascending=False), float(adjusted.min())
 
 
-def _statistics(weights: Singles, names: Sequence[str]) -> tuple[list[str], Singles]:
-    """Functions of one neuron. They are bounded, so that no single neuron decides the test."""
-    weights = weights.clip(-_CLIP, _CLIP)
-    sizes = np.abs(weights)
-    labels = [f"the mean of {name}" for name in names]
-    labels += [f"the typical size of {name}" for name in names]
-    # With many weights, those of the weakest directions of κ go unpaired.
+def _pairs(names: Sequence[str]) -> list[tuple[int, int]]:
+    """With many weights, those of the weakest directions of κ go unpaired."""
     numbers = [int(name[1:]) if name[0] in "mn" and name[1:].isdigit() else 0 for name in names]
-    pairs = list(itertools.combinations(sorted(np.argsort(numbers, stable=True)[:_MOST_PAIRED]), 2))
-    labels += [f"the correlation of {names[a]} and {names[b]}" for a, b in pairs]
-    labels += [f"how the sizes of {names[a]} and {names[b]} go together" for a, b in pairs]
-    left, right = np.transpose(pairs)
+    return list(itertools.combinations(sorted(np.argsort(numbers, stable=True)[:_MOST_PAIRED]), 2))
+
+
+def _statistics(weights: Singles, pairs: list[tuple[int, int]]) -> Singles:
+    """Functions of one neuron. They are bounded, so that no single neuron decides the test."""
+    weights, (left, right) = weights.clip(-_CLIP, _CLIP), np.transpose(pairs)
+    sizes = np.abs(weights)
     centred = sizes - np.float32(np.sqrt(2 / np.pi))
     products = [part[:, left] * part[:, right] for part in (weights, centred)]
-    return labels, np.hstack([weights, sizes, *products])
+    return np.hstack([weights, sizes, *products])
+
+
+def _labels(names: Sequence[str], pairs: list[tuple[int, int]]) -> pd.DataFrame:
+    singly, paired = [(name, "") for name in names], [(names[a], names[b]) for a, b in pairs]
+    rows = [
+        (pattern.format(*weights), *weights)
+        for pattern, chosen in (
+            ("the mean of {}", singly),
+            ("the mean size of {}", singly),
+            ("the correlation of {} and {}", paired),
+            ("how the sizes of {} and {} go together", paired),
+        )
+        for weights in chosen
+    ]
+    return pd.DataFrame(rows, columns=["statistic", "first", "second"]).set_index("statistic")
 
 
 def _resampled_means(values: Singles, count: int, rng: np.random.Generator) -> Singles:

@@ -65,7 +65,12 @@ def explain(  # type: ignore[misc]
 
 
 def explain_many(
-    networks: Networks, trials: Any, seed: int, rank: int | None, out: PathLike | None, **running: Any
+    networks: Networks,
+    trials: Any,
+    seed: int,
+    rank: int | None,
+    out: PathLike | None,
+    **running: Any,
 ) -> dict[Any, Outcome]:
     """One network's failure stops no other."""
     named = dict(networks.items() if isinstance(networks, Mapping) else enumerate(networks))
@@ -87,7 +92,9 @@ def explain_many(
 
 def table_of(outcomes: Mapping[Any, Outcome]) -> pd.DataFrame:
     rows = [
-        pd.Series({"ok": False, "problems": one.message}) if one.result is None else one.result.summary()
+        pd.Series({"ok": False, "problems": one.message})
+        if one.result is None
+        else one.result.summary()
         for one in outcomes.values()
     ]
     table = pd.DataFrame(rows, index=pd.Index(list(outcomes), name="network")).infer_objects()

@@ -1,7 +1,7 @@
 """A lower bound on KL(network's neurons ‖ fit), by Donsker and Varadhan's inequality.
 
-For any function T, the divergence is at least E_network[T] - log E_fit[exp T]. Each neuron is scored
-by a critic that never saw it.
+For any function T, the divergence is at least E_network[T] - log E_fit[exp T]. Each neuron is
+scored by a critic that never saw it.
 """
 
 import math
@@ -26,12 +26,17 @@ class Extra(NamedTuple):
 
 def extra_information(own: Neurons, drawn: Neurons, rng: np.random.Generator) -> Extra:
     weights, points = matching_weights(own, drawn), _inputs(drawn)
-    training, validation, testing = np.split(np.arange(len(points)), [len(points) // 2, len(points) * 5 // 8])
+    training, validation, testing = np.split(
+        np.arange(len(points)), [len(points) // 2, len(points) * 5 // 8]
+    )
 
     def resampled(rows: np.ndarray, count: int) -> Singles:
         return points[rng.choice(rows, count, p=weights[rows] / weights[rows].sum())]
 
-    fit_training, fit_validation = resampled(training, 4 * len(training)), resampled(validation, 2048)
+    fit_training, fit_validation = (
+        resampled(training, 4 * len(training)),
+        resampled(validation, 2048),
+    )
     folds, shares = np.array_split(_inputs(own), FOLDS), weights[testing] / weights[testing].sum()
     scores, influence = [], np.zeros(len(testing))
     for index, fold in enumerate(folds):

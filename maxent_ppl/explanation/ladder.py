@@ -18,8 +18,8 @@ from .surrogates import Surrogates
 
 _TOLERANCES = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6)
 _LAST_RESORT = 0.9
-_GOOD_ENOUGH = 0.0075 # loss beside the core; `explain` allows more, as new surrogates will vary
-_HOPELESS = 0.04  # loss of one surrogate, after which no more are tried
+_GOOD_ENOUGH = 0.015  # loss beside the core; half of what the verdict allows
+_HOPELESS = 0.05  # loss of one surrogate, after which no more are tried
 _TRIES = 4
 _MOST_ROUNDS = 40
 _PARTICLES_A_MULTIPLIER = 8

@@ -85,7 +85,7 @@ def _whitened(values: Singles, first_drawn: int) -> Singles:
 
 
 def matching_weights(own: Neurons, drawn: Neurons) -> Floats:
-    """Weights of the drawn neurons that bring their T toward the network's, keeping half of them."""
+    """Weights that bring the drawn neurons' T toward the network's, and keep half of them."""
     tilt = (drawn.function @ own.function.mean(0)).astype(float)
     while True:
         weights = np.exp(tilt - tilt.max())

@@ -9,11 +9,12 @@ import xarray as xr
 
 from ..interface import AnyNetwork
 from ..nonlinear.distribution import NonlinearMaxEnt
-from ..results import Settings, same_contents, tree_of
+from ..results import Displayed, Settings, Summary, same_contents, tree_of
 from ..storage.netcdf import tagged, untagged
 from ..storage.tables import table_from_tree, table_to_tree
 from ..support import seeds
 from ..support.threads import one_blas_thread
+from ..trials import Trials
 from . import verdict
 from .surrogates import Surrogates
 
@@ -22,31 +23,33 @@ _NUMBERS = ("extra_information", "p_value", "pinned_tolerance")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Explanation:
+class Explanation(Displayed):
     """A network beside the most random networks that compute the same function.
 
     Attributes:
         core: The network that was explained, with its neurons sorted. It has a lower rank than the
             original if that had a high one.
+        fitted_trials: The trials that gave the core and the probes. The others were held out.
         maxent: The distribution of its neurons, given their function and variances.
-        pinned_tolerance: That to which surrogates are pinned. It is below ``maxent.tolerance`` if
-            the fit could go no further.
+        pinned_tolerance: That to which surrogates are pinned, unless one then fails those trials.
+            It is below ``maxent.tolerance`` if the fit could go no further.
         performance: On held-out trials, one row for each ``network`` and ``draw``: its
             ``accuracy`` or ``relative_error``, and the ``move`` of its neurons in being pinned.
         curve: For each ``tolerance`` tried, the ``information``, and the surrogates' mean score and
             ``move``.
         extra_information: A held-out lower bound on KL(core's neurons ‖ maxent), in nats a neuron.
         extra_interval: The 95% interval of that bound.
-        structure: For each ``statistic`` of the standardised weights, its ``observed`` and
-            ``predicted`` mean, their difference ``z`` in standard errors, and ``p_adjusted`` for all
-            the statistics tested. ``forced`` is how far the prediction lies from independent
-            Gaussian weights, in standard deviations.
+        structure: For each ``statistic`` of a ``first`` and a ``second`` standardised weight, its
+            ``observed`` and ``predicted`` mean, their difference ``z`` in standard errors, and
+            ``p_adjusted`` for all that were tested. ``forced`` is how far the prediction lies from
+            independent Gaussian weights, in standard deviations.
         p_value: The chance that maximum entropy gives a departure as large as the largest seen. It
             cannot fall below 0.001.
         examples: The first ``output`` of each kind of network on a few held-out trials.
     """
 
     core: AnyNetwork
+    fitted_trials: Trials
     maxent: NonlinearMaxEnt
     pinned_tolerance: float
     performance: pd.DataFrame
@@ -81,7 +84,9 @@ class Explanation:
     @property
     def move(self) -> float:
         """How far the surrogates' weights had to move, in standard deviations."""
-        return float(self.performance.loc[self.performance["network"] == "surrogate", "move"].mean())
+        return float(
+            self.performance.loc[self.performance["network"] == "surrogate", "move"].mean()
+        )
 
     @property
     def deviations(self) -> pd.DataFrame:
@@ -105,7 +110,7 @@ class Explanation:
     @property
     def notes(self) -> tuple[str, ...]:
         """What to know before quoting the numbers."""
-        return (*verdict.notes(self), *self.maxent.notes)
+        return tuple(verdict.notes(self))
 
     @one_blas_thread()
     def surrogate(self, seed: seeds.Seed = 0, *, neurons: int | None = None) -> AnyNetwork:
@@ -114,14 +119,11 @@ class Explanation:
         It has the core's variances, and by default as many neurons.
         """
         drawn = self.maxent.sample(self.core.neurons if neurons is None else neurons, seed)
-        pinned = self._surrogates.pin(drawn, self.pinned_tolerance, self.maxent.tolerance)
+        surrogates = Surrogates(self.core, self.maxent.responses, self.fitted_trials)
+        pinned = surrogates.working(drawn, self.pinned_tolerance, self.maxent.tolerance)
         settings = {"source": "surrogate", "seed": seeds.as_int(seed)}
         settings |= {"move": pinned.move, "error": pinned.error}
         return self.core.with_neurons(pinned.layer, settings)
-
-    @property
-    def _surrogates(self) -> Surrogates:
-        return Surrogates(self.core, self.maxent.responses)
 
     def summary(self) -> pd.Series:
         """The main numbers, as one row of the table that `explain` gives for many networks."""
@@ -134,6 +136,7 @@ class Explanation:
 
     def to_datatree(self) -> xr.DataTree:
         children = {"core": tagged(self.core), "maxent": self.maxent.to_datatree()}
+        children["fitted_trials"] = self.fitted_trials.to_datatree()
         children |= {name: table_to_tree(getattr(self, name)) for name in _TABLES}
         variables = {name: getattr(self, name) for name in (*_NUMBERS, "information")}
         variables["extra_interval"] = ("end", list(self.extra_interval))
@@ -145,6 +148,7 @@ class Explanation:
         lower, upper = tree.dataset["extra_interval"].values.tolist()
         return cls(
             core=untagged(tree.children["core"]),
+            fitted_trials=Trials.from_datatree(tree.children["fitted_trials"]),
             maxent=NonlinearMaxEnt.from_datatree(tree.children["maxent"]),
             extra_interval=(lower, upper),
             settings=Settings.of(tree),
@@ -153,6 +157,10 @@ class Explanation:
         )
 
     __eq__ = same_contents
+
+    def _summary(self) -> Summary:
+        scores = self.scores.to_frame()
+        return Summary("Explanation", repr(self).splitlines(), {}, scores, "On held-out trials.")
 
     def __repr__(self) -> str:
         lines = [*self.sentences, *(f"Problem: {problem}" for problem in self.problems)]

@@ -44,7 +44,9 @@ def explain_one(
     with progress_bar(0, "Finding the core", " sweeps", progress) as bar:
         core = core_of(standard, split.fitted, seed, rank)
         own, responses = core.as_layer(), responses_of(core, split.fitted, seed)
-        goal = Goal(responses, own.activation, own.incoming_variance**0.5, own.outgoing_variance**0.5)
+        goal = Goal(
+            responses, own.activation, own.incoming_variance**0.5, own.outgoing_variance**0.5
+        )
         require_solvable(goal)
 
         def tick(aim: float) -> None:
@@ -57,7 +59,7 @@ def explain_one(
         def score(layer: Layer) -> float:
             return core.with_neurons(layer).score(checked, seed)
 
-        surrogates, best = Surrogates(core, responses), core.score(checked, seed)
+        surrogates, best = Surrogates(core, responses, split.fitted), core.score(checked, seed)
         search = Search(goal, seed, _PARTICLES, tick=tick)
         found = climb(search, surrogates, score, lambda value: loss(value, best, checked))
 
@@ -81,10 +83,12 @@ def explain_one(
         "fitted_trials": len(split.fitted),
         "held_out_trials": len(split.held_out),
         "targets": given.targets is not None,
+        "chance": split.held_out.chance,
         "seed": seed,
     }
     return Explanation(
         core,
+        split.fitted,
         maxent,
         found.pinned_tolerance,
         performance,
@@ -112,5 +116,7 @@ def _imitating(network: AnyNetwork, trials: Trials, seed: int) -> Trials:
 def _curve(found: Climb, measure: str) -> pd.DataFrame:
     """The verified information replaces the rough one at its tolerance."""
     curve = pd.DataFrame(found.rungs).rename(columns={"score": measure})
-    curve.loc[curve["tolerance"] == found.maxent.tolerance, "information"] = found.maxent.information
+    curve.loc[curve["tolerance"] == found.maxent.tolerance, "information"] = (
+        found.maxent.information
+    )
     return curve

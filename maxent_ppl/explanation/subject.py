@@ -18,6 +18,7 @@ _CORE_RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32)
 _CORE_LOSS = 0.01
 _CORE_ERROR = 0.04  # of its outputs, against the network's
 _MOST_TRIALS = 400  # in each part
+_FEW_TRIALS = 80
 _JITTER = 0.1
 
 
@@ -92,21 +93,24 @@ def core_of(network: AnyNetwork, trials: Trials, seed: int, rank: int | None = N
 def responses_of(core: AnyNetwork, trials: Trials, seed: int) -> Responses:
     """What the core's neurons compute on and around the states that the trials visit."""
     rng, layer = seeds.generator(seed, "probes"), core.as_layer()
-    visited = core.probes(trials, seed)
+    visited = core.probes(Trials(_filled_in(trials.inputs, rng)), seed)
     visited = visited.reshape(-1, visited.shape[-1])
     count = 512 if core.rank <= 2 else 1024
+    probes = _spread_out(visited, np.sqrt(layer.incoming_variance), count, rng)
     if core.rank:
-        probes = _spread_out(visited, np.sqrt(layer.incoming_variance), count, rng)
-        probes = np.resize(probes, (count, probes.shape[1]))
         # Off the trajectories too, or a surrogate could follow them and yet be unstable.
-        spread = _JITTER * visited[:, : core.rank].std(0)
-        probes[:, : core.rank] += spread * rng.standard_normal((count, core.rank))
-    else:
-        probes = visited[rng.permutation(len(visited))[:count]]
-        # Between a few trials, so that what holds for them carries over to others.
-        ends = visited[rng.integers(len(visited), size=(2, max(count // 2 - len(probes), 0)))]
-        probes = np.vstack([probes, ends[0] + rng.random((ends.shape[1], 1)) * (ends[1] - ends[0])])
+        probes, spread = np.resize(probes, (count, probes.shape[1])), visited[:, : core.rank].std(0)
+        probes[:, : core.rank] += _JITTER * spread * rng.standard_normal((count, core.rank))
     return Responses(probes, layer(probes), layer.activation)
+
+
+def _filled_in(inputs: Floats, rng: np.random.Generator) -> Floats:
+    """A few trials with blends of them, so that what holds for them carries over to others."""
+    if len(inputs) >= _FEW_TRIALS:
+        return inputs
+    first, second = inputs[rng.integers(len(inputs), size=(2, 2 * _FEW_TRIALS - len(inputs)))]
+    shares = rng.random((len(first), *[1] * (inputs.ndim - 1)))
+    return np.vstack([inputs, first + shares * (second - first)])
 
 
 def _spread_out(states: Floats, scale: Floats, count: int, rng: np.random.Generator) -> Floats:

@@ -1,20 +1,32 @@
 """Pinning neurons to the function of a network's core."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..interface import AnyNetwork
 from ..layer import Layer
 from ..nonlinear.pinning import Pinned, Pinner
 from ..responses import Responses
+from ..trials import Trials
+from .subject import loss
 
+_GOOD_ENOUGH = 0.01  # loss beside the core, on the fitted trials
 _MOST_STEPS = 40
+_HALVINGS = 3
 
 
 class Surrogates:
-    """Gives layers the core's variances, and its `responses` to within a tolerance."""
+    """Gives layers the core's variances, and its `responses` to within a tolerance.
 
-    def __init__(self, core: AnyNetwork, responses: Responses) -> None:
+    Args:
+        trials: Those from which the responses came.
+    """
+
+    def __init__(self, core: AnyNetwork, responses: Responses, trials: Trials) -> None:
+        self._core, self._trials = core, trials
         layer, self.neurons = core.as_layer(), core.neurons
+        self._variances = np.append(layer.incoming_variance, layer.outgoing_variance)
         self._pinner = Pinner(responses, layer.incoming_variance, layer.outgoing_variance)
         power = np.sum(responses.targets[:, : core.rank] ** 2, axis=0)
         self._slack = np.ones(responses.targets.shape[1])
@@ -22,9 +34,27 @@ class Surrogates:
             self._slack[: core.rank] = (power.mean() / (power + 1e-300)).clip(1)
 
     def pin(self, layer: Layer, tolerance: float, fitted: float) -> Pinned:
-        """Below the `fitted` tolerance, weak directions of κ are asked for no more than strong ones.
+        """Below the `fitted` tolerance, weak directions of κ get the slack of strong ones.
 
         It is the absolute error in κ that disturbs the dynamics.
         """
         tolerances = np.minimum(tolerance * self._slack, max(fitted, tolerance))
         return self._pinner.pin(layer, tolerances, _MOST_STEPS)
+
+    def working(self, layer: Layer, tolerance: float, fitted: float) -> Pinned:
+        """As `pin`, and a little tighter for the odd layer that still fails the fitted trials."""
+        pinned, tried = self.pin(layer, tolerance, fitted), []
+        for halvings in range(_HALVINGS + 1):
+            if halvings:
+                pinned = self.pin(pinned.layer, tolerance / 2**halvings, fitted)
+            score = self._core.with_neurons(pinned.layer).score(self._trials)
+            tried.append((loss(score, self._core_score, self._trials), pinned))
+            if tried[-1][0] <= _GOOD_ENOUGH + 1e-12:
+                break
+        _, best = min(tried, key=lambda pair: pair[0])
+        before, after = (np.hstack([one.incoming, one.outgoing]) for one in (layer, best.layer))
+        return best._replace(move=float(np.sqrt(np.mean((after - before) ** 2 / self._variances))))
+
+    @cached_property
+    def _core_score(self) -> float:
+        return self._core.score(self._trials)

@@ -9,8 +9,10 @@ if TYPE_CHECKING:
 LEVEL = 0.05
 CLOSE = 0.03  # in accuracy, or in relative squared error
 FAR = 0.3  # standard deviations; about as far as Gaussian neurons move, which ignore the task
-FEW_NEURONS = 500
+_FEW_NEURONS = 300
+_FEW_A_WEIGHT = 50  # neurons, for each weight that one has
 _FEW_TRIALS = 50
+_CLEARLY_FURTHER = 1.25
 _VISIBLE = 0.1  # standard deviations
 
 
@@ -60,24 +62,29 @@ def extra(explanation: "Explanation") -> str:
     if lower > 0:
         mainly = f", most clearly in {deviations.index[0]} ({test})" if len(deviations) else ""
         return (
-            f"Beyond that, {subject} has at least {explanation.extra_information:.2f} nats a neuron "
-            f"of extra structure ({interval}){mainly}."
+            f"Beyond that, {subject} has at least {explanation.extra_information:.2f} nats a "
+            f"neuron of extra structure ({interval}){mainly}."
         )
     found = f", though {deviations.index[0]} deviates ({test})" if len(deviations) else ""
-    neurons = explanation.core.neurons
-    weak = f"; with only {neurons} neurons, little can be detected" * (neurons < FEW_NEURONS)
+    weak = f"; with only {explanation.core.neurons} neurons, little can be detected"
     return (
-        f"Beyond that, no measurable extra structure was found in {subject} "
-        f"({explanation.extra_information:.2f} nats a neuron, {interval}){found}{weak}."
+        f"Beyond that, the lower bound on extra structure in {subject} is "
+        f"{explanation.extra_information:.2f} nats a neuron ({interval}), which is consistent with "
+        f"none{found}{weak * _has_few_neurons(explanation)}."
     )
+
+
+def _has_few_neurons(explanation: "Explanation") -> bool:
+    weights = len(explanation.maxent.alpha) + len(explanation.maxent.beta)
+    return explanation.core.neurons < max(_FEW_NEURONS, _FEW_A_WEIGHT * weights)
 
 
 def problems(explanation: "Explanation") -> Iterator[str]:
     if _falls_short(explanation, "core"):
         yield (
             f"The core of rank {explanation.rank} scores {_score(explanation, 'core')} on held-out "
-            f"trials, against the network's {_score(explanation, 'original')}, so it misses part of "
-            "the computation. More trials, or a higher rank, may help."
+            f"trials, against the network's {_score(explanation, 'original')}, so it misses part "
+            "of the computation. More trials, or a higher rank, may help."
         )
     elif _falls_short(explanation):
         yield (
@@ -89,8 +96,8 @@ def problems(explanation: "Explanation") -> Iterator[str]:
     if explanation.move > FAR:
         yield (
             f"To do the task, the surrogates' weights had to move {explanation.move:.2f} standard "
-            f"deviations, where {FAR} counts as far. {explanation.core.neurons} neurons are too few "
-            "for this function, so the distribution describes the network only roughly. A wider "
+            f"deviations, where {FAR} counts as far. {explanation.core.neurons} neurons are too "
+            "few for this function, so the distribution describes the network only roughly. A wider "
             "network would be described better."
         )
 
@@ -99,19 +106,33 @@ def notes(explanation: "Explanation") -> Iterator[str]:
     settings, neurons = explanation.settings, explanation.core.neurons
     if explanation.rank < settings["rank"]:
         yield (
-            f"The network has rank {settings['rank']}. Everything here speaks of its core, the part "
-            f"of rank {explanation.rank} that does the task, which does not keep Dale's law."
+            f"The network has rank {settings['rank']}. Everything here speaks of its core, the "
+            f"part of rank {explanation.rank} that does the task, which does not keep Dale's law."
         )
     if explanation.pinned_tolerance < explanation.maxent.tolerance:
         yield (
-            f"Surrogates need a tolerance of {explanation.pinned_tolerance:g}, and the fit reached "
-            f"only {explanation.maxent.tolerance:g}. So the function costs more than is stated, and "
-            "some of that may count as extra."
+            f"Surrogates need a tolerance of {explanation.pinned_tolerance:g}, and the fit "
+            f"reached only {explanation.maxent.tolerance:g}. So the function costs more than is "
+            "stated, and some of that may count as extra."
         )
-    if neurons < FEW_NEURONS:
+    gaussian = explanation.performance.set_index("network").loc["pinned Gaussian", "move"]
+    if gaussian < _CLEARLY_FURTHER * explanation.move and _falls_short(
+        explanation, "Gaussian control"
+    ):
+        yield (
+            f"Gaussian neurons needed hardly more pinning than those of the fit ({gaussian:.2f} "
+            f"standard deviations against {explanation.move:.2f}), so the surrogates' success is "
+            "weak evidence for the fit."
+        )
+    if _has_few_neurons(explanation):
         yield (
             f"With only {neurons} neurons, little can be detected: the extra structure may be much "
             "larger than its bound."
+        )
+    if explanation.maxent.bound_matters:
+        yield (
+            f"The fit holds incoming weights within {explanation.maxent.bound:.3g} standard "
+            "deviations, or it would rely on a few huge neurons. The information depends on that."
         )
     if settings["held_out_trials"] < _FEW_TRIALS:
         yield f"Only {settings['held_out_trials']} trials were held out, so the scores are rough."

@@ -8,10 +8,11 @@ from ..any_maxent import is_maxent
 from ..comparison.result import Comparison
 from ..diagnostics.diagnosis import Diagnosis
 from ..errors import InputError
+from ..explanation.result import Explanation
 from ..interface import AnyNetwork
 from ..storage.atomic import PathLike, require_writable, write_files
 from ..support.fits import as_fit, is_fit
-from . import comparisons, fits, networks
+from . import comparisons, explanations, fits, networks
 from .page import Page
 
 
@@ -35,6 +36,8 @@ def page_of(result: Any) -> Page:
             return networks.any_network_page(result)
         case Diagnosis():
             return fits.diagnosis_page(result)
+        case Explanation():
+            return explanations.explanation_page(result)
         case Comparison():
             return comparisons.comparison_page({"": result})
         case _ if is_fit(result):

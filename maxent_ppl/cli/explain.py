@@ -1,0 +1,127 @@
+"""``maxent-ppl explain``."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from ..errors import InputError
+from . import options as o
+from . import roles
+from .output import Output, say, shows_progress
+from .sweep import Scheduler, Workers
+
+if TYPE_CHECKING:
+    from ..interface import AnyNetwork
+
+
+def explain(
+    files: Annotated[
+        list[Path], Argument(metavar="FILE", help="Your network; several give one table.")
+    ],
+    trials: roles.TrialsFile = None,
+    recurrent: roles.Recurrent = None,
+    m: roles.M = None,
+    n: roles.N = None,
+    input_weights: roles.InputWeights = None,
+    context_weights: roles.ContextWeights = None,
+    output_weights: roles.OutputWeights = None,
+    biases: roles.Biases = None,
+    output_biases: roles.OutputBiases = None,
+    initial_state: roles.InitialState = None,
+    activation: roles.Activation = None,
+    form: roles.Form = None,
+    readout: roles.Readout = None,
+    step_size: roles.StepSize = None,
+    noise: roles.Noise = None,
+    cue_amplitude: roles.CueAmplitude = None,
+    divided_by_n: roles.DividedByN = None,
+    neuron_axis: roles.NeuronAxis = None,
+    header_line: roles.HeaderLine = None,
+    trial_inputs: roles.TrialInputs = None,
+    trial_targets: roles.TrialTargets = None,
+    rank: Annotated[
+        int | None, Option(help="Of the core. The default is the lowest that does the task.")
+    ] = None,
+    seed: o.Seed = 0,
+    out: o.Out = None,
+    scheduler: Scheduler = None,
+    workers: Workers = 1,
+    progress: o.Progress = None,
+) -> None:
+    """Find how much of a network's structure its task forces.
+
+    Without roles, this lists the file's arrays and suggests options. Writes report.html and
+    explanation.nc; for several files, explanations.csv and each one's result under jobs/.
+    """
+    reading, single = roles.reading(locals()), len(files) == 1
+    if single and (scheduler or workers != 1):
+        raise InputError("--scheduler and --workers apply only to several files. Leave them out.")
+    output = Output(out, "report.html", "explanation.nc" if single else "explanations.csv")
+    from ..readers.networks import read_network
+    from ..readers.trials import read_trials
+
+    shown = trials and read_trials(trials, inputs=trial_inputs, targets=trial_targets)
+    networks = {str(file): read_network(file, **reading, trials=shown) for file in files}
+    if shown is None:
+        _require_own_task(networks)
+    if single:
+        ok = _explain_one(files[0], networks[str(files[0])], shown, seed, rank, output, progress)
+    else:
+        running = {"scheduler": scheduler, "workers": workers, "progress": shows_progress(progress)}
+        ok = _explain_many(networks, (shown, seed, rank, out), running, output)
+    if not ok:
+        raise typer.Exit(o.NOT_CONVERGED)
+
+
+def _require_own_task(networks: "dict[str, AnyNetwork]") -> None:
+    for name, network in networks.items():
+        try:
+            network.default_trials(count=4)
+        except InputError:
+            raise InputError(
+                f"{name} needs its trials. Give --trials FILE, with arrays named inputs, (trials, "
+                "steps, inputs), and targets."
+            ) from None
+
+
+def _explain_one(
+    file: Path,
+    network: "AnyNetwork",
+    trials: Any,
+    seed: int,
+    rank: int | None,
+    output: Output,
+    progress: bool | None,
+) -> bool:
+    from ..explanation.explain import explain
+
+    explanation = explain(network, trials, seed, rank=rank, progress=shows_progress(progress))
+    say(explanation)
+    if output:
+        from ..reporting.explanations import explanation_page
+
+        page = explanation_page(explanation, file.absolute().name)
+        output.write({"report.html": page, "explanation.nc": explanation})
+    return explanation.ok
+
+
+def _explain_many(
+    networks: "dict[str, AnyNetwork]", arguments: tuple, running: dict[str, Any], output: Output
+) -> bool:
+    from ..explanation.explain import explain_many, table_of
+
+    outcomes = explain_many(networks, *arguments, **running)
+    table = table_of(outcomes)
+    say(table.drop(columns="problems").to_string(float_format="{:.3g}".format))
+    for name, problem in table["problems"].items():
+        if problem:
+            say(f"\n{name}: {problem}")
+    if output:
+        from ..reporting.explanations import overview_page
+
+        finished = {name: one.result for name, one in outcomes.items() if one.result is not None}
+        page = overview_page(table, finished)
+        output.write({"report.html": page, "explanations.csv": table.reset_index()})
+    return bool(table["ok"].all())

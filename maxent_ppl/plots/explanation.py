@@ -1,0 +1,134 @@
+"""Plots of an `Explanation`."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter
+
+from ..nonlinear.sampling import kept_neurons
+from ..support.checks import Floats
+from .style import BLACK, BLUE, GREY, ORANGE, SKY, axes_for, label_of
+
+if TYPE_CHECKING:
+    from ..explanation.result import Explanation
+
+_COLOURS = {
+    "original": BLACK,
+    "core": BLACK,
+    "surrogate": BLUE,
+    "unpinned surrogate": BLUE,
+    "pinned Gaussian": ORANGE,
+    "Gaussian control": ORANGE,
+}
+_PLANES = 4
+_DOTS = 2000
+
+
+def plot_contenders(explanation: "Explanation", *, axes: Any = None) -> NDArray[Any]:
+    """The held-out performance of each kind of network, with how far pinning moved its weights."""
+    (ax,) = row = axes_for(axes, panel=(6.5, 2.8))[0]
+    table, labels = explanation.performance, []
+    kinds = [k for k in _COLOURS if k != "core" or explanation.rank < explanation.settings["rank"]]
+    for position, kind in enumerate(kinds):
+        own = table[table["network"] == kind]
+        scores, move = own[explanation.measure], own["move"].mean()
+        heights = position + np.linspace(-0.3, 0.3, len(own) + 2)[1:-1]
+        ax.plot(scores, heights, "o", color=_COLOURS[kind], markersize=5, clip_on=False)
+        labels.append(kind[0].upper() + kind[1:] + f" (moved {move:.2f})" * bool(move > 0))
+    ax.set_yticks(range(len(kinds)), labels)
+    ax.set(xlabel=label_of(explanation.measure), ylim=(len(kinds) - 0.5, -0.5))
+    ax.grid(axis="y", color="#eeeeee")
+    chance = explanation.settings["chance"]
+    ax.axvline(chance, color=GREY, linewidth=0.8, linestyle="--")
+    ax.annotate(" chance", (chance, -0.2), color=GREY)
+    if explanation.measure != "accuracy":
+        ax.set_xscale("log")
+    return row
+
+
+def plot_information(explanation: "Explanation", *, axes: Any = None) -> NDArray[Any]:
+    """The information and the surrogates' performance, as the tolerance tightens."""
+    left, right = row = axes_for(axes, 1, 2)[0]
+    curve, measure = explanation.curve, explanation.measure
+    left.plot(curve["tolerance"], curve["information"], "o-", color=BLUE, markersize=4)
+    left.plot(explanation.maxent.tolerance, explanation.information, "o", color=BLACK)
+    left.set(ylabel="Information (nats a neuron)", ylim=(0, None))
+    right.plot(curve["tolerance"], curve[measure], "o-", color=BLUE, markersize=4)
+    right.axhline(explanation.scores["original"], color=BLACK, linewidth=0.8, label="original")
+    right.set_ylabel(f"{label_of(measure)} of surrogates")
+    right.legend(frameon=False)
+    for ax in row:
+        ax.set(xscale="log", xlabel="Tolerance", xlim=(1, curve["tolerance"].min() / 2))
+    return row
+
+
+def predicted_planes(explanation: "Explanation") -> list[tuple[str, str]]:
+    """Pairs of weights: first where the task forces most, then where the network departs most."""
+    pairs = explanation.structure[explanation.structure["second"] != ""]
+    planes: list[tuple[str, str]] = []
+    for column, wanted in (("forced", _PLANES // 2), ("z", _PLANES)):
+        ranked = pairs.sort_values(column, key=abs, ascending=False)
+        for plane in zip(ranked["first"], ranked["second"], strict=True):
+            if len(planes) < wanted and plane not in planes:
+                planes.append(plane)
+    return planes
+
+
+def plot_prediction(explanation: "Explanation", *, axes: Any = None) -> NDArray[Any]:
+    """The core's neurons over the regions that hold 50%, 90% and 99% of the predicted ones."""
+    planes, core = predicted_planes(explanation), explanation.core
+    row = axes_for(axes, 1, len(planes))[0]
+    names = [name for part in core.weight_names() for name in part]
+    layers = core.as_layer(), kept_neurons(explanation.maxent)
+    own, predicted = (np.hstack([layer.incoming, layer.outgoing]) for layer in layers)
+    own = own[np.random.default_rng(0).permutation(len(own))[:_DOTS]]
+    for ax, plane in zip(row, planes, strict=True):
+        columns = [names.index(name) for name in plane]
+        _draw_regions(ax, predicted[:, columns], np.abs(own[:, columns]).max(0))
+        size = float(np.clip(1500 / len(own), 1.5, 9))
+        ax.scatter(*own[:, columns].T, s=size, color=BLACK, linewidths=0, alpha=0.8)
+        ax.set(xlabel=plane[0], ylabel=plane[1], box_aspect=1)
+    return row
+
+
+def _draw_regions(ax: Axes, points: Floats, reach: Floats) -> None:
+    ends = 1.1 * np.maximum(np.quantile(np.abs(points), 0.998, axis=0), reach)
+    counts, *edges = np.histogram2d(*points.T, bins=64, range=np.column_stack([-ends, ends]))
+    density = gaussian_filter(counts, 1.3)
+    ordered = np.sort(density.ravel())
+    levels = ordered[np.searchsorted(np.cumsum(ordered) / ordered.sum(), [0.01, 0.1, 0.5])]
+    centres = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
+    for level in levels:
+        ax.contourf(*centres, density.T, levels=[level, np.inf], colors=[SKY], alpha=0.3)
+
+
+def example_panels(explanation: "Explanation") -> int:
+    examples = explanation.examples
+    return examples["trial"].nunique() if examples["step"].max() else 1
+
+
+def plot_examples(explanation: "Explanation", *, axes: Any = None) -> NDArray[Any]:
+    """The first output on held-out trials: over time, or against the target if feed-forward."""
+    row, examples = axes_for(axes, 1, example_panels(explanation))[0], explanation.examples
+    kinds = dict(list(examples.groupby("network", sort=False)))
+    targets = kinds.pop("target")
+    if not examples["step"].max():
+        for kind, own in kinds.items():
+            row[0].plot(targets["output"], own["output"], ".", color=_COLOURS[kind], label=kind)
+        row[0].axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+        row[0].set_xlabel("Target")
+    else:
+        for trial, ax in enumerate(row):
+            for kind, own in kinds.items():
+                shown = own[own["trial"] == trial]
+                ax.plot(shown["step"], shown["output"], color=_COLOURS[kind], label=kind)
+            wanted = targets[targets["trial"] == trial]
+            ax.plot(wanted["step"], wanted["output"], "x", color=GREY, label="target", zorder=0)
+            ax.set_xlabel("Step")
+            if trial:
+                ax.sharey(row[0])
+    row[0].set_ylabel("Output")
+    row[0].legend(frameon=False, fontsize="small")
+    return row

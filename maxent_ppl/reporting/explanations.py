@@ -1,0 +1,82 @@
+"""Pages for one explanation, or a table of many."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from ..explanation.result import Explanation
+from ..plots import explanation as plots
+from .page import Page, Section, Verdict, facts, picture, table
+
+
+def explanation_page(explanation: Explanation, name: str = "") -> Page:
+    verdicts = [Verdict("neutral", "In brief", explanation.sentences, prose=True)]
+    if explanation.problems:
+        verdicts.append(Verdict("bad", "Before you quote this", explanation.problems))
+    return Page(f"Explanation of {name or 'a network'}", verdicts, _sections(explanation))
+
+
+def _sections(explanation: Explanation) -> list[Section]:
+    performance = picture(
+        lambda axes: plots.plot_contenders(explanation, axes=axes),
+        "Each dot is one network on held-out trials. Surrogates are random neurons, pinned: moved "
+        "until they compute the network's function. Pinning can rescue Gaussian neurons too, so "
+        "the evidence for the prediction is the shorter move, in standard deviations.",
+        size=(7.5, 2.8),
+    )
+    curve = picture(
+        lambda axes: plots.plot_information(explanation, axes=axes),
+        "The tolerance is the relative squared error allowed in the function. It is tightened "
+        "until surrogates do the task; the black dot is the information that is quoted.",
+        2,
+        size=(7.5, 2.9),
+    )
+    weights = picture(
+        lambda axes: plots.plot_prediction(explanation, axes=axes),
+        "Dots are the network's neurons. The shades hold 50%, 90% and 99% of the predicted ones. "
+        "The first planes are where the task forces most, the last where the network departs most."
+        + " The recurrent matrix is m nᵀ / N, and W is an input weight."
+        * bool(explanation.rank),
+        len(plots.predicted_planes(explanation)),
+    )
+    panels = plots.example_panels(explanation)
+    examples = picture(
+        lambda axes: plots.plot_examples(explanation, axes=axes),
+        "The first output, on held-out trials.",
+        panels,
+        size=(4.5, 3) if panels == 1 else None,
+    )
+    structure = table(
+        explanation.structure.drop(columns=["first", "second"]).round(3).round({"z": 1}),
+        "Weights are in standard deviations, and the largest departures come first. z is in "
+        "standard errors, and p_adjusted allows for every statistic tested. Forced is how far the "
+        "prediction lies from independent Gaussian weights.",
+        most=40,
+    )
+    tables = [table(explanation.performance.round(3)), table(explanation.curve)]
+    settings = [facts(explanation.maxent.describe(), "The fit."), facts(explanation.settings)]
+    settings += [facts(explanation.core.settings, "How the network was made or read.")]
+    return [
+        Section("Does a random network do the task?", [performance]),
+        Section("What the task forces", [curve]),
+        Section("The network over the prediction", [weights]),
+        Section("Example outputs", [examples]),
+        *([Section("Notes", explanation.notes)] if explanation.notes else []),
+        Section("What deviates", [structure], folded=True),
+        Section("Scores and the curve", tables, folded=True),
+        Section("Settings", settings, folded=True),
+    ]
+
+
+def overview_page(summary: pd.DataFrame, explanations: Mapping[str, Explanation]) -> Page:
+    """The table of many networks, and each one's sentences."""
+    headline = f"Random networks do the task of {summary['ok'].sum()} of these {len(summary)}"
+    problems = [f"{name}: {text}" for name, text in summary["problems"].items() if text]
+    numbers = summary.drop(columns="problems")
+    numbers = numbers.round(dict.fromkeys(numbers.columns.drop("tolerance", errors="ignore"), 3))
+    sections = [Section("All networks", [table(numbers, most=1000)])]
+    for name, one in explanations.items():
+        sections.append(Section(name, [" ".join(one.sentences), *one.notes], folded=True))
+    return Page(
+        "Explanations", [Verdict("bad" if problems else "good", headline, problems)], sections
+    )
