@@ -16,6 +16,7 @@ _WIDTH = 0.2  # of a shell, in log |x|²
 _SHARE = 0.015  # of the particles, wanted in each shell
 _HIGHEST = 14.0  # nats
 _STEEPEST = 4.0  # nats, from one shell to the next
+_JUMPABLE = 8  # incoming weights, up to which the mixture can carry particles into the tails
 
 
 class Lift(NamedTuple):
@@ -40,9 +41,11 @@ class Lift(NamedTuple):
         change = np.log(_SHARE / (filled[:-1] + 1e-300)).clip(max=2)
         heights = (self.heights + change).clip(0, _HIGHEST)
         heights[0] = 0
+        # Beyond that they must walk there, and until they have, a lift h hides the tails by e^h.
+        steepest = _STEEPEST * min(_JUMPABLE / x.shape[1], 1) ** 2
         for index in range(1, _SHELLS):
             inside = x.shape[1] * np.exp(index * _WIDTH) < radius**2
-            limit = heights[index - 1] + inside * _STEEPEST
+            limit = heights[index - 1] + inside * steepest
             heights[index] = min(heights[index], limit) if inside else limit
         return Lift(heights)
 
