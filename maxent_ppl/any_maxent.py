@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeGuard
 from numpy.typing import ArrayLike
 
 from .errors import InputError
+from .interface import AnyNetwork
 from .network import Network
 from .populations import Indices, PopulationMoments
+from .results import Summary
 from .support.checks import Floats
 from .support.seeds import Seed
 from .task import Task
@@ -39,6 +41,10 @@ class AnyMaxEnt(Protocol):
         """Whether its numbers are free of Monte Carlo error."""
 
     @property
+    def verification(self) -> "pd.DataFrame | None":
+        """The constraints as they were measured, unless it is `exact`."""
+
+    @property
     def evidence(self) -> str:
         """How well it meets its constraints and at what cost in information, in sentences."""
 
@@ -48,6 +54,8 @@ class AnyMaxEnt(Protocol):
 
     def describe(self) -> dict[str, Any]:
         """The goal, the multipliers and the accuracy, by name."""
+
+    def sample(self, neurons: int, seed: Seed = 0, *, pinned: bool = False) -> AnyNetwork: ...
 
     def model(self) -> Callable[[], dict[str, Any]]: ...
 
@@ -93,6 +101,17 @@ def task_of(maxent: Any) -> Task:
             "or group the neurons of sample() yourself."
         )
     return task
+
+
+def populations_caption(maxent: AnyMaxEnt) -> str:
+    return f"Populations ({'exact' if maxent.exact else 'sampled, good to about 0.01'})"
+
+
+def summary_of(maxent: AnyMaxEnt) -> Summary:
+    start = "Maximum-entropy distribution", [maxent.evidence, *maxent.notes], maxent.describe()
+    if maxent.task is None:
+        return Summary(*start, maxent.verification, "The constraints, measured on new neurons")
+    return Summary(*start, maxent.populations().round(4), populations_caption(maxent))
 
 
 def maxent_from_datatree(tree: "xr.DataTree") -> AnyMaxEnt:

@@ -11,7 +11,16 @@ from numpy.typing import ArrayLike
 
 from .errors import InputError
 from .interface import Names, numbered
-from .results import Settings, assign, relock, same_contents, tree_of
+from .results import (
+    Displayed,
+    Settings,
+    Summary,
+    arrays_table,
+    assign,
+    relock,
+    same_contents,
+    tree_of,
+)
 from .support import checks, seeds, shapes
 from .support.activations import activation_named
 from .support.checks import Floats
@@ -24,7 +33,7 @@ _BLOCK = 2**18  # activations held at once
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Layer:
+class Layer(Displayed):
     """N neurons that answer a probe z with ``mean(w φ(x·z))``.
 
     Attributes:
@@ -183,6 +192,12 @@ class Layer:
 
     __eq__ = same_contents
     __setstate__ = relock
+
+    def _summary(self) -> Summary:
+        table = arrays_table(
+            incoming=self.incoming, outgoing=self.outgoing, output_biases=self.output_biases
+        )
+        return Summary(repr(self), [], self.settings, table)
 
     def __repr__(self) -> str:
         return (

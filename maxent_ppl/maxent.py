@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .any_maxent import summary_of
 from .errors import InputError
 from .gains.general import GeneralLaw
 from .gains.law import Achieved, GainLaw
 from .gains.symmetric import SymmetricLaw, exact_form
 from .network import Network
 from .populations import Grouping, Indices, PopulationMoments
-from .results import Settings, assign, relock, same_contents, tree_of
+from .results import Displayed, Settings, Summary, assign, relock, same_contents, tree_of
 from .support import checks, limits
 from .support.checks import Floats
 from .support.formatting import one_if_equal
@@ -35,7 +36,7 @@ class Eigenvalues(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MaxEnt:
+class MaxEnt(Displayed):
     """p(w, I, D) ∝ exp(-α w² - Σ_a β_a I_a² + w Iᵀ γ D), as returned by `solve`.
 
     Attributes:
@@ -180,6 +181,11 @@ class MaxEnt:
     @property
     def exact(self) -> bool:
         return True
+
+    @property
+    def verification(self) -> None:
+        """The constraints need no measuring; see `residual`."""
+        return None
 
     @property
     def evidence(self) -> str:
@@ -375,6 +381,9 @@ class MaxEnt:
 
     __eq__ = same_contents
     __setstate__ = relock
+
+    def _summary(self) -> Summary:
+        return summary_of(self)
 
     def __repr__(self) -> str:
         return (

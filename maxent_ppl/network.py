@@ -11,7 +11,7 @@ from .errors import InputError
 from .interface import Names, numbered
 from .layer import Layer
 from .populations import Grouping, Indices, PopulationMoments
-from .results import Settings, assign, relock, same_contents, tree_of
+from .results import Displayed, Settings, Summary, assign, relock, same_contents, tree_of
 from .support import checks, seeds, shapes
 from .support.activations import GAIN_ACTIVATIONS, activation_named
 from .support.checks import Floats
@@ -26,7 +26,7 @@ _BLOCK = 2**22  # activations held at once
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Network:
+class Network(Displayed):
     """One hidden layer of N neurons whose output is a mean over them.
 
     Given `gains`, it is the gain-modulated linear network ``mean(w D_c (I·u))``. Given
@@ -233,6 +233,11 @@ class Network:
 
     __eq__ = same_contents
     __setstate__ = relock
+
+    def _summary(self) -> Summary:
+        facts = {name: getattr(self, name) for name in ("output_variance", "input_variance")}
+        table = self.populations().round(4)
+        return Summary(repr(self), [], {**facts, **self.settings}, table, "Populations")
 
     def __repr__(self) -> str:
         return (

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Self
 
 from numpy.typing import ArrayLike
 
-from .results import assign, relock, same_contents, tree_of
+from .results import Displayed, Summary, arrays_table, assign, relock, same_contents, tree_of
 from .support import checks
 from .support.activations import activation_named
 from .support.checks import Floats
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Responses:
+class Responses(Displayed):
     """Answer each probe z with its target: ``mean(w φ(x·z)) = y``.
 
     Attributes:
@@ -51,6 +51,10 @@ class Responses:
 
     __eq__ = same_contents
     __setstate__ = relock
+
+    def _summary(self) -> Summary:
+        table = arrays_table(probes=self.probes, targets=self.targets)
+        return Summary(repr(self), ["A layer is to answer each probe with its target."], {}, table)
 
     def __repr__(self) -> str:
         return (

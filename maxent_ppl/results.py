@@ -1,13 +1,19 @@
-"""What every result shares: immutability, settings, and a form as an `xarray.DataTree`."""
+"""What every result shares: immutability, settings, a form as a tree, and one in a notebook."""
 
 import json
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from collections.abc import Iterator, Mapping, Sequence
+from html import escape
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from .support.formatting import cell
+
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
+
+_SHOWN_ROWS, _SHOWN_COLUMNS = 16, 14
 
 
 class Storable(Protocol):
@@ -17,6 +23,70 @@ class Storable(Protocol):
 
     @classmethod
     def from_datatree(cls, tree: "xr.DataTree") -> Self: ...
+
+
+class Summary(NamedTuple):
+    """What a notebook shows of a result. All of it is plain text."""
+
+    title: str
+    sentences: Sequence[str] = ()
+    facts: Mapping[str, Any] = {}
+    table: "pd.DataFrame | None" = None
+    caption: str = ""
+
+
+class Displayed:
+    """Shows a result's `_summary` in a notebook. It sets no colour, and so suits any theme."""
+
+    def _summary(self) -> Summary:
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        title, sentences, facts, table, caption = self._summary()
+        parts = [_element("p", _element("strong", escape(title)))]
+        parts += [_element("p", escape(sentence), "max-width: 50em") for sentence in sentences]
+        if facts:
+            rows = [(name.replace("_", " "), value) for name, value in facts.items()]
+            parts.append(_table([_row(row, "td", "left") for row in rows]))
+        if table is not None:
+            parts += _frame(table, caption)
+        # Without the class, MathJax would typeset whatever stands between two dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _frame(table: "pd.DataFrame", caption: str) -> list[str]:
+    if len(table) > _SHOWN_ROWS or table.shape[1] > _SHOWN_COLUMNS:
+        caption += " The start of {:,} rows and {:,} columns.".format(*table.shape)
+    shown = table.iloc[:_SHOWN_ROWS, :_SHOWN_COLUMNS]
+    shown = shown.reset_index(drop=not any(shown.index.names))
+    rows = [_row(row, "td", "right") for row in shown.itertuples(index=False)]
+    return [_element("p", escape(caption)), _table([_row(shown.columns, "th", "right"), *rows])]
+
+
+def _table(rows: list[str]) -> str:
+    style = "border-collapse: collapse; margin: 0.5em 0; table-layout: auto; color: inherit"
+    return _element("div", _element("table", "".join(rows), style), "overflow-x: auto")
+
+
+def _row(values: Any, tag: str, side: str) -> str:
+    style = f"text-align: {side}; padding: 0.2em 0.7em; border-bottom: 1px solid #8886"
+    return _element("tr", "".join(_element(tag, escape(cell(value)), style) for value in values))
+
+
+def _element(tag: str, html: str, style: str = "") -> str:
+    return f'<{tag} style="{style}">{html}</{tag}>' if style else f"<{tag}>{html}</{tag}>"
+
+
+def arrays_table(**arrays: Any) -> "pd.DataFrame":
+    """For a `Summary`: the size and scale of each array that is not None."""
+    import pandas as pd
+
+    rows = []
+    for name, array in arrays.items():
+        if array is not None and (x := array[~np.isnan(array)]).size:  # NaN marks unscored targets
+            shape = " × ".join(map(str, array.shape))
+            rows.append((name.replace("_", " "), shape, x.mean(), x.std(), x.min(), x.max()))
+    return pd.DataFrame(rows, columns=["array", "shape", "mean", "sd", "smallest", "largest"])
 
 
 class Settings(Mapping[str, Any]):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import InputError
-from .results import assign, relock, tree_of
+from .results import Displayed, Summary, assign, relock, tree_of
 from .support import checks, limits
 from .support.checks import Floats
 
@@ -30,7 +30,7 @@ class Symmetry(NamedTuple):
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Task:
+class Task(Displayed):
     """In context c, answer the stimuli u with ``Σ_a target[c, a] u[a]``.
 
     Args:
@@ -99,6 +99,17 @@ class Task:
 
     def __hash__(self) -> int:
         return hash(self._identity())
+
+    def _summary(self) -> Summary:
+        import pandas as pd
+
+        size = min(self.contexts, 8)  # a symmetric target may be too large to build
+        corner = two_valued_matrix(size, *self.symmetry) if self.symmetry else self.target
+        table = pd.DataFrame(corner).rename(columns="input {}".format).rename_axis("context")
+        caption = "The target." if len(corner) == self.contexts else "A corner of the target."
+        sentence = "In each context, answer with the inputs weighted by its row of the target."
+        facts = {"contexts": self.contexts, "inputs": self.inputs}
+        return Summary(repr(self), [sentence], facts, table, caption)
 
     def __repr__(self) -> str:
         if self.symmetry == (1, 0):

@@ -10,7 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import InputError
-from .results import Settings, assign, relock, same_contents, tree_of
+from .results import (
+    Displayed,
+    Settings,
+    Summary,
+    arrays_table,
+    assign,
+    relock,
+    same_contents,
+    tree_of,
+)
 from .support import checks
 from .support.checks import Floats
 
@@ -21,7 +30,7 @@ _FEW = 16  # distinct targets that still count as choices
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Trials:
+class Trials(Displayed):
     """Inputs, and the outputs that they call for.
 
     Where the targets take a few distinct values, a network's answer to a trial is the one of
@@ -165,6 +174,10 @@ class Trials:
 
     __eq__ = same_contents
     __setstate__ = relock
+
+    def _summary(self) -> Summary:
+        table = arrays_table(inputs=self.inputs, targets=self.targets, answers=self.answers)
+        return Summary(repr(self), [], self.settings, table)
 
     def __repr__(self) -> str:
         steps = f"steps={self.inputs.shape[1]}, " * (self.inputs.ndim == 3)

@@ -132,3 +132,13 @@ def test_the_residual_is_measured_from_the_multipliers(maxent):
 def test_bad_arguments(call, message):
     with pytest.raises(mp.InputError, match=message):
         call(mp.solve(*CASES["two binary"]))
+
+
+def test_information_is_the_divergence_from_independent_weights(maxent):
+    network = maxent.sample(20_000)
+    w, I, D = network.output_weights, network.input_weights, network.gains
+    variances = np.append(maxent.output_variance, maxent.input_variance)
+    reference = multivariate_normal(cov=np.diag(variances)).logpdf(np.column_stack([w, I]))
+    if maxent.gain_kind == "binary":
+        reference += np.log(0.5**maxent.contexts)
+    assert abs(oracles.z_scores(maxent.log_prob(w, I, D) - reference, maxent.information)) < 4

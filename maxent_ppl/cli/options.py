@@ -1,14 +1,14 @@
 """Options that several commands share."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from ..errors import InputError
 
 if TYPE_CHECKING:
-    from ..maxent import MaxEnt
+    from ..any_maxent import AnyMaxEnt
     from ..task import Task
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
@@ -21,6 +21,31 @@ Variance = Annotated[float | None, Option(help="The weight scale: E[w^2] = E[I^2
 OutputVariance = Annotated[float | None, Option(help="E[w^2], in place of --variance.")]
 InputVariance = Annotated[
     str | None, Option(metavar="V[,V...]", help="E[I^2]: one value, or one per input.")
+]
+ContextVariance = Annotated[
+    str | None,
+    Option(metavar="V[,V...]", help="With --activation, E[H^2]: one value, or one per context."),
+]
+Activation = Annotated[
+    str | None,
+    Option(
+        help="Constrain the non-linear network, not its linearisation: relu, tanh, erf, softplus, "
+        "sigmoid or rectified-tanh. --variance then stands for any variance that is not given."
+    ),
+]
+Tolerance = Annotated[
+    float | None,
+    Option(help="With --activation, the relative squared error allowed. The default is 0.001."),
+]
+Particles = Annotated[
+    int | None, Option(help="With --activation, more lower the solver's Monte Carlo error.")
+]
+Bound = Annotated[
+    float | None,
+    Option(help="With --activation, the largest length of (I, H), in standard deviations."),
+]
+LinearGains = Annotated[
+    str | None, Option(help="Without --activation: binary, the default, or continuous.")
 ]
 Gains = Annotated[str, Option(help="binary or continuous.")]
 Neurons = Annotated[int, Option(help="The size of the network.")]
@@ -60,18 +85,55 @@ def maxent_of(
     variance: float | None,
     output_variance: float | None,
     input_variance: str | None,
-    gains: str,
-) -> "MaxEnt":
-    from ..solver.solve import solve
+    gains: str | None,
+    activation: str | None,
+    *,
+    seed: int = 0,
+    progress: bool = False,
+    **nonlinear: Any,
+) -> "AnyMaxEnt":
+    """`nonlinear` holds the options that need an `activation`, None if they were not given."""
+    nonlinear = given(**nonlinear)
+    variances = {
+        "output_variance": output_variance,
+        "input_variance": _variances(input_variance, "--input-variance"),
+    }
+    if activation is None:
+        refuse_without_activation(**nonlinear)
+        from ..solver.solve import solve
 
-    inputs = None if input_variance is None else numbers(input_variance, "--input-variance", float)
-    return solve(
-        task,
-        variance,
-        gains,
-        output_variance=output_variance,
-        input_variance=inputs[0] if inputs and len(inputs) == 1 else inputs,
-    )
+        return solve(task, variance, "binary" if gains is None else gains, **variances)
+    if gains is not None:
+        raise InputError("With --activation, the gains follow from the weights. Drop --gains.")
+    context = nonlinear.pop("context_variance", None)
+    variances["context_variance"] = _variances(context, "--context-variance")
+    missing = [name for name, value in variances.items() if value is None]
+    if missing and variance is None:
+        raise InputError(f"Give {_flags(missing)}, or --variance to stand for what is missing.")
+    if not missing and variance is not None:
+        raise InputError("All three variances are given, so --variance does nothing. Drop it.")
+    from ..nonlinear.solve import solve_nonlinear
+    from ..support.checks import positive
+
+    variances |= {name: positive(variance, "--variance") for name in missing}
+    return solve_nonlinear(task, activation, seed=seed, progress=progress, **variances, **nonlinear)
+
+
+def refuse_without_activation(**options: object) -> None:
+    if names := list(given(**options)):
+        raise InputError(
+            f"Only the non-linear distribution takes {_flags(names)}. Add --activation, such as "
+            "--activation relu."
+        )
+
+
+def _flags(names: list[str]) -> str:
+    return " and ".join(f"--{name.replace('_', '-')}" for name in names)
+
+
+def _variances(text: str | None, option: str) -> Any:
+    values = None if text is None else numbers(text, option, float)
+    return values[0] if values and len(values) == 1 else values
 
 
 def numbers(text: str, option: str, kind: type) -> list:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from ..maxent import MaxEnt
+    from ..any_maxent import AnyMaxEnt
 
 
 class Output:
@@ -56,18 +56,20 @@ def print_facts(values: Mapping[str, Any]) -> None:
     from ..support.formatting import cell
 
     for name, value in values.items():
-        say(f"{name:<18}{cell(value, digits=10)}")
+        say(f"{name:<19}{cell(value, digits=10)}")
 
 
 def print_table(title: str, table: "pd.DataFrame") -> None:
     say(f"\n{title}\n{table.to_string(float_format='{:z.4f}'.format)}")
 
 
-def print_maxent(maxent: "MaxEnt") -> None:
-    from ..support.formatting import describe
+def print_maxent(maxent: "AnyMaxEnt") -> None:
+    from ..any_maxent import populations_caption
 
-    print_facts(describe(maxent))
-    print_table("Populations (exact)", maxent.populations())
+    print_facts(maxent.describe())
+    print_table(populations_caption(maxent), maxent.populations())
+    for note in maxent.notes:
+        say(f"\nNote: {note}")
 
 
 def conclude_fit(fit: "xr.DataTree", output: Output, name: str, show: list[str]) -> None:

@@ -14,7 +14,12 @@ def sample(
     variance: o.Variance = None,
     output_variance: o.OutputVariance = None,
     input_variance: o.InputVariance = None,
-    gains: o.Gains = "binary",
+    gains: o.LinearGains = None,
+    activation: o.Activation = None,
+    context_variance: o.ContextVariance = None,
+    tolerance: o.Tolerance = None,
+    particles: o.Particles = None,
+    bound: o.Bound = None,
     kernel: Annotated[str, Option(help="auto, nuts, gibbs or mixed-hmc.")] = "auto",
     chains: o.Chains = 4,
     draws: o.Draws = 1000,
@@ -31,10 +36,29 @@ def sample(
     """
     output = Output(out, "fit.nc", "report.html")
     task = o.task_of(contexts, target)
-    maxent = o.maxent_of(task, variance, output_variance, input_variance, gains)
+    tuning = o.given(warmup=warmup, thin=thin, target_accept=target_accept)
+    if activation is not None:  # before a long solve, not after it
+        from ..mcmc.kernels import choose_kernel
+        from ..mcmc.request import DEFAULTS, Request
+
+        options = DEFAULTS | tuning | {"kernel": kernel, "chains": chains, "seed": seed}
+        choose_kernel(Request.checked(options, draws, None, None, False).kernel, [])
+    maxent = o.maxent_of(
+        task,
+        variance,
+        output_variance,
+        input_variance,
+        gains,
+        activation,
+        seed=seed,
+        progress=shows_progress(progress),
+        context_variance=context_variance,
+        tolerance=tolerance,
+        particles=particles,
+        bound=bound,
+    )
     from ..mcmc.run import run_mcmc
 
-    tuning = o.given(warmup=warmup, thin=thin, target_accept=target_accept)
     fit = run_mcmc(maxent, kernel, chains, draws, seed, progress=shows_progress(progress), **tuning)
     print_maxent(maxent)
     conclude_fit(fit, output, "fit.nc", show=[])

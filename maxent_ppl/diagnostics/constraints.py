@@ -1,47 +1,38 @@
-"""Whether the draws follow the right distribution: each constraint against its exact value."""
+"""Whether the draws follow the right distribution: each constraint against its target.
 
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+`couplings` measures those of a `MaxEnt` and `responses` those of a `NonlinearMaxEnt`.
+"""
 
-import numpy as np
+from collections.abc import Iterator
+from typing import Any, Protocol
+
 import pandas as pd
 import xarray as xr
 from scipy.stats import norm
 
+from ..any_maxent import AnyMaxEnt
 from ..maxent import MaxEnt
-from ..support.arviz_compat import az
-from ..support.checks import Floats
-from .mixing import FALSE_ALARMS, listing, statistic
-
-_LISTED_CONTEXTS = 32  # beyond this, a context's off-diagonal couplings are averaged
-_REFERENCE_NUMBERS = 5_000_000
+from .mixing import FALSE_ALARMS, listing
 
 
-class Terms(NamedTuple):
-    """Functions of one neuron, (..., name), with known expectations."""
+class Checks(Protocol):
+    """The module that knows one kind of distribution."""
 
-    names: list[str]
-    values: Floats
-    targets: Floats
+    def prepared(self, posterior: xr.Dataset, maxent: Any) -> xr.Dataset:
+        """The variables whose mixing matters. Refuses draws that cannot be this distribution's."""
+
+    def constraint_table(self, posterior: xr.Dataset, maxent: Any) -> pd.DataFrame:
+        """The ``mean``, ``sd``, ``mcse``, ``target`` and ``z`` of each constraint."""
 
 
-def constraint_table(posterior: xr.Dataset, maxent: MaxEnt) -> pd.DataFrame:
-    present = [name for name in ("w", "I", "D") if name in posterior]
-    neurons = posterior["D"].shape[2] if posterior["D"].ndim == 4 else None
-    terms = _pooled_terms(maxent, {name: posterior[name].values for name in present}, neurons)
-    mean, sd = terms.values.mean((0, 1)), terms.values.std((0, 1))
-    # Near the smallest variance the tails are heavy. A run that has not met them underestimates
-    # its error, so the spread of many exact draws is a floor.
-    exact = maxent.sample(max(_REFERENCE_NUMBERS // (len(mean) + 8), 2000))
-    weights = {"w": exact.output_weights, "I": exact.input_weights, "D": exact.gains}
-    exact_sd = _terms(maxent, {name: weights[name] for name in present}).values.std(0)
-    exact_sd /= np.sqrt(neurons or 1)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        mcse = statistic(az.mcse, terms.values) * np.maximum(exact_sd / sd, 1)
-        z = (mean - terms.targets) / mcse
-    z = np.where((sd == 0) & ~np.isclose(mean, terms.targets, 1e-9, 1e-12), np.inf, z)
-    columns = {"mean": mean, "sd": sd, "mcse": mcse, "target": terms.targets, "z": z}
-    return pd.DataFrame(columns, index=terms.names)
+def checks_of(maxent: AnyMaxEnt) -> Checks:
+    if isinstance(maxent, MaxEnt):
+        from . import couplings
+
+        return couplings
+    from . import responses
+
+    return responses
 
 
 def constraint_problems(table: pd.DataFrame) -> Iterator[str]:
@@ -51,49 +42,7 @@ def constraint_problems(table: pd.DataFrame) -> Iterator[str]:
         worst = table.loc[miss.idxmax()]
         yield (
             f"{listing(table.index[off])}: the draws miss a constraint. {worst.name} averages "
-            f"{worst['mean']:.4g} against an exact {worst['target']:.4g}, {miss.max():.1f} MCSE "
+            f"{worst['mean']:.4g} against a target of {worst['target']:.4g}, {miss.max():.1f} MCSE "
             f"away where chance allows {limit:.1f}. They do not follow the maximum-entropy "
-            "distribution: check the model, or use maxent.sample, which is exact."
+            "distribution: check the model, or draw independent neurons with maxent.sample."
         )
-
-
-def _pooled_terms(maxent: MaxEnt, draws: Mapping[str, Floats], neurons: int | None) -> Terms:
-    """The terms at each draw, averaged over its neurons if it is a network."""
-    if neurons is None:
-        return _terms(maxent, {name: values.astype(float) for name, values in draws.items()})
-    total: Floats | float = 0.0
-    for i in range(neurons):  # one at a time, to bound the memory
-        terms = _terms(maxent, {name: x[:, :, i].astype(float) for name, x in draws.items()})
-        total += terms.values
-    return terms._replace(values=np.divide(total, neurons))
-
-
-def _terms(maxent: MaxEnt, neurons: Mapping[str, Floats]) -> Terms:
-    D = neurons["D"]
-    Q = (maxent.law.drive(D) ** 2).sum(-1, keepdims=True)
-    parts = [Terms(["Q"], Q, np.array([maxent.law.achieved().mean_Q]))]
-    if "w" in neurons and "I" in neurons:
-        w, I = neurons["w"][..., None], neurons["I"]
-        parts += [
-            Terms(["w"], w, np.zeros(1)),
-            Terms([f"I[{a}]" for a in range(maxent.inputs)], I, np.zeros(maxent.inputs)),
-            Terms(["w^2"], w**2, np.array([maxent.output_variance])),
-            Terms([f"I[{a}]^2" for a in range(maxent.inputs)], I**2, maxent.input_variance),
-            *_couplings(maxent, w * D, I),
-        ]
-    names = [name for part in parts for name in part.names]
-    values = np.concatenate([part.values for part in parts], axis=-1)
-    return Terms(names, values, np.concatenate([part.targets for part in parts]))
-
-
-def _couplings(maxent: MaxEnt, wD: Floats, I: Floats) -> list[Terms]:
-    K, symmetry = maxent.contexts, maxent.task.symmetry
-    if symmetry is None or K <= _LISTED_CONTEXTS:
-        names = [f"w D[{c}] I[{a}]" for c, a in np.ndindex(K, maxent.inputs)]
-        products = (wD[..., :, None] * I[..., None, :]).reshape(*I.shape[:-1], len(names))
-        return [Terms(names, products, maxent.coupling.ravel())]
-    others = (I.sum(-1, keepdims=True) - I) / (K - 1)
-    return [
-        Terms([f"w D[{c}] I[{c}]" for c in range(K)], wD * I, np.full(K, symmetry.diagonal)),
-        Terms([f"w D[{c}] I[other]" for c in range(K)], wD * others, np.full(K, symmetry[1])),
-    ]

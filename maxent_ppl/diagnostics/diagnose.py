@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..any_maxent import AnyMaxEnt, require_maxent
 from ..support.fits import as_fit, maxent_of, posterior_of
-from .constraints import constraint_problems, constraint_table
+from .constraints import checks_of, constraint_problems
 from .diagnosis import Diagnosis
 from .dynamics import Dynamics
 from .mixing import listing, mixing_problems, mixing_table
@@ -25,7 +25,7 @@ def diagnose(
 
     Args:
         fit: From `run_mcmc` or `bayesian_posterior`; or an ArviZ tree, or a stock NumPyro `MCMC`.
-        maxent: The distribution whose constraints the draws should meet. A fit of a `MaxEnt`
+        maxent: The distribution whose constraints the draws should meet. A fit of one
             already records it.
         variables: Judge the mixing of only these, such as summaries that a symmetry of the model
             leaves unchanged.
@@ -35,11 +35,13 @@ def diagnose(
     posterior = posterior_of(tree)
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     with np.errstate(invalid="ignore", over="ignore"):  # non-finite draws are reported below
-        series = judged_series(tree, maxent, variables)
+        if maxent is not None:
+            posterior = checks_of(maxent).prepared(posterior, maxent)
+        series = judged_series(tree, maxent and posterior, variables)
         table = pd.concat(map(mixing_table, series))
         problems = list(mixing_problems(table, chains, draws))
         if maxent is not None:
-            constraints = constraint_table(posterior, maxent)
+            constraints = checks_of(maxent).constraint_table(posterior, maxent)
             problems += constraint_problems(constraints)
             rows = [*table.index.difference(constraints.index, sort=False), *constraints.index]
             table = constraints.combine_first(table).loc[rows]

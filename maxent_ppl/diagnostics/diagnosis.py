@@ -7,14 +7,14 @@ from typing import Self
 import pandas as pd
 import xarray as xr
 
-from ..results import same_contents
+from ..results import Displayed, Summary, same_contents
 from ..storage.tables import table_from_tree, table_to_tree
 
 _OMISSIONS = ("unchecked", "unjudged")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagnosis:
+class Diagnosis(Displayed):
     """A verdict on a fit.
 
     Attributes:
@@ -22,7 +22,8 @@ class Diagnosis:
         table: One row per quantity: ``mean``, ``sd``, ``mcse``, ``r_hat``, ``ess_bulk``,
             ``ess_tail``, the ``flips`` of a discrete one, and for a constraint its ``target`` and
             ``z = (mean - target) / mcse``. NaN marks a column that does not apply. A constraint's
-            ``mcse`` is scaled up where exact draws are more spread than the chain's.
+            ``mcse`` is scaled up where exact draws are more spread than the chain's. The
+            ``error`` of a non-linear distribution may lie below its target, and then has z = 0.
         divergences: Their number, or None if the kernel reports none that mean anything.
         bfmi: The lowest of any chain, or None likewise.
         unchecked: What `ok` does not vouch for, in plain words.
@@ -42,7 +43,7 @@ class Diagnosis:
 
     @property
     def constraints(self) -> pd.DataFrame:
-        """The rows of `table` that have an exact target."""
+        """The rows of `table` that have a target."""
         return self.table.loc[self.table["target"].notna(), ["target", "mean", "mcse", "z"]]
 
     @property
@@ -81,6 +82,13 @@ class Diagnosis:
         return cls(problems, table, record["divergences"], record["bfmi"], **omissions)
 
     __eq__ = same_contents
+
+    def _summary(self) -> Summary:
+        sentences = [self.evidence, *self.problems, *self.unchecked]
+        table = self.table.dropna(axis=1, how="all")
+        if "ess_bulk" in table:
+            table = table.sort_values("ess_bulk")
+        return Summary(self.headline, sentences, {}, table, "The fewest effective draws first.")
 
     def __repr__(self) -> str:
         notes = [f"- {note}" for note in (*self.problems, *self.unchecked)]

@@ -7,8 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError
-from ..maxent import MaxEnt
 from ..support import checks
 from ..support.checks import Floats
 from ..support.fits import listed, posterior_of
@@ -29,36 +27,39 @@ class Series(NamedTuple):
 
 
 def judged_series(
-    fit: xr.DataTree, maxent: MaxEnt | None, variables: Sequence[str] | None = None
+    fit: xr.DataTree,
+    prepared: xr.Dataset | None = None,
+    variables: Sequence[str] | None = None,
 ) -> list[Series]:
-    """The `variables`, or a posterior's summaries; otherwise every variable and its square."""
-    posterior = posterior_of(fit)
+    """The `variables`, or a posterior's summaries; otherwise every variable and its square.
+
+    Args:
+        prepared: If the draws are neurons of a distribution, what its `Checks` make of them.
+    """
+    posterior, neurons = posterior_of(fit), prepared is not None
     summaries = [variables] if isinstance(variables, str) else variables or listed(fit, "summaries")
     for name in summaries:
         checks.choice(name, "variable", [str(known) for known in posterior.data_vars])
     latent = summaries or listed(fit, "latent")
     if "latent" not in posterior.attrs:  # a fit from elsewhere does not say
         latent = [str(name) for name in posterior.data_vars]
-    if maxent is not None:
-        _require_shapes(posterior, maxent)
-        Q = (maxent.law.drive(posterior["D"].values.astype(float)) ** 2).sum(-1)
-        posterior["Q"] = posterior["D"].dims[:-1], Q
+    if prepared is not None:
+        posterior = posterior.assign(prepared.data_vars) if summaries else prepared
     result = []
     for name in summaries or map(str, posterior.data_vars):
         values = posterior[name].values
         names = _entries(name, values.shape[2:])
         draws = values.reshape(*values.shape[:2], len(names)).astype(float)
-        binary_gains = name == "D" and maxent is not None and maxent.gain_kind == "binary"
-        discrete = values.dtype.kind in "biu" or binary_gains
+        discrete = values.dtype.kind in "biu" or posterior[name].attrs.get("discrete", False)
         moving = (draws != draws[:1, :1]).any((0, 1))
-        if maxent is None and not discrete and moving.any():
+        if not neurons and not discrete and moving.any():
             # Entries that the support fixes, as in a Cholesky factor, are not stuck.
             names, draws = list(compress(names, moving)), draws[..., moving]
         result.append(Series(names, draws, discrete, name in latent))
         # Antithetic chains mix well in the mean and badly in the square.
-        if not (discrete or summaries) and name in latent and not (maxent and name == "D"):
-            centred = draws if maxent else draws - draws.mean((0, 1))
-            pattern = "{}^2" if maxent else "({} - mean)^2"
+        if not (discrete or summaries) and name in latent and not (neurons and name == "D"):
+            centred = draws if neurons else draws - draws.mean((0, 1))
+            pattern = "{}^2" if neurons else "({} - mean)^2"
             result.append(Series([pattern.format(n) for n in names], centred**2))
     return result
 
@@ -87,16 +88,3 @@ def unjudged(posterior: xr.Dataset, judged: list[Series]) -> dict[str, list[str]
 
 def _entries(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}[{','.join(map(str, i))}]" if i else name for i in np.ndindex(shape)]
-
-
-def _require_shapes(posterior: xr.Dataset, maxent: MaxEnt) -> None:
-    """One neuron a draw, or as many along a leading axis for each of w, I and D."""
-    neurons = posterior["D"].shape[2:-1][:1] if "D" in posterior else ()
-    for name, shape in {"D": (maxent.contexts,), "I": (maxent.inputs,), "w": ()}.items():
-        found = posterior[name].shape[2:] if name in posterior else None
-        if found != neurons + shape and (found is not None or name == "D"):
-            raise InputError(
-                f"Each draw of {name} should have shape {neurons + shape} for {maxent!r}, but the "
-                f"fit has {found}. Keep every context and input, and use the distribution that was "
-                "sampled."
-            )

@@ -5,7 +5,7 @@ while the sites that it comes from go their own way. No message tells a model ab
 module reads the stack of handlers.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -15,9 +15,15 @@ from numpyro.primitives import _PYRO_STACK, plate
 from ..errors import InputError
 
 _CENTERED = "Use model(marginalize=False, centered=True), where 'w' and 'I' are sample sites."
+_OUTGOING = (
+    "Call the model inside yours, and give the outgoing weights a normal site about "
+    "'outgoing_mean' with variance 1 / (2 alpha)."
+)
 _REMEDIES = {
     "w": _CENTERED,
     "I": _CENTERED,
+    "outgoing": _OUTGOING,
+    "outgoing_mean": _OUTGOING,
     "Q": "Set the gains instead, or add a numpyro.factor on Q.",
     "D": "These gains are held fixed: solve with the gains that you want.",
 }
@@ -39,12 +45,12 @@ class _Request(NamedTuple):
         )
 
 
-def replayed_values(sources: Mapping[str, str | None], outputs: str) -> dict[str, Any]:
+def replayed_values(sources: Mapping[str, str | None], outputs: Collection[str]) -> dict[str, Any]:
     """Refuse a value for a derived site unless it is part of a draw, as `Predictive` replays them.
 
     Args:
         sources: For each derived site, the site that it is computed from, if there is one.
-        outputs: The one-letter sites that make up a whole neuron.
+        outputs: The sites that make up a whole neuron.
 
     Returns:
         The values to use for derived sites, if whole neurons are given without their sources.
@@ -60,9 +66,9 @@ def replayed_values(sources: Mapping[str, str | None], outputs: str) -> dict[str
     return replayed
 
 
-def refuse_marginalized_weights(model: Any) -> None:
+def refuse_marginalized_weights(model: Any, sites: Iterable[str] = "wI") -> None:
     """Only handlers on `model` itself count: a model around it may have a "w" of its own."""
-    for site in "wI":
+    for site in sites:
         for request in _requests(site):
             wrapped = request.handler
             while isinstance(wrapped, handlers.Messenger):

@@ -13,14 +13,12 @@ from numpyro.infer.reparam import Reparam
 from scipy.special import ndtri
 
 from ..maxent import MaxEnt
-from ..support import seeds
-from ..support.fits import maxent_of
 from .chains import Recipe, Sampler
 from .gibbs import GainGibbs, RecordingGibbs
 from .kernels import choose_kernel, mixed_hmc, nuts
 from .model import Multipliers, neuron
 from .request import Request
-from .resuming import another_model
+from .resuming import require_same_distribution
 from .sites import Sites
 from .starts import checked_init
 
@@ -29,11 +27,9 @@ _EDGE = 1e-9  # a continuous gain that is to start at 0 or 1 starts this far ins
 
 
 def sample_maxent(maxent: MaxEnt, request: Request) -> xr.DataTree:
-    kind, seed = maxent.gain_kind, request.schedule.seed
+    kind, seed = maxent.gain_kind, request.weights_seed
     if request.earlier is not None:
-        if not _same(maxent_of(request.earlier), maxent):
-            raise another_model("it follows another distribution")
-        seed = int(seeds.generator(seed, "resumed weights", request.earlier_draws).integers(2**63))
+        require_same_distribution(request.earlier, maxent, _identity)
     kernel = choose_kernel(request.kernel, [] if kind == "continuous" else ["D"])
     request.schedule.require_memory(2 + maxent.inputs + maxent.contexts)
     sampler = _sampler(kernel, kind, request.target_accept)
@@ -50,15 +46,8 @@ def sample_maxent(maxent: MaxEnt, request: Request) -> xr.DataTree:
     )
 
 
-def _same(recorded: object, maxent: MaxEnt) -> bool:
-    """To rounding, since it may have been solved again on another machine."""
-    if not isinstance(recorded, MaxEnt) or recorded.gain_kind != maxent.gain_kind:
-        return False
-    old, new = (jax.tree.leaves(Multipliers.of(each)) for each in (recorded, maxent))
-    return len(old) == len(new) and all(
-        np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-9, 1e-12)
-        for a, b in zip(old, new, strict=True)
-    )
+def _identity(maxent: MaxEnt) -> tuple[Any, ...]:
+    return maxent.gain_kind, Multipliers.of(maxent)
 
 
 def _start(maxent: MaxEnt, request: Request) -> dict[str, Any]:

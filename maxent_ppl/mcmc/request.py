@@ -15,7 +15,7 @@ from .chains import Chains, Sampler, Schedule
 from .kernels import KERNELS
 
 # Those of `run_mcmc`. An option left at its default takes its value from a resumed fit.
-_DEFAULTS = {
+DEFAULTS = {
     "kernel": "auto",
     "chains": 4,
     "seed": 0,
@@ -64,6 +64,14 @@ class Request:
     def earlier_draws(self) -> int:
         return 0 if self.earlier is None else self.earlier["posterior"].sizes["draw"]
 
+    @property
+    def weights_seed(self) -> int:
+        """For the weights that are drawn exactly, after the chains. A resumed run has its own."""
+        seed = self.schedule.seed
+        if self.earlier is None:
+            return seed
+        return int(seeds.generator(seed, "resumed weights", self.earlier_draws).integers(2**63))
+
     def run(self, sampler: Sampler, args: tuple[Any, ...], init_params: Any) -> Chains:
         state = None if self.earlier is None else resuming.state_of(self.earlier)
         return sampler.run(args, self.schedule, self.progress, init_params or None, state)
@@ -102,7 +110,7 @@ def _inherited(options: dict[str, Any], fit: xr.DataTree) -> dict[str, Any]:
         )
     settings = {**Settings.of(fit), "chains": fit["posterior"].sizes["chain"]}
     for name, value in options.items():
-        if value not in (_DEFAULTS[name], settings[name]):
+        if value not in (DEFAULTS[name], settings[name]):
             raise InputError(
                 f"The fit to resume has {name}={settings[name]!r}, not {value!r}. Leave {name} "
                 "out, or start a new run."

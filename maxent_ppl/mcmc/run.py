@@ -5,10 +5,11 @@ from typing import Any
 
 import xarray as xr
 
+from ..any_maxent import AnyMaxEnt, is_maxent
 from ..errors import InputError
-from ..maxent import MaxEnt
 from ..support.seeds import Seed
 from .any_model import sample_model
+from .layer_model import LayerModel
 from .linear import sample_maxent
 from .model import NeuronModel
 from .request import Request
@@ -16,7 +17,7 @@ from .sites import bind
 
 
 def run_mcmc(
-    model: MaxEnt | Callable[..., Any],
+    model: AnyMaxEnt | Callable[..., Any],
     kernel: str = "auto",
     chains: int = 4,
     draws: int = 1000,
@@ -32,13 +33,14 @@ def run_mcmc(
     log_likelihood: bool = True,
     progress: bool = True,
 ) -> xr.DataTree:
-    """Sample a `MaxEnt`, or any NumPyro model, in float64 and on all cores.
+    """Sample a distribution, or any NumPyro model, in float64 and on all cores.
 
     Args:
-        model: A distribution from `solve`, or a NumPyro model that is called with `args`
-            and `kwargs`. One that cannot run in float64 runs in float32.
+        model: A distribution from `solve` or `solve_nonlinear`, or a NumPyro model that is called
+            with `args` and `kwargs`. One that cannot run in float64 runs in float32.
         kernel: ``"nuts"``, ``"gibbs"`` or ``"mixed-hmc"``. ``"auto"`` takes Gibbs if there are
-            discrete sites, with NUTS for any continuous ones, and NUTS otherwise.
+            discrete sites, with NUTS for any continuous ones, and NUTS otherwise. For a
+            `NonlinearMaxEnt` it adds jumps between modes, which ``"nuts"`` leaves out.
         draws: The draws kept from each chain, one every `thin` steps after `warmup` steps.
         init: Values of some latent sites, at which every chain starts.
         resume: A fit of the same model, to which `draws` more are added. Its chains go on with
@@ -49,8 +51,10 @@ def run_mcmc(
 
     Returns:
         A tree for `diagnose`, `predict`, `report` and `to_arviz`. For a `MaxEnt`, its ``posterior``
-        holds ``w``, ``I``, ``D`` and ``Q``, and its group ``maxent`` holds the multipliers. A model
-        with data adds the groups ``observed_data`` and ``log_likelihood``.
+        holds ``w``, ``I``, ``D`` and ``Q``, and its group ``maxent`` holds the multipliers. For a
+        `NonlinearMaxEnt` it holds ``incoming``, ``outgoing`` and ``outgoing_mean``, and with a task
+        ``w``, ``I``, ``H`` and ``D``. A model with data adds the groups ``observed_data`` and
+        ``log_likelihood``.
     """
     options = {
         "kernel": kernel,
@@ -61,13 +65,17 @@ def run_mcmc(
         "target_accept": target_accept,
     }
     request = Request.checked(options, draws, init, resume, progress)
-    if isinstance(model, MaxEnt):
+    if is_maxent(model):
         model = model.model()
     if not callable(model):
         raise InputError(
             f"run_mcmc needs a MaxEnt from solve, or a NumPyro model, not {type(model).__name__}."
         )
     bound = bind(model, args, kwargs)
+    if isinstance(model, LayerModel):
+        from .nonlinear import sample_nonlinear
+
+        return sample_nonlinear(model.maxent, request)
     if not isinstance(model, NeuronModel):
         return sample_model(bound, request, log_likelihood)
     if model.marginalize and getattr(model, "neurons", None) is None:

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..any_maxent import task_of
+from ..any_maxent import summary_of, task_of
 from ..errors import InputError
 from ..layer import Layer
 from ..network import Network
 from ..populations import Indices, PopulationMoments
 from ..responses import Responses
-from ..results import Settings, assign, same_contents
+from ..results import Displayed, Settings, Summary, assign, same_contents
 from ..support import checks
 from ..support.activations import GAIN_ACTIVATIONS, activation_named
 from ..support.checks import Floats
@@ -34,10 +34,10 @@ _RIM_SHARE = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class NonlinearMaxEnt:
+class NonlinearMaxEnt(Displayed):
     """p(x, w) ∝ exp(-Σ β x² - Σ α w² + Σ_r w_r f_r(x)), with f_r(x) = Σ_p λ_pr φ(x·z_p).
 
-    `solve_nonlinear` returns it. For a task, x is the input weights I and then the context weights H.
+    `solve_nonlinear` returns it. For a task, x is the input weights I, then the context weights H.
 
     Attributes:
         incoming_variance: E[x_b²], (incoming,).
@@ -312,6 +312,9 @@ class NonlinearMaxEnt:
     def __setstate__(self, state: dict[str, Any]) -> None:
         assign(self, **state)
         self.__post_init__()
+
+    def _summary(self) -> Summary:
+        return summary_of(self)
 
     def __repr__(self) -> str:
         head = (

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..diagnostics.constraints import checks_of
 from ..diagnostics.diagnosis import Diagnosis
 from ..diagnostics.quantities import judged_series
 from ..errors import InputError
 from ..support import checks
-from ..support.fits import as_fit, listed, maxent_of
+from ..support.fits import as_fit, listed, maxent_of, posterior_of
 from .style import BLACK, GREY, PURPLE, SKY, VERMILLION, axes_for
 
 _PANELS = 4
@@ -42,7 +43,10 @@ def plot_rank(fit: Any, names: Sequence[str] | None = None, *, axes: Any = None)
 def chosen_series(fit: Any, names: Sequence[str] | None = None) -> dict[str, NDArray[Any]]:
     """The draws of each name, (chain, draw)."""
     tree = as_fit(fit)
-    groups = judged_series(tree, maxent_of(tree))
+    maxent = maxent_of(tree)
+    groups = judged_series(tree, maxent and checks_of(maxent).prepared(posterior_of(tree), maxent))
+    if names is not None:  # any variable may be asked for, though it is not judged
+        groups = [*judged_series(tree), *groups]
     series = {name: group.draws[..., i] for group in groups for i, name in enumerate(group.names)}
     if names is None:
         firsts = [group.names[0] for group in groups if group.names]
@@ -80,7 +84,7 @@ def plot_constraints(diagnosis: Diagnosis, *, axes: Any = None) -> NDArray[Any]:
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.plot(z.to_numpy(), "o", color=BLACK, markersize=5 if len(z) < 50 else 2.5)
     reach = max(1.1 * z[np.isfinite(z)].abs().to_numpy().max(initial=0), 4.5)
-    ax.set(ylim=(-reach, reach), ylabel="(sampled − exact) / MCSE", xlabel="Constraint")
+    ax.set(ylim=(-reach, reach), ylabel="(sampled − target) / MCSE", xlabel="Constraint")
     if len(z) <= _NAMED_CONSTRAINTS:
         ax.set_xticks(range(len(z)), z.index, rotation=25, ha="right", fontsize="small")
         ax.set_xlabel("")

@@ -11,11 +11,12 @@ from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike, NDArray
 
 from ..any_maxent import AnyMaxEnt, task_of
+from ..layer import Layer
 from ..network import Network
 from ..populations import Grouping, Indices, PopulationMoments
 from ..support import checks
 from ..task import require_matching
-from .style import POPULATION_COLOURS, axes_for, label_of
+from .style import BLACK, POPULATION_COLOURS, axes_for, label_of
 
 _DEVIATIONS = 2.0
 _MAX_POINTS = 5000
@@ -75,6 +76,23 @@ def plot_ellipses(
     moments = source.population_moments(by, split=split, inputs=inputs)
     row = _prepare(moments.grouping, axes, legend)
     _draw_ellipses(row, moments)
+    return row
+
+
+def layer_planes(layer: Layer) -> list[tuple[int, int]]:
+    """Pairs of columns of (incoming, outgoing): the first two x, then each with the first w."""
+    incoming = layer.incoming.shape[1]
+    return list(itertools.combinations([*range(min(incoming, 2)), incoming], 2))
+
+
+def plot_layer(layer: Layer, *, axes: Any = None) -> NDArray[Any]:
+    """Up to 5,000 neurons, on one of the `axes` for each of `layer_planes`."""
+    names, pairs = [*layer.names[0], *layer.names[1]], layer_planes(layer)
+    weights = np.hstack([layer.incoming, layer.outgoing])[:: -(-layer.neurons // _MAX_POINTS)]
+    row = axes_for(axes, columns=len(pairs))[0]
+    for ax, (i, j) in zip(row, pairs, strict=True):
+        ax.scatter(*weights.T[[i, j]], s=4, c=BLACK, alpha=0.35, linewidths=0, rasterized=True)
+        ax.set(xlabel=names[i], ylabel=names[j], box_aspect=1)
     return row
 
 

@@ -10,7 +10,16 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..interface import Names
 from ..layer import Layer
-from ..results import Settings, assign, relock, same_contents, tree_of
+from ..results import (
+    Displayed,
+    Settings,
+    Summary,
+    arrays_table,
+    assign,
+    relock,
+    same_contents,
+    tree_of,
+)
 from ..support import checks, limits, seeds, shapes
 from ..support.activations import activation_named
 from ..support.checks import Floats
@@ -40,7 +49,7 @@ _AXES = {
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class RNN:
+class RNN(Displayed):
     """N neurons whose state h takes Euler steps of size a under the inputs u.
 
     In the current form, ``h += a (-h + J φ(h) + W u + b) + noise``. In the rate form,
@@ -247,6 +256,13 @@ class RNN:
 
     __eq__ = same_contents
     __setstate__ = relock
+
+    def _summary(self) -> Summary:
+        names = "m", "n", "input_weights", "output_weights", "biases", "output_biases"
+        arrays = {name: getattr(self, name) for name in (*names, "initial_state")}
+        facts = {name: getattr(self, name) for name in ("readout", "step_size", "noise")}
+        table = arrays_table(recurrent=self._matrix, **arrays)
+        return Summary(repr(self), [], {**facts, **self.settings}, table)
 
     def __repr__(self) -> str:
         return (

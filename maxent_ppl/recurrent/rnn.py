@@ -12,7 +12,16 @@ from ..errors import InputError
 from ..interface import Names, numbered
 from ..layer import Layer
 from ..network import Network
-from ..results import Settings, assign, relock, same_contents, tree_of
+from ..results import (
+    Displayed,
+    Settings,
+    Summary,
+    arrays_table,
+    assign,
+    relock,
+    same_contents,
+    tree_of,
+)
 from ..support import checks, seeds, shapes
 from ..support.activations import GAIN_ACTIVATIONS, activation_named
 from ..support.checks import Floats
@@ -28,7 +37,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class RankOneRNN:
+class RankOneRNN(Displayed):
     """N neurons with ``dh/dt = -h + m κ + I·u + H_c``, where ``κ = mean(n φ(h))``.
 
     Attributes:
@@ -305,6 +314,11 @@ class RankOneRNN:
 
     __eq__ = same_contents
     __setstate__ = relock
+
+    def _summary(self) -> Summary:
+        names = "m", "n", "input_weights", "context_weights", "output_weights"
+        table = arrays_table(**{name: getattr(self, name) for name in names})
+        return Summary(repr(self), [], self.settings, table)
 
     def __repr__(self) -> str:
         return (

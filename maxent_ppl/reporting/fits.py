@@ -6,12 +6,12 @@ import xarray as xr
 from .. import plots
 from ..diagnostics.diagnose import diagnose
 from ..diagnostics.diagnosis import Diagnosis
+from ..layer import Layer
 from ..network import Network
 from ..plots.chains import chosen_series
 from ..results import Settings
-from ..support.fits import maxent_of, neurons_of
-from ..support.formatting import describe
-from .networks import populations_section
+from ..support.fits import maxent_of, neurons_of, posterior_of
+from .networks import distribution_verdict, layer_sections, populations_section
 from .page import Page, Section, Verdict, facts, picture, table
 
 _WORST = 15
@@ -32,7 +32,7 @@ def diagnosis_sections(diagnosis: Diagnosis) -> list[Section]:
     if len(constraints := diagnosis.constraints):
         plot = picture(
             lambda axes: plots.plot_constraints(diagnosis, axes=axes),
-            "Each constraint's mean over the draws, against its exact value.",
+            "Each constraint's mean over the draws, against its target.",
             size=(8, 2.8),
         )
         worst = constraints.sort_values("z", key=abs, ascending=False)
@@ -49,7 +49,7 @@ def fit_page(fit: xr.DataTree, diagnosis: Diagnosis | None = None) -> Page:
     diagnosis = diagnosis or diagnose(fit)
     maxent, settings = maxent_of(fit), Settings.of(fit)
     sections = [
-        Section("Settings", [facts({**(describe(maxent) if maxent else {}), **settings})]),
+        Section("Settings", [facts({**(maxent.describe() if maxent else {}), **settings})]),
         *diagnosis_sections(diagnosis),
     ]
     if np.isfinite(diagnosis.table["mean"]).all():
@@ -59,9 +59,16 @@ def fit_page(fit: xr.DataTree, diagnosis: Diagnosis | None = None) -> Page:
             # Every draw if each is one neuron; the last draw if each is a network.
             w, I, D = (array if neurons[0].ndim == 1 else array[-1] for array in neurons)
             sections.append(populations_section(Network(w, I, D), maxent))
+        elif maxent is not None and "outgoing" in (posterior := posterior_of(fit)):
+            x, w = (posterior[name].values for name in ("incoming", "outgoing"))
+            x, w = (array.reshape(-1, array.shape[-1]) for array in (x, w))
+            sections += layer_sections(Layer(x, w))
     bayesian = settings.get("source") == "bayesian_posterior"
     title = "Bayesian posterior" if bayesian else "Maximum-entropy fit" if maxent else "MCMC fit"
-    return Page(title, [convergence_verdict(diagnosis)], sections)
+    verdicts = [convergence_verdict(diagnosis)]
+    if maxent is not None:
+        verdicts.append(distribution_verdict(maxent, "neutral", "The distribution"))
+    return Page(title, verdicts, sections)
 
 
 def _chains_section(fit: xr.DataTree) -> Section:

@@ -1,21 +1,23 @@
 """Pages for one distribution or one network."""
 
 from functools import singledispatch
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from .. import plots
-from ..any_maxent import AnyMaxEnt
+from ..any_maxent import AnyMaxEnt, populations_caption
 from ..interface import AnyNetwork
+from ..layer import Layer
 from ..network import Network
-from ..plots.weights import planes
+from ..plots.weights import layer_planes, planes, plot_layer
 from ..populations import Grouping
 from ..recurrent.rnn import RankOneRNN
 from ..training.result import TrainedNetwork
 from .page import Page, Picture, Section, Verdict, facts, picture, table
 
-_SHOWN_RANK, _SHOWN_COLUMNS = 4, 20
+_SHOWN_RANK, _SHOWN_COLUMNS, _SHOWN_NEURONS = 4, 20, 2000
 
 
 def weights_picture(
@@ -35,18 +37,56 @@ def weights_picture(
 def populations_section(network: Network, maxent: AnyMaxEnt | None) -> Section:
     tables = [table(network.populations().round(4), "In the neurons above.")]
     if maxent is not None:
-        caption = "Exact." if maxent.exact else "From the solver's chains, good to about 0.01."
-        tables.insert(0, table(maxent.populations().round(4), caption))
+        tables.insert(0, table(maxent.populations().round(4), f"{populations_caption(maxent)}."))
     return Section("Weights by population", [weights_picture(network, maxent), *tables])
 
 
-def maxent_page(maxent: AnyMaxEnt) -> Page:
+def distribution_verdict(
+    maxent: AnyMaxEnt, status: Literal["good", "neutral"], headline: str
+) -> Verdict:
     lines = [maxent.evidence, *maxent.notes]
+    if (task := maxent.task) and task.symmetry and not maxent.exact:
+        coupling, target = maxent.coupling.diagonal().mean(), task.symmetry.diagonal
+        lines.insert(
+            1, f"Its coupling at zero stimulus is {coupling:.2f}; the task's is {target:g}."
+        )
+    return Verdict(status, headline, lines)
+
+
+def maxent_page(maxent: AnyMaxEnt) -> Page:
     sections = [Section("Settings", [facts({**maxent.describe(), **maxent.settings})])]
     if maxent.task:
-        sections.append(populations_section(maxent.sample_network(2000), maxent))
-    verdict = Verdict("good", "A maximum-entropy distribution exists.", lines)
+        sections.append(populations_section(maxent.sample_network(_SHOWN_NEURONS), maxent))
+    else:
+        sections += layer_sections(maxent.sample(_SHOWN_NEURONS).as_layer())
+    if (verification := maxent.verification) is not None:
+        caption = "The constraints, measured on new neurons. Indices count from 0."
+        sections.append(Section("Verification", [table(verification, caption)]))
+    verdict = distribution_verdict(maxent, "good", "A maximum-entropy distribution exists.")
     return Page("Maximum-entropy distribution", [verdict], sections)
+
+
+def layer_sections(layer: Layer) -> list[Section]:
+    """Neurons of a distribution without contexts."""
+    scatter = picture(
+        lambda axes: plot_layer(layer, axes=axes),
+        "Each dot is a neuron, with incoming weights x and outgoing weights w.",
+        len(layer_planes(layer)),
+    )
+    weights = np.hstack([layer.incoming, layer.outgoing])
+    names = [name for names in layer.names for name in names]
+    moments, correlations = _weight_sections(pd.DataFrame(weights, columns=names))
+    return [Section(moments.title, [scatter, *moments.parts]), correlations]
+
+
+def _weight_sections(weights: pd.DataFrame) -> list[Section]:
+    moments = weights.agg(["mean", "std", "skew", "kurt"]).T.rename_axis("weight")
+    moments.columns = ["mean", "standard deviation", "skewness", "excess kurtosis"]
+    correlations = weights.corr().round(2).rename_axis("weight").iloc[:, :_SHOWN_COLUMNS]
+    return [
+        Section("Weights", [table(moments, "Over the neurons.")]),
+        Section("Correlations", [table(correlations, "Over the neurons.")]),
+    ]
 
 
 @singledispatch
@@ -62,15 +102,7 @@ def any_network_page(network: AnyNetwork) -> Page:
         lines.append(f"Of m and n, the {_SHOWN_RANK} leading singular vectors are shown.")
         hidden = slice(_SHOWN_RANK, network.rank)
         weights = weights.drop(columns=[*incoming[hidden], *outgoing[hidden]], errors="ignore")
-    moments = weights.agg(["mean", "std", "skew", "kurt"]).T.rename_axis("weight")
-    moments.columns = ["mean", "standard deviation", "skewness", "excess kurtosis"]
-    correlations = weights.corr().round(2).rename_axis("weight")
-    sections += [
-        Section("Weights", [table(moments, "Over the neurons.")]),
-        Section(
-            "Correlations", [table(correlations.iloc[:, :_SHOWN_COLUMNS], "Over the neurons.")]
-        ),
-    ]
+    sections += _weight_sections(weights)
     return Page("Network", [Verdict("neutral", repr(network), lines)], sections)
 
 

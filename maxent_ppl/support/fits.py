@@ -118,7 +118,9 @@ def _from_numpyro(mcmc: Any) -> xr.DataTree:
         if name == "energy" or is_divergence(name)
     }
     settings = {"source": "numpyro", "kernel": type(mcmc.sampler).__name__, "thin": mcmc.thinning}
-    return build_fit(draws, dims, statistics, settings)
+    position = getattr(mcmc.last_state, mcmc.sampler.sample_field, None)
+    latent = [name for name in draws if not isinstance(position, Mapping) or name in position]
+    return build_fit(draws, dims, statistics, settings, latent=latent)
 
 
 def is_divergence(statistic: str) -> bool:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 from numpy.typing import ArrayLike
 
 from ..network import Network
-from ..results import Settings, assign
+from ..results import Settings, Summary, assign
 from ..support import checks
 from ..support.checks import Floats
 from ..task import Task, require_matching, require_task
@@ -74,6 +74,14 @@ class TrainedNetwork(Network):
             settings=Settings.of(tree),
             task=Task.from_datatree(tree.children["task"]),
         )
+
+    def _summary(self) -> Summary:
+        outcome = "Training converged" if self.converged else "Training stopped short"
+        sentence = (
+            f"{outcome} on {self.task!r} after {len(self.loss_curve) - 1:,} steps, with a relative "
+            f"squared error of {self.test_error:.2g} on fresh stimuli."
+        )
+        return super()._summary()._replace(sentences=[sentence])
 
     def __repr__(self) -> str:
         outcome = f"test_error={self.test_error:.2g}, converged={self.converged}"

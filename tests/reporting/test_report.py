@@ -2,6 +2,7 @@ import re
 
 import matplotlib.pyplot as plt
 import pytest
+from nonlinear_fits import relu_fit, relu_maxent
 
 import maxent_ppl as mp
 
@@ -66,3 +67,22 @@ def test_names_stay_text(page):
 def test_what_has_no_report(page):
     with pytest.raises(mp.InputError, match="no report for this int"):
         page(3)
+
+
+def test_a_nonlinear_distribution_and_its_fit(page):
+    maxent = relu_maxent()
+    for html in (page(maxent), page(relu_fit())):
+        coupling = f"coupling at zero stimulus is {maxent.coupling.diagonal().mean():.2f}"
+        cost = f"tolerance of 0.01, the function costs {maxent.information:.3f}"
+        assert all(text in html for text in (coupling, cost, "(1,0)", 'class="verdict good"'))
+
+
+def test_a_distribution_without_contexts(page):
+    responses = mp.Responses([[-1.0], [1.0]], [-0.2, 0.2])
+    maxent = mp.solve_nonlinear(
+        responses, incoming_variance=1, outgoing_variance=1, particles=1024, progress=False
+    )
+    assert all(text in page(maxent) for text in (">Verification<", "excess kurtosis", "data:image"))
+    assert "error[0]" in maxent._repr_html_()
+    with pytest.raises(mp.InputError, match="Responses have none"):
+        mp.plots.plot_weights(MAXENT.sample(10), maxent)

@@ -1,0 +1,103 @@
+"""Whether draws of a linear neuron have the variances and the couplings."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..errors import InputError
+from ..maxent import MaxEnt
+from ..support.arviz_compat import az
+from ..support.checks import Floats
+from .mixing import statistic
+
+_LISTED_CONTEXTS = 32  # beyond this, a context's off-diagonal couplings are averaged
+_REFERENCE_NUMBERS = 5_000_000
+
+
+class Terms(NamedTuple):
+    """Functions of one neuron, (..., name), with known expectations."""
+
+    names: list[str]
+    values: Floats
+    targets: Floats
+
+
+def prepared(posterior: xr.Dataset, maxent: MaxEnt) -> xr.Dataset:
+    """With Q. A draw is one neuron, or as many along a leading axis for each of w, I and D."""
+    neurons = posterior["D"].shape[2:-1][:1] if "D" in posterior else ()
+    for name, shape in {"D": (maxent.contexts,), "I": (maxent.inputs,), "w": ()}.items():
+        found = posterior[name].shape[2:] if name in posterior else None
+        if found != neurons + shape and (found is not None or name == "D"):
+            raise InputError(
+                f"Each draw of {name} should have shape {neurons + shape} for {maxent!r}, but the "
+                f"fit has {found}. Keep every context and input, and use the distribution that was "
+                "sampled."
+            )
+    D = posterior["D"]
+    Q = (maxent.law.drive(D.values.astype(float)) ** 2).sum(-1)
+    D = D.assign_attrs(discrete=maxent.gain_kind == "binary")
+    return posterior.assign(D=D, Q=(D.dims[:-1], Q))
+
+
+def constraint_table(posterior: xr.Dataset, maxent: MaxEnt) -> pd.DataFrame:
+    present = [name for name in ("w", "I", "D") if name in posterior]
+    neurons = posterior["D"].shape[2] if posterior["D"].ndim == 4 else None
+    terms = _pooled_terms(maxent, {name: posterior[name].values for name in present}, neurons)
+    mean, sd = terms.values.mean((0, 1)), terms.values.std((0, 1))
+    # Near the smallest variance the tails are heavy. A run that has not met them underestimates
+    # its error, so the spread of many exact draws is a floor.
+    exact = maxent.sample(max(_REFERENCE_NUMBERS // (len(mean) + 8), 2000))
+    weights = {"w": exact.output_weights, "I": exact.input_weights, "D": exact.gains}
+    exact_sd = _terms(maxent, {name: weights[name] for name in present}).values.std(0)
+    exact_sd /= np.sqrt(neurons or 1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mcse = statistic(az.mcse, terms.values) * np.maximum(exact_sd / sd, 1)
+        z = (mean - terms.targets) / mcse
+    z = np.where((sd == 0) & ~np.isclose(mean, terms.targets, 1e-9, 1e-12), np.inf, z)
+    columns = {"mean": mean, "sd": sd, "mcse": mcse, "target": terms.targets, "z": z}
+    return pd.DataFrame(columns, index=terms.names)
+
+
+def _pooled_terms(maxent: MaxEnt, draws: Mapping[str, Floats], neurons: int | None) -> Terms:
+    """The terms at each draw, averaged over its neurons if it is a network."""
+    if neurons is None:
+        return _terms(maxent, {name: values.astype(float) for name, values in draws.items()})
+    total: Floats | float = 0.0
+    for i in range(neurons):  # one at a time, to bound the memory
+        terms = _terms(maxent, {name: x[:, :, i].astype(float) for name, x in draws.items()})
+        total += terms.values
+    return terms._replace(values=np.divide(total, neurons))
+
+
+def _terms(maxent: MaxEnt, neurons: Mapping[str, Floats]) -> Terms:
+    D = neurons["D"]
+    Q = (maxent.law.drive(D) ** 2).sum(-1, keepdims=True)
+    parts = [Terms(["Q"], Q, np.array([maxent.law.achieved().mean_Q]))]
+    if "w" in neurons and "I" in neurons:
+        w, I = neurons["w"][..., None], neurons["I"]
+        parts += [
+            Terms(["w"], w, np.zeros(1)),
+            Terms([f"I[{a}]" for a in range(maxent.inputs)], I, np.zeros(maxent.inputs)),
+            Terms(["w^2"], w**2, np.array([maxent.output_variance])),
+            Terms([f"I[{a}]^2" for a in range(maxent.inputs)], I**2, maxent.input_variance),
+            *_couplings(maxent, w * D, I),
+        ]
+    names = [name for part in parts for name in part.names]
+    values = np.concatenate([part.values for part in parts], axis=-1)
+    return Terms(names, values, np.concatenate([part.targets for part in parts]))
+
+
+def _couplings(maxent: MaxEnt, wD: Floats, I: Floats) -> list[Terms]:
+    K, symmetry = maxent.contexts, maxent.task.symmetry
+    if symmetry is None or K <= _LISTED_CONTEXTS:
+        names = [f"w D[{c}] I[{a}]" for c, a in np.ndindex(K, maxent.inputs)]
+        products = (wD[..., :, None] * I[..., None, :]).reshape(*I.shape[:-1], len(names))
+        return [Terms(names, products, maxent.coupling.ravel())]
+    others = (I.sum(-1, keepdims=True) - I) / (K - 1)
+    return [
+        Terms([f"w D[{c}] I[{c}]" for c in range(K)], wD * I, np.full(K, symmetry.diagonal)),
+        Terms([f"w D[{c}] I[other]" for c in range(K)], wD * others, np.full(K, symmetry[1])),
+    ]

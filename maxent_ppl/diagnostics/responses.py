@@ -1,0 +1,90 @@
+"""Whether draws of a non-linear neuron have the variances and compute the function."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..errors import InputError
+from ..nonlinear.averages import GROUPS, Averages, groups_of
+from ..nonlinear.blocks import activate, over_blocks, singles
+from ..nonlinear.density import Multipliers
+from ..nonlinear.distribution import NonlinearMaxEnt
+from ..support.arviz_compat import az
+from ..support.checks import Floats
+from .mixing import statistic
+
+
+def prepared(posterior: xr.Dataset, maxent: NonlinearMaxEnt) -> xr.Dataset:
+    """Without the copies of the weights that bear a task's names."""
+    for name, size in {"incoming": len(maxent.beta), "outgoing": len(maxent.alpha)}.items():
+        found = posterior[name].shape[2:] if name in posterior else None
+        if found != (size,) and (found is not None or name == "incoming"):
+            raise InputError(
+                f"Each draw of {name} should have shape {(size,)} for this NonlinearMaxEnt, but "
+                f"the fit has {found}. Keep every weight, and use the distribution that was "
+                "sampled."
+            )
+    if "outgoing" not in posterior:
+        return posterior
+    named = maxent.task_weights(posterior["incoming"].values, posterior["outgoing"].values)
+    copies = [
+        name
+        for name, values in named.items()
+        if name in posterior and np.array_equal(values, posterior[name].values, equal_nan=True)
+    ]
+    return posterior.drop_vars(copies)
+
+
+def constraint_table(posterior: xr.Dataset, maxent: NonlinearMaxEnt) -> pd.DataFrame:
+    """The rows of ``maxent.verification``. Each MCSE includes the solver's own."""
+    x, solver = posterior["incoming"].values.astype(float), maxent.verification
+    table = solver[["target"]].assign(mean=np.nan, sd=np.nan, mcse=np.nan, z=np.nan)
+    drawn = "outgoing" in posterior
+    if not np.isfinite(x).all() or (drawn and not np.isfinite(posterior["outgoing"].values).all()):
+        return table
+    w = posterior["outgoing"].values.astype(float) if drawn else maxent.outgoing_mean(x)
+    # Without draws of w, its variance about its mean is known.
+    squares = np.concatenate([w**2 + (not drawn) / (2 * maxent.alpha), x**2], axis=-1)
+    sd = squares.std((0, 1))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mcse = statistic(az.mcse, squares) * np.maximum(_spread(maxent, drawn) / sd, 1)
+    errors, error_mcse = _errors(maxent, x.reshape(-1, x.shape[-1]), w.reshape(-1, w.shape[-1]))
+    table["mean"] = np.append(errors, squares.mean((0, 1)))
+    table["sd"] = np.append(np.nan * errors, sd)
+    table["mcse"] = np.hypot(np.append(error_mcse, mcse), solver["mcse"])
+    z = ((table["mean"] - table["target"]) / table["mcse"]).to_numpy(copy=True)
+    z[: len(errors)] = z[: len(errors)].clip(min=0)  # the tolerance is an upper limit
+    return table.assign(z=z)
+
+
+def _spread(maxent: NonlinearMaxEnt, drawn: bool) -> Floats:
+    """Of w² and x² in the solver's neurons. A run that has not met the tails would show less."""
+    goal, x = maxent.goal, maxent.solution.draws[:8192]
+    mean, noise = maxent.solution.density.at(x).mean * goal.outgoing_scale, 0.5 / maxent.alpha
+    outgoing = np.var(mean**2, axis=0) + drawn * (4 * np.mean(mean**2, axis=0) + 2 * noise) * noise
+    return np.append(np.sqrt(outgoing), np.std((x * goal.incoming_scale) ** 2, axis=0))
+
+
+def _errors(maxent: NonlinearMaxEnt, x: Floats, w: Floats) -> tuple[Floats, Floats]:
+    """The relative squared error of the responses for each outgoing weight, and its MCSE.
+
+    Squaring the mean of the draws would add their noise to it. Products of the means of
+    different stretches of the chains add none.
+    """
+    if len(x) < GROUPS:
+        return np.full(w.shape[1], np.nan), np.full(w.shape[1], np.nan)
+    problem, goal = maxent.solution.density.problem, maxent.goal
+    x, w = singles(x / goal.incoming_scale), singles(w / goal.outgoing_scale)
+
+    def responses(x: Floats, w: Floats) -> Floats:
+        def total(rows: slice) -> Floats:
+            return activate(problem.activation, x[rows] @ problem.all_probes).T @ w[rows]
+
+        return np.sum(over_blocks(total, len(x), problem.width), axis=0, dtype=float) / len(x)
+
+    # At every probe: averaging over a task's symmetries would hide draws that break them.
+    means = np.array([responses(x[rows], w[rows]) for rows in groups_of(len(x))])
+    averages = Averages(Multipliers(np.empty(0), np.empty(0), means))
+    misses, spread = averages.squared_misses(maxent.responses.targets / goal.outgoing_scale)
+    power = problem.power * len(problem.orbits.signs)
+    return misses.sum(0) / power, spread / power

@@ -1,0 +1,89 @@
+"""A ball as the support of a NumPyro site, with a smooth bijection so that NUTS meets no wall."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from numpyro.distributions import biject_to, constraints, transforms
+
+_SMALL = 1e-6  # a squared length below which two terms of a series are exact
+
+
+def squeeze(u: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """u tanh|u| / |u|, which is inside the unit ball, and the log determinant of that map."""
+    square = jnp.sum(u**2, -1)
+    small = square < _SMALL
+    length = jnp.sqrt(jnp.where(small, 1, square))
+    across = jnp.where(small, 1 - square / 3, jnp.tanh(length) / length)
+    log_along = jnp.where(small, -square, 2 * (jnp.log(2) - jnp.logaddexp(length, -length)))
+    return u * across[..., None], log_along + (u.shape[-1] - 1) * jnp.log(across)
+
+
+def stretch(x: jax.Array) -> jax.Array:
+    """The inverse of `squeeze`."""
+    square = jnp.sum(x**2, -1, keepdims=True)
+    small = square < _SMALL
+    length = jnp.sqrt(jnp.where(small, 0.25, square))
+    return x * jnp.where(small, 1 + square / 3, jnp.arctanh(length) / length)
+
+
+class Ball(constraints.Constraint):
+    """Vectors no longer than `radius`, with each entry in units of its `scale`."""
+
+    event_dim = 1
+
+    def __init__(self, radius: float, scale: tuple[float, ...]) -> None:
+        self.radius, self.scale = radius, scale
+
+    @property
+    def semiaxes(self) -> jax.Array:
+        return self.radius * jnp.array(self.scale)
+
+    def __call__(self, x: Any) -> jax.Array:
+        square = jnp.sum((x / self.semiaxes) ** 2, -1)
+        return square <= 1 + 8 * jnp.finfo(square.dtype).eps  # `squeeze` can round to the wall
+
+    def feasible_like(self, prototype: Any) -> jax.Array:
+        return jnp.zeros_like(prototype)
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (), ((), {"radius": self.radius, "scale": self.scale})
+
+    def eq(self, other: object, static: bool = False) -> bool:
+        return isinstance(other, Ball) and vars(self) == vars(other)
+
+    def __repr__(self) -> str:
+        return f"Ball(radius={self.radius:g})"
+
+
+class BallTransform(transforms.Transform):
+    """From all vectors onto a `Ball`. Near the centre it only multiplies by the ball's scale."""
+
+    def __init__(self, ball: Ball) -> None:
+        self.ball = ball
+
+    @property
+    def domain(self) -> constraints.Constraint:
+        return constraints.real_vector
+
+    @property
+    def codomain(self) -> Ball:
+        return self.ball
+
+    def __call__(self, x: Any) -> jax.Array:
+        return squeeze(x / self.ball.radius)[0] * self.ball.semiaxes
+
+    def _inverse(self, y: Any) -> jax.Array:
+        return stretch(y / self.ball.semiaxes) * self.ball.radius
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> jax.Array:
+        return squeeze(x / self.ball.radius)[1] + jnp.log(jnp.array(self.ball.scale)).sum()
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self.ball,), (("ball",), {})
+
+    def eq(self, other: object, static: bool = False) -> bool:
+        return isinstance(other, BallTransform) and self.ball == other.ball
+
+
+biject_to.register(Ball, BallTransform)
