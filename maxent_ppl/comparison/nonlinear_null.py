@@ -25,7 +25,7 @@ from .subjects import USE_EXPLAIN, Subject
 _STIMULI, _FEW_STIMULI = 1024, 16
 _BELOW_CHANCE = 0.1  # of the chance error; independent neurons hardly ever do so well
 _TIGHTENING = 4
-_POOL_SIZES = 2**14, 2**17
+POOL_SIZES = 2**15, 2**17  # a smaller pool sees too little of the tails
 _POOL_RATIO = 4  # neurons in the pool for each in a network
 _ALIKE = 2.0  # the largest ratio of variances that are averaged
 
@@ -116,7 +116,7 @@ class NonlinearNull:
     ) -> tuple[NonlinearMaxEnt, list[Measurement]]:
         """The fit to all the networks, and each against its own. A posterior's draws share one."""
         networks, overall = subject.networks, self.fit(*subject.networks)
-        size = int(np.clip(_POOL_RATIO * max(one.neurons for one in networks), *_POOL_SIZES))
+        size = int(np.clip(_POOL_RATIO * max(one.neurons for one in networks), *POOL_SIZES))
         if subject.kind == "posterior" or len(networks) == 1:
             return overall, list(map(Pool(overall, size, grouping, self.seed).measure, networks))
         streams = seeds.generator(self.seed, "pools").integers(2**63, size=len(networks))
@@ -137,7 +137,8 @@ class NonlinearNull:
         if error := maxent.settings.get("network_error"):
             notes.append(
                 f"Independent neurons could make the error of {error:.2g} by chance, so the fit "
-                f"has the tolerance {maxent.tolerance:.2g}, at which these neurons are more likely."
+                f"has the tolerance {maxent.tolerance:.2g}, at which these neurons are more likely. "
+                "With a few hundred neurons, p-values are then about half what they should be."
             )
         return notes + maxent.notes
 
