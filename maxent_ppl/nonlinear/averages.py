@@ -23,8 +23,16 @@ class Averages:
 
     @classmethod
     def of(cls, density: Density, particles: Particles) -> "Averages":
-        each = [density.moments(particles.take(rows)) for rows in groups_of(len(particles.x))]
-        return cls(Multipliers(*map(np.array, zip(*each, strict=True))))
+        groups = groups_of(len(particles.x))
+        each = [density.moments(particles.take(rows)) for rows in groups]
+        # Weights that were normalised within each small group would bias the mean.
+        weights = particles.weights
+        shares = np.array([weights[rows].sum(dtype=float) for rows in groups])
+        shares, fields = shares / shares.sum(), []
+        for values in map(np.array, zip(*each, strict=True)):
+            mean = np.tensordot(shares, values, 1)
+            fields.append(mean + np.einsum("g,g...->g...", GROUPS * shares, values - mean))
+        return cls(Multipliers(*fields))
 
     def __add__(self, other: "Averages") -> "Averages":
         sweeps = self.sweeps + other.sweeps

@@ -20,11 +20,15 @@ _BLOCKS_A_THREAD = 8  # fewer do not repay its start
 _ERF_TERMS = (1.061405429, -1.453152027, 1.421413741, -0.284496736, 0.254829592)
 
 
-def over_blocks(work: Callable[[slice], T], rows: int, width: int) -> list[T]:
-    """`work` on each block of rows, in order. The blocks do not depend on the number of cores."""
+def over_blocks(work: Callable[[slice], T], rows: int, width: int, passes: int = 1) -> list[T]:
+    """`work` on each block of rows, in order. The blocks do not depend on the number of cores.
+
+    Args:
+        width: The numbers that `work` holds for each row, in each of its `passes`.
+    """
     size = max(_BLOCK // width, 64)
     blocks = [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
-    threads = min(limits.cores(), len(blocks) // _BLOCKS_A_THREAD)
+    threads = min(limits.cores(), len(blocks), passes * len(blocks) // _BLOCKS_A_THREAD)
     if threads < 2:
         return [work(block) for block in blocks]
     results: list[Any] = [None] * len(blocks)

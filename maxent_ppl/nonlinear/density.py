@@ -1,6 +1,6 @@
 """p(x) ∝ exp(-Σ β x² + Σ f(x)² / 4α), with f = λᵀ a(x): the outgoing weights integrated out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -11,7 +11,6 @@ from .blocks import Singles, activate, over_blocks, singles, slope
 from .lift import Lift
 from .problem import Problem
 
-_PROBES_A_BLOCK = 512
 _NARROW = 64  # columns, up to which one product costs less than another pass over the activations
 
 
@@ -55,7 +54,7 @@ class Particles(NamedTuple):
         return weights / weights.sum()
 
     def take(self, rows: np.ndarray | slice) -> "Particles":
-        return Particles(*(field[rows] for field in self))
+        return Particles(*(values[rows] for values in self))
 
     def where(self, accepted: np.ndarray, proposed: "Particles") -> "Particles":
         return Particles(
@@ -72,55 +71,63 @@ class Density:
 
     problem: Problem
     multipliers: Multipliers
-    lift: Lift = Lift()
+    lift: Lift = field(default_factory=Lift)
 
     @cached_property
     def beta(self) -> Singles:
         return singles(self.problem.membership @ self.multipliers.beta)
 
     @cached_property
-    def _readout(self) -> Singles:
-        return singles(self.problem.spread(self.multipliers.lam))
+    def _readouts(self) -> list[tuple[Singles, Singles]]:
+        """For each slab, λ (probes, outgoing) and λ_pr z_pb (probes, outgoing × columns)."""
+        readouts, images = [], len(self.problem.orbits.signs)
+        for slab in self.problem.slabs:
+            lam = singles(self.multipliers.lam[slab.rows] * (slab.sign / images))
+            pulls = lam[:, :, None] * slab.probes.T[:, None]
+            readouts.append((lam, singles(pulls.reshape(len(lam), -1))))
+        return readouts
 
-    @cached_property
-    def _pulls(self) -> Singles | None:
-        """λ_pr z_pb, (probes, outgoing × incoming), if that is narrow."""
-        probes = self.problem.all_probes.T
-        if self.problem.outgoing * self.problem.incoming > _NARROW and self.problem.outgoing > 1:
-            return None
-        return singles((self._readout[:, :, None] * probes[:, None]).reshape(len(probes), -1))
+    def _narrow(self, x: Singles, variance: Singles) -> tuple[Singles, Singles]:
+        """The mean of w and the gradient of Σ f²/4α, by way of the gradient of each f."""
+        problem, readouts, name = self.problem, self._readouts, self.problem.activation
+        f = np.zeros((len(x), problem.outgoing), np.float32)
+        gradients = np.zeros((*f.shape, problem.incoming), np.float32)
 
-    def at(self, x: Singles) -> Particles:
-        problem, readout, pulls = self.problem, self._readout, self._pulls
-        name, probes, alpha = problem.activation, problem.all_probes, self.multipliers.alpha
-        variance = singles(1 / (2 * alpha))
-        mean = np.zeros((len(x), problem.outgoing), np.float32)
-        pull = np.zeros((len(x), (probes.T if pulls is None else pulls).shape[1]), np.float32)
+        def work(rows: slice) -> None:
+            for slab, (lam, pulls) in zip(problem.slabs, readouts, strict=True):
+                activity = drive = x[rows, slab.columns] @ slab.probes
+                if name != "relu":
+                    activity = activate(name, drive)
+                    f[rows] += activity @ lam
+                pull = slope(name, drive, activity) @ pulls
+                gradients[rows, :, slab.columns] += pull.reshape(len(pull), problem.outgoing, -1)
 
-        def narrow(rows: slice) -> None:
-            assert pulls is not None
-            for start in range(0, problem.width, _PROBES_A_BLOCK):
-                part = slice(start, start + _PROBES_A_BLOCK)
-                drive = x[rows] @ probes[:, part]
-                activity = activate(name, drive)
-                mean[rows] += activity @ readout[part]
-                pull[rows] += slope(name, drive, activity) @ pulls[part]
+        problem.over_slabs(work, len(x))
+        if name == "relu":  # it is homogeneous, so f = x·∇f saves a pass over the activations
+            f = np.einsum("irb,ib->ir", gradients, x)
+        return f * variance, np.einsum("ir,irb->ib", f * variance, gradients)
 
-        def wide(rows: slice) -> None:
+    def _wide(self, x: Singles, variance: Singles) -> tuple[Singles, Singles]:
+        """As `_narrow`, in two passes."""
+        problem, name, probes = self.problem, self.problem.activation, self.problem.all_probes
+        lam = singles(problem.spread(self.multipliers.lam))
+        mean, pull = np.empty((len(x), problem.outgoing), np.float32), np.empty(x.shape, np.float32)
+
+        def work(rows: slice) -> None:
             drive = x[rows] @ probes
             activity = activate(name, drive)
-            mean[rows] = activity @ readout
+            mean[rows] = activity @ lam * variance
             gains = slope(name, drive, activity)
-            gains *= (mean[rows] * variance) @ readout.T
+            gains *= mean[rows] @ lam.T
             pull[rows] = gains @ probes.T
 
-        if pulls is None:
-            over_blocks(wide, len(x), problem.width)
-        else:
-            over_blocks(narrow, len(x), min(problem.width, _PROBES_A_BLOCK))
-        mean *= variance
-        if pulls is not None:
-            pull = np.einsum("ir,irb->ib", mean, pull.reshape(len(x), problem.outgoing, -1))
+        over_blocks(work, len(x), problem.width)
+        return mean, pull
+
+    def at(self, x: Singles) -> Particles:
+        problem, alpha = self.problem, self.multipliers.alpha
+        narrow = problem.outgoing == 1 or problem.outgoing * problem.incoming <= _NARROW
+        mean, pull = (self._narrow if narrow else self._wide)(x, singles(1 / (2 * alpha)))
         squares = np.square(x)
         lift, rise = self.lift.at(x)
         log_density = np.square(mean) @ singles(alpha) - squares @ self.beta + lift

@@ -1,7 +1,6 @@
 """The search for the multipliers: Newton steps, which a population of particles follows."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,17 +10,15 @@ from ..support.checks import Floats
 from .averages import Averages
 from .blocks import singles
 from .density import Density, Multipliers
-from .mixture import Mixture
-from .moves import Kernel, adapted, resample
 from .newton import Curvature, features_of, log_sum_exp, shortened
 from .problem import Problem
-from .proposal import proposal_from, refitted_bulk
-from .tails import outposts
+from .swarm import Swarm
 
 _MOST_ROUNDS = 120
 _MOST_EPOCHS = 12
 _TIGHTENING = 0.4  # of the error, from one round to the next
 _MOST_ALPHA = 2e3  # w is then a function of x to within 2%
+_LEAST_BETA = 1e-5  # steps halve it for as long as a weight's variance is too small
 # What averaging aims for: a share of the tolerance, a squared error of each variance, and nats.
 _NOISE_GOALS = (0.01, 0.003**2, 0.001)
 
@@ -40,15 +37,12 @@ class Noise(NamedTuple):
     sweeps: int
 
 
-class Fit:
+class Fit(Swarm):
     """The state of a search, which can be taken on to a smaller tolerance or more probes.
 
     Args:
         ridge: If given, the goal is this ridge in place of a tolerance, with α and β fixed.
         tick: Called after every sweep, with the relative error that is being aimed at.
-
-    Attributes:
-        watched_radius: If the density grows a peak beyond this, it is confined to it from then on.
     """
 
     def __init__(
@@ -59,21 +53,12 @@ class Fit:
         tick: Callable[[float], object] = lambda aim: None,
         ridge: float | None = None,
     ) -> None:
-        self.rng, self.tick, self.fixed_ridge = rng, tick, ridge
-        self.density, size = Density(problem, Multipliers.gaussian(problem)), problem.incoming
-        self.kernel = Kernel(Mixture.centred(np.ones(size)), np.eye(size), 1.5 * size**-0.15)
-        self.particles = self.kernel.start(self.density, particles, rng)
-        self._bulk = self.kernel.mixture
-        self._outposts: Mixture | None = None
+        super().__init__(problem, particles, rng)
+        self.tick, self.fixed_ridge = tick, ridge
         self.features = features_of(self.density, self.particles, np.array([np.inf]), rng)
         self.ridge = np.full(problem.outgoing, max(self.features.values[0], ridge or 1e-9))
         self.dimension = 0.0  # the effective number of multipliers
-        self.furthest_peak, self.watched_radius = 0.0, np.inf
         self.aim, self._rounds, self._best = 1.0, 0, 1.0
-
-    @property
-    def problem(self) -> Problem:
-        return self.density.problem
 
     @property
     def errors(self) -> Floats:
@@ -96,8 +81,8 @@ class Fit:
             # Where the step is mostly noise, half of it does as much good and less harm.
             length = self._take(step, decrement, 0.5 if quiet and decrement > 0.1 else 1.0, True)
             if done or self._rounds % 3 == 0:
-                self._scout()
-            self._adapt()
+                self.scout()
+            self.adapt()
             self._check_reach(averages, tolerance)
             if done:
                 return
@@ -130,8 +115,8 @@ class Fit:
             if steady and whole and sweeps >= wanted:
                 return Noise(error, nats, sweeps)
             if not steady:
-                self._scout()
-                self._adapt()
+                self.scout()
+                self.adapt()
             sweeps = int(
                 min(max(1.3 * wanted, sweeps, 4), (4 if whole else 1) * sweeps, most_sweeps)
             )
@@ -174,9 +159,8 @@ class Fit:
         return float((new - known).max())
 
     def sweep(self) -> float:
-        self.particles, _, accepted = self.kernel.sweep(self.density, self.particles, self.rng)
         self.tick(self.aim)
-        return accepted
+        return super().sweep()
 
     def _newton(self, curvature: Curvature, moments: Multipliers) -> tuple[Multipliers, float]:
         """The step toward the aim, and the rate at which the dual falls along it."""
@@ -201,42 +185,9 @@ class Fit:
         return bool((np.sum(residual**2, axis=0) < 1.1 * tolerance * self.problem.power).all())
 
     def _take(self, step: Multipliers, decrement: float, length: float, relift: bool) -> float:
-        particles, lift = self.particles, self.density.lift
-        length, change = shortened(self.density, particles, step, decrement, length)
-        change -= particles.lift
-        if relift:
-            lift = lift.refitted(
-                particles.x, np.exp(change - log_sum_exp(change)), self.problem.radius
-            )
-        self.density = Density(self.problem, self.density.multipliers.plus(step, length), lift)
-        kept = resample(change + lift.at(particles.x)[0], self.rng)
-        self.particles = self.density.at(particles.x[kept])
+        length, change = shortened(self.density, self.particles, step, decrement, length)
+        self.follow(self.density.multipliers.plus(step, length), change, relift)
         return length
-
-    def _adapt(self) -> None:
-        """Fit the kernel to the particles, and move them."""
-        bulk = refitted_bulk(
-            self._bulk, self.density, self.particles, self.kernel.mixture, self.rng
-        )
-        mixture = proposal_from(bulk, self.density, self._outposts)
-        self._bulk, self.kernel = bulk, Kernel(mixture, bulk.pooled_covariance, self.kernel.step)
-        self.kernel = replace(self.kernel, step=adapted(self.kernel.step, self.sweep()))
-
-    def _scout(self) -> None:
-        self._outposts = outposts(self.density, self.kernel, self.particles, self.rng)
-        if self._outposts is not None:
-            self.furthest_peak = max(
-                self.furthest_peak, *np.linalg.norm(self._outposts.means, axis=1)
-            )
-            if self.furthest_peak > self.watched_radius:
-                self._confine(self.watched_radius)
-
-    def _confine(self, radius: float) -> None:
-        self.watched_radius, self._outposts = np.inf, None
-        self.density = replace(self.density, problem=replace(self.problem, radius=radius))
-        inside = np.isfinite(self.density.at(self.particles.x).log_density)
-        kept = resample(np.where(inside, 0, -np.inf), self.rng)
-        self.particles = self.density.at(self.particles.x[kept])
 
     def _refresh_features(self) -> None:
         self.features = features_of(
@@ -255,6 +206,11 @@ class Fit:
         needed = np.vdot(lam, problem.targets) - alpha.sum() - beta @ problem.membership.sum(0)
         needed -= np.sqrt(tolerance * problem.power) @ np.linalg.norm(lam, axis=0)
         shortfall = needed - (self.particles.log_density - self.particles.lift).max()
+        if beta.min() < _LEAST_BETA and np.isfinite(problem.radius):
+            raise ConvergenceError(
+                f"Within the bound of {problem.radius:.3g} standard deviations, this function "
+                "leaves an incoming weight no room for its variance. Raise bound or tolerance."
+            )
         if shortfall > 10 + problem.incoming or alpha.max() > _MOST_ALPHA:
             raise self._out_of_reach(tolerance)
 
@@ -264,9 +220,13 @@ class Fit:
                 "The particles did not settle on the posterior. Raise temperature or "
                 "prior_variance."
             )
+        bound = ", the bound" if np.isfinite(self.problem.radius) else ""
+        found = "the multipliers did not settle"
+        if self._best > tolerance:
+            found = f"the relative squared error fell to {self._best:.2g}, not {tolerance:.3g}"
         return ConvergenceError(
-            f"The target seems out of reach at these variances: the relative squared error fell "
-            f"only to about {self._best:.2g}, not to {tolerance:.3g}, and the multipliers ran "
-            "away. Raise the variances or the tolerance, and check that the activation can give "
-            "such responses: tanh and erf give only odd ones unless a probe has a constant entry."
+            f"The target seems out of reach at these variances: {found}. Raise the variances"
+            f"{bound} or the tolerance. Check that equal probes have equal targets, and that the "
+            "activation can give such responses: tanh and erf give only odd ones unless a probe "
+            "has a constant entry."
         )

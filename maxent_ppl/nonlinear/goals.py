@@ -8,7 +8,7 @@ import numpy as np
 from ..responses import Responses
 from ..support.checks import Floats
 from ..task import Task
-from .problem import Orbits, Problem
+from .problem import NO_SYMMETRY, Orbits, Problem
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Goal:
     @property
     def orbits(self) -> Orbits:
         if (task := self.task) is None:
-            return Orbits()
+            return NO_SYMMETRY
         alike = task.symmetry and not np.ptp(self.incoming_scale.reshape(2, -1), axis=1).any()
         return Orbits(task.inputs, task.contexts if alike else 1)
 
@@ -44,7 +44,7 @@ class Goal:
         return self.standardised(responses, radius, orbits)
 
     def standardised(
-        self, responses: Responses, radius: float = math.inf, orbits: Orbits = Orbits()
+        self, responses: Responses, radius: float = math.inf, orbits: Orbits = NO_SYMMETRY
     ) -> Problem:
         probes = responses.probes * self.incoming_scale
         return Problem(

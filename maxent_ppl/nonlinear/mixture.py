@@ -102,7 +102,8 @@ class Mixture:
         logits = self._coefficients @ terms
         top = logits.max(0)
         logits -= top
-        return np.exp(logits.clip(-60, 0, out=logits), out=logits), top
+        np.maximum(logits, np.full_like(top, -60), out=logits)  # subnormal numbers are slow
+        return np.exp(logits, out=logits), top
 
     @cached_property
     def _factors(self) -> Floats:

@@ -62,7 +62,8 @@ class Kernel:
     ) -> tuple[Particles, float]:
         """Langevin steps that keep their momentum until one Metropolis test at the end."""
         factor, count = self._factor, len(particles.x)
-        steps = singles(self.step * np.exp(rng.uniform(*np.log(_STEP_RANGE), (count, 1))))
+        low, high = np.log(_STEP_RANGE)
+        steps = singles(self.step * np.exp(rng.uniform(low, high, (count, 1))))
         initial = rng.standard_normal(particles.x.shape, np.float32)
         momentum, proposed = initial + steps / 2 * (particles.gradient @ factor), particles
         for left in reversed(range(leapfrogs)):

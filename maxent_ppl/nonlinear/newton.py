@@ -83,6 +83,7 @@ class Curvature:
             lambda vector: scale * vector,
             -_pack(gradient.alpha, gradient.beta, along),
             None if start is None else _pack(start.alpha, start.beta, directions.T @ start.lam),
+            accuracy=0.03 / _strain(ridge, self.density.multipliers.lam).max(),
         )
         step = self._unpack(found)
         across = (directions @ along - gradient.lam) / (ridge + self.features.rest)
@@ -97,23 +98,30 @@ class Curvature:
         )
 
     def step_to(
-        self, moments: Multipliers, ridge: Floats, tolerance: Floats | float, tries: int = 3
+        self, moments: Multipliers, ridge: Floats, tolerance: float, tries: int = 3
     ) -> tuple[Multipliers, Floats]:
         """The step after which the relative error is near `tolerance`, and its ridge."""
         allowed, step = np.sqrt(tolerance * self.density.problem.power), None
+        flattest = min(0.15, 1 - tolerance**0.5)  # near 1, the error hardly depends on the ridge
+        last_miss = change = np.zeros_like(ridge)
         for left in reversed(range(tries)):
             step = self.solve(self.gradient(moments, ridge), ridge, False, step)
             lam = self.density.multipliers.lam + step.lam
             length = np.linalg.norm(lam, axis=0) + 1e-300
             miss = np.log(allowed / (ridge * length))
-            active = ridge < _RIDGE_RANGE[1]
-            if np.abs(miss[active]).max(initial=0) < 0.003:
+            close = np.abs(miss) * _strain(ridge, lam) < 0.02 * flattest
+            if (close | (ridge >= _RIDGE_RANGE[1])).all():
                 break
             # The slope of log(τ |λ|) in log τ, were the Hessian diagonal.
             shares = (self.features.directions.T @ lam / length) ** 2
             slopes = np.sum(shares * self._diagonal.lam / (self._diagonal.lam + ridge), axis=0)
+            # Near the least error that can be reached, the slope of the last try is far smaller.
+            seen = (last_miss - miss) / np.where(change, change, np.inf)
+            flat = (seen > 0) & (seen < flattest) & (np.abs(miss) < 0.1)
             if left:
-                change = (miss / slopes.clip(0.15)).clip(-1, 5)
+                usual = (miss / slopes.clip(flattest)).clip(-1, 5)
+                change = np.where(flat, (miss / seen.clip(flattest / 10)).clip(-1, 1), usual)
+                last_miss = miss
                 ridge = (ridge * np.exp(change)).clip(*_RIDGE_RANGE)
         assert step is not None
         return step, ridge
@@ -121,6 +129,11 @@ class Curvature:
     def dimension(self, ridge: Floats) -> float:
         """The effective number of multipliers."""
         return float(np.sum(self._diagonal.lam / (self._diagonal.lam + ridge)) + self._splits[-1])
+
+
+def _strain(ridge: Floats, lam: Floats) -> Floats:
+    """How much more exact a step must be: the entropy changes by τ |λ|² times Δ log |residual|."""
+    return (ridge * np.sum(lam**2, axis=0) / 5).clip(1, 20)
 
 
 def _pack(alpha: Floats, beta: Floats, lam: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """The constraints in standard units, for given responses or for a task."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,6 +12,9 @@ from numpy.typing import NDArray
 from ..support.activations import ACTIVATIONS
 from ..support.checks import Floats
 from .blocks import Singles, activate, over_blocks, singles
+
+_SLAB = 512  # probes
+_FEW_COLUMNS = 7  # with more, BLAS keeps its quick kernel only for blocks of half the size
 
 
 class Orbits(NamedTuple):
@@ -52,6 +56,24 @@ class Orbits(NamedTuple):
         return np.arange(incoming) // self.shifts
 
 
+NO_SYMMETRY = Orbits()
+
+
+class Slab(NamedTuple):
+    """Some `rows` of the probes under one symmetry, without the entries that are 0 in them all.
+
+    For a task, that leaves out every cue but one.
+
+    Attributes:
+        probes: (columns, rows).
+    """
+
+    sign: float
+    rows: slice
+    columns: NDArray[np.intp] | slice
+    probes: Singles
+
+
 @dataclass(frozen=True)
 class Problem:
     """E[x²] = E[w²] = 1 and E[w a(x)] ≈ `targets`, where a(x) is φ(x·z) averaged over orbits.
@@ -66,7 +88,7 @@ class Problem:
     targets: Floats
     activation: str
     radius: float
-    orbits: Orbits = Orbits()
+    orbits: Orbits = NO_SYMMETRY
 
     @property
     def incoming(self) -> int:
@@ -88,6 +110,22 @@ class Problem:
         return singles(self.orbits.expand(self.probes).T)
 
     @cached_property
+    def slabs(self) -> list[Slab]:
+        slabs = []
+        for index, sign in enumerate(self.orbits.signs):
+            probes = self.orbits.apply(index, self.probes)
+            for start in range(0, len(probes), _SLAB):
+                used = probes[rows := slice(start, start + _SLAB)].any(0)
+                columns = slice(None) if used.all() or not used.any() else np.flatnonzero(used)
+                slabs.append(Slab(sign, rows, columns, singles(probes[rows, columns].T)))
+        return slabs
+
+    def over_slabs(self, work: Callable[[slice], None], particles: int) -> None:
+        """`work` on blocks of particles, for which it goes through `slabs`."""
+        columns, width = self.slabs[0].probes.shape
+        over_blocks(work, particles, width * (1 + (columns > _FEW_COLUMNS)), len(self.slabs))
+
+    @cached_property
     def membership(self) -> Floats:
         """(incoming, groups): which weights share a multiplier."""
         groups = self.orbits.groups(self.incoming)
@@ -100,16 +138,18 @@ class Problem:
 
     def activity(self, x: Singles) -> Singles:
         """a(x) for one block of particles, (particles, probes)."""
-        activity, signs = activate(self.activation, x @ self.all_probes), self.orbits.signs
-        if len(signs) == 1:
-            return activity
-        return singles(signs / len(signs)) @ activity.reshape(len(x), len(signs), -1)
+        if (images := len(self.orbits.signs)) == 1:
+            return activate(self.activation, x @ self.all_probes)
+        total = np.zeros((len(x), len(self.probes)), np.float32)
+        for sign, rows, columns, probes in self.slabs:
+            own, activity = total[:, rows], activate(self.activation, x[:, columns] @ probes)
+            (np.add if sign > 0 else np.subtract)(own, activity, out=own)
+        return np.multiply(total, 1 / images, out=total)
 
     def project(self, x: Singles, directions: Floats) -> Singles:
         """a(x) @ directions, (particles, directions)."""
         matrix = singles(directions)
-        parts = over_blocks(lambda rows: self.activity(x[rows]) @ matrix, len(x), self.width)
-        return np.vstack(parts)
+        return np.vstack(self._over_activity(lambda _, activity: activity @ matrix, x))
 
     def total(self, x: Singles, weights: Singles) -> Floats:
         """a(x)ᵀ @ weights, (probes, columns)."""
@@ -121,10 +161,15 @@ class Problem:
         return result
 
     def _total(self, x: Singles, weights: Singles) -> Floats:
-        def work(rows: slice) -> Singles:
-            return self.activity(x[rows]).T @ weights[rows]
+        parts = self._over_activity(lambda rows, activity: activity.T @ weights[rows], x)
+        return np.sum(parts, axis=0, dtype=float)
 
-        return np.sum(over_blocks(work, len(x), self.width), axis=0, dtype=float)
+    def _over_activity(
+        self, work: Callable[[slice, Singles], Singles], x: Singles
+    ) -> list[Singles]:
+        images = len(self.orbits.signs)
+        width = min(images, 2) * len(self.probes)
+        return over_blocks(lambda rows: work(rows, self.activity(x[rows])), len(x), width, images)
 
     @property
     def width(self) -> int:

@@ -83,7 +83,7 @@ def _pinned(maxent: "NonlinearMaxEnt", layer: Layer, rng: np.random.Generator) -
         assert maxent.task is not None
         count = max(2 * len(maxent.responses.probes) // maxent.task.contexts, 512)
         points = sobol_stimuli(
-            1 << (count - 1).bit_length(), maxent.task.inputs, rng.integers(2**63)
+            1 << (count - 1).bit_length(), maxent.task.inputs, int(rng.integers(2**63))
         )
         return task_responses(maxent.task, maxent.activation, points)
 

@@ -13,7 +13,7 @@ from .fit import Fit
 from .goals import Goal
 from .problem import Problem, is_bounded, usual_radius
 from .solution import Solution
-from .verify import entropy_of, memory_of, required_moments, verified
+from .verify import MOST_MEMORY, entropy_of, memory_of, required_moments, verified
 
 _FIRST_STIMULI = 128
 _OVERFIT = 0.3  # of the tolerance; more brings more stimuli
@@ -102,7 +102,7 @@ class Search:
         self.fit.aim = tolerance - self._overfit
 
     def _overfit_nats(self) -> float:
-        """The optimum lies between fitting the stimuli to the tolerance, and passing on fresh ones."""
+        """The optimum lies between meeting the tolerance on fitted stimuli and on fresh ones."""
         slope = np.sum(self.fit.ridge * self.fit.density.multipliers.lam**2) / 2  # in log tolerance
         return float(slope * abs(self._overfit) / self.fit.aim / 2)
 
@@ -115,19 +115,21 @@ class Search:
     def finish(self, tolerance: float, most_sweeps: int | None = None) -> NonlinearMaxEnt:
         """Average away the noise, and verify the multipliers on new chains."""
         fit = self.fit
-        most = most_sweeps or max(2**15 // (fit.problem.width + 512), 8)
+        least = 8 if fit.problem.incoming <= 8 else 32  # with more weights, the tails fill slowly
+        most = most_sweeps or max(2**15 // (fit.problem.width + 512), least)
         for attempt in range(1, _ATTEMPTS + 1):
             noise = fit.polish(most * attempt)
             fresh = self._fresh(256) if self.goal.task else None
-            solution = verified(fit, noise, attempt * (3 * memory_of(fit) + 2), fresh)
+            memory = memory_of(fit)
+            solution = verified(fit, noise, attempt * (3 * memory + 2), fresh)
             if not (failure := _failure(solution, tolerance)):
-                return self._result(solution, tolerance)
+                return self._result(solution, tolerance, memory < MOST_MEMORY)
         raise ConvergenceError(
             f"The multipliers failed their check on new particles: {failure}. Raise particles or "
             "tolerance, or lower bound."
         )
 
-    def _result(self, solution: Solution, tolerance: float) -> NonlinearMaxEnt:
+    def _result(self, solution: Solution, tolerance: float, mixed: bool) -> NonlinearMaxEnt:
         fit, log_partition = self.fit, solution.log_partition
         multipliers = fit.density.multipliers
         entropy = entropy_of(multipliers, float(log_partition.value), required_moments(fit))
@@ -140,17 +142,17 @@ class Search:
             tolerance,
             entropy + np.log(np.append(self.goal.incoming_scale, self.goal.outgoing_scale)).sum(),
             math.hypot(log_partition.error, self._overfit_nats()),
-            settings | {"condensed": self._condensed},
+            settings | {"condensed": self._condensed, "mixed": mixed},
         )
 
 
 def _failure(solution: Solution, tolerance: float) -> str | None:
     misses = solution.misses
-    if (misses.value > tolerance + _STANDARD_ERRORS * misses.error).any():
+    if not (misses.value <= tolerance + _STANDARD_ERRORS * misses.error).all():  # NaN fails too
         return f"the relative squared error is {misses.value.max():.2g}, not {tolerance:g}"
     for squares in (solution.incoming_squares, solution.outgoing_squares):
         allowed = _STANDARD_ERRORS * squares.error.clip(max=_WIDEST_ERROR)
-        if (off := np.abs(squares.value - 1) > allowed).any():
+        if (off := ~(np.abs(squares.value - 1) <= allowed)).any():
             return f"a variance is {squares.value[off][0]:.3f} times its target"
     return None
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..responses import Responses
 from ..support import checks, limits, seeds
 from ..support.activations import activation_named
@@ -21,6 +21,8 @@ from .search import Search
 MIN_TOLERANCE = 1e-7  # the particles are float32
 _MIN_PARTICLES = 1024
 _LARGEST_DRIVE = 1e4
+_SMALLEST_RESPONSE = 1e-8
+_LARGEST_BOUND = 1e3
 
 
 @one_blas_thread()
@@ -48,7 +50,7 @@ def solve_nonlinear(
             number, or one for each weight.
         activation: For a task; ReLU by default. `Responses` have their own.
         tolerance: The squared error allowed, relative to the squared targets, for each outgoing
-            weight.
+            weight. Where its targets are all 0, it is relative to its variance at each probe.
         particles: More give a smaller Monte Carlo error. The default is 8,192, or fewer where
             a task's symmetry makes up for it.
         bound: The largest length of the incoming weights, each in its standard deviations. By
@@ -89,10 +91,16 @@ def solve_nonlinear(
     with progress_bar(0, "Solving", " sweeps", progress) as bar:
 
         def tick(aim: float) -> None:
-            bar.set_postfix_str(f"error {aim:.2g} → {tolerance:.2g}", refresh=False)
+            bar.set_postfix_str(f"error {max(aim, tolerance):.2g} → {tolerance:.2g}", refresh=False)
             bar.update()
 
-        return Search(goal, seeds.as_int(seed), particles, bound, tick).solve(tolerance)
+        maxent = Search(goal, seeds.as_int(seed), particles, bound, tick).solve(tolerance)
+    if not maxent.settings["mixed"]:
+        warn(
+            "The chains move too slowly to forget where they start, so samples may be biased and "
+            "the stated errors too small. Raise tolerance or particles, or lower bound."
+        )
+    return maxent
 
 
 def checked_tolerance(tolerance: float) -> float:
@@ -117,13 +125,15 @@ def require_solvable(goal: Goal) -> None:
         checks.count(len(goal.source.probes), "The number of probes", maximum=limits.MAX_PROBES)
     problem = goal.problem(stimuli=2)
     drive, response = np.abs(problem.probes).max(), np.abs(problem.targets).max(0)
-    if not 1 / _LARGEST_DRIVE <= drive <= _LARGEST_DRIVE or (response > 0).any(
-        where=response < 1e-8
-    ):
+    if not 1 / _LARGEST_DRIVE <= drive <= _LARGEST_DRIVE:
         raise InputError(
-            f"Probes times the incoming weights' deviations reach {drive:.3g}, and targets over "
-            f"the outgoing weights' reach {response.min():.3g}. The solver needs "
-            f"{1 / _LARGEST_DRIVE:g} to {_LARGEST_DRIVE:g}, and at least 1e-08. Rescale them."
+            f"Probes times the incoming weights' deviations reach {drive:.3g}, and the solver "
+            f"needs {1 / _LARGEST_DRIVE:g} to {_LARGEST_DRIVE:g}. Rescale either."
+        )
+    if (least := response.min(where=response > 0, initial=1)) < _SMALLEST_RESPONSE:
+        raise InputError(
+            f"An outgoing weight's targets reach only {least:.3g} of its deviation, and the "
+            f"solver needs {_SMALLEST_RESPONSE:g}. Rescale them, or make them 0."
         )
 
 
@@ -144,15 +154,22 @@ def _deviations(
 
 
 def _checked_bound(bound: float | None, goal: Goal) -> float | None:
-    if bound is None or (bound == math.inf and is_bounded(goal.activation)):
-        return bound
-    if bound == math.inf:
+    if bound is None:
+        return None
+    if isinstance(value := checks.scalar(bound, "bound"), float) and value == math.inf:
+        if is_bounded(goal.activation):
+            return value
         raise InputError(
             f"With {goal.activation!r} the density may have no normaliser. Give a finite bound."
         )
-    least = math.sqrt(len(goal.incoming_scale) + 2)
+    least = math.sqrt(len(goal.incoming_scale) + 2)  # a uniform ball then has variance 1
     if (number := checks.positive(bound, "bound")) < least:
         raise InputError(
-            f"Within bound {number:g} the variances have no room. Give {least:.3g} or more."
+            f"Within bound {number:g} the variances have no room. Give more than {least:.3g}."
+        )
+    if number > _LARGEST_BOUND:
+        raise InputError(
+            f"bound is in standard deviations, and no particle would reach {number:g}. Give at "
+            f"most {_LARGEST_BOUND:,g}, or leave it out."
         )
     return number

@@ -1,6 +1,5 @@
 """The finished multipliers, tried on new chains: the constraints, log Z, and the error of each."""
 
-import itertools
 import math
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy.special import expit
 
 from ..support.checks import Floats
 from .averages import GROUPS, Averages, groups_of
+from .blocks import Singles
 from .density import Density, Multipliers, Particles
 from .fit import Fit, Noise
 from .moves import Kernel
@@ -17,11 +17,16 @@ from .solution import Estimate, Solution, new_chains, unlifted
 from .tails import steepest_tail
 
 _KEPT_NUMBERS = 2**19
-_MOST_MEMORY = 50  # sweeps
+MOST_MEMORY = 50  # sweeps
+# What Newton's inexact steps leave even without noise: of the squared error, and of a variance.
+_LEAST_ERRORS = 2e-3, 1e-4
 
 
 def memory_of(fit: Fit) -> int:
-    """The sweeps after which the slowest of the particles' statistics has a correlation of 0.2."""
+    """The sweeps after which the slowest of the particles' statistics has a correlation of 0.2.
+
+    `MOST_MEMORY` means that they never got there.
+    """
 
     def statistics(particles: Particles) -> Floats:
         x = fit.problem.orbits.scramble(particles.x, fit.rng)  # as the sampler does at its end
@@ -34,11 +39,12 @@ def memory_of(fit: Fit) -> int:
 
     moving = fit.particles.take(fit.rng.permutation(len(fit.particles.x))[:2048])
     start = statistics(moving)
-    for sweeps in itertools.count(1):
+    for sweeps in range(1, MOST_MEMORY):
         moving, _, _ = fit.kernel.sweep(fit.density, moving, fit.rng)
-        if np.mean(start * statistics(moving), axis=0).max() < 0.2 or sweeps == _MOST_MEMORY:
-            break
-    return sweeps
+        fit.tick(fit.aim)
+        if np.mean(start * statistics(moving), axis=0).max() < 0.2:
+            return sweeps
+    return MOST_MEMORY
 
 
 def verified(fit: Fit, noise: Noise, burn_in: int, fresh: Problem | None = None) -> Solution:
@@ -49,7 +55,8 @@ def verified(fit: Fit, noise: Noise, burn_in: int, fresh: Problem | None = None)
     density, kernel, rng, count = fit.density, fit.kernel, fit.rng, len(fit.particles.x)
     problem = fresh or fit.problem
     probed, averages = Density(problem, density.multipliers), None
-    particles, kept, odds, lifts = new_chains(density, kernel, burn_in, count, rng), [], [], []
+    particles, odds, lifts = new_chains(density, kernel, burn_in, count, rng), [], []
+    kept: list[Singles] = []
     sweeps = max(noise.sweeps // 2, 4)
     keep = min(max(_KEPT_NUMBERS // particles.x.size, 1), sweeps, 8)
     for sweep in range(sweeps):
@@ -69,6 +76,7 @@ def verified(fit: Fit, noise: Noise, burn_in: int, fresh: Problem | None = None)
     if fresh is not None:  # the stimuli are a sample too
         spread = np.hypot(spread, misses.std(0) * math.sqrt(len(misses)))
     log_partition = log_partition_of(density, kernel, np.array(odds), np.array(lifts), rng)
+    spread = np.hypot(both * spread, _LEAST_ERRORS[0] * misses.sum(0))
     shares = problem.membership / problem.membership.sum(0)
     mean, variance = averages.mean, averages.variance
     unbounded = not is_bounded(problem.activation)
@@ -78,9 +86,9 @@ def verified(fit: Fit, noise: Noise, burn_in: int, fresh: Problem | None = None)
         burn_in,
         np.vstack(kept),
         log_partition._replace(error=np.hypot(log_partition.error, noise.nats)),
-        Estimate(misses.sum(0) / problem.power, both * spread / problem.power + noise.error),
+        Estimate(misses.sum(0) / problem.power, spread / problem.power + noise.error),
         Estimate(shares @ mean.beta, both * shares @ np.sqrt(variance.beta)),
-        Estimate(mean.alpha, both * np.sqrt(variance.alpha) + 1e-6),
+        Estimate(mean.alpha, both * np.sqrt(variance.alpha) + _LEAST_ERRORS[1]),
         steepest_tail(density, particles.x, rng) if unbounded else 0.0,
     )
 
@@ -117,7 +125,7 @@ def entropy_of(multipliers: Multipliers, log_partition: float, moments: Multipli
 
 
 def required_moments(fit: Fit) -> Multipliers:
-    """The moments at which `entropy_of` is the dual, which errors in the multipliers hardly move."""
+    """With these, `entropy_of` is the dual, which errors in the multipliers hardly move."""
     problem, lam = fit.problem, fit.density.multipliers.lam
     lengths = np.linalg.norm(lam, axis=0) + 1e-300
     reached = problem.targets - np.sqrt(fit.aim * problem.power) * lam / lengths
