@@ -271,12 +271,19 @@ class MaxEnt(Displayed):
             value = value + self._achieved.log_normaliser + np.log(np.where(inside, gap, 1)) / 2
         return np.where(inside, value, -np.inf)[()]
 
+    @cached_property
+    def _drive_moments(self) -> dict[tuple[Any, ...], tuple[Floats, ...]]:
+        """By grouping. They take a quadrature, and one report asks for them three times."""
+        return {}
+
     def population_moments(
         self, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None
     ) -> PopulationMoments:
         """The exact covariances behind `populations`."""
         grouping = Grouping.checked((self.contexts, self.inputs), by, split, inputs)
-        fraction, outer, squares = self.law.drive_moments(grouping)
+        if (key := (grouping.by, grouping.split, grouping.inputs)) not in self._drive_moments:
+            self._drive_moments[key] = self.law.drive_moments(grouping)
+        fraction, outer, squares = map(np.copy, self._drive_moments[key])
         covariance = self._to_covariance(outer, self.beta[list(grouping.inputs)])
         total = ((1 + squares) / (2 * self.beta)).sum(-1)
         return PopulationMoments(grouping, self.inputs, fraction, covariance, total)

@@ -18,6 +18,8 @@ from .mixing import FALSE_ALARMS, listing
 class Checks(Protocol):
     """The module that knows one kind of distribution."""
 
+    REMEDY: str
+
     def prepared(self, posterior: xr.Dataset, maxent: Any) -> xr.Dataset:
         """The variables whose mixing matters. Refuses draws that cannot be this distribution's."""
 
@@ -35,7 +37,7 @@ def checks_of(maxent: AnyMaxEnt) -> Checks:
     return responses
 
 
-def constraint_problems(table: pd.DataFrame) -> Iterator[str]:
+def constraint_problems(table: pd.DataFrame, remedy: str) -> Iterator[str]:
     miss = table["z"].abs()
     limit = max(norm.isf(FALSE_ALARMS / 2 / max(miss.count(), 1)), 4.0)
     if (off := miss > limit).any():
@@ -44,5 +46,5 @@ def constraint_problems(table: pd.DataFrame) -> Iterator[str]:
             f"{listing(table.index[off])}: the draws miss a constraint. {worst.name} averages "
             f"{worst['mean']:.4g} against a target of {worst['target']:.4g}, {miss.max():.1f} MCSE "
             f"away where chance allows {limit:.1f}. They do not follow the maximum-entropy "
-            "distribution: check the model, or draw independent neurons with maxent.sample."
+            f"distribution: {remedy}"
         )

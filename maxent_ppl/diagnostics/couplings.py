@@ -13,6 +13,8 @@ from ..support.arviz_compat import az
 from ..support.checks import Floats
 from .mixing import statistic
 
+REMEDY = "check the model, or use maxent.sample, which is exact."
+
 _LISTED_CONTEXTS = 32  # beyond this, a context's off-diagonal couplings are averaged
 _REFERENCE_NUMBERS = 5_000_000
 

@@ -37,12 +37,12 @@ def diagnose(
     with np.errstate(invalid="ignore", over="ignore"):  # non-finite draws are reported below
         if maxent is not None:
             posterior = checks_of(maxent).prepared(posterior, maxent)
-        series = judged_series(tree, maxent and posterior, variables)
+        series = judged_series(tree, posterior if maxent else None, variables)
         table = pd.concat(map(mixing_table, series))
         problems = list(mixing_problems(table, chains, draws))
         if maxent is not None:
             constraints = checks_of(maxent).constraint_table(posterior, maxent)
-            problems += constraint_problems(constraints)
+            problems += constraint_problems(constraints, checks_of(maxent).REMEDY)
             rows = [*table.index.difference(constraints.index, sort=False), *constraints.index]
             table = constraints.combine_first(table).loc[rows]
 

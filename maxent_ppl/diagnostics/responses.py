@@ -13,6 +13,11 @@ from ..support.arviz_compat import az
 from ..support.checks import Floats
 from .mixing import statistic
 
+REMEDY = (
+    "check the model. If it is maxent.model() as it stands, the solver missed some rare neurons: "
+    "solve again with more particles."
+)
+
 
 def prepared(posterior: xr.Dataset, maxent: NonlinearMaxEnt) -> xr.Dataset:
     """Without the copies of the weights that bear a task's names."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -134,7 +134,8 @@ class NonlinearMaxEnt(Displayed):
         """
         import pandas as pd
 
-        goal, found, rows = self.goal, self.solution, {}
+        goal, found = self.goal, self.solution
+        rows: dict[str, Floats] = {}
         for name, targets, (values, errors), unit in (
             ("error[{}]", self.tolerance, found.misses, 1.0),
             ("outgoing[{}]^2", self.outgoing_variance, found.outgoing_squares, goal.outgoing_scale),
@@ -292,7 +293,7 @@ class NonlinearMaxEnt(Displayed):
     ) -> PopulationMoments:
         """The covariances behind `populations`."""
         moments = self._many_neurons.population_moments(by, split=split, inputs=inputs)
-        return PopulationMoments(**vars(moments) | {"neurons": None})
+        return replace(moments, neurons=None)
 
     def populations(
         self, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None

@@ -44,7 +44,8 @@ def chosen_series(fit: Any, names: Sequence[str] | None = None) -> dict[str, NDA
     """The draws of each name, (chain, draw)."""
     tree = as_fit(fit)
     maxent = maxent_of(tree)
-    groups = judged_series(tree, maxent and checks_of(maxent).prepared(posterior_of(tree), maxent))
+    prepared = checks_of(maxent).prepared(posterior_of(tree), maxent) if maxent else None
+    groups = judged_series(tree, prepared)
     if names is not None:  # any variable may be asked for, though it is not judged
         groups = [*judged_series(tree), *groups]
     series = {name: group.draws[..., i] for group in groups for i, name in enumerate(group.names)}

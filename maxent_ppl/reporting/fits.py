@@ -23,8 +23,9 @@ def convergence_verdict(diagnosis: Diagnosis) -> Verdict:
 
 
 def diagnosis_sections(diagnosis: Diagnosis) -> list[Section]:
-    mixing = diagnosis.table.drop(columns=["target", "z"])
-    mixing = mixing[~mixing.index.str.startswith("w D[")].dropna(axis=1, how="all")
+    rows = diagnosis.table
+    only_constraints = rows.index.str.startswith(("w D[", "error[")) & rows["target"].notna()
+    mixing = rows[~only_constraints].drop(columns=["target", "z"]).dropna(axis=1, how="all")
     if "ess_bulk" in mixing:
         mixing = mixing.sort_values("ess_bulk", na_position="first")
     caption = "The fewest effective draws first."
@@ -37,6 +38,12 @@ def diagnosis_sections(diagnosis: Diagnosis) -> list[Section]:
         )
         worst = constraints.sort_values("z", key=abs, ascending=False)
         caption = "The furthest off first. Indices count from 0."
+        if (errors := worst.index.str.startswith("error[")).any():
+            worst = worst.iloc[np.argsort(~errors, kind="stable")]
+            caption = (
+                "The responses' error, less the chains' noise, which can leave it negative; then "
+                "the furthest off. Indices count from 0."
+            )
         sections.insert(0, Section("Constraints", [plot, table(worst, caption, _WORST)]))
     return sections
 

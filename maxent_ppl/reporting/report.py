@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..any_maxent import is_maxent
+from ..any_maxent import AnyMaxEnt, is_maxent, require_maxent
 from ..comparison.result import Comparison
 from ..diagnostics.diagnosis import Diagnosis
 from ..errors import InputError
@@ -16,14 +16,19 @@ from . import comparisons, explanations, fits, networks
 from .page import Page
 
 
-def report(result: Any, path: PathLike = "report.html") -> Path:
+def report(result: Any, path: PathLike = "report.html", *, maxent: AnyMaxEnt | None = None) -> Path:
     """Write one self-contained HTML file, verdict first, and return its path.
 
     Args:
         result: A fit, a diagnosis, a distribution, a network or a comparison. A dict of named
             comparisons is shown side by side.
+        maxent: For a fit that does not record one, such as a stock NumPyro `MCMC`, the distribution
+            whose constraints its draws should meet.
     """
     target = require_writable(path)
+    if maxent is not None:
+        result = as_fit(result).copy()
+        result["maxent"] = require_maxent(maxent).to_datatree()
     write_files({target: page_of(result).html()})
     return target
 

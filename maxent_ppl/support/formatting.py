@@ -9,8 +9,6 @@ import numpy as np
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..any_maxent import AnyMaxEnt
-
 _LISTED = 12
 
 
@@ -36,10 +34,6 @@ def cell(value: Any, digits: int = 4) -> str:
 
 def one_if_equal(values: np.ndarray) -> Any:
     return float(values[0]) if values.min() == values.max() else values
-
-
-def describe(maxent: "AnyMaxEnt") -> dict[str, Any]:
-    return maxent.describe()
 
 
 def csv_bytes(table: "pd.DataFrame") -> bytes:

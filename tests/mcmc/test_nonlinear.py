@@ -141,6 +141,7 @@ def test_stock_nuts_meets_no_wall_in_either_precision():
             fit = mp.to_arviz(mcmc)
             draws = fit["posterior"]["incoming"]
         assert not fit["sample_stats"]["diverging"].any()
+        assert "miss a constraint" in mp.diagnose(mcmc, maxent).problems[-1]  # the cut variances
         return draws
 
     ours = {"kernel": "auto", "init": {"incoming": 0.1}, "progress": False}

@@ -77,6 +77,12 @@ def test_a_nonlinear_distribution_and_its_fit(page):
         assert all(text in html for text in (coupling, cost, "(1,0)", 'class="verdict good"'))
 
 
+def test_draws_from_elsewhere_are_held_to_the_distribution_given(fit, tmp_path):
+    other = mp.solve(MAXENT.task, 3.0)
+    path = mp.report(fit.drop_nodes("maxent"), tmp_path / "report.html", maxent=other)
+    assert "miss a constraint" in path.read_text(encoding="utf-8")
+
+
 def test_a_distribution_without_contexts(page):
     responses = mp.Responses([[-1.0], [1.0]], [-0.2, 0.2])
     maxent = mp.solve_nonlinear(
