@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..nonlinear.blocks import Singles, singles
+from ..nonlinear.moves import resample
 from .reference import Neurons
 
 REPLICATES = 999
@@ -22,18 +23,22 @@ def structure_test(
     pairs = _pairs(names)
     observed, expected = _statistics(own.weights, pairs), _statistics(drawn.weights, pairs)
     # One half of the drawn neurons gives the regression on T, and the other half the null.
-    half = len(expected) // 2
-    function = drawn.function[:half] - drawn.function[:half].mean(0)
-    gram = function.T @ function + function.shape[1] * np.eye(function.shape[1], dtype=np.float32)
-    slopes = np.linalg.solve(gram, function.T @ expected[:half])
+    half, shares = len(expected) // 2, singles(drawn.shares)
+    first, second = shares[:half] / shares[:half].sum(), shares[half:] / shares[half:].sum()
+    function = drawn.function[:half] - first @ drawn.function[:half]
+    weighted, size = function.T * first, function.shape[1]
+    ridge = size * (first @ first) * np.eye(size, dtype=np.float32)
+    slopes = np.linalg.solve(weighted @ function + ridge, weighted @ expected[:half])
     null = expected[half:] - drawn.function[half:] @ slopes
-    difference = (observed - own.function @ slopes).mean(0, dtype=float) - null.mean(0, dtype=float)
-    null -= null.mean(0)
+    difference = (observed - own.function @ slopes).mean(0, dtype=float) - second @ null
+    null -= second @ null
     # The regression holds to first order. Where it leaves almost nothing, the second order would
     # look significant, so no statistic's error counts as less than a share of its own spread.
-    spread = np.hypot(null.std(0), _LEAST_SPREAD * expected.std(0)) + 1e-12
-    error = spread * np.sqrt(1 / len(observed) + 1 / len(null))
-    chance = _resampled_means(null, len(observed), rng) - _resampled_means(null, len(null), rng)
+    variance = second @ null**2 + (_LEAST_SPREAD * expected.std(0)) ** 2
+    error = np.sqrt(variance / len(observed) + second**2 @ null**2) + 1e-12
+    # Networks of this size from the fit, less the error of the prediction itself.
+    chance = _resampled_means(null, len(observed), second, rng)
+    chance -= _resampled_means(len(null) * second[:, None] * null, len(null), None, rng)
     largest, z = np.abs(chance / error).max(1), difference / error
     adjusted = (1 + (largest[:, None] >= np.abs(z)).sum(0)) / (1 + REPLICATES)
     means = observed.mean(0, dtype=float)
@@ -74,11 +79,20 @@ def _labels(names: Sequence[str], pairs: list[tuple[int, int]]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["statistic", "first", "second"]).set_index("statistic")
 
 
-def _resampled_means(values: Singles, count: int, rng: np.random.Generator) -> Singles:
+def _resampled_means(
+    values: Singles, count: int, chances: Singles | None, rng: np.random.Generator
+) -> Singles:
     """Means of `count` rows drawn with replacement, (replicates, columns)."""
     means, size = [], len(values)
+    # A long pool stands in for unequal chances, which are slow to draw from.
+    pool = (
+        np.arange(size)
+        if chances is None
+        else resample(np.log(chances + 1e-30).repeat(16), rng) // 16
+    )
     for batch in np.array_split(np.arange(REPLICATES), 16):
-        rows = rng.integers(size, size=(len(batch), count)) + size * np.arange(len(batch))[:, None]
+        rows = pool[rng.integers(len(pool), size=(len(batch), count))]
+        rows += size * np.arange(len(batch))[:, None]
         counts = np.bincount(rows.ravel(), minlength=size * len(batch)).reshape(-1, size)
         means.append(singles(counts) @ values / count)
     return np.vstack(means)

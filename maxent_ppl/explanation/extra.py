@@ -11,7 +11,7 @@ import numpy as np
 
 from ..nonlinear.blocks import Singles
 from .critic import trained_critic
-from .reference import Neurons, matching_weights
+from .reference import Neurons
 
 FOLDS = 5
 
@@ -25,7 +25,7 @@ class Extra(NamedTuple):
 
 
 def extra_information(own: Neurons, drawn: Neurons, rng: np.random.Generator) -> Extra:
-    weights, points = matching_weights(own, drawn), _inputs(drawn)
+    weights, points = drawn.shares, _inputs(drawn)
     training, validation, testing = np.split(
         np.arange(len(points)), [len(points) // 2, len(points) * 5 // 8]
     )

@@ -2,7 +2,7 @@
 
 The fit meets the network's function only to within its tolerance. What is left over belongs to the
 function, and must not count as structure beyond it. So the statistics T that make up the function
-and the variances are regressed out of every test, and matched by reweighting.
+and the variances are matched by reweighting the fit's neurons, and regressed out of every test.
 """
 
 from typing import NamedTuple
@@ -19,6 +19,9 @@ from ..support.checks import Floats
 _MOST_NEURONS = 8192  # of the network
 _NEURONS_A_STATISTIC = 12  # of the fit
 _MOST_STATISTICS = 1024
+_NEWTON_STEPS = 5
+_FLOOR = 1e-3  # of the ridge
+_KEPT_SHARE = 0.25
 
 
 class Neurons(NamedTuple):
@@ -28,11 +31,13 @@ class Neurons(NamedTuple):
         weights: x and then w, (neurons, weights).
         surprises: (w - E[w | x]) / its deviation, which the fit makes standard normal.
         function: T, whitened under the fit, (neurons, statistics).
+        shares: How much each neuron counts; 1 on average.
     """
 
     weights: Singles
     surprises: Singles
     function: Singles
+    shares: Floats
 
     def take(self, rows: np.ndarray | slice) -> "Neurons":
         return Neurons(*(field[rows] for field in self))
@@ -58,7 +63,7 @@ def side_by_side(
 
     # The fit is loose where the features' second moments fall below its ridge. Go well past that.
     lengths = np.linalg.norm(density.multipliers.lam, axis=0) + 1e-300
-    floors = 0.01 * np.sqrt(maxent.tolerance * problem.power) / lengths
+    floors = _FLOOR * np.sqrt(maxent.tolerance * problem.power) / lengths
     some = x[len(rows) :][:2048]
     features = leading_features(
         lambda basis: problem.total(some, problem.project(some, basis)) / len(some),
@@ -71,7 +76,9 @@ def side_by_side(
     feature, output = np.divmod(np.argsort(-importance)[:most], problem.outgoing)
     activity = problem.project(x, features.directions[:, : feature.max() + 1])
     function = np.hstack([x**2, w**2, activity[:, feature] * w[:, output]])
-    both = Neurons(np.hstack([x, w]), surprises, _whitened(function, len(rows)))
+    function = _whitened(function, len(rows))
+    shares = np.append(np.ones(len(rows)), _matching_weights(*np.vsplit(function, [len(rows)])))
+    both = Neurons(np.hstack([x, w]), surprises, function, shares)
     return both.take(slice(len(rows))), both.take(slice(len(rows), None))
 
 
@@ -84,11 +91,24 @@ def _whitened(values: Singles, first_drawn: int) -> Singles:
     return scipy.linalg.solve_triangular(factor, values.T, lower=True).T
 
 
-def matching_weights(own: Neurons, drawn: Neurons) -> Floats:
-    """Weights that bring the drawn neurons' T toward the network's, and keep half of them."""
-    tilt = (drawn.function @ own.function.mean(0)).astype(float)
-    while True:
-        weights = np.exp(tilt - tilt.max())
-        if weights.mean() ** 2 >= 0.5 * np.mean(weights**2):
-            return weights / weights.mean()
-        tilt *= 0.8
+def _matching_weights(own: Singles, drawn: Singles) -> Floats:
+    """The exponential tilt of the drawn neurons toward the network's mean T, by Newton's method.
+
+    That is the fit at a tighter tolerance. It goes only as far as the drawn neurons can follow.
+    """
+    target, tilt, weights = own.mean(0, dtype=float), np.zeros(own.shape[1]), np.ones(len(drawn))
+    ridge = own.shape[1] / len(own)  # with few neurons, their mean T is mostly noise
+    for _ in range(_NEWTON_STEPS):
+        shares = singles(weights / weights.sum())
+        scaled = (drawn - (mean := shares @ drawn)) * np.sqrt(shares)[:, None]
+        curvature = scaled.T @ scaled + (ridge + 1e-3) * np.eye(len(tilt))
+        step = np.linalg.solve(curvature, target - mean - ridge * tilt)
+        for length in 0.7 ** np.arange(12):
+            exponents = (drawn @ singles(tilt + length * step)).astype(float)
+            tried = np.exp(exponents - exponents.max())
+            if tried.mean() ** 2 >= _KEPT_SHARE * np.mean(tried**2):
+                tilt, weights = tilt + length * step, tried / tried.mean()
+                break
+        if length < 0.3:
+            break
+    return weights

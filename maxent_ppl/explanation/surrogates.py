@@ -49,7 +49,7 @@ class Surrogates:
                 pinned = self.pin(pinned.layer, tolerance / 2**halvings, fitted)
             score = self._core.with_neurons(pinned.layer).score(self._trials)
             tried.append((loss(score, self._core_score, self._trials), pinned))
-            if tried[-1][0] <= _GOOD_ENOUGH + 1e-12:
+            if tried[-1][0] <= _GOOD_ENOUGH + 1e-12 or not pinned.reached:
                 break
         _, best = min(tried, key=lambda pair: pair[0])
         before, after = (np.hstack([one.incoming, one.outgoing]) for one in (layer, best.layer))

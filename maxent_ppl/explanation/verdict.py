@@ -80,7 +80,7 @@ def _has_few_neurons(explanation: "Explanation") -> bool:
 
 
 def problems(explanation: "Explanation") -> Iterator[str]:
-    if _falls_short(explanation, "core"):
+    if _falls_short(explanation) and _falls_short(explanation, "core"):
         yield (
             f"The core of rank {explanation.rank} scores {_score(explanation, 'core')} on held-out "
             f"trials, against the network's {_score(explanation, 'original')}, so it misses part "
@@ -97,8 +97,8 @@ def problems(explanation: "Explanation") -> Iterator[str]:
         yield (
             f"To do the task, the surrogates' weights had to move {explanation.move:.2f} standard "
             f"deviations, where {FAR} counts as far. {explanation.core.neurons} neurons are too "
-            "few for this function, so the distribution describes the network only roughly. A wider "
-            "network would be described better."
+            "few for this function, so the distribution describes the network only roughly. "
+            "A wider network would be described better."
         )
 
 

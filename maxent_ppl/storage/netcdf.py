@@ -141,6 +141,8 @@ def _restore(tree: xr.DataTree, source: Path) -> Any:
         return tree
     if kind == "dataset":
         return tree.to_dataset()
+    if kind not in KINDS:
+        raise InputError(f"{source} holds a {kind!r}, which is newer. Upgrade maxent-ppl.")
     return pkgutil.resolve_name(KINDS[kind]).from_datatree(tree)
 
 
