@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 
@@ -28,14 +29,17 @@ _LINES = {
 def _write_networks(folder: Path) -> None:
     """Decision networks of 512 neurons, one with a random full-rank part, and one of 4,096."""
     large, rnn = mp.maxent_rnn(4096), mp.maxent_rnn(512).as_rnn()
-    names = ("m", "n", "input_weights", "context_weights")
-    np.savez(folder / "4096.npz", **{name: getattr(large, name) for name in names})
-    shared = {"W": rnn.input_weights, "out": rnn.output_weights}
-    np.savez(folder / "rank-one.npz", m=rnn.m, n=rnn.n, **shared)
     bulk = 0.5 * np.random.default_rng(0).standard_normal((512, 512)) / np.sqrt(512)
-    np.savez(folder / "full-rank.npz", recurrent=512 * (rnn.recurrent + bulk), **shared)
     trials = mp.DecisionTask().trials(400, 2, 2)
-    np.savez(folder / "trials.npz", inputs=trials.inputs, targets=trials.targets)
+    shared = {"W": rnn.input_weights, "out": rnn.output_weights}
+    files: dict[str, dict[str, Any]] = {
+        "4096": {n: getattr(large, n) for n in ("m", "n", "input_weights", "context_weights")},
+        "rank-one": {"m": rnn.m, "n": rnn.n, **shared},
+        "full-rank": {"recurrent": 512 * (rnn.recurrent + bulk), **shared},
+        "trials": {"inputs": trials.inputs, "targets": trials.targets},
+    }
+    for name, arrays in files.items():
+        np.savez(folder / f"{name}.npz", **arrays)
 
 
 def _run(command: list[str], folder: str, _: int) -> None:

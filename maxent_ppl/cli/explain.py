@@ -1,5 +1,6 @@
 """``maxent-ppl explain``."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -75,7 +76,7 @@ def explain(
         raise typer.Exit(o.NOT_CONVERGED)
 
 
-def _require_own_task(networks: "dict[str, AnyNetwork]") -> None:
+def _require_own_task(networks: "Mapping[str, AnyNetwork]") -> None:
     for name, network in networks.items():
         try:
             network.default_trials(count=4)
@@ -108,7 +109,7 @@ def _explain_one(
 
 
 def _explain_many(
-    networks: "dict[str, AnyNetwork]", arguments: tuple, running: dict[str, Any], output: Output
+    networks: "Mapping[str, AnyNetwork]", arguments: tuple, running: dict[str, Any], output: Output
 ) -> bool:
     from ..explanation.explain import explain_many, table_of
 

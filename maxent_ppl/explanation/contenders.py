@@ -54,7 +54,8 @@ def contenders(
         add("unpinned surrogate", "surrogate", draw, layer, True)
     for draw in range(DRAWS):
         weights = gaussian_like(np.hstack([own.incoming, own.outgoing]), rng.integers(2**63))
-        layer = Layer(*np.hsplit(weights, [own.incoming.shape[1]]), own.activation)
+        x, w = np.hsplit(weights, [own.incoming.shape[1]])
+        layer = Layer(x, w, own.activation)
         add("Gaussian control", "pinned Gaussian", draw, layer, draw == 0)
     return found
 

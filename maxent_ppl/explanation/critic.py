@@ -38,7 +38,7 @@ def trained_critic(
         matrix = rng.standard_normal((before, after)) * (after > 1) / np.sqrt(before)
         layers += [singles(matrix), np.zeros(after, np.float32)]
     first, second = ([np.zeros_like(layer) for layer in layers] for _ in range(2))
-    labels = np.repeat(np.float32([1, 0]), _BATCH)[:, None]
+    labels = singles(np.repeat([1, 0], _BATCH))[:, None]
     smooth, best, least, waited = layers, Critic(layers), _loss(Critic(layers), validation), 0
     for step in range(1, _MOST_STEPS + 1):
         batch = np.vstack([part[rng.integers(len(part), size=_BATCH)] for part in training])
@@ -69,7 +69,8 @@ def _activities(layers: list[Singles], points: Singles) -> list[Singles]:
 
 def _gradients(layers: list[Singles], points: Singles, labels: Singles) -> list[Singles]:
     *activities, logits = _activities(layers, points)
-    error, gradients = ((1 + np.tanh(logits / 2)) / 2 - labels) / len(points), []
+    error = ((1 + np.tanh(logits / 2)) / 2 - labels) / len(points)
+    gradients: list[Singles] = []
     for matrix, activity in zip(layers[-2::-2], activities[::-1], strict=True):
         gradients = [activity.T @ error, error.sum(0), *gradients]
         error = np.dot(error, matrix.T) * (activity > 0)

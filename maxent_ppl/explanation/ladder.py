@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import ConvergenceError, NoSolutionError
 from ..layer import Layer
+from ..nonlinear.density import Particles
 from ..nonlinear.distribution import NonlinearMaxEnt
 from ..nonlinear.fit import Fit
 from ..nonlinear.search import Search
@@ -97,8 +98,9 @@ def _finished(search: Search, fits: list[tuple[float, Fit]]) -> NonlinearMaxEnt:
     try:
         return search.finish(tolerance, _FINAL_SWEEPS)
     except ConvergenceError:
-        if search.confine() and _tightened(search, tolerance, again := []):
-            return _finished(search, [*fits[:-1], *again])
+        again = fits[:-1]
+        if search.confine() and _tightened(search, tolerance, again):
+            return _finished(search, again)
         if len(fits) == 1:
             raise
     return _finished(search, fits[:-1])
@@ -106,7 +108,8 @@ def _finished(search: Search, fits: list[tuple[float, Fit]]) -> NonlinearMaxEnt:
 
 def _layer_from(search: Search, fit: Fit, neurons: int) -> Layer:
     """Neurons from the particles of a fit that is not yet finished."""
-    parts, rng, particles = [], fit.rng, fit.particles
+    parts: list[Particles] = []
+    rng, particles = fit.rng, fit.particles
     while sum(len(part.x) for part in parts) < neurons:
         if parts:
             particles, _, _ = fit.kernel.sweep(fit.density, particles, rng)

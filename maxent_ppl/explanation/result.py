@@ -128,7 +128,7 @@ class Explanation(Displayed):
     def summary(self) -> pd.Series:
         """The main numbers, as one row of the table that `explain` gives for many networks."""
         lower, upper = self.extra_interval
-        values = {"ok": self.ok, "neurons": self.core.neurons, "rank": self.rank}
+        values: dict[str, object] = {"ok": self.ok, "neurons": self.core.neurons, "rank": self.rank}
         values |= {"measure": self.measure, **self.scores, "move": self.move}
         values |= {"tolerance": self.maxent.tolerance, "information": self.information}
         values |= {"extra_information": self.extra_information, "lower": lower, "upper": upper}

@@ -63,9 +63,8 @@ def standard_form(network: AnyNetwork) -> AnyNetwork:
     order = np.lexsort([*w.T, *x.T])
     standard = network.with_neurons(Layer(x[order], w[order], layer.activation), network.settings)
     if isinstance(standard, RNN) and (rank := standard.rank):
-        names = ("output_weights", "initial_state")
-        solved = {n: getattr(standard, n) for n in names if getattr(standard, n) is not None}
-        rounded = {name: value.astype(np.float32) for name, value in solved.items()}
+        solved = {n: getattr(standard, n) for n in ("output_weights", "initial_state")}
+        rounded = {n: np.float32(value) for n, value in solved.items() if value is not None}
         return standard.replace(m=x[order, :rank], n=w[order, :rank], **rounded)
     return standard
 

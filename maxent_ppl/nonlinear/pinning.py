@@ -60,7 +60,8 @@ class Pinner:
         start = layer.incoming / self._scales[0], layer.outgoing / self._scales[1]
         here = self._at(*start)
         errors, allowed = self._errors(here), 0.999 * tolerance * self._power
-        ridge, history = None, []
+        ridge = None
+        history: list[float] = []
         while (errors > allowed).any() and len(history) < most_steps:
             features = self._features_near(here, allowed, stale=len(history) % 15 == 14)
             misses = self._targets - here.responses
@@ -87,7 +88,9 @@ class Pinner:
         x, w = (_unit(part.astype(float)) for part in (here.x, here.w))
         move = np.sqrt(np.mean(np.hstack([x - start[0], w - start[1]]) ** 2))
         moved = Layer(x * self._scales[0], w * self._scales[1], self._activation)
-        return Pinned(moved, float(move), float((errors / self._power).max()), (errors <= allowed).all())
+        return Pinned(
+            moved, float(move), float((errors / self._power).max()), bool(all(errors <= allowed))
+        )
 
     def _at(self, x: Floats, w: Floats) -> "_Linearised":
         return _Linearised(singles(_unit(x)), singles(_unit(w)), self._probes, self._activation)
@@ -135,7 +138,7 @@ class _Linearised:
         if len(x) * len(probes) <= _HELD:
             self._held = list(self._blocks())
         total = sum((a.T @ w[rows]).astype(float) for rows, a, _ in self._blocks())
-        self.responses: Floats = total / len(x)
+        self.responses: Floats = np.asarray(total) / len(x)
 
     def _blocks(self) -> Iterator[tuple[slice, Singles, Singles]]:
         if self._held is not None:

@@ -95,7 +95,7 @@ def plot_prediction(explanation: "Explanation", *, axes: Any = None) -> NDArray[
 
 def _draw_regions(ax: Axes, points: Floats, reach: Floats) -> None:
     ends = 1.1 * np.maximum(np.quantile(np.abs(points), 0.998, axis=0), reach)
-    counts, *edges = np.histogram2d(*points.T, bins=64, range=np.column_stack([-ends, ends]))
+    counts, edges = np.histogramdd(points, 64, [(-end, end) for end in ends])
     density = gaussian_filter(counts, 1.3)
     ordered = np.sort(density.ravel())
     levels = ordered[np.searchsorted(np.cumsum(ordered) / ordered.sum(), [0.01, 0.1, 0.5])]
