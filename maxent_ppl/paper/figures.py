@@ -14,7 +14,7 @@ from ..support import checks
 from ..support.formatting import csv_bytes
 from ..support.threads import one_blas_thread
 from ..sweeps.sweep import warn_of
-from . import distributions, large_k, learning
+from . import distributions, large_k, learning, nonlinear
 from .layout import STYLE, Drawing
 from .studies import Studies
 
@@ -28,6 +28,7 @@ FIGURES: dict[str, Callable[[Studies], Drawing]] = {
     "gradient-descent": learning.gradient_descent,
     "methods": learning.methods,
     "matching": learning.matching,
+    "nonlinear": nonlinear.nonlinear,
 }
 _LABELS = ("panel", "method", "gains", "contexts", "match", "variance", "seeds")
 _UNDATED = {"png": None, "pdf": {"CreationDate": None}}  # so that a rerun gives the same bytes
@@ -47,8 +48,9 @@ def figures(
     Jobs that fail or do not converge are left out of the figures, with a warning.
 
     Args:
-        only: Names from docs/paper.md, such as ``"binary-2"``. By default, all nine.
+        only: Names from docs/paper.md, such as ``"binary-2"``. By default, all ten.
         quick: Train 2 seeds of 1,000 neurons at two variances, in place of 10 seeds of 5,000.
+            The figure ``nonlinear`` then predicts one of them at each number of contexts.
         scheduler: As in `sweep`, which runs the training and resumes it from ``out/sweeps``.
         workers: As in `sweep`.
 

@@ -32,7 +32,7 @@ STYLE: dict[Any, Any] = {
     **{f"{axis}tick.major.{name}": 2 for axis in "xy" for name in ("size", "pad")},
     **{f"{axis}tick.minor.size": 1 for axis in "xy"},
 }
-STATISTICS = ["fraction", "corr_w_I1", "corr_w_I2", "corr_I1_I2", "selectivity_I1"]
+STATISTICS: list[str] = ["fraction", "corr_w_I1", "corr_w_I2", "corr_I1_I2", "selectivity_I1"]
 WEIGHT_SCALE, REALISED_SCALE = r"Weight scale $\sigma^2$", r"Weight scale $\sigma_w\sigma_I$"
 LARGE_K: dict[str, Any] = {"color": BLACK, "linestyle": ":", "linewidth": 1.0}
 LARGE_K_LABEL = r"$K\to\infty$"
@@ -118,16 +118,25 @@ def population_curves(row: NDArray[Any], table: pd.DataFrame, **style: Any) -> N
 
 def identity(ax: Axes, table: pd.DataFrame, name: str, **style: Any) -> float:
     """Observed against predicted for one statistic. Returns the slope."""
+    dots(ax, table, name, **style)
+    diagonal(ax)
+    return slope(table[f"predicted_{name}"].to_numpy(), table[name].to_numpy())
+
+
+def dots(ax: Axes, table: pd.DataFrame, name: str, **style: Any) -> None:
     for population, points in table.groupby("population"):
         own = {"color": POPULATION_COLOURS[population], "marker": "o", "linestyle": "", **style}
         ax.plot(points[f"predicted_{name}"], points[name], **own)
+
+
+def diagonal(ax: Axes) -> None:
+    """Equal ranges around what has been drawn, and the line of agreement."""
     ax.autoscale()
     ends = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
     middle = sum(ends) / 2
     ax.axline((middle, middle), slope=1, color=BLACK, linewidth=0.6, linestyle="--", zorder=0)
     ax.set(xlim=ends, ylim=ends, xlabel="Maximum entropy", box_aspect=1)
     ax.locator_params(nbins=4)
-    return slope(table[f"predicted_{name}"].to_numpy(), table[name].to_numpy())
 
 
 def note(ax: Axes, text: str) -> None:

@@ -1,5 +1,6 @@
 """The sweeps behind the figures. Each is run when a figure first asks for it."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +10,21 @@ import xarray as xr
 from ..network import Network
 from ..storage.atomic import PathLike, checked_folder
 from ..storage.netcdf import load
+from ..sweeps.batch import run_jobs
 from ..sweeps.dataset import problems
 from ..sweeps.grid import Grid
+from ..sweeps.jobs import OK, Job, Outcome
 from ..sweeps.runners import checked_runner
 from ..sweeps.store import result_path
 from ..sweeps.sweep import run_grid
 from .layout import STATISTICS
+from .predictions import COLUMNS, prediction_job, prediction_rows
 
 _VARIANCES = {2: (0.5, 1, 2, 5, 10, 20), 10: (0.5, 1, 2, 5, 10)}
 _QUICK_VARIANCES = (2, 5)
+# Each network costs a non-linear solve, which at K = 10 takes minutes after richer training.
+_PREDICTED_VARIANCES = {2: (0.5, 2, 10), 10: (2, 5, 10)}
+_QUICK_PARTICLES = 1024
 
 
 class Studies:
@@ -32,13 +39,19 @@ class Studies:
     ) -> None:
         self.out = checked_folder(out)
         checked_runner(scheduler, workers)  # before any figure is drawn
-        self.running = {"scheduler": scheduler, "workers": workers, "progress": progress}
+        self.running: dict[str, Any] = {
+            "scheduler": scheduler,
+            "workers": workers,
+            "progress": progress,
+        }
         self._quick = quick
         self._results: dict[Path, xr.Dataset] = {}
+        self._left_out: list[str] = []
 
     @property
     def problems(self) -> list[str]:
-        return [line for results in self._results.values() for line in problems(results)]
+        swept = [line for results in self._results.values() for line in problems(results)]
+        return list(dict.fromkeys(swept + self._left_out))
 
     def means(self, method: str, contexts: int, match: str) -> pd.DataFrame:
         """By variance and population, over the seeds that converged, with their ``_sd``."""
@@ -57,14 +70,39 @@ class Studies:
         names = runs["job"].values[runs["converged"].values]
         return load(result_path(self._folder("train", contexts), names[0])) if len(names) else None
 
+    def predictions(self, contexts: int) -> pd.DataFrame:
+        """`prediction_rows` of some of the trained networks. Only those are trained for it."""
+        variances, seeds = (
+            (_QUICK_VARIANCES[-1:], 1) if self._quick else (_PREDICTED_VARIANCES[contexts], 10)
+        )
+        training = self._grid("train", contexts, variances, seeds).jobs()
+        trained = [one for one in self._run(training, "train", contexts) if one.status == OK]
+        particles = _QUICK_PARTICLES if self._quick else None
+        jobs = [prediction_job(one.result, particles) for one in trained]
+        pairs = zip(trained, self._run(jobs, "nonlinear", contexts), strict=True)
+        rows = [
+            prediction_rows(own, predicted) for own, predicted in pairs if predicted.status == OK
+        ]
+        return pd.concat(rows or [pd.DataFrame(columns=COLUMNS, dtype=float)], ignore_index=True)
+
+    def _run(self, jobs: Sequence[Job], method: str, contexts: int) -> list[Outcome]:
+        outcomes = run_jobs(jobs, self._folder(method, contexts), **self.running)
+        for job, outcome in zip(jobs, outcomes, strict=True):
+            if outcome.status != OK:
+                self._left_out.append(f"{job.name}: {outcome.status}. {outcome.message}")
+        return outcomes
+
+    def _grid(self, method: str, contexts: int, variances: Sequence[float], seeds: int) -> Grid:
+        train = {"neurons": 1000 if self._quick else 5000} if method == "train" else None
+        seeds = seeds if train else 1  # a posterior is already an average over networks
+        return Grid.checked(method, contexts, variances, seeds, "binary", train=train)
+
     def _folder(self, method: str, contexts: int) -> Path:
         return self.out / "sweeps" / f"{method}-{contexts}"
 
     def _sweep(self, method: str, contexts: int) -> xr.Dataset:
         if (folder := self._folder(method, contexts)) not in self._results:
             variances, seeds = (_QUICK_VARIANCES, 2) if self._quick else (_VARIANCES[contexts], 10)
-            train = {"neurons": 1000 if self._quick else 5000} if method == "train" else None
-            seeds = seeds if train else 1  # a posterior is already an average over networks
-            grid = Grid.checked(method, contexts, variances, seeds, "binary", train=train)
+            grid = self._grid(method, contexts, variances, seeds)
             self._results[folder] = run_grid(grid, folder, **self.running)
         return self._results[folder].sel(source=method, contexts=contexts, drop=True)

@@ -13,7 +13,7 @@ from maxent_ppl.paper import distributions, exact, large_k
 from maxent_ppl.paper.figures import FIGURES
 from maxent_ppl.sweeps import runners, work
 
-LEARNED = ["gradient-descent", "methods", "matching"]
+LEARNED = ["gradient-descent", "methods", "matching", "nonlinear"]
 
 
 def command(*arguments):
@@ -145,3 +145,10 @@ def test_a_quick_run_draws_everything_and_resumes(tmp_path, monkeypatch):
     mean = np.mean([network.populations()["corr_w_I1"] for network in networks], axis=0)
     shown = numbers["gradient-descent"].query("contexts == 2 and variance == 5")
     np.testing.assert_allclose(shown["corr_w_I1"], mean)
+
+    assert len(list((tmp_path / "sweeps/train-10/jobs").glob("*.nc"))) == 4  # none trained anew
+    both = numbers["nonlinear"].query("contexts == 10")
+    misses = (
+        both[["paper_coupling", "nonlinear_coupling"]].sub(both["coupling"], axis=0).abs().max()
+    )
+    assert misses["nonlinear_coupling"] < misses["paper_coupling"] - 0.1

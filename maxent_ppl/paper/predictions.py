@@ -1,0 +1,64 @@
+"""Jobs that predict a trained network from its task, its variances and its error alone."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..sweeps.jobs import OK, Job, Outcome
+from ..sweeps.work import GROUPING, MATCHES
+from ..task import input_selection
+from ..training.result import TrainedNetwork
+from .layout import STATISTICS
+
+_NAMES = ("coupling", *STATISTICS)
+COLUMNS = [
+    *("variance", "seed", "population", "test_error", *_NAMES),
+    *(f"{model}_{name}" for model in ("paper", "nonlinear") for name in _NAMES),
+    *("nonlinear_information", "nonlinear_bound_matters"),
+]
+
+
+def prediction_job(network: TrainedNetwork, particles: int | None) -> Job:
+    """`solve_nonlinear` for a network that was trained on input selection."""
+    assert network.context_weights is not None
+    arguments = {
+        "activation": network.activation,
+        "output_variance": network.output_variance,
+        "input_variance": float(network.input_variance.mean()),
+        "context_variance": float(np.mean(network.context_weights**2)),
+        "tolerance": network.test_error,
+        "seed": network.settings["seed"],
+        "particles": particles,
+    }
+    K, variance = network.contexts, network.settings["init_variance"]
+    key = {"method": "nonlinear", "contexts": K, "arguments": arguments}
+    label = f"nonlinear-K{K}-variance{variance:g}-seed{arguments['seed']}"
+    return Job(key, label, partial(_predict, K, arguments))
+
+
+def _predict(contexts: int, arguments: dict[str, Any]) -> Outcome:
+    from ..nonlinear.solve import solve_nonlinear
+
+    maxent = solve_nonlinear(input_selection(contexts), **arguments, progress=False)
+    values = {
+        **maxent.population_moments(**vars(GROUPING)).statistics(),
+        "coupling": maxent.coupling.diagonal().mean(),
+        "information": maxent.information,
+        "bound_matters": maxent.bound_matters,
+    }
+    return Outcome(OK, values=values)
+
+
+def prediction_rows(trained: Outcome, predicted: Outcome) -> pd.DataFrame:
+    """A network's statistics by population, beside what each model predicts."""
+    own, settings = trained.values, trained.result.settings
+    columns = {"variance": settings["init_variance"], "seed": settings["seed"]}
+    columns |= {name: own[name] for name in ("test_error", *_NAMES)}
+    columns["paper_coupling"] = 1.0  # the task's, which is what the paper constrains
+    for name in STATISTICS:
+        columns[f"paper_{name}"] = own[f"predicted_{name}"][MATCHES.index("task")]
+    for name in (*_NAMES, "information", "bound_matters"):
+        columns[f"nonlinear_{name}"] = predicted.values[name]
+    return pd.DataFrame({"population": GROUPING.labels, **columns})[COLUMNS]
