@@ -128,7 +128,7 @@ class NonlinearNull:
     def surrogate(self, original: Any, maxent: AnyMaxEnt, seed: seeds.Seed) -> Network:
         return maxent.sample_network(original.neurons, seed, pinned=True)
 
-    def notes(self, maxent: AnyMaxEnt) -> list[str]:
+    def notes(self, maxent: Any) -> list[str]:
         notes = []
         if self.symmetric:
             notes.append(
@@ -137,7 +137,7 @@ class NonlinearNull:
         if error := maxent.settings.get("network_error"):
             notes.append(
                 f"Independent neurons could make the error of {error:.2g} by chance, so the fit "
-                f"has the tolerance {maxent.tolerance:.2g}, at which these neurons are more likely. "
+                f"has the tolerance {maxent.tolerance:.2g}, at which they are more likely. "
                 "With a few hundred neurons, p-values are then about half what they should be."
             )
         return notes + maxent.notes

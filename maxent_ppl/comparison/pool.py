@@ -49,7 +49,7 @@ class Pool:
         )
 
     def measure(self, network: Network) -> Measurement:
-        residual = sum(self._residual(s, g).sum(0) for s, g in self._blocks(network))
+        residual = np.sum([self._residual(s, g).sum(0) for s, g in self._blocks(network)], axis=0)
         means = features.population_features(network, self._grouping).mean(0)
         departures, structure = self._departures(means, residual / network.neurons, network.neurons)
         observed = statistics_of(network.population_moments(**vars(self._grouping)))

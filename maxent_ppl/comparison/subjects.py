@@ -127,7 +127,7 @@ def _from_fit(fit: xr.DataTree) -> Subject:
         return Subject("network", [network], network, task, (note,), warnings)
     H = None
     if settings.get("source") == "bayesian_posterior" and "H" in fit["posterior"]:
-        H = fit["posterior"]["H"].values.reshape(D.shape)
+        H = np.reshape(fit["posterior"].dataset["H"].values, D.shape)
     networks = spaced_networks(w, I, D, settings, H)
     task = Task.from_datatree(fit.children["task"]) if "task" in fit.children else None
     note = (

@@ -69,7 +69,8 @@ def test_structure_that_leaves_the_function_alone_is_found(network):
     trade = np.random.default_rng(0).choice([0.7, 1 / 0.7], (network.neurons, 1))
     layer = network.as_layer()
     traded = network.with_neurons(mp.Layer(layer.incoming * trade, layer.outgoing / trade, "relu"))
-    assert "shared scale" in mp.compare(traded, TASK, **QUICK).deviations.index
+    found = mp.compare(traded, TASK, **QUICK).deviations
+    assert (found.loc[["tails of I", "tails of H"], "z"] > 0).all()  # a mixture of two scales
 
 
 def test_a_posteriors_draws_keep_their_context_weights(network):
