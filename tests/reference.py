@@ -72,3 +72,54 @@ GENERAL_BINARY = [
         "rtol": 1e-06,
     },
 ]
+
+# Layers of tanh neurons, solved on a grid to about 1e-3.
+NONLINEAR_PROBES = [[-1.5 + 0.375 * step, 1.0] for step in range(9)]
+NONLINEAR = [
+    {
+        "targets": [
+            [0.9],
+            [0.50625],
+            [0.225],
+            [0.05625],
+            [0.0],
+            [0.05625],
+            [0.225],
+            [0.50625],
+            [0.9],
+        ],
+        "incoming_variance": [2, 2],
+        "outgoing_variance": [6],
+        "tolerance": 0.01,
+        "entropy": 2.762414,
+        "information": 3.083429,
+        "alpha": [1.591403],
+        "beta": [0.066905, 3.248278],
+        "outgoing_times_incoming": [[0.0, -0.551171]],
+        "incoming_fourth_moment": [20.52996, 7.03957],
+        "incoming_product": 0.0,
+    },
+    {
+        "targets": [
+            [-0.07056, 0.45],
+            [-0.389037, 0.3375],
+            [-0.498747, 0.225],
+            [-0.340819, 0.1125],
+            [0.0, 0.0],
+            [0.340819, 0.1125],
+            [0.498747, 0.225],
+            [0.389037, 0.3375],
+            [0.07056, 0.45],
+        ],
+        "incoming_variance": [4, 2],
+        "outgoing_variance": [4, 3],
+        "tolerance": 0.01,
+        "entropy": 6.208675,
+        "information": 1.749253,
+        "alpha": [0.644304, 0.46384],
+        "beta": [0.223452, 1.08466],
+        "outgoing_times_incoming": [[0.261148, 0.0], [0.0, -0.108999]],
+        "incoming_fourth_moment": [33.661188, 13.569362],
+        "incoming_product": 0.0,
+    },
+]
