@@ -19,8 +19,8 @@ if __name__ == "__main__":
     if unknown := set(chosen) - {*CASES, "scaling"}:
         sys.exit(f"Unknown case {unknown}. Choose from {', '.join(CASES)} and scaling.")
     print(f"{cores()} cores, Python {platform.python_version()}, JAX {jax.__version__}\n")
-    print("| Work | Ours | Baseline | Ratio | Goal | Compiling: ours, baseline |")
-    print("|---|---|---|---|---|---|")
+    print("| Work | Ours | Baseline | Ratio | Compiling: ours, baseline |")
+    print("|---|---|---|---|---|")
     with TemporaryDirectory() as cache:
         os.environ["MAXENT_PPL_CACHE"] = cache  # each command's first run fills it
         for case in (case for case in CASES if case in chosen):

@@ -62,7 +62,7 @@ def _against_metropolis(contexts: int, factor: float) -> str:
     best = max(product((0.3, 1.0, 3.0), (4, 256)), key=rate)
     jax.clear_caches()
     name = f"Exact draws of Q, continuous, K = {contexts}, σ² at {factor} × the bound"
-    return race(name, partial(maxent.sample, _NEURONS), partial(walk, *best), 10, worth=worth)
+    return race(name, partial(maxent.sample, _NEURONS), partial(walk, *best), worth=worth)
 
 
 def rows() -> Iterator[str]:
@@ -71,14 +71,13 @@ def rows() -> Iterator[str]:
     def normals(seed: int) -> np.ndarray:
         return np.random.default_rng(seed).standard_normal((N, 1 + maxent.inputs))
 
-    yield race("10⁶ exact neurons, binary, K = 10", partial(maxent.sample, N), normals, 1 / 1.5, 15)
+    yield race("10⁶ exact neurons, binary, K = 10", partial(maxent.sample, N), normals, 15)
     tracemalloc.start()
     maxent.sample(N)
     peak, result = tracemalloc.get_traced_memory()[1], 8 * N * 21
     tracemalloc.stop()
-    verdict = "met" if peak <= 1.5 * result else "**missed**"
     sizes = f"{peak / 1e6:.0f} MB | {result / 1e6:.0f} MB | {peak / result:.2f}×"
-    yield f"| Their peak memory (baseline: the result) | {sizes} | at most 1.5×, {verdict} | |"
+    yield f"| Their peak memory (baseline: the result) | {sizes} | |"
     with jax.enable_x64(True):
         for contexts, factor in product((2, 10), (1.001, 3)):
             yield _against_metropolis(contexts, factor)

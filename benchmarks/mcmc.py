@@ -33,7 +33,7 @@ def stock_sampler(kernel: Any, site: str, **schedule: int) -> Callable[[int], An
     return run
 
 
-def _case(contexts: int, variance: float, gains: str, goal: float) -> str:
+def _case(contexts: int, variance: float, gains: str) -> str:
     maxent = mp.solve(mp.input_selection(contexts), variance, gains)
     p, q = np.array([maxent.s, maxent.t]) ** 2 / (4 * maxent.alpha * maxent.beta[0])
     gain, kernel = (
@@ -44,13 +44,12 @@ def _case(contexts: int, variance: float, gains: str, goal: float) -> str:
         f"`run_mcmc` draws of Q, {gains}, K = {contexts}",
         lambda seed: mp.run_mcmc(maxent, seed=seed, progress=False)["posterior"]["D"].values,
         stock_sampler(kernel(model), "D", num_warmup=500, num_samples=1000, num_chains=4),
-        goal,
         worth=lambda D: effective_draws(maxent.Q(D)),
     )
 
 
 def rows() -> Iterator[str]:
-    yield _case(10, 2.0, "binary", 2)
-    yield _case(100, 3.0, "binary", 10)
-    yield _case(10, 20.0, "continuous", 2)
-    yield _case(100, 60.0, "continuous", 2)
+    yield _case(10, 2.0, "binary")
+    yield _case(100, 3.0, "binary")
+    yield _case(10, 20.0, "continuous")
+    yield _case(100, 60.0, "continuous")

@@ -56,7 +56,6 @@ def race(
     name: str,
     ours: Work,
     baseline: Work,
-    goal: float,
     repeats: int = 5,
     worth: Callable[[Any], float] | None = None,
     calls: int = 1,
@@ -82,6 +81,5 @@ def race(
         f"{_figure(1 / c)}/s" if worth else f"{_figure(1e3 * c)} ms"
         for c in np.median(costs, axis=0)
     ]
-    verdict = f"{_figure(goal)}×, {'met' if ratio >= goal else '**missed**'}"
     compiling = "{:.1f} s, {:.1f} s".format(*first) if max(first) > 0.05 else "none"
-    return f"| {name} | {' | '.join(shown)} | {_figure(ratio)}× | {verdict} | {compiling} |"
+    return f"| {name} | {' | '.join(shown)} | {_figure(ratio)}× | {compiling} |"

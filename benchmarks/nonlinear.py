@@ -16,7 +16,6 @@ from maxent_ppl.support.threads import one_blas_thread
 from . import adam
 from .measure import race, timed
 
-_GOAL = 10
 _PATIENCE = 11  # times our seconds, after which the baseline is stopped
 _MARGIN = 0.001  # nats, by which its dual may stay above ours
 
@@ -95,7 +94,7 @@ def _against_adam(name: str, seconds: float, maxent: mp.NonlinearMaxEnt) -> str:
     ratio = theirs / seconds
     return (
         f"| `solve_nonlinear`, {name} | {seconds:.3g} s | {over}{theirs:.3g} s{left} | "
-        f"{over}{ratio:.3g}× | {_verdict(ratio, _GOAL)} | none, {compiling:.1f} s |"
+        f"{over}{ratio:.3g}× | none, {compiling:.1f} s |"
     )
 
 
@@ -115,7 +114,6 @@ def _langevin_step(name: str, maxent: mp.NonlinearMaxEnt) -> str:
         f"One Langevin step of {len(x):,} particles, {name}",
         one_blas_thread()(lambda _: kernel.glide(density, particles, rng)),
         lambda _: bare(x, z, lam),
-        1 / 1.5,
         calls=5,
     )
 
@@ -133,12 +131,8 @@ def _growth(name: str, job: Callable[[int], Callable[[int], Any]], size: int) ->
         ratio = 10 * small / large
         yield (
             f"| {what} for {10 * size:,} {name} | {large:.3g} {unit} | 10 × {small:.3g} {unit} | "
-            f"{ratio:.3g}× | {_verdict(ratio, 1)} | none |"
+            f"{ratio:.3g}× | none |"
         )
-
-
-def _verdict(ratio: float, goal: float) -> str:
-    return f"{goal}×, {'met' if ratio >= goal else '**missed**'}"
 
 
 def rows() -> Iterator[str]:

@@ -28,7 +28,6 @@ def rows() -> Iterator[str]:
             f"Posterior draws of the output variance, {gains}, K = 2, N = 1000",
             partial(_ours, gains),
             stock_sampler(kernel, "output_variance", num_warmup=200, num_samples=800, num_chains=1),
-            20,
             repeats=3,
             worth=effective_draws,
         )

@@ -13,6 +13,8 @@ import maxent_ppl as mp
 
 from .measure import timed
 
+_LONG = 4  # seconds, beyond which one run is timing enough
+
 
 def _solved(contexts: int, gains: str = "binary") -> mp.MaxEnt:
     variance = 3.0 if gains == "binary" else (40 * contexts) ** 0.5
@@ -27,6 +29,12 @@ def _posterior(neurons: int) -> Any:
     return mp.bayesian_posterior(mp.input_selection(2), neurons, progress=False)
 
 
+def _explained(neurons: int = 512, trials: int = 400) -> Any:
+    return mp.explain(
+        mp.maxent_rnn(neurons), mp.DecisionTask().trials(trials, 2, 2), progress=False
+    )
+
+
 JOBS: dict[str, tuple[Callable[[int], Any], int]] = {
     "Solve, binary: K": (_solved, 1000),
     "Solve, continuous: K": (lambda K: _solved(K, "continuous"), 100),
@@ -39,13 +47,15 @@ JOBS: dict[str, tuple[Callable[[int], Any], int]] = {
     "`train`, K = 2: N": (lambda N: mp.train(mp.input_selection(2), N, progress=False), 5000),
     "`bayesian_posterior`, K = 2: N": (_posterior, 200),
     "`compare`, K = 2: N": (lambda N: mp.compare(_solved(2).sample(N), progress=False), 5000),
+    "`explain`, rank one: N": (_explained, 512),
+    "`explain`, rank one: trials": (lambda trials: _explained(trials=trials), 400),
 }
 
 
 def _measure(name: str, factor: int) -> tuple[float, float]:
     """Seconds, and the most that the process grew during its first run, compilation included."""
     job, size = JOBS[name]
-    for function in ("run_mcmc", "diagnose", "train", "bayesian_posterior", "compare"):
+    for function in ("run_mcmc", "diagnose", "train", "bayesian_posterior", "compare", "explain"):
         getattr(mp, function)
     process, done = psutil.Process(), threading.Event()
     memory = [process.memory_info().rss]
@@ -56,11 +66,13 @@ def _measure(name: str, factor: int) -> tuple[float, float]:
 
     watcher = threading.Thread(target=watch)
     watcher.start()
-    result = job(factor * size)
+    first = timed(lambda _: job(factor * size), 0)
     done.set()
     watcher.join()
     growth = max(*memory, process.memory_info().rss) - memory[0]
-    del result
+    if first.seconds > _LONG:
+        return first.seconds, growth
+    del first
     return median(timed(lambda _: job(factor * size), 0).seconds for _ in range(3)), growth
 
 

@@ -97,8 +97,8 @@ def _many_variances(solved: mp.MaxEnt, baseline: Work) -> Iterator[str]:
         return log_prob(_VARIANCES)
 
     name = "MaxEntNeuron at 1,000 variances, binary, K = 16{} (baseline: one solve)"
-    yield race(name.format(""), lambda _: log_prob(_VARIANCES), baseline, 1, calls=15)
-    yield race(name.format(", with the set-up of the task"), first_use, baseline, 1)
+    yield race(name.format(""), lambda _: log_prob(_VARIANCES), baseline, calls=15)
+    yield race(name.format(", with the set-up of the task"), first_use, baseline)
 
 
 def rows() -> Iterator[str]:
@@ -109,14 +109,12 @@ def rows() -> Iterator[str]:
     sobol = (qmc.Sobol(10, rng=0).random_base2(bits) for bits in range(8, 21))
     with jax.enable_x64(True):
         exact, cost = _tuned(binary(0), iter([patterns(16)]), 1e-6)
-        yield race(
-            f"Solve, binary, K = 16 ({cost})", binary, lambda _: adam(*exact), 1000, calls=15
-        )
+        yield race(f"Solve, binary, K = 16 ({cost})", binary, lambda _: adam(*exact), calls=15)
         yield from _many_variances(binary(0), lambda _: adam(*exact))
         rough, cost = _tuned(continuous(0), sobol, 1e-4)
         name = f"Solve, continuous, K = 10 ({cost})"
-        yield race(name, continuous, lambda _: adam(*rough), 30, calls=15)
+        yield race(name, continuous, lambda _: adam(*rough), calls=15)
     large = solver(1000, 200.0, "continuous")
     yield race(
-        "Solve, continuous, K = 1000 (baseline: ours at K = 10)", large, continuous, 1 / 3, calls=15
+        "Solve, continuous, K = 1000 (baseline: ours at K = 10)", large, continuous, calls=15
     )

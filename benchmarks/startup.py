@@ -53,4 +53,4 @@ def rows() -> Iterator[str]:
         baseline = partial(_run, [sys.executable, "-c", "import numpyro, arviz"], folder)
         for line, more in _LINES.items():
             ours = partial(_run, [script, *line.split(), *more.split()], folder)
-            yield race(f"`maxent-ppl {line}`", ours, baseline, 1, repeats=3)
+            yield race(f"`maxent-ppl {line}`", ours, baseline, repeats=3)

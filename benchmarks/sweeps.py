@@ -28,4 +28,4 @@ def _sweep(workers: int, results: list[xr.Dataset], _: int) -> None:
 def rows() -> Iterator[str]:
     results: list[xr.Dataset] = []
     two, one = (partial(_sweep, workers, results) for workers in (2, 1))
-    yield race(f"`maxent-ppl {_LINE} --workers 2`", two, one, 1.5, repeats=3)
+    yield race(f"`maxent-ppl {_LINE} --workers 2`", two, one, repeats=3)

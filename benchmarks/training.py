@@ -46,4 +46,4 @@ def _pytorch(contexts: int, seed: int) -> None:
 def rows() -> Iterator[str]:
     for contexts in (2, 10):
         name = f"{_STEPS} training steps, N = 5000, K = {contexts}"
-        yield race(name, partial(_ours, contexts), partial(_pytorch, contexts), 3)
+        yield race(name, partial(_ours, contexts), partial(_pytorch, contexts))

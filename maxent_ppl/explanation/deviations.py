@@ -20,8 +20,8 @@ def structure_test(
     own: Neurons, drawn: Neurons, names: Sequence[str], rng: np.random.Generator
 ) -> tuple[pd.DataFrame, float]:
     """One row for each statistic, and the chance of a departure as large as the largest."""
-    pairs = _pairs(names)
-    observed, expected = _statistics(own.weights, pairs), _statistics(drawn.weights, pairs)
+    pairs = pairs_among(names)
+    observed, expected = statistics_of(own.weights, pairs), statistics_of(drawn.weights, pairs)
     # One half of the drawn neurons gives the regression on T, and the other half the null.
     half, shares = len(expected) // 2, singles(drawn.shares)
     first, second = shares[:half] / shares[:half].sum(), shares[half:] / shares[half:].sum()
@@ -43,19 +43,19 @@ def structure_test(
     adjusted = (1 + (largest[:, None] >= np.abs(z)).sum(0)) / (1 + REPLICATES)
     means = observed.mean(0, dtype=float)
     columns = {"observed": means, "predicted": means - difference, "z": z, "p_adjusted": adjusted}
-    gaussian = _statistics(rng.standard_normal((4096, len(names)), np.float32), pairs)
+    gaussian = statistics_of(rng.standard_normal((4096, len(names)), np.float32), pairs)
     columns["forced"] = (expected.mean(0) - gaussian.mean(0)) / gaussian.std(0)
     table = _labels(names, pairs).assign(**{name: v.astype(float) for name, v in columns.items()})
     return table.sort_values("z", key=abs, ascending=False), float(adjusted.min())
 
 
-def _pairs(names: Sequence[str]) -> list[tuple[int, int]]:
+def pairs_among(names: Sequence[str]) -> list[tuple[int, int]]:
     """With many weights, those of the weakest directions of κ go unpaired."""
     numbers = [int(name[1:]) if name[0] in "mn" and name[1:].isdigit() else 0 for name in names]
     return list(itertools.combinations(sorted(np.argsort(numbers, stable=True)[:_MOST_PAIRED]), 2))
 
 
-def _statistics(weights: Singles, pairs: list[tuple[int, int]]) -> Singles:
+def statistics_of(weights: Singles, pairs: list[tuple[int, int]]) -> Singles:
     """Functions of one neuron. They are bounded, so that no single neuron decides the test."""
     weights, (left, right) = weights.clip(-_CLIP, _CLIP), np.transpose(pairs)
     sizes = np.abs(weights)

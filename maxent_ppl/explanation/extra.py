@@ -5,15 +5,19 @@ scored by a critic that never saw it.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..nonlinear.blocks import Singles
+from ..nonlinear.blocks import Singles, singles
+from ..support.checks import Floats
 from .critic import trained_critic
-from .reference import Neurons
+from .deviations import pairs_among, statistics_of
+from .reference import Neurons, tilt_toward, tilted
 
 FOLDS = 5
+_MOST_NAMED = 12
 
 
 class Extra(NamedTuple):
@@ -24,33 +28,57 @@ class Extra(NamedTuple):
     upper: float
 
 
-def extra_information(own: Neurons, drawn: Neurons, rng: np.random.Generator) -> Extra:
-    weights, points = drawn.shares, _inputs(drawn)
-    training, validation, testing = np.split(
-        np.arange(len(points)), [len(points) // 2, len(points) * 5 // 8]
-    )
+def extra_information(
+    own: Neurons, drawn: Neurons, names: Sequence[str], rng: np.random.Generator
+) -> Extra:
+    """T has two parts: a few named statistics that stand out, and a classifier for the rest.
 
-    def resampled(rows: np.ndarray, count: int) -> Singles:
-        return points[rng.choice(rows, count, p=weights[rows] / weights[rows].sum())]
-
-    fit_training, fit_validation = (
-        resampled(training, 4 * len(training)),
-        resampled(validation, 2048),
-    )
-    folds, shares = np.array_split(_inputs(own), FOLDS), weights[testing] / weights[testing].sum()
-    scores, influence = [], np.zeros(len(testing))
+    The first needs far fewer neurons to find a simple departure.
+    """
+    pairs, count = pairs_among(names), len(drawn.shares)
+    observed, expected = statistics_of(own.weights, pairs), statistics_of(drawn.weights, pairs)
+    centre, spread = singles(drawn.shares / count) @ expected, expected.std(0) + 1e-12
+    observed, expected = (observed - centre) / spread, (expected - centre) / spread
+    training, validation, testing = np.split(np.arange(count), [count // 2, count * 5 // 8])
+    own_points, points = _inputs(own), _inputs(drawn)
+    shares = drawn.shares[testing] / drawn.shares[testing].sum()
+    folds, scores = np.array_split(np.arange(len(observed)), FOLDS), []
+    influence = np.zeros(len(testing))
     for index, fold in enumerate(folds):
-        watched, *others = folds[index + 1 :] + folds[:index]
-        critic = trained_critic((np.vstack(others), fit_training), (watched, fit_validation), rng)
-        ratios = np.exp(critic(points[testing]), dtype=float)
-        # As if one more neuron of the fit had been drawn, where the critic is highest.
-        mean = shares @ ratios + math.expm1(max(critic(fold).max(), 0)) / len(testing)
-        scores.append(critic(fold) - math.log(mean))
+        others = folds[index + 1 :] + folds[:index]
+        seen = observed[np.concatenate(others)]
+        chosen = _standing_out(seen)
+        tilt = tilt_toward(seen[:, chosen], expected[training][:, chosen], drawn.shares[training])
+        named = expected[:, chosen] @ tilt
+        rest = tilted(drawn.shares, named)
+        critic = trained_critic(
+            (own_points[np.concatenate(others[1:])], _resampled(points, training, rest, 4, rng)),
+            (own_points[others[0]], _resampled(points, validation, rest, 1, rng)),
+            rng,
+        )
+        values = observed[fold][:, chosen] @ tilt + critic(own_points[fold])
+        ratios = np.exp(named[testing] + critic(points[testing]), dtype=float)
+        # As if one more neuron of the fit had been drawn, where T is highest.
+        mean = shares @ ratios + max(math.exp(values.max()) - shares @ ratios, 0) / len(testing)
+        scores.append(values - math.log(mean))
         influence += shares * (ratios - shares @ ratios) / mean / FOLDS
     values = np.concatenate(scores).astype(float)
     # Folds train each other's critics, which can at most double the variance of their mean.
     error = math.sqrt(2 * values.var() / len(values) + np.sum(influence**2))
     return Extra(*(max(float(values.mean()) + z * error, 0.0) for z in (0, -1.96, 1.96)))
+
+
+def _standing_out(statistics: Singles) -> np.ndarray:
+    """The columns whose means are further from 0 than the largest of so many is by chance."""
+    z = np.abs(statistics.mean(0)) * math.sqrt(len(statistics))
+    largest = np.argsort(-z)[:_MOST_NAMED]
+    return largest[z[largest] > math.sqrt(2 * math.log(len(z))) + 1]
+
+
+def _resampled(
+    points: Singles, rows: np.ndarray, shares: Floats, times: int, rng: np.random.Generator
+) -> Singles:
+    return points[rng.choice(rows, times * len(rows), p=shares[rows] / shares[rows].sum())]
 
 
 def _inputs(neurons: Neurons) -> Singles:

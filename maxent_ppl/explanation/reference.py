@@ -77,7 +77,10 @@ def side_by_side(
     activity = problem.project(x, features.directions[:, : feature.max() + 1])
     function = np.hstack([x**2, w**2, activity[:, feature] * w[:, output]])
     function = _whitened(function, len(rows))
-    shares = np.append(np.ones(len(rows)), _matching_weights(*np.vsplit(function, [len(rows)])))
+    # Tilted toward the network's own T, the drawn neurons follow the fit at a tighter tolerance.
+    (observed, expected), even = np.vsplit(function, [len(rows)]), np.ones(len(x) - len(rows))
+    shares = tilted(even, expected @ tilt_toward(observed, expected, even))
+    shares = np.append(np.ones(len(rows)), shares)
     both = Neurons(np.hstack([x, w]), surprises, function, shares)
     return both.take(slice(len(rows))), both.take(slice(len(rows), None))
 
@@ -91,24 +94,28 @@ def _whitened(values: Singles, first_drawn: int) -> Singles:
     return scipy.linalg.solve_triangular(factor, values.T, lower=True).T
 
 
-def _matching_weights(own: Singles, drawn: Singles) -> Floats:
-    """The exponential tilt of the drawn neurons toward the network's mean T, by Newton's method.
+def tilt_toward(own: Singles, drawn: Singles, shares: Floats) -> Singles:
+    """δ such that `shares` times exp(δ·drawn) give the mean of `own`, by Newton's method.
 
-    That is the fit at a tighter tolerance. It goes only as far as the drawn neurons can follow.
+    It goes only as far as the drawn neurons can follow. Both must have deviations near 1.
     """
-    target, tilt, weights = own.mean(0, dtype=float), np.zeros(own.shape[1]), np.ones(len(drawn))
-    ridge = own.shape[1] / len(own)  # with few neurons, their mean T is mostly noise
+    target, tilt, weights = own.mean(0, dtype=float), np.zeros(own.shape[1]), shares
+    ridge = own.shape[1] / len(own)  # with few neurons, their mean is mostly noise
     for _ in range(_NEWTON_STEPS):
-        shares = singles(weights / weights.sum())
-        scaled = (drawn - (mean := shares @ drawn)) * np.sqrt(shares)[:, None]
+        parts = singles(weights / weights.sum())
+        scaled = (drawn - (mean := parts @ drawn)) * np.sqrt(parts)[:, None]
         curvature = scaled.T @ scaled + (ridge + 1e-3) * np.eye(len(tilt))
         step = np.linalg.solve(curvature, target - mean - ridge * tilt)
         for length in 0.7 ** np.arange(12):
-            exponents = (drawn @ singles(tilt + length * step)).astype(float)
-            tried = np.exp(exponents - exponents.max())
-            if tried.mean() ** 2 >= _KEPT_SHARE * np.mean(tried**2):
-                tilt, weights = tilt + length * step, tried / tried.mean()
+            tried = tilted(shares, drawn @ singles(tilt + length * step))
+            if np.mean(tried**2) <= 1 / _KEPT_SHARE:
+                tilt, weights = tilt + length * step, tried
                 break
         if length < 0.3:
             break
-    return weights
+    return singles(tilt)
+
+
+def tilted(shares: Floats, exponents: Floats) -> Floats:
+    weights = shares * np.exp(exponents - exponents.max(), dtype=float)
+    return weights / weights.mean()

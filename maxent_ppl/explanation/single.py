@@ -74,7 +74,7 @@ def explain_one(
         pair = reference.side_by_side(maxent, own, drawn, rng)
         names = [name for part in core.weight_names() for name in part]
         structure, p_value = structure_test(*pair, names, rng)
-        extra = extra_information(*pair, rng)
+        extra = extra_information(*pair, names, rng)
 
     settings = {
         "source": "explain",

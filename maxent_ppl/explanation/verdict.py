@@ -134,6 +134,8 @@ def notes(explanation: "Explanation") -> Iterator[str]:
             f"The fit holds incoming weights within {explanation.maxent.bound:.3g} standard "
             "deviations, or it would rely on a few huge neurons. The information depends on that."
         )
+    if not explanation.maxent.settings["mixed"]:
+        yield "The fit's chains mix too slowly, so its information and its neurons may be biased."
     if settings["held_out_trials"] < _FEW_TRIALS:
         yield f"Only {settings['held_out_trials']} trials were held out, so the scores are rough."
     if not settings["targets"]:

@@ -183,6 +183,8 @@ class NonlinearMaxEnt(Displayed):
                 f"The Monte Carlo error of the responses, {noise:.1g}, exceeds the tolerance, so "
                 "only pinned samples are sure to meet that. More particles would lower it."
             )
+        if not self.settings.get("mixed", True):
+            notes.append("The chains mix too slowly: samples may be biased, and errors too small.")
         return notes
 
     def describe(self) -> dict[str, Any]:
@@ -298,7 +300,7 @@ class NonlinearMaxEnt(Displayed):
     def populations(
         self, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None
     ) -> "pd.DataFrame":
-        """As `MaxEnt.populations`, from the chains that verified the result: good to about 0.01."""
+        """As `MaxEnt.populations`, but estimated from the chains that verified the result."""
         return self.population_moments(by, split=split, inputs=inputs).table()
 
     def to_datatree(self) -> "xr.DataTree":
