@@ -18,6 +18,7 @@ class NoSolutionError(InputError):
         cause: ``"infeasible"`` if no distribution meets the constraints; ``"not attained"`` if
             some do, but none has the highest entropy.
         min_variance: The weight scale σ² above which a solution exists; ``inf`` if there is none.
+            It is NaN from `solve_nonlinear`, which does not find that bound.
     """
 
     def __init__(

@@ -5,6 +5,7 @@ import re
 import shlex
 import subprocess
 import sys
+from itertools import takewhile
 from pathlib import Path
 
 import pytest
@@ -15,8 +16,19 @@ from maxent_ppl.cli import app
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLISHED = ROOT.parent / "shared" / "networks"
-# Their first runs compile several samplers or train networks.
-SLOW_PAGES = {"comparison.md", "paper.md", "posterior.md", "samplers.md", "sweeps.md"}
+# Their first runs compile several samplers, train networks or solve without linearising.
+SLOW_PAGES = {
+    "README.md",
+    "comparison.md",
+    "nonlinear.md",
+    "paper.md",
+    "posterior.md",
+    "samplers.md",
+    "sweeps.md",
+    "your-network.md",
+}
+# These networks' verdicts are not ok, which is exit status 3.
+NOT_OK = {"brody_model_100_12"}
 
 
 def blocks(page, language):
@@ -31,6 +43,15 @@ def commands():
         for line in block.replace("\\\n", "").splitlines()
     )
     return sorted({" ".join(line.split()) for line in lines if line.startswith("maxent-ppl")})
+
+
+def with_published_files(words):
+    """The files that a command reads are published networks, and their trials."""
+    inputs = list(takewhile(lambda word: not word.startswith("-"), words[1:]))
+    inputs += [word for word in words if word.startswith("trials/")]
+    if absent := [name for name in inputs if not (PUBLISHED / name).exists()]:
+        pytest.skip(f"these published files are not here: {absent}")
+    return [str(PUBLISHED / word) if word in inputs else word for word in words]
 
 
 @pytest.mark.parametrize(
@@ -54,17 +75,14 @@ def test_commands_run(line, tmp_path):
     words = shlex.split(line, comments=True)[1:]
     if "--scheduler" in words:
         pytest.skip("needs the reader's cluster; tests/sweeps starts one of its own")
-    if words[1].endswith(".pt"):
-        pytest.importorskip("torch")
-        if not (PUBLISHED / words[1]).exists():
-            pytest.skip("the published network is not here")
-        words[1] = str(PUBLISHED / words[1])
+    status = 3 if NOT_OK.intersection(words) else 0
+    words = with_published_files(words)
     # The same command on a smaller job, where the whole one takes many minutes.
     words += {"figures": ["--quick"], "sweep": ["--seeds", "1"]}.get(words[0], [])
     run = subprocess.run(
         [sys.executable, "-m", "maxent_ppl", *words], cwd=tmp_path, capture_output=True
     )
-    assert run.returncode == 0, run.stderr.decode()
+    assert run.returncode == status, run.stderr.decode()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
