@@ -30,15 +30,22 @@ def texts(notebook):
 
 def verdicts(notebook):
     """The conclusions on which the narration rests."""
-    pattern = r"The chains (?:converged|did not converge)|(?:More|No) structure"
-    return re.findall(pattern, "\n".join(texts(notebook)))
+    conclusions = (
+        "The chains (?:converged|did not converge)",
+        "(?:More|No) structure",
+        "A maximally random network does this task",
+        "of extra structure",
+        "In read_network: .*",
+    )
+    return re.findall("|".join(conclusions), "\n".join(texts(notebook)))
 
 
 def assert_clean(notebook):
     for output in outputs(notebook):
         assert output.output_type != "error", output
         assert output.get("name") != "stderr", output
-    assert not [text for text in texts(notebook) if MACHINE_PATH.search(text)]
+    html = [output.get("data", {}).get("text/html", "") for output in outputs(notebook)]
+    assert not [text for text in texts(notebook) + html if MACHINE_PATH.search(text)]
 
 
 def test_committed_notebooks_hold_plots_and_no_error_or_machine_path():
