@@ -83,6 +83,7 @@ def test_commands_run(line, tmp_path):
         [sys.executable, "-m", "maxent_ppl", *words], cwd=tmp_path, capture_output=True
     )
     assert run.returncode == status, run.stderr.decode()
+    assert b"Error:" not in run.stderr  # a solver that gives up has status 3 too
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
