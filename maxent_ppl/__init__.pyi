@@ -8,6 +8,8 @@ from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
 from .errors import MaxEntWarning as MaxEntWarning
 from .errors import NoSolutionError as NoSolutionError
+from .explanation.explain import explain as explain
+from .explanation.result import Explanation as Explanation
 from .layer import Layer as Layer
 from .maxent import MaxEnt as MaxEnt
 from .mcmc.distribution import MaxEntNeuron as MaxEntNeuron
@@ -36,14 +38,12 @@ from .solver.solve import solve as solve
 from .storage.netcdf import load as load
 from .storage.netcdf import save as save
 from .support.arviz_compat import to_arviz as to_arviz
+from .support.fits import get_samples as get_samples
 from .sweeps.sweep import sweep as sweep
 from .task import Task as Task
 from .task import input_selection as input_selection
 from .training.result import TrainedNetwork as TrainedNetwork
 from .training.train import train as train
 from .trials import Trials as Trials
-from .support.fits import get_samples as get_samples
-from .explanation.explain import explain as explain
-from .explanation.result import Explanation as Explanation
 
 __version__: str

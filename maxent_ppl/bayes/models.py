@@ -16,7 +16,7 @@ from ..solver.arguments import GAIN_KINDS
 from ..support import checks, seeds
 from ..support.checks import Floats
 from ..training.loss import FUNCTIONS
-from ..training.stimuli import spread_stimuli
+from ..training.stimuli import checked_stimuli, spread_stimuli
 
 
 def gain_modulated(
@@ -70,6 +70,11 @@ def nonlinear_prior(
     H = numpyro.sample("H", _prior(variance, neurons, shape[0]))
     _record(w, I, numpyro.deterministic("D", slope(H)))
     return w, I, H
+
+
+def stimulus_count(stimuli: int | None, inputs: int) -> int:
+    """As asked for, or the default, which the posterior and its limit must share."""
+    return max(32, 16 * inputs) if stimuli is None else checked_stimuli(stimuli)
 
 
 def white_stimuli(count: int, inputs: int) -> Floats:

@@ -18,7 +18,6 @@ from ..support.fits import build_fit
 from ..support.seeds import Seed
 from ..task import Task, require_matching, require_task
 from ..training.loss import BLOCK
-from ..training.stimuli import checked_stimuli
 from . import models
 from .gibbs import NetworkGibbs
 from .nuts import nuts_recipe
@@ -94,7 +93,7 @@ def bayesian_posterior(
         _require_workspace(neurons * task.contexts * task.inputs)
         sampler = _gibbs(neurons, gains)
     else:
-        count = max(32, 16 * task.inputs) if stimuli is None else checked_stimuli(stimuli)
+        count = models.stimulus_count(stimuli, task.inputs)
         _require_workspace(BLOCK * neurons * task.contexts + count * task.inputs)
         args += (models.white_stimuli(count, task.inputs),)
         groups["constant_data"] = tree_of({"stimuli": (("stimulus", "input"), args[-1])})

@@ -5,11 +5,9 @@ from typing import Annotated
 from typer import Option
 
 from . import options as o
-from .garbage import rare_collections
 from .output import Output, conclude_fit, print_maxent, shows_progress
 
 
-@rare_collections()
 def sample(
     contexts: o.Contexts = None,
     target: o.Target = None,

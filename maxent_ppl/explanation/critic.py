@@ -16,7 +16,6 @@ _DECAY = 0.05
 _CHECK_EVERY = 10
 _PATIENCE = 12  # checks
 _MOST_STEPS = 1200
-_LARGEST = 7.0  # logit; beyond it, the reference sample could not show what exp(logit) averages
 
 
 class Critic:
@@ -26,7 +25,7 @@ class Critic:
         self._layers = layers  # matrices and biases in turn
 
     def __call__(self, points: Singles) -> Singles:
-        return _activities(self._layers, points)[-1][:, 0].clip(-_LARGEST, _LARGEST)
+        return _activities(self._layers, points)[-1][:, 0]
 
 
 def trained_critic(

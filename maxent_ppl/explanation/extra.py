@@ -18,6 +18,7 @@ from .reference import Neurons, tilt_toward, tilted
 
 FOLDS = 5
 _MOST_NAMED = 12
+_LIMITS = -2.5, 6.0
 
 
 class Extra(NamedTuple):
@@ -50,14 +51,17 @@ def extra_information(
         chosen = _standing_out(seen)
         tilt = tilt_toward(seen[:, chosen], expected[training][:, chosen], drawn.shares[training])
         named = expected[:, chosen] @ tilt
-        rest = tilted(drawn.shares, named)
+        offset = math.log(
+            np.average(np.exp(named[training], dtype=float), None, drawn.shares[training])
+        )
+        rest = tilted(drawn.shares, named := named - offset)
         critic = trained_critic(
             (own_points[np.concatenate(others[1:])], _resampled(points, training, rest, 4, rng)),
             (own_points[others[0]], _resampled(points, validation, rest, 1, rng)),
             rng,
         )
-        values = observed[fold][:, chosen] @ tilt + critic(own_points[fold])
-        ratios = np.exp(named[testing] + critic(points[testing]), dtype=float)
+        values = _limited(observed[fold][:, chosen] @ tilt - offset + critic(own_points[fold]))
+        ratios = np.exp(_limited(named[testing] + critic(points[testing])))
         # As if one more neuron of the fit had been drawn, where T is highest.
         mean = shares @ ratios + max(math.exp(values.max()) - shares @ ratios, 0) / len(testing)
         scores.append(values - math.log(mean))
@@ -66,6 +70,11 @@ def extra_information(
     # Folds train each other's critics, which can at most double the variance of their mean.
     error = math.sqrt(2 * values.var() / len(values) + np.sum(influence**2))
     return Extra(*(max(float(values.mean()) + z * error, 0.0) for z in (0, -1.96, 1.96)))
+
+
+def _limited(values: Singles) -> Floats:
+    """Below, one odd neuron would sway the mean of T; above, one unseen one that of exp T."""
+    return values.astype(float).clip(*_LIMITS)
 
 
 def _standing_out(statistics: Singles) -> np.ndarray:

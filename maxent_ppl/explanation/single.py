@@ -1,5 +1,6 @@
 """The explanation of one network, stage by stage."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from .surrogates import Surrogates
 
 _PARTICLES = 4096
 _FEW_TRIALS = 50
+_MOST_SPENT = 0.01
 
 
 @one_blas_thread()
@@ -59,9 +61,9 @@ def explain_one(
         def score(layer: Layer) -> float:
             return core.with_neurons(layer).score(checked, seed)
 
-        surrogates, best = Surrogates(core, responses, split.fitted), core.score(checked, seed)
+        surrogates = Surrogates(core, responses, split.fitted)
         search = Search(goal, seed, _PARTICLES, tick=tick)
-        found = climb(search, surrogates, score, lambda value: loss(value, best, checked))
+        found = climb(search, surrogates, score, _shortfall(standard, core, checked, seed))
 
         bar.set_description("Drawing surrogates")
         rng, maxent = seeds.generator(seed, "explanation"), found.maxent
@@ -100,6 +102,15 @@ def explain_one(
         examples,
         Settings(settings),
     )
+
+
+def _shortfall(
+    network: AnyNetwork, core: AnyNetwork, trials: Trials, seed: int
+) -> Callable[[float], float]:
+    """A score's loss beside the core's. Where the core has lost some itself, less is left."""
+    best = core.score(trials, seed)
+    spent = 0.0 if core is network else loss(best, network.score(trials, seed), trials)
+    return lambda score: loss(score, best, trials) + min(max(spent, 0), _MOST_SPENT)
 
 
 def _imitating(network: AnyNetwork, trials: Trials, seed: int) -> Trials:

@@ -23,7 +23,7 @@ from .goals import Goal, task_responses
 from .problem import is_bounded, usual_radius
 from .solution import Solution
 from .solve import MIN_TOLERANCE, require_solvable
-from .verify import entropy_of, memory_of, verified
+from .verify import MOST_MEMORY, entropy_of, memory_of, verified
 
 _PARTICLES = 8192
 _ROOM = 1.25  # of the ball, over what the variances so far call for
@@ -57,10 +57,13 @@ def nonlinear_limit(
         fit = _approached(goal, stimuli, ridge, seed, lambda _: bar.update())
         for attempt in range(1, _ATTEMPTS + 1):
             noise = fit.polish(attempt * max(2**15 // (fit.problem.width + 512), 8))
-            solution = verified(fit, noise, attempt * (3 * memory_of(fit) + 2))
+            memory = memory_of(fit)
+            solution = verified(fit, noise, attempt * (3 * memory + 2))
             measured, error = solution.misses
             if np.abs(measured - fit.errors) <= _STANDARD_ERRORS * error:
-                return _result(goal, fit, noise, solution, settings)
+                return _result(
+                    goal, fit, noise, solution, settings | {"mixed": memory < MOST_MEMORY}
+                )
     raise ConvergenceError(
         f"The limit failed its check on new particles: its relative squared error is "
         f"{measured[0]:.2g}, not {fit.errors[0]:.2g}. Raise temperature or prior_variance."

@@ -1,24 +1,8 @@
-"""Matplotlib plots. Each accepts axes, draws on new ones otherwise, and returns them."""
+"""Matplotlib plots. Each accepts axes, draws on new ones otherwise, and returns them.
 
-from .chains import plot_constraints, plot_rank, plot_trace
-from .comparison import plot_identity, plot_performance
-from .explanation import plot_contenders, plot_examples, plot_information, plot_prediction
-from .loss import plot_loss
-from .psychometric import plot_psychometric
-from .weights import plot_ellipses, plot_weights
+They are imported on first use, since only those of chains need ArviZ.
+"""
 
-__all__ = [
-    "plot_constraints",
-    "plot_contenders",
-    "plot_ellipses",
-    "plot_examples",
-    "plot_identity",
-    "plot_information",
-    "plot_loss",
-    "plot_performance",
-    "plot_prediction",
-    "plot_psychometric",
-    "plot_rank",
-    "plot_trace",
-    "plot_weights",
-]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -154,7 +154,8 @@ class RankOneRNN(Displayed):
         means = require_decision_task(task).draw(trials, self.contexts, self.inputs, seed).means
         if np.linalg.matrix_rank(means - means[0]) < self.inputs:
             raise InputError("The stimuli vary too little for slopes. Use more trials or means.")
-        drive = self._feed_forward()(means[:, None], np.arange(self.contexts))
+        distinct, rows = np.unique(means, axis=0, return_inverse=True)
+        drive = self._feed_forward()(distinct[:, None], np.arange(self.contexts))[rows]
         return np.linalg.lstsq(means - means.mean(0), drive)[0].T
 
     def _feed_forward(self) -> Network:

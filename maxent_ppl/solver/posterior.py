@@ -60,12 +60,10 @@ def posterior_limit(
         raise InputError(f"A {network} network's gains follow from its weights. Leave gains out.")
     checks.choice(gains, "gains", GAIN_KINDS)
 
-    from ..bayes.models import white_stimuli
+    from ..bayes.models import stimulus_count, white_stimuli
     from ..nonlinear.posterior import nonlinear_limit
-    from ..training.stimuli import checked_stimuli
 
-    count = max(32, 16 * task.inputs) if stimuli is None else checked_stimuli(stimuli)
-    points = white_stimuli(count, task.inputs)
+    points = white_stimuli(stimulus_count(stimuli, task.inputs), task.inputs)
     return nonlinear_limit(task, network, points, prior, temperature, seeds.as_int(seed), progress)
 
 

@@ -1,0 +1,13 @@
+from .chains import plot_constraints as plot_constraints
+from .chains import plot_rank as plot_rank
+from .chains import plot_trace as plot_trace
+from .comparison import plot_identity as plot_identity
+from .comparison import plot_performance as plot_performance
+from .explanation import plot_contenders as plot_contenders
+from .explanation import plot_examples as plot_examples
+from .explanation import plot_information as plot_information
+from .explanation import plot_prediction as plot_prediction
+from .loss import plot_loss as plot_loss
+from .psychometric import plot_psychometric as plot_psychometric
+from .weights import plot_ellipses as plot_ellipses
+from .weights import plot_weights as plot_weights
