@@ -70,7 +70,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("line", commands())
+@pytest.mark.parametrize("line", commands(), ids=lambda line: line[len("maxent-ppl ") :][:70])
 def test_commands_run(line, tmp_path):
     words = shlex.split(line, comments=True)[1:]
     if "--scheduler" in words:
