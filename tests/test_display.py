@@ -30,7 +30,9 @@ def trained():
         (lambda: mp.Layer(ONES, ONES, settings={"<b>": "<script>&"}), "<script>&"),
         (lambda: mp.Responses(ONES, ONES), "3 × 2"),
         (lambda: mp.Trials(np.ones((2, 2, 1)), [[[np.nan], [7.0]], [[np.nan], [9.0]]]), "8"),
-        (lambda: mp.diagnose(relu_fit()), "The chains converged"),
+        pytest.param(
+            lambda: mp.diagnose(relu_fit()), "The chains converged", marks=pytest.mark.slow
+        ),
         (
             lambda: mp.compare(MAXENT.sample(200), replicates=19, progress=False),
             "No structure found",

@@ -20,6 +20,7 @@ PUBLISHED = ROOT.parent / "shared" / "networks"
 SLOW_PAGES = {
     "README.md",
     "comparison.md",
+    "model.md",
     "nonlinear.md",
     "paper.md",
     "posterior.md",

@@ -13,7 +13,6 @@ from .cache import compilation_cache
 from .compare import compare
 from .explain import explain
 from .figures import figures
-from .garbage import rare_collections
 from .options import BAD_INPUT, NOT_CONVERGED
 from .posterior import posterior
 from .report import report
@@ -53,7 +52,6 @@ def _options(
     Compiled programs are kept in your cache folder. Set MAXENT_PPL_CACHE to another, or to "off".
     """
     context.with_resource(compilation_cache())
-    context.with_resource(rare_collections())
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -56,7 +56,7 @@ def print_facts(values: Mapping[str, Any]) -> None:
     from ..support.formatting import cell
 
     for name, value in values.items():
-        say(f"{name:<19}{cell(value, digits=10)}")
+        say(f"{name:<17} {cell(value, digits=10)}")
 
 
 def print_table(title: str, table: "pd.DataFrame") -> None:

@@ -161,7 +161,12 @@ def _failure(
         advice = "Raise the variance"
         if fast:
             safe = symmetric.Curve(task, kind).variance_at(symmetric.RESOLVED)
-            advice += f" to {max(safe, variance) * 1.001:.5g} or more"
+            if variance > safe:  # so rounding is not the cause
+                return ConvergenceError(
+                    f"A solution exists at variance {variance:.9g}, but the search did not find "
+                    "it. Raise the variance, or use MaxEntNeuron, which searches differently."
+                )
+            advice += f" to {safe * 1.001:.5g} or more"
         return ConvergenceError(
             f"A solution exists above variance {bound:.9g}, but at {variance:.9g} it lies so close "
             f"to Q = 1 that float64 multipliers cannot meet the constraints. {advice}."

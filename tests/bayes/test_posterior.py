@@ -52,6 +52,7 @@ def fit():
 
 
 # With 3 neurons there are more couplings than neurons, and w is solved for the other way round.
+@pytest.mark.slow
 @pytest.mark.parametrize(("gains", "neurons"), [("binary", 3), ("continuous", 5)])
 def test_gibbs_matches_brute_force(gains, neurons):
     fit = posterior(SKEWED, neurons, 1.5, 0.6, gains=gains, draws=5000, thin=3)
@@ -63,6 +64,7 @@ def small_relu():
     return partial(posterior, SKEWED, 3, 1.5, 1.0, "relu", stimuli=8, target_accept=0.95)
 
 
+@pytest.mark.slow
 def test_nuts_matches_brute_force(small_relu):
     fit = small_relu(draws=2000)
     assert_agree(means(fit), by_importance_sampling(3, 1.5, 1.0, "relu"))
@@ -92,6 +94,7 @@ def test_summaries_are_those_of_the_stored_networks(fit):
     assert draw["gain_products"][0, 1] == pytest.approx(network.populations()["fraction"]["(1,1)"])
 
 
+@pytest.mark.slow
 def test_samples_approach_the_limit(fit):
     limit = mp.posterior_limit(TASK)
     exact = np.r_[limit.output_variance, limit.input_variance, limit.coupling.ravel()]
@@ -124,6 +127,7 @@ def test_saves_and_pickles(tmp_path):
     assert pickle.loads(pickle.dumps(fit)).identical(fit)
 
 
+@pytest.mark.slow
 def test_chains_start_at_init():
     # So cold that one step cannot forget the start.
     trained = mp.train(TASK, 200, progress=False)

@@ -48,6 +48,7 @@ def folder_in_use():
     return folder
 
 
+@pytest.mark.slow
 def test_a_full_disk_and_damage_cost_only_a_compilation(root):
     assert not is_hit("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))")
     assert not is_hit()

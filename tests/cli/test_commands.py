@@ -25,7 +25,9 @@ def command(capsys, tmp_path, monkeypatch):
     [
         ("--contexts 2 --variance 2 --gains binary", "0.74045069"),
         pytest.param("--contexts 10 --variance 2", "12.234648", marks=pytest.mark.slow),
-        ("--contexts 2 --variance 4 --gains continuous", "0.20350029"),
+        pytest.param(
+            "--contexts 2 --variance 4 --gains continuous", "0.20350029", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_the_main_job(command, tmp_path, options, alpha):
@@ -36,6 +38,7 @@ def test_the_main_job(command, tmp_path, options, alpha):
     assert mp.load("run/fit.nc")["posterior"].sizes["draw"] == 1000
 
 
+@pytest.mark.slow
 def test_chains_that_did_not_converge_are_still_written(command, tmp_path):
     status, out, _ = command("sample --contexts 2 --variance 2 --draws 20 --out run")
     assert (status, "did not converge" in out) == (3, True)
@@ -94,12 +97,14 @@ def test_train_and_then_compare_the_saved_network(command):
     assert (status, "times the prediction" in out) == (0, True)
 
 
+@pytest.mark.slow
 def test_posterior(command):
     status, out, _ = command("posterior --contexts 2 --out run")
     assert (status, "coupling[0,1]" in out) == (0, True)
     assert mp.load("run/posterior.nc")["posterior"]["w"].shape == (4, 1000, 200)
 
 
+@pytest.mark.slow
 def test_the_three_routes(command, tmp_path):
     options = "--neurons 300 --networks 2 --replicates 19"
     status, out, _ = command(f"compare --contexts 2 --variance 2 {options} --out cmp")

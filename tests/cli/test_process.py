@@ -61,6 +61,7 @@ def test_results_are_saved_when_nobody_reads_the_output(tmp_path):
     assert (process.returncode, (tmp_path / "maxent.nc").exists()) == (0, True)
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_earlier_results_whole(tmp_path):
     for name in ("fit.nc", "report.html"):
         (tmp_path / name).write_text("earlier")
@@ -73,6 +74,7 @@ def test_a_full_disk_leaves_earlier_results_whole(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce the cap")
 @pytest.mark.parametrize(
     "arguments",

@@ -62,6 +62,7 @@ def test_a_seed_repeats(network):
     assert first == again != other
 
 
+@pytest.mark.slow
 def test_a_stronger_coupling_deviates_from_the_task_but_not_from_itself():
     stronger = mp.solve(mp.Task.symmetric(2, 1.25), 4.0)
     network = stronger.sample(20_000)
@@ -79,6 +80,7 @@ def test_an_ensemble_narrows_the_errors(comparison):
     assert ensemble.by_network["network"].nunique() == 4
 
 
+@pytest.mark.slow
 def test_posterior_draws_are_not_pooled():
     posterior = mp.bayesian_posterior(TASK, draws=400, progress=False)
     comparison = mp.compare(posterior, replicates=99, progress=False)

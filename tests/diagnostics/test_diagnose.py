@@ -35,6 +35,7 @@ def foreign(**variables):
     return xr.DataTree.from_dict({"posterior": xr.Dataset(data)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("contexts", "variance", "gains", "seeds"),
     [

@@ -96,6 +96,7 @@ def test_a_network_that_fails_its_trials_gets_causes_and_no_verdict(recurrent):
         mp.explain(rnn.replace(output_weights=-rnn.output_weights), trials, progress=False)
 
 
+@pytest.mark.slow
 def test_many_networks_give_one_table_and_resume(recurrent, tmp_path, monkeypatch):
     rnn, trials, explanation = recurrent
     networks = {"good": rnn, "bad": rnn.replace(output_weights=-rnn.output_weights)}

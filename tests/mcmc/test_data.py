@@ -151,6 +151,7 @@ def mixture():
     numpyro.sample("x", dist.Normal(k))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"),
     [

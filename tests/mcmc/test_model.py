@@ -61,6 +61,7 @@ def test_the_weights_have_the_conditional_covariance():
     np.testing.assert_allclose(root @ root.T, oracles.gaussians(maxent, D[None])[0][0], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gains", "variance", "kernel"),
     [

@@ -78,6 +78,7 @@ def chain(kernel, draws):
     return mcmc.get_samples()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("maxent", "neurons", "noise"),
     [

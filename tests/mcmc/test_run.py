@@ -105,6 +105,7 @@ def penalised():
     numpyro.factor("penalty", -0.5 * neuron["w"] ** 2)
 
 
+@pytest.mark.slow
 def test_a_users_factor_gives_the_tilted_distribution():
     posterior = run(penalised, draws=4000)["posterior"].to_dataset()
     assert posterior["I"].dims == ("chain", "draw", "input")

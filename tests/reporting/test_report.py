@@ -69,6 +69,7 @@ def test_what_has_no_report(page):
         page(3)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_distribution_and_its_fit(page):
     maxent = relu_maxent()
     for html in (page(maxent), page(relu_fit())):

@@ -84,6 +84,7 @@ def test_the_bound_is_the_optimal_design():
     assert mp.min_variance(MIXING) ** 2 == pytest.approx(best.fun, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["binary", "continuous", "fixed"])
 def test_solutions_end_at_the_bound(kind):
     gains = np.random.default_rng(0).beta(4, 1, (200, 3)) if kind == "fixed" else kind

@@ -21,8 +21,15 @@ TYPES = {
     "diagnosis": mp.Diagnosis,
     "comparison": mp.Comparison,
     "sweep": xr.Dataset,
+    "responses": mp.Responses,
+    "non-linear-maxent": mp.NonlinearMaxEnt,
+    "layer": mp.Layer,
+    "rnn": mp.RNN,
+    "trials": mp.Trials,
+    "explanation": mp.Explanation,
 }
-DERIVED = {"entropy", "residual", "quadrature_error", "slope"}  # so equal only to rounding
+# These are computed again on saving, and so are equal only to rounding.
+DERIVED = {"entropy", "information", "residual", "quadrature_error", "slope"}
 
 
 def contents(path):
@@ -50,6 +57,10 @@ def test_they_mean_what_they_meant():
     assert mp.load(FOLDER / "maxent-fixed-gains.nc").residual < 1e-10
     assert mp.load(FOLDER / "trained-network.nc")([0.5, -0.5], 1) == pytest.approx(-0.5, abs=0.15)
     assert mp.diagnose(mp.load(FOLDER / "fit.nc")).table.loc["w^2", "target"] == 4
+    curved = mp.load(FOLDER / "non-linear-maxent.nc")
+    assert curved.log_prob([0.5, -1], [1]) == pytest.approx(-4.7372364)
+    surrogate = mp.load(FOLDER / "explanation.nc").surrogate()
+    assert surrogate.accuracy(mp.load(FOLDER / "trials.nc")) == 1
 
 
 def test_every_kind_has_a_file():

@@ -99,6 +99,7 @@ def records(out):
     return {path: path.stat().st_mtime_ns for path in out.glob("jobs/*.json")}
 
 
+@pytest.mark.slow
 def test_an_address_and_a_client_give_the_local_results(cluster, local, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # a worker that wrote to "out" would do so in its own folder
     xr.testing.assert_identical(mp.sweep(**GRID, out="out", scheduler=cluster.address), local)

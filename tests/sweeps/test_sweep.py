@@ -137,6 +137,7 @@ def test_a_folder_of_the_first_release_resumes(tmp_path, ran):
     assert results.entropy.max() == pytest.approx(mp.solve(TASK, 2).entropy)
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_results_of_one(tmp_path):
     grid = {"methods": ["maxent", "train"], "train": TRAIN, "progress": False}
     one, two = (mp.sweep(2, [1, 2], 2, tmp_path / str(n), workers=n, **grid) for n in (1, 2))

@@ -41,6 +41,7 @@ def test_any_target_with_a_smooth_activation():
     assert relative_error(train(task=task, activation="erf")) < 0.01
 
 
+@pytest.mark.slow
 def test_the_training_set_grows_when_it_is_overfitted():
     task = mp.input_selection(5)
     grown = train(task=task, neurons=1000)
@@ -48,6 +49,7 @@ def test_the_training_set_grows_when_it_is_overfitted():
     assert relative_error(grown) < 0.01
 
 
+@pytest.mark.slow
 def test_the_default_step_ends_near_small_fixed_steps():
     adaptive = train(stimuli=64, tolerance=0.03)
     with pytest.warns(mp.MaxEntWarning):
