@@ -44,7 +44,9 @@ def plot_contenders(explanation: "Explanation", *, axes: Any = None) -> NDArray[
     ax.axvline(chance, color=GREY, linewidth=0.8, linestyle="--")
     ax.annotate(" chance", (chance, -0.2), color=GREY)
     if explanation.measure != "accuracy":
-        ax.set_xscale("log")
+        errors = table[explanation.measure]
+        ax.set_xscale("symlog", linthresh=1e-3)  # the original's error may be 0
+        ax.set_xlim(0, 4 * max(errors[np.isfinite(errors)].max(), chance))
     return row
 
 

@@ -8,6 +8,8 @@ from ..explanation.result import Explanation
 from ..plots import explanation as plots
 from .page import Page, Section, Verdict, facts, picture, table
 
+_LEFT_TO_THE_CSV = ["problems", "core", "unpinned surrogate", "pinned Gaussian", "lower", "upper"]
+
 
 def explanation_page(explanation: Explanation, name: str = "") -> Page:
     verdicts = [Verdict("neutral", "In brief", explanation.sentences, prose=True)]
@@ -70,9 +72,9 @@ def _sections(explanation: Explanation) -> list[Section]:
 
 def overview_page(summary: pd.DataFrame, explanations: Mapping[str, Explanation]) -> Page:
     """The table of many networks, and each one's sentences."""
-    headline = f"Random networks do the task of {summary['ok'].sum()} of these {len(summary)}"
+    headline = f"{summary['ok'].sum()} of {len(summary)} networks are explained with no problem"
     problems = [f"{name}: {text}" for name, text in summary["problems"].items() if text]
-    numbers = summary.drop(columns="problems")
+    numbers = summary.drop(columns=_LEFT_TO_THE_CSV, errors="ignore")
     numbers = numbers.round(dict.fromkeys(numbers.columns.drop("tolerance", errors="ignore"), 3))
     sections = [Section("All networks", [table(numbers, most=1000)])]
     for name, one in explanations.items():

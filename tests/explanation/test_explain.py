@@ -18,7 +18,7 @@ def recurrent():
     return rnn, trials, mp.explain(rnn, trials, progress=False)
 
 
-def test_it_finds_and_names_a_planted_correlation():
+def test_it_finds_and_names_a_planted_correlation(tmp_path):
     explanation = mp.explain(correlated(fit().sample(3000), 0.7), TRIALS, progress=False)
     planted, (lower, _) = -np.log(1 - 0.7**2) / 2, explanation.extra_interval
     assert explanation.extra_information >= planted / 2
@@ -29,6 +29,7 @@ def test_it_finds_and_names_a_planted_correlation():
     assert (explanation.ok, explanation.rank, explanation.measure) == (True, 0, "relative_error")
     assert any("no targets" in note for note in explanation.notes)
     assert type(explanation.surrogate()) is mp.Layer
+    assert "x3 and x4" in mp.report(explanation, tmp_path / "report.html").read_text("utf-8")
 
 
 def test_surrogates_do_the_task_with_the_networks_variances(recurrent):
