@@ -39,13 +39,14 @@ def estimates(problem: Problem, allowed: float, tuning: Tuning) -> Iterator[Mult
 
     Like the solver, it integrates the outgoing weights out and uses a task's symmetries.
     """
-    phi, signs = FUNCTIONS[problem.activation], np.float32(problem.orbits.signs)
+    phi, signs = FUNCTIONS[problem.activation], problem.orbits.signs.astype(np.float32)
     probes, targets, membership = problem.all_probes, problem.targets, problem.membership
     unit = tuning.boost / np.abs(targets).sum()
     optimizer = optax.adam(lambda t: tuning.rate / jnp.sqrt(1 + t / tuning.patience))
 
     def multipliers(parameters: Any) -> Multipliers:
-        return Multipliers(jnp.exp(parameters[0]), jnp.exp(parameters[1]), unit * parameters[2])
+        values: Any = jnp.exp(parameters[0]), jnp.exp(parameters[1]), unit * parameters[2]
+        return Multipliers(*values)
 
     def log_densities(parameters: Any, x: jax.Array) -> jax.Array:
         alpha, beta, lam = multipliers(parameters)
