@@ -1,5 +1,7 @@
 """The ``maxent-ppl`` command. Each command imports what it needs, so that the rest start fast."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -58,6 +60,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit. What the user can mend ends in one message, not a traceback."""
     if hasattr(sys.stdout, "reconfigure"):  # a legacy code page has no σ
         sys.stdout.reconfigure(errors="replace")
+    if arguments is None and not hasattr(sys, "ps1"):  # the process is this command's alone
+        _collect_garbage_seldom()
     try:
         with stopping_at_once(), warnings.catch_warnings():
             warnings.simplefilter("default", MaxEntWarning)
@@ -67,6 +71,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except (InputError, ConvergenceError, OSError, MemoryError, typer.TyperException) as error:
         print(f"Error: {_explanation(error)}", file=sys.stderr)
         sys.exit(NOT_CONVERGED if isinstance(error, ConvergenceError) else BAD_INPUT)
+
+
+def _collect_garbage_seldom() -> None:
+    """Searching the libraries' own objects, while importing and at exit, is a quarter of a run."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def _explanation(error: Exception) -> str:

@@ -1,7 +1,7 @@
 """How well a network, its surrogates and Gaussian controls perform the task."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,8 @@ import pandas as pd
 from ..interface import AnyNetwork
 from ..network import Network
 from ..recurrent.decision import DecisionTask
+from ..recurrent.dynamics import integrate_together
+from ..recurrent.psychometric import psychometric_curves
 from ..recurrent.rnn import RankOneRNN
 from ..sampling.surrogate import gaussian_control
 from ..support import seeds
@@ -81,13 +83,15 @@ def redrawn(
 
 def performance_table(networks: Contenders, task: Task | DecisionTask, seed: int) -> pd.DataFrame:
     """Every network meets the same trials."""
-    rows, trials = [], networks["original", 0].default_trials(task, seed, _TRIALS)
-    for (name, draw), network in networks.items():
-        row = {"network": name, "draw": draw, trials.measure: network.score(trials, seed)}
-        if isinstance(network, RankOneRNN) and isinstance(task, DecisionTask):
-            row |= _selection(network, task, seed)
-        rows.append(row)
-    return pd.DataFrame(rows)
+    trials = networks["original", 0].default_trials(task, seed, _TRIALS)
+    table = pd.DataFrame(list(networks), columns=["network", "draw"])
+    if not isinstance(task, DecisionTask):
+        table[trials.measure] = [network.score(trials, seed) for network in networks.values()]
+        return table
+    rnns = cast(list[RankOneRNN], list(networks.values()))
+    runs = integrate_together([rnn.as_rnn(task) for rnn in rnns], trials.inputs, seed)
+    table[trials.measure] = [trials.score(run.output) for run in runs]
+    return table.join(pd.DataFrame(_selection(rnn, task, seed) for rnn in rnns))
 
 
 def _selection(rnn: RankOneRNN, task: DecisionTask, seed: int) -> dict[str, float]:
@@ -103,9 +107,7 @@ def _selection(rnn: RankOneRNN, task: DecisionTask, seed: int) -> dict[str, floa
 
 def psychometric_table(networks: Contenders, task: DecisionTask, seed: int) -> pd.DataFrame:
     """For the first network of each kind."""
-    tables = (
-        network.psychometric(task, seed=seed).assign(network=name)
-        for (name, draw), network in networks.items()
-        if draw == 0 and isinstance(network, RankOneRNN)
-    )
+    firsts = {name: cast(RankOneRNN, rnn) for (name, draw), rnn in networks.items() if draw == 0}
+    curves = psychometric_curves(list(firsts.values()), task, seed=seed)
+    tables = (table.assign(network=name) for name, table in zip(firsts, curves, strict=True))
     return pd.concat(tables, ignore_index=True)

@@ -16,6 +16,7 @@ from .law import Achieved, DriveMoments
 from .totals import Totals, axis_order, single_gain, uniform_totals
 
 _TABULATED_CONTEXTS = 12  # up to here, looking a pattern up beats shuffling one
+_NODES_AT_ONCE = 2**13  # of a quadrature, so that they stay in cache
 _RESOLVED_GAP = 1e-6  # above this, plain subtraction gives the gap to nine digits
 
 
@@ -136,18 +137,20 @@ class SymmetricLaw:
         # Given the totals, two other gains have a known mean, variance and covariance.
         scatter = np.array([[1, -1 / max(others - 1, 1)], [-1 / max(others - 1, 1), 1]])
         mass, outer = 0.0, np.zeros((len(sides) + 3,) * 2)
-        features = np.ones((len(outer), len(rest.weight)))
-        for value, (ones, shift, softness, weight) in zip(
-            values, zip(*reduce(Totals.plus, sides), strict=True), strict=True
-        ):
-            gap = self.form.gap(ones + rest.ones, shift + rest.shift, softness + rest.softness)
-            density = weight * rest.weight / np.sqrt(gap)
-            shared = self._shared_drive(value.sum() + rest_total)
-            features[1:-2] = self.differences * value[:, None] + shared
+        own, step = reduce(Totals.plus, sides), max(_NODES_AT_ONCE // len(rest.weight), 1)
+        for rows in (slice(start, start + step) for start in range(0, len(values), step)):
+            both = Totals._make(part[rows] for part in own).plus(rest)
+            gap = self.form.gap(*both[:3])
+            density = both.weight / np.sqrt(gap)
+            shared = self._shared_drive(np.add.outer(values[rows].sum(1), rest_total))
+            features = np.ones((len(outer), *shared.shape))
+            features[1:-2] = self.differences * values[rows].T[..., None] + shared
             features[-2:] = self.differences * rest_mean + shared
+            flat, widened = features.reshape(len(outer), -1), density / gap
             mass += density.sum()
-            outer += (features * (density / gap)) @ features.T
-            outer[-2:, -2:] += self.form.p * (rest_variance @ (density / gap)) * scatter
+            outer += (flat * widened) @ flat.T
+            spread = np.sum(widened.reshape(shared.shape) @ rest_variance)
+            outer[-2:, -2:] += self.form.p * spread * scatter
         return mass, outer
 
     def _side(self, on: int, split: float) -> Totals:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import cycle
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -41,21 +42,16 @@ def plot_psychometric(
 
 def draw_curves(table: pd.DataFrame, panels: NDArray[Any]) -> NDArray[Any]:
     """A table of `RankOneRNN.psychometric`, for as many contexts as there are panels."""
-    from scipy.stats import binomtest
-
     for context, ax in enumerate(panels):
         ax.axhline(0.5, color=GREY, linewidth=0.5)
         curves = table[table["context"] == context].groupby("input")
         for (index, curve), colour, marker in zip(curves, cycle(SERIES_COLOURS), cycle("osD^v")):
             fraction, cued = curve["positive"].to_numpy(), curve["cued"].all()
-            intervals = [
-                binomtest(round(p * n), n).proportion_ci(method="wilson")
-                for p, n in zip(fraction, curve["trials"], strict=True)
-            ]
+            ends = _wilson_interval(fraction, curve["trials"].to_numpy())
             ax.errorbar(
                 curve["mean"],
                 fraction,
-                np.abs(np.transpose(intervals) - fraction),
+                np.abs(ends - fraction),
                 color=colour,
                 marker=marker,
                 markersize=4,
@@ -68,3 +64,10 @@ def draw_curves(table: pd.DataFrame, panels: NDArray[Any]) -> NDArray[Any]:
             ax.legend(frameon=False, fontsize="small", handlelength=1.5)
     panels[0].set_ylabel("Fraction of positive choices")
     return panels
+
+
+def _wilson_interval(fraction: NDArray[Any], trials: NDArray[Any]) -> NDArray[Any]:
+    """The lower ends, then the upper. Importing SciPy's would take longer than the whole plot."""
+    pull = NormalDist().inv_cdf(0.975) ** 2 / trials
+    half = np.sqrt(pull * fraction * (1 - fraction) + pull**2 / 4)
+    return (fraction + pull / 2 + np.array([-half, half])) / (1 + pull)

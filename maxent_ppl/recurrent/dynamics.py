@@ -1,5 +1,7 @@
 """Euler steps of any recurrent network, in float32 and in blocks of trials that stay in cache."""
 
+import math
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -42,30 +44,45 @@ class Activity(NamedTuple):
         return self
 
 
-@one_blas_thread()
 def integrate(rnn: "RNN", inputs: Floats, seed: seeds.Seed, *, moments: bool = False) -> Activity:
-    """Run trials with these `inputs`, (trials, steps, inputs).
+    """Run trials with these `inputs`, (trials, steps, inputs)."""
+    return integrate_together([rnn], inputs, seed, moments=moments)[0]
+
+
+@one_blas_thread()
+def integrate_together(
+    rnns: Sequence["RNN"], inputs: Floats, seed: seeds.Seed, *, moments: bool = False
+) -> list[Activity]:
+    """What `integrate` gives for each of these networks, with their common noise drawn once.
 
     Each block has its own stream, so the result does not depend on the number of cores.
     """
-    seed, euler = seeds.as_int(seed), _Euler(rnn)
-    shape = (*inputs.shape[:2], euler.out_of.shape[1])
-    limits.require_memory(16.0 * np.prod(shape), f"Running {len(inputs):,} trials", "Use fewer.")
-    traces = np.empty(shape)
-    size = max(_BLOCK // rnn.neurons, 1 if euler.rank else _FULL_RANK_TRIALS)
+    seed, eulers = seeds.as_int(seed), [_Euler(rnn) for rnn in rnns]
+    # They must agree in all that decides the noise.
+    ((neurons, deviation, low_rank),) = {(e.rnn.neurons, e.rnn.noise, e.rank > 0) for e in eulers}
+    shapes = [(*inputs.shape[:2], euler.out_of.shape[1]) for euler in eulers]
+    limits.require_memory(
+        16.0 * sum(map(math.prod, shapes)), f"Running {len(inputs):,} trials", "Use fewer."
+    )
+    traces = [np.empty(shape) for shape in shapes]
+    size = max(_BLOCK // neurons, 1 if low_rank else _FULL_RANK_TRIALS)
 
-    def run(start: int) -> Floats | None:
+    @np.errstate(over="ignore", invalid="ignore")
+    def run(start: int) -> list[Any]:
         rng, rows = seeds.generator(seed, "neuron noise", start), slice(start, start + size)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return euler.run(inputs[rows], traces[rows], rng, moments)
+        count = len(inputs[rows])
+        blocks = [_Block(euler, count, moments) for euler in eulers]
+        for step in range(inputs.shape[1]):
+            noise = normal_noise(rng, deviation, count * neurons) if deviation else None
+            for block, trace in zip(blocks, traces, strict=True):
+                trace[rows, step] = block.advance(inputs[rows, step], noise)
+        return [block.drive_moments for block in blocks]
 
+    totals = [0] * len(rnns)
     with ThreadPoolExecutor(limits.cores()) as pool, np.errstate(invalid="ignore"):
-        sums = pool.map(run, range(0, len(traces), size))
-        total = sum(block for block in sums if block is not None)
-    kappa, output = np.split(traces, [euler.rank], axis=-1)
-    if rnn.output_biases is not None:
-        output += rnn.output_biases
-    return Activity(kappa, output, total if isinstance(total, np.ndarray) else None)
+        for sums in pool.map(run, range(0, len(inputs), size)):
+            totals = [total + part for total, part in zip(totals, sums, strict=True)]
+    return list(map(_Euler.activity, eulers, traces, totals))
 
 
 class _Euler:
@@ -83,41 +100,53 @@ class _Euler:
             self.out_of = (np.hstack([n, rnn.output_weights]) / rnn.neurons).astype(np.float32)
             self.full = None if self.rank else (rnn.recurrent.T * scale).astype(np.float32)
 
-    def run(
-        self, inputs: Floats, traces: Floats, rng: np.random.Generator, moments: bool
-    ) -> Floats | None:
-        """Fill `traces` with κ and the outputs of one block, and return its drive's moments."""
-        rnn, rank, current = self.rnn, self.rank, self.rnn.form == "current"
-        h = np.zeros((len(inputs), rnn.neurons), np.float32)
-        if rnn.initial_state is not None:
-            h += rnn.initial_state
-        rates = self.phi(h) if current else h
-        signals = np.ones((len(h), len(self.into)), np.float32)  # κ, the inputs, 1 for the biases
-        signals[:, :rank] = rates @ self.out_of[:, :rank]
-        total = np.zeros((rnn.neurons,) * 2) if moments and self.full is not None else None
-        for step in range(inputs.shape[1]):
-            signals[:, rank : rank + rnn.inputs] = inputs[:, step]
-            drive = signals @ self.into
-            if self.full is not None:
-                drive += (recurrent := rates @ self.full)
-                if total is not None:
-                    total += recurrent.T @ recurrent
-            h *= 1 - rnn.step_size
-            if current:
-                h += drive
-                rates = self.phi(self.add_noise(h, rng))
-            else:
-                h += rnn.step_size * self.phi(self.add_noise(drive, rng))
-            traces[:, step] = rates @ self.out_of
-            if current and rnn.readout == "state":
-                traces[:, step, rank:] = h @ self.out_of[:, rank:]
-            signals[:, :rank] = traces[:, step, :rank]
-        return total
+    def activity(self, traces: Floats, drive_moments: Floats | int) -> Activity:
+        kappa, output = np.split(traces, [self.rank], axis=-1)
+        if self.rnn.output_biases is not None:
+            output += self.rnn.output_biases
+        return Activity(kappa, output, None if isinstance(drive_moments, int) else drive_moments)
 
-    def add_noise(self, values: Floats, rng: np.random.Generator) -> Floats:
-        if self.rnn.noise:
-            values += normal_noise(rng, self.rnn.noise, values.size).reshape(values.shape)
-        return values
+
+class _Block:
+    """The state of one network on a few trials."""
+
+    def __init__(self, euler: _Euler, trials: int, moments: bool) -> None:
+        self.euler, rnn = euler, euler.rnn
+        self.h = np.zeros((trials, rnn.neurons), np.float32)
+        if rnn.initial_state is not None:
+            self.h += rnn.initial_state
+        self.rates = euler.phi(self.h) if rnn.form == "current" else self.h
+        self.signals = np.ones((trials, len(euler.into)), np.float32)  # κ, the inputs, 1 for biases
+        self.signals[:, : euler.rank] = self.rates @ euler.out_of[:, : euler.rank]
+        self.keeps_moments = moments and euler.full is not None
+        self.drive_moments: Any = np.zeros((rnn.neurons,) * 2) if self.keeps_moments else 0
+
+    def advance(self, inputs: Floats, noise: Floats | None) -> Floats:
+        """Take one step, and return κ and the outputs."""
+        euler, rnn, rank, h = self.euler, self.euler.rnn, self.euler.rank, self.h
+        self.signals[:, rank : rank + rnn.inputs] = inputs
+        drive = self.signals @ euler.into
+        if euler.full is not None:
+            drive += (recurrent := self.rates @ euler.full)
+            if self.keeps_moments:
+                self.drive_moments += recurrent.T @ recurrent
+        h *= 1 - rnn.step_size
+        if rnn.form == "current":
+            h += drive
+            self.rates = euler.phi(_add(h, noise))
+        else:
+            h += rnn.step_size * euler.phi(_add(drive, noise))
+        observed = self.rates @ euler.out_of
+        if rnn.form == "current" and rnn.readout == "state":
+            observed[:, rank:] = h @ euler.out_of[:, rank:]
+        self.signals[:, :rank] = observed[:, :rank]
+        return observed
+
+
+def _add(values: Floats, noise: Floats | None) -> Floats:
+    if noise is not None:
+        values += noise.reshape(values.shape)
+    return values
 
 
 def normal_noise(rng: np.random.Generator, deviation: float, size: int) -> NDArray[Any]:
@@ -127,10 +156,14 @@ def normal_noise(rng: np.random.Generator, deviation: float, size: int) -> NDArr
     """
     pairs = (size + 1) // 2
     bits = rng.bit_generator.random_raw(pairs).view(np.uint32).reshape(2, pairs)
-    radius = np.log((bits[0].astype(np.float32) + 0.5) * 2.0**-32)
-    radius = np.sqrt(radius * (-2 * deviation**2))
-    angle = bits[1].astype(np.float32) * (2 * np.pi * 2.0**-32)
-    noise = np.empty((2, pairs), np.float32)
+    # In place throughout: fresh arrays of this size cost more than the arithmetic.
+    (radius, angle), noise = bits.astype(np.float32), bits.view(np.float32)
+    radius += 0.5
+    radius *= 2.0**-32
+    np.log(radius, out=radius)
+    radius *= -2 * deviation**2
+    np.sqrt(radius, out=radius)
+    angle *= 2 * np.pi * 2.0**-32
     np.cos(angle, out=noise[0])
     np.sin(angle, out=noise[1])
     noise *= radius

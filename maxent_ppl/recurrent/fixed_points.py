@@ -7,7 +7,6 @@ the drift mean(n φ(m κ + H)) - κ.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ..support.activations import activation_named
 from ..support.checks import Floats
@@ -43,6 +42,8 @@ def find_fixed_points(m: Floats, n: Floats, H: Floats, activation: str) -> tuple
 
 
 def _roots(function: Callable[[float], float], grid: Floats, unit: float) -> Floats:
+    from scipy.optimize import brentq
+
     signs = np.sign([function(x) for x in grid])
     crossings = np.flatnonzero(signs[:-1] * signs[1:] < 0)
     found = [brentq(function, *grid[i : i + 2], xtol=1e-15 * unit, maxiter=500) for i in crossings]

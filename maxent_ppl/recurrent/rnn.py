@@ -30,6 +30,7 @@ from .any_rank import RNN
 from .decision import DecisionTask, require_decision_task, task_behind
 from .dynamics import integrate
 from .fixed_points import find_fixed_points
+from .psychometric import psychometric_curves
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -226,13 +227,7 @@ class RankOneRNN(Displayed):
         ``trials``, the fraction of them whose last output is ``positive``, and whether the input
         is ``cued`` in that context.
         """
-        run = self.simulate(task, trials, seed)
-        choices = run[["context", "means"]].assign(positive=run["output"][:, -1] > 0)
-        table = choices.rename(means="mean").to_dataframe().reset_index()
-        groups = table.groupby(["context", "input", "mean"])["positive"]
-        curves = groups.agg(trials="size", positive="mean").reset_index()
-        target = require_decision_task(task).target_for(self.contexts, self.inputs)
-        return curves.assign(cued=target[curves["context"], curves["input"]] != 0)
+        return psychometric_curves([self], require_decision_task(task), trials, seed)[0]
 
     def as_rnn(self, task: DecisionTask | None = None) -> RNN:
         """The equal `RNN`, with the task's step size and noise. Its last inputs are the cues."""

@@ -1,6 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy.stats import binomtest
 
 import maxent_ppl as mp
 from maxent_ppl.plots.psychometric import plot_psychometric
@@ -21,6 +22,11 @@ def test_draws_the_table_on_the_given_axes(rnn):
         line = axes[context].containers[index].lines[0]
         np.testing.assert_allclose(line.get_xydata(), curve[["mean", "positive"]])
         assert line.get_linestyle() == ("-" if context == index else "--")
+        bars = np.array(axes[context].containers[index].lines[2][0].get_segments())[..., 1]
+        tests = map(binomtest, (curve.positive * curve.trials).round().astype(int), curve.trials)
+        np.testing.assert_allclose(
+            bars, [t.proportion_ci(0.95, "wilson") for t in tests], atol=1e-9
+        )
 
 
 def test_makes_its_own_axes(rnn):

@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 import maxent_ppl as mp
-from maxent_ppl.recurrent.dynamics import normal_noise
+from maxent_ppl.recurrent.dynamics import integrate, integrate_together, normal_noise
 from maxent_ppl.support import limits
 
 PHI = {
@@ -38,6 +38,13 @@ def test_neuron_noise_is_independent_and_of_the_stated_size():
     last = rnn.simulate(mp.DecisionTask(neuron_noise=0.01), trials)["kappa"].values[:, -1]
     assert len(np.unique(last)) > 0.99 * trials
     assert stats.kstest(last / (0.01 / np.sqrt((1 - 0.8**2) * neurons)), "norm").pvalue > 1e-3
+
+
+def test_networks_that_share_their_noise_run_as_they_do_alone():
+    rnns = [mp.maxent_rnn(3000, seed=seed).as_rnn() for seed in range(3)]
+    inputs = mp.DecisionTask().trials(50, 2, 2).inputs  # three blocks, the last one short
+    for rnn, together in zip(rnns, integrate_together(rnns, inputs, 5), strict=True):
+        np.testing.assert_array_equal(together.output, integrate(rnn, inputs, 5).output)
 
 
 def test_noise_is_normal_into_the_tails():

@@ -1,0 +1,36 @@
+"""How the choices of rank-one networks depend on each stimulus in each context."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..support import seeds
+from .decision import DecisionTask
+from .dynamics import integrate_together
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from .rnn import RankOneRNN
+
+
+def psychometric_curves(
+    networks: Sequence["RankOneRNN"], task: DecisionTask, trials: int = 1000, seed: seeds.Seed = 0
+) -> list["pd.DataFrame"]:
+    """The table of `RankOneRNN.psychometric` for each of several networks of one size."""
+    import pandas as pd
+
+    contexts, inputs, seed = networks[0].contexts, networks[0].inputs, seeds.as_int(seed)
+    drawn, cued = task.draw(trials, contexts, inputs, seed), task.target_for(contexts, inputs) != 0
+    trial, index = np.indices(drawn.means.shape).reshape(2, -1)
+    stimuli = pd.DataFrame(
+        {"context": drawn.context[trial], "input": index, "mean": drawn.means.ravel()}
+    )
+    rnns, tables = [network.as_rnn(task) for network in networks], []
+    for activity in integrate_together(rnns, task.with_cues(drawn, contexts), seed):
+        choices = stimuli.assign(positive=activity.finite().output[trial, -1, 0] > 0)
+        groups = choices.groupby(list(stimuli))["positive"]
+        curves = groups.agg(trials="size", positive="mean").reset_index()
+        tables.append(curves.assign(cued=cued[curves["context"], curves["input"]]))
+    return tables
