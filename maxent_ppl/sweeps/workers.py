@@ -22,6 +22,8 @@ from .jobs import FAILED, Job, Outcome, run_job
 
 _ATTEMPTS = 2  # the first death may be no fault of the job's
 _WORKER_BYTES = 2e8  # an interpreter with JAX, before any work
+# Threads only spin without a core to spare. Unlike a smaller pool, this keeps the order of sums.
+_UNSPLIT_LOOPS = "--xla_disable_hlo_passes=cpu-parallel-task-assigner"
 _JAX_SETTINGS = (  # those that change numbers, which a caller may have set in code
     "jax_default_matmul_precision",
     "jax_default_prng_impl",
@@ -36,7 +38,7 @@ def run_in_workers(jobs: Sequence[Job], count: int) -> Generator[tuple[Job, Outc
     """Each worker holds one job at a time, so its death touches no other."""
     count = min(count, len(jobs))
     limits.require_memory(count * _WORKER_BYTES, f"{count} workers", "Use fewer.")
-    environment = _environment()
+    environment = _environment(count)
     workers = [_Worker(environment) for _ in range(count)]
     idle = workers.copy()
 
@@ -121,11 +123,13 @@ class _Worker:
         return process.wait()
 
 
-def _environment() -> dict[str, str]:
+def _environment(workers: int) -> dict[str, str]:
     environment = os.environ | {
         "PYTHONPATH": os.pathsep.join(str(entry) or os.curdir for entry in sys.path),
         "OPENBLAS_NUM_THREADS": "1",
     }
+    if limits.cores() < 2 * workers:  # the user's own flags come last, and so prevail
+        environment["XLA_FLAGS"] = f"{_UNSPLIT_LOOPS} {os.environ.get('XLA_FLAGS', '')}".strip()
     if jax := sys.modules.get("jax"):
         values = {name: jax.config.values.get(name) for name in _JAX_SETTINGS}
         environment |= {name.upper(): str(v) for name, v in values.items() if v is not None}
