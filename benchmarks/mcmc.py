@@ -1,4 +1,7 @@
-"""`run_mcmc` against the model that a NumPyro user would write, with the same chain lengths."""
+"""`run_mcmc` against the model that a NumPyro user would write, with the same chain lengths.
+
+The baseline has NumPyro's defaults, float32 and chains in turn, and reuses its `MCMC` object.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
