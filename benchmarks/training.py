@@ -1,6 +1,6 @@
 """Training steps against the same ReLU network and stimuli count in PyTorch, both in float32.
 
-PyTorch runs eagerly on all cores, with autograd. Neither side checks fresh stimuli, as `train` does.
+PyTorch runs eagerly on all cores. Neither side checks fresh stimuli, as `train` does.
 """
 
 from collections.abc import Iterator
