@@ -84,9 +84,15 @@ class Explanation(Displayed):
     @property
     def move(self) -> float:
         """How far the surrogates' weights had to move, in standard deviations."""
-        return float(
-            self.performance.loc[self.performance["network"] == "surrogate", "move"].mean()
-        )
+        return self._mean_move("surrogate")
+
+    @property
+    def gaussian_move(self) -> float:
+        """The same for Gaussian neurons. The fit's evidence is that `move` is shorter."""
+        return self._mean_move("pinned Gaussian")
+
+    def _mean_move(self, kind: str) -> float:
+        return float(self.performance.loc[self.performance["network"] == kind, "move"].mean())
 
     @property
     def deviations(self) -> pd.DataFrame:
@@ -129,7 +135,8 @@ class Explanation(Displayed):
         """The main numbers, as one row of the table that `explain` gives for many networks."""
         lower, upper = self.extra_interval
         values: dict[str, object] = {"ok": self.ok, "neurons": self.core.neurons, "rank": self.rank}
-        values |= {"measure": self.measure, **self.scores, "move": self.move}
+        values |= {"measure": self.measure, **self.scores}
+        values |= {"move": self.move, "gaussian_move": self.gaussian_move}
         values |= {"tolerance": self.maxent.tolerance, "information": self.information}
         values |= {"extra_information": self.extra_information, "lower": lower, "upper": upper}
         return pd.Series(values | {"p_value": self.p_value, "problems": " ".join(self.problems)})

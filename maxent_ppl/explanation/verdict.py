@@ -39,8 +39,12 @@ def performs(explanation: "Explanation") -> str:
         answer = "A maximally random network does this task"
     return (
         f"{answer}: on held-out trials the {explanation.measure.replace('_', ' ')} is "
-        f"{_score(explanation, 'surrogate')}, against {_score(explanation, 'original')} for the "
-        f"original and {_score(explanation, 'Gaussian control')} for a single Gaussian population."
+        f"{_score(explanation, 'surrogate')} once the weights are adjusted by "
+        f"{explanation.move:.2f} standard deviations, against {_score(explanation, 'original')} "
+        "for the original; a single Gaussian population scores "
+        f"{_score(explanation, 'Gaussian control')} as drawn, and "
+        f"{_score(explanation, 'pinned Gaussian')} once adjusted by "
+        f"{explanation.gaussian_move:.2f}."
     )
 
 
@@ -115,7 +119,7 @@ def notes(explanation: "Explanation") -> Iterator[str]:
             f"reached only {explanation.maxent.tolerance:g}. So the function costs more than is "
             "stated, and some of that may count as extra."
         )
-    gaussian = explanation.performance.set_index("network").loc["pinned Gaussian", "move"]
+    gaussian = explanation.gaussian_move
     if gaussian < _CLEARLY_FURTHER * explanation.move and _falls_short(
         explanation, "Gaussian control"
     ):

@@ -8,7 +8,12 @@ from ..explanation.result import Explanation
 from ..plots import explanation as plots
 from .page import Page, Section, Verdict, facts, picture, table
 
-_LEFT_TO_THE_CSV = ["problems", "core", "unpinned surrogate", "pinned Gaussian", "lower", "upper"]
+_LEFT_TO_THE_CSV = ["problems", "core", "lower", "upper"]
+_PINNING = (
+    "Surrogates are random neurons, pinned: moved until they compute the network's function. "
+    "Pinning can rescue Gaussian neurons too, so the evidence for the prediction is the shorter "
+    "move, in standard deviations."
+)
 
 
 def explanation_page(explanation: Explanation, name: str = "") -> Page:
@@ -21,9 +26,7 @@ def explanation_page(explanation: Explanation, name: str = "") -> Page:
 def _sections(explanation: Explanation) -> list[Section]:
     performance = picture(
         lambda axes: plots.plot_contenders(explanation, axes=axes),
-        "Each dot is one network on held-out trials. Surrogates are random neurons, pinned: moved "
-        "until they compute the network's function. Pinning can rescue Gaussian neurons too, so "
-        "the evidence for the prediction is the shorter move, in standard deviations.",
+        f"Each dot is one network on held-out trials. {_PINNING}",
         size=(7.5, 2.8),
     )
     curve = picture(
@@ -76,7 +79,7 @@ def overview_page(summary: pd.DataFrame, explanations: Mapping[str, Explanation]
     problems = [f"{name}: {text}" for name, text in summary["problems"].items() if text]
     numbers = summary.drop(columns=_LEFT_TO_THE_CSV, errors="ignore")
     numbers = numbers.round(dict.fromkeys(numbers.columns.drop("tolerance", errors="ignore"), 3))
-    sections = [Section("All networks", [table(numbers, most=1000)])]
+    sections = [Section("All networks", [table(numbers, _PINNING, most=1000)])]
     for name, one in explanations.items():
         sections.append(Section(name, [" ".join(one.sentences), *one.notes], folded=True))
     return Page(

@@ -1,6 +1,7 @@
 """`explain` on networks whose answer is known."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -78,6 +79,15 @@ def test_problems_follow_from_the_scores_and_the_move(recurrent):
         assert not worse.ok
         assert words in worse.problems[0]
         assert worse.sentences[0] != explanation.sentences[0]
+
+
+def test_pinned_scores_are_quoted_with_their_moves_for_both_kinds(recurrent):
+    explanation = recurrent[2]
+    means = explanation.performance.groupby("network").mean()
+    for kind, column in (("surrogate", "move"), ("pinned Gaussian", "gaussian_move")):
+        accuracy, move = means.loc[kind, ["accuracy", "move"]]
+        assert explanation.summary()[column] == pytest.approx(move)
+        assert re.search(f"{accuracy:.1%} once [a-z ]+ {move:.2f}", explanation.sentences[0])
 
 
 def test_it_saves_pickles_and_reports(recurrent, tmp_path):
