@@ -8,7 +8,8 @@ from ..explanation.result import Explanation
 from ..plots import explanation as plots
 from .page import Page, Section, Verdict, facts, picture, table
 
-_LEFT_TO_THE_CSV = ["problems", "core", "lower", "upper"]
+_STRUCTURE = ["ok", "neurons", "rank", "tolerance", "information", "extra_information"]
+_STRUCTURE += ["lower", "upper", "p_value"]
 _PINNING = (
     "Surrogates are random neurons, pinned: moved until they compute the network's function. "
     "Pinning can rescue Gaussian neurons too, so the evidence for the prediction is the shorter "
@@ -77,9 +78,15 @@ def overview_page(summary: pd.DataFrame, explanations: Mapping[str, Explanation]
     """The table of many networks, and each one's sentences."""
     headline = f"{summary['ok'].sum()} of {len(summary)} networks are explained with no problem"
     problems = [f"{name}: {text}" for name, text in summary["problems"].items() if text]
-    numbers = summary.drop(columns=_LEFT_TO_THE_CSV, errors="ignore")
+    numbers = summary.drop(columns="problems")
     numbers = numbers.round(dict.fromkeys(numbers.columns.drop("tolerance", errors="ignore"), 3))
-    sections = [Section("All networks", [table(numbers, _PINNING, most=1000)])]
+    structure = table(
+        numbers.filter(_STRUCTURE),
+        "In nats a neuron. Extra information is a lower bound, given with its 95% interval.",
+        most=1000,
+    )
+    scores = table(numbers.drop(columns=_STRUCTURE, errors="ignore"), _PINNING, most=1000)
+    sections = [Section("Structure", [structure]), Section("Performance", [scores])]
     for name, one in explanations.items():
         sections.append(Section(name, [" ".join(one.sentences), *one.notes], folded=True))
     return Page(
