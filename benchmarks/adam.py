@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from maxent_ppl.mcmc.layer_model import ACTIVATIONS
 from maxent_ppl.nonlinear.density import Multipliers
 from maxent_ppl.nonlinear.problem import Problem
 
-FUNCTIONS: dict[str, Any] = {"tanh": jnp.tanh, "relu": jax.nn.relu}
 _STEPS = 100  # between looks at the result
 
 
@@ -39,7 +39,7 @@ def estimates(problem: Problem, allowed: float, tuning: Tuning) -> Iterator[Mult
 
     Like the solver, it integrates the outgoing weights out and uses a task's symmetries.
     """
-    phi, signs = FUNCTIONS[problem.activation], problem.orbits.signs.astype(np.float32)
+    phi, signs = ACTIVATIONS[problem.activation], problem.orbits.signs.astype(np.float32)
     probes, targets, membership = problem.all_probes, problem.targets, problem.membership
     unit = tuning.boost / np.abs(targets).sum()
     optimizer = optax.adam(lambda t: tuning.rate / jnp.sqrt(1 + t / tuning.patience))

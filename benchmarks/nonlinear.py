@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 import maxent_ppl as mp
+from maxent_ppl.mcmc.layer_model import ACTIVATIONS
 from maxent_ppl.nonlinear.density import Multipliers
 from maxent_ppl.support.threads import one_blas_thread
 
@@ -101,7 +102,7 @@ def _against_adam(name: str, seconds: float, maxent: mp.NonlinearMaxEnt) -> str:
 def _langevin_step(name: str, maxent: mp.NonlinearMaxEnt) -> str:
     density, kernel, rng = maxent.solution.density, maxent.solution.kernel, np.random.default_rng(0)
     problem, particles = density.problem, kernel.start(density, maxent.settings["particles"], rng)
-    phi, lam = adam.FUNCTIONS[problem.activation], problem.spread(density.multipliers.lam)
+    phi, lam = ACTIVATIONS[problem.activation], problem.spread(density.multipliers.lam)
     x, z, lam = (jax.numpy.float32(part) for part in (particles.x, problem.all_probes, lam))
 
     @jax.jit

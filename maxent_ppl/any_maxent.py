@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Protocol, TypeGuard
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import InputError
@@ -101,6 +102,11 @@ def task_of(maxent: Any) -> Task:
             "or group the neurons of sample() yourself."
         )
     return task
+
+
+def gaussian_entropy(variances: Floats) -> float:
+    """Of independent weights, which is the most that these variances allow."""
+    return float(np.log(2 * np.pi * np.e * variances).sum() / 2)
 
 
 def populations_caption(maxent: AnyMaxEnt) -> str:

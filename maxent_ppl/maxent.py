@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .any_maxent import summary_of
+from .any_maxent import gaussian_entropy, summary_of
 from .errors import InputError
 from .gains.general import GeneralLaw
 from .gains.law import Achieved, GainLaw
@@ -150,7 +150,7 @@ class MaxEnt(Displayed):
         """
         variances = np.append(self.output_variance, self.input_variance)
         gains = self.contexts * math.log(2) * (self.gain_kind == "binary")
-        return float(np.log(2 * math.pi * math.e * variances).sum() / 2 + gains - self.entropy)
+        return float(gaussian_entropy(variances) + gains - self.entropy)
 
     @cached_property
     def residual(self) -> float:

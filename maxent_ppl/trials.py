@@ -185,6 +185,11 @@ class Trials(Displayed):
         return f"Trials(trials={len(self)}, {steps}inputs={self.inputs.shape[-1]}, {scoring})"
 
 
+def loss(score: float, original: float, measure: str) -> float:
+    """By how much a score is worse than the original's."""
+    return original - score if measure == "accuracy" else score - original
+
+
 def require_trials(trials: Any) -> Trials:
     return checks.instance(trials, "trials", Trials, "Trials(inputs, targets) or read_trials")
 

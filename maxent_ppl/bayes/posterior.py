@@ -12,7 +12,7 @@ from ..network import Network
 from ..results import tree_of
 from ..solver.arguments import GAIN_KINDS
 from ..support import checks, limits
-from ..support.activations import GAIN_ACTIVATIONS, is_binary
+from ..support.activations import LINEAR, POSTERIOR_NETWORKS, is_binary
 from ..support.checks import Floats
 from ..support.fits import build_fit
 from ..support.seeds import Seed
@@ -22,7 +22,6 @@ from . import models
 from .gibbs import NetworkGibbs
 from .nuts import nuts_recipe
 
-_LINEAR = "gain-modulated"
 _SUMMARIES = ("output_variance", "input_variance", "coupling", "gain_products")
 _DIMS = {
     "input_variance": ["input"],
@@ -78,7 +77,7 @@ def bayesian_posterior(
     neurons = checks.count(neurons, "neurons", maximum=limits.MAX_NEURONS)
     prior_variance = checks.positive(prior_variance, "prior_variance")
     temperature = checks.positive(temperature, "temperature")
-    linear = checks.choice(network, "network", [_LINEAR, *GAIN_ACTIVATIONS]) == _LINEAR
+    linear = checks.choice(network, "network", POSTERIOR_NETWORKS) == LINEAR
     checks.choice(gains, "gains", GAIN_KINDS)
     target_accept = checks.probability(target_accept, "target_accept")
     schedule = Schedule.checked(chains, draws, warmup, thin, seed)
@@ -149,7 +148,7 @@ def _start(init: Network, task: Task, neurons: int, network: str, gains: str) ->
             f"neurons={init.neurons}, or start from a network of {neurons}."
         )
     weights = {"w": init.output_weights, "I": init.input_weights}
-    if network == _LINEAR:
+    if network == LINEAR:
         if gains == "binary" and not is_binary(init.gains):
             raise InputError("init has gains between 0 and 1. Pass gains='continuous'.")
         return weights | {"D": init.gains}

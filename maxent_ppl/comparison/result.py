@@ -16,6 +16,7 @@ from ..results import Displayed, Settings, Summary, same_contents, tree_of
 from ..storage.tables import table_from_tree, table_to_tree
 from ..support.checks import Floats
 from ..task import Task
+from ..trials import loss
 from . import wording
 from .structure import MEANINGS
 
@@ -101,8 +102,7 @@ class Comparison(Displayed):
         """Whether they come within 0.05 of the original; None if there are none."""
         if (means := self.mean_performance) is None or "surrogate" not in means:
             return None
-        sign = 1 if means.name == "accuracy" else -1
-        return bool(sign * (means["original"] - means["surrogate"]) <= _CLOSE)
+        return bool(loss(means["surrogate"], means["original"], str(means.name)) <= _CLOSE)
 
     @property
     def headline(self) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..interface import AnyNetwork
 from ..layer import Layer
-from ..sampling.surrogate import gaussian_like
+from ..sampling.surrogate import gaussian_control
 from ..trials import Trials
 from .ladder import Climb
 from .surrogates import Surrogates
@@ -53,9 +53,7 @@ def contenders(
         layer = Layer(drawn.incoming[rows], drawn.outgoing[rows], drawn.activation)
         add("unpinned surrogate", "surrogate", draw, layer, True)
     for draw in range(DRAWS):
-        weights = gaussian_like(np.hstack([own.incoming, own.outgoing]), rng.integers(2**63))
-        x, w = np.hsplit(weights, [own.incoming.shape[1]])
-        layer = Layer(x, w, own.activation)
+        layer = gaussian_control(own, rng.integers(2**63))
         add("Gaussian control", "pinned Gaussian", draw, layer, draw == 0)
     return found
 

@@ -17,13 +17,13 @@ from ..results import Settings
 from ..support import checks, seeds
 from ..support.progress import progress_bar
 from ..support.threads import one_blas_thread
-from ..trials import Trials
+from ..trials import Trials, loss
 from . import contenders, reference
 from .deviations import structure_test
 from .extra import FOLDS, extra_information
 from .ladder import Climb, climb
 from .result import Explanation
-from .subject import Split, core_of, loss, responses_of, standard_form
+from .subject import Split, core_of, responses_of, standard_form
 from .surrogates import Surrogates
 
 _PARTICLES = 4096
@@ -109,8 +109,8 @@ def _shortfall(
 ) -> Callable[[float], float]:
     """A score's loss beside the core's. Where the core has lost some itself, less is left."""
     best = core.score(trials, seed)
-    spent = 0.0 if core is network else loss(best, network.score(trials, seed), trials)
-    return lambda score: loss(score, best, trials) + min(max(spent, 0), _MOST_SPENT)
+    spent = 0.0 if core is network else loss(best, network.score(trials, seed), trials.measure)
+    return lambda score: loss(score, best, trials.measure) + min(max(spent, 0), _MOST_SPENT)
 
 
 def _imitating(network: AnyNetwork, trials: Trials, seed: int) -> Trials:

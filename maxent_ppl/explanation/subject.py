@@ -11,7 +11,7 @@ from ..recurrent.any_rank import RNN
 from ..responses import Responses
 from ..support import seeds
 from ..support.checks import Floats
-from ..trials import Trials
+from ..trials import Trials, loss
 
 _LOW_RANK = 6  # up to here a network is its own core
 _CORE_RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32)
@@ -40,11 +40,6 @@ class Split(NamedTuple):
         held = min(len(trials) // (2 if len(trials) >= 200 else 4), _MOST_TRIALS)
         order = order[: held + _MOST_TRIALS]
         return cls(trials[order[held:]], trials[order[:held]], trials[order])
-
-
-def loss(score: float, original: float, trials: Trials) -> float:
-    """By how much a score is worse than the original's."""
-    return original - score if trials.measure == "accuracy" else score - original
 
 
 def standard_form(network: AnyNetwork) -> AnyNetwork:
@@ -83,7 +78,7 @@ def core_of(network: AnyNetwork, trials: Trials, seed: int, rank: int | None = N
     imitation = Trials(trials.inputs, np.where(np.isnan(trials.targets), np.nan, scored))
     for candidate in _CORE_RANKS:
         own = cores(candidate).run(trials, seed)
-        tried[candidate] = max(loss(trials.score(own), original, trials), _CORE_LOSS)
+        tried[candidate] = max(loss(trials.score(own), original, trials.measure), _CORE_LOSS)
         if tried[candidate] <= _CORE_LOSS + 1e-12 and imitation.relative_error(own) <= _CORE_ERROR:
             return cores(candidate)
     return cores(min(tried, key=tried.__getitem__))

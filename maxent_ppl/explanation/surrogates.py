@@ -8,8 +8,7 @@ from ..interface import AnyNetwork
 from ..layer import Layer
 from ..nonlinear.pinning import Pinned, Pinner
 from ..responses import Responses
-from ..trials import Trials
-from .subject import loss
+from ..trials import Trials, loss
 
 _GOOD_ENOUGH = 0.01  # loss beside the core, on the fitted trials
 _MOST_STEPS = 40
@@ -48,7 +47,7 @@ class Surrogates:
             if halvings:
                 pinned = self.pin(pinned.layer, tolerance / 2**halvings, fitted)
             score = self._core.with_neurons(pinned.layer).score(self._trials)
-            tried.append((loss(score, self._core_score, self._trials), pinned))
+            tried.append((loss(score, self._core_score, self._trials.measure), pinned))
             if tried[-1][0] <= _GOOD_ENOUGH + 1e-12 or not pinned.reached:
                 break
         _, best = min(tried, key=lambda pair: pair[0])

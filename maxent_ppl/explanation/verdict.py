@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from ..trials import loss
+
 if TYPE_CHECKING:
     from .result import Explanation
 
@@ -16,13 +18,9 @@ _CLEARLY_FURTHER = 1.25
 _VISIBLE = 0.1  # standard deviations
 
 
-def _loss(explanation: "Explanation", kind: str) -> float:
-    scores = explanation.scores
-    return (scores["original"] - scores[kind]) * (1 if explanation.measure == "accuracy" else -1)
-
-
 def _falls_short(explanation: "Explanation", kind: str = "surrogate") -> bool:
-    return not _loss(explanation, kind) <= CLOSE + 1e-12
+    scores = explanation.scores
+    return not loss(scores[kind], scores["original"], explanation.measure) <= CLOSE + 1e-12
 
 
 def _score(explanation: "Explanation", kind: str) -> str:

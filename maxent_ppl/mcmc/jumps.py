@@ -13,10 +13,9 @@ from numpyro.infer import NUTS
 from numpyro.infer.mcmc import MCMCKernel
 
 from ..nonlinear.mixture import Mixture
+from ..support.activations import ODD
 from .ball import squeeze, stretch
 from .layer_model import LayerDensity
-
-_ODD = ("tanh", "erf")  # with these, -x is as likely as x
 
 
 class Proposal(NamedTuple):
@@ -68,7 +67,7 @@ class Space:
 
     def orbit(self, density: LayerDensity, x: jax.Array) -> jax.Array:
         images = density.orbit(x)
-        return jnp.concatenate([images, -images], -2) if self.activation in _ODD else images
+        return jnp.concatenate([images, -images], -2) if self.activation in ODD else images
 
 
 class JumpingNUTS(MCMCKernel):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax.scipy.special import erf
 
 from ..errors import InputError
+from ..training.loss import FUNCTIONS
 from . import derived
 from .ball import Ball, BallTransform
 from .precision import unshared
@@ -20,9 +20,7 @@ if TYPE_CHECKING:
     from ..nonlinear.distribution import NonlinearMaxEnt
 
 ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
-    "relu": jax.nn.relu,
-    "erf": lambda x: math.sqrt(math.pi) / 2 * erf(x),
-    "tanh": jnp.tanh,
+    **{name: phi for name, (phi, _) in FUNCTIONS.items()},
     "softplus": jax.nn.softplus,
     "sigmoid": jax.nn.sigmoid,
     "rectified-tanh": lambda x: jax.nn.relu(jnp.tanh(x)),

@@ -4,10 +4,10 @@ from functools import cache, partial
 from typing import Any
 
 import jax
-import numpy as np
 import xarray as xr
 
 from ..nonlinear.distribution import NonlinearMaxEnt
+from ..nonlinear.sampling import outgoing_about
 from ..results import Settings
 from ..support import seeds
 from .chains import NoStartError, Recipe, Sampler, hmc_statistics
@@ -46,8 +46,7 @@ def sample_nonlinear(maxent: NonlinearMaxEnt, request: Request) -> xr.DataTree:
         raise no_start(maxent.model(), request.init) from None
     incoming = chains.draws * maxent.goal.incoming_scale
     mean = maxent.outgoing_mean(incoming)
-    noise = seeds.generator(request.weights_seed, "outgoing").standard_normal(mean.shape)
-    outgoing = mean + noise / np.sqrt(2 * maxent.alpha)
+    outgoing = outgoing_about(maxent, mean, seeds.generator(request.weights_seed, "outgoing"))
     values = {"incoming": incoming, "outgoing": outgoing, "outgoing_mean": mean}
     return request.fit(
         chains._replace(draws=values | maxent.task_weights(incoming, outgoing)),

@@ -78,6 +78,6 @@ def run_mcmc(
         return sample_nonlinear(model.maxent, request)
     if not isinstance(model, NeuronModel):
         return sample_model(bound, request, log_likelihood)
-    if model.marginalize and getattr(model, "neurons", None) is None:
+    if model.marginalize and model.neurons is None:
         return sample_maxent(model.maxent, request)
     return sample_model(bound, request, log_likelihood, maxent=model.maxent.to_datatree())

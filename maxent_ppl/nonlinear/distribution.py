@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..any_maxent import summary_of, task_of
+from ..any_maxent import gaussian_entropy, summary_of, task_of
 from ..errors import InputError
 from ..layer import Layer
 from ..network import Network
@@ -20,7 +20,7 @@ from ..support import checks
 from ..support.activations import GAIN_ACTIVATIONS, activation_named
 from ..support.checks import Floats
 from ..support.formatting import one_if_equal
-from ..support.seeds import Seed
+from ..support.seeds import Seed, generator
 from ..task import Task
 from . import sampling, storage
 from .goals import Goal
@@ -99,8 +99,7 @@ class NonlinearMaxEnt(Displayed):
 
     @property
     def log_partition(self) -> float:
-        scales = np.append(self.goal.incoming_scale, self.goal.outgoing_scale)
-        return float(self.solution.log_partition.value + np.log(scales).sum())
+        return float(self.solution.log_partition.value + self.goal.log_scale)
 
     @property
     def information(self) -> float:
@@ -109,7 +108,7 @@ class NonlinearMaxEnt(Displayed):
         It is what the function costs in nats a neuron, and it grows as `tolerance` shrinks.
         """
         variances = np.append(self.incoming_variance, self.outgoing_variance)
-        return float(np.log(2 * math.pi * math.e * variances).sum() / 2 - self.entropy)
+        return gaussian_entropy(variances) - self.entropy
 
     @property
     def bound(self) -> float:
@@ -249,7 +248,9 @@ class NonlinearMaxEnt(Displayed):
 
     def sample_outgoing(self, incoming: ArrayLike, seed: Seed = 0) -> Floats:
         """Exact draws of w (..., outgoing) given x (..., incoming)."""
-        return sampling.sample_outgoing(self, incoming, seed)
+        return sampling.outgoing_about(
+            self, self.outgoing_mean(incoming), generator(seed, "outgoing")
+        )
 
     def model(self) -> Callable[[], dict[str, Any]]:
         """A NumPyro model of one neuron, with the outgoing weights integrated out.

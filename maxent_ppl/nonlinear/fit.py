@@ -14,7 +14,7 @@ from .newton import Curvature, features_of, log_sum_exp, shortened
 from .problem import Problem
 from .swarm import Swarm
 
-_MOST_ROUNDS = 120
+MOST_ROUNDS = 120
 _MOST_EPOCHS = 12
 _TIGHTENING = 0.4  # of the error, from one round to the next
 _MOST_ALPHA = 2e3  # w is then a function of x to within 2%
@@ -65,7 +65,7 @@ class Fit(Swarm):
         """The relative squared errors at which the multipliers aim: those of the residual τλ."""
         return np.sum((self.ridge * self.density.multipliers.lam) ** 2, axis=0) / self.problem.power
 
-    def approach(self, tolerance: float, most_rounds: int = _MOST_ROUNDS) -> None:
+    def approach(self, tolerance: float, most_rounds: int = MOST_ROUNDS) -> None:
         """Tighten the aim to `tolerance`, and step until only noise is left to correct."""
         self.aim = max(self.aim * _TIGHTENING, tolerance)
         for _ in range(most_rounds):

@@ -28,6 +28,11 @@ class Goal:
         return self.source if isinstance(self.source, Task) else None
 
     @property
+    def log_scale(self) -> float:
+        """What the user's units add to an entropy or a log Z in standard ones."""
+        return float(np.log(np.append(self.incoming_scale, self.outgoing_scale)).sum())
+
+    @property
     def orbits(self) -> Orbits:
         if (task := self.task) is None:
             return NO_SYMMETRY

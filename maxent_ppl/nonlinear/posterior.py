@@ -103,7 +103,7 @@ def _result(
         x2.value * goal.incoming_scale**2,
         w2.value * goal.outgoing_scale**2,
         max(float(fit.errors[0]), MIN_TOLERANCE),
-        entropy + np.log(np.append(goal.incoming_scale, goal.outgoing_scale)).sum(),
+        entropy + goal.log_scale,
         math.hypot(log_partition.error, from_variances, from_lambda),
         settings,
     )

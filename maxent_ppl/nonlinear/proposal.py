@@ -4,19 +4,13 @@ import math
 
 import numpy as np
 
-from ..support.activations import ACTIVATIONS
+from ..support.activations import ODD
 from .density import Density, Particles
 from .mixture import Mixture
 
 _MOST_COMPONENTS = 32
 _PARTICLES_A_PARAMETER = 3
 _BIRTHS = 4
-
-
-def is_even(density: Density) -> bool:
-    """Whether p(-x) = p(x), as it is for every odd activation."""
-    phi = ACTIVATIONS[density.problem.activation].function
-    return bool(phi(np.ones(1)) == -phi(-np.ones(1)))
 
 
 def refitted_bulk(
@@ -31,7 +25,7 @@ def refitted_bulk(
     odds = particles.log_density - proposal.log_prob(particles.x)
     x = density.problem.orbits.scramble(particles.x, rng)
     odds = (odds - np.median(odds)).clip(-4, 8)
-    if is_even(density):  # one of each pair of modes is enough
+    if density.problem.activation in ODD:  # one of each pair of modes is enough
         flipped = bulk.log_prob(-x) - bulk.log_prob(x) > rng.logistic(size=count)
         x = np.where(flipped[:, None], -x, x)
     affordable = count // (_PARTICLES_A_PARAMETER * size * (size + 3) // 2)
@@ -46,7 +40,7 @@ def proposal_from(bulk: Mixture, density: Density, outposts: Mixture | None) -> 
     mixture = bulk.blended(bulk.widened(1 + 3 / math.sqrt(density.problem.incoming)), 0.1)
     if outposts is not None:
         mixture = mixture.blended(outposts, 0.05)
-    if is_even(density):
+    if density.problem.activation in ODD:
         mixture = mixture.mirrored()
     # This is the density itself wherever a bounded activation saturates.
     return mixture.blended(Mixture.centred(0.5 / density.beta.astype(float)), 0.04)

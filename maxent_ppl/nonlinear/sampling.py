@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..errors import ConvergenceError
 from ..layer import Layer
@@ -49,14 +48,12 @@ def layer_of(
     goal = maxent.goal
     # Filling in the digits that float32 lacks keeps even a million values distinct.
     incoming = x * (1 + _FLOAT32_STEP * rng.uniform(-0.5, 0.5, x.shape)) * goal.incoming_scale
-    noise = rng.standard_normal(mean.shape) / np.sqrt(2 * maxent.alpha)
-    return Layer(incoming, mean * goal.outgoing_scale + noise, goal.activation)
+    return Layer(incoming, outgoing_about(maxent, mean * goal.outgoing_scale, rng), goal.activation)
 
 
-def sample_outgoing(maxent: "NonlinearMaxEnt", incoming: ArrayLike, seed: seeds.Seed) -> Floats:
-    mean = maxent.outgoing_mean(incoming)
-    noise = seeds.generator(seed, "outgoing").standard_normal(mean.shape)
-    return mean + noise / np.sqrt(2 * maxent.alpha)
+def outgoing_about(maxent: "NonlinearMaxEnt", mean: Floats, rng: np.random.Generator) -> Floats:
+    """Exact draws of w, from its mean given x."""
+    return mean + rng.standard_normal(mean.shape) / np.sqrt(2 * maxent.alpha)
 
 
 @one_blas_thread()

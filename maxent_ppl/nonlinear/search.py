@@ -9,7 +9,7 @@ from ..errors import ConvergenceError, NoSolutionError
 from ..support import limits, seeds
 from ..support.activations import ACTIVATIONS
 from .distribution import NonlinearMaxEnt
-from .fit import Fit
+from .fit import MOST_ROUNDS, Fit
 from .goals import Goal
 from .problem import Problem, is_bounded, usual_radius
 from .solution import Solution
@@ -79,7 +79,7 @@ class Search:
         self._start(self._usual)
         return True
 
-    def tighten(self, tolerance: float, most_rounds: int = 120) -> None:
+    def tighten(self, tolerance: float, most_rounds: int = MOST_ROUNDS) -> None:
         """Approach the tolerance; for a task, on stimuli that the fit has not seen."""
         _require_possible(self.fit.problem, tolerance)
         self.fit.approach(tolerance, most_rounds)
@@ -140,7 +140,7 @@ class Search:
             self.goal.incoming_scale**2,
             self.goal.outgoing_scale**2,
             tolerance,
-            entropy + np.log(np.append(self.goal.incoming_scale, self.goal.outgoing_scale)).sum(),
+            entropy + self.goal.log_scale,
             math.hypot(log_partition.error, self._overfit_nats()),
             settings | {"condensed": self._condensed, "mixed": mixed},
         )

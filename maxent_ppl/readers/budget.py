@@ -8,6 +8,7 @@ from ..errors import InputError
 from ..support import limits
 
 MAX_DEPTH = 100
+MAX_NAME = 1000  # characters
 MAX_INSTRUCTIONS = 20_000_000  # of a pickle: an array takes about 20, a number in a list 1
 MAX_REPEATS = 200_000  # entries that are reached again, through a further reference
 REMEDY = "Save only the arrays that are needed, as in numpy.savez(path, **weights)."
@@ -40,6 +41,10 @@ class Budget:
         self._repeats += entries
         if self._repeats > MAX_REPEATS:
             raise self.exceeded(f"refers to the same entries more than {MAX_REPEATS:,} times")
+
+    def require_short(self, name: str) -> None:
+        if len(name) > MAX_NAME:
+            raise self.exceeded(f"has a name of more than {MAX_NAME:,} characters")
 
     @contextmanager
     def nested(self) -> Iterator[None]:

@@ -15,12 +15,11 @@ from .budget import Budget
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 
-MAX_NAME = 1000  # characters
 _MAX_LISTED = 20
 _PLAIN = (numbers.Number, str, bytes, bytearray, range)
-_REGISTRIES = ("_parameters", "_buffers", "_modules")
+REGISTRIES = ("_parameters", "_buffers", "_modules")
 _BOOKKEEPING = {
-    *_REGISTRIES,
+    *REGISTRIES,
     *("training", "_is_full_backward_hook", "_non_persistent_buffers_set"),
     *("_flat_weights", "_flat_weights_names", "_flat_weight_refs", "_all_weights"),  # of nn.RNN
 }
@@ -42,7 +41,7 @@ def module_attributes(attributes: Mapping[str, Any]) -> Attributes:
     if not hasattr(attributes.get("_parameters"), "items"):
         return Attributes(attributes)
     entries = Attributes()
-    for registry in _REGISTRIES:
+    for registry in REGISTRIES:
         if hasattr(attributes.get(registry), "items"):
             entries.update(attributes[registry].items())
     for name, value in attributes.items():
@@ -96,8 +95,7 @@ class _Walk:
 
     def leaves(self, name: str, value: Any, quiet: bool = False) -> Iterator[tuple[str, Any, bool]]:
         """Each entry's name and value, and whether it lies within an object."""
-        if len(name) > MAX_NAME:
-            raise self._budget.exceeded(f"has a name of more than {MAX_NAME:,} characters")
+        self._budget.require_short(name)
         if value is None or id(value) in self._open:  # the second: a part refers to its whole
             return
         if isinstance(value, list | tuple) and (array := self._rectangular(value)) is not None:

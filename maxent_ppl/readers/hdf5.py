@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from .budget import Budget
-from .flatten import MAX_NAME, Unreadable
+from .flatten import Unreadable
 from .pickles.ndarrays import NARROW_FLOATS, narrow_float
 
 KERAS_WEIGHTS = "model.weights.h5"
@@ -72,8 +72,7 @@ def _members(
         budget.repeat(100 * len(group))  # opening a member costs as much as that many plain entries
     seen.add(group)
     parents = [*parents, group]
-    if len(prefix) > MAX_NAME:
-        raise budget.exceeded(f"has a name of more than {MAX_NAME:,} characters")
+    budget.require_short(prefix)
     for key in sorted(group, key=_text):
         name = prefix + _text(key)
         try:

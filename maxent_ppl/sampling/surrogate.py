@@ -71,7 +71,7 @@ def gaussian_control(network: Kind, seed: seeds.Seed = 0) -> Kind:
     if isinstance(network, Network | RankOneRNN):
         return cast(Kind, _contextual_control(network, seed, settings))
     layer = require_network(network).as_layer()
-    redrawn = gaussian_like(np.hstack([layer.incoming, layer.outgoing]), seed)
+    redrawn = _gaussian_like(np.hstack([layer.incoming, layer.outgoing]), seed)
     x, w = np.hsplit(redrawn, [layer.incoming.shape[1]])
     return cast(Kind, network.with_neurons(Layer(x, w, layer.activation), settings))
 
@@ -86,13 +86,13 @@ def _contextual_control(
     width = np.column_stack(columns).shape[1]
     if network.context_weights is not None:
         columns.append(network.context_weights)
-    w, I, H = np.hsplit(gaussian_like(np.column_stack(columns), seed), [1, width])
+    w, I, H = np.hsplit(_gaussian_like(np.column_stack(columns), seed), [1, width])
     if isinstance(network, Network) and network.context_weights is None:
         return _like(network, w[:, 0], I, None, network.gains, settings)
     return _like(network, w[:, 0], I, H, None, settings)
 
 
-def gaussian_like(weights: Floats, seed: seeds.Seed) -> Floats:
+def _gaussian_like(weights: Floats, seed: seeds.Seed) -> Floats:
     mean = weights.mean(0)
     # Rᵀ R is the covariance, even if that is singular or the columns differ vastly in scale.
     R = np.linalg.qr((weights - mean) / np.sqrt(len(weights)), mode="r")

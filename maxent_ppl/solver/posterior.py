@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..errors import ConvergenceError, InputError, NoSolutionError
 from ..maxent import Eigenvalues, MaxEnt
 from ..support import checks, seeds
-from ..support.activations import GAIN_ACTIVATIONS
+from ..support.activations import LINEAR, POSTERIOR_NETWORKS
 from ..support.checks import Floats
 from ..task import Task, require_task
 from . import general, symmetric
@@ -18,8 +18,6 @@ from .solve import is_blank, meets_constraints, solve
 if TYPE_CHECKING:
     from ..nonlinear.distribution import NonlinearMaxEnt
 
-_LINEAR = "gain-modulated"
-
 
 def posterior_limit(
     task: Task,
@@ -27,7 +25,7 @@ def posterior_limit(
     temperature: float = 0.1,
     gains: str | ArrayLike = "binary",
     *,
-    network: str = _LINEAR,
+    network: str = LINEAR,
     stimuli: int | None = None,
     seed: seeds.Seed = 0,
     progress: bool = True,
@@ -52,7 +50,7 @@ def posterior_limit(
     require_task(task)
     prior = checks.positive(prior_variance, "prior_variance")
     temperature = checks.positive(temperature, "temperature")
-    if checks.choice(network, "network", [_LINEAR, *GAIN_ACTIVATIONS]) == _LINEAR:
+    if checks.choice(network, "network", POSTERIOR_NETWORKS) == LINEAR:
         if stimuli is not None:
             raise InputError("The gain-modulated network's error is exact. Leave stimuli out.")
         return _linear_limit(task, checked_gains(task, gains), prior, temperature)

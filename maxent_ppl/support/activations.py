@@ -70,6 +70,9 @@ ACTIVATIONS = {
 
 # The activations of the paper's networks, each with a draw of context weights for given gains.
 GAIN_ACTIVATIONS = {"relu": _relu_weights, "erf": _erf_weights, "tanh": _tanh_weights}
+LINEAR = "gain-modulated"
+POSTERIOR_NETWORKS = (LINEAR, *GAIN_ACTIVATIONS)
+ODD = ("tanh", "erf")  # with these, the incoming weights -x are as likely as x
 
 
 def activation_named(name: str | None, among: Collection[str] = ACTIVATIONS) -> Activation:

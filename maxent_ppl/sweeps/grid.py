@@ -11,12 +11,11 @@ import numpy as np
 
 from ..errors import InputError
 from ..support import checks, limits
-from ..support.activations import GAIN_ACTIVATIONS
+from ..support.activations import GAIN_ACTIVATIONS, LINEAR, POSTERIOR_NETWORKS
 from .jobs import Job
 from .work import METHODS, job_at
 
 MAX_POINTS = 100_000
-_LINEAR = "gain-modulated"
 
 
 def _stimuli(value: Any, _: str) -> int:
@@ -38,7 +37,7 @@ _OPTIONS: dict[str, dict[str, Callable[[Any, str], Any]]] = {
     "posterior": {
         "neurons": _neurons,
         "temperature": checks.positive,
-        "network": partial(checks.choice, options=[_LINEAR, *GAIN_ACTIVATIONS]),
+        "network": partial(checks.choice, options=POSTERIOR_NETWORKS),
         "chains": partial(checks.count, maximum=limits.MAX_CHAINS),
         "draws": partial(checks.count, maximum=limits.MAX_DRAWS),
         "warmup": partial(checks.count, minimum=0, maximum=limits.MAX_DRAWS),
@@ -110,7 +109,7 @@ def _settings(method: str, gains: str, given: Mapping[str, Any] | None) -> dict[
         check = _OPTIONS[method][checks.choice(name, f"setting for {method}", _OPTIONS[method])]
         if not (value is None and settings[name] is None):
             settings[name] = check(value, name)
-    if settings.get("network") == _LINEAR and settings["stimuli"] is not None:
+    if settings.get("network") == LINEAR and settings["stimuli"] is not None:
         raise InputError("The gain-modulated network's error is exact. Leave stimuli out.")
     if "gains" in settings:
         settings["gains"] = gains

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..budget import Budget
-from ..flatten import Attributes, Unreadable, module_attributes
+from ..flatten import REGISTRIES, Attributes, Unreadable, module_attributes
 from . import ndarrays, tensors
 from .checkpoints import Storage
 from .records import Call, External, Global, UnsupportedError, expect
@@ -156,7 +156,7 @@ class Interpreter:
                 attributes |= self._merge(own or {}) | self._merge(slots)
             case _ if state is not None:
                 args = [*args, state]
-        for registry in ("_parameters", "_buffers", "_modules"):
+        for registry in REGISTRIES:
             if isinstance(attributes.get(registry), dict):
                 self._merge(attributes[registry])
         attributes = module_attributes(attributes)
