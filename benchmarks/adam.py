@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from maxent_ppl.mcmc.layer_model import ACTIVATIONS
-from maxent_ppl.nonlinear.density import Multipliers
-from maxent_ppl.nonlinear.problem import Problem
+from maxent_ppl.nulls.nonlinear.density import Multipliers
+from maxent_ppl.nulls.nonlinear.model import ACTIVATIONS
+from maxent_ppl.nulls.nonlinear.solver.problem import Problem
 
 _STEPS = 100  # between looks at the result
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import maxent_ppl as mp
-from maxent_ppl.interface import AnyNetwork
+from maxent_ppl.networks.interface import AnyNetwork
 
 N = 40
 rng = np.random.default_rng(0)

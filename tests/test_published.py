@@ -6,7 +6,7 @@ import pytest
 from suggested import suggested
 
 import maxent_ppl as mp
-from maxent_ppl.recurrent.troubleshoot import troubleshoot
+from maxent_ppl.files.roles.troubleshoot import troubleshoot
 
 every_network = pytest.mark.parametrize("name", published.PUBLISHED)
 

@@ -4,17 +4,17 @@ from typing import Any, TypeVar, cast, overload
 
 import numpy as np
 
-from ..errors import InputError, warn
-from ..interface import AnyNetwork, require_network
-from ..layer import Layer
-from ..network import Network
-from ..recurrent.rnn import RankOneRNN
-from ..solver.solve import solve
-from ..support import seeds
-from ..support.activations import activation_named
-from ..support.checks import Floats
-from ..task import Task
-from .pinning import fully_pinned_weights
+from maxent_ppl.networks.interface import AnyNetwork, require_network
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.rank_one import RankOneRNN
+from maxent_ppl.nulls.linear.pinning import fully_pinned_weights
+from maxent_ppl.nulls.linear.solve import solve
+from maxent_ppl.support import seeds
+from maxent_ppl.support.activations import activation_named
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError, warn
+from maxent_ppl.tasks.task import Task
 
 _GAIN_SHIFT = 0.02  # root mean square; well above what training leaves
 

@@ -9,8 +9,9 @@ from typing import Annotated
 
 import typer
 
-from .. import __version__
-from ..errors import ConvergenceError, InputError, MaxEntWarning
+from maxent_ppl import __version__
+from maxent_ppl.support.errors import ConvergenceError, InputError, MaxEntWarning
+
 from .cache import compilation_cache
 from .compare import compare
 from .explain import explain

@@ -5,7 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ..errors import InputError
+from maxent_ppl.support.errors import InputError
+
 from . import options as o
 from . import roles
 from .output import shows_progress
@@ -73,8 +74,9 @@ def compare(
     train networks and sample the posterior. Writes report.html, and the numbers as .nc and .csv.
     For a higher rank, other dynamics or another task, use explain.
     """
-    from ..comparison.null import GAINS
-    from ..comparison.subjects import USE_EXPLAIN
+    from maxent_ppl.analysis.comparison.null import GAINS
+    from maxent_ppl.analysis.comparison.subjects import USE_EXPLAIN
+
     from .studies import compare_files, compare_routes
 
     if any((trials, output_biases, initial_state, form, readout, step_size, noise)):

@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
-from ..errors import InputError
+from maxent_ppl.support.errors import InputError
+
 from . import options as o
 from . import roles
 from .output import Output, say, shows_progress
 from .sweep import Scheduler, Workers
 
 if TYPE_CHECKING:
-    from ..interface import AnyNetwork
+    from maxent_ppl.networks.interface import AnyNetwork
 
 
 def explain(
@@ -60,8 +61,8 @@ def explain(
     if single and (scheduler or workers != 1):
         raise InputError("--scheduler and --workers apply only to several files. Leave them out.")
     output = Output(out, "report.html", "explanation.nc" if single else "explanations.csv")
-    from ..readers.networks import read_network
-    from ..readers.trials import read_trials
+    from maxent_ppl.files.roles.networks import read_network
+    from maxent_ppl.files.roles.trials import read_trials
 
     shown = trials and read_trials(trials, inputs=trial_inputs, targets=trial_targets)
     networks = {str(file): read_network(file, **reading, trials=shown) for file in files}
@@ -96,12 +97,12 @@ def _explain_one(
     output: Output,
     progress: bool | None,
 ) -> bool:
-    from ..explanation.explain import explain
+    from maxent_ppl.analysis.explanation.explain import explain
 
     explanation = explain(network, trials, seed, rank=rank, progress=shows_progress(progress))
     say(explanation)
     if output:
-        from ..reporting.explanations import explanation_page
+        from maxent_ppl.views.reports.explanations import explanation_page
 
         page = explanation_page(explanation, file.absolute().name)
         output.write({"report.html": page, "explanation.nc": explanation})
@@ -111,7 +112,7 @@ def _explain_one(
 def _explain_many(
     networks: "Mapping[str, AnyNetwork]", arguments: tuple, running: dict[str, Any], output: Output
 ) -> bool:
-    from ..explanation.explain import explain_many, table_of
+    from maxent_ppl.analysis.explanation.explain import explain_many, table_of
 
     outcomes = explain_many(networks, *arguments, **running)
     table = table_of(outcomes)
@@ -120,7 +121,7 @@ def _explain_many(
         if problem:
             say(f"\n{name}: {problem}")
     if output:
-        from ..reporting.explanations import overview_page
+        from maxent_ppl.views.reports.explanations import overview_page
 
         finished = {name: one.result for name, one in outcomes.items() if one.result is not None}
         page = overview_page(table, finished)

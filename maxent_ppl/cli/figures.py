@@ -28,8 +28,8 @@ def figures(
 
     Writes each as PNG and PDF, with its numbers as CSV.
     """
-    from ..paper.figures import checked_names, write_figure
-    from ..paper.studies import Studies
+    from maxent_ppl.views.paper.figures import checked_names, write_figure
+    from maxent_ppl.views.paper.studies import Studies
 
     chosen = checked_names(names(",".join(only)) if only else None)
     studies = Studies(out, quick, scheduler, shows_progress(progress), workers)

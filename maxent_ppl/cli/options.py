@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from ..errors import InputError
+from maxent_ppl.support.errors import InputError
 
 if TYPE_CHECKING:
-    from ..any_maxent import AnyMaxEnt
-    from ..task import Task
+    from maxent_ppl.nulls.interface import AnyMaxEnt
+    from maxent_ppl.tasks.task import Task
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 
@@ -67,12 +67,12 @@ Progress = Annotated[
 
 def task_of(contexts: int | None, target: Path | None) -> "Task":
     if target is None and contexts is not None:
-        from ..task import input_selection
+        from maxent_ppl.tasks.task import input_selection
 
         return input_selection(contexts)
     if target is None:
         raise InputError("Give the task, as --contexts K or --target FILE.")
-    from ..readers.targets import read_target
+    from maxent_ppl.files.roles.targets import read_target
 
     task = read_target(target)
     if contexts not in (None, task.contexts):
@@ -100,7 +100,7 @@ def maxent_of(
     }
     if activation is None:
         refuse_without_activation(**nonlinear)
-        from ..solver.solve import solve
+        from maxent_ppl.nulls.linear.solve import solve
 
         return solve(task, variance, "binary" if gains is None else gains, **variances)
     if gains is not None:
@@ -112,8 +112,8 @@ def maxent_of(
         raise InputError(f"Give {_flags(missing)}, or --variance to stand for what is missing.")
     if not missing and variance is not None:
         raise InputError("All three variances are given, so --variance does nothing. Drop it.")
-    from ..nonlinear.solve import solve_nonlinear
-    from ..support.checks import positive
+    from maxent_ppl.nulls.nonlinear.solve import solve_nonlinear
+    from maxent_ppl.support.checks import positive
 
     variances |= {name: positive(variance, "--variance") for name in missing}
     return solve_nonlinear(task, activation, seed=seed, progress=progress, **variances, **nonlinear)

@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from ..storage.atomic import checked_folder, require_writable, write_files
+from maxent_ppl.files.storage.atomic import checked_folder, require_writable, write_files
+
 from .options import NOT_CONVERGED
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from ..any_maxent import AnyMaxEnt
+    from maxent_ppl.nulls.interface import AnyMaxEnt
 
 
 class Output:
@@ -30,8 +31,8 @@ class Output:
 
     def write(self, contents: Mapping[str, Any]) -> None:
         """Each file's content is a report's `Page`, a table or a result, by its suffix."""
-        from ..storage.netcdf import encode
-        from ..support.formatting import csv_bytes
+        from maxent_ppl.files.storage.netcdf import encode
+        from maxent_ppl.support.formatting import csv_bytes
 
         encoders: dict[str, Any] = {".html": lambda page: page.html(), ".csv": csv_bytes}
         write_files(
@@ -53,7 +54,7 @@ def shows_progress(option: bool | None) -> bool:
 
 
 def print_facts(values: Mapping[str, Any]) -> None:
-    from ..support.formatting import cell
+    from maxent_ppl.support.formatting import cell
 
     for name, value in values.items():
         say(f"{name:<17} {cell(value, digits=10)}")
@@ -64,7 +65,7 @@ def print_table(title: str, table: "pd.DataFrame") -> None:
 
 
 def print_maxent(maxent: "AnyMaxEnt") -> None:
-    from ..any_maxent import populations_caption
+    from maxent_ppl.nulls.interface import populations_caption
 
     print_facts(maxent.describe())
     print_table(populations_caption(maxent), maxent.populations())
@@ -74,7 +75,7 @@ def print_maxent(maxent: "AnyMaxEnt") -> None:
 
 def conclude_fit(fit: "xr.DataTree", output: Output, name: str, show: list[str]) -> None:
     """Print the verdict and the rows to `show`, write the files, and set the exit status."""
-    from ..diagnostics.diagnose import diagnose
+    from maxent_ppl.analysis.diagnostics.diagnose import diagnose
 
     diagnosis = diagnose(fit)
     if show:
@@ -82,7 +83,7 @@ def conclude_fit(fit: "xr.DataTree", output: Output, name: str, show: list[str])
         print_table("Posterior", diagnosis.table.loc[rows, ["mean", "sd", "mcse"]].head(24))
     say(f"\n{diagnosis}")
     if output:
-        from ..reporting.fits import fit_page
+        from maxent_ppl.views.reports.fits import fit_page
 
         output.write({name: fit, "report.html": fit_page(fit, diagnosis)})
     if not diagnosis.ok:

@@ -37,8 +37,8 @@ def posterior(
     """
     output = Output(out, "posterior.nc", "report.html")
     task = o.task_of(contexts, target)
-    from ..bayes.posterior import bayesian_posterior
-    from ..storage.netcdf import load
+    from maxent_ppl.files.storage.netcdf import load
+    from maxent_ppl.nulls.posterior.finite import bayesian_posterior
 
     tuning = o.given(
         chains=chains,

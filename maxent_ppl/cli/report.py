@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ..errors import InputError
-from ..storage.atomic import require_writable
+from maxent_ppl.files.storage.atomic import require_writable
+from maxent_ppl.support.errors import InputError
 
 
 def report(
@@ -21,7 +21,7 @@ def report(
     target = require_writable(out or file.parent / f"{file.stem}.html")
     if target.suffix not in (".html", ".htm") or target.resolve() == file.resolve():
         raise InputError(f"The report needs an .html file of its own, not {target}. Set --out.")
-    from ..reporting.report import report
-    from ..storage.netcdf import load
+    from maxent_ppl.files.storage.netcdf import load
+    from maxent_ppl.views.reports.report import report
 
     print("Wrote", report(load(file), target))

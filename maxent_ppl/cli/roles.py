@@ -56,7 +56,7 @@ TrialTargets = Annotated[str | None, Option(metavar="ARRAY", help="In the trials
 
 def reading(parameters: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a command's parameters that `read_network` takes, and that were given."""
-    from ..readers.roles import ROLES, Conventions
+    from maxent_ppl.files.roles.assembly import ROLES, Conventions
 
     names = (*ROLES, *Conventions._fields, "header_line")
     return {name: parameters[name] for name in names if parameters.get(name) is not None}

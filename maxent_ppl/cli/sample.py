@@ -38,8 +38,8 @@ def sample(
     task = o.task_of(contexts, target)
     tuning = o.given(warmup=warmup, thin=thin, target_accept=target_accept)
     if activation is not None:  # before a long solve, not after it
-        from ..mcmc.kernels import choose_kernel
-        from ..mcmc.request import DEFAULTS, Request
+        from maxent_ppl.inference.kernels import choose_kernel
+        from maxent_ppl.inference.request import DEFAULTS, Request
 
         options = DEFAULTS | tuning | {"kernel": kernel, "chains": chains, "seed": seed}
         choose_kernel(Request.checked(options, draws, None, None, False).kernel, [])
@@ -57,7 +57,7 @@ def sample(
         particles=particles,
         bound=bound,
     )
-    from ..mcmc.run import run_mcmc
+    from maxent_ppl.inference.run import run_mcmc
 
     fit = run_mcmc(maxent, kernel, chains, draws, seed, progress=shows_progress(progress), **tuning)
     print_maxent(maxent)

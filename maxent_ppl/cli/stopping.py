@@ -15,7 +15,7 @@ import sys
 from contextlib import AbstractContextManager, suppress
 from typing import NoReturn
 
-from ..support.signals import stops_handled_by
+from maxent_ppl.support.signals import stops_handled_by
 
 INTERRUPTED = 130
 

@@ -8,22 +8,23 @@ from typing import Any
 import pandas as pd
 import typer
 
-from ..comparison.compare import MIN_COMPARED_NEURONS, check_options, compare
-from ..comparison.null import GAINS, require_gains
-from ..comparison.result import Comparison
-from ..comparison.wording import likeness
-from ..errors import ConvergenceError, InputError
-from ..layer import Layer
-from ..network import Network
-from ..populations import Grouping
-from ..readers.networks import read_network
-from ..recurrent.any_rank import RNN
-from ..recurrent.troubleshoot import as_flags
-from ..reporting.comparisons import comparison_page
-from ..storage.netcdf import is_saved_result, load
-from ..support import checks
-from ..support.activations import GAIN_ACTIVATIONS
-from ..task import Task, input_selection
+from maxent_ppl.analysis.comparison.compare import MIN_COMPARED_NEURONS, check_options, compare
+from maxent_ppl.analysis.comparison.null import GAINS, require_gains
+from maxent_ppl.analysis.comparison.result import Comparison
+from maxent_ppl.analysis.comparison.wording import likeness
+from maxent_ppl.files.roles.networks import read_network
+from maxent_ppl.files.roles.troubleshoot import as_flags
+from maxent_ppl.files.storage.netcdf import is_saved_result, load
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.populations import Grouping
+from maxent_ppl.networks.rnn import RNN
+from maxent_ppl.support import checks
+from maxent_ppl.support.activations import GAIN_ACTIVATIONS
+from maxent_ppl.support.errors import ConvergenceError, InputError
+from maxent_ppl.tasks.task import Task, input_selection
+from maxent_ppl.views.reports.comparisons import comparison_page
+
 from . import options as o
 from .output import Output, say
 
@@ -80,8 +81,8 @@ def compare_routes(
     temperature: float = 0.1,
     draws: int = 1000,
 ) -> None:
-    from ..bayes.posterior import bayesian_posterior
-    from ..training.train import train
+    from maxent_ppl.networks.training.train import train
+    from maxent_ppl.nulls.posterior.finite import bayesian_posterior
 
     check_options(test["match"], test["replicates"], test["surrogates"], test.get("gains", "auto"))
     Grouping.checked(
@@ -133,7 +134,7 @@ def _like_for_like(
     trained: Sequence[Network], task: Task, variance: float, temperature: float, test: dict
 ) -> Comparison | None:
     """The same test on as many networks, of the same size and activation, from the posterior."""
-    from ..solver.posterior import posterior_limit
+    from maxent_ppl.nulls.posterior.limit import posterior_limit
 
     if task.contexts * task.inputs > _MOST_COUPLINGS:
         say("The non-linear posterior is left out: it is slow for a task of this size.\n")

@@ -8,7 +8,8 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from ..storage.atomic import checked_folder
+from maxent_ppl.files.storage.atomic import checked_folder
+
 from . import options as o
 from .output import print_facts, print_table, say, shows_progress
 
@@ -49,9 +50,9 @@ def sweep(
 
     Writes sweep.nc, and each job under jobs/ as it finishes.
     """
-    from ..sweeps.dataset import problems, statuses
-    from ..sweeps.grid import Grid
-    from ..sweeps.sweep import FILE, run_grid
+    from maxent_ppl.analysis.sweeps.dataset import problems, statuses
+    from maxent_ppl.analysis.sweeps.grid import Grid
+    from maxent_ppl.analysis.sweeps.sweep import FILE, run_grid
 
     schedule = o.given(chains=chains, draws=draws, warmup=warmup, thin=thin)
     model = o.given(neurons=posterior_neurons, network=network, temperature=temperature)

@@ -29,7 +29,7 @@ def train(
     """
     output = Output(out, "network.nc", "report.html")
     task = o.task_of(contexts, target)
-    from ..training.train import train
+    from maxent_ppl.networks.training.train import train
 
     tuning = o.given(steps=steps, learning_rate=learning_rate, progress=shows_progress(progress))
     trained = train(task, neurons, init_variance, activation, seed, **tuning)
@@ -44,7 +44,7 @@ def train(
     )
     print_table("Populations", trained.populations())
     if output:
-        from ..reporting.networks import network_page
+        from maxent_ppl.views.reports.networks import network_page
 
         output.write({"network.nc": trained, "report.html": network_page(trained)})
     if not trained.converged:

@@ -1,1 +1,1 @@
-"""Networks and targets from files that other programs wrote."""
+"""Other programs' files as networks and trials, and our own results on disk."""

@@ -1,1 +1,1 @@
-"""The maximum-entropy distribution as a NumPyro model, and the samplers that run it."""
+"""Markov chains for any NumPyro model, and whether they mixed."""

@@ -12,8 +12,9 @@ import xarray as xr
 from numpyro import handlers
 from numpyro.infer.util import constrain_fn, log_density
 
-from ..errors import InputError, warn
-from ..support.fits import get_samples, group_of
+from maxent_ppl.support.errors import InputError, warn
+from maxent_ppl.support.fits import get_samples, group_of
+
 from .chains import NoStartError, Sampler
 from .kernels import choose_kernel, model_recipe
 from .precision import Model, best_precision

@@ -17,9 +17,10 @@ import numpy as np
 from numpy.typing import NDArray
 from numpyro.infer.mcmc import MCMCKernel
 
-from ..errors import InputError
-from ..support import checks, limits, seeds
-from ..support.progress import progress_bar
+from maxent_ppl.support import checks, limits, seeds
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.progress import progress_bar
+
 from .precision import unshared
 from .resuming import State, pack, unpack
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from numpyro import handlers
 from numpyro.primitives import _PYRO_STACK, plate
 
-from ..errors import InputError
+from maxent_ppl.support.errors import InputError
 
 _CENTERED = "Use model(marginalize=False, centered=True), where 'w' and 'I' are sample sites."
 _OUTGOING = (

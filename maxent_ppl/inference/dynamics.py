@@ -6,9 +6,10 @@ from typing import NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from ..results import Settings
-from ..support import arviz_compat
-from ..support.fits import is_divergence
+from maxent_ppl.support import arviz_compat
+from maxent_ppl.support.fits import is_divergence
+from maxent_ppl.support.results import Settings
+
 from .mixing import MIN_DRAWS
 
 _MIN_BFMI = 0.3

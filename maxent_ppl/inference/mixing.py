@@ -8,8 +8,9 @@ import pandas as pd
 import xarray as xr
 from scipy.stats import chi2
 
-from ..support.arviz_compat import az
-from ..support.checks import Floats
+from maxent_ppl.support.arviz_compat import az
+from maxent_ppl.support.checks import Floats
+
 from .quantities import Series
 
 FALSE_ALARMS = 1e-3  # the chance that one kind of check fails a healthy fit, over all quantities

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..support import checks
-from ..support.checks import Floats
-from ..support.fits import listed, posterior_of
+from maxent_ppl.support import checks
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.fits import listed, posterior_of
 
 
 class Series(NamedTuple):

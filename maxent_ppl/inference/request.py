@@ -6,10 +6,11 @@ from typing import Any, Self
 
 import xarray as xr
 
-from ..errors import InputError
-from ..results import Settings
-from ..support import checks, seeds
-from ..support.fits import as_fit, build_fit
+from maxent_ppl.support import checks, seeds
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.fits import as_fit, build_fit
+from maxent_ppl.support.results import Settings
+
 from . import resuming
 from .chains import Chains, Sampler, Schedule
 from .kernels import KERNELS

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from ..support.fits import maxent_of
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.fits import maxent_of
 
 State = dict[str, NDArray[Any]]  # each leaf of a kernel's state by its path, chains first
 GROUP = "sampler_state"

@@ -5,13 +5,14 @@ from typing import Any
 
 import xarray as xr
 
-from ..any_maxent import AnyMaxEnt, is_maxent
-from ..errors import InputError
-from ..support.seeds import Seed
+from maxent_ppl.nulls.interface import AnyMaxEnt, is_maxent
+from maxent_ppl.nulls.linear.mcmc import sample_maxent
+from maxent_ppl.nulls.linear.model import NeuronModel
+from maxent_ppl.nulls.nonlinear.model import LayerModel
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.seeds import Seed
+
 from .any_model import sample_model
-from .layer_model import LayerModel
-from .linear import sample_maxent
-from .model import NeuronModel
 from .request import Request
 from .sites import bind
 
@@ -73,7 +74,7 @@ def run_mcmc(
         )
     bound = bind(model, args, kwargs)
     if isinstance(model, LayerModel):
-        from .nonlinear import sample_nonlinear
+        from maxent_ppl.nulls.nonlinear.mcmc import sample_nonlinear
 
         return sample_nonlinear(model.maxent, request)
     if not isinstance(model, NeuronModel):

@@ -15,8 +15,9 @@ from numpyro.infer import init_to_sample
 from numpyro.infer.inspect import get_dependencies
 from numpyro.ops.provenance import eval_provenance
 
-from ..errors import InputError
-from ..support.fits import variable_name
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.fits import variable_name
+
 from .precision import Model, unshared
 from .supports import Levels, Site, in_scan, layers
 

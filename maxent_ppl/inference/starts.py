@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from ..support import checks
+from maxent_ppl.support import checks
+from maxent_ppl.support.errors import InputError
+
 from .precision import Model
 from .sites import Sites, is_latent, trace_at
 

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from numpy.typing import NDArray
 from numpyro.primitives import Messenger
 
-from ..errors import InputError
+from maxent_ppl.support.errors import InputError
 
 Site = dict[str, Any]
 

@@ -5,9 +5,10 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
-from ..storage.atomic import PathLike, checked_folder, require_writable
-from ..support.progress import progress_bar
-from .jobs import Job, Outcome
+from maxent_ppl.files.storage.atomic import PathLike, checked_folder, require_writable
+from maxent_ppl.support.progress import progress_bar
+
+from .job import Job, Outcome
 from .runners import checked_runner
 from .store import recall, record_path, store
 

@@ -12,9 +12,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .. import __version__
-from ..errors import InputError, MaxEntWarning, NoSolutionError
-from ..support.threads import one_blas_thread
+from maxent_ppl import __version__
+from maxent_ppl.support.errors import InputError, MaxEntWarning, NoSolutionError
+from maxent_ppl.support.threads import one_blas_thread
 
 OK, NO_SOLUTION, NOT_CONVERGED, FAILED = "ok", "no solution", "not converged", "failed"
 

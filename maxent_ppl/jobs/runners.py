@@ -7,9 +7,10 @@ from importlib.util import find_spec
 from typing import Any, TypeAlias
 from uuid import uuid4
 
-from ..errors import InputError
-from ..support import checks
-from .jobs import Job, Outcome, run_job
+from maxent_ppl.support import checks
+from maxent_ppl.support.errors import InputError
+
+from .job import Job, Outcome, run_job
 from .workers import run_in_workers
 
 Finished: TypeAlias = Generator[tuple[Job, Outcome], None, None]

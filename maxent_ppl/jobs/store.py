@@ -4,10 +4,11 @@ import json
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from ..storage.atomic import write_files
-from ..storage.netcdf import encode, load
-from .jobs import FAILED, Job, Outcome, digest
+from maxent_ppl.files.storage.atomic import write_files
+from maxent_ppl.files.storage.netcdf import encode, load
+from maxent_ppl.support.errors import InputError
+
+from .job import FAILED, Job, Outcome, digest
 
 
 def record_path(out: Path, name: str) -> Path:

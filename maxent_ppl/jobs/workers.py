@@ -17,8 +17,9 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from typing import Any
 
-from ..support import limits
-from .jobs import FAILED, Job, Outcome, run_job
+from maxent_ppl.support import limits
+
+from .job import FAILED, Job, Outcome, run_job
 
 _ATTEMPTS = 2  # the first death may be no fault of the job's
 _WORKER_BYTES = 2e8  # an interpreter with JAX, before any work

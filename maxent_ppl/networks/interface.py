@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
-from .errors import InputError
-from .results import Settings
-from .support.checks import Floats
-from .support.seeds import Seed
-from .trials import Trials
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.results import Settings
+from maxent_ppl.support.seeds import Seed
+from maxent_ppl.tasks.trials import Trials
 
 if TYPE_CHECKING:
     from .layer import Layer

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import InputError
-from .interface import Names, numbered
-from .results import (
+from maxent_ppl.support import checks, seeds, shapes
+from maxent_ppl.support.activations import activation_named
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.results import (
     Displayed,
     Settings,
     Summary,
@@ -21,10 +23,9 @@ from .results import (
     same_contents,
     tree_of,
 )
-from .support import checks, seeds, shapes
-from .support.activations import activation_named
-from .support.checks import Floats
-from .trials import Trials, inputs_of, require_trials
+from maxent_ppl.tasks.trials import Trials, inputs_of, require_trials
+
+from .interface import Names, numbered
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,16 +7,25 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import InputError
+from maxent_ppl.support import checks, seeds, shapes
+from maxent_ppl.support.activations import GAIN_ACTIVATIONS, activation_named
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.results import (
+    Displayed,
+    Settings,
+    Summary,
+    assign,
+    relock,
+    same_contents,
+    tree_of,
+)
+from maxent_ppl.tasks.task import require_matching, require_task
+from maxent_ppl.tasks.trials import Trials, inputs_of, require_trials
+
 from .interface import Names, numbered
 from .layer import Layer
 from .populations import Grouping, Indices, PopulationMoments
-from .results import Displayed, Settings, Summary, assign, relock, same_contents, tree_of
-from .support import checks, seeds, shapes
-from .support.activations import GAIN_ACTIVATIONS, activation_named
-from .support.checks import Floats
-from .task import require_matching, require_task
-from .trials import Trials, inputs_of, require_trials
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .errors import InputError
-from .support import checks
-from .support.checks import Floats
+from maxent_ppl.support import checks
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
-from ..interface import Names, numbered
-from ..layer import Layer
-from ..network import Network
-from ..results import (
+from maxent_ppl.support import checks, seeds, shapes
+from maxent_ppl.support.activations import GAIN_ACTIVATIONS, activation_named
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.results import (
     Displayed,
     Settings,
     Summary,
@@ -22,15 +22,16 @@ from ..results import (
     same_contents,
     tree_of,
 )
-from ..support import checks, seeds, shapes
-from ..support.activations import GAIN_ACTIVATIONS, activation_named
-from ..support.checks import Floats
-from ..trials import Trials
-from .any_rank import RNN
-from .decision import DecisionTask, require_decision_task, task_behind
-from .dynamics import integrate
-from .fixed_points import find_fixed_points
-from .psychometric import psychometric_curves
+from maxent_ppl.tasks.decision import DecisionTask, require_decision_task, task_behind
+from maxent_ppl.tasks.trials import Trials
+
+from .interface import Names, numbered
+from .layer import Layer
+from .network import Network
+from .recurrent.dynamics import integrate
+from .recurrent.fixed_points import find_fixed_points
+from .recurrent.psychometric import psychometric_curves
+from .rnn import RNN
 
 if TYPE_CHECKING:
     import pandas as pd

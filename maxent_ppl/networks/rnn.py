@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
-from ..interface import Names
-from ..layer import Layer
-from ..results import (
+from maxent_ppl.support import checks, limits, seeds, shapes
+from maxent_ppl.support.activations import activation_named
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.results import (
     Displayed,
     Settings,
     Summary,
@@ -20,15 +21,15 @@ from ..results import (
     same_contents,
     tree_of,
 )
-from ..support import checks, limits, seeds, shapes
-from ..support.activations import activation_named
-from ..support.checks import Floats
-from ..task import Task
-from ..trials import Trials, inputs_of, require_trials
-from .as_layer import LayerView, find_cores
-from .decision import DecisionTask, checked_step_size, deviation
-from .dynamics import integrate
-from .factors import low_rank_factors
+from maxent_ppl.tasks.decision import DecisionTask, checked_step_size, deviation
+from maxent_ppl.tasks.task import Task
+from maxent_ppl.tasks.trials import Trials, inputs_of, require_trials
+
+from .interface import Names
+from .layer import Layer
+from .recurrent.as_layer import LayerView, find_cores
+from .recurrent.dynamics import integrate
+from .recurrent.factors import low_rank_factors
 
 if TYPE_CHECKING:
     import xarray as xr

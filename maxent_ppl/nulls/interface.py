@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import InputError
-from .interface import AnyNetwork
-from .network import Network
-from .populations import Indices, PopulationMoments
-from .results import Summary
-from .support.checks import Floats
-from .support.seeds import Seed
-from .task import Task
+from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.populations import Indices, PopulationMoments
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.results import Summary
+from maxent_ppl.support.seeds import Seed
+from maxent_ppl.tasks.task import Task
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -122,7 +122,7 @@ def summary_of(maxent: AnyMaxEnt) -> Summary:
 
 def maxent_from_datatree(tree: "xr.DataTree") -> AnyMaxEnt:
     if "gains" in tree.attrs:
-        from .maxent import MaxEnt
+        from .linear.distribution import MaxEnt
 
         return MaxEnt.from_datatree(tree)
     from .nonlinear.distribution import NonlinearMaxEnt

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
 from . import checks
 from .checks import Floats
+from .errors import InputError
 
 _SILENT = 1e-12  # stands in for a gain of 0, which a smooth activation reaches only at infinity
 

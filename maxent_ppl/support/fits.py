@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..any_maxent import AnyMaxEnt, maxent_from_datatree
-from ..errors import InputError
-from ..results import Settings
+from maxent_ppl.nulls.interface import AnyMaxEnt, maxent_from_datatree
+
+from .errors import InputError
+from .results import Settings
 
 
 def build_fit(

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import psutil
 
-from ..errors import InputError
 from .cgroups import room_under_caps
+from .errors import InputError
 
 MAX_CONTEXTS = 1_000_000
 MAX_ENUMERATED_CONTEXTS = 20  # a target without symmetry needs all 2^K gain patterns

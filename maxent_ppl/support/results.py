@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from .support.formatting import cell
+from .formatting import cell
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from ..errors import InputError
 from .checks import scalar
+from .errors import InputError
 
 if TYPE_CHECKING:
     import jax

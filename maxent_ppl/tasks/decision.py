@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import trials as any_task
-from ..errors import InputError
-from ..results import assign
-from ..support import checks, limits, seeds
-from ..support.checks import Floats
-from ..task import Task, input_selection, require_matching
+from maxent_ppl.support import checks, limits, seeds
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.results import assign
+
+from . import trials as any_task
+from .task import Task, input_selection, require_matching
 
 _TIE = 1e-9  # evidence this small, relative to its terms, has cancelled
 

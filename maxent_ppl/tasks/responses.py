@@ -5,10 +5,18 @@ from typing import TYPE_CHECKING, Self
 
 from numpy.typing import ArrayLike
 
-from .results import Displayed, Summary, arrays_table, assign, relock, same_contents, tree_of
-from .support import checks
-from .support.activations import activation_named
-from .support.checks import Floats
+from maxent_ppl.support import checks
+from maxent_ppl.support.activations import activation_named
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.results import (
+    Displayed,
+    Summary,
+    arrays_table,
+    assign,
+    relock,
+    same_contents,
+    tree_of,
+)
 
 if TYPE_CHECKING:
     import xarray as xr

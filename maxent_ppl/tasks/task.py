@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import InputError
-from .results import Displayed, Summary, assign, relock, tree_of
-from .support import checks, limits
-from .support.checks import Floats
+from maxent_ppl.support import checks, limits
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.results import Displayed, Summary, assign, relock, tree_of
 
 if TYPE_CHECKING:
     import xarray as xr

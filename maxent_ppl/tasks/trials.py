@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import InputError
-from .results import (
+from maxent_ppl.support import checks
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.results import (
     Displayed,
     Settings,
     Summary,
@@ -20,8 +22,6 @@ from .results import (
     same_contents,
     tree_of,
 )
-from .support import checks
-from .support.checks import Floats
 
 if TYPE_CHECKING:
     import xarray as xr

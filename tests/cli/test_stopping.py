@@ -26,7 +26,7 @@ jax.monitoring.register_scalar_listener(watch)
 """
 COLLECTING = """
 import gc
-gc.callbacks.append(lambda *_: "maxent_ppl.solver" in sys.modules and stop())
+gc.callbacks.append(lambda *_: "maxent_ppl.nulls.linear.solver" in sys.modules and stop())
 """
 WRITING = "os.fsync = lambda _: stop()"
 

@@ -12,7 +12,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import maxent_ppl as mp
-from maxent_ppl.bayes import models
+from maxent_ppl.nulls.posterior import models
 
 # These can clear JAX's caches, which would slow the quick tests that run after them.
 slow = pytest.mark.slow

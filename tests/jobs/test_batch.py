@@ -13,9 +13,9 @@ import psutil
 import pytest
 
 import maxent_ppl as mp
-from maxent_ppl.sweeps import runners
-from maxent_ppl.sweeps.batch import run_jobs
-from maxent_ppl.sweeps.jobs import Job, Outcome
+from maxent_ppl.jobs import runners
+from maxent_ppl.jobs.batch import run_jobs
+from maxent_ppl.jobs.job import Job, Outcome
 
 run = partial(run_jobs, progress=False)
 posix = pytest.mark.skipif(os.name != "posix", reason="sends signals")

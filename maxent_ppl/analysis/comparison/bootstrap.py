@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..any_maxent import AnyMaxEnt
-from ..errors import ConvergenceError, InputError
-from ..maxent import MaxEnt
-from ..network import Network
-from ..populations import Grouping, PopulationMoments
-from ..support import seeds
-from ..support.checks import Floats
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.populations import Grouping, PopulationMoments
+from maxent_ppl.nulls.interface import AnyMaxEnt
+from maxent_ppl.nulls.linear.distribution import MaxEnt
+from maxent_ppl.support import seeds
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import ConvergenceError, InputError
+
 from .structure import structure_statistics
 
 if TYPE_CHECKING:

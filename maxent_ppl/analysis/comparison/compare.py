@@ -7,16 +7,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..errors import ConvergenceError, InputError, warn
-from ..network import Network
-from ..populations import MIN_NEURONS, Indices
-from ..recurrent.decision import DecisionTask
-from ..recurrent.rnn import RankOneRNN
-from ..results import Settings
-from ..support import checks, seeds
-from ..support.progress import progress_bar
-from ..support.threads import one_blas_thread
-from ..task import Task, require_matching, require_task
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.populations import MIN_NEURONS, Indices
+from maxent_ppl.networks.rank_one import RankOneRNN
+from maxent_ppl.support import checks, seeds
+from maxent_ppl.support.errors import ConvergenceError, InputError, warn
+from maxent_ppl.support.progress import progress_bar
+from maxent_ppl.support.results import Settings
+from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.tasks.decision import DecisionTask
+from maxent_ppl.tasks.task import Task, require_matching, require_task
+
 from . import bootstrap, intervals, performance, tables
 from .grouping import usable_grouping
 from .null import GAINS, MATCHES, NullModel

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..network import Network
-from ..populations import MIN_NEURONS, Grouping, PopulationMoments
-from ..support.checks import Floats
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.populations import MIN_NEURONS, Grouping, PopulationMoments
+from maxent_ppl.support.checks import Floats
 
 _PAIRED = 10  # inputs and contexts, of which every pair is looked at
 _SIGNED = ("tails of w", "tails of I", "tails of H", "shared scale")

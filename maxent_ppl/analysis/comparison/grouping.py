@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..network import Network
-from ..populations import Grouping, Indices
-from ..support.activations import is_binary
-from ..support.checks import Floats
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.populations import Grouping, Indices
+from maxent_ppl.support.activations import is_binary
+from maxent_ppl.support.checks import Floats
 
 _SMALLEST_SIDE = 0.2
 

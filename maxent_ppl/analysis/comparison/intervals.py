@@ -5,9 +5,10 @@ import warnings
 import numpy as np
 from scipy.special import stdtrit
 
-from ..populations import Grouping, PopulationMoments
-from ..support import seeds
-from ..support.checks import Floats
+from maxent_ppl.networks.populations import Grouping, PopulationMoments
+from maxent_ppl.support import seeds
+from maxent_ppl.support.checks import Floats
+
 from .bootstrap import statistics_of
 from .subjects import Subject
 

@@ -6,17 +6,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..any_maxent import AnyMaxEnt
-from ..errors import ConvergenceError, InputError, NoSolutionError
-from ..network import Network
-from ..nonlinear.distribution import NonlinearMaxEnt
-from ..nonlinear.goals import sobol_stimuli, task_responses
-from ..nonlinear.solve import MIN_TOLERANCE, solve_nonlinear
-from ..populations import Grouping
-from ..support import seeds
-from ..support.activations import activation_named
-from ..support.checks import Floats
-from ..task import Task
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.populations import Grouping
+from maxent_ppl.nulls.interface import AnyMaxEnt
+from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
+from maxent_ppl.nulls.nonlinear.goals import sobol_stimuli, task_responses
+from maxent_ppl.nulls.nonlinear.solve import MIN_TOLERANCE, solve_nonlinear
+from maxent_ppl.support import seeds
+from maxent_ppl.support.activations import activation_named
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import ConvergenceError, InputError, NoSolutionError
+from maxent_ppl.tasks.task import Task
+
 from .bootstrap import Measurement
 from .null import require_gains
 from .pool import Pool

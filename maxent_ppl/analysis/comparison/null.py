@@ -6,17 +6,18 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from ..any_maxent import AnyMaxEnt
-from ..errors import InputError, NoSolutionError
-from ..maxent import MaxEnt
-from ..network import Network
-from ..populations import Grouping
-from ..sampling.surrogate import surrogate
-from ..solver.solve import solve
-from ..support import checks, limits, seeds
-from ..support.activations import is_binary
-from ..support.checks import Floats
-from ..task import Task
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.populations import Grouping
+from maxent_ppl.nulls.interface import AnyMaxEnt
+from maxent_ppl.nulls.linear.distribution import MaxEnt
+from maxent_ppl.nulls.linear.solve import solve
+from maxent_ppl.support import checks, limits, seeds
+from maxent_ppl.support.activations import is_binary
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError, NoSolutionError
+from maxent_ppl.tasks.task import Task
+
+from ..surrogates import surrogate
 from . import bootstrap
 from .refit import refitted
 

@@ -6,15 +6,16 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from ..interface import AnyNetwork
-from ..network import Network
-from ..recurrent.decision import DecisionTask
-from ..recurrent.dynamics import integrate_together
-from ..recurrent.psychometric import psychometric_curves
-from ..recurrent.rnn import RankOneRNN
-from ..sampling.surrogate import gaussian_control
-from ..support import seeds
-from ..task import Task
+from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.rank_one import RankOneRNN
+from maxent_ppl.networks.recurrent.dynamics import integrate_together
+from maxent_ppl.networks.recurrent.psychometric import psychometric_curves
+from maxent_ppl.support import seeds
+from maxent_ppl.tasks.decision import DecisionTask
+from maxent_ppl.tasks.task import Task
+
+from ..surrogates import gaussian_control
 
 _TRIALS = 400
 _POOR_ACCURACY = 0.9

@@ -11,13 +11,14 @@ from functools import partial
 
 import numpy as np
 
-from ..network import Network
-from ..nonlinear.distribution import NonlinearMaxEnt
-from ..nonlinear.goals import sobol_stimuli, task_responses
-from ..populations import Grouping
-from ..support import seeds
-from ..support.activations import activation_named
-from ..support.checks import Floats
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.populations import Grouping
+from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
+from maxent_ppl.nulls.nonlinear.goals import sobol_stimuli, task_responses
+from maxent_ppl.support import seeds
+from maxent_ppl.support.activations import activation_named
+from maxent_ppl.support.checks import Floats
+
 from . import features
 from .bootstrap import Measurement, statistics_of
 

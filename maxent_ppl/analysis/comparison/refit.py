@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..maxent import MaxEnt
-from ..solver.dual import Dual
-from ..solver.general import problem_of
-from ..solver.solve import meets_constraints
-from ..support.checks import Floats
-from ..task import Task
+from maxent_ppl.nulls.linear.distribution import MaxEnt
+from maxent_ppl.nulls.linear.solve import meets_constraints
+from maxent_ppl.nulls.linear.solver.dual import Dual
+from maxent_ppl.nulls.linear.solver.general import problem_of
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.tasks.task import Task
 
 _STEPS = 25
 

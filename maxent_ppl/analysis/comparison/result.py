@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..any_maxent import AnyMaxEnt, maxent_from_datatree
-from ..network import Network
-from ..populations import Grouping
-from ..results import Displayed, Settings, Summary, same_contents, tree_of
-from ..storage.tables import table_from_tree, table_to_tree
-from ..support.checks import Floats
-from ..task import Task
-from ..trials import loss
+from maxent_ppl.files.storage.tables import table_from_tree, table_to_tree
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.populations import Grouping
+from maxent_ppl.nulls.interface import AnyMaxEnt, maxent_from_datatree
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.results import Displayed, Settings, Summary, same_contents, tree_of
+from maxent_ppl.tasks.task import Task
+from maxent_ppl.tasks.trials import loss
+
 from . import wording
 from .structure import MEANINGS
 

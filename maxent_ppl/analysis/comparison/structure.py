@@ -6,9 +6,9 @@ its gains. Each statistic measures one way of not being so.
 
 import numpy as np
 
-from ..maxent import MaxEnt
-from ..network import Network
-from ..support.checks import Floats
+from maxent_ppl.networks.network import Network
+from maxent_ppl.nulls.linear.distribution import MaxEnt
+from maxent_ppl.support.checks import Floats
 
 MEANINGS = {
     "tails of w": "excess kurtosis; above 0 is heavy-tailed",

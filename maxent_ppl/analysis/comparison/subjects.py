@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError
-from ..interface import AnyNetwork
-from ..network import Network
-from ..recurrent.rnn import RankOneRNN
-from ..results import Settings
-from ..support.checks import Floats
-from ..support.fits import as_fit, is_fit, maxent_of, neurons_of
-from ..task import Task
-from ..training.result import TrainedNetwork
+from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.rank_one import RankOneRNN
+from maxent_ppl.networks.training.result import TrainedNetwork
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.fits import as_fit, is_fit, maxent_of, neurons_of
+from maxent_ppl.support.results import Settings
+from maxent_ppl.tasks.task import Task
 
 _POSTERIOR_DRAWS = 100
 _NO_GAIN = 1e-30  # a smooth activation only tends to 0

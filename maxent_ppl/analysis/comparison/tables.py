@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..network import Network
-from ..populations import PopulationMoments
-from ..support.checks import Floats
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.populations import PopulationMoments
+from maxent_ppl.support.checks import Floats
+
 from .bootstrap import Measurement, Test, mean_of_known
 from .structure import MEANINGS
 

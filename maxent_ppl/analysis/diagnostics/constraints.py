@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 from scipy.stats import norm
 
-from ..any_maxent import AnyMaxEnt
-from ..maxent import MaxEnt
-from .mixing import FALSE_ALARMS, listing
+from maxent_ppl.inference.mixing import FALSE_ALARMS, listing
+from maxent_ppl.nulls.interface import AnyMaxEnt
+from maxent_ppl.nulls.linear.distribution import MaxEnt
 
 
 class Checks(Protocol):
@@ -29,10 +29,10 @@ class Checks(Protocol):
 
 def checks_of(maxent: AnyMaxEnt) -> Checks:
     if isinstance(maxent, MaxEnt):
-        from . import couplings
+        from maxent_ppl.nulls.linear import checks as couplings
 
         return couplings
-    from . import responses
+    from maxent_ppl.nulls.nonlinear import checks as responses
 
     return responses
 

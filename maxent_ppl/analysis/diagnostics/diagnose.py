@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..any_maxent import AnyMaxEnt, require_maxent
-from ..support.fits import as_fit, maxent_of, posterior_of
+from maxent_ppl.inference.dynamics import Dynamics
+from maxent_ppl.inference.mixing import listing, mixing_problems, mixing_table
+from maxent_ppl.inference.quantities import judged_series, unjudged
+from maxent_ppl.nulls.interface import AnyMaxEnt, require_maxent
+from maxent_ppl.support.fits import as_fit, maxent_of, posterior_of
+
 from .constraints import checks_of, constraint_problems
 from .diagnosis import Diagnosis
-from .dynamics import Dynamics
-from .mixing import listing, mixing_problems, mixing_table
-from .quantities import judged_series, unjudged
 
 _COLUMNS = ["mean", "sd", "mcse", "r_hat", "ess_bulk", "ess_tail", "flips", "target", "z"]
 _LISTED = 12

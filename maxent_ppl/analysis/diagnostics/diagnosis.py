@@ -7,8 +7,8 @@ from typing import Self
 import pandas as pd
 import xarray as xr
 
-from ..results import Displayed, Summary, same_contents
-from ..storage.tables import table_from_tree, table_to_tree
+from maxent_ppl.files.storage.tables import table_from_tree, table_to_tree
+from maxent_ppl.support.results import Displayed, Summary, same_contents
 
 _OMISSIONS = ("unchecked", "unjudged")
 

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..interface import AnyNetwork
-from ..layer import Layer
-from ..sampling.surrogate import gaussian_control
-from ..trials import Trials
+from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.tasks.trials import Trials
+
+from ..surrogates import gaussian_control
 from .ladder import Climb
 from .surrogates import Surrogates
 

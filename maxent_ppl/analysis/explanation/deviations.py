@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..nonlinear.blocks import Singles, singles
-from ..nonlinear.moves import resample
+from maxent_ppl.nulls.nonlinear.blocks import Singles, singles
+from maxent_ppl.nulls.nonlinear.solver.moves import resample
+
 from .reference import Neurons
 
 REPLICATES = 999

@@ -7,12 +7,13 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
-from ..errors import ConvergenceError, InputError
-from ..interface import AnyNetwork, require_network
-from ..storage.atomic import PathLike
-from ..support import checks, seeds
-from ..sweeps.batch import run_jobs
-from ..sweeps.jobs import NOT_CONVERGED, OK, Job, Outcome, digest
+from maxent_ppl.files.storage.atomic import PathLike
+from maxent_ppl.jobs.batch import run_jobs
+from maxent_ppl.jobs.job import NOT_CONVERGED, OK, Job, Outcome, digest
+from maxent_ppl.networks.interface import AnyNetwork, require_network
+from maxent_ppl.support import checks, seeds
+from maxent_ppl.support.errors import ConvergenceError, InputError
+
 from .result import Explanation
 from .single import explain_one
 

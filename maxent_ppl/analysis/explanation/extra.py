@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..nonlinear.blocks import Singles, singles
-from ..support.checks import Floats
+from maxent_ppl.nulls.nonlinear.blocks import Singles, singles
+from maxent_ppl.support.checks import Floats
+
 from .critic import trained_critic
 from .deviations import pairs_among, statistics_of
 from .reference import Neurons, tilt_toward, tilted

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import ConvergenceError, NoSolutionError
-from ..layer import Layer
-from ..nonlinear.density import Particles
-from ..nonlinear.distribution import NonlinearMaxEnt
-from ..nonlinear.fit import Fit
-from ..nonlinear.search import Search
-from ..nonlinear.solution import unlifted
-from ..nonlinear.verify import rough_information
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.nulls.nonlinear.density import Particles
+from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
+from maxent_ppl.nulls.nonlinear.solution import unlifted
+from maxent_ppl.nulls.nonlinear.solver.fit import Fit
+from maxent_ppl.nulls.nonlinear.solver.search import Search
+from maxent_ppl.nulls.nonlinear.solver.verify import rough_information
+from maxent_ppl.support.errors import ConvergenceError, NoSolutionError
+
 from .surrogates import Surrogates
 
 _TOLERANCES = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6)

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..layer import Layer
-from ..nonlinear.blocks import Singles, singles
-from ..nonlinear.distribution import NonlinearMaxEnt
-from ..nonlinear.linear_algebra import leading_features
-from ..support.checks import Floats
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.nulls.nonlinear.blocks import Singles, singles
+from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
+from maxent_ppl.nulls.nonlinear.linear_algebra import leading_features
+from maxent_ppl.support.checks import Floats
 
 _MOST_NEURONS = 8192  # of the network
 _NEURONS_A_STATISTIC = 12  # of the fit

@@ -7,14 +7,15 @@ from typing import Self
 import pandas as pd
 import xarray as xr
 
-from ..interface import AnyNetwork
-from ..nonlinear.distribution import NonlinearMaxEnt
-from ..results import Displayed, Settings, Summary, same_contents, tree_of
-from ..storage.netcdf import tagged, untagged
-from ..storage.tables import table_from_tree, table_to_tree
-from ..support import seeds
-from ..support.threads import one_blas_thread
-from ..trials import Trials
+from maxent_ppl.files.storage.netcdf import tagged, untagged
+from maxent_ppl.files.storage.tables import table_from_tree, table_to_tree
+from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
+from maxent_ppl.support import seeds
+from maxent_ppl.support.results import Displayed, Settings, Summary, same_contents, tree_of
+from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.tasks.trials import Trials
+
 from . import verdict
 from .surrogates import Surrogates
 

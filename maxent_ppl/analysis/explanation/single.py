@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
-from ..interface import AnyNetwork
-from ..layer import Layer
-from ..nonlinear.goals import Goal
-from ..nonlinear.search import Search
-from ..nonlinear.solve import require_solvable
-from ..recurrent.troubleshoot import troubleshoot
-from ..results import Settings
-from ..support import checks, seeds
-from ..support.progress import progress_bar
-from ..support.threads import one_blas_thread
-from ..trials import Trials, loss
+from maxent_ppl.files.roles.troubleshoot import troubleshoot
+from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.nulls.nonlinear.goals import Goal
+from maxent_ppl.nulls.nonlinear.solve import require_solvable
+from maxent_ppl.nulls.nonlinear.solver.search import Search
+from maxent_ppl.support import checks, seeds
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.progress import progress_bar
+from maxent_ppl.support.results import Settings
+from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.tasks.trials import Trials, loss
+
 from . import contenders, reference
 from .deviations import structure_test
 from .extra import FOLDS, extra_information

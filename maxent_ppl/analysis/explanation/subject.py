@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from ..interface import AnyNetwork
-from ..layer import Layer
-from ..recurrent.any_rank import RNN
-from ..responses import Responses
-from ..support import seeds
-from ..support.checks import Floats
-from ..trials import Trials, loss
+from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.networks.rnn import RNN
+from maxent_ppl.support import seeds
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.tasks.responses import Responses
+from maxent_ppl.tasks.trials import Trials, loss
 
 _LOW_RANK = 6  # up to here a network is its own core
 _CORE_RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32)

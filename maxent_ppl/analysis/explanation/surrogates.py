@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..interface import AnyNetwork
-from ..layer import Layer
-from ..nonlinear.pinning import Pinned, Pinner
-from ..responses import Responses
-from ..trials import Trials, loss
+from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.nulls.nonlinear.pinning import Pinned, Pinner
+from maxent_ppl.tasks.responses import Responses
+from maxent_ppl.tasks.trials import Trials, loss
 
 _GOOD_ENOUGH = 0.01  # loss beside the core, on the fitted trials
 _MOST_STEPS = 40

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from ..trials import loss
+from maxent_ppl.tasks.trials import loss
 
 if TYPE_CHECKING:
     from .result import Explanation

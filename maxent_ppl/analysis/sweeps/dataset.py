@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..results import Settings
+from maxent_ppl.jobs.job import FAILED, NOT_CONVERGED, OK, Outcome
+from maxent_ppl.support.results import Settings
+
 from .grid import Grid
-from .jobs import FAILED, NOT_CONVERGED, OK, Outcome
 from .work import GROUPING, MATCHES, METHODS
 
 STATISTICS = (

@@ -9,17 +9,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..errors import InputError
-from ..support import checks, limits
-from ..support.activations import GAIN_ACTIVATIONS, LINEAR, POSTERIOR_NETWORKS
-from .jobs import Job
+from maxent_ppl.jobs.job import Job
+from maxent_ppl.support import checks, limits
+from maxent_ppl.support.activations import GAIN_ACTIVATIONS, LINEAR, POSTERIOR_NETWORKS
+from maxent_ppl.support.errors import InputError
+
 from .work import METHODS, job_at
 
 MAX_POINTS = 100_000
 
 
 def _stimuli(value: Any, _: str) -> int:
-    from ..training.stimuli import checked_stimuli
+    from maxent_ppl.networks.training.stimuli import checked_stimuli
 
     return checked_stimuli(value)
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import xarray as xr
 
-from ..errors import warn
-from ..storage.atomic import PathLike, checked_folder, require_writable
-from ..storage.netcdf import save
-from .batch import run_jobs
+from maxent_ppl.files.storage.atomic import PathLike, checked_folder, require_writable
+from maxent_ppl.files.storage.netcdf import save
+from maxent_ppl.jobs.batch import run_jobs
+from maxent_ppl.support.errors import warn
+
 from .dataset import gather, problems
 from .grid import Grid
 

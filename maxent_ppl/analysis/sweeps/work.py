@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from maxent_ppl.jobs.job import NOT_CONVERGED, OK, Job, Outcome
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.populations import Grouping
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import ConvergenceError, InputError
+from maxent_ppl.tasks.task import Task, input_selection
+
 from ..comparison.bootstrap import mean_of_known, measure, statistics_of
 from ..comparison.null import NullModel
 from ..comparison.result import slope
-from ..errors import ConvergenceError, InputError
-from ..network import Network
-from ..populations import Grouping
-from ..support.checks import Floats
-from ..task import Task, input_selection
-from .jobs import NOT_CONVERGED, OK, Job, Outcome
 
 GROUPING = Grouping(by=(0, 1), split=(0.5, 0.5), inputs=(0, 1))
 MATCHES = ("task", "realised")
@@ -39,9 +40,9 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "maxent": Method("maxent_ppl.solver.solve:solve", "variance"),
-    "train": Method("maxent_ppl.training.train:train", "init_variance"),
-    "posterior": Method("maxent_ppl.bayes.posterior:bayesian_posterior", "prior_variance"),
+    "maxent": Method("maxent_ppl.nulls.linear.solve:solve", "variance"),
+    "train": Method("maxent_ppl.networks.training.train:train", "init_variance"),
+    "posterior": Method("maxent_ppl.nulls.posterior.finite:bayesian_posterior", "prior_variance"),
 }
 
 
@@ -82,9 +83,10 @@ def _train(train: Callable[..., Any], task: Task, arguments: dict[str, Any]) -> 
 
 
 def _posterior(sample: Callable[..., Any], task: Task, arguments: dict[str, Any]) -> Outcome:
+    from maxent_ppl.support.fits import neurons_of
+
     from ..comparison.subjects import spaced_networks
     from ..diagnostics.diagnose import diagnose
-    from ..support.fits import neurons_of
 
     fit = sample(task, **arguments, progress=False)
     diagnosis = diagnose(fit)

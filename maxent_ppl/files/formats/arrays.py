@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from maxent_ppl.support import limits
+from maxent_ppl.support.errors import InputError
+
 from ..storage.atomic import PathLike, as_path
-from ..support import limits
 from . import containers, hdf5, matlab, octave, pickles, text
 from .flatten import Arrays as Arrays
 from .flatten import flatten, is_data_frame, is_module

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import InputError
-from ..support import limits
+from maxent_ppl.support import limits
+from maxent_ppl.support.errors import InputError
 
 MAX_DEPTH = 100
 MAX_NAME = 1000  # characters

@@ -10,8 +10,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..errors import InputError, warn
-from ..support import limits
+from maxent_ppl.support import limits
+from maxent_ppl.support.errors import InputError, warn
+
 from .budget import Budget
 from .flatten import Unreadable
 from .pickles import unpickle

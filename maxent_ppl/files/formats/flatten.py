@@ -9,8 +9,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..errors import InputError, warn
-from ..support.tensors import is_instance, is_tensor, to_numpy
+from maxent_ppl.support.errors import InputError, warn
+from maxent_ppl.support.tensors import is_instance, is_tensor, to_numpy
+
 from .budget import Budget
 
 Arrays: TypeAlias = dict[str, np.ndarray]

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import warn
-from ..support import limits
+from maxent_ppl.support import limits
+from maxent_ppl.support.errors import warn
+
 from . import octave
 from .hdf5 import datasets
 

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from maxent_ppl.support.errors import InputError
+
 from .budget import Budget
 from .text import decode, preview
 

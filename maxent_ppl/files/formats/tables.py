@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, warn
-from ..support import checks
+from maxent_ppl.support import checks
+from maxent_ppl.support.errors import InputError, warn
+
 from .text import Row, decimal_mark, decode, number, split_rows, warn_of_guessed_names
 
 LABEL_NAMES = {"context", "contexts", "ctx", "id", "index", "neuron", "row", "#", "unnamed: 0"}

@@ -10,8 +10,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import InputError, warn
-from ..support import limits
+from maxent_ppl.support import limits
+from maxent_ppl.support.errors import InputError, warn
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),

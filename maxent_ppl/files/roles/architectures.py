@@ -3,7 +3,7 @@
 import re
 from itertools import pairwise
 
-from .arrays import Arrays
+from ..formats.arrays import Arrays
 
 _GATES = {3: "a GRU", 4: "an LSTM"}
 _CELL = re.compile(r"weight_hh|recurrent_kernel|lstm|(?<![a-z])gru", re.IGNORECASE)

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..errors import InputError
-from ..layer import Layer
-from ..network import Network
-from ..recurrent.any_rank import RNN
-from ..recurrent.rnn import RankOneRNN
-from ..support import checks
-from ..support.activations import GAIN_ACTIVATIONS
-from ..support.checks import Floats
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.rank_one import RankOneRNN
+from maxent_ppl.networks.rnn import RNN
+from maxent_ppl.support import checks
+from maxent_ppl.support.activations import GAIN_ACTIVATIONS
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+
 from .rank_one import NotRankOneError
 from .weights import Weights, option
 

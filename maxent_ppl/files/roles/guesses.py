@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from .arrays import Arrays
+from ..formats.arrays import Arrays
 
 Roles = dict[str, str]
 

@@ -5,15 +5,16 @@ from typing import Any, get_args
 
 import numpy as np
 
-from ..errors import InputError
-from ..recurrent.any_rank import FORMS, READOUTS
-from ..recurrent.decision import checked_step_size, deviation
+from maxent_ppl.networks.rnn import FORMS, READOUTS
+from maxent_ppl.support import checks
+from maxent_ppl.support.activations import activation_named
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.tasks.decision import checked_step_size, deviation
+from maxent_ppl.tasks.trials import Trials
+
+from ..formats.arrays import Arrays
 from ..storage.atomic import PathLike
-from ..support import checks
-from ..support.activations import activation_named
-from ..trials import Trials
-from .arrays import Arrays
-from .roles import (
+from .assembly import (
     DYNAMICS,
     ROLES,
     Conventions,

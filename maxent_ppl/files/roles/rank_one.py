@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..errors import InputError, warn
-from ..support.checks import Floats
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError, warn
 
 # Shares of the matrix's norm that lie outside its leading rank-one part.
 _ROUNDING = 1e-5  # well above float32's

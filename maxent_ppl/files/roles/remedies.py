@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..layer import Layer
-from ..support import seeds
-from ..support.activations import ACTIVATIONS
-from ..support.checks import Floats
-from ..trials import Trials
-from .any_rank import RNN
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.networks.rnn import RNN
+from maxent_ppl.support import seeds
+from maxent_ppl.support.activations import ACTIVATIONS
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.tasks.trials import Trials
 
 # A shortfall is 0 for a perfect score and 1 at chance. With two answers, 0.4 is an accuracy of
 # 0.8, which lies above the 0.75 of a network that ignores its context.

@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import InputError
-from .arrays import Arrays, container_of, existing, is_in_memory, read_arrays
+from maxent_ppl.support.errors import InputError
+
+from ..formats.arrays import Arrays, container_of, existing, is_in_memory, read_arrays
 
 
 class Source(NamedTuple):

@@ -10,10 +10,11 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from ..errors import InputError
-from ..support import checks, limits
-from ..support.checks import Floats
-from .text import number
+from maxent_ppl.support import checks, limits
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+
+from ..formats.text import number
 
 _LISTED = 60  # arrays in one message
 _COPIES = 3  # in float64, on the way to a network

@@ -8,18 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from ..layer import Layer
-from ..network import Network
-from ..recurrent.any_rank import RNN
-from ..recurrent.remedies import CONVINCING, Remedy, does_task, find_remedy, shortfall
-from ..recurrent.troubleshoot import as_arguments, as_flags, as_general, options_for
-from ..trials import Trials
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.rnn import RNN
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.tasks.trials import Trials
+
+from ..formats.arrays import Arrays
 from .architectures import unsupported
-from .arrays import Arrays
+from .assembly import ROLES, Conventions, Read, assemble, is_recurrent, missing, require_compatible
 from .guesses import Pool, Roles, every_guess, likeliest, with_cues, with_scales
-from .roles import ROLES, Conventions, Read, assemble, is_recurrent, missing, require_compatible
+from .remedies import CONVINCING, Remedy, does_task, find_remedy, shortfall
 from .selection import listing, select
+from .troubleshoot import as_arguments, as_flags, as_general, options_for
 from .weights import option
 
 _MOST_GUESSES = 12  # that are tried on trials

@@ -6,16 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError, warn
+from maxent_ppl.support import checks
+from maxent_ppl.support.errors import InputError, warn
+from maxent_ppl.tasks.task import Task
+
+from ..formats.arrays import container_of, existing, read_arrays
+from ..formats.matlab import saved_shape
+from ..formats.tables import LABEL_NAMES, Table, are_labels, counts_up, read_table
+from ..formats.text import decimal_mark
 from ..storage.atomic import PathLike
-from ..support import checks
-from ..task import Task
-from .arrays import container_of, existing, read_arrays
-from .matlab import saved_shape
 from .saved import load_saved
 from .selection import listing
-from .tables import LABEL_NAMES, Table, are_labels, counts_up, read_table
-from .text import decimal_mark
 
 
 def read_target(

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.tasks.trials import Trials
+
+from ..formats.arrays import Arrays
 from ..storage.atomic import PathLike
-from ..support.checks import Floats
-from ..trials import Trials
-from .arrays import Arrays
 from .saved import open_source
 from .selection import listing, names_like, select
 

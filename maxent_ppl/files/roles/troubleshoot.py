@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..interface import AnyNetwork, require_network
-from ..layer import Layer
-from ..network import Network
-from ..support import seeds
-from ..trials import Trials, require_trials
-from .any_rank import RNN
-from .decision import task_behind
+from maxent_ppl.networks.interface import AnyNetwork, require_network
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.rank_one import RankOneRNN
+from maxent_ppl.networks.rnn import RNN
+from maxent_ppl.support import seeds
+from maxent_ppl.tasks.decision import task_behind
+from maxent_ppl.tasks.trials import Trials, require_trials
+
 from .remedies import Changes, does_task, find_remedy
-from .rnn import RankOneRNN
 
 _CAUSES = (
     "the wrong activation; sums that the model does or does not divide by N; missing biases or "

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..errors import InputError, warn
-from ..support.checks import Floats
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError, warn
+
 from .architectures import unsupported
 from .rank_one import factorize
 from .selection import Part, select

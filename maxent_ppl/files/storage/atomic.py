@@ -9,8 +9,9 @@ from functools import partial
 from pathlib import Path
 from typing import TypeAlias
 
-from ..errors import InputError
-from ..support.signals import stops_postponed
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.signals import stops_postponed
+
 from .permissions import inherit_permissions
 
 PathLike: TypeAlias = str | os.PathLike[str]

@@ -11,28 +11,29 @@ from typing import Any
 import h5py
 import xarray as xr
 
-from .. import __version__
-from ..errors import InputError
-from ..support import limits
+from maxent_ppl import __version__
+from maxent_ppl.support import limits
+from maxent_ppl.support.errors import InputError
+
 from .atomic import PathLike, as_path, require_writable, write_files
 
 FORMAT_VERSION = 1
 
 # Classes are named, not imported: loading a network should not import the training code.
 KINDS = {
-    "task": "maxent_ppl.task:Task",
-    "maxent": "maxent_ppl.maxent:MaxEnt",
-    "non-linear maxent": "maxent_ppl.nonlinear.distribution:NonlinearMaxEnt",
-    "network": "maxent_ppl.network:Network",
-    "trained network": "maxent_ppl.training.result:TrainedNetwork",
-    "rank-one rnn": "maxent_ppl.recurrent.rnn:RankOneRNN",
-    "layer": "maxent_ppl.layer:Layer",
-    "responses": "maxent_ppl.responses:Responses",
-    "rnn": "maxent_ppl.recurrent.any_rank:RNN",
-    "trials": "maxent_ppl.trials:Trials",
-    "diagnosis": "maxent_ppl.diagnostics.diagnosis:Diagnosis",
-    "explanation": "maxent_ppl.explanation.result:Explanation",
-    "comparison": "maxent_ppl.comparison.result:Comparison",
+    "task": "maxent_ppl.tasks.task:Task",
+    "maxent": "maxent_ppl.nulls.linear.distribution:MaxEnt",
+    "non-linear maxent": "maxent_ppl.nulls.nonlinear.distribution:NonlinearMaxEnt",
+    "network": "maxent_ppl.networks.network:Network",
+    "trained network": "maxent_ppl.networks.training.result:TrainedNetwork",
+    "rank-one rnn": "maxent_ppl.networks.rank_one:RankOneRNN",
+    "layer": "maxent_ppl.networks.layer:Layer",
+    "responses": "maxent_ppl.tasks.responses:Responses",
+    "rnn": "maxent_ppl.networks.rnn:RNN",
+    "trials": "maxent_ppl.tasks.trials:Trials",
+    "diagnosis": "maxent_ppl.analysis.diagnostics.diagnosis:Diagnosis",
+    "explanation": "maxent_ppl.analysis.explanation.result:Explanation",
+    "comparison": "maxent_ppl.analysis.comparison.result:Comparison",
 }
 _KIND_OF_CLASS = {name: kind for kind, name in KINDS.items()}
 _LIBRARIES = ("numpy", "scipy", "jax", "numpyro", "arviz", "xarray")
@@ -59,7 +60,7 @@ def load(path: PathLike) -> Any:
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
-        from ..readers.containers import outside_cause
+        from ..formats.containers import outside_cause
 
         if problem := outside_cause(error):
             raise InputError(f"{source} {problem}") from None

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..results import tree_of
+from maxent_ppl.support.results import tree_of
 
 
 def table_to_tree(table: pd.DataFrame) -> xr.DataTree:

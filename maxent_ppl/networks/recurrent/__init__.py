@@ -1,1 +1,1 @@
-"""Rank-one recurrent networks, and the context-dependent decision task that they perform."""
+"""What recurrent networks share: their dynamics, their factors and their fixed points."""

@@ -11,16 +11,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from maxent_ppl.support import checks, seeds
+from maxent_ppl.support.activations import activation_named
+from maxent_ppl.support.checks import Floats
+
 from ..interface import numbered, readout_names
 from ..layer import Layer
-from ..support import checks, seeds
-from ..support.activations import activation_named
-from ..support.checks import Floats
 from .dynamics import integrate
 from .factors import full_factors, signed, singular_factors
 
 if TYPE_CHECKING:
-    from .any_rank import RNN
+    from ..rnn import RNN
 
 
 class LayerView:

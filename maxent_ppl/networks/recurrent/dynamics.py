@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from ..support import limits, seeds
-from ..support.activations import activation_named
-from ..support.checks import Floats
-from ..support.threads import one_blas_thread
+from maxent_ppl.support import limits, seeds
+from maxent_ppl.support.activations import activation_named
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.threads import one_blas_thread
 
 if TYPE_CHECKING:
-    from .any_rank import RNN
+    from ..rnn import RNN
 
 _BLOCK = 2**16  # neurons × trials
 _FULL_RANK_TRIALS = 64  # in a block at least, since each step reads the whole matrix

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..support import seeds
-from ..support.checks import Floats
+from maxent_ppl.support import seeds
+from maxent_ppl.support.checks import Floats
 
 _ROUNDING = 1e-6  # of a matrix's norm; a few times float32's
 _SKETCHES = (16, 256)  # a rank beyond the last counts as full

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..support.activations import activation_named
-from ..support.checks import Floats
+from maxent_ppl.support.activations import activation_named
+from maxent_ppl.support.checks import Floats
 
 _NODES = 256  # on each side of zero
 

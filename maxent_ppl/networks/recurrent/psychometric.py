@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..support import seeds
-from .decision import DecisionTask
+from maxent_ppl.support import seeds
+from maxent_ppl.tasks.decision import DecisionTask
+
 from .dynamics import integrate_together
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .rnn import RankOneRNN
+    from ..rank_one import RankOneRNN
 
 
 def psychometric_curves(

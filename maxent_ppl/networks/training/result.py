@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any, Self
 
 from numpy.typing import ArrayLike
 
+from maxent_ppl.support import checks
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.results import Settings, Summary, assign
+from maxent_ppl.tasks.task import Task, require_matching, require_task
+
 from ..network import Network
-from ..results import Settings, Summary, assign
-from ..support import checks
-from ..support.checks import Floats
-from ..task import Task, require_matching, require_task
 
 if TYPE_CHECKING:
     import xarray as xr

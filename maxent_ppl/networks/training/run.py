@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from ..errors import ConvergenceError
-from ..support import seeds
-from ..support.checks import Floats
+from maxent_ppl.support import seeds
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import ConvergenceError
+
 from .descent import Stretch, prepare
 from .loss import BLOCK, Batch, Weights
 from .stimuli import fresh_error, in_blocks, spread_stimuli, target_power

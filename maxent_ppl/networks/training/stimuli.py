@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.stats import qmc
 
-from ..errors import InputError
-from ..support import checks, limits
-from ..support.checks import Floats
+from maxent_ppl.support import checks, limits
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+
 from .loss import BLOCK, Weights, residuals
 
 

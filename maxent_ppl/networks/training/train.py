@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..errors import InputError, warn
-from ..support import checks, limits, seeds
-from ..support.checks import Floats
-from ..support.progress import progress_bar
-from ..task import Task, require_task
+from maxent_ppl.support import checks, limits, seeds
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError, warn
+from maxent_ppl.support.progress import progress_bar
+from maxent_ppl.tasks.task import Task, require_task
+
 from .loss import BLOCK, FUNCTIONS
 from .result import TrainedNetwork
 from .run import MAX_STIMULI, TEST, Run, initial_weights

@@ -1,1 +1,1 @@
-"""Networks drawn from a maximum-entropy distribution, with no Markov chain."""
+"""The paper's model: one neuron of a network that is linearised at zero stimulus."""

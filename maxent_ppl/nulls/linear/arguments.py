@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
-from ..support import checks, limits
-from ..support.checks import Floats
-from ..task import Task
+from maxent_ppl.support import checks, limits
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.tasks.task import Task
 
 GAIN_KINDS = ("binary", "continuous")
 

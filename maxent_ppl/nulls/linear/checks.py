@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import InputError
-from ..maxent import MaxEnt
-from ..support.arviz_compat import az
-from ..support.checks import Floats
-from .mixing import statistic
+from maxent_ppl.inference.mixing import statistic
+from maxent_ppl.support.arviz_compat import az
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+
+from .distribution import MaxEnt
 
 REMEDY = "check the model, or use maxent.sample, which is exact."
 

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, NoSolutionError
-from ..support import checks
-from ..support.checks import Floats
-from ..task import input_selection
+from maxent_ppl.support import checks
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError, NoSolutionError
+from maxent_ppl.tasks.task import input_selection
+
 from .arguments import checked_variances
 
 _GAIN_VARIANCE = {"binary": 1 / 4, "continuous": 1 / 12}

@@ -9,19 +9,28 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .any_maxent import gaussian_entropy, summary_of
-from .errors import InputError
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.populations import Grouping, Indices, PopulationMoments
+from maxent_ppl.support import checks, limits
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.formatting import one_if_equal
+from maxent_ppl.support.results import (
+    Displayed,
+    Settings,
+    Summary,
+    assign,
+    relock,
+    same_contents,
+    tree_of,
+)
+from maxent_ppl.support.seeds import Seed
+from maxent_ppl.tasks.task import Task, two_valued_matrix
+
+from ..interface import gaussian_entropy, summary_of
 from .gains.general import GeneralLaw
 from .gains.law import Achieved, GainLaw
 from .gains.symmetric import SymmetricLaw, exact_form
-from .network import Network
-from .populations import Grouping, Indices, PopulationMoments
-from .results import Displayed, Settings, Summary, assign, relock, same_contents, tree_of
-from .support import checks, limits
-from .support.checks import Floats
-from .support.formatting import one_if_equal
-from .support.seeds import Seed
-from .task import Task, two_valued_matrix
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -318,7 +327,7 @@ class MaxEnt(Displayed):
                 `activation`, on giving no output without a stimulus.
             activation: Add context weights that give this activation the drawn gains.
         """
-        from .sampling.exact import sample
+        from .sampling import sample
 
         return sample(self, neurons, seed, pinned, activation)
 
@@ -328,7 +337,7 @@ class MaxEnt(Displayed):
 
     def sample_weights(self, D: ArrayLike, seed: Seed = 0) -> tuple[Floats, Floats]:
         """Exact draws of w (...) and I (..., inputs) given gains (..., contexts)."""
-        from .sampling.exact import sample_weights
+        from .sampling import sample_weights
 
         return sample_weights(self, D, seed)
 
@@ -348,7 +357,7 @@ class MaxEnt(Displayed):
             neurons: The prior of a network: every site gains a leading axis of this length.
                 Without it, p(D) is the factor -½ log(1 - Q), which `Predictive` ignores.
         """
-        from .mcmc.model import NeuronModel
+        from .model import NeuronModel
 
         marginalize = not centered if marginalize is None else marginalize
         return NeuronModel(self, marginalize, centered, neurons)

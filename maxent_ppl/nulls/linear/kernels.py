@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from numpyro.distributions import Distribution
 from numpyro.infer import DiscreteGibbs, gibbs
 
-from .network_gains import OF_NETWORK
+from .traced.network_gains import OF_NETWORK
 
 _MOVES = 128  # evaluations of the model for each site of a network, in one sweep
 

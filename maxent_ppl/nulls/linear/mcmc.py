@@ -12,15 +12,16 @@ from jax.scipy.special import ndtr
 from numpyro.infer.reparam import Reparam
 from scipy.special import ndtri
 
-from ..maxent import MaxEnt
-from .chains import Recipe, Sampler
-from .gibbs import GainGibbs, RecordingGibbs
-from .kernels import choose_kernel, mixed_hmc, nuts
+from maxent_ppl.inference.chains import Recipe, Sampler
+from maxent_ppl.inference.gibbs import GainGibbs, RecordingGibbs
+from maxent_ppl.inference.kernels import choose_kernel, mixed_hmc, nuts
+from maxent_ppl.inference.request import Request
+from maxent_ppl.inference.resuming import require_same_distribution
+from maxent_ppl.inference.sites import Sites
+from maxent_ppl.inference.starts import checked_init
+
+from .distribution import MaxEnt
 from .model import Multipliers, neuron
-from .request import Request
-from .resuming import require_same_distribution
-from .sites import Sites
-from .starts import checked_init
 
 _DIMS = {"D": ["context"], "I": ["input"]}
 _EDGE = 1e-9  # a continuous gain that is to start at 0 or 1 starts this far inside

@@ -7,14 +7,15 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ..errors import InputError, warn
-from ..maxent import MaxEnt
-from ..support import checks, limits
-from . import derived
-from .multipliers import Array, Multipliers
-from .multipliers import SymmetricG as SymmetricG  # pickled models look for it here
-from .network_gains import OF_NETWORK, NetworkGains
-from .precision import unshared
+from maxent_ppl.inference import derived
+from maxent_ppl.inference.precision import unshared
+from maxent_ppl.support import checks, limits
+from maxent_ppl.support.errors import InputError, warn
+
+from .distribution import MaxEnt
+from .traced.multipliers import Array, Multipliers
+from .traced.multipliers import SymmetricG as SymmetricG  # pickled models look for it here
+from .traced.network_gains import OF_NETWORK, NetworkGains
 
 
 def neuron(

@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution, biject_to, constraints
 
-from ..errors import ConvergenceError, InputError
-from ..solver.arguments import GAIN_KINDS
-from ..solver.solve import solve
-from ..support import checks
-from ..task import Task, require_task
-from .multipliers import Array, Multipliers
-from .precision import unshared
-from .solution_table import SolutionTable, solution_table
+from maxent_ppl.inference.precision import unshared
+from maxent_ppl.support import checks
+from maxent_ppl.support.errors import ConvergenceError, InputError
+from maxent_ppl.tasks.task import Task, require_task
+
+from .arguments import GAIN_KINDS
+from .solve import solve
+from .traced.multipliers import Array, Multipliers
+from .traced.solution_table import SolutionTable, solution_table
 
 _AT_THE_BOUND = 1e-5  # unresolved variances this close to it count as having no solution
 

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..errors import InputError
-from ..maxent import MaxEnt
-from ..support import limits
-from ..support.checks import Floats
+from maxent_ppl.support import limits
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+
+from .distribution import MaxEnt
 
 _JOINT_STEPS = 3
 _SWEEPS = 30, 300  # the fewest and the most

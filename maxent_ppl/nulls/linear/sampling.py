@@ -6,13 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, warn
-from ..maxent import MaxEnt
-from ..network import Network
-from ..support import checks, limits, seeds
-from ..support.activations import GAIN_ACTIVATIONS, activation_named
-from ..support.checks import Floats
-from ..support.threads import one_blas_thread
+from maxent_ppl.networks.network import Network
+from maxent_ppl.support import checks, limits, seeds
+from maxent_ppl.support.activations import GAIN_ACTIVATIONS, activation_named
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError, warn
+from maxent_ppl.support.threads import one_blas_thread
+
+from .distribution import MaxEnt
 from .pinning import pinned_weights
 
 _BLOCK = 2**17  # numbers per block, so that a block's temporaries stay in cache

@@ -5,12 +5,13 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import ConvergenceError, NoSolutionError, warn
-from ..maxent import Eigenvalues, MaxEnt
-from ..support.checks import Floats
-from ..task import Task, require_task
-from . import general, symmetric
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import ConvergenceError, NoSolutionError, warn
+from maxent_ppl.tasks.task import Task, require_task
+
 from .arguments import checked_gains, checked_variances, takes_symmetric_path
+from .distribution import Eigenvalues, MaxEnt
+from .solver import general, symmetric
 
 EXACT_TOLERANCE = 1e-9
 GENERAL_TOLERANCE = 1e-7  # without symmetry, nothing shields 1 - Q from rounding

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from ..sampling.pinning import pinned_weights
-from ..solver.solve import solve
-from ..support import checks, seeds
-from ..task import Task
-from .decision import DecisionTask, require_decision_task
-from .rnn import RankOneRNN
+from maxent_ppl.networks.rank_one import RankOneRNN
+from maxent_ppl.support import checks, seeds
+from maxent_ppl.tasks.decision import DecisionTask, require_decision_task
+from maxent_ppl.tasks.task import Task
+
+from .pinning import pinned_weights
+from .solve import solve
 
 _SILENCING = 5.0  # a context weight at which tanh has the gain 0.0002
 

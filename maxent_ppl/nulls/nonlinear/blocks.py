@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..support import limits
-from ..support.activations import ACTIVATIONS
+from maxent_ppl.support import limits
+from maxent_ppl.support.activations import ACTIVATIONS
 
 Singles = NDArray[Any]  # float32
 T = TypeVar("T")

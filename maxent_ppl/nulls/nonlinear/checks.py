@@ -4,14 +4,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import InputError
-from ..nonlinear.averages import GROUPS, Averages, groups_of
-from ..nonlinear.blocks import activate, over_blocks, singles
-from ..nonlinear.density import Multipliers
-from ..nonlinear.distribution import NonlinearMaxEnt
-from ..support.arviz_compat import az
-from ..support.checks import Floats
-from .mixing import statistic
+from maxent_ppl.inference.mixing import statistic
+from maxent_ppl.support.arviz_compat import az
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+
+from .blocks import activate, over_blocks, singles
+from .density import Multipliers
+from .distribution import NonlinearMaxEnt
+from .solver.averages import GROUPS, Averages, groups_of
 
 REMEDY = (
     "check the model. If it is maxent.model() as it stands, the solver missed some rare neurons: "

@@ -6,10 +6,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..support.checks import Floats
+from maxent_ppl.support.checks import Floats
+
 from .blocks import Singles, activate, over_blocks, singles, slope
-from .lift import Lift
-from .problem import Problem
+from .solver.lift import Lift
+from .solver.problem import Problem
 
 _NARROW = 64  # columns, up to which one product costs less than another pass over the activations
 

@@ -9,19 +9,20 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..any_maxent import gaussian_entropy, summary_of, task_of
-from ..errors import InputError
-from ..layer import Layer
-from ..network import Network
-from ..populations import Indices, PopulationMoments
-from ..responses import Responses
-from ..results import Displayed, Settings, Summary, assign, same_contents
-from ..support import checks
-from ..support.activations import GAIN_ACTIVATIONS, activation_named
-from ..support.checks import Floats
-from ..support.formatting import one_if_equal
-from ..support.seeds import Seed, generator
-from ..task import Task
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.populations import Indices, PopulationMoments
+from maxent_ppl.support import checks
+from maxent_ppl.support.activations import GAIN_ACTIVATIONS, activation_named
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.formatting import one_if_equal
+from maxent_ppl.support.results import Displayed, Settings, Summary, assign, same_contents
+from maxent_ppl.support.seeds import Seed, generator
+from maxent_ppl.tasks.responses import Responses
+from maxent_ppl.tasks.task import Task
+
+from ..interface import gaussian_entropy, summary_of, task_of
 from . import sampling, storage
 from .goals import Goal
 from .solution import Solution
@@ -257,7 +258,7 @@ class NonlinearMaxEnt(Displayed):
 
         It has the site ``"incoming"`` and a potential, and records ``"outgoing_mean"``.
         """
-        from ..mcmc.layer_model import LayerModel
+        from .model import LayerModel
 
         return LayerModel(self)
 

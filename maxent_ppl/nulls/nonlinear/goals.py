@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..responses import Responses
-from ..support.checks import Floats
-from ..task import Task
-from .problem import NO_SYMMETRY, Orbits, Problem
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.tasks.responses import Responses
+from maxent_ppl.tasks.task import Task
+
+from .solver.problem import NO_SYMMETRY, Orbits, Problem
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,11 @@ from jax.scipy.special import ndtr
 from numpyro.infer import NUTS
 from numpyro.infer.mcmc import MCMCKernel
 
-from ..nonlinear.mixture import Mixture
-from ..support.activations import ODD
+from maxent_ppl.support.activations import ODD
+
 from .ball import squeeze, stretch
-from .layer_model import LayerDensity
+from .model import LayerDensity
+from .solver.mixture import Mixture
 
 
 class Proposal(NamedTuple):

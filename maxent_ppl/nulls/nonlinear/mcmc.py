@@ -6,18 +6,19 @@ from typing import Any
 import jax
 import xarray as xr
 
-from ..nonlinear.distribution import NonlinearMaxEnt
-from ..nonlinear.sampling import outgoing_about
-from ..results import Settings
-from ..support import seeds
-from .chains import NoStartError, Recipe, Sampler, hmc_statistics
-from .jumps import JumpingNUTS, Proposal, Space
-from .kernels import choose_kernel
-from .layer_model import LayerDensity
-from .request import Request
-from .resuming import require_same_distribution
-from .sites import Sites
-from .starts import checked_init, no_start
+from maxent_ppl.inference.chains import NoStartError, Recipe, Sampler, hmc_statistics
+from maxent_ppl.inference.kernels import choose_kernel
+from maxent_ppl.inference.request import Request
+from maxent_ppl.inference.resuming import require_same_distribution
+from maxent_ppl.inference.sites import Sites
+from maxent_ppl.inference.starts import checked_init, no_start
+from maxent_ppl.support import seeds
+from maxent_ppl.support.results import Settings
+
+from .distribution import NonlinearMaxEnt
+from .kernels import JumpingNUTS, Proposal, Space
+from .model import LayerDensity
+from .sampling import outgoing_about
 
 _JUMPS = 8  # proposals after each step of NUTS
 _DIMS = {

@@ -10,14 +10,15 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from ..errors import InputError
-from ..training.loss import FUNCTIONS
-from . import derived
+from maxent_ppl.inference import derived
+from maxent_ppl.inference.precision import unshared
+from maxent_ppl.networks.training.loss import FUNCTIONS
+from maxent_ppl.support.errors import InputError
+
 from .ball import Ball, BallTransform
-from .precision import unshared
 
 if TYPE_CHECKING:
-    from ..nonlinear.distribution import NonlinearMaxEnt
+    from .distribution import NonlinearMaxEnt
 
 ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
     **{name: phi for name, (phi, _) in FUNCTIONS.items()},

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..layer import Layer
-from ..responses import Responses
-from ..support.checks import Floats
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.tasks.responses import Responses
+
 from .blocks import Singles, activate, singles, slope
 from .linear_algebra import Features, conjugate_gradients, leading_features
 

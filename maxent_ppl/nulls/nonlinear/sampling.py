@@ -4,12 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import ConvergenceError
-from ..layer import Layer
-from ..responses import Responses
-from ..support import checks, limits, seeds
-from ..support.checks import Floats
-from ..support.threads import one_blas_thread
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.support import checks, limits, seeds
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import ConvergenceError
+from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.tasks.responses import Responses
+
 from .blocks import Singles
 from .goals import sobol_stimuli, task_responses
 from .pinning import Pinned, Pinner

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.checks import Floats
+from maxent_ppl.support.checks import Floats
+
 from .blocks import Singles
 from .density import Density, Particles
-from .moves import Kernel
+from .solver.moves import Kernel
 
 _MOST_CHAINS = 2**15  # at a time
 _RIM = 0.9  # of the radius

@@ -5,18 +5,19 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, warn
-from ..responses import Responses
-from ..support import checks, limits, seeds
-from ..support.activations import activation_named
-from ..support.checks import Floats
-from ..support.progress import progress_bar
-from ..support.threads import one_blas_thread
-from ..task import Task
+from maxent_ppl.support import checks, limits, seeds
+from maxent_ppl.support.activations import activation_named
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError, warn
+from maxent_ppl.support.progress import progress_bar
+from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.tasks.responses import Responses
+from maxent_ppl.tasks.task import Task
+
 from .distribution import NonlinearMaxEnt
 from .goals import Goal
-from .problem import is_bounded
-from .search import Search
+from .solver.problem import is_bounded
+from .solver.search import Search
 
 MIN_TOLERANCE = 1e-7  # the particles are float32
 _MIN_PARTICLES = 1024

@@ -2,16 +2,17 @@
 
 from typing import TYPE_CHECKING, Any
 
-from ..responses import Responses
-from ..results import Settings, tree_of
-from ..task import Task
+from maxent_ppl.support.results import Settings, tree_of
+from maxent_ppl.tasks.responses import Responses
+from maxent_ppl.tasks.task import Task
+
 from .density import Density, Multipliers
 from .goals import Goal
-from .lift import Lift
-from .mixture import Mixture
-from .moves import Kernel
-from .problem import Orbits, Problem
 from .solution import Estimate, Solution
+from .solver.lift import Lift
+from .solver.mixture import Mixture
+from .solver.moves import Kernel
+from .solver.problem import Orbits, Problem
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import ConvergenceError, InputError
-from ..mcmc.chains import Recipe, Sampler, Schedule
-from ..network import Network
-from ..results import tree_of
-from ..solver.arguments import GAIN_KINDS
-from ..support import checks, limits
-from ..support.activations import LINEAR, POSTERIOR_NETWORKS, is_binary
-from ..support.checks import Floats
-from ..support.fits import build_fit
-from ..support.seeds import Seed
-from ..task import Task, require_matching, require_task
-from ..training.loss import BLOCK
+from maxent_ppl.inference.chains import Recipe, Sampler, Schedule
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.training.loss import BLOCK
+from maxent_ppl.support import checks, limits
+from maxent_ppl.support.activations import LINEAR, POSTERIOR_NETWORKS, is_binary
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import ConvergenceError, InputError
+from maxent_ppl.support.fits import build_fit
+from maxent_ppl.support.results import tree_of
+from maxent_ppl.support.seeds import Seed
+from maxent_ppl.tasks.task import Task, require_matching, require_task
+
+from ..linear.arguments import GAIN_KINDS
 from . import models
 from .gibbs import NetworkGibbs
 from .nuts import nuts_recipe

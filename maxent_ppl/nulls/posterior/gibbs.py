@@ -13,7 +13,8 @@ from jax import Array
 from jax.scipy.linalg import solve
 from numpyro.infer.mcmc import MCMCKernel
 
-from ..mcmc.gibbs import GibbsState
+from maxent_ppl.inference.gibbs import GibbsState
+
 from .models import summaries
 
 

@@ -5,15 +5,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import ConvergenceError, InputError, NoSolutionError
-from ..maxent import Eigenvalues, MaxEnt
-from ..support import checks, seeds
-from ..support.activations import LINEAR, POSTERIOR_NETWORKS
-from ..support.checks import Floats
-from ..task import Task, require_task
-from . import general, symmetric
-from .arguments import GAIN_KINDS, checked_gains, takes_symmetric_path
-from .solve import is_blank, meets_constraints, solve
+from maxent_ppl.support import checks, seeds
+from maxent_ppl.support.activations import LINEAR, POSTERIOR_NETWORKS
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import ConvergenceError, InputError, NoSolutionError
+from maxent_ppl.tasks.task import Task, require_task
+
+from ..linear.arguments import GAIN_KINDS, checked_gains, takes_symmetric_path
+from ..linear.distribution import Eigenvalues, MaxEnt
+from ..linear.solve import is_blank, meets_constraints, solve
+from ..linear.solver import general, symmetric
 
 if TYPE_CHECKING:
     from ..nonlinear.distribution import NonlinearMaxEnt
@@ -58,8 +59,8 @@ def posterior_limit(
         raise InputError(f"A {network} network's gains follow from its weights. Leave gains out.")
     checks.choice(gains, "gains", GAIN_KINDS)
 
-    from ..bayes.models import stimulus_count, white_stimuli
-    from ..nonlinear.posterior import nonlinear_limit
+    from .models import stimulus_count, white_stimuli
+    from .nonlinear_limit import nonlinear_limit
 
     points = white_stimuli(stimulus_count(stimuli, task.inputs), task.inputs)
     return nonlinear_limit(task, network, points, prior, temperature, seeds.as_int(seed), progress)

@@ -11,12 +11,13 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from ..mcmc.precision import unshared
-from ..solver.arguments import GAIN_KINDS
-from ..support import checks, seeds
-from ..support.checks import Floats
-from ..training.loss import FUNCTIONS
-from ..training.stimuli import checked_stimuli, spread_stimuli
+from maxent_ppl.inference.precision import unshared
+from maxent_ppl.networks.training.loss import FUNCTIONS
+from maxent_ppl.networks.training.stimuli import checked_stimuli, spread_stimuli
+from maxent_ppl.support import checks, seeds
+from maxent_ppl.support.checks import Floats
+
+from ..linear.arguments import GAIN_KINDS
 
 
 def gain_modulated(

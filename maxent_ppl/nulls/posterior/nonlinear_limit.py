@@ -10,20 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ConvergenceError
-from ..support import checks, limits, seeds
-from ..support.checks import Floats
-from ..support.progress import progress_bar
-from ..support.threads import one_blas_thread
-from ..task import Task
-from .density import Multipliers
-from .distribution import NonlinearMaxEnt
-from .fit import Fit, Noise
-from .goals import Goal, task_responses
-from .problem import is_bounded, usual_radius
-from .solution import Solution
-from .solve import MIN_TOLERANCE, require_solvable
-from .verify import MOST_MEMORY, entropy_of, memory_of, verified
+from maxent_ppl.support import checks, limits, seeds
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import ConvergenceError
+from maxent_ppl.support.progress import progress_bar
+from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.tasks.task import Task
+
+from ..nonlinear.density import Multipliers
+from ..nonlinear.distribution import NonlinearMaxEnt
+from ..nonlinear.goals import Goal, task_responses
+from ..nonlinear.solution import Solution
+from ..nonlinear.solve import MIN_TOLERANCE, require_solvable
+from ..nonlinear.solver.fit import Fit, Noise
+from ..nonlinear.solver.problem import is_bounded, usual_radius
+from ..nonlinear.solver.verify import MOST_MEMORY, entropy_of, memory_of, verified
 
 _PARTICLES = 8192
 _ROOM = 1.25  # of the ball, over what the variances so far call for

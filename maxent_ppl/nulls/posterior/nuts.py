@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpyro
 from numpyro.infer import NUTS, init_to_sample
 
-from ..mcmc.chains import Recipe, hmc_statistics
-from ..training.loss import BLOCK, Batch, Weights, loss
+from maxent_ppl.inference.chains import Recipe, hmc_statistics
+from maxent_ppl.networks.training.loss import BLOCK, Batch, Weights, loss
+
 from .models import nonlinear_prior
 
 

@@ -6,13 +6,14 @@ from matplotlib.colors import CenteredNorm, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from ..maxent import MaxEnt
+from maxent_ppl.analysis.sweeps.work import GROUPING
+from maxent_ppl.networks.populations import PopulationMoments
+from maxent_ppl.nulls.linear.distribution import MaxEnt
+from maxent_ppl.nulls.linear.solve import min_variance, solve
+from maxent_ppl.tasks.task import input_selection
+
 from ..plots.style import GREY, SERIES_COLOURS, label_of
 from ..plots.weights import plot_ellipses
-from ..populations import PopulationMoments
-from ..solver.solve import min_variance, solve
-from ..sweeps.work import GROUPING
-from ..task import input_selection
 from . import layout
 from .exact import curves, large_k_curves, maxent_table
 from .layout import LARGE_K, LARGE_K_LABEL, STATISTICS, Drawing

@@ -5,12 +5,12 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from ..maxent import MaxEnt
-from ..populations import Grouping, PopulationMoments
-from ..solver.closed_forms import large_k_covariance
-from ..solver.solve import solve
-from ..support.checks import Floats
-from ..task import input_selection
+from maxent_ppl.networks.populations import Grouping, PopulationMoments
+from maxent_ppl.nulls.linear.closed_forms import large_k_covariance
+from maxent_ppl.nulls.linear.distribution import MaxEnt
+from maxent_ppl.nulls.linear.solve import solve
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.tasks.task import input_selection
 
 # Σ is quadratic in the gains, so two Gauss nodes in each half of [0, 1] average it exactly.
 _NODES = {"binary": [0, 1], "continuous": np.add.outer([1, 3], [-(3**-0.5), 3**-0.5]).ravel() / 4}

@@ -8,12 +8,13 @@ from typing import Any
 import matplotlib.style
 import pandas as pd
 
-from ..errors import InputError
-from ..storage.atomic import PathLike, require_writable, write_files
-from ..support import checks
-from ..support.formatting import csv_bytes
-from ..support.threads import one_blas_thread
-from ..sweeps.sweep import warn_of
+from maxent_ppl.analysis.sweeps.sweep import warn_of
+from maxent_ppl.files.storage.atomic import PathLike, require_writable, write_files
+from maxent_ppl.support import checks
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.formatting import csv_bytes
+from maxent_ppl.support.threads import one_blas_thread
+
 from . import distributions, large_k, learning, nonlinear
 from .layout import STYLE, Drawing
 from .studies import Studies

@@ -7,10 +7,11 @@ import pandas as pd
 from matplotlib.patches import Patch
 from scipy.optimize import brentq
 
+from maxent_ppl.nulls.linear.closed_forms import Multipliers, large_k_multipliers
+from maxent_ppl.nulls.linear.solve import min_variance, solve
+from maxent_ppl.tasks.task import input_selection
+
 from ..plots.style import BLACK, GREY, SKY, VERMILLION
-from ..solver.closed_forms import Multipliers, large_k_multipliers
-from ..solver.solve import min_variance, solve
-from ..task import input_selection
 from . import layout
 from .layout import Drawing
 

@@ -12,11 +12,12 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
-from ..comparison.result import slope
-from ..network import Network
+from maxent_ppl.analysis.comparison.result import slope
+from maxent_ppl.analysis.sweeps.work import GROUPING
+from maxent_ppl.networks.network import Network
+
 from ..plots.style import BLACK, POPULATION_COLOURS, axes_for, label_of
 from ..plots.weights import plot_weights
-from ..sweeps.work import GROUPING
 
 WIDTH = 7.2  # inches: two columns of a journal
 STYLE: dict[Any, Any] = {

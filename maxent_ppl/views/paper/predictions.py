@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..sweeps.jobs import OK, Job, Outcome
-from ..sweeps.work import GROUPING, MATCHES
-from ..task import input_selection
-from ..training.result import TrainedNetwork
+from maxent_ppl.analysis.sweeps.work import GROUPING, MATCHES
+from maxent_ppl.jobs.job import OK, Job, Outcome
+from maxent_ppl.networks.training.result import TrainedNetwork
+from maxent_ppl.tasks.task import input_selection
+
 from .layout import STATISTICS
 
 _NAMES = ("coupling", *STATISTICS)
@@ -39,7 +40,7 @@ def prediction_job(network: TrainedNetwork, particles: int | None) -> Job:
 
 
 def _predict(contexts: int, arguments: dict[str, Any]) -> Outcome:
-    from ..nonlinear.solve import solve_nonlinear
+    from maxent_ppl.nulls.nonlinear.solve import solve_nonlinear
 
     maxent = solve_nonlinear(input_selection(contexts), **arguments, progress=False)
     values = {

@@ -7,16 +7,17 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from ..network import Network
-from ..storage.atomic import PathLike, checked_folder
-from ..storage.netcdf import load
-from ..sweeps.batch import run_jobs
-from ..sweeps.dataset import problems
-from ..sweeps.grid import Grid
-from ..sweeps.jobs import OK, Job, Outcome
-from ..sweeps.runners import checked_runner
-from ..sweeps.store import result_path
-from ..sweeps.sweep import run_grid
+from maxent_ppl.analysis.sweeps.dataset import problems
+from maxent_ppl.analysis.sweeps.grid import Grid
+from maxent_ppl.analysis.sweeps.sweep import run_grid
+from maxent_ppl.files.storage.atomic import PathLike, checked_folder
+from maxent_ppl.files.storage.netcdf import load
+from maxent_ppl.jobs.batch import run_jobs
+from maxent_ppl.jobs.job import OK, Job, Outcome
+from maxent_ppl.jobs.runners import checked_runner
+from maxent_ppl.jobs.store import result_path
+from maxent_ppl.networks.network import Network
+
 from .layout import STATISTICS
 from .predictions import COLUMNS, prediction_job, prediction_rows
 

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..diagnostics.constraints import checks_of
-from ..diagnostics.diagnosis import Diagnosis
-from ..diagnostics.quantities import judged_series
-from ..errors import InputError
-from ..support import checks
-from ..support.fits import as_fit, listed, maxent_of, posterior_of
+from maxent_ppl.analysis.diagnostics.constraints import checks_of
+from maxent_ppl.analysis.diagnostics.diagnosis import Diagnosis
+from maxent_ppl.inference.quantities import judged_series
+from maxent_ppl.support import checks
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.fits import as_fit, listed, maxent_of, posterior_of
+
 from .style import BLACK, GREY, PURPLE, SKY, VERMILLION, axes_for
 
 _PANELS = 4
@@ -23,14 +24,14 @@ def plot_trace(fit: Any, names: Sequence[str] | None = None, *, axes: Any = None
 
     Names are rows of the table of `diagnose`, such as ``"D[0]"``. The default is up to four.
     """
-    from ..support import arviz_compat
+    from maxent_ppl.support import arviz_compat
 
     return _each(arviz_compat.plot_trace, fit, names, axes)
 
 
 def plot_rank(fit: Any, names: Sequence[str] | None = None, *, axes: Any = None) -> NDArray[Any]:
     """ArviZ's rank plot, on which chains that agree are flat. See `plot_trace` for `names`."""
-    from ..support import arviz_compat
+    from maxent_ppl.support import arviz_compat
 
     def with_ties_broken(series: NDArray[Any], *target: Any) -> None:
         # Tied draws share one rank, which makes healthy discrete chains look far from flat.

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..comparison.result import Comparison
-from ..errors import InputError
+from maxent_ppl.analysis.comparison.result import Comparison
+from maxent_ppl.support.errors import InputError
+
 from .style import BLACK, GREY, POPULATION_COLOURS, axes_for, label_of
 from .weights import population_legend
 

@@ -7,12 +7,13 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
-from ..nonlinear.sampling import kept_neurons
-from ..support.checks import Floats
+from maxent_ppl.nulls.nonlinear.sampling import kept_neurons
+from maxent_ppl.support.checks import Floats
+
 from .style import BLACK, BLUE, GREY, ORANGE, SKY, axes_for, label_of
 
 if TYPE_CHECKING:
-    from ..explanation.result import Explanation
+    from maxent_ppl.analysis.explanation.result import Explanation
 
 _COLOURS = {
     "original": BLACK,

@@ -4,8 +4,9 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from ..support import checks
-from ..training.result import TrainedNetwork
+from maxent_ppl.networks.training.result import TrainedNetwork
+from maxent_ppl.support import checks
+
 from .style import BLACK, VERMILLION, axes_for
 
 

@@ -10,10 +10,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from ..recurrent.decision import DecisionTask
-from ..recurrent.rnn import RankOneRNN
-from ..support import checks
-from ..support.seeds import Seed
+from maxent_ppl.networks.rank_one import RankOneRNN
+from maxent_ppl.support import checks
+from maxent_ppl.support.seeds import Seed
+from maxent_ppl.tasks.decision import DecisionTask
+
 from .style import GREY, SERIES_COLOURS, axes_for
 
 

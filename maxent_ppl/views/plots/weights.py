@@ -10,12 +10,13 @@ from matplotlib.patches import Ellipse
 from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike, NDArray
 
-from ..any_maxent import AnyMaxEnt, task_of
-from ..layer import Layer
-from ..network import Network
-from ..populations import Grouping, Indices, PopulationMoments
-from ..support import checks
-from ..task import require_matching
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.populations import Grouping, Indices, PopulationMoments
+from maxent_ppl.nulls.interface import AnyMaxEnt, task_of
+from maxent_ppl.support import checks
+from maxent_ppl.tasks.task import require_matching
+
 from .style import BLACK, POPULATION_COLOURS, axes_for, label_of
 
 _DEVIATIONS = 2.0

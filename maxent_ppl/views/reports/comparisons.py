@@ -6,10 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from maxent_ppl.analysis.comparison.result import Comparison
+from maxent_ppl.analysis.comparison.wording import likeness
+from maxent_ppl.support.errors import InputError
+
 from .. import plots
-from ..comparison.result import Comparison
-from ..comparison.wording import likeness
-from ..errors import InputError
 from ..plots.comparison import identity_statistics
 from ..plots.psychometric import draw_curves
 from ..plots.style import axes_for

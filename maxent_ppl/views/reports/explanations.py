@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from ..explanation.result import Explanation
+from maxent_ppl.analysis.explanation.result import Explanation
+
 from ..plots import explanation as plots
 from .page import Page, Section, Verdict, facts, picture, table
 

@@ -3,14 +3,15 @@
 import numpy as np
 import xarray as xr
 
+from maxent_ppl.analysis.diagnostics.diagnose import diagnose
+from maxent_ppl.analysis.diagnostics.diagnosis import Diagnosis
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.networks.network import Network
+from maxent_ppl.support.fits import maxent_of, neurons_of, posterior_of
+from maxent_ppl.support.results import Settings
+
 from .. import plots
-from ..diagnostics.diagnose import diagnose
-from ..diagnostics.diagnosis import Diagnosis
-from ..layer import Layer
-from ..network import Network
 from ..plots.chains import chosen_series
-from ..results import Settings
-from ..support.fits import maxent_of, neurons_of, posterior_of
 from .networks import distribution_verdict, layer_sections, populations_section
 from .page import Page, Section, Verdict, facts, picture, table
 

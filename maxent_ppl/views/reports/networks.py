@@ -6,15 +6,16 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.populations import Grouping
+from maxent_ppl.networks.rank_one import RankOneRNN
+from maxent_ppl.networks.training.result import TrainedNetwork
+from maxent_ppl.nulls.interface import AnyMaxEnt, populations_caption
+
 from .. import plots
-from ..any_maxent import AnyMaxEnt, populations_caption
-from ..interface import AnyNetwork
-from ..layer import Layer
-from ..network import Network
 from ..plots.weights import layer_planes, planes, plot_layer
-from ..populations import Grouping
-from ..recurrent.rnn import RankOneRNN
-from ..training.result import TrainedNetwork
 from .page import Page, Picture, Section, Verdict, facts, picture, table
 
 _SHOWN_RANK, _SHOWN_COLUMNS, _SHOWN_NEURONS = 4, 20, 2000

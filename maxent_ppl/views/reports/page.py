@@ -10,8 +10,8 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .. import __version__
-from ..support.formatting import cell
+from maxent_ppl import __version__
+from maxent_ppl.support.formatting import cell
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..any_maxent import AnyMaxEnt, is_maxent, require_maxent
-from ..comparison.result import Comparison
-from ..diagnostics.diagnosis import Diagnosis
-from ..errors import InputError
-from ..explanation.result import Explanation
-from ..interface import AnyNetwork
-from ..storage.atomic import PathLike, require_writable, write_files
-from ..support.fits import as_fit, is_fit
+from maxent_ppl.analysis.comparison.result import Comparison
+from maxent_ppl.analysis.diagnostics.diagnosis import Diagnosis
+from maxent_ppl.analysis.explanation.result import Explanation
+from maxent_ppl.files.storage.atomic import PathLike, require_writable, write_files
+from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.nulls.interface import AnyMaxEnt, is_maxent, require_maxent
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.fits import as_fit, is_fit
+
 from . import comparisons, explanations, fits, networks
 from .page import Page
 

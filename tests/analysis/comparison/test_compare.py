@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import maxent_ppl as mp
-from maxent_ppl.comparison import wording
-from maxent_ppl.comparison.null import NullModel
-from maxent_ppl.comparison.structure import MEANINGS
+from maxent_ppl.analysis.comparison import wording
+from maxent_ppl.analysis.comparison.null import NullModel
+from maxent_ppl.analysis.comparison.structure import MEANINGS
 
 TASK = mp.input_selection(2)
 MAXENT = mp.solve(TASK, 2.0)
@@ -183,7 +183,7 @@ def test_a_refit_from_nearby_is_the_fit_from_nothing(monkeypatch):
     maxent = mp.solve(TASK, 20.0, np.random.default_rng(0).uniform(0.6, 1, (500, 2)))
     sample, null = maxent.sample(), NullModel(None, "fixed", False)
     cold = null.fit(sample)
-    monkeypatch.delattr("maxent_ppl.comparison.null.solve")
+    monkeypatch.delattr("maxent_ppl.analysis.comparison.null.solve")
     np.testing.assert_allclose(null.fit(sample, near=maxent).gamma, cold.gamma, rtol=1e-8)
 
 

@@ -7,11 +7,11 @@ import pytest
 import xarray as xr
 
 import maxent_ppl as mp
-from maxent_ppl.comparison import bootstrap, features, subjects
-from maxent_ppl.comparison.nonlinear_null import POOL_SIZES, NonlinearNull
-from maxent_ppl.comparison.pool import Pool
-from maxent_ppl.nonlinear.pinning import Pinner
-from maxent_ppl.populations import Grouping
+from maxent_ppl.analysis.comparison import bootstrap, features, subjects
+from maxent_ppl.analysis.comparison.nonlinear_null import POOL_SIZES, NonlinearNull
+from maxent_ppl.analysis.comparison.pool import Pool
+from maxent_ppl.networks.populations import Grouping
+from maxent_ppl.nulls.nonlinear.pinning import Pinner
 
 TASK, GROUPING = mp.input_selection(2), Grouping.checked((2, 2))
 VARIANCES = {"output_variance": 4.0, "input_variance": 2.4, "context_variance": 2.6}

@@ -49,7 +49,7 @@ def test_draws_of_another_distribution_fail(neurons, change, blamed):
 
 
 def test_the_noise_of_short_chains_is_not_counted_as_error(neurons):
-    from maxent_ppl.diagnostics.responses import constraint_table
+    from maxent_ppl.nulls.nonlinear.checks import constraint_table
 
     maxent, corrected, plain = relu_maxent(), [], []
     probes, targets = maxent.responses.probes, maxent.responses.targets

@@ -9,8 +9,8 @@ import pytest
 from explained import TRIALS, correlated, fit, integrator
 
 import maxent_ppl as mp
+from maxent_ppl.analysis.explanation import explain as entry
 from maxent_ppl.cli import main
-from maxent_ppl.explanation import explain as entry
 
 
 @pytest.fixture(scope="module")

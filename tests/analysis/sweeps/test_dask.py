@@ -16,8 +16,8 @@ import pytest
 import xarray as xr
 
 import maxent_ppl as mp
-from maxent_ppl.sweeps.batch import run_jobs
-from maxent_ppl.sweeps.jobs import Job
+from maxent_ppl.jobs.batch import run_jobs
+from maxent_ppl.jobs.job import Job
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")

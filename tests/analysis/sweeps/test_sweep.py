@@ -12,8 +12,10 @@ import pytest
 import xarray as xr
 
 import maxent_ppl as mp
+from maxent_ppl.analysis.sweeps import work
 from maxent_ppl.cli import main
-from maxent_ppl.sweeps import jobs, runners, work
+from maxent_ppl.jobs import job as jobs
+from maxent_ppl.jobs import runners
 
 TRAIN = {"neurons": 400}
 POSTERIOR = {"neurons": 60, "chains": 2, "draws": 600}

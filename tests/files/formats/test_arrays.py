@@ -102,7 +102,9 @@ def test_a_truncated_array_in_a_folder_is_named(path):
 def test_the_size_limit_counts_unpacked_bytes(path, write, monkeypatch):
     write(path, {"zeros": np.zeros((500, 500))})
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 10**6)
-    monkeypatch.setattr("maxent_ppl.readers.arrays.flatten", None)  # refused before it is read
+    monkeypatch.setattr(
+        "maxent_ppl.files.formats.arrays.flatten", None
+    )  # refused before it is read
     assert path.stat().st_size < 10**5
     with pytest.raises(mp.InputError, match="unpacks to"):
         mp.read_arrays(path)

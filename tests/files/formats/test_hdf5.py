@@ -54,7 +54,7 @@ def test_what_points_nowhere_is_named(path):
 
 
 def test_links_cannot_multiply_without_end(path, monkeypatch):
-    monkeypatch.setattr("maxent_ppl.readers.budget.MAX_REPEATS", 10**4)
+    monkeypatch.setattr("maxent_ppl.files.formats.budget.MAX_REPEATS", 10**4)
     with h5py.File(path, "w") as file:
         file["0/w"] = W
         for level in range(1, 40):

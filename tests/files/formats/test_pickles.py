@@ -13,7 +13,7 @@ import pytest
 import scipy.sparse
 
 import maxent_ppl as mp
-from maxent_ppl.readers import budget
+from maxent_ppl.files.formats import budget
 
 every_protocol = pytest.mark.parametrize("protocol", range(6))
 W = np.arange(6.0).reshape(2, 3) - 2.5

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import maxent_ppl as mp
-from maxent_ppl.readers.selection import select
+from maxent_ppl.files.roles.selection import select
 
 W = np.arange(12.0).reshape(3, 4)
 ARRAYS = {

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import maxent_ppl as mp
-from maxent_ppl.recurrent.remedies import does_task
-from maxent_ppl.recurrent.troubleshoot import options_for, troubleshoot
+from maxent_ppl.files.roles.remedies import does_task
+from maxent_ppl.files.roles.troubleshoot import options_for, troubleshoot
 
 RANK_ONE = mp.maxent_rnn(256)
 RNN = RANK_ONE.as_rnn()

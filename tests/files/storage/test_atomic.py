@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from maxent_ppl.storage import atomic
-from maxent_ppl.storage.atomic import write_files
+from maxent_ppl.files.storage import atomic
+from maxent_ppl.files.storage.atomic import write_files
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses POSIX permissions and signals")
 

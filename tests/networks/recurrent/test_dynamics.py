@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 import maxent_ppl as mp
-from maxent_ppl.recurrent.dynamics import integrate, integrate_together, normal_noise
+from maxent_ppl.networks.recurrent.dynamics import integrate, integrate_together, normal_noise
 from maxent_ppl.support import limits
 
 PHI = {

@@ -8,7 +8,7 @@ import pytest
 
 import maxent_ppl as mp
 
-FOLDER = Path(__file__).parents[3] / "shared" / "networks"
+FOLDER = Path(__file__).parents[4] / "shared" / "networks"
 LARGE, SMALL = ("mante_rank1_4096.pt", 0.5), ("mante_lr_fig1.pt", 0.1)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import maxent_ppl as mp
-from maxent_ppl.training.loss import BLOCK, FUNCTIONS, Batch, Weights, loss
+from maxent_ppl.networks.training.loss import BLOCK, FUNCTIONS, Batch, Weights, loss
 
 
 # 13 neurons fall into no equal groups, and 40 contexts are too many to write out.

@@ -2,7 +2,11 @@ import numpy as np
 import pytest
 
 import maxent_ppl as mp
-from maxent_ppl.solver.closed_forms import large_k_covariance, large_k_multipliers, two_contexts
+from maxent_ppl.nulls.linear.closed_forms import (
+    large_k_covariance,
+    large_k_multipliers,
+    two_contexts,
+)
 
 
 def multipliers(maxent):

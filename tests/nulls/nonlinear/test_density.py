@@ -5,10 +5,10 @@ import pytest
 from grid_solution import FUNCTIONS
 
 import maxent_ppl as mp
-from maxent_ppl.nonlinear.averages import Averages
-from maxent_ppl.nonlinear.density import Density, Multipliers
-from maxent_ppl.nonlinear.goals import Goal
-from maxent_ppl.nonlinear.problem import Problem
+from maxent_ppl.nulls.nonlinear.density import Density, Multipliers
+from maxent_ppl.nulls.nonlinear.goals import Goal
+from maxent_ppl.nulls.nonlinear.solver.averages import Averages
+from maxent_ppl.nulls.nonlinear.solver.problem import Problem
 
 
 def _responses(activation, probes, incoming, outgoing):

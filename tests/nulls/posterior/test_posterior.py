@@ -8,8 +8,8 @@ import pytest
 from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
 
 import maxent_ppl as mp
-from maxent_ppl.bayes import models
-from maxent_ppl.results import Settings
+from maxent_ppl.nulls.posterior import models
+from maxent_ppl.support.results import Settings
 
 TASK = mp.input_selection(2)
 SKEWED = mp.Task([[1.0, -0.5], [0.2, 0.7]])

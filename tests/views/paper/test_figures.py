@@ -8,10 +8,11 @@ import pandas as pd
 import pytest
 
 import maxent_ppl as mp
+from maxent_ppl.analysis.sweeps import work
 from maxent_ppl.cli import main
-from maxent_ppl.paper import distributions, exact, large_k
-from maxent_ppl.paper.figures import FIGURES
-from maxent_ppl.sweeps import runners, work
+from maxent_ppl.jobs import runners
+from maxent_ppl.views.paper import distributions, exact, large_k
+from maxent_ppl.views.paper.figures import FIGURES
 
 LEARNED = ["gradient-descent", "methods", "matching", "nonlinear"]
 

@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import binomtest
 
 import maxent_ppl as mp
-from maxent_ppl.plots.psychometric import plot_psychometric
+from maxent_ppl.views.plots.psychometric import plot_psychometric
 
 
 @pytest.fixture(scope="module")

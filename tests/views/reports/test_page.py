@@ -1,4 +1,4 @@
-from maxent_ppl.reporting.page import Page, Section, Verdict
+from maxent_ppl.views.reports.page import Page, Section, Verdict
 
 
 def test_only_folded_sections_are_folded():

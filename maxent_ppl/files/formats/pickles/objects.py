@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from maxent_ppl.support.errors import InputError
+
 from ..budget import Budget
 from ..flatten import REGISTRIES, Attributes, Unreadable, module_attributes
 from . import ndarrays, tensors

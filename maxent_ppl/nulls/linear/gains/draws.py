@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ..support.checks import Floats
+from maxent_ppl.support.checks import Floats
+
 from .vertices import bits, patterns
 
 WIDE_GAP = 0.25  # uniform proposals are then accepted at least half the time

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..populations import Grouping
-from ..support.checks import Floats
+from maxent_ppl.networks.populations import Grouping
+from maxent_ppl.support.checks import Floats
+
 from .draws import PatternTable, draw_by_rejection
 from .law import Achieved, DriveMoments
 from .measures import Nodes, cube_nodes, density, measure_of

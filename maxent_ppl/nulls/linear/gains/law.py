@@ -4,8 +4,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..populations import Grouping
-from ..support.checks import Floats
+from maxent_ppl.networks.populations import Grouping
+from maxent_ppl.support.checks import Floats
 
 
 class DriveMoments(NamedTuple):

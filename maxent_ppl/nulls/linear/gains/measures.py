@@ -6,7 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ..support.checks import Floats
+from maxent_ppl.support.checks import Floats
+
 from .axis import AxisRule, split_rule, whole_rule
 from .vertices import product_sums, vertex_gaps
 

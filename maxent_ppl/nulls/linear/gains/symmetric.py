@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..populations import Grouping
-from ..support.checks import Floats
+from maxent_ppl.networks.populations import Grouping
+from maxent_ppl.support.checks import Floats
+
 from .axis import side_rule
 from .draws import PatternTable, draw_by_rejection, draw_index
 from .law import Achieved, DriveMoments

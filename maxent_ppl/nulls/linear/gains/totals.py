@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.checks import Floats
+from maxent_ppl.support.checks import Floats
+
 from .axis import AxisRule, whole_rule
 
 # (from this many contexts, nodes, grading): with more gains, each one matters less.

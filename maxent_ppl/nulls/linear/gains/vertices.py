@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from ..support.checks import Floats, read_only
+from maxent_ppl.support.checks import Floats, read_only
 
 
 def bits(index: NDArray[np.integer], contexts: int) -> Floats:

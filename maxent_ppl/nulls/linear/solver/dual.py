@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from maxent_ppl.support.checks import Floats
+
 from ..gains.measures import Measure, density
-from ..support.checks import Floats
 
 _QUADRATIC = 1e-9  # below this Newton decrement, rounding hides the decrease of the objective
 

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.threads import one_blas_thread
+
 from ..gains.measures import Measure, Nodes, measure_of
-from ..support.checks import Floats
-from ..support.threads import one_blas_thread
 from .dual import Dual, Point
 
 _DIRECT_STEPS = 25

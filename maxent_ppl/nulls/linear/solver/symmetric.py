@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.tasks.task import Task
+
+from ..distribution import Eigenvalues
 from ..gains.symmetric import Form, exact_form, peak_count
 from ..gains.totals import uniform_totals
-from ..maxent import Eigenvalues
-from ..support.checks import Floats
-from ..task import Task
 from .roots import increasing_root
 
 BOUNDARY = 50.0  # the level that stands for max Q = 1

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlogy
 
+from maxent_ppl.inference.precision import unshared
+
+from ..distribution import MaxEnt
 from ..gains.draws import WIDE_GAP
 from ..gains.general import GeneralLaw
 from ..gains.symmetric import Form, SymmetricLaw, totals_of
 from ..gains.totals import uniform_totals
-from ..maxent import MaxEnt
-from .precision import unshared
 
 Array = Any  # a NumPy array or a tracer: arrays stay NumPy's float64 until a sampler uses them
 

@@ -11,15 +11,16 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..errors import ConvergenceError
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import ConvergenceError
+from maxent_ppl.tasks.task import Task
+
 from ..gains.general import GeneralLaw
 from ..gains.measures import measure_of
 from ..gains.symmetric import SymmetricLaw
 from ..gains.vertices import patterns, vertex_gaps
 from ..solver.dual import Dual
 from ..solver.symmetric import Curve, Point
-from ..support.checks import Floats
-from ..task import Task
 
 _NEWTON_STEPS = 60
 _LONGEST_STEP = 2.0

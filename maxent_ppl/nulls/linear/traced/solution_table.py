@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..errors import ConvergenceError, InputError
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import ConvergenceError, InputError
+from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.tasks.task import Task
+
 from ..gains.symmetric import Form
-from ..solver.solve import is_blank, min_variance
-from ..support.checks import Floats
-from ..support.threads import one_blas_thread
-from ..task import Task
+from ..solve import is_blank, min_variance
 from .multipliers import Array, Multipliers, SymmetricG
 from .solution_path import GeneralPath, Path, Solution, SymmetricPath
 

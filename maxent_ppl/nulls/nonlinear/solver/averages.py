@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..support.checks import Floats
-from .density import Density, Multipliers, Particles
+from maxent_ppl.support.checks import Floats
+
+from ..density import Density, Multipliers, Particles
 
 GROUPS = 32
 

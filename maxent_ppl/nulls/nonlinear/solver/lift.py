@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.checks import Floats
-from .blocks import Singles, singles
+from maxent_ppl.support.checks import Floats
+
+from ..blocks import Singles, singles
 
 _SHELLS = 32
 _WIDTH = 0.2  # of a shell, in log |x|²

@@ -7,8 +7,9 @@ from typing import Self
 
 import numpy as np
 
-from ..support.checks import Floats
-from .blocks import Singles, over_blocks, singles
+from maxent_ppl.support.checks import Floats
+
+from ..blocks import Singles, over_blocks, singles
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..support.checks import Floats
-from .blocks import Singles, singles
-from .density import Density, Particles
+from maxent_ppl.support.checks import Floats
+
+from ..blocks import Singles, singles
+from ..density import Density, Particles
 from .mixture import Mixture
 
 ACCEPTANCE = 0.65

@@ -6,10 +6,11 @@ that the residual, τ λ, has the allowed length.
 
 import numpy as np
 
-from ..support.checks import Floats
-from .blocks import singles
-from .density import Density, Multipliers, Particles
-from .linear_algebra import Features, conjugate_gradients, leading_features
+from maxent_ppl.support.checks import Floats
+
+from ..blocks import singles
+from ..density import Density, Multipliers, Particles
+from ..linear_algebra import Features, conjugate_gradients, leading_features
 
 _KEPT_SHARE = 0.5  # of the particles, under the importance weights of a step
 _RIDGE_RANGE = (1e-14, 1e14)

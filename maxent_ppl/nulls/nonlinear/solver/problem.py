@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..support.activations import ACTIVATIONS
-from ..support.checks import Floats
-from .blocks import Singles, activate, over_blocks, singles
+from maxent_ppl.support.activations import ACTIVATIONS
+from maxent_ppl.support.checks import Floats
+
+from ..blocks import Singles, activate, over_blocks, singles
 
 _SLAB = 512  # probes
 _FEW_COLUMNS = 7  # with more, BLAS keeps its quick kernel only for blocks of half the size

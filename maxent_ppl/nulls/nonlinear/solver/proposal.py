@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from ..support.activations import ODD
-from .density import Density, Particles
+from maxent_ppl.support.activations import ODD
+
+from ..density import Density, Particles
 from .mixture import Mixture
 
 _MOST_COMPONENTS = 32

@@ -5,14 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..errors import ConvergenceError, NoSolutionError
-from ..support import limits, seeds
-from ..support.activations import ACTIVATIONS
-from .distribution import NonlinearMaxEnt
+from maxent_ppl.support import limits, seeds
+from maxent_ppl.support.activations import ACTIVATIONS
+from maxent_ppl.support.errors import ConvergenceError, NoSolutionError
+
+from ..distribution import NonlinearMaxEnt
+from ..goals import Goal
+from ..solution import Solution
 from .fit import MOST_ROUNDS, Fit
-from .goals import Goal
 from .problem import Problem, is_bounded, usual_radius
-from .solution import Solution
 from .verify import MOST_MEMORY, entropy_of, memory_of, required_moments, verified
 
 _FIRST_STIMULI = 128

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..support.checks import Floats
-from .density import Density, Multipliers
+from maxent_ppl.support.checks import Floats
+
+from ..density import Density, Multipliers
 from .mixture import Mixture
 from .moves import Kernel, adapted, resample
 from .newton import log_sum_exp

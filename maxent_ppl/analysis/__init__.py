@@ -1,0 +1,1 @@
+"""Questions put to a network or a fit, and answered with a null model."""

@@ -1,0 +1,1 @@
+"""The paper's task over a grid of contexts, variances and seeds."""

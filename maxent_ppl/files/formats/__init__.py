@@ -1,0 +1,1 @@
+"""From bytes to named arrays. Nothing in a file is ever executed."""

@@ -1,0 +1,1 @@
+"""Every kind of network, its simulation and its training."""

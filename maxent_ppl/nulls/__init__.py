@@ -1,0 +1,1 @@
+"""The null models, which are siblings of one shape, and the Bayesian posterior."""

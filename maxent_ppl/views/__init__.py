@@ -1,0 +1,1 @@
+"""Plots, reports and the paper's figures."""
