@@ -18,6 +18,7 @@ from maxent_ppl.support.threads import one_blas_thread
 from maxent_ppl.tasks.decision import DecisionTask
 from maxent_ppl.tasks.task import Task, require_matching, require_task
 
+from ..contenders import Contender
 from . import bootstrap, intervals, performance, tables
 from .grouping import usable_grouping
 from .null import GAINS, MATCHES, NullModel
@@ -198,7 +199,7 @@ def _contenders(
     surrogates: int,
     seed: int,
     notes: list[str],
-) -> performance.Contenders:
+) -> list[Contender]:
     """Only the original, and a note, if surrogates cannot be drawn."""
     if surrogates and subject.networks[0].contexts > _SURROGATE_CONTEXTS:
         notes.append("Surrogates are slow at this many contexts. Draw them with surrogate().")

@@ -15,13 +15,12 @@ from maxent_ppl.support import seeds
 from maxent_ppl.tasks.decision import DecisionTask
 from maxent_ppl.tasks.task import Task
 
+from ..contenders import Contender, score_table
 from ..surrogates import gaussian_control
 
 _TRIALS = 400
 _POOR_ACCURACY = 0.9
 _POOR_ERROR = 0.1
-
-Contenders = dict[tuple[str, int], AnyNetwork]
 
 
 def complaint(network: AnyNetwork, task: Task | DecisionTask, seed: int) -> str | None:
@@ -71,27 +70,22 @@ def redrawn(
     surrogate: Callable[[Any, Any], AnyNetwork],
     draws: int,
     seed: int,
-) -> Contenders:
-    """The original, its surrogates and its Gaussian controls, by kind and number."""
-    networks: Contenders = {("original", 0): network}
-    for name, redraw in (("surrogate", surrogate), ("Gaussian control", gaussian_control)):
-        for draw in range(draws):
-            networks[name, draw] = redraw(
-                network, seeds.generator(seed, name, draw).integers(2**63)
-            )
-    return networks
+) -> list[Contender]:
+    """The original, its surrogates and its Gaussian controls."""
+    return [Contender("original", 0, network)] + [
+        Contender(kind, draw, redraw(network, seeds.generator(seed, kind, draw).integers(2**63)))
+        for kind, redraw in (("surrogate", surrogate), ("Gaussian control", gaussian_control))
+        for draw in range(draws)
+    ]
 
 
-def performance_table(networks: Contenders, task: Task | DecisionTask, seed: int) -> pd.DataFrame:
-    """Every network meets the same trials."""
-    trials = networks["original", 0].default_trials(task, seed, _TRIALS)
-    table = pd.DataFrame(list(networks), columns=["network", "draw"])
+def performance_table(found: list[Contender], task: Task | DecisionTask, seed: int) -> pd.DataFrame:
+    trials = found[0].network.default_trials(task, seed, _TRIALS)
     if not isinstance(task, DecisionTask):
-        table[trials.measure] = [network.score(trials, seed) for network in networks.values()]
-        return table
-    rnns = cast(list[RankOneRNN], list(networks.values()))
+        return score_table(found, (one.network.run(trials, seed) for one in found), trials)
+    rnns = [cast(RankOneRNN, one.network) for one in found]
     runs = integrate_together([rnn.as_rnn(task) for rnn in rnns], trials.inputs, seed)
-    table[trials.measure] = [trials.score(run.output) for run in runs]
+    table = score_table(found, (run.output for run in runs), trials)
     return table.join(pd.DataFrame(_selection(rnn, task, seed) for rnn in rnns))
 
 
@@ -106,9 +100,9 @@ def _selection(rnn: RankOneRNN, task: DecisionTask, seed: int) -> dict[str, floa
     return {"cued_coupling": float(abs(along)), "leaked_coupling": float(leak)}
 
 
-def psychometric_table(networks: Contenders, task: DecisionTask, seed: int) -> pd.DataFrame:
+def psychometric_table(found: list[Contender], task: DecisionTask, seed: int) -> pd.DataFrame:
     """For the first network of each kind."""
-    firsts = {name: cast(RankOneRNN, rnn) for (name, draw), rnn in networks.items() if draw == 0}
+    firsts = {one.kind: cast(RankOneRNN, one.network) for one in found if one.draw == 0}
     curves = psychometric_curves(list(firsts.values()), task, seed=seed)
     tables = (table.assign(network=name) for name, table in zip(firsts, curves, strict=True))
     return pd.concat(tables, ignore_index=True)

@@ -16,8 +16,8 @@ from maxent_ppl.nulls.interface import AnyMaxEnt, maxent_from_datatree
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.results import Displayed, Settings, Summary, same_contents, tree_of
 from maxent_ppl.tasks.task import Task
-from maxent_ppl.tasks.trials import loss
 
+from ..contenders import keeps_up, mean_scores
 from . import wording
 from .structure import MEANINGS
 
@@ -94,16 +94,14 @@ class Comparison(Displayed):
     @property
     def mean_performance(self) -> "pd.Series[float] | None":
         """Of the original, the surrogates and the controls. Its name is the measure."""
-        if self.performance is None:
-            return None
-        return self.performance.groupby("network", sort=False)[self.performance.columns[2]].mean()
+        return None if self.performance is None else mean_scores(self.performance)
 
     @property
     def surrogates_suffice(self) -> bool | None:
         """Whether they come within 0.05 of the original; None if there are none."""
         if (means := self.mean_performance) is None or "surrogate" not in means:
             return None
-        return bool(loss(means["surrogate"], means["original"], str(means.name)) <= _CLOSE)
+        return keeps_up(means, "surrogate", _CLOSE)
 
     @property
     def headline(self) -> str:

@@ -1,8 +1,5 @@
 """The networks that are set beside the original, and how each does on held-out trials."""
 
-import math
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
@@ -10,6 +7,7 @@ from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.tasks.trials import Trials
 
+from ..contenders import Contender, score_table
 from ..surrogates import gaussian_control
 from .ladder import Climb
 from .surrogates import Surrogates
@@ -17,13 +15,6 @@ from .surrogates import Surrogates
 DRAWS = 4
 _EXAMPLE_TRIALS = 4
 _EXAMPLE_STEPS = 200
-
-
-class Contender(NamedTuple):
-    kind: str
-    draw: int
-    network: AnyNetwork
-    move: float = math.nan
 
 
 def contenders(
@@ -62,17 +53,16 @@ def contenders(
 def tables(found: list[Contender], trials: Trials, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The performance, and example outputs. Every network meets the same trials."""
     assert trials.targets is not None
-    rows, shown = [], _example_trials(trials)
+    original, shown = found[0].network, _example_trials(trials)
+    first = original.run(trials, seed)
+    outputs = [first if one.network is original else one.network.run(trials, seed) for one in found]
     examples = {"target": trials.targets[shown]}
-    for kind, draw, network, move in found:
-        if kind != "core" or network is not found[0].network:
-            outputs = network.run(trials, seed)
-        rows.append((kind, draw, trials.score(outputs), move))
+    for (kind, draw, *_), own in zip(found, outputs, strict=True):
         if draw == 0 and kind in ("original", "surrogate", "Gaussian control"):
-            examples[kind] = outputs[shown]
+            examples[kind] = own[shown]
     steps = examples["original"].shape[1] if trials.inputs.ndim == 3 else 1
     parts = [_long(kind, values, steps) for kind, values in examples.items()]
-    performance = pd.DataFrame(rows, columns=["network", "draw", trials.measure, "move"])
+    performance = score_table(found, outputs, trials).assign(move=[one.move for one in found])
     return performance, pd.concat(parts, ignore_index=True)
 
 

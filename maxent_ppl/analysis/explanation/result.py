@@ -16,6 +16,7 @@ from maxent_ppl.support.results import Displayed, Settings, Summary, same_conten
 from maxent_ppl.support.threads import one_blas_thread
 from maxent_ppl.tasks.trials import Trials
 
+from ..contenders import mean_scores
 from . import verdict
 from .surrogates import Surrogates
 
@@ -80,7 +81,7 @@ class Explanation(Displayed):
     @property
     def scores(self) -> pd.Series:
         """The mean of `measure` for each kind of network."""
-        return self.performance.groupby("network", sort=False)[self.measure].mean()
+        return mean_scores(self.performance)
 
     @property
     def move(self) -> float:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from maxent_ppl.tasks.trials import loss
+from ..contenders import keeps_up
 
 if TYPE_CHECKING:
     from .result import Explanation
@@ -19,8 +19,7 @@ _VISIBLE = 0.1  # standard deviations
 
 
 def _falls_short(explanation: "Explanation", kind: str = "surrogate") -> bool:
-    scores = explanation.scores
-    return not loss(scores[kind], scores["original"], explanation.measure) <= CLOSE + 1e-12
+    return not keeps_up(explanation.scores, kind, CLOSE)
 
 
 def _score(explanation: "Explanation", kind: str) -> str:

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from maxent_ppl.analysis.comparison.result import Comparison
 from maxent_ppl.support.errors import InputError
 
-from .style import BLACK, GREY, POPULATION_COLOURS, axes_for, label_of
+from .contenders import draw_scores
+from .style import BLACK, POPULATION_COLOURS, axes_for, label_of
 from .weights import population_legend
 
 _PANELS = 4
@@ -67,20 +68,4 @@ def plot_performance(comparison: Comparison, *, axes: Any = None) -> NDArray[Any
     """The original's task performance beside each surrogate's and each Gaussian control's."""
     if (table := comparison.performance) is None:
         raise InputError("This comparison has no performance. Compare one network with its task.")
-    row = axes_for(axes, panel=(4.5, 3.0))[0]
-    (ax,) = row
-    measure, groups = table.columns[2], table.groupby("network", sort=False)
-    for position, (_, scores) in enumerate(groups):
-        spread = np.linspace(-0.2, 0.2, len(scores) + 2)[1:-1]
-        ax.plot(position + spread, scores[measure], "o", color=BLACK, markersize=5, clip_on=False)
-        ax.hlines(scores[measure].mean(), position - 0.3, position + 0.3, color=GREY, zorder=0)
-    ax.set_xticks(range(len(groups)), [name[0].upper() + name[1:] for name, _ in groups])
-    ax.set_ylabel(label_of(measure))
-    if measure == "accuracy":
-        ax.axhline(0.5, color=GREY, linewidth=0.8, linestyle="--")
-        ax.annotate("chance", (0.01, 0.51), xycoords=("axes fraction", "data"), color=GREY)
-        ax.set_ylim(min(table[measure].min() - 0.05, 0.45), 1.02)
-    else:
-        ax.set_yscale("symlog", linthresh=1e-4)
-        ax.set_ylim(0, 3 * max(table[measure].max(), 1e-4))
-    return row
+    return draw_scores(table, 0.5 if "accuracy" in table else 1.0, axes)

@@ -10,45 +10,21 @@ from scipy.ndimage import gaussian_filter
 from maxent_ppl.nulls.nonlinear.sampling import kept_neurons
 from maxent_ppl.support.checks import Floats
 
-from .style import BLACK, BLUE, GREY, ORANGE, SKY, axes_for, label_of
+from .contenders import COLOURS, draw_scores
+from .style import BLACK, BLUE, GREY, SKY, axes_for, label_of
 
 if TYPE_CHECKING:
     from maxent_ppl.analysis.explanation.result import Explanation
 
-_COLOURS = {
-    "original": BLACK,
-    "core": BLACK,
-    "surrogate": BLUE,
-    "unpinned surrogate": BLUE,
-    "pinned Gaussian": ORANGE,
-    "Gaussian control": ORANGE,
-}
 _PLANES = 4
 _DOTS = 2000
 
 
 def plot_contenders(explanation: "Explanation", *, axes: Any = None) -> NDArray[Any]:
     """The held-out performance of each kind of network, with how far pinning moved its weights."""
-    (ax,) = row = axes_for(axes, panel=(6.5, 2.8))[0]
-    table, labels = explanation.performance, []
-    kinds = [k for k in _COLOURS if k != "core" or explanation.rank < explanation.settings["rank"]]
-    for position, kind in enumerate(kinds):
-        own = table[table["network"] == kind]
-        scores, move = own[explanation.measure], own["move"].mean()
-        heights = position + np.linspace(-0.3, 0.3, len(own) + 2)[1:-1]
-        ax.plot(scores, heights, "o", color=_COLOURS[kind], markersize=5, clip_on=False)
-        labels.append(kind[0].upper() + kind[1:] + f" (moved {move:.2f})" * bool(move > 0))
-    ax.set_yticks(range(len(kinds)), labels)
-    ax.set(xlabel=label_of(explanation.measure), ylim=(len(kinds) - 0.5, -0.5))
-    ax.grid(axis="y", color="#eeeeee")
-    chance = explanation.settings["chance"]
-    ax.axvline(chance, color=GREY, linewidth=0.8, linestyle="--")
-    ax.annotate(" chance", (chance, -0.2), color=GREY)
-    if explanation.measure != "accuracy":
-        errors = table[explanation.measure]
-        ax.set_xscale("symlog", linthresh=1e-3)  # the original's error may be 0
-        ax.set_xlim(0, 4 * max(errors[np.isfinite(errors)].max(), chance))
-    return row
+    table, settings = explanation.performance, explanation.settings
+    shown = (table["network"] != "core") | (explanation.rank < settings["rank"])
+    return draw_scores(table[shown], settings["chance"], axes)
 
 
 def plot_information(explanation: "Explanation", *, axes: Any = None) -> NDArray[Any]:
@@ -119,14 +95,14 @@ def plot_examples(explanation: "Explanation", *, axes: Any = None) -> NDArray[An
     targets = kinds.pop("target")
     if not examples["step"].max():
         for kind, own in kinds.items():
-            row[0].plot(targets["output"], own["output"], ".", color=_COLOURS[kind], label=kind)
+            row[0].plot(targets["output"], own["output"], ".", color=COLOURS[kind], label=kind)
         row[0].axline((0, 0), slope=1, color=GREY, linewidth=0.8)
         row[0].set_xlabel("Target")
     else:
         for trial, ax in enumerate(row):
             for kind, own in kinds.items():
                 shown = own[own["trial"] == trial]
-                ax.plot(shown["step"], shown["output"], color=_COLOURS[kind], label=kind)
+                ax.plot(shown["step"], shown["output"], color=COLOURS[kind], label=kind)
             wanted = targets[targets["trial"] == trial]
             ax.plot(wanted["step"], wanted["output"], "x", color=GREY, label="target", zorder=0)
             ax.set_xlabel("Step")

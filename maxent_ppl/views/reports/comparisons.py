@@ -152,7 +152,7 @@ def _performance_sections(comparison: Comparison) -> list[Section]:
         picture(
             lambda axes: plots.plot_performance(comparison, axes=axes),
             "Each dot is one network, on the same trials.",
-            size=(5, 3),
+            size=(6.5, 2.2),
         ),
     ]
     if (curves := comparison.psychometric) is not None:
