@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from .result import Comparison
+from .evidence import Evidence
 
 _MATCHED = {
     "realised": "the same weight variances and the same response to weak stimuli",
@@ -33,12 +31,12 @@ _TOPICS = {  # by the start of a statistic's name
 }
 
 
-def p_value_of(comparison: "Comparison") -> str:
+def p_value_of(comparison: Evidence) -> str:
     floor = comparison.p_value <= 1 / (comparison.settings["replicates"] + 1)
     return f"p {'≤' if floor else '='} {comparison.p_value:.2g}"
 
 
-def three_sentences(comparison: "Comparison") -> list[str]:
+def three_sentences(comparison: Evidence) -> list[str]:
     """Whether there is extra structure, how far the prediction misses, and what that means."""
     settings = comparison.settings
     subject = _SUBJECTS.get(settings["subject"], "this network")
@@ -50,7 +48,7 @@ def three_sentences(comparison: "Comparison") -> list[str]:
     return [first, _size(comparison), _meaning(comparison)]
 
 
-def _size(comparison: "Comparison") -> str:
+def _size(comparison: Evidence) -> str:
     table = comparison.table
     misses = table.loc[table["statistic"].str.startswith("corr_w_"), "difference"].abs().dropna()
     if misses.empty:
@@ -66,7 +64,7 @@ def _size(comparison: "Comparison") -> str:
     return sentence + "."
 
 
-def _meaning(comparison: "Comparison") -> str:
+def _meaning(comparison: Evidence) -> str:
     if (means := comparison.mean_performance) is not None and "surrogate" in means:
         measure = str(means.name).replace("_", " ")
         scores = f"{measure} {means['surrogate']:#.2g} against {means['original']:#.2g}"
@@ -85,7 +83,7 @@ def _meaning(comparison: "Comparison") -> str:
     return f"The test had {neurons}, and more might reveal a smaller difference."
 
 
-def likeness(comparisons: Mapping[str, "Comparison"]) -> list[str]:
+def likeness(comparisons: Mapping[str, Evidence]) -> list[str]:
     """For each comparison after the first, whether its p-value can be set beside the first's."""
     (reference, first), *others = comparisons.items()
     wanted, lines = _design(first), []
@@ -105,7 +103,7 @@ def likeness(comparisons: Mapping[str, "Comparison"]) -> list[str]:
     return lines
 
 
-def _design(comparison: "Comparison") -> dict[str, str]:
+def _design(comparison: Evidence) -> dict[str, str]:
     settings, design = comparison.settings, {}
     if "activation" in settings:  # older files do not record it
         design["activation"] = f"{settings['activation'] or 'gain-modulated linear'} neurons"
@@ -115,7 +113,7 @@ def _design(comparison: "Comparison") -> dict[str, str]:
     return design
 
 
-def _tested_neurons(comparison: "Comparison") -> int:
+def _tested_neurons(comparison: Evidence) -> int:
     settings = comparison.settings
     if settings["subject"] != "ensemble":
         return int(settings["neurons"])

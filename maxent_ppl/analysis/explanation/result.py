@@ -1,7 +1,6 @@
 """The result of `explain`."""
 
 import json
-from dataclasses import dataclass
 from typing import Self
 
 import pandas as pd
@@ -16,90 +15,16 @@ from maxent_ppl.support.results import Displayed, Settings, Summary, same_conten
 from maxent_ppl.support.threads import one_blas_thread
 from maxent_ppl.tasks.trials import Trials
 
-from ..contenders import mean_scores
 from . import verdict
+from .evidence import Evidence
 from .surrogates import Surrogates
 
 _TABLES = ("performance", "curve", "structure", "examples")
 _NUMBERS = ("extra_information", "p_value", "pinned_tolerance")
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Explanation(Displayed):
-    """A network beside the most random networks that compute the same function.
-
-    Attributes:
-        core: The network that was explained, with its neurons sorted. It has a lower rank than the
-            original if that had a high one.
-        fitted_trials: The trials that gave the core and the probes. The others were held out.
-        maxent: The distribution of its neurons, given their function and variances.
-        pinned_tolerance: That to which surrogates are pinned, unless one then fails those trials.
-            It is below ``maxent.tolerance`` if the fit could go no further.
-        performance: On held-out trials, one row for each ``network`` and ``draw``: its
-            ``accuracy`` or ``relative_error``, and the ``move`` of its neurons in being pinned.
-        curve: For each ``tolerance`` tried, the ``information``, and the surrogates' mean score and
-            ``move``.
-        extra_information: A held-out lower bound on KL(core's neurons ‖ maxent), in nats a neuron.
-        extra_interval: The 95% interval of that bound.
-        structure: For each ``statistic`` of a ``first`` and a ``second`` standardised weight, its
-            ``observed`` and ``predicted`` mean, their difference ``z`` in standard errors, and
-            ``p_adjusted`` for all that were tested. ``forced`` is how far the prediction lies from
-            independent Gaussian weights, in standard deviations.
-        p_value: The chance that maximum entropy gives a departure as large as the largest seen. It
-            cannot fall below 0.001.
-        examples: The first ``output`` of each kind of network on a few held-out trials.
-    """
-
-    core: AnyNetwork
-    fitted_trials: Trials
-    maxent: NonlinearMaxEnt
-    pinned_tolerance: float
-    performance: pd.DataFrame
-    curve: pd.DataFrame
-    extra_information: float
-    extra_interval: tuple[float, float]
-    structure: pd.DataFrame
-    p_value: float
-    examples: pd.DataFrame
-    settings: Settings
-
-    @property
-    def rank(self) -> int:
-        """Of the core; 0 for a feed-forward network."""
-        return self.core.rank
-
-    @property
-    def information(self) -> float:
-        """What the function costs in nats a neuron, at ``maxent.tolerance``."""
-        return self.maxent.information
-
-    @property
-    def measure(self) -> str:
-        """``"accuracy"`` or ``"relative_error"``."""
-        return str(self.performance.columns[2])
-
-    @property
-    def scores(self) -> pd.Series:
-        """The mean of `measure` for each kind of network."""
-        return mean_scores(self.performance)
-
-    @property
-    def move(self) -> float:
-        """How far the surrogates' weights had to move, in standard deviations."""
-        return self._mean_move("surrogate")
-
-    @property
-    def gaussian_move(self) -> float:
-        """The same for Gaussian neurons. The fit's evidence is that `move` is shorter."""
-        return self._mean_move("pinned Gaussian")
-
-    def _mean_move(self, kind: str) -> float:
-        return float(self.performance.loc[self.performance["network"] == kind, "move"].mean())
-
-    @property
-    def deviations(self) -> pd.DataFrame:
-        """The rows of `structure` whose adjusted p-value is at most 0.05, the largest first."""
-        return self.structure[self.structure["p_adjusted"] <= verdict.LEVEL]
+class Explanation(Evidence, Displayed):
+    __doc__ = Evidence.__doc__
 
     @property
     def problems(self) -> tuple[str, ...]:

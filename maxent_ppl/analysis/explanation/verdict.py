@@ -1,14 +1,10 @@
 """An explanation's numbers in plain sentences."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from ..contenders import keeps_up
+from .evidence import Evidence
 
-if TYPE_CHECKING:
-    from .result import Explanation
-
-LEVEL = 0.05
 CLOSE = 0.03  # in accuracy, or in relative squared error
 FAR = 0.3  # standard deviations; about as far as Gaussian neurons move, which ignore the task
 _FEW_NEURONS = 300
@@ -18,16 +14,16 @@ _CLEARLY_FURTHER = 1.25
 _VISIBLE = 0.1  # standard deviations
 
 
-def _falls_short(explanation: "Explanation", kind: str = "surrogate") -> bool:
+def _falls_short(explanation: Evidence, kind: str = "surrogate") -> bool:
     return not keeps_up(explanation.scores, kind, CLOSE)
 
 
-def _score(explanation: "Explanation", kind: str) -> str:
+def _score(explanation: Evidence, kind: str) -> str:
     value = explanation.scores[kind]
     return f"{value:.1%}" if explanation.measure == "accuracy" else f"{value:.2g}"
 
 
-def performs(explanation: "Explanation") -> str:
+def performs(explanation: Evidence) -> str:
     if _falls_short(explanation):
         answer = "Maximally random networks fall short on this task"
     elif explanation.move > FAR:
@@ -45,7 +41,7 @@ def performs(explanation: "Explanation") -> str:
     )
 
 
-def forced(explanation: "Explanation") -> str:
+def forced(explanation: Evidence) -> str:
     maxent, sizes = explanation.maxent, explanation.structure["forced"].abs()
     at_least = "at least " * (explanation.pinned_tolerance < maxent.tolerance)
     mainly = f", most visibly in {sizes.idxmax()}" * bool(sizes.max() > _VISIBLE)
@@ -55,7 +51,7 @@ def forced(explanation: "Explanation") -> str:
     )
 
 
-def extra(explanation: "Explanation") -> str:
+def extra(explanation: Evidence) -> str:
     (lower, upper), deviations = explanation.extra_interval, explanation.deviations
     subject = "its core" if explanation.rank < explanation.settings["rank"] else "the network"
     interval, p = f"95% interval {lower:.2f} to {upper:.2f}", explanation.p_value
@@ -75,12 +71,12 @@ def extra(explanation: "Explanation") -> str:
     )
 
 
-def _has_few_neurons(explanation: "Explanation") -> bool:
+def _has_few_neurons(explanation: Evidence) -> bool:
     weights = len(explanation.maxent.alpha) + len(explanation.maxent.beta)
     return explanation.core.neurons < max(_FEW_NEURONS, _FEW_A_WEIGHT * weights)
 
 
-def problems(explanation: "Explanation") -> Iterator[str]:
+def problems(explanation: Evidence) -> Iterator[str]:
     if _falls_short(explanation) and _falls_short(explanation, "core"):
         yield (
             f"The core of rank {explanation.rank} scores {_score(explanation, 'core')} on held-out "
@@ -103,7 +99,7 @@ def problems(explanation: "Explanation") -> Iterator[str]:
         )
 
 
-def notes(explanation: "Explanation") -> Iterator[str]:
+def notes(explanation: Evidence) -> Iterator[str]:
     settings, neurons = explanation.settings, explanation.core.neurons
     if explanation.rank < settings["rank"]:
         yield (
