@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import dataclass
 from typing import Self
 
 import xarray as xr
@@ -20,6 +21,7 @@ from .structure import MEANINGS
 _TABLES = ("table", "structure", "by_network", "performance", "psychometric")
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Evidence, Displayed):
     __doc__ = Evidence.__doc__
 

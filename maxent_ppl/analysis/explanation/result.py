@@ -1,6 +1,7 @@
 """The result of `explain`."""
 
 import json
+from dataclasses import dataclass
 from typing import Self
 
 import pandas as pd
@@ -23,6 +24,7 @@ _TABLES = ("performance", "curve", "structure", "examples")
 _NUMBERS = ("extra_information", "p_value", "pinned_tolerance")
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Explanation(Evidence, Displayed):
     __doc__ = Evidence.__doc__
 
