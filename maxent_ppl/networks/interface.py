@@ -1,7 +1,7 @@
-"""What `Layer`, `Network`, `RankOneRNN` and `RNN` have in common."""
+"""What every kind of network offers, and what those of plain neurons offer besides."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, runtime_checkable
 
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
@@ -13,21 +13,61 @@ if TYPE_CHECKING:
     from .layer import Layer
 
 Names = tuple[tuple[str, ...], tuple[str, ...]]
+Function = Callable[[Any, Any, Any], Any]  # of the weights, the inputs and a JAX key
+
+
+class Role(NamedTuple):
+    """What one array of the weights does.
+
+    Attributes:
+        kind: ``"input"``, ``"recurrent"``, ``"output"``, ``"hidden"`` for a matrix between two
+            hidden layers, ``"left"`` and ``"right"`` for the factors m and n, ``"bias"``,
+            ``"state"`` or ``"other"``.
+        neuron_axis: The axis that runs over the layer's neurons, which are the receiving ones of a
+            recurrent or a hidden matrix. None if there is none, as in the outputs' biases.
+        gates: The names of equal blocks that are stacked along that axis.
+        layer: The hidden layer, counted from 0. Output weights belong to the one that they read.
+        by_column: Whether each column, one weight of every neuron, has a scale of its own.
+    """
+
+    kind: str
+    neuron_axis: int | None = 0
+    gates: tuple[str, ...] = ()
+    layer: int = 0
+    by_column: bool = False
 
 
 @runtime_checkable
 class AnyNetwork(Protocol):
-    """A network that runs on trials, shows itself as a layer, and can be given new neurons.
-
-    Two networks whose layers answer each other's probes alike do the same task.
-    """
+    """A network that runs on trials, and is a differentiable function of its weights."""
 
     @property
-    def neurons(self) -> int: ...
+    def weights(self) -> Any:
+        """All that training could have changed: a dict of NumPy arrays, or a pytree of them."""
+
+    def with_weights(self, weights: Any) -> Self:
+        """The same kind of network, with other weights of the same names and shapes."""
 
     @property
-    def rank(self) -> int:
-        """Of the recurrent matrix: 0 if there is none, and `neurons` if it is full."""
+    def function(self) -> Function:
+        """``function(weights, inputs, key)`` gives the outputs of `run`, in JAX.
+
+        It is pure, can be pickled, and computes in the precision of its arguments. It draws the
+        network's own noise from `key`, so with noise it agrees with `run` only in distribution.
+        """
+
+    @property
+    def activity(self) -> Function | None:
+        """Like `function`, for the last hidden layer's rates, (trials, [steps,] neurons)."""
+
+    def functions_for(self, trials: Trials) -> tuple[Function, Function | None]:
+        """`function` and `activity`, with whatever dynamics the network takes from its trials."""
+
+    def roles(self) -> dict[str, Role]:
+        """The role of each array, by its name in `named_leaves`. Unknown ones are left out."""
+
+    def as_given(self) -> Any:
+        """What the user would call this network: itself, or the model that it stands for."""
 
     @property
     def settings(self) -> Settings: ...
@@ -44,6 +84,21 @@ class AnyNetwork(Protocol):
     def score(self, trials: Trials, seed: Seed = 0) -> float:
         """The accuracy or the relative squared error, as ``trials.measure`` says."""
 
+
+@runtime_checkable
+class PlainNetwork(AnyNetwork, Protocol):
+    """A network that shows itself as one layer of plain neurons, and can be given new ones.
+
+    Two networks whose layers answer each other's probes alike do the same task.
+    """
+
+    @property
+    def neurons(self) -> int: ...
+
+    @property
+    def rank(self) -> int:
+        """Of the recurrent matrix: 0 if there is none, and `neurons` if it is full."""
+
     def as_layer(self) -> "Layer":
         """Each neuron's incoming and outgoing weights, less those that are 0 in every neuron."""
 
@@ -58,17 +113,26 @@ class AnyNetwork(Protocol):
 
     def with_neurons(
         self, layer: "Layer", settings: Mapping[str, Any] | None = None
-    ) -> "AnyNetwork":
+    ) -> "PlainNetwork":
         """The same kind of network, made of the neurons of a layer like `as_layer`'s."""
 
 
 def require_network(network: Any) -> AnyNetwork:
     if not isinstance(network, AnyNetwork):
         raise InputError(
-            "network must be a Network or a RankOneRNN, an RNN or a Layer, not "
+            "network must be a Network or a RankOneRNN, an RNN, a Layer or another kind, not "
             f"{type(network).__name__}. Get one from read_network, train or MaxEnt.sample."
         )
     return network
+
+
+def require_plain(network: Any) -> PlainNetwork:
+    if not isinstance(require_network(network), PlainNetwork):
+        raise InputError(
+            f"This {type(network).__name__} is not one layer of plain neurons, as an RNN or a "
+            "Layer is. Use sample_ensemble, which takes any network."
+        )
+    return network  # type: ignore[no-any-return]
 
 
 def numbered(stem: str, count: int) -> tuple[str, ...]:

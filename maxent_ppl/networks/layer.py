@@ -14,18 +14,14 @@ from maxent_ppl.support.activations import activation_named
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import (
-    Displayed,
     Settings,
-    Summary,
-    arrays_table,
     assign,
-    relock,
-    same_contents,
     tree_of,
 )
-from maxent_ppl.tasks.trials import Trials, inputs_of, require_trials
+from maxent_ppl.tasks.trials import Trials, inputs_of
 
-from .interface import Names, numbered
+from .base import BuiltInNetwork, in_jax
+from .interface import Function, Names, numbered
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,7 +30,7 @@ _BLOCK = 2**18  # activations held at once
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Layer(Displayed):
+class Layer(BuiltInNetwork):
     """N neurons that answer a probe z with ``mean(w φ(x·z))``.
 
     Attributes:
@@ -121,21 +117,25 @@ class Layer(Displayed):
             )
         return np.asarray(incoming), np.asarray(outgoing)
 
-    # `AnyNetwork` describes these.
+    # `PlainNetwork` describes these.
 
     @property
     def rank(self) -> int:
         return 0
 
-    def default_trials(self, task: Any = None, seed: seeds.Seed = 0, count: int = 400) -> Trials:
-        return require_trials(task)
+    @property
+    def weights(self) -> dict[str, Floats]:
+        return self._present("incoming", "outgoing", "output_biases")
+
+    def _rebuilt(self, weights: dict[str, Any]) -> Self:
+        return replace(self, **weights)
+
+    def _in_jax(self, *, hidden: bool) -> Function:
+        return in_jax("layer", activation=self.activation, biased=self.biased, hidden=hidden)
 
     def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
         outputs = self(self._probes(trials))
         return outputs if self.output_biases is None else outputs + self.output_biases
-
-    def score(self, trials: Trials, seed: seeds.Seed = 0) -> float:
-        return require_trials(trials).score(self.run(trials))
 
     def as_layer(self) -> "Layer":
         incoming, outgoing = self.used
@@ -190,15 +190,6 @@ class Layer(Displayed):
             biased=tree.attrs.get("biased", False),
             names=json.loads(tree.attrs.get("names", "null")),
         )
-
-    __eq__ = same_contents
-    __setstate__ = relock
-
-    def _summary(self) -> Summary:
-        table = arrays_table(
-            incoming=self.incoming, outgoing=self.outgoing, output_biases=self.output_biases
-        )
-        return Summary(repr(self), [], self.settings, table)
 
     def __repr__(self) -> str:
         return (

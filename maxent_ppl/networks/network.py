@@ -12,18 +12,16 @@ from maxent_ppl.support.activations import GAIN_ACTIVATIONS, activation_named
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import (
-    Displayed,
     Settings,
     Summary,
     assign,
-    relock,
-    same_contents,
     tree_of,
 )
 from maxent_ppl.tasks.task import require_matching, require_task
-from maxent_ppl.tasks.trials import Trials, inputs_of, require_trials
+from maxent_ppl.tasks.trials import Trials, inputs_of
 
-from .interface import Names, numbered
+from .base import BuiltInNetwork, in_jax
+from .interface import Function, Names, numbered
 from .layer import Layer
 from .populations import Grouping, Indices, PopulationMoments
 
@@ -35,7 +33,7 @@ _BLOCK = 2**22  # activations held at once
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Network(Displayed):
+class Network(BuiltInNetwork):
     """One hidden layer of N neurons whose output is a mean over them.
 
     Given `gains`, it is the gain-modulated linear network ``mean(w D_c (I·u))``. Given
@@ -173,11 +171,25 @@ class Network(Displayed):
         """Sample statistics by population; see `MaxEnt.populations` for the arguments."""
         return self.population_moments(by, split=split, inputs=inputs).table()
 
-    # `AnyNetwork` describes these. A trial's inputs are the stimuli, then one cue a context.
+    # `PlainNetwork` describes these. A trial's inputs are the stimuli, then one cue a context.
 
     @property
     def rank(self) -> int:
         return 0
+
+    @property
+    def weights(self) -> dict[str, Floats]:
+        """The gains of a linear network are bounded, and count as part of its architecture."""
+        return self._present("output_weights", "input_weights", "context_weights")
+
+    def _rebuilt(self, weights: dict[str, Any]) -> "Network":
+        gains = self.gains if self.context_weights is None else None
+        return Network(**weights, gains=gains, activation=self.activation, settings=self.settings)
+
+    def _in_jax(self, *, hidden: bool) -> Function:
+        if self.context_weights is None:
+            return in_jax("network", gains=self.gains, hidden=hidden)
+        return in_jax("network", activation=self.activation, hidden=hidden)
 
     def default_trials(self, task: Any = None, seed: seeds.Seed = 0, count: int = 400) -> Trials:
         """Stimuli are uniform on [-1, 1]. A trained network knows its `Task`."""
@@ -196,9 +208,6 @@ class Network(Displayed):
         inputs = inputs_of(trials, self.inputs + self.contexts, recurrent=False)
         stimuli, cues = np.hsplit(inputs, [self.inputs])
         return np.sum(cues @ self.coupling * stimuli, axis=1, keepdims=True)
-
-    def score(self, trials: Trials, seed: seeds.Seed = 0) -> float:
-        return require_trials(trials).score(self.run(trials))
 
     def as_layer(self) -> Layer:
         return self.full_layer().as_layer()
@@ -239,9 +248,6 @@ class Network(Displayed):
     def from_datatree(cls, tree: "xr.DataTree") -> Self:
         arrays = {str(name): variable.values for name, variable in tree.data_vars.items()}
         return cls(**arrays, activation=tree.attrs.get("activation"), settings=Settings.of(tree))
-
-    __eq__ = same_contents
-    __setstate__ = relock
 
     def _summary(self) -> Summary:
         facts = {name: getattr(self, name) for name in ("output_variance", "input_variance")}

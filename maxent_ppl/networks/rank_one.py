@@ -1,7 +1,7 @@
 """A recurrent network whose connectivity has rank one."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,19 +13,15 @@ from maxent_ppl.support.activations import GAIN_ACTIVATIONS, activation_named
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import (
-    Displayed,
     Settings,
-    Summary,
-    arrays_table,
     assign,
-    relock,
-    same_contents,
     tree_of,
 )
 from maxent_ppl.tasks.decision import DecisionTask, require_decision_task, task_behind
 from maxent_ppl.tasks.trials import Trials
 
-from .interface import Names, numbered
+from .base import BuiltInNetwork, in_jax
+from .interface import Function, Names, numbered
 from .layer import Layer
 from .network import Network
 from .recurrent.dynamics import integrate
@@ -39,7 +35,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class RankOneRNN(Displayed):
+class RankOneRNN(BuiltInNetwork):
     """N neurons with ``dh/dt = -h + m κ + I·u + H_c``, where ``κ = mean(n φ(h))``.
 
     Attributes:
@@ -252,12 +248,31 @@ class RankOneRNN(Displayed):
             settings=self.settings,
         )
 
-    # `AnyNetwork` describes these. The step size and the noise are those of the `DecisionTask`
+    # `PlainNetwork` describes these. The step size and the noise are those of the `DecisionTask`
     # that made the trials, or else of the default one.
 
     @property
     def rank(self) -> int:
         return int(self.m.any() and self.n.any())
+
+    @property
+    def weights(self) -> dict[str, Floats]:
+        return self._present("m", "n", "input_weights", "context_weights", "output_weights")
+
+    def _rebuilt(self, weights: dict[str, Any]) -> Self:
+        return replace(self, **weights)
+
+    def functions_for(self, trials: Trials) -> tuple[Function, Function]:
+        task = task_behind(trials)
+        return self._in_jax(task, hidden=False), self._in_jax(task, hidden=True)
+
+    def _in_jax(self, task: DecisionTask | None = None, *, hidden: bool) -> Function:
+        task = require_decision_task(task)
+        dynamics = {"step_size": task.step_size, "noise": task.neuron_noise}
+        target = None if task.target is None else task.target.target
+        return in_jax(
+            "rank_one", activation=self.activation, target=target, hidden=hidden, **dynamics
+        )
 
     def default_trials(self, task: Any = None, seed: seeds.Seed = 0, count: int = 400) -> Trials:
         if isinstance(task, Trials):
@@ -267,9 +282,6 @@ class RankOneRNN(Displayed):
 
     def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
         return self.as_rnn(task_behind(trials)).run(trials, seed)
-
-    def score(self, trials: Trials, seed: seeds.Seed = 0) -> float:
-        return self.as_rnn(task_behind(trials)).score(trials, seed)
 
     def as_layer(self) -> Layer:
         layer = self._rnn().as_layer()
@@ -308,14 +320,6 @@ class RankOneRNN(Displayed):
     def from_datatree(cls, tree: "xr.DataTree") -> Self:
         arrays = {str(name): variable.values for name, variable in tree.data_vars.items()}
         return cls(**arrays, activation=tree.attrs["activation"], settings=Settings.of(tree))
-
-    __eq__ = same_contents
-    __setstate__ = relock
-
-    def _summary(self) -> Summary:
-        names = "m", "n", "input_weights", "context_weights", "output_weights"
-        table = arrays_table(**{name: getattr(self, name) for name in names})
-        return Summary(repr(self), [], self.settings, table)
 
     def __repr__(self) -> str:
         return (

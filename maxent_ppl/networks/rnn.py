@@ -12,20 +12,18 @@ from maxent_ppl.support.activations import activation_named
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import (
-    Displayed,
     Settings,
     Summary,
     arrays_table,
     assign,
-    relock,
-    same_contents,
     tree_of,
 )
 from maxent_ppl.tasks.decision import DecisionTask, checked_step_size, deviation
 from maxent_ppl.tasks.task import Task
 from maxent_ppl.tasks.trials import Trials, inputs_of, require_trials
 
-from .interface import Names
+from .base import BuiltInNetwork, in_jax
+from .interface import Function, Names
 from .layer import Layer
 from .recurrent.as_layer import LayerView, find_cores
 from .recurrent.dynamics import integrate
@@ -50,7 +48,7 @@ _AXES = {
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class RNN(Displayed):
+class RNN(BuiltInNetwork):
     """N neurons whose state h takes Euler steps of size a under the inputs u.
 
     In the current form, ``h += a (-h + J φ(h) + W u + b) + noise``. In the rate form,
@@ -203,7 +201,18 @@ class RNN(Displayed):
         """
         return find_cores(self, self._inputs(trials), seed)
 
-    # The rest of `AnyNetwork`, where each method is described.
+    # The rest of `PlainNetwork`, where each method is described.
+
+    @property
+    def weights(self) -> dict[str, Floats]:
+        given = self._arguments()
+        return {name: given[name] for name in _AXES if given.get(name) is not None}
+
+    def _rebuilt(self, weights: dict[str, Any]) -> "RNN":
+        return self.replace(**weights)
+
+    def _in_jax(self, *, hidden: bool) -> Function:
+        return in_jax("rnn", **self._present(*_OPTIONS), hidden=hidden)
 
     def default_trials(self, task: Any = None, seed: seeds.Seed = 0, count: int = 400) -> Trials:
         """A `DecisionTask` gives its stimuli and then its cues; the dynamics stay the network's."""
@@ -215,9 +224,6 @@ class RNN(Displayed):
 
     def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
         return integrate(self, self._inputs(trials), seed).output
-
-    def score(self, trials: Trials, seed: seeds.Seed = 0) -> float:
-        return require_trials(trials).score(self.run(trials, seed))
 
     def as_layer(self) -> Layer:
         return self._view.layer.as_layer()
@@ -254,9 +260,6 @@ class RNN(Displayed):
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_view"}
-
-    __eq__ = same_contents
-    __setstate__ = relock
 
     def _summary(self) -> Summary:
         names = "m", "n", "input_weights", "output_weights", "biases", "output_biases"

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks
@@ -15,6 +16,8 @@ from ..network import Network
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_FRESH_TRIALS = 4096
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -55,6 +58,24 @@ class TrainedNetwork(Network):
         require_matching(require_task(task), self.contexts, self.inputs, "The network")
         assign(self, task=task, loss_curve=checks.array(loss_curve, "loss_curve", steps=None))
         assign(self, test_error=float(test_error), converged=bool(converged))
+
+    def _rebuilt(self, weights: dict[str, Any]) -> "TrainedNetwork":
+        """Other weights were not trained here: their record is their own error, after no step."""
+        if all(np.array_equal(weights[name], own) for name, own in self.weights.items()):
+            return self
+        new = super()._rebuilt(weights)
+        trials = new.default_trials(self.task, count=_FRESH_TRIALS)
+        error = trials.relative_error(new.run(trials))
+        return TrainedNetwork(
+            **weights,
+            gains=new.gains,
+            activation=self.activation,
+            settings={**self.settings, "source": "with_weights"},
+            task=self.task,
+            loss_curve=[error],
+            test_error=error,
+            converged=error < self.settings.get("tolerance", 0),
+        )
 
     def to_datatree(self) -> "xr.DataTree":
         tree = super().to_datatree()

@@ -1,0 +1,150 @@
+"""The defaults of `AnyNetwork`, so that a new kind of network is one short file."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from maxent_ppl.support import seeds
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.results import (
+    Displayed,
+    Settings,
+    Summary,
+    arrays_table,
+    relock,
+    same_contents,
+)
+from maxent_ppl.tasks.trials import Trials, require_trials
+
+from .interface import Function, Role
+from .leaves import checked_like, named_leaves
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_KINDS = {
+    **dict.fromkeys(["input_weights", "context_weights", "incoming"], "input"),
+    **dict.fromkeys(["output_weights", "outgoing"], "output"),
+    **dict.fromkeys(["biases", "output_biases"], "bias"),
+    **{"recurrent": "recurrent", "m": "left", "n": "right", "initial_state": "state"},
+}
+
+
+class BaseNetwork(Displayed):
+    """A kind gives `weights`, `function`, `settings` and `_rebuilt`; to be saved, also its tree.
+
+    `AnyNetwork` describes the methods.
+    """
+
+    settings: Settings
+
+    if TYPE_CHECKING:  # a kind may make either a field or a property of these
+
+        @property
+        def weights(self) -> Any: ...
+
+        @property
+        def function(self) -> Function: ...
+
+    def _rebuilt(self, weights: Any) -> Self:
+        """The same network with other weights, which have been checked."""
+        raise NotImplementedError
+
+    def with_weights(self, weights: Any) -> Self:
+        return self._rebuilt(checked_like(self.weights, weights))
+
+    @property
+    def activity(self) -> Function | None:
+        return None
+
+    def functions_for(self, trials: Trials) -> tuple[Function, Function | None]:
+        return self.function, self.activity
+
+    def roles(self) -> dict[str, Role]:
+        return {}
+
+    def as_given(self) -> Any:
+        return self
+
+    def default_trials(self, task: Any = None, seed: seeds.Seed = 0, count: int = 400) -> Trials:
+        return require_trials(task)
+
+    def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+        import jax
+
+        inputs, key = require_trials(trials).inputs, seeds.jax_key(seed, "neuron noise")
+        with jax.enable_x64(True):
+            # Copies, since JAX would reuse an array's earlier conversion to float32.
+            weights, inputs = jax.tree.map(np.array, (self.weights, inputs))
+            return np.array(self.function(weights, inputs, key), float)
+
+    def score(self, trials: Trials, seed: seeds.Seed = 0) -> float:
+        return require_trials(trials).score(self.run(trials, seed))
+
+    def to_datatree(self) -> "xr.DataTree":
+        raise NotImplementedError
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or same_contents(self, other)  # type: ignore[arg-type]
+
+    __setstate__ = relock
+
+    def _present(self, *names: str) -> dict[str, Floats]:
+        """Those of these attributes that are not None."""
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+    def _summary(self) -> Summary:
+        return Summary(repr(self), [], self.settings, arrays_table(**named_leaves(self.weights)))
+
+
+class BuiltInNetwork(BaseNetwork):
+    """The package's own kinds, which name their arrays alike and have a part in `functions`."""
+
+    def _in_jax(self, *, hidden: bool) -> Function:
+        raise NotImplementedError
+
+    @property
+    def function(self) -> Function:
+        return self._in_jax(hidden=False)
+
+    @property
+    def activity(self) -> Function:
+        return self._in_jax(hidden=True)
+
+    def roles(self) -> dict[str, Role]:
+        return {
+            name: Role(_KINDS[name], None if name == "output_biases" else 0)._replace(
+                by_column=array.ndim == 2 and name != "recurrent"
+            )
+            for name, array in self.weights.items()
+        }
+
+
+class Bound(partial[Any]):
+    """A function with its options. Equal ones share their compilations, as partials do not."""
+
+    def _identity(self) -> tuple[Any, ...]:
+        options = [
+            (name, (value.shape, value.tobytes()) if isinstance(value, np.ndarray) else value)
+            for name, value in sorted(self.keywords.items())
+        ]
+        return self.func, *self.args, *options
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Bound) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+
+def _call(name: str, *arguments: Any, **options: Any) -> Any:
+    from . import functions
+
+    return getattr(functions, name)(*arguments, **options)
+
+
+def in_jax(name: str, **options: Any) -> Callable[..., Any]:
+    """The function of that name in `functions`, which imports JAX only once it is called."""
+    return Bound(_call, name, **options)

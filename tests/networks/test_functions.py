@@ -1,0 +1,110 @@
+"""Every kind is a pure JAX function of its weights, which agrees with its NumPy simulation."""
+
+import pickle
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import maxent_ppl as mp
+from maxent_ppl.networks.interface import AnyNetwork, PlainNetwork, Role
+from maxent_ppl.networks.leaves import checked_like, named_leaves, with_leaves
+
+N, KEY = 12, jax.random.key(0)
+rng = np.random.default_rng(0)
+m, n, W, w = rng.normal(size=(4, N, 2))
+b, h0 = rng.normal(size=(2, N))
+J = rng.normal(size=(N, N)) / N**0.5
+ALL = {"input_weights": W, "output_weights": w, "biases": b, "output_biases": [1, 2]}
+ALL |= {"initial_state": h0}
+STEPS, FLAT = mp.Trials(rng.normal(size=(5, 7, 2))), mp.Trials(rng.normal(size=(9, 4)))
+TASK = mp.DecisionTask(target=[[0, -1], [-1, 0]], neuron_noise=0, step_size=0.3)
+DECISIONS = TASK.trials(6, 2, 2)
+RECORD = {"task": mp.input_selection(2), "loss_curve": [1, 0], "test_error": 0, "converged": True}
+CASES = {
+    "full": (mp.RNN(J, **ALL, activation="softplus"), STEPS),
+    "low rank": (mp.RNN(m=m, n=n, **ALL, activation="erf", readout="state"), STEPS),
+    "rate": (mp.RNN(J, **ALL, activation="rectified-tanh", form="rate"), STEPS),
+    "bare": (mp.RNN(m @ n.T / N, W, w, activation="sigmoid"), STEPS),
+    "rank one": (mp.RankOneRNN(b, h0, W, m, "relu", w[:, 0]), DECISIONS),
+    "along m": (mp.RankOneRNN(b, h0, W, m), DECISIONS),
+    "along -m": (mp.RankOneRNN(-b, -h0, W, m), DECISIONS),
+    "network": (mp.Network(b, W, None, m, "relu"), FLAT),
+    "linear": (mp.Network(b, W, m > 0), FLAT),
+    "trained": (mp.TrainedNetwork(b, W, None, m, "tanh", **RECORD), FLAT),
+    "layer": (mp.Layer(J[:, :5], w, biased=True, output_biases=[1, 2]), FLAT),
+}
+every_case = pytest.mark.parametrize(("network", "trials"), CASES.values(), ids=CASES)
+
+
+@every_case
+def test_the_function_gives_what_run_gives_with_any_weights(network, trials):
+    assert isinstance(network, PlainNetwork)
+    assert network.as_given() is network
+    assert network.with_weights(network.weights) == network
+    assert network.roles().keys() == network.weights.keys()
+    weights = {name: 0.8 * array + 0.05 for name, array in network.weights.items()}
+    other = network.with_weights(weights)
+    assert type(other) is type(network)
+    function, activity = pickle.loads(pickle.dumps(network.functions_for(trials)))
+    assert len({function, other.functions_for(trials)[0]}) == 1
+    outputs = jax.jit(function)(weights, trials.inputs, KEY)
+    assert_allclose(outputs, other.run(trials), atol=2e-5)
+    assert jax.eval_shape(activity, weights, trials.inputs, KEY).shape == (*outputs.shape[:-1], N)
+    with jax.enable_x64(True):
+        for dtype in (np.float32, np.float64):
+            given = jax.tree.map(lambda x, dtype=dtype: x.astype(dtype), (weights, trials.inputs))
+            assert jax.eval_shape(function, *given, KEY).dtype == dtype
+
+
+def test_weights_are_as_they_were_given():
+    assert list(CASES["bare"][0].weights) == ["recurrent", "input_weights", "output_weights"]
+    roles = CASES["low rank"][0].roles()
+    assert roles["m"] == Role("left", by_column=True)
+    assert roles["output_biases"] == Role("bias", None)
+    assert CASES["full"][0].roles()["recurrent"] == Role("recurrent")
+
+
+def test_other_weights_do_not_inherit_the_record_of_training():
+    network = CASES["trained"][0]
+    silent = network.with_weights(network.weights | {"output_weights": 0 * b})
+    assert (silent.test_error, silent.converged, len(silent.loss_curve)) == (1, False, 1)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda weights: weights | {"J": J}, r"unknown \['J'\]"),
+        (lambda weights: {"recurrent": J}, r"lack \['biases'"),
+        (lambda weights: weights | {"input_weights": W.T}, r"input_weights has shape \(2, 12\)"),
+        (lambda weights: weights | {"biases": b * np.nan}, "biases has 12 NaN"),
+    ],
+)
+def test_wrong_weights_are_named(change, message):
+    network = CASES["full"][0]
+    with pytest.raises(mp.InputError, match=message):
+        network.with_weights(change(network.weights))
+
+
+def test_leaves_of_a_pytree_by_name_and_back():
+    tree = {"z": [W.astype(np.float32), None], "a": {"b": b}}
+    assert list(named_leaves(tree)) == ["a.b", "z.0"]
+    assert with_leaves(tree, {"z.0": 1, "a.b": 2}) == {"z": [1, None], "a": {"b": 2}}
+    new = checked_like(tree, {"z.0": w.tolist(), "a.b": h0})
+    assert_array_equal(new["z"][0], w.astype(np.float32), strict=True)
+    with pytest.raises(mp.InputError, match="both called"):
+        named_leaves(tree | {"a.b": b})
+
+
+def test_jax_waits_until_a_function_is_called():
+    program = f"""
+import sys, maxent_ppl as mp
+from {AnyNetwork.__module__} import require_plain
+rnn = require_plain(mp.RNN([[1.0]], [[1.0]], [[1.0]]))
+rnn.with_weights(rnn.weights).function
+assert "jax" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
