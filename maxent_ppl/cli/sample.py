@@ -39,10 +39,11 @@ def sample(
     tuning = o.given(warmup=warmup, thin=thin, target_accept=target_accept)
     if activation is not None:  # before a long solve, not after it
         from maxent_ppl.inference.kernels import choose_kernel
-        from maxent_ppl.inference.request import DEFAULTS, Request
+        from maxent_ppl.inference.request import Request
+        from maxent_ppl.inference.run import DEFAULTS
 
-        options = DEFAULTS | tuning | {"kernel": kernel, "chains": chains, "seed": seed}
-        choose_kernel(Request.checked(options, draws, None, None, False).kernel, [])
+        options = tuning | {"kernel": kernel, "chains": chains, "draws": draws, "seed": seed}
+        choose_kernel(Request.checked(DEFAULTS | options, DEFAULTS).kernel, [])
     maxent = o.maxent_of(
         task,
         variance,

@@ -13,9 +13,9 @@ from numpyro import handlers
 from numpyro.infer.util import constrain_fn, log_density
 
 from maxent_ppl.support.errors import InputError, warn
-from maxent_ppl.support.fits import get_samples, group_of
 
 from .chains import NoStartError, Sampler
+from .fits import get_samples, group_of
 from .kernels import choose_kernel, model_recipe
 from .precision import Model, best_precision
 from .request import Request
@@ -26,22 +26,18 @@ from .starts import checked_init, no_start
 _DISCRETE_STARTS = 1000  # for continuous sites, NumPyro itself tries 100 each time
 
 
-def sample_model(
-    model: Model, request: Request, log_likelihood: bool, **groups: xr.DataTree
-) -> xr.DataTree:
+def sample_model(model: Model, request: Request, **groups: xr.DataTree) -> xr.DataTree:
     with best_precision(model) as double:
-        return _sample(model, request, log_likelihood, double, groups)
+        return _sample(model, request, double, groups)
 
 
-def _sample(
-    model: Model, request: Request, log_likelihood: bool, double: bool, groups: dict[str, Any]
-) -> xr.DataTree:
+def _sample(model: Model, request: Request, double: bool, groups: dict[str, Any]) -> xr.DataTree:
     sites = Sites.of(model)
     if request.earlier is not None:
         _require_same_density(model, sites, request.earlier, double)
     kernel = choose_kernel(request.kernel, sites.discrete)
     init = checked_init(request.init, model, sites)
-    scored = list(sites.likelihood) if log_likelihood and _has_room(sites, request) else []
+    scored = list(sites.likelihood) if request.log_likelihood and _has_room(sites, request) else []
     recipe = replace(
         model_recipe(kernel, model, sites, request.target_accept, init),
         record=partial(_record, model, sites, scored),

@@ -6,10 +6,10 @@ from typing import NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from maxent_ppl.support import arviz_compat
-from maxent_ppl.support.fits import is_divergence
 from maxent_ppl.support.results import Settings
 
+from . import arviz_compat
+from .fits import is_divergence
 from .mixing import MIN_DRAWS
 
 _MIN_BFMI = 0.3

@@ -8,10 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from maxent_ppl.nulls.interface import AnyMaxEnt, maxent_from_datatree
-
-from .errors import InputError
-from .results import Settings
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.results import Settings, offers
 
 
 def build_fit(
@@ -85,7 +83,13 @@ def get_samples(fit: Any, group_by_chain: bool = False) -> dict[str, NDArray[Any
 
 def is_fit(value: Any) -> bool:
     """Whether `as_fit` is the way to read this value."""
+    value = _held(value)
     return isinstance(value, xr.DataTree) or hasattr(value, "get_samples") or _is_arviz(value)
+
+
+def _held(value: Any) -> Any:
+    held = value.fit if offers(value, "fit") else None
+    return held if isinstance(held, xr.DataTree) else value
 
 
 def _is_arviz(value: Any) -> bool:
@@ -93,7 +97,8 @@ def _is_arviz(value: Any) -> bool:
 
 
 def as_fit(fit: Any) -> xr.DataTree:
-    """A fit of ours, an ArviZ object, or a stock `numpyro.infer.MCMC` that has run."""
+    """A fit of ours, a result that holds one as `fit`, an ArviZ object, or a stock `MCMC`."""
+    fit = _held(fit)
     if hasattr(fit, "get_samples"):
         return _from_numpyro(fit)
     if _is_arviz(fit):
@@ -137,20 +142,3 @@ def listed(fit: xr.DataTree, role: str) -> list[str]:
     """The variables that `build_fit` was given as `latent` or as `summaries`."""
     names = json.loads(fit["posterior"].attrs.get(role, "[]"))
     return [name for name in names if name in fit["posterior"].data_vars]
-
-
-def maxent_of(fit: xr.DataTree) -> AnyMaxEnt | None:
-    """The distribution that the draws should follow, if the fit records one."""
-    return maxent_from_datatree(fit.children["maxent"]) if "maxent" in fit.children else None
-
-
-def neurons_of(fit: xr.DataTree) -> tuple[NDArray[Any], ...] | None:
-    """w, I and D with all draws along the first axis; None if the fit does not hold neurons."""
-    posterior = posterior_of(fit)
-    if not {"w", "I", "D"} <= set(posterior.data_vars):
-        return None
-    w, I, D = (posterior[name].values for name in ("w", "I", "D"))
-    same_neurons = w.ndim in (2, 3) and I.shape[:-1] == D.shape[:-1] == w.shape
-    if not same_neurons or D.min() < 0 or D.max() > 1:
-        return None  # a user's model that means something else by these names
-    return tuple(array.reshape(-1, *array.shape[2:]) for array in (w, I, D))

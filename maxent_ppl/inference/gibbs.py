@@ -1,56 +1,84 @@
-"""Gibbs kernels for models with only discrete sites."""
+"""Gibbs kernels for discrete sites."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from numpyro import handlers
-from numpyro.infer import DiscreteGibbs
-from numpyro.infer.mcmc import MCMCKernel
+from numpyro.distributions import Distribution
+from numpyro.infer import DiscreteGibbs, gibbs
+
+# In a site's `infer`: its first axis lists neurons that are independent under its distribution.
+OF_NETWORK = "independent_neurons"
+_MOVES = 128  # evaluations of the model for each site of a network, in one sweep
+
+Potential = Callable[[dict[str, jax.Array]], jax.Array]
 
 
-class GibbsState(NamedTuple):
-    z: dict[str, jax.Array]
-    rng_key: jax.Array
+class NetworkGibbs(DiscreteGibbs):
+    """`DiscreteGibbs` that updates the sites marked `OF_NETWORK` in groups of neurons.
 
-
-class GainGibbs(MCMCKernel):
-    """Sweeps over the site D of `model.neuron`, whose `Multipliers` are its one model argument.
-
-    A gain costs O(1) here. NumPyro's `DiscreteGibbs` evaluates the whole model for each one.
+    The stock sweep evaluates the whole model for each entry, at a cost of N². Here many neurons
+    move at once under their prior, and one evaluation decides whether the rest of the model
+    accepts that. Groups vary in size down to one neuron, so that a sharp likelihood does not freeze
+    them. Other sites get the stock sweep.
     """
 
-    sample_field = "z"
+    def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
+        next_key, key = jax.random.split(state.rng_key)
+        at_state = gibbs.with_conditioning(model_kwargs, state.z)
+        trace = gibbs.prototype_trace(gibbs.conditioned(self.model), key, model_args, at_state)
+        grouped = [name for name in sorted(state.z) if OF_NETWORK in trace[name]["infer"]]
+        if not grouped:
+            return super().sample(state, model_args, model_kwargs)
 
-    def init(
-        self,
-        rng_key: jax.Array,
-        num_warmup: int,
-        init_params: Any,
-        model_args: Any,
-        model_kwargs: Any,
-    ) -> GibbsState:
-        rng_key, key = jax.random.split(rng_key)
-        D = jax.random.bernoulli(key, 0.5, model_args[0].strides.shape)
-        D = (init_params or {}).get("D", D)
-        return GibbsState({"D": D.astype(jnp.int8)}, rng_key)
+        potential = self.get_potential_fn(model_args, model_kwargs)
+        z, energy = state.z, state.potential_energy
+        others_key, *keys = jax.random.split(key, 1 + len(grouped))
+        for name, key in zip(grouped, keys, strict=True):
+            move = partial(_move, potential, name, trace[name]["fn"])
+            moves = jax.random.split(key, min(_MOVES, z[name].size))
+            (z, energy), _ = jax.lax.scan(move, (z, energy), moves)
+        if others := {name: value for name, value in z.items() if name not in grouped}:
+            sizes = jax.tree.leaves(gibbs.discrete_support_sizes(trace, list(others)))
+            others, energy = gibbs.discrete_gibbs_sweep(
+                others_key,
+                others,
+                energy,
+                lambda values: potential(z | values),
+                jnp.concatenate([jnp.ravel(size) for size in sizes]),
+                gibbs.select_discrete_proposal(random_walk=False, modified=False),
+            )
+        return state._replace(z=z | others, potential_energy=energy, rng_key=next_key)
 
-    def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
-        gaps, strides = model_args[0].gaps, model_args[0].strides
-        rng_key, key = jax.random.split(state.rng_key)
-        uniform = jax.random.uniform(key, strides.shape)
 
-        def update(index: jax.Array, site: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-            old, stride, squared_odds = site
-            off = index - old * stride
-            # The odds of being on are √(gap off / gap on).
-            on = squared_odds * gaps[off + stride] < gaps[off]
-            return off + on * stride, on.astype(jnp.int8)
+def _move(
+    potential: Potential, name: str, prior: Distribution, carry: tuple[Any, Any], key: jax.Array
+) -> tuple[tuple[Any, Any], None]:
+    """Change one entry in each of a run of neurons."""
+    (z, energy), neurons = carry, len(carry[0][name])
+    old = z[name].reshape(neurons, -1)
+    uniform = jax.random.uniform(key, (5 + neurons,))
+    size, start, column, shift, test = uniform[:5]
+    levels = len(prior.enumerate_support(False))
 
-        sites = state.z["D"], strides, (uniform / (1 - uniform)) ** 2
-        _, D = jax.lax.scan(update, (state.z["D"] * strides).sum(dtype=strides.dtype), sites)
-        return GibbsState({"D": D}, rng_key)
+    def log_prior(values: jax.Array) -> jax.Array:
+        return prior.log_prob(values.reshape(z[name].shape)).reshape(neurons, -1).sum(1)
+
+    # Log-uniform sizes, with which a sweep reaches about every entry once.
+    length = jnp.floor((1 + min(4 * old.size / _MOVES, neurons)) ** size)
+    chosen = (jnp.arange(neurons) + (start * neurons).astype(int)) % neurons < length
+    changed = jnp.arange(old.shape[1]) == (column * old.shape[1]).astype(int)
+    new = (old + changed * (1 + (shift * (levels - 1)).astype(old.dtype))) % levels
+    # A Metropolis step under each neuron's prior is reversible, so the prior then cancels.
+    gain = log_prior(new) - log_prior(old)
+    chosen &= jnp.log(uniform[5:]) < gain
+    proposal = z | {name: jnp.where(chosen[:, None], new, old).reshape(z[name].shape)}
+    proposed = potential(proposal)
+    accept = jnp.log(test) < energy - proposed - jnp.where(chosen, gain, 0).sum()
+    return jax.tree.map(partial(jnp.where, accept), (proposal, proposed), carry), None
 
 
 class RecordingGibbs(DiscreteGibbs):

@@ -6,10 +6,10 @@ from typing import Any
 
 from numpyro.infer import HMC, NUTS, Gibbs, MixedHMC, init_to_uniform, init_to_value
 
-from maxent_ppl.nulls.linear.kernels import NetworkGibbs
 from maxent_ppl.support.errors import InputError
 
 from .chains import Recipe, hmc_statistics
+from .gibbs import NetworkGibbs
 from .precision import Model
 from .sites import Sites
 from .supports import by_position

@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 from scipy.stats import chi2
 
-from maxent_ppl.support.arviz_compat import az
 from maxent_ppl.support.checks import Floats
 
+from .arviz_compat import az
 from .quantities import Series
 
 FALSE_ALARMS = 1e-3  # the chance that one kind of check fails a healthy fit, over all quantities

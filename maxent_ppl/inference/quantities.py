@@ -9,7 +9,8 @@ import xarray as xr
 
 from maxent_ppl.support import checks
 from maxent_ppl.support.checks import Floats
-from maxent_ppl.support.fits import listed, posterior_of
+
+from .fits import listed, posterior_of
 
 
 class Series(NamedTuple):
@@ -34,7 +35,8 @@ def judged_series(
     """The `variables`, or a posterior's summaries; otherwise every variable and its square.
 
     Args:
-        prepared: If the draws are neurons of a distribution, what its `Checks` make of them.
+        prepared: If the draws are neurons of a distribution, what its `Checks` make of them. A
+            variable's attributes may say that it is ``discrete``, or not to be ``squared``.
     """
     posterior, neurons = posterior_of(fit), prepared is not None
     summaries = [variables] if isinstance(variables, str) else variables or listed(fit, "summaries")
@@ -57,7 +59,8 @@ def judged_series(
             names, draws = list(compress(names, moving)), draws[..., moving]
         result.append(Series(names, draws, discrete, name in latent))
         # Antithetic chains mix well in the mean and badly in the square.
-        if not (discrete or summaries) and name in latent and not (neurons and name == "D"):
+        squared = posterior[name].attrs.get("squared", True)
+        if squared and not (discrete or summaries) and name in latent:
             centred = draws if neurons else draws - draws.mean((0, 1))
             pattern = "{}^2" if neurons else "({} - mean)^2"
             result.append(Series([pattern.format(n) for n in names], centred**2))

@@ -8,22 +8,15 @@ import xarray as xr
 
 from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.fits import as_fit, build_fit
 from maxent_ppl.support.results import Settings
 
 from . import resuming
 from .chains import Chains, Sampler, Schedule
+from .fits import as_fit, build_fit
 from .kernels import KERNELS
 
-# Those of `run_mcmc`. An option left at its default takes its value from a resumed fit.
-DEFAULTS = {
-    "kernel": "auto",
-    "chains": 4,
-    "seed": 0,
-    "warmup": 500,
-    "thin": 1,
-    "target_accept": 0.8,
-}
+# Left at its default, each of these takes its value from a resumed fit.
+_INHERITED = ("kernel", "chains", "seed", "warmup", "thin", "target_accept")
 
 
 @dataclass(frozen=True)
@@ -39,27 +32,30 @@ class Request:
     target_accept: float
     init: Mapping[str, Any]
     earlier: xr.DataTree | None
+    log_likelihood: bool
     progress: bool
 
     @classmethod
-    def checked(
-        cls, options: dict[str, Any], draws: int, init: Any, resume: Any, progress: bool
-    ) -> Self:
+    def checked(cls, arguments: Mapping[str, Any], defaults: Mapping[str, Any]) -> Self:
+        """From all of `run_mcmc`'s arguments, and their defaults."""
+        init, resume = arguments["init"], arguments["resume"]
         if isinstance(init, xr.DataTree) or not isinstance(init, Mapping | None):
             raise InputError(
                 "init must be a dict of values by site, such as {'k': 2}. To continue a fit, pass "
                 "it as resume."
             )
-        options = options | {"seed": seeds.as_int(options["seed"])}
+        options = {name: arguments[name] for name in _INHERITED}
+        options["seed"] = seeds.as_int(options["seed"])
         earlier = None if resume is None else as_fit(resume)
         if earlier is not None:
             if init:
                 raise InputError("Resumed chains start where they ended. Leave init out.")
-            options = _inherited(options, earlier)
+            options = _inherited(options, defaults, earlier)
         kernel = checks.choice(options.pop("kernel"), "kernel", KERNELS)
         target_accept = checks.probability(options.pop("target_accept"), "target_accept")
-        schedule = Schedule.checked(draws=draws, **options)
-        return cls(kernel, schedule, target_accept, init or {}, earlier, progress)
+        schedule = Schedule.checked(draws=arguments["draws"], **options)
+        flags = arguments["log_likelihood"], arguments["progress"]
+        return cls(kernel, schedule, target_accept, init or {}, earlier, *flags)
 
     @property
     def earlier_draws(self) -> int:
@@ -103,7 +99,9 @@ class Request:
         return fit if self.earlier is None else resuming.joined(self.earlier, fit)
 
 
-def _inherited(options: dict[str, Any], fit: xr.DataTree) -> dict[str, Any]:
+def _inherited(
+    options: dict[str, Any], defaults: Mapping[str, Any], fit: xr.DataTree
+) -> dict[str, Any]:
     if resuming.GROUP not in fit.children:
         raise InputError(
             "This fit does not record where its chains ended, so they cannot go on. Start a new "
@@ -111,7 +109,7 @@ def _inherited(options: dict[str, Any], fit: xr.DataTree) -> dict[str, Any]:
         )
     settings = {**Settings.of(fit), "chains": fit["posterior"].sizes["chain"]}
     for name, value in options.items():
-        if value not in (DEFAULTS[name], settings[name]):
+        if value not in (defaults[name], settings[name]):
             raise InputError(
                 f"The fit to resume has {name}={settings[name]!r}, not {value!r}. Leave {name} "
                 "out, or start a new run."

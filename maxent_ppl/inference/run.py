@@ -1,15 +1,13 @@
 """`run_mcmc`."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import xarray as xr
 
-from maxent_ppl.nulls.interface import AnyMaxEnt, is_maxent
-from maxent_ppl.nulls.linear.mcmc import sample_maxent
-from maxent_ppl.nulls.linear.model import NeuronModel
-from maxent_ppl.nulls.nonlinear.model import LayerModel
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.results import offers
 from maxent_ppl.support.seeds import Seed
 
 from .any_model import sample_model
@@ -17,8 +15,15 @@ from .request import Request
 from .sites import bind
 
 
+class HasModel(Protocol):
+    """A distribution, such as a `MaxEnt`."""
+
+    def model(self) -> Callable[..., Any]:
+        """A NumPyro model. If it has a sampler of its own, it offers ``run_chains(request)``."""
+
+
 def run_mcmc(
-    model: AnyMaxEnt | Callable[..., Any],
+    model: Callable[..., Any] | HasModel,
     kernel: str = "auto",
     chains: int = 4,
     draws: int = 1000,
@@ -57,28 +62,18 @@ def run_mcmc(
         ``w``, ``I``, ``H`` and ``D``. A model with data adds the groups ``observed_data`` and
         ``log_likelihood``.
     """
-    options = {
-        "kernel": kernel,
-        "chains": chains,
-        "seed": seed,
-        "warmup": warmup,
-        "thin": thin,
-        "target_accept": target_accept,
-    }
-    request = Request.checked(options, draws, init, resume, progress)
-    if is_maxent(model):
-        model = model.model()
-    if not callable(model):
+    request = Request.checked(locals(), DEFAULTS)
+    given: Any = model
+    if inspect.isfunction(getattr(type(given), "model", None)) and not callable(given):
+        given = given.model()
+    if not callable(given):
         raise InputError(
-            f"run_mcmc needs a MaxEnt from solve, or a NumPyro model, not {type(model).__name__}."
+            f"run_mcmc needs a MaxEnt from solve, or a NumPyro model, not {type(given).__name__}."
         )
-    bound = bind(model, args, kwargs)
-    if isinstance(model, LayerModel):
-        from maxent_ppl.nulls.nonlinear.mcmc import sample_nonlinear
+    bound = bind(given, args, kwargs)
+    if offers(given, "run_chains"):
+        return given.run_chains(request)
+    return sample_model(bound, request)
 
-        return sample_nonlinear(model.maxent, request)
-    if not isinstance(model, NeuronModel):
-        return sample_model(bound, request, log_likelihood)
-    if model.marginalize and model.neurons is None:
-        return sample_maxent(model.maxent, request)
-    return sample_model(bound, request, log_likelihood, maxent=model.maxent.to_datatree())
+
+DEFAULTS = {name: one.default for name, one in inspect.signature(run_mcmc).parameters.items()}

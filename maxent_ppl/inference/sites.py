@@ -16,8 +16,8 @@ from numpyro.infer.inspect import get_dependencies
 from numpyro.ops.provenance import eval_provenance
 
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.fits import variable_name
 
+from .fits import variable_name
 from .precision import Model, unshared
 from .supports import Levels, Site, in_scan, layers
 

@@ -6,18 +6,31 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike
 
+from maxent_ppl.files.storage.kinds import class_of
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Indices, PopulationMoments
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.results import Summary
+from maxent_ppl.support.results import Summary, offers
 from maxent_ppl.support.seeds import Seed
 from maxent_ppl.tasks.task import Task
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+
+class Checks(Protocol):
+    """A null model's ``checks.py``: how `diagnose` holds draws to its distribution."""
+
+    REMEDY: str
+
+    def prepared(self, posterior: "xr.Dataset", maxent: Any) -> "xr.Dataset":
+        """The variables whose mixing matters. Refuses draws that cannot be this distribution's."""
+
+    def constraint_table(self, posterior: "xr.Dataset", maxent: Any) -> "pd.DataFrame":
+        """The ``mean``, ``sd``, ``mcse``, ``target`` and ``z`` of each constraint."""
 
 
 class AnyMaxEnt(Protocol):
@@ -53,6 +66,9 @@ class AnyMaxEnt(Protocol):
     def notes(self) -> list[str]:
         """What to know before quoting its numbers."""
 
+    @property
+    def draw_checks(self) -> Checks: ...
+
     def describe(self) -> dict[str, Any]:
         """The goal, the multipliers and the accuracy, by name."""
 
@@ -81,8 +97,7 @@ class AnyMaxEnt(Protocol):
 
 
 def is_maxent(value: Any) -> TypeGuard[AnyMaxEnt]:
-    # On Python 3.11, `isinstance` with a protocol would compute every property.
-    return hasattr(type(value), "sample_network")
+    return offers(value, "sample_network")
 
 
 def require_maxent(maxent: Any) -> AnyMaxEnt:
@@ -121,10 +136,5 @@ def summary_of(maxent: AnyMaxEnt) -> Summary:
 
 
 def maxent_from_datatree(tree: "xr.DataTree") -> AnyMaxEnt:
-    if "gains" in tree.attrs:
-        from .linear.distribution import MaxEnt
-
-        return MaxEnt.from_datatree(tree)
-    from .nonlinear.distribution import NonlinearMaxEnt
-
-    return NonlinearMaxEnt.from_datatree(tree)
+    """A distribution inside another result, where it is stored without its kind."""
+    return class_of("maxent" if "gains" in tree.attrs else "non-linear maxent").from_datatree(tree)

@@ -1,5 +1,6 @@
 """What every result shares: immutability, settings, a form as a tree, and one in a notebook."""
 
+import inspect
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from html import escape
@@ -17,7 +18,7 @@ _SHOWN_ROWS, _SHOWN_COLUMNS = 16, 14
 
 
 class Storable(Protocol):
-    """A result that `save` can write. `storage.netcdf.KINDS` lists the classes."""
+    """A result that `save` can write. `files.storage.kinds` lists the classes."""
 
     def to_datatree(self) -> "xr.DataTree": ...
 
@@ -117,6 +118,11 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return dict(value)
     return np.asarray(value).tolist() if hasattr(value, "__array__") else str(value)
+
+
+def offers(value: Any, name: str) -> bool:
+    """Like `hasattr`, but it computes no property, and a table's columns do not count."""
+    return inspect.getattr_static(value, name, None) is not None and not isinstance(value, type)
 
 
 def assign(frozen: object, **fields: Any) -> None:

@@ -11,9 +11,9 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 import maxent_ppl as mp
+from maxent_ppl.inference.arviz_compat import az
+from maxent_ppl.inference.fits import get_samples
 from maxent_ppl.support import limits
-from maxent_ppl.support.arviz_compat import az
-from maxent_ppl.support.fits import get_samples
 
 X = np.linspace(-1, 1, 20)
 Y = 3 + X + np.random.default_rng(0).normal(size=20)

@@ -7,8 +7,8 @@ import pytest
 from compilations import count_compilations
 
 import maxent_ppl as mp
+from maxent_ppl.inference.arviz_compat import az
 from maxent_ppl.support import limits
-from maxent_ppl.support.arviz_compat import az
 
 MIXING = mp.Task([[1.0, 0.5], [-0.5, 1.0], [0.3, -0.8]])
 FIXED = np.random.default_rng(0).random((60, 3))

@@ -9,7 +9,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 import maxent_ppl as mp
-from maxent_ppl.support.arviz_compat import az
+from maxent_ppl.inference.arviz_compat import az
 
 slow = pytest.mark.slow
 

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from maxent_ppl.inference.dynamics import Dynamics
+from maxent_ppl.inference.fits import as_fit, posterior_of
 from maxent_ppl.inference.mixing import listing, mixing_problems, mixing_table
 from maxent_ppl.inference.quantities import judged_series, unjudged
+from maxent_ppl.nulls.fits import maxent_of
 from maxent_ppl.nulls.interface import AnyMaxEnt, require_maxent
-from maxent_ppl.support.fits import as_fit, maxent_of, posterior_of
 
-from .constraints import checks_of, constraint_problems
+from .constraints import constraint_problems
 from .diagnosis import Diagnosis
 
 _COLUMNS = ["mean", "sd", "mcse", "r_hat", "ess_bulk", "ess_tail", "flips", "target", "z"]
@@ -25,7 +26,8 @@ def diagnose(
     """Judge whether the chains converged, and to the right distribution.
 
     Args:
-        fit: From `run_mcmc` or `bayesian_posterior`; or an ArviZ tree, or a stock NumPyro `MCMC`.
+        fit: From `run_mcmc` or `bayesian_posterior`; or a result that holds one as its `fit`, an
+            ArviZ tree, or a stock NumPyro `MCMC`.
         maxent: The distribution whose constraints the draws should meet. A fit of one
             already records it.
         variables: Judge the mixing of only these, such as summaries that a symmetry of the model
@@ -37,13 +39,13 @@ def diagnose(
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     with np.errstate(invalid="ignore", over="ignore"):  # non-finite draws are reported below
         if maxent is not None:
-            posterior = checks_of(maxent).prepared(posterior, maxent)
+            posterior = maxent.draw_checks.prepared(posterior, maxent)
         series = judged_series(tree, posterior if maxent else None, variables)
         table = pd.concat(map(mixing_table, series))
         problems = list(mixing_problems(table, chains, draws))
         if maxent is not None:
-            constraints = checks_of(maxent).constraint_table(posterior, maxent)
-            problems += constraint_problems(constraints, checks_of(maxent).REMEDY)
+            constraints = maxent.draw_checks.constraint_table(posterior, maxent)
+            problems += constraint_problems(constraints, maxent.draw_checks.REMEDY)
             rows = [*table.index.difference(constraints.index, sort=False), *constraints.index]
             table = constraints.combine_first(table).loc[rows]
 

@@ -1,7 +1,6 @@
 """`save` and `load`: every result is one netCDF file. docs/file-format.md describes it."""
 
 import json
-import pkgutil
 import sys
 from contextlib import nullcontext
 from importlib import metadata
@@ -16,26 +15,9 @@ from maxent_ppl.support import limits
 from maxent_ppl.support.errors import InputError
 
 from .atomic import PathLike, as_path, require_writable, write_files
+from .kinds import KINDS, class_of, kind_of
 
 FORMAT_VERSION = 1
-
-# Classes are named, not imported: loading a network should not import the training code.
-KINDS = {
-    "task": "maxent_ppl.tasks.task:Task",
-    "maxent": "maxent_ppl.nulls.linear.distribution:MaxEnt",
-    "non-linear maxent": "maxent_ppl.nulls.nonlinear.distribution:NonlinearMaxEnt",
-    "network": "maxent_ppl.networks.network:Network",
-    "trained network": "maxent_ppl.networks.training.result:TrainedNetwork",
-    "rank-one rnn": "maxent_ppl.networks.rank_one:RankOneRNN",
-    "layer": "maxent_ppl.networks.layer:Layer",
-    "responses": "maxent_ppl.tasks.responses:Responses",
-    "rnn": "maxent_ppl.networks.rnn:RNN",
-    "trials": "maxent_ppl.tasks.trials:Trials",
-    "diagnosis": "maxent_ppl.analysis.diagnostics.diagnosis:Diagnosis",
-    "explanation": "maxent_ppl.analysis.explanation.result:Explanation",
-    "comparison": "maxent_ppl.analysis.comparison.result:Comparison",
-}
-_KIND_OF_CLASS = {name: kind for kind, name in KINDS.items()}
 _LIBRARIES = ("numpy", "scipy", "jax", "numpyro", "arviz", "xarray")
 _HEADER = "maxent_ppl"
 
@@ -112,7 +94,7 @@ def tagged(result: Any) -> xr.DataTree:
 
 
 def untagged(tree: xr.DataTree) -> Any:
-    return pkgutil.resolve_name(KINDS[tree.attrs[f"{_HEADER}_kind"]]).from_datatree(tree)
+    return class_of(tree.attrs[f"{_HEADER}_kind"]).from_datatree(tree)
 
 
 def _flatten(result: Any) -> tuple[str, xr.DataTree]:
@@ -120,9 +102,8 @@ def _flatten(result: Any) -> tuple[str, xr.DataTree]:
         return "datatree", result.copy()
     if isinstance(result, xr.Dataset):
         return "dataset", xr.DataTree(result.copy())
-    for cls in type(result).__mro__:
-        if kind := _KIND_OF_CLASS.get(f"{cls.__module__}:{cls.__qualname__}"):
-            return kind, result.to_datatree()
+    if kind := kind_of(result):
+        return kind, result.to_datatree()
     raise InputError(
         f"Cannot save a {type(result).__name__}. Pass a result of this package, then the path."
     )
@@ -144,7 +125,7 @@ def _restore(tree: xr.DataTree, source: Path) -> Any:
         return tree.to_dataset()
     if kind not in KINDS:
         raise InputError(f"{source} holds a {kind!r}, which is newer. Upgrade maxent-ppl.")
-    return pkgutil.resolve_name(KINDS[kind]).from_datatree(tree)
+    return class_of(kind).from_datatree(tree)
 
 
 def _require_room(source: Path) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from maxent_ppl.inference.arviz_compat import az
 from maxent_ppl.inference.mixing import statistic
-from maxent_ppl.support.arviz_compat import az
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 
@@ -41,7 +41,7 @@ def prepared(posterior: xr.Dataset, maxent: MaxEnt) -> xr.Dataset:
             )
     D = posterior["D"]
     Q = (maxent.law.drive(D.values.astype(float)) ** 2).sum(-1)
-    D = D.assign_attrs(discrete=maxent.gain_kind == "binary")
+    D = D.assign_attrs(discrete=maxent.gain_kind == "binary", squared=False)
     return posterior.assign(D=D, Q=(D.dims[:-1], Q))
 
 

@@ -27,7 +27,7 @@ from maxent_ppl.support.results import (
 from maxent_ppl.support.seeds import Seed
 from maxent_ppl.tasks.task import Task, two_valued_matrix
 
-from ..interface import gaussian_entropy, summary_of
+from ..interface import Checks, gaussian_entropy, summary_of
 from .gains.general import GeneralLaw
 from .gains.law import Achieved, GainLaw
 from .gains.symmetric import SymmetricLaw, exact_form
@@ -361,6 +361,12 @@ class MaxEnt(Displayed):
 
         marginalize = not centered if marginalize is None else marginalize
         return NeuronModel(self, marginalize, centered, neurons)
+
+    @property
+    def draw_checks(self) -> Checks:
+        from . import checks
+
+        return checks
 
     def to_datatree(self) -> "xr.DataTree":
         variables: dict[str, Any] = {

@@ -3,7 +3,6 @@
 from functools import cache, partial
 from typing import Any
 
-import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -13,14 +12,13 @@ from numpyro.infer.reparam import Reparam
 from scipy.special import ndtri
 
 from maxent_ppl.inference.chains import Recipe, Sampler
-from maxent_ppl.inference.gibbs import GainGibbs, RecordingGibbs
+from maxent_ppl.inference.gibbs import RecordingGibbs
 from maxent_ppl.inference.kernels import choose_kernel, mixed_hmc, nuts
 from maxent_ppl.inference.request import Request
-from maxent_ppl.inference.resuming import require_same_distribution
-from maxent_ppl.inference.sites import Sites
-from maxent_ppl.inference.starts import checked_init
 
+from ..shortcuts import require_same_distribution, start_of
 from .distribution import MaxEnt
+from .kernels import GainGibbs
 from .model import Multipliers, neuron
 
 _DIMS = {"D": ["context"], "I": ["input"]}
@@ -29,12 +27,14 @@ _EDGE = 1e-9  # a continuous gain that is to start at 0 or 1 starts this far ins
 
 def sample_maxent(maxent: MaxEnt, request: Request) -> xr.DataTree:
     kind, seed = maxent.gain_kind, request.weights_seed
-    if request.earlier is not None:
-        require_same_distribution(request.earlier, maxent, _identity)
+    require_same_distribution(request, maxent, _identity)
     kernel = choose_kernel(request.kernel, [] if kind == "continuous" else ["D"])
     request.schedule.require_memory(2 + maxent.inputs + maxent.contexts)
     sampler = _sampler(kernel, kind, request.target_accept)
-    chains = request.run(sampler, (Multipliers.of(maxent),), _start(maxent, request))
+    start = start_of(request, maxent.model())
+    if start and kind == "continuous":
+        start = {"D_probit": ndtri(start["D"].clip(_EDGE, 1 - _EDGE))}
+    chains = request.run(sampler, (Multipliers.of(maxent),), start)
     sites, D = chains.draws, chains.draws["D"]
     w, I = (sites["w"], sites["I"]) if "w" in sites else maxent.sample_weights(D, seed)
     values = {"w": w, "I": I, "D": D.astype(np.int8) if kind == "binary" else D, "Q": maxent.Q(D)}
@@ -49,17 +49,6 @@ def sample_maxent(maxent: MaxEnt, request: Request) -> xr.DataTree:
 
 def _identity(maxent: MaxEnt) -> tuple[Any, ...]:
     return maxent.gain_kind, Multipliers.of(maxent)
-
-
-def _start(maxent: MaxEnt, request: Request) -> dict[str, Any]:
-    if not request.init:
-        return {}
-    with jax.enable_x64(True):
-        model = maxent.model()
-        init = checked_init(request.init, model, Sites.of(model))
-    if maxent.gain_kind == "continuous":
-        return {"D_probit": ndtri(init["D"].clip(_EDGE, 1 - _EDGE))}
-    return init
 
 
 class ProbitReparam(Reparam):

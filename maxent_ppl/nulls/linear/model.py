@@ -6,16 +6,20 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import xarray as xr
 
 from maxent_ppl.inference import derived
+from maxent_ppl.inference.any_model import sample_model
+from maxent_ppl.inference.gibbs import OF_NETWORK
 from maxent_ppl.inference.precision import unshared
+from maxent_ppl.inference.request import Request
 from maxent_ppl.support import checks, limits
 from maxent_ppl.support.errors import InputError, warn
 
 from .distribution import MaxEnt
 from .traced.multipliers import Array, Multipliers
 from .traced.multipliers import SymmetricG as SymmetricG  # pickled models look for it here
-from .traced.network_gains import OF_NETWORK, NetworkGains
+from .traced.network_gains import NetworkGains
 
 
 def neuron(
@@ -156,6 +160,14 @@ class NeuronModel:
             derived.refuse_marginalized_weights(self)
         options = self.marginalize, self.centered, self.neurons, self._log_normaliser
         return neuron(unshared(self._multipliers), *options)
+
+    def run_chains(self, request: Request) -> xr.DataTree:
+        """What `run_mcmc` does with this model."""
+        from .mcmc import sample_maxent
+
+        if self.marginalize and self.neurons is None:
+            return sample_maxent(self.maxent, request)
+        return sample_model(self, request, maxent=self.maxent.to_datatree())
 
     def __repr__(self) -> str:
         options = ", centered=True" * self.centered

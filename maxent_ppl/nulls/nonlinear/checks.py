@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from maxent_ppl.inference.arviz_compat import az
 from maxent_ppl.inference.mixing import statistic
-from maxent_ppl.support.arviz_compat import az
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 

@@ -22,7 +22,7 @@ from maxent_ppl.support.seeds import Seed, generator
 from maxent_ppl.tasks.responses import Responses
 from maxent_ppl.tasks.task import Task
 
-from ..interface import gaussian_entropy, summary_of, task_of
+from ..interface import Checks, gaussian_entropy, summary_of, task_of
 from . import sampling, storage
 from .goals import Goal
 from .solution import Solution
@@ -304,6 +304,12 @@ class NonlinearMaxEnt(Displayed):
     ) -> "pd.DataFrame":
         """As `MaxEnt.populations`, but estimated from the chains that verified the result."""
         return self.population_moments(by, split=split, inputs=inputs).table()
+
+    @property
+    def draw_checks(self) -> Checks:
+        from . import checks
+
+        return checks
 
     def to_datatree(self) -> "xr.DataTree":
         return storage.to_tree(self)

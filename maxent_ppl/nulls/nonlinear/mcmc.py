@@ -3,18 +3,16 @@
 from functools import cache, partial
 from typing import Any
 
-import jax
 import xarray as xr
 
 from maxent_ppl.inference.chains import NoStartError, Recipe, Sampler, hmc_statistics
 from maxent_ppl.inference.kernels import choose_kernel
 from maxent_ppl.inference.request import Request
-from maxent_ppl.inference.resuming import require_same_distribution
-from maxent_ppl.inference.sites import Sites
-from maxent_ppl.inference.starts import checked_init, no_start
+from maxent_ppl.inference.starts import no_start
 from maxent_ppl.support import seeds
 from maxent_ppl.support.results import Settings
 
+from ..shortcuts import require_same_distribution, start_of
 from .distribution import NonlinearMaxEnt
 from .kernels import JumpingNUTS, Proposal, Space
 from .model import LayerDensity
@@ -33,16 +31,19 @@ _DIMS = {
 
 def sample_nonlinear(maxent: NonlinearMaxEnt, request: Request) -> xr.DataTree:
     jumps = _JUMPS if request.kernel == "auto" else 0
+    require_same_distribution(request, maxent, _identity)
     if request.earlier is not None:
-        require_same_distribution(request.earlier, maxent, _identity)
         jumps = Settings.of(request.earlier)["jumps"]
     kernel = choose_kernel(request.kernel, [])
     request.schedule.require_memory(3 * (len(maxent.beta) + len(maxent.alpha)))
     space = Space(maxent.activation, maxent.bound)
     arguments = LayerDensity.of(maxent), Proposal.of(maxent.solution.kernel.mixture)
     sampler = _sampler(space, jumps, request.target_accept)
+    start = {
+        n: x / maxent.goal.incoming_scale for n, x in start_of(request, maxent.model()).items()
+    }
     try:
-        chains = request.run(sampler, arguments, _start(maxent, request))
+        chains = request.run(sampler, arguments, start)
     except NoStartError:
         raise no_start(maxent.model(), request.init) from None
     incoming = chains.draws * maxent.goal.incoming_scale
@@ -61,15 +62,6 @@ def sample_nonlinear(maxent: NonlinearMaxEnt, request: Request) -> xr.DataTree:
 def _identity(maxent: NonlinearMaxEnt) -> tuple[Any, ...]:
     variances = maxent.incoming_variance, maxent.outgoing_variance
     return LayerDensity.of(maxent), variances, maxent.bound, maxent.activation
-
-
-def _start(maxent: NonlinearMaxEnt, request: Request) -> dict[str, Any]:
-    if not request.init:
-        return {}
-    with jax.enable_x64(True):
-        model = maxent.model()
-        init = checked_init(request.init, model, Sites.of(model))
-    return {"incoming": init["incoming"] / maxent.goal.incoming_scale}
 
 
 @cache

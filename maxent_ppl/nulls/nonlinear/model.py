@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import xarray as xr
 
 from maxent_ppl.inference import derived
 from maxent_ppl.inference.precision import unshared
+from maxent_ppl.inference.request import Request
 from maxent_ppl.networks.training.loss import FUNCTIONS
 from maxent_ppl.support.errors import InputError
 
@@ -93,6 +95,12 @@ class LayerModel:
         numpyro.factor("potential", jnp.where(site.support(x), value, -jnp.inf))
         mean = numpyro.deterministic("outgoing_mean", mean * outgoing_scale)
         return {"incoming": x, "outgoing_mean": mean}
+
+    def run_chains(self, request: Request) -> xr.DataTree:
+        """What `run_mcmc` does with this model."""
+        from .mcmc import sample_nonlinear
+
+        return sample_nonlinear(self.maxent, request)
 
     def __repr__(self) -> str:
         return f"{repr(self.maxent).splitlines()[0]}.model()"

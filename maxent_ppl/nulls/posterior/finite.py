@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 
 from maxent_ppl.inference.chains import Recipe, Sampler, Schedule
+from maxent_ppl.inference.fits import build_fit
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.training.loss import BLOCK
 from maxent_ppl.support import checks, limits
 from maxent_ppl.support.activations import LINEAR, POSTERIOR_NETWORKS, is_binary
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import ConvergenceError, InputError
-from maxent_ppl.support.fits import build_fit
 from maxent_ppl.support.results import tree_of
 from maxent_ppl.support.seeds import Seed
 from maxent_ppl.tasks.task import Task, require_matching, require_task

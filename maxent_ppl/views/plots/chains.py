@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from maxent_ppl.analysis.diagnostics.constraints import checks_of
 from maxent_ppl.analysis.diagnostics.diagnosis import Diagnosis
+from maxent_ppl.inference.fits import as_fit, listed, posterior_of
 from maxent_ppl.inference.quantities import judged_series
+from maxent_ppl.nulls.fits import maxent_of
 from maxent_ppl.support import checks
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.fits import as_fit, listed, maxent_of, posterior_of
 
 from .style import BLACK, GREY, PURPLE, SKY, VERMILLION, axes_for
 
@@ -24,14 +24,14 @@ def plot_trace(fit: Any, names: Sequence[str] | None = None, *, axes: Any = None
 
     Names are rows of the table of `diagnose`, such as ``"D[0]"``. The default is up to four.
     """
-    from maxent_ppl.support import arviz_compat
+    from maxent_ppl.inference import arviz_compat
 
     return _each(arviz_compat.plot_trace, fit, names, axes)
 
 
 def plot_rank(fit: Any, names: Sequence[str] | None = None, *, axes: Any = None) -> NDArray[Any]:
     """ArviZ's rank plot, on which chains that agree are flat. See `plot_trace` for `names`."""
-    from maxent_ppl.support import arviz_compat
+    from maxent_ppl.inference import arviz_compat
 
     def with_ties_broken(series: NDArray[Any], *target: Any) -> None:
         # Tied draws share one rank, which makes healthy discrete chains look far from flat.
@@ -45,7 +45,7 @@ def chosen_series(fit: Any, names: Sequence[str] | None = None) -> dict[str, NDA
     """The draws of each name, (chain, draw)."""
     tree = as_fit(fit)
     maxent = maxent_of(tree)
-    prepared = checks_of(maxent).prepared(posterior_of(tree), maxent) if maxent else None
+    prepared = maxent.draw_checks.prepared(posterior_of(tree), maxent) if maxent else None
     groups = judged_series(tree, prepared)
     if names is not None:  # any variable may be asked for, though it is not judged
         groups = [*judged_series(tree), *groups]

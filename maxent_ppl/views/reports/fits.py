@@ -5,9 +5,10 @@ import xarray as xr
 
 from maxent_ppl.analysis.diagnostics.diagnose import diagnose
 from maxent_ppl.analysis.diagnostics.diagnosis import Diagnosis
+from maxent_ppl.inference.fits import posterior_of
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.networks.network import Network
-from maxent_ppl.support.fits import maxent_of, neurons_of, posterior_of
+from maxent_ppl.nulls.fits import maxent_of, neurons_of
 from maxent_ppl.support.results import Settings
 
 from .. import plots

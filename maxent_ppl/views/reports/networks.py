@@ -1,7 +1,6 @@
 """Pages for one distribution or one network."""
 
-from functools import singledispatch
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,9 +9,8 @@ from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Grouping
-from maxent_ppl.networks.rank_one import RankOneRNN
-from maxent_ppl.networks.training.result import TrainedNetwork
 from maxent_ppl.nulls.interface import AnyMaxEnt, populations_caption
+from maxent_ppl.support.results import offers
 
 from .. import plots
 from ..plots.weights import layer_planes, planes, plot_layer
@@ -90,8 +88,7 @@ def _weight_sections(weights: pd.DataFrame) -> list[Section]:
     ]
 
 
-@singledispatch
-def any_network_page(network: AnyNetwork) -> Page:
+def layer_page(network: AnyNetwork) -> Page:
     """The weights of its layer. Networks with contexts have pages of their own."""
     lines = ["To learn how much of its structure its task forces, use explain."]
     sections = [Section("Settings", [facts(network.settings)])] * bool(network.settings)
@@ -107,30 +104,28 @@ def any_network_page(network: AnyNetwork) -> Page:
     return Page("Network", [Verdict("neutral", repr(network), lines)], sections)
 
 
-@any_network_page.register
-def network_page(network: Network) -> Page:
+def network_page(network: Any) -> Page:
+    """For a network with populations, and the record of its training if it has one."""
     moments = {name: getattr(network, name) for name in ("output_variance", "input_variance")}
     sections = [
         Section("Settings", [facts({**network.settings, **moments, "coupling": network.coupling})]),
         populations_section(network, None),
     ]
-    if not isinstance(network, TrainedNetwork):
+    if not offers(network, "loss_curve"):
         verdict = Verdict("neutral", repr(network), ["To test its structure, use compare."])
         return Page("Network", [verdict], sections)
     loss = picture(lambda axes: plots.plot_loss(network, axes=axes), "", size=(5, 3))
     sections.insert(1, Section("Training", [loss]))
-    return Page("Trained network", [training_verdict(network)], sections)
+    error = f"The relative squared error on fresh stimuli is {network.test_error:.2g}."
+    verdict = Verdict("good", "Training converged.", [error])
+    if not network.converged:
+        advice = "Train with more steps or neurons."
+        verdict = Verdict("bad", "Training stopped short.", [error, advice])
+    return Page("Trained network", [verdict], sections)
 
 
-def training_verdict(trained: TrainedNetwork) -> Verdict:
-    error = f"The relative squared error on fresh stimuli is {trained.test_error:.2g}."
-    if trained.converged:
-        return Verdict("good", "Training converged.", [error])
-    return Verdict("bad", "Training stopped short.", [error, "Train with more steps or neurons."])
-
-
-@any_network_page.register
-def rnn_page(rnn: RankOneRNN) -> Page:
+def rank_one_page(rnn: Any) -> Page:
+    """For a network with contexts that offers its linearisation and its fixed points."""
     linear = network_page(rnn.linearize())
     fixed_points = [table(rnn.fixed_points(c), f"Context {c + 1}.") for c in range(rnn.contexts)]
     sections = [*linear.sections, Section("Fixed points under the cue alone", fixed_points)]

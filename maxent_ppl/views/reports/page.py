@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from maxent_ppl import __version__
 from maxent_ppl.support.formatting import cell
+from maxent_ppl.support.results import Displayed
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def picture(
 
 
 def table(frame: pd.DataFrame, caption: str = "", most: int = 60) -> Table:
-    if frame.index.name:
+    if any(frame.index.names):
         frame = frame.reset_index()
     if len(frame) > most:
         caption += f" The first {most} of {len(frame):,} rows."
@@ -87,3 +88,13 @@ def table(frame: pd.DataFrame, caption: str = "", most: int = 60) -> Table:
 def facts(values: Mapping[str, Any], caption: str = "") -> Table:
     rows = [[name.replace("_", " "), cell(value, digits=7)] for name, value in values.items()]
     return Table([], rows, caption)
+
+
+def summary_page(result: Displayed) -> Page:
+    """What a notebook shows, for a result that has no page of its own."""
+    title, sentences, values, frame, caption = result._summary()
+    parts = [facts(values)] if values else []
+    if frame is not None:
+        parts.append(table(frame, caption))
+    sections = [Section("Summary", parts)] if parts else []
+    return Page(type(result).__name__, [Verdict("neutral", title, sentences)], sections)

@@ -8,7 +8,7 @@ from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
 from scipy import stats
 
 import maxent_ppl as mp
-from maxent_ppl.support.arviz_compat import az
+from maxent_ppl.inference.arviz_compat import az
 
 MAXENT = mp.solve(mp.input_selection(2), 2.0)
 slow = pytest.mark.slow

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 import maxent_ppl as mp
+from maxent_ppl.files.storage.kinds import KINDS
 from maxent_ppl.support import limits
 
 MAXENT = mp.solve(mp.input_selection(2), 2.0)
@@ -106,3 +107,31 @@ def test_what_cannot_be_saved(tmp_path):
     with pytest.raises(mp.InputError, match="Cannot save a dict"):
         mp.save({}, tmp_path / "file")
     assert (tmp_path / "file").read_text() == "mine"
+
+
+def test_a_new_kind_is_one_line_whatever_its_class_is_called(tmp_path, monkeypatch):
+    class Network(float):
+        def to_datatree(self):
+            return xr.DataTree(xr.Dataset({"value": float(self)}))
+
+        @classmethod
+        def from_datatree(cls, tree):
+            return cls(tree["value"].item())
+
+    with pytest.raises(mp.InputError, match="Cannot save a Network"):
+        mp.save(Network(3), tmp_path / "toy.nc")
+    monkeypatch.setitem(KINDS, "toy", Network)
+    loaded = mp.load(mp.save(Network(3), tmp_path / "toy.nc"))
+    assert (type(loaded), loaded) == (Network, 3)
+
+
+def test_loading_imports_only_what_is_registered_and_needed(tmp_path):
+    mp.save(MAXENT.sample(5), tmp_path / "network.nc")
+    with h5py.File(mp.save(MAXENT, tmp_path / "other.nc"), "r+") as file:
+        file.attrs["maxent_ppl_kind"] = "run_mcmc"  # public, and it would import JAX
+    script = (
+        "import contextlib, sys, maxent_ppl as mp; mp.save(mp.load('network.nc'), 'copy.nc')\n"
+        "with contextlib.suppress(mp.InputError): mp.load('other.nc'); sys.exit('loaded')\n"
+        "assert 'jax' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)

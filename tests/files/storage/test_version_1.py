@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import maxent_ppl as mp
-from maxent_ppl.files.storage.netcdf import KINDS
+from maxent_ppl.files.storage.kinds import KINDS
 
 FOLDER = Path(__file__).with_name("version-1")
 TYPES = {

@@ -16,7 +16,7 @@ from numpyro.infer.util import log_density
 from scipy.stats import binom, norm
 
 import maxent_ppl as mp
-from maxent_ppl.nulls.linear.kernels import NetworkGibbs
+from maxent_ppl.inference.gibbs import NetworkGibbs
 
 TASK = mp.Task([[1.0, 0.5, 0.0], [-0.5, 1.0, 0.3]])
 BINARY = mp.solve(TASK, 2.0)

@@ -12,9 +12,9 @@ from numpyro.infer import MCMC, NUTS, Predictive
 from numpyro.infer.util import log_density
 
 import maxent_ppl as mp
+from maxent_ppl.inference.arviz_compat import az
 from maxent_ppl.nulls.nonlinear.ball import Ball
 from maxent_ppl.support.activations import ACTIVATIONS
-from maxent_ppl.support.arviz_compat import az
 
 
 def z_scores(statistic, fit, expected, error=0.0):

@@ -1,4 +1,5 @@
 import re
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import pytest
@@ -45,6 +46,7 @@ def test_a_broken_fit_still_gets_a_report(fit, page, fault):
         (lambda: mp.solve(mp.input_selection(1), 2.0), "distribution exists"),
         (lambda: mp.solve(mp.Task([[1, 0, 1], [0, 1, 1]]), 4.0), "gamma"),
         (lambda: MAXENT.sample(6), "tiny"),
+        (lambda: mp.Trials([[1.0], [3.0]]), ">smallest<"),  # it has only a summary
         (lambda: mp.compare(mp.maxent_rnn(256), **QUICK), "Psychometric"),
         (lambda: mp.maxent_rnn(256), "Fixed points"),
         (lambda: mp.compare(mp.solve(mp.Task([[1.0]]), 2.0).sample(200), **QUICK), "No task"),
@@ -52,6 +54,15 @@ def test_a_broken_fit_still_gets_a_report(fit, page, fault):
 )
 def test_other_results(page, make, expected):
     assert expected in page(make())
+
+
+def test_a_result_that_holds_a_fit_stands_for_it(fit):
+    holder = SimpleNamespace(fit=fit)
+    assert mp.diagnose(holder) == mp.diagnose(fit)
+    assert mp.to_arviz(holder).posterior["w"].equals(fit["posterior"]["w"])
+    assert (mp.get_samples(holder)["w"] == mp.get_samples(fit)["w"]).all()
+    with pytest.raises(mp.InputError, match="no posterior draws"):
+        mp.diagnose(SimpleNamespace(fit=print))  # as a Keras model has
 
 
 def test_names_stay_text(page):

@@ -9,9 +9,6 @@ from numpyro.distributions.util import validate_sample
 
 from .multipliers import Array, Multipliers
 
-# In a site's `infer`: its first axis lists neurons that are independent under its distribution.
-OF_NETWORK = "independent_neurons"
-
 
 class NetworkGains(Distribution):
     """Independent draws of p(D), (neurons, contexts): normalised, so `Predictive` is exact.
