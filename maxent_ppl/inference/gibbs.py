@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,11 @@ OF_NETWORK = "independent_neurons"
 _MOVES = 128  # evaluations of the model for each site of a network, in one sweep
 
 Potential = Callable[[dict[str, jax.Array]], jax.Array]
+
+
+class GibbsState(NamedTuple):
+    z: dict[str, jax.Array]
+    rng_key: jax.Array
 
 
 class NetworkGibbs(DiscreteGibbs):

@@ -1,15 +1,12 @@
 """A Gibbs kernel for the binary gains of one neuron."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from numpyro.infer.mcmc import MCMCKernel
 
-
-class GibbsState(NamedTuple):
-    z: dict[str, jax.Array]
-    rng_key: jax.Array
+from maxent_ppl.inference.gibbs import GibbsState
 
 
 class GainGibbs(MCMCKernel):
