@@ -74,10 +74,8 @@ def instance(value: Any, name: str, kind: type[T], source: str) -> T:
     return value
 
 
-def finite(values: ArrayLike, name: str) -> Floats:
-    """An array of finite real numbers, of any shape. It may share memory with `values`."""
-    if np.ma.is_masked(values):
-        raise InputError(f"{name} has masked entries. Fill them in or remove them.")
+def real(values: ArrayLike, name: str) -> Floats:
+    """An array of real numbers, with NaN for masked ones. It may share memory with `values`."""
     try:
         array = np.asarray(without_tensors(values))
         if array.dtype.kind in "cUSmM":
@@ -85,6 +83,14 @@ def finite(values: ArrayLike, name: str) -> Floats:
         array = array.astype(np.float64, copy=False)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    return np.where(np.ma.getmask(values), np.nan, array) if np.ma.is_masked(values) else array
+
+
+def finite(values: ArrayLike, name: str) -> Floats:
+    """An array of finite real numbers, of any shape. It may share memory with `values`."""
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked entries. Fill them in or remove them.")
+    array = real(values, name)
     if not (good := np.isfinite(array)).all():
         first = [int(i) for i in np.argwhere(~np.atleast_1d(good))[0]]
         raise InputError(

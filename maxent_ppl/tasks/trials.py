@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from maxent_ppl.support import checks
+from maxent_ppl.support import checks, limits
 from maxent_ppl.support.checks import Floats
-from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.results import (
     Displayed,
     Settings,
@@ -23,27 +23,46 @@ from maxent_ppl.support.results import (
     tree_of,
 )
 
+from . import choices, layouts
+from .choices import Integers
+from .losses import LossTerms, aligned, log_softmax, trial_losses
+
 if TYPE_CHECKING:
     import xarray as xr
-
-_FEW = 16  # distinct targets that still count as choices
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Trials(Displayed):
-    """Inputs, and the outputs that they call for.
+    """Inputs, and the outputs that they call for. docs/trials.md has examples of each form.
 
     Where the targets take a few distinct values, a network's answer to a trial is the one of
     `answers` nearest to its mean output over the scored steps, and its score is its accuracy.
-    Otherwise the score is the relative squared error, ``Σ (output - target)² / Σ target²``.
+    With labels, its answer is its largest output. Otherwise the score is the relative squared
+    error, ``Σ mask (output - target)² / Σ mask target²``.
+
+    Args:
+        inputs: An array, in which NaN may pad the ends of trials; or a list of trials of any
+            lengths. Targets, labels and masks for every step then come in the same form.
+        time_first: Whether arrays with steps have them first. If it is not given, they are read
+            as having the trials first, with a warning if they look otherwise.
+        classes: How many there are, if more than the labels show.
 
     Attributes:
-        inputs: (trials, steps, inputs), or (trials, inputs) for a feed-forward network.
-        targets: (trials, outputs) for the last step, or (trials, steps, outputs); NaN where
-            nothing is scored. None if there are no right answers.
+        inputs: (trials, steps, inputs), or (trials, inputs) for a feed-forward network. They are 0
+            after the end of a trial.
+        targets: (trials, outputs) for each trial's last step, or (trials, steps, outputs); NaN
+            where nothing is scored. For labels they are one-hot. None if no answer is right.
         answers: The possible answers, (answers, outputs), which are found from the targets unless
             given. None if the targets are not choices.
         settings: How the trials were made.
+        mask: The weight in the loss of each target or label, and 0 if it is not scored. It may be
+            given for only some axes, such as (trials, steps) or (steps,). None if none was given.
+        labels: Classes counted from 0, (trials,) or (trials, steps); negative where nothing is
+            scored. The outputs are then logits. None if targets were given.
+        lengths: The number of steps in each trial. None if no trial is padded.
+        fixation: The label that means "do not answer yet", or None. Steps at which it is both
+            asked for and given do not count towards the accuracy. By default it is the label
+            that fills over two thirds of the scored steps, and is in nine trials of ten.
 
     >>> trials = Trials([[0.5], [-2.0], [1.0], [-1.0]], [1, -1, 1, -1])
     >>> trials.measure, trials.score([0.2, -3.0, 0.9, 0.1])
@@ -54,29 +73,65 @@ class Trials(Displayed):
     targets: Floats | None
     answers: Floats | None
     settings: Settings
+    # Older pickles lack these, and find the defaults on the class.
+    mask: Floats | None = None
+    labels: Integers | None = None
+    lengths: Integers | None = None
+    fixation: int | None = None
 
     def __init__(
         self,
         inputs: ArrayLike,
         targets: ArrayLike | None = None,
         *,
+        mask: ArrayLike | None = None,
+        labels: ArrayLike | None = None,
+        lengths: ArrayLike | None = None,
+        time_first: bool | None = None,
         answers: ArrayLike | None = None,
+        classes: int | None = None,
+        fixation: int | Literal["auto"] | None = "auto",
         settings: Mapping[str, Any] | None = None,
     ) -> None:
-        u = checks.finite(inputs, "inputs")
-        if u.ndim not in (2, 3) or not u.size:
-            raise InputError(
-                f"inputs has shape {u.shape}, but must be a non-empty array of shape (trials, "
-                "steps, inputs), or (trials, inputs) for a feed-forward network."
-            )
-        y = None if targets is None else _checked_targets(targets, u.shape)
+        u, layout = layouts.arrange(inputs, lengths, bool(time_first))
+        assign(self, inputs=checks.read_only(u), lengths=layout.lengths)
+        assign(self, targets=None, answers=None, settings=Settings(settings))
+        if labels is not None:
+            if targets is not None or answers is not None:
+                raise InputError("labels take the place of targets and answers. Give only one.")
+            self._set_labels(*_masked(layout.labels(labels), mask, layout), classes, fixation)
+        elif classes is not None or fixation not in ("auto", None):
+            raise InputError("classes and fixation describe labels. Give labels=, or omit them.")
+        elif targets is not None:
+            y, weights = _masked(layout.targets(targets), mask, layout)
+            assign(self, targets=y, mask=weights, answers=choices.find_answers(y))
+        elif mask is not None:
+            raise InputError("A mask says which targets are scored. Give targets or labels too.")
         if answers is not None:
-            outputs = None if y is None else y.shape[-1]
-            answers = checks.columns(answers, "answers", answers=None, outputs=outputs)
-        elif y is not None:
-            answers = _find_answers(y)
-        assign(self, inputs=checks.read_only(u.copy()), targets=y, answers=answers)
-        assign(self, settings=Settings(settings))
+            outputs = None if self.targets is None else self.targets.shape[-1]
+            assign(self, answers=checks.columns(answers, "answers", answers=None, outputs=outputs))
+        if time_first is None and self.lengths is None and layouts.looks_swapped(u, self.targets):
+            warn(
+                f"These are read as {len(u)} trials of {u.shape[1]} steps, but the two axes look "
+                "swapped: the values change slowly along the first, and at random along the "
+                "second. If the steps come first, give time_first=True; if not, time_first=False."
+            )
+
+    def _set_labels(
+        self, column: Floats, mask: Floats | None, classes: int | None, fixation: Any
+    ) -> None:
+        shown = max(int(np.nanmax(column)) + 1, 2)
+        classes = shown if classes is None else checks.count(classes, "classes", minimum=shown)
+        size = 16 * classes * (column.size + classes)
+        limits.require_memory(size, f"Labels of {classes:,} classes", "Number them from 0.")
+        labels = checks.read_only(np.nan_to_num(column[..., 0], nan=-1).astype(np.int64))
+        if fixation == "auto":
+            fixation = choices.find_fixation(labels)
+        elif fixation is not None:
+            fixation = checks.count(fixation, "fixation", minimum=0, maximum=classes - 1)
+        one_hot = checks.read_only(np.where(np.isnan(column), np.nan, column == np.arange(classes)))
+        assign(self, labels=labels, fixation=fixation, mask=None if mask is None else mask[..., 0])
+        assign(self, targets=one_hot, answers=checks.read_only(np.eye(classes)))
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -88,10 +143,23 @@ class Trials(Displayed):
             raise InputError("Pick at least one trial, by a number, a slice, a list or a mask.")
         part = copy(self)
         vars(part).pop("chance", None)
-        assign(part, inputs=checks.read_only(self.inputs[rows]))
-        if self.targets is not None:
-            assign(part, targets=checks.read_only(self.targets[rows]))
+        for name in ("inputs", "targets", "mask", "labels"):
+            if (values := getattr(self, name)) is not None:
+                assign(part, **{name: checks.read_only(values[rows])})
+        if self.lengths is not None:
+            assign(part, lengths=layouts.unless_full(self.lengths[rows], self.inputs.shape[1]))
         return part
+
+    def imitating(self, outputs: ArrayLike) -> "Trials":
+        """The same trials, with these outputs as targets wherever something is scored."""
+        y, mask = checks.real(outputs, "outputs"), self.mask
+        if self.targets is not None:
+            terms = self.loss_terms()
+            y = aligned(y, terms)[..., -y.shape[-1] :]  # a single logit stays one
+            scored = terms.weights > 0
+            y = np.where(scored if self.labels is None else scored[..., None], y, np.nan)
+            mask = mask if mask is None or self.labels is None else mask[..., None]
+        return Trials(self.inputs, y, mask=mask, lengths=self.lengths, time_first=False)
 
     @property
     def measure(self) -> Literal["accuracy", "relative_error"]:
@@ -100,88 +168,129 @@ class Trials(Displayed):
 
     @cached_property
     def chance(self) -> float:
-        """The best score of an output that never changes."""
+        """The best score of an output that never changes, except to fixate where it should."""
         y = self._scored_targets()
-        if self.answers is None:
-            constants = _scored_mean(y.reshape(1, -1, y.shape[-1]))
-            return self.relative_error(np.broadcast_to(constants, y.shape))
-        return max(self.score(np.broadcast_to(answer, y.shape)) for answer in self.answers)
+        if self.labels is not None:
+            return choices.label_chance(self.labels, self.fixation)
+        if self.answers is not None:
+            return max(self.score(np.broadcast_to(answer, y.shape)) for answer in self.answers)
+        terms, axes = self.loss_terms(), tuple(range(y.ndim - 1))
+        with np.errstate(invalid="ignore"):  # an output may never be scored
+            means = (terms.weights * terms.targets).sum(axes) / terms.weights.sum(axes)
+        return self.relative_error(np.broadcast_to(means, y.shape))
 
     def score(self, outputs: ArrayLike) -> float:
         """The `measure` of `outputs`, (trials, steps, outputs) or (trials, outputs).
 
-        A trial whose output is not finite, or lies midway between two answers, is wrong.
+        An answer that is not finite, or lies midway between two, is wrong. Towards an accuracy,
+        all that the mask scores counts alike.
         """
         if self.answers is None:
             return self.relative_error(outputs)
-        y = self._scored_targets()
-        wanted, given = _scored_mean(y), _scored_mean(y, self._aligned(outputs))
-        scored = ~np.isnan(wanted).all(1)
-        sizes = ~np.isnan(wanted) @ self.answers.T**2
-        sizes -= sizes.min(1, keepdims=True)  # so that a tiny output keeps its sign
-        answers = self.answers
+        given = self._aligned(outputs, self.loss_terms())
+        if self.labels is not None:
+            return choices.label_accuracy(given, self.labels, self.fixation)
+        return choices.answer_accuracy(given, self._scored_targets(), self.answers)
 
-        def nearest(means: Floats) -> Floats:
-            with np.errstate(all="ignore"):
-                means = np.where(np.isnan(wanted), 0, means)
-                closeness = 2 * means @ answers.T - sizes
-            best = closeness == closeness.max(1, keepdims=True)
-            return np.where((best.sum(1) == 1) & np.isfinite(means).all(1), best.argmax(1), np.nan)
+    def loss(self, outputs: ArrayLike) -> float:
+        """The mean over scored entries, weighted by the mask; infinite after an overflow.
 
-        return float(np.mean((nearest(given) == nearest(wanted))[scored]))
+        It is the squared error, or for labels the cross-entropy in nats.
+        """
+        terms = self.loss_terms()
+        given = self._aligned(outputs, terms)
+        if self.labels is not None and _are_probabilities(given[self.labels >= 0]):
+            warn(
+                "The outputs look like probabilities, but labels call for logits, so this is not "
+                "their cross-entropy. Remove the network's last softmax or sigmoid, or give "
+                "one-hot targets in place of labels."
+            )
+        return _total(given, terms)
 
     def relative_error(self, outputs: ArrayLike) -> float:
-        """The relative squared error, whatever the `measure`; infinite after an overflow."""
+        """The relative squared error, whatever the `measure`; infinite after an overflow.
+
+        For labels it is that of the softmax, beside one-hot targets.
+        """
+        terms = self.loss_terms()
+        given = self._aligned(outputs, terms)
+        if self.labels is not None:
+            with np.errstate(all="ignore"):
+                given = np.exp(log_softmax(given))
+            one_hot = self.labels[..., None] == np.arange(given.shape[-1])
+            weights = np.broadcast_to(terms.weights[..., None], given.shape)
+            terms = LossTerms(weights, one_hot, None, None)
+        return _total(given, terms) / (_total(np.zeros_like(given), terms) or 1)
+
+    def loss_terms(self) -> LossTerms:
+        """The arrays from which `trial_losses` finds `loss`, in batches and in JAX."""
         y = self._scored_targets()
-        scored = ~np.isnan(y)
-        with np.errstate(all="ignore"):
-            error = np.sum((self._aligned(outputs) - y)[scored] ** 2)
-        power = np.sum(y[scored] ** 2) or scored.sum()
-        return float(error / power) if np.isfinite(error) else np.inf
+        scored = ~np.isnan(y) if self.labels is None else self.labels >= 0
+        weights = scored if self.mask is None else self.mask
+        return LossTerms(
+            weights=weights / weights.sum(),
+            targets=np.where(scored, y, 0) if self.labels is None else None,
+            labels=None if self.labels is None else np.maximum(self.labels, 0),
+            last_steps=None if self.lengths is None else self.lengths - 1,
+        )
 
     def _scored_targets(self) -> Floats:
         if self.targets is None or np.isnan(self.targets).all():
             raise InputError("These trials have no targets to score. Give Trials(inputs, targets).")
         return self.targets
 
-    def _aligned(self, outputs: ArrayLike) -> Floats:
-        """The outputs in the shape of the targets."""
-        y, given = self._scored_targets(), np.asarray(outputs, float)
-        found = given[:, None] if given.ndim == 1 else given
-        found = found[:, -1] if (found.ndim, y.ndim) == (3, 2) else found
-        if found.shape != y.shape:
+    def _aligned(self, outputs: ArrayLike, terms: LossTerms) -> Floats:
+        """The outputs in the shape of the targets, or with a logit for each class."""
+        given = aligned(checks.real(outputs, "outputs"), terms)
+        if self.labels is not None and (top := self.labels.max()) >= given.shape[-1]:
             raise InputError(
-                f"The outputs have shape {given.shape}, and the targets {y.shape}. Give one target "
-                "for each output, with NaN for those that are not scored."
+                f"The labels run up to {top}, but outputs of shape {np.shape(outputs)} tell only "
+                f"{given.shape[-1]} classes apart. Count the classes from 0, with a logit for each."
             )
-        return found
+        return given
 
     def to_datatree(self) -> "xr.DataTree":
-        variables = {"inputs": ((*_axes(self.inputs), "input"), self.inputs)}
+        variables: dict[str, Any] = {"inputs": ((*_axes(self.inputs), "input"), self.inputs)}
+        attrs: dict[str, Any] = {"settings": self.settings.json, "fixation": self.fixation}
         if self.targets is not None:
-            variables["targets"] = ((*_axes(self.targets), "output"), self.targets)
-        if self.answers is not None:
+            axes = _axes(self.targets)
+            if self.labels is None:
+                axes = (*axes, "output")
+                variables["targets"] = (axes, self.targets)
+            else:
+                variables["labels"], attrs["classes"] = (axes, self.labels), self.targets.shape[-1]
+            if self.mask is not None:
+                variables["mask"] = (axes, self.mask)
+        if self.answers is not None and self.labels is None:
             variables["answers"] = (("answer", "output"), self.answers)
-        return tree_of(variables, {"settings": self.settings.json})
+        if self.lengths is not None:
+            variables["lengths"] = (("trial",), self.lengths)
+        return tree_of(variables, attrs)
 
     @classmethod
     def from_datatree(cls, tree: "xr.DataTree") -> Self:
-        arrays = {str(name): variable.values for name, variable in tree.data_vars.items()}
-        trials = cls(**arrays, settings=Settings.of(tree))
-        if "answers" not in arrays:  # a few trials of a continuous task can look like choices
-            assign(trials, answers=None)
+        stored: dict[str, Any] = {str(name): array.values for name, array in tree.data_vars.items()}
+        stored |= {name: tree.attrs.get(name) for name in ("classes", "fixation")}
+        trials = cls(**stored, time_first=False, settings=Settings.of(tree))
+        if "targets" in stored and "answers" not in stored:
+            assign(trials, answers=None)  # a few trials of a continuous task can look like choices
         return trials
 
     __eq__ = same_contents
     __setstate__ = relock
 
     def _summary(self) -> Summary:
-        table = arrays_table(inputs=self.inputs, targets=self.targets, answers=self.answers)
+        scored: dict[str, Any] = {"targets": self.targets, "answers": self.answers}
+        if self.labels is not None:
+            scored = {"labels": np.where(self.labels < 0, np.nan, self.labels)}
+        table = arrays_table(inputs=self.inputs, **scored, mask=self.mask, lengths=self.lengths)
         return Summary(repr(self), [], self.settings, table)
 
     def __repr__(self) -> str:
-        steps = f"steps={self.inputs.shape[1]}, " * (self.inputs.ndim == 3)
+        shortest = "" if self.lengths is None else f"{self.lengths.min()} to "
+        steps = f"steps={shortest}{self.inputs.shape[1]}, " * (self.inputs.ndim == 3)
         scoring = "targets=None" if self.targets is None else f"measure={self.measure!r}"
+        scoring += "" if self.fixation is None else f", fixation={self.fixation}"
         return f"Trials(trials={len(self)}, {steps}inputs={self.inputs.shape[-1]}, {scoring})"
 
 
@@ -210,45 +319,31 @@ def _axes(values: Floats) -> tuple[str, ...]:
     return ("trial", "step")[: values.ndim - 1]
 
 
-def _checked_targets(targets: ArrayLike, inputs: tuple[int, ...]) -> Floats:
-    if np.ma.isMaskedArray(targets):
-        targets = np.ma.filled(np.ma.asarray(targets, float), np.nan)
-    try:
-        unscored = np.isnan(np.asarray(targets, complex))
-        targets = np.where(unscored, 0, targets)
-    except (TypeError, ValueError, RuntimeError):
-        unscored = np.False_  # the next check converts them, or names what is wrong
-    y = np.where(unscored, np.nan, checks.finite(targets, "targets"))
-    y = y[:, None] if y.ndim == 1 else y
-    if y.shape[:-1] not in (inputs[:1], inputs[:-1]) or not y.size:
-        each_step = f" or ({inputs[0]}, {inputs[1]}, outputs)" * (len(inputs) == 3)
-        raise InputError(
-            f"targets has shape {np.shape(targets)}, but inputs of shape {inputs} call for "
-            f"({inputs[0]}, outputs){each_step}. Put the trials first in both."
-        )
+def _masked(y: Floats, mask: Any, layout: layouts.Layout) -> tuple[Floats, Floats | None]:
+    """The targets with NaN, and the mask with 0, wherever either says that nothing is scored."""
+    if mask is not None:
+        mask = layout.mask(mask, y.shape)
+        held = y[:, None] if mask.ndim > y.ndim else y  # one target, at the steps that it picks
+        y = layout.unpadded(np.where(mask > 0, held, np.nan))
+        mask = checks.read_only(np.where(np.isnan(y), 0, mask))
     if np.isnan(y).all():
-        raise InputError("Every target is NaN, so nothing is scored. Give some, or targets=None.")
-    return checks.read_only(y)
+        raise InputError(
+            "Every target is NaN or masked, or every label negative, so nothing is scored. Give "
+            "some, or targets=None."
+        )
+    checks.finite(np.where(np.isnan(y), 0, y), "targets")
+    return checks.read_only(y.copy()), mask
 
 
-def _scored_mean(targets: Floats, values: Floats | None = None) -> Floats:
-    """The mean of `values`, or of the targets, over each trial's scored steps; else NaN."""
-    values = targets if values is None else values
-    scored = ~np.isnan(targets).reshape(len(targets), -1, targets.shape[-1])
+def _total(outputs: Floats, terms: LossTerms) -> float:
     with np.errstate(all="ignore"):
-        return np.where(scored, values.reshape(scored.shape), 0).sum(1) / scored.sum(1)
+        total = float(trial_losses(outputs, terms).sum())
+    return total if np.isfinite(total) else np.inf
 
 
-def _find_answers(targets: Floats) -> Floats | None:
-    """The distinct mean targets, if there is a choice among a few."""
-    values = np.unique(targets[~np.isnan(targets)])
-    means = _scored_mean(targets)
-    means = means[~np.isnan(means).all(1)]
-    same_outputs = (np.isnan(means) == np.isnan(means[0])).all()
-    # Values that never repeat are samples of a continuum, however few the trials.
-    if not same_outputs or not 2 <= len(values) <= max(min(_FEW, len(means) // 2), 2):
-        return None
-    means = np.nan_to_num(means)
-    _, first = np.unique((means / np.ptp(values)).round(6), axis=0, return_index=True)
-    most = max(_FEW, targets.shape[-1])  # a one-hot choice has as many answers as outputs
-    return checks.read_only(means[first]) if 2 <= len(first) <= most else None
+def _are_probabilities(logits: Floats) -> bool:
+    """Whether rows, too many and varied for chance, sum to 1, or are a lone output in [0, 1]."""
+    if not ((logits >= 0) & (logits <= 1)).all() or len(np.unique(logits)) < 16:
+        return False
+    lone = logits.shape[1] == 2 and not logits[:, 0].any()
+    return lone or np.allclose(logits.sum(1), 1, atol=1e-3)
