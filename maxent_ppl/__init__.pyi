@@ -13,6 +13,8 @@ from .files.roles.targets import read_target as read_target
 from .files.roles.trials import read_trials as read_trials
 from .files.storage.netcdf import load as load
 from .files.storage.netcdf import save as save
+from .inference.arviz_compat import to_arviz as to_arviz
+from .inference.fits import get_samples as get_samples
 from .inference.predict import predict as predict
 from .inference.run import run_mcmc as run_mcmc
 from .networks.layer import Layer as Layer
@@ -31,12 +33,10 @@ from .nulls.nonlinear.distribution import NonlinearMaxEnt as NonlinearMaxEnt
 from .nulls.nonlinear.solve import solve_nonlinear as solve_nonlinear
 from .nulls.posterior.finite import bayesian_posterior as bayesian_posterior
 from .nulls.posterior.limit import posterior_limit as posterior_limit
-from .support.arviz_compat import to_arviz as to_arviz
 from .support.errors import ConvergenceError as ConvergenceError
 from .support.errors import InputError as InputError
 from .support.errors import MaxEntWarning as MaxEntWarning
 from .support.errors import NoSolutionError as NoSolutionError
-from .support.fits import get_samples as get_samples
 from .tasks.decision import DecisionTask as DecisionTask
 from .tasks.responses import Responses as Responses
 from .tasks.task import Task as Task
