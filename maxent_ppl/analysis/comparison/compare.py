@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import MIN_NEURONS, Indices
-from maxent_ppl.networks.rank_one import RankOneRNN
 from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.errors import ConvergenceError, InputError, warn
 from maxent_ppl.support.progress import progress_bar
@@ -35,7 +35,7 @@ _SURROGATE_CONTEXTS = 12
 
 @one_blas_thread()
 def compare(
-    source: Network | Sequence[Network] | RankOneRNN | xr.DataTree,
+    source: PlainNetwork | Sequence[Network] | xr.DataTree,
     task: Task | DecisionTask | None = None,
     match: str = "realised",
     seed: seeds.Seed = 0,
@@ -148,7 +148,7 @@ def _checked_task(
     subject: Subject, task: Task | DecisionTask | None, match: str
 ) -> Task | DecisionTask | None:
     original = subject.original
-    if isinstance(original, RankOneRNN):
+    if subject.kind == "rnn":
         if match == "task":
             raise InputError(
                 "A decision task fixes the signs of a recurrent network's couplings, not their "

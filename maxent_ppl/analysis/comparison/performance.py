@@ -1,14 +1,13 @@
 """How well a network, its surrogates and Gaussian controls perform the task."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.network import Network
-from maxent_ppl.networks.rank_one import RankOneRNN
 from maxent_ppl.networks.recurrent.dynamics import integrate_together
 from maxent_ppl.networks.recurrent.psychometric import psychometric_curves
 from maxent_ppl.support import seeds
@@ -66,10 +65,7 @@ def _sampling_error(network: Network, task: Task) -> float:
 
 
 def redrawn(
-    network: Network | RankOneRNN,
-    surrogate: Callable[[Any, Any], AnyNetwork],
-    draws: int,
-    seed: int,
+    network: AnyNetwork, surrogate: Callable[[Any, Any], AnyNetwork], draws: int, seed: int
 ) -> list[Contender]:
     """The original, its surrogates and its Gaussian controls."""
     return [Contender("original", 0, network)] + [
@@ -83,18 +79,16 @@ def performance_table(found: list[Contender], task: Task | DecisionTask, seed: i
     trials = found[0].network.default_trials(task, seed, _TRIALS)
     if not isinstance(task, DecisionTask):
         return score_table(found, (one.network.run(trials, seed) for one in found), trials)
-    rnns = [cast(RankOneRNN, one.network) for one in found]
+    rnns: list[Any] = [one.network for one in found]
     runs = integrate_together([rnn.as_rnn(task) for rnn in rnns], trials.inputs, seed)
     table = score_table(found, (run.output for run in runs), trials)
     return table.join(pd.DataFrame(_selection(rnn, task, seed) for rnn in rnns))
 
 
-def _selection(rnn: RankOneRNN, task: DecisionTask, seed: int) -> dict[str, float]:
+def _selection(rnn: Any, task: DecisionTask, seed: int) -> dict[str, float]:
     """The size of the effective coupling along the target, and of what is left over."""
-    target, coupling = (
-        task.target_for(rnn.contexts, rnn.inputs),
-        rnn.effective_coupling(task, seed=seed),
-    )
+    target = task.target_for(rnn.contexts, rnn.inputs)
+    coupling = rnn.effective_coupling(task, seed=seed)
     along = np.sum(coupling * target) / np.sum(target**2)
     leak = np.linalg.norm(coupling - along * target) / np.linalg.norm(target)
     return {"cued_coupling": float(abs(along)), "leaked_coupling": float(leak)}
@@ -102,7 +96,7 @@ def _selection(rnn: RankOneRNN, task: DecisionTask, seed: int) -> dict[str, floa
 
 def psychometric_table(found: list[Contender], task: DecisionTask, seed: int) -> pd.DataFrame:
     """For the first network of each kind."""
-    firsts = {one.kind: cast(RankOneRNN, one.network) for one in found if one.draw == 0}
+    firsts: dict[str, Any] = {one.kind: one.network for one in found if one.draw == 0}
     curves = psychometric_curves(list(firsts.values()), task, seed=seed)
     tables = (table.assign(network=name) for name, table in zip(firsts, curves, strict=True))
     return pd.concat(tables, ignore_index=True)

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from maxent_ppl.inference.fits import as_fit, is_fit
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.network import Network
-from maxent_ppl.networks.rank_one import RankOneRNN
 from maxent_ppl.networks.training.result import TrainedNetwork
+from maxent_ppl.nulls.fits import maxent_of, neurons_of
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.fits import as_fit, is_fit, maxent_of, neurons_of
-from maxent_ppl.support.results import Settings
+from maxent_ppl.support.results import Settings, offers
 from maxent_ppl.tasks.task import Task
 
 _POSTERIOR_DRAWS = 100
@@ -37,14 +37,14 @@ class Subject(NamedTuple):
 
     kind: str
     networks: list[Network]
-    original: Network | RankOneRNN
+    original: Any
     task: Task | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
 
 def subject_of(source: Any) -> Subject:
-    if isinstance(source, RankOneRNN):
+    if offers(source, "effective_coupling"):
         note = (
             "The recurrent network is linearised at the cue-only fixed points nearest zero: "
             f"w stands for n, and I{source.inputs + 1} for m."

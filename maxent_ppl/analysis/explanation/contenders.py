@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.tasks.trials import Trials
 
@@ -18,8 +18,8 @@ _EXAMPLE_STEPS = 200
 
 
 def contenders(
-    network: AnyNetwork,
-    core: AnyNetwork,
+    network: PlainNetwork,
+    core: PlainNetwork,
     climb: Climb,
     surrogates: Surrogates,
     drawn: Layer,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
 from maxent_ppl.support.results import Settings
 from maxent_ppl.tasks.trials import Trials
@@ -40,7 +40,7 @@ class Evidence:
         examples: The first ``output`` of each kind of network on a few held-out trials.
     """
 
-    core: AnyNetwork
+    core: PlainNetwork
     fitted_trials: Trials
     maxent: NonlinearMaxEnt
     pinned_tolerance: float

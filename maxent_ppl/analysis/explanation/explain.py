@@ -10,22 +10,22 @@ import pandas as pd
 from maxent_ppl.files.storage.atomic import PathLike
 from maxent_ppl.jobs.batch import run_jobs
 from maxent_ppl.jobs.job import NOT_CONVERGED, OK, Job, Outcome, digest
-from maxent_ppl.networks.interface import AnyNetwork, require_network
+from maxent_ppl.networks.interface import PlainNetwork, require_plain
 from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.errors import ConvergenceError, InputError
 
 from .result import Explanation
 from .single import explain_one
 
-Networks = Sequence[AnyNetwork] | Mapping[str, AnyNetwork]
+Networks = Sequence[PlainNetwork] | Mapping[str, PlainNetwork]
 
 
 @overload
-def explain(network: AnyNetwork, trials: Any = ..., seed: Any = ..., **_: Any) -> Explanation: ...
+def explain(network: PlainNetwork, trials: Any = ..., seed: Any = ..., **_: Any) -> Explanation: ...
 @overload
 def explain(network: Networks, trials: Any = ..., seed: Any = ..., **_: Any) -> pd.DataFrame: ...
 def explain(  # type: ignore[misc]
-    network: AnyNetwork | Networks,
+    network: PlainNetwork | Networks,
     trials: Any = None,
     seed: seeds.Seed = 0,
     *,
@@ -41,8 +41,7 @@ def explain(  # type: ignore[misc]
     fit until networks of such neurons do the task on other trials, and measures what is left.
 
     Args:
-        network: An `RNN`, a `Layer`, a `Network` or a `RankOneRNN`. A list or a dict of them gives
-            one table, with a row for each.
+        network: One layer of plain neurons, recurrent or not. A list or a dict gives one table.
         trials: `Trials`, or a task from which the network can make them. Without targets, the
             network's own outputs are imitated. Many networks may have one each.
         rank: That of a recurrent network's core. By default it is the lowest that does the task.
@@ -62,7 +61,7 @@ def explain(  # type: ignore[misc]
             "out, scheduler and workers apply to a list of networks. Pass [network], or save the "
             "explanation with save."
         )
-    return explain_one(require_network(network), trials, seed, rank, progress)
+    return explain_one(require_plain(network), trials, seed, rank, progress)
 
 
 def explain_many(
@@ -85,7 +84,7 @@ def explain_many(
         raise InputError(f"Give one set of trials for all {len(named)} networks, or one for each.")
     jobs = []
     for name, network in named.items():
-        own = require_network(network).default_trials(trials[name], seed)
+        own = require_plain(network).default_trials(trials[name], seed)
         key = {"explain": [_fingerprint(network), _fingerprint(own)], "seed": seed, "rank": rank}
         jobs.append(Job(key, f"explain-{name}", partial(_job, network, own, seed, rank)))
     return dict(zip(named, run_jobs(jobs, out, **running), strict=True))
@@ -102,7 +101,7 @@ def table_of(outcomes: Mapping[Any, Outcome]) -> pd.DataFrame:
     return table[[*table.columns.drop("problems"), "problems"]]
 
 
-def _job(network: AnyNetwork, trials: Any, seed: int, rank: int | None) -> Outcome:
+def _job(network: PlainNetwork, trials: Any, seed: int, rank: int | None) -> Outcome:
     try:
         return Outcome(OK, result=explain_one(network, trials, seed, rank, progress=False))
     except (InputError, ConvergenceError) as error:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from maxent_ppl.files.roles.troubleshoot import troubleshoot
-from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.nulls.nonlinear.goals import Goal
 from maxent_ppl.nulls.nonlinear.solve import require_solvable
@@ -34,7 +34,7 @@ _MOST_SPENT = 0.01
 
 @one_blas_thread()
 def explain_one(
-    network: AnyNetwork, task: Any, seed: int, rank: int | None, progress: bool
+    network: PlainNetwork, task: Any, seed: int, rank: int | None, progress: bool
 ) -> Explanation:
     checks.count(network.neurons, "The number of neurons", minimum=2 * FOLDS)
     given, standard = network.default_trials(task, seed), standard_form(network)
@@ -106,7 +106,7 @@ def explain_one(
 
 
 def _shortfall(
-    network: AnyNetwork, core: AnyNetwork, trials: Trials, seed: int
+    network: PlainNetwork, core: PlainNetwork, trials: Trials, seed: int
 ) -> Callable[[float], float]:
     """A score's loss beside the core's. Where the core has lost some itself, less is left."""
     best = core.score(trials, seed)
@@ -114,7 +114,7 @@ def _shortfall(
     return lambda score: loss(score, best, trials.measure) + min(max(spent, 0), _MOST_SPENT)
 
 
-def _imitating(network: AnyNetwork, trials: Trials, seed: int) -> Trials:
+def _imitating(network: PlainNetwork, trials: Trials, seed: int) -> Trials:
     """Trials whose targets are the network's own outputs, under other noise than is scored."""
     outputs = network.run(trials, seed + 1)
     if not np.isfinite(outputs).all():
@@ -122,7 +122,7 @@ def _imitating(network: AnyNetwork, trials: Trials, seed: int) -> Trials:
             "The network's activity overflows on these trials. Check the activation, and whether "
             "its sums are divided by N."
         )
-    return Trials(trials.inputs, outputs)
+    return trials.imitating(outputs)
 
 
 def _curve(found: Climb, measure: str) -> pd.DataFrame:

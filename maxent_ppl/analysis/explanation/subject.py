@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.networks.rnn import RNN
 from maxent_ppl.support import seeds
@@ -42,7 +42,7 @@ class Split(NamedTuple):
         return cls(trials[order[held:]], trials[order[:held]], trials[order])
 
 
-def standard_form(network: AnyNetwork) -> AnyNetwork:
+def standard_form(network: PlainNetwork) -> PlainNetwork:
     """The same network with its neurons sorted and the basis of m and n fixed.
 
     Rounding to float32, in which it is simulated anyway, makes that hold to the last bit.
@@ -64,18 +64,19 @@ def standard_form(network: AnyNetwork) -> AnyNetwork:
     return standard
 
 
-def core_of(network: AnyNetwork, trials: Trials, seed: int, rank: int | None = None) -> AnyNetwork:
+def core_of(
+    network: PlainNetwork, trials: Trials, seed: int, rank: int | None = None
+) -> PlainNetwork:
     """The core of the lowest rank that performs as well as the network, or else the best one."""
-    if rank is not None and rank < network.rank and isinstance(network, RNN):
-        return network.cores(trials, seed)(rank)
-    if rank is not None or not isinstance(network, RNN) or network.rank <= _LOW_RANK:
+    if network.rank <= (rank or _LOW_RANK) or not isinstance(network, RNN):
         return network
-    cores, outputs, tried = network.cores(trials, seed), network.run(trials, seed), {}
+    cores = network.cores(trials, seed)
+    if rank is not None:
+        return cores(rank)
+    outputs, tried = network.run(trials, seed), {}
     original = trials.score(outputs)
     # A core that only just keeps the accuracy on these trials would lose it on others.
-    assert trials.targets is not None
-    scored = outputs if trials.targets.ndim == 3 else outputs[:, -1]
-    imitation = Trials(trials.inputs, np.where(np.isnan(trials.targets), np.nan, scored))
+    imitation = trials.imitating(outputs)
     for candidate in _CORE_RANKS:
         own = cores(candidate).run(trials, seed)
         tried[candidate] = max(loss(trials.score(own), original, trials.measure), _CORE_LOSS)
@@ -84,7 +85,7 @@ def core_of(network: AnyNetwork, trials: Trials, seed: int, rank: int | None = N
     return cores(min(tried, key=tried.__getitem__))
 
 
-def responses_of(core: AnyNetwork, trials: Trials, seed: int) -> Responses:
+def responses_of(core: PlainNetwork, trials: Trials, seed: int) -> Responses:
     """What the core's neurons compute on and around the states that the trials visit."""
     rng, layer = seeds.generator(seed, "probes"), core.as_layer()
     visited = core.probes(Trials(_filled_in(trials.inputs, rng)), seed)

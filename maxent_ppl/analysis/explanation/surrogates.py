@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.nulls.nonlinear.pinning import Pinned, Pinner
 from maxent_ppl.tasks.responses import Responses
@@ -22,7 +22,7 @@ class Surrogates:
         trials: Those from which the responses came.
     """
 
-    def __init__(self, core: AnyNetwork, responses: Responses, trials: Trials) -> None:
+    def __init__(self, core: PlainNetwork, responses: Responses, trials: Trials) -> None:
         self._core, self._trials = core, trials
         layer, self.neurons = core.as_layer(), core.neurons
         self._variances = np.append(layer.incoming_variance, layer.outgoing_variance)
