@@ -1,8 +1,8 @@
 """The defaults of `AnyNetwork`, so that a new kind of network is one short file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from maxent_ppl.support.results import (
     arrays_table,
     relock,
     same_contents,
+    tree_of,
 )
 from maxent_ppl.tasks.trials import Trials, require_trials
 
@@ -24,6 +25,10 @@ from .leaves import checked_like, named_leaves
 if TYPE_CHECKING:
     import xarray as xr
 
+    from .layer import Layer
+    from .rnn import RNN
+
+_FIXED = ("gains", "step_size")  # they are bounded, and count as architecture
 _KINDS = {
     **dict.fromkeys(["input_weights", "context_weights", "incoming"], "input"),
     **dict.fromkeys(["output_weights", "outgoing"], "output"),
@@ -71,14 +76,19 @@ class BaseNetwork(Displayed):
     def default_trials(self, task: Any = None, seed: seeds.Seed = 0, count: int = 400) -> Trials:
         return require_trials(task)
 
+    def as_general(self, trials: Trials) -> "RNN | Layer | None":
+        return None
+
     def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+        return self._evaluate(self.function, require_trials(trials).inputs, seed)
+
+    def _evaluate(self, function: Function, inputs: Floats, seed: seeds.Seed) -> Floats:
         import jax
 
-        inputs, key = require_trials(trials).inputs, seeds.jax_key(seed, "neuron noise")
+        key = seeds.jax_key(seed, "neuron noise")
         with jax.enable_x64(True):
             # Copies, since JAX would reuse an array's earlier conversion to float32.
-            weights, inputs = jax.tree.map(np.array, (self.weights, inputs))
-            return np.array(self.function(weights, inputs, key), float)
+            return np.array(function(*jax.tree.map(np.array, (self.weights, inputs)), key), float)
 
     def score(self, trials: Trials, seed: seeds.Seed = 0) -> float:
         return require_trials(trials).score(self.run(trials, seed))
@@ -91,18 +101,40 @@ class BaseNetwork(Displayed):
 
     __setstate__ = relock
 
-    def _present(self, *names: str) -> dict[str, Floats]:
-        """Those of these attributes that are not None."""
-        return {name: value for name in names if (value := getattr(self, name)) is not None}
-
     def _summary(self) -> Summary:
         return Summary(repr(self), [], self.settings, arrays_table(**named_leaves(self.weights)))
 
 
-class BuiltInNetwork(BaseNetwork):
-    """The package's own kinds, which name their arrays alike and have a part in `functions`."""
+class ArrayNetwork(BaseNetwork):
+    """A kind whose constructor takes `settings`, and arrays and options that it keeps by name.
+
+    It gives `_in_jax` and the two tables. Its weights, their roles and its file follow from them.
+
+    Attributes:
+        _axes: The names of each array's axes. An array may be None.
+        _options: The arguments that are numbers or text.
+    """
+
+    _axes: ClassVar[Mapping[str, tuple[str, ...]]]
+    _options: ClassVar[tuple[str, ...]] = ("activation",)
+
+    def _arguments(self) -> dict[str, Any]:
+        """What builds this network again."""
+        return {name: getattr(self, name) for name in (*self._axes, *self._options, "settings")}
+
+    def _arrays(self) -> dict[str, Floats]:
+        given = self._arguments()
+        return {name: given[name] for name in self._axes if isinstance(given[name], np.ndarray)}
+
+    @property
+    def weights(self) -> dict[str, Floats]:
+        return {name: array for name, array in self._arrays().items() if name not in _FIXED}
+
+    def _rebuilt(self, weights: dict[str, Any]) -> Self:
+        return type(self)(**self._arguments() | weights)
 
     def _in_jax(self, *, hidden: bool) -> Function:
+        """`activity` if `hidden`, and else `function`."""
         raise NotImplementedError
 
     @property
@@ -119,7 +151,23 @@ class BuiltInNetwork(BaseNetwork):
                 by_column=array.ndim == 2 and name != "recurrent"
             )
             for name, array in self.weights.items()
+            if name in _KINDS
         }
+
+    def to_datatree(self) -> "xr.DataTree":
+        arrays = {name: (self._axes[name], array) for name, array in self._arrays().items()}
+        options = {name: getattr(self, name) for name in self._options if name not in arrays}
+        return tree_of(arrays, options | {"settings": self.settings.json})
+
+    @classmethod
+    def from_datatree(cls, tree: "xr.DataTree") -> Self:
+        return cls(**cls._stored(tree))
+
+    @classmethod
+    def _stored(cls, tree: "xr.DataTree") -> dict[str, Any]:
+        arrays = {str(name): array.values for name, array in tree.data_vars.items()}
+        options = {name: tree.attrs[name] for name in cls._options if name in tree.attrs}
+        return arrays | options | {"settings": Settings.of(tree)}
 
 
 class Bound(partial[Any]):

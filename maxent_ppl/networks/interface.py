@@ -1,7 +1,16 @@
 """What every kind of network offers, and what those of plain neurons offer besides."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, runtime_checkable
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    NamedTuple,
+    Protocol,
+    Self,
+    TypeGuard,
+    cast,
+    runtime_checkable,
+)
 
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
@@ -11,6 +20,7 @@ from maxent_ppl.tasks.trials import Trials
 
 if TYPE_CHECKING:
     from .layer import Layer
+    from .rnn import RNN
 
 Names = tuple[tuple[str, ...], tuple[str, ...]]
 Function = Callable[[Any, Any, Any], Any]  # of the weights, the inputs and a JAX key
@@ -69,6 +79,9 @@ class AnyNetwork(Protocol):
     def as_given(self) -> Any:
         """What the user would call this network: itself, or the model that it stands for."""
 
+    def as_general(self, trials: Trials) -> "RNN | Layer | None":
+        """The `RNN` or `Layer` that equals it on these trials, and takes every option; or None."""
+
     @property
     def settings(self) -> Settings: ...
 
@@ -126,13 +139,19 @@ def require_network(network: Any) -> AnyNetwork:
     return network
 
 
+def is_plain(network: Any) -> TypeGuard[PlainNetwork]:
+    """Whether it is a `PlainNetwork` that names no `obstacle` to being seen as one."""
+    return isinstance(network, PlainNetwork) and not getattr(network, "obstacle", None)
+
+
 def require_plain(network: Any) -> PlainNetwork:
-    if not isinstance(require_network(network), PlainNetwork):
-        raise InputError(
-            f"This {type(network).__name__} is not one layer of plain neurons, as an RNN or a "
-            "Layer is. Use sample_ensemble, which takes any network."
-        )
-    return network  # type: ignore[no-any-return]
+    if is_plain(require_network(network)):
+        return cast(PlainNetwork, network)
+    reason = getattr(network, "obstacle", None) or "it is not an RNN, a Layer or a Network"
+    raise InputError(
+        f"This {type(network).__name__} is not one layer of plain, interchangeable neurons: "
+        f"{reason}. Use sample_ensemble, which takes any network."
+    )
 
 
 def numbered(stem: str, count: int) -> tuple[str, ...]:

@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,11 +16,10 @@ from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import (
     Settings,
     assign,
-    tree_of,
 )
 from maxent_ppl.tasks.trials import Trials, inputs_of
 
-from .base import BuiltInNetwork, in_jax
+from .base import ArrayNetwork, in_jax
 from .interface import Function, Names, numbered
 
 if TYPE_CHECKING:
@@ -30,7 +29,7 @@ _BLOCK = 2**18  # activations held at once
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Layer(BuiltInNetwork):
+class Layer(ArrayNetwork):
     """N neurons that answer a probe z with ``mean(w φ(x·z))``.
 
     Attributes:
@@ -56,6 +55,13 @@ class Layer(BuiltInNetwork):
     biased: bool
     output_biases: Floats | None
     names: Names
+
+    _axes: ClassVar = {
+        "incoming": ("neuron", "incoming_weight"),
+        "outgoing": ("neuron", "outgoing_weight"),
+        "output_biases": ("outgoing_weight",),
+    }
+    _options = ("activation", "biased", "names")
 
     def __init__(
         self,
@@ -123,15 +129,11 @@ class Layer(BuiltInNetwork):
     def rank(self) -> int:
         return 0
 
-    @property
-    def weights(self) -> dict[str, Floats]:
-        return self._present("incoming", "outgoing", "output_biases")
-
-    def _rebuilt(self, weights: dict[str, Any]) -> Self:
-        return replace(self, **weights)
-
     def _in_jax(self, *, hidden: bool) -> Function:
         return in_jax("layer", activation=self.activation, biased=self.biased, hidden=hidden)
+
+    def as_general(self, trials: Trials) -> Self:
+        return self
 
     def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
         outputs = self(self._probes(trials))
@@ -169,27 +171,13 @@ class Layer(BuiltInNetwork):
         return np.column_stack([u, np.ones(len(u))]) if self.biased else u
 
     def to_datatree(self) -> "xr.DataTree":
-        variables: dict[str, Any] = {
-            "incoming": (("neuron", "incoming_weight"), self.incoming),
-            "outgoing": (("neuron", "outgoing_weight"), self.outgoing),
-        }
-        if self.output_biases is not None:
-            variables["output_biases"] = (("outgoing_weight",), self.output_biases)
-        attrs = {"activation": self.activation, "settings": self.settings.json}
-        return tree_of(
-            variables, attrs | {"biased": int(self.biased), "names": json.dumps(self.names)}
-        )
+        tree = super().to_datatree()
+        tree.attrs |= {"biased": int(self.biased), "names": json.dumps(self.names)}
+        return tree
 
     @classmethod
     def from_datatree(cls, tree: "xr.DataTree") -> Self:
-        arrays: dict[str, Any] = {str(name): array.values for name, array in tree.data_vars.items()}
-        return cls(
-            **arrays,
-            activation=tree.attrs["activation"],
-            settings=Settings.of(tree),
-            biased=tree.attrs.get("biased", False),
-            names=json.loads(tree.attrs.get("names", "null")),
-        )
+        return cls(**cls._stored(tree) | {"names": json.loads(tree.attrs.get("names", "null"))})
 
     def __repr__(self) -> str:
         return (

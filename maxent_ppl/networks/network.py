@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,25 +15,24 @@ from maxent_ppl.support.results import (
     Settings,
     Summary,
     assign,
-    tree_of,
 )
 from maxent_ppl.tasks.task import require_matching, require_task
 from maxent_ppl.tasks.trials import Trials, inputs_of
 
-from .base import BuiltInNetwork, in_jax
-from .interface import Function, Names, numbered
+from .base import in_jax
+from .contextual import ContextNetwork
+from .interface import Function, numbered
 from .layer import Layer
 from .populations import Grouping, Indices, PopulationMoments
 
 if TYPE_CHECKING:
     import pandas as pd
-    import xarray as xr
 
 _BLOCK = 2**22  # activations held at once
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Network(BuiltInNetwork):
+class Network(ContextNetwork):
     """One hidden layer of N neurons whose output is a mean over them.
 
     Given `gains`, it is the gain-modulated linear network ``mean(w D_c (I·u))``. Given
@@ -60,6 +59,14 @@ class Network(BuiltInNetwork):
     activation: str | None
     settings: Settings
 
+    takes_steps = False
+    _axes: ClassVar = {
+        "output_weights": ("neuron",),
+        "input_weights": ("neuron", "input"),
+        "gains": ("neuron", "context"),
+        "context_weights": ("neuron", "context"),
+    }
+
     def __init__(
         self,
         output_weights: ArrayLike,
@@ -85,16 +92,8 @@ class Network(BuiltInNetwork):
         return network
 
     @property
-    def neurons(self) -> int:
-        return len(self.output_weights)
-
-    @property
     def contexts(self) -> int:
         return self.gains.shape[1]
-
-    @property
-    def inputs(self) -> int:
-        return self.input_weights.shape[1]
 
     @property
     def output_variance(self) -> float:
@@ -148,6 +147,12 @@ class Network(BuiltInNetwork):
         """The gain-modulated linear network with the same weights and gains."""
         return Network(self.output_weights, self.input_weights, self.gains, settings=self.settings)
 
+    def linear_weights(self) -> tuple[Floats, Floats]:
+        return self.output_weights, self.input_weights
+
+    def with_linear_weights(self, w: Any, I: Any, H: Any, gains: Any, settings: Any) -> "Network":
+        return Network(w, I, gains, H, self.activation, settings)
+
     def with_activation(self, activation: str, *, seed: seeds.Seed = 0) -> "Network":
         """A non-linear network, with random context weights that produce these gains."""
         rng = seeds.generator(seed, "context weights")
@@ -177,11 +182,6 @@ class Network(BuiltInNetwork):
     def rank(self) -> int:
         return 0
 
-    @property
-    def weights(self) -> dict[str, Floats]:
-        """The gains of a linear network are bounded, and count as part of its architecture."""
-        return self._present("output_weights", "input_weights", "context_weights")
-
     def _rebuilt(self, weights: dict[str, Any]) -> "Network":
         gains = self.gains if self.context_weights is None else None
         return Network(**weights, gains=gains, activation=self.activation, settings=self.settings)
@@ -202,6 +202,9 @@ class Network(BuiltInNetwork):
         cues = context[:, None] == np.arange(self.contexts)
         return Trials(np.hstack([stimuli, cues]), (task.target[context] * stimuli).sum(1))
 
+    def as_general(self, trials: Trials) -> Layer | None:
+        return self.full_layer() if self.activation else None
+
     def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
         if self.context_weights is not None:
             return self.full_layer().run(trials)
@@ -211,9 +214,6 @@ class Network(BuiltInNetwork):
 
     def as_layer(self) -> Layer:
         return self.full_layer().as_layer()
-
-    def weight_names(self) -> Names:
-        return self.full_layer().weight_names()
 
     def probes(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
         return self.full_layer().probes(trials)
@@ -234,31 +234,10 @@ class Network(BuiltInNetwork):
         incoming = np.hstack([self.input_weights, self.context_weights])
         return Layer(incoming, self.output_weights, self.activation, names=names)
 
-    def to_datatree(self) -> "xr.DataTree":
-        variables = {
-            "output_weights": (("neuron",), self.output_weights),
-            "input_weights": (("neuron", "input"), self.input_weights),
-            "gains": (("neuron", "context"), self.gains),
-        }
-        if self.context_weights is not None:
-            variables["context_weights"] = (("neuron", "context"), self.context_weights)
-        return tree_of(variables, {"activation": self.activation, "settings": self.settings.json})
-
-    @classmethod
-    def from_datatree(cls, tree: "xr.DataTree") -> Self:
-        arrays = {str(name): variable.values for name, variable in tree.data_vars.items()}
-        return cls(**arrays, activation=tree.attrs.get("activation"), settings=Settings.of(tree))
-
     def _summary(self) -> Summary:
         facts = {name: getattr(self, name) for name in ("output_variance", "input_variance")}
         table = self.populations().round(4)
         return Summary(repr(self), [], {**facts, **self.settings}, table, "Populations")
-
-    def __repr__(self) -> str:
-        return (
-            f"{type(self).__name__}(neurons={self.neurons}, contexts={self.contexts}, "
-            f"inputs={self.inputs}, activation={self.activation!r})"
-        )
 
 
 def _gains_and_context_weights(

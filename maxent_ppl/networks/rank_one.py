@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,13 +15,13 @@ from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import (
     Settings,
     assign,
-    tree_of,
 )
 from maxent_ppl.tasks.decision import DecisionTask, require_decision_task, task_behind
 from maxent_ppl.tasks.trials import Trials
 
-from .base import BuiltInNetwork, in_jax
-from .interface import Function, Names, numbered
+from .base import in_jax
+from .contextual import ContextNetwork
+from .interface import Function, numbered
 from .layer import Layer
 from .network import Network
 from .recurrent.dynamics import integrate
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class RankOneRNN(BuiltInNetwork):
+class RankOneRNN(ContextNetwork):
     """N neurons with ``dh/dt = -h + m κ + I·u + H_c``, where ``κ = mean(n φ(h))``.
 
     Attributes:
@@ -64,6 +64,15 @@ class RankOneRNN(BuiltInNetwork):
     output_weights: Floats | None
     settings: Settings
 
+    takes_steps = True
+    _axes: ClassVar = {
+        "m": ("neuron",),
+        "n": ("neuron",),
+        "input_weights": ("neuron", "input"),
+        "context_weights": ("neuron", "context"),
+        "output_weights": ("neuron",),
+    }
+
     def __init__(
         self,
         m: ArrayLike,
@@ -76,7 +85,7 @@ class RankOneRNN(BuiltInNetwork):
     ) -> None:
         activation_named(activation, GAIN_ACTIVATIONS)
         assign(self, m=shapes.vector(m, "m", neurons=None))
-        N = self.neurons
+        N = len(self.m)
         if output_weights is not None:
             output_weights = shapes.vector(output_weights, "output_weights", neurons=N)
         assign(
@@ -92,16 +101,8 @@ class RankOneRNN(BuiltInNetwork):
         )
 
     @property
-    def neurons(self) -> int:
-        return len(self.m)
-
-    @property
     def contexts(self) -> int:
         return self.context_weights.shape[1]
-
-    @property
-    def inputs(self) -> int:
-        return self.input_weights.shape[1]
 
     def fixed_points(self, context: int) -> "pd.DataFrame":
         """Every fixed point ``h = m κ + H_c`` under the cue of `context` alone, by rising κ.
@@ -137,8 +138,16 @@ class RankOneRNN(BuiltInNetwork):
             kappa.append(roots[np.abs(roots).argmin()])
         state = self.context_weights + np.outer(self.m, kappa)
         gains = activation_named(self.activation).gain(state)
-        inputs = np.column_stack([self.input_weights, self.m])
-        return Network(self.n, inputs, gains, settings={**self.settings, "kappa": kappa})
+        return Network(*self.linear_weights(), gains, settings={**self.settings, "kappa": kappa})
+
+    def linear_weights(self) -> tuple[Floats, Floats]:
+        return self.n, np.column_stack([self.input_weights, self.m])
+
+    def with_linear_weights(
+        self, w: Any, I: Any, H: Any, gains: Any, settings: Any
+    ) -> "RankOneRNN":
+        """It is read out along its own m, and its gains follow from H."""
+        return RankOneRNN(I[:, -1], w, I[:, :-1], H, self.activation, settings=settings)
 
     def effective_coupling(
         self, task: DecisionTask | None = None, trials: int = 1000, seed: seeds.Seed = 0
@@ -255,13 +264,6 @@ class RankOneRNN(BuiltInNetwork):
     def rank(self) -> int:
         return int(self.m.any() and self.n.any())
 
-    @property
-    def weights(self) -> dict[str, Floats]:
-        return self._present("m", "n", "input_weights", "context_weights", "output_weights")
-
-    def _rebuilt(self, weights: dict[str, Any]) -> Self:
-        return replace(self, **weights)
-
     def functions_for(self, trials: Trials) -> tuple[Function, Function]:
         task = task_behind(trials)
         return self._in_jax(task, hidden=False), self._in_jax(task, hidden=True)
@@ -280,18 +282,18 @@ class RankOneRNN(BuiltInNetwork):
         task = task if isinstance(task, DecisionTask) else DecisionTask(target=task)
         return task.trials(count, self.contexts, self.inputs, seed)
 
+    def as_general(self, trials: Trials) -> RNN:
+        return self.as_rnn(task_behind(trials))
+
     def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
-        return self.as_rnn(task_behind(trials)).run(trials, seed)
+        return self.as_general(trials).run(trials, seed)
 
     def as_layer(self) -> Layer:
         layer = self._rnn().as_layer()
-        return Layer(layer.incoming, layer.outgoing, self.activation, names=self.weight_names())
-
-    def weight_names(self) -> Names:
-        incoming, outgoing = self._rnn().weight_names()
         own = (*numbered("I", self.inputs), *numbered("H", self.contexts))
         renamed = dict(zip(numbered("W", len(own)), own, strict=True))
-        return tuple(renamed.get(name, name) for name in incoming), outgoing
+        incoming, outgoing = layer.names
+        return replace(layer, names=(tuple(renamed.get(x, x) for x in incoming), outgoing))
 
     def probes(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
         return self._rnn(task_behind(trials)).probes(trials, seed)
@@ -304,25 +306,3 @@ class RankOneRNN(BuiltInNetwork):
         I, H = np.hsplit(new.input_weights, [self.inputs])
         readout = None if self.output_weights is None else new.output_weights
         return RankOneRNN(new.m, new.n, I, H, self.activation, readout, settings)
-
-    def to_datatree(self) -> "xr.DataTree":
-        variables = {
-            "m": (("neuron",), self.m),
-            "n": (("neuron",), self.n),
-            "input_weights": (("neuron", "input"), self.input_weights),
-            "context_weights": (("neuron", "context"), self.context_weights),
-        }
-        if self.output_weights is not None:
-            variables["output_weights"] = (("neuron",), self.output_weights)
-        return tree_of(variables, {"activation": self.activation, "settings": self.settings.json})
-
-    @classmethod
-    def from_datatree(cls, tree: "xr.DataTree") -> Self:
-        arrays = {str(name): variable.values for name, variable in tree.data_vars.items()}
-        return cls(**arrays, activation=tree.attrs["activation"], settings=Settings.of(tree))
-
-    def __repr__(self) -> str:
-        return (
-            f"RankOneRNN(neurons={self.neurons}, contexts={self.contexts}, "
-            f"inputs={self.inputs}, activation={self.activation!r})"
-        )

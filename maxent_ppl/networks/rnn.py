@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
 
@@ -16,13 +16,12 @@ from maxent_ppl.support.results import (
     Summary,
     arrays_table,
     assign,
-    tree_of,
 )
 from maxent_ppl.tasks.decision import DecisionTask, checked_step_size, deviation
 from maxent_ppl.tasks.task import Task
 from maxent_ppl.tasks.trials import Trials, inputs_of, require_trials
 
-from .base import BuiltInNetwork, in_jax
+from .base import ArrayNetwork, in_jax
 from .interface import Function, Names
 from .layer import Layer
 from .recurrent.as_layer import LayerView, find_cores
@@ -34,21 +33,10 @@ if TYPE_CHECKING:
 
 FORMS = ("current", "rate")
 READOUTS = ("rates", "state")
-_OPTIONS = ("activation", "form", "readout", "step_size", "noise")
-_AXES = {
-    "recurrent": ("neuron", "sending_neuron"),
-    "m": ("neuron", "rank"),
-    "n": ("neuron", "rank"),
-    "input_weights": ("neuron", "input"),
-    "output_weights": ("neuron", "output"),
-    "biases": ("neuron",),
-    "output_biases": ("output",),
-    "initial_state": ("neuron",),
-}
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class RNN(BuiltInNetwork):
+class RNN(ArrayNetwork):
     """N neurons whose state h takes Euler steps of size a under the inputs u.
 
     In the current form, ``h += a (-h + J φ(h) + W u + b) + noise``. In the rate form,
@@ -88,6 +76,18 @@ class RNN(BuiltInNetwork):
     noise: float
     settings: Settings
     _matrix: Floats | None = field(init=False)  # J, if it was given
+
+    _axes: ClassVar = {
+        "recurrent": ("neuron", "sending_neuron"),
+        "m": ("neuron", "rank"),
+        "n": ("neuron", "rank"),
+        "input_weights": ("neuron", "input"),
+        "output_weights": ("neuron", "output"),
+        "biases": ("neuron",),
+        "output_biases": ("output",),
+        "initial_state": ("neuron",),
+    }
+    _options = ("activation", "form", "readout", "step_size", "noise")
 
     def __init__(
         self,
@@ -168,7 +168,7 @@ class RNN(BuiltInNetwork):
         """What builds this network again, with J as it was given."""
         arguments = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         J = arguments.pop("_matrix")
-        return arguments if J is None else arguments | {"recurrent": J, "m": None, "n": None}
+        return arguments | {"recurrent": J} | ({} if J is None else {"m": None, "n": None})
 
     def simulate(self, trials: Trials, seed: seeds.Seed = 0) -> "xr.Dataset":
         """The ``output`` after every step and, at low rank, the ``kappa`` that m feeds back.
@@ -203,16 +203,11 @@ class RNN(BuiltInNetwork):
 
     # The rest of `PlainNetwork`, where each method is described.
 
-    @property
-    def weights(self) -> dict[str, Floats]:
-        given = self._arguments()
-        return {name: given[name] for name in _AXES if given.get(name) is not None}
-
-    def _rebuilt(self, weights: dict[str, Any]) -> "RNN":
-        return self.replace(**weights)
-
     def _in_jax(self, *, hidden: bool) -> Function:
-        return in_jax("rnn", **self._present(*_OPTIONS), hidden=hidden)
+        return in_jax("rnn", **{name: getattr(self, name) for name in self._options}, hidden=hidden)
+
+    def as_general(self, trials: Trials) -> Self:
+        return self
 
     def default_trials(self, task: Any = None, seed: seeds.Seed = 0, count: int = 400) -> Trials:
         """A `DecisionTask` gives its stimuli and then its cues; the dynamics stay the network's."""
@@ -243,20 +238,6 @@ class RNN(BuiltInNetwork):
 
     def _inputs(self, trials: Trials) -> Floats:
         return inputs_of(trials, self.inputs, recurrent=True)
-
-    def to_datatree(self) -> "xr.DataTree":
-        given = self._arguments()
-        arrays = {
-            key: (axes, given[key]) for key, axes in _AXES.items() if given.get(key) is not None
-        }
-        options = {name: given[name] for name in _OPTIONS}
-        return tree_of(arrays, options | {"settings": self.settings.json})
-
-    @classmethod
-    def from_datatree(cls, tree: "xr.DataTree") -> Self:
-        arrays: dict[str, Any] = {str(name): array.values for name, array in tree.data_vars.items()}
-        options = {name: tree.attrs[name] for name in _OPTIONS}
-        return cls(**arrays, **options, settings=Settings.of(tree))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_view"}

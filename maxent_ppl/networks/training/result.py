@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks
 from maxent_ppl.support.checks import Floats
-from maxent_ppl.support.results import Settings, Summary, assign
+from maxent_ppl.support.results import Summary, assign
 from maxent_ppl.tasks.task import Task, require_matching, require_task
 
 from ..network import Network
@@ -89,13 +89,7 @@ class TrainedNetwork(Network):
 
     @classmethod
     def from_datatree(cls, tree: "xr.DataTree") -> Self:
-        arrays: dict[str, Any] = {str(name): array.values for name, array in tree.data_vars.items()}
-        return cls(
-            **arrays,
-            activation=tree.attrs["activation"],
-            settings=Settings.of(tree),
-            task=Task.from_datatree(tree.children["task"]),
-        )
+        return cls(**cls._stored(tree), task=Task.from_datatree(tree.children["task"]))
 
     def _summary(self) -> Summary:
         outcome = "Training converged" if self.converged else "Training stopped short"
