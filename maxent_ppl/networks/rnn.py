@@ -3,8 +3,9 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, cast
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks, limits, seeds, shapes
@@ -22,7 +23,7 @@ from maxent_ppl.tasks.task import Task
 from maxent_ppl.tasks.trials import Trials, inputs_of, require_trials
 
 from .base import ArrayNetwork, in_jax
-from .interface import Function, Names
+from .interface import Function, Names, require_plain
 from .layer import Layer
 from .recurrent.as_layer import LayerView, find_cores
 from .recurrent.dynamics import integrate
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMS = ("current", "rate")
-READOUTS = ("rates", "state")
+READOUTS = ("rates", "state", "unbiased-rates")
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -53,7 +54,9 @@ class RNN(ArrayNetwork):
         activation: φ; see `Layer`.
         form: ``"current"`` or ``"rate"``.
         readout: ``"rates"`` reads φ(h) and ``"state"`` reads h. The rate form always reads h.
-        step_size: a, the time step over the neurons' time constant.
+            ``"unbiased-rates"`` reads φ(h - b), for a model whose biases stand inside φ in its
+            recurrence, but not in its readout.
+        step_size: a, the time step over the neurons' time constant: one number, or (neurons,).
         noise: The standard deviation of each neuron's noise at each step.
         settings: How the network was made.
 
@@ -72,7 +75,7 @@ class RNN(ArrayNetwork):
     activation: str
     form: str
     readout: str
-    step_size: float
+    step_size: float | Floats
     noise: float
     settings: Settings
     _matrix: Floats | None = field(init=False)  # J, if it was given
@@ -86,6 +89,7 @@ class RNN(ArrayNetwork):
         "biases": ("neuron",),
         "output_biases": ("output",),
         "initial_state": ("neuron",),
+        "step_size": ("neuron",),
     }
     _options = ("activation", "form", "readout", "step_size", "noise")
 
@@ -100,7 +104,7 @@ class RNN(ArrayNetwork):
         activation: str = "tanh",
         form: str = "current",
         readout: str = "rates",
-        step_size: float = 0.2,
+        step_size: ArrayLike = 0.2,
         noise: float = 0.0,
         *,
         m: ArrayLike | None = None,
@@ -110,7 +114,8 @@ class RNN(ArrayNetwork):
         activation_named(activation)
         if input_weights is None or output_weights is None:
             raise InputError("An RNN needs input_weights and output_weights. Give both.")
-        J, m, n, N = _connectivity(recurrent, m, n)
+        known = isinstance(recurrent, _Connectivity)
+        J, m, n, N = cast(_Connectivity, recurrent) if known else _connectivity(recurrent, m, n)
         w = shapes.per_neuron(output_weights, "output_weights", N, outputs=None)
         assign(self, _matrix=J, m=m, n=n, output_weights=w, activation=activation)
         assign(
@@ -123,10 +128,12 @@ class RNN(ArrayNetwork):
             initial_state=shapes.optional_vector(initial_state, "initial_state", neurons=N),
             form=checks.choice(form, "form", FORMS),
             readout=checks.choice(readout, "readout", READOUTS),
-            step_size=checked_step_size(step_size),
+            step_size=_step_sizes(step_size, N),
             noise=deviation(noise, "noise"),
             settings=Settings(settings),
         )
+        if (form, readout) == ("rate", "unbiased-rates"):
+            raise InputError("The readout 'unbiased-rates' needs the form 'current'. Change one.")
 
     @property
     def recurrent(self) -> Floats:
@@ -162,6 +169,8 @@ class RNN(ArrayNetwork):
             arguments |= {"m": None, "n": None}
         elif "m" in changes or "n" in changes:
             arguments |= {"recurrent": None, "m": self.m, "n": self.n}
+        else:  # finding the factors of J again would cost more than all the rest
+            arguments["recurrent"] = _Connectivity(self._matrix, self.m, self.n, self.neurons)
         return RNN(**arguments | changes)
 
     def _arguments(self) -> dict[str, Any]:
@@ -209,6 +218,15 @@ class RNN(ArrayNetwork):
     def as_general(self, trials: Trials) -> Self:
         return self
 
+    @property
+    def obstacle(self) -> str | None:
+        """Why no one set of probes drives all its neurons, if that is so; see `is_plain`."""
+        if np.ndim(self.step_size):
+            return "each neuron has a step size of its own"
+        if self.readout == "unbiased-rates" and self.biases is not None and self.biases.any():
+            return "its readout sees other rates than its recurrence does"
+        return None
+
     def default_trials(self, task: Any = None, seed: seeds.Seed = 0, count: int = 400) -> Trials:
         """A `DecisionTask` gives its stimuli and then its cues; the dynamics stay the network's."""
         task = DecisionTask(target=task) if isinstance(task, Task) else task
@@ -227,9 +245,11 @@ class RNN(ArrayNetwork):
         return self._view.layer.weight_names()
 
     def probes(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+        require_plain(self)
         return self._view.probes(self._inputs(trials), seed)
 
     def with_neurons(self, layer: Layer, settings: Mapping[str, Any] | None = None) -> "RNN":
+        require_plain(self)
         return self._view.with_neurons(layer, settings)
 
     @cached_property
@@ -243,11 +263,10 @@ class RNN(ArrayNetwork):
         return {name: value for name, value in vars(self).items() if name != "_view"}
 
     def _summary(self) -> Summary:
-        names = "m", "n", "input_weights", "output_weights", "biases", "output_biases"
-        arrays = {name: getattr(self, name) for name in (*names, "initial_state")}
         facts = {name: getattr(self, name) for name in ("readout", "step_size", "noise")}
-        table = arrays_table(recurrent=self._matrix, **arrays)
-        return Summary(repr(self), [], {**facts, **self.settings}, table)
+        arrays = {"recurrent": self._matrix, "m": self.m, "n": self.n} | self._arrays()
+        facts = {name: value for name, value in facts.items() if name not in arrays}
+        return Summary(repr(self), [], {**facts, **self.settings}, arrays_table(**arrays))
 
     def __repr__(self) -> str:
         return (
@@ -256,13 +275,33 @@ class RNN(ArrayNetwork):
         )
 
 
+def _step_sizes(values: ArrayLike, neurons: int) -> float | Floats:
+    """One number, unless the neurons differ."""
+    if not isinstance(values, list | tuple) and not getattr(values, "ndim", 0):
+        return checked_step_size(values)
+    steps = checks.finite(values, "step_size")
+    if steps.size != 1:
+        steps = shapes.vector(steps, "step_size", neurons=neurons)
+    smallest, largest = checked_step_size(steps.min()), checked_step_size(steps.max())
+    return smallest if smallest == largest else steps
+
+
+class _Connectivity(NamedTuple):
+    """J if it was given, and m and n if its rank is low."""
+
+    J: Floats | None
+    m: Floats | None
+    n: Floats | None
+    neurons: int
+
+
 def _connectivity(
     recurrent: ArrayLike | None, m: ArrayLike | None, n: ArrayLike | None
-) -> tuple[Floats | None, Floats | None, Floats | None, int]:
-    """J if it was given, m and n if its rank is low, and N."""
+) -> _Connectivity:
     if recurrent is None and m is not None and n is not None:
         m = checks.columns(m, "m", neurons=None, rank=None)
-        return None, m, checks.columns(n, "n", neurons=len(m), rank=m.shape[1]), len(m)
+        n = checks.columns(n, "n", neurons=len(m), rank=m.shape[1])
+        return _Connectivity(None, m, n, len(m))
     if recurrent is None or m is not None or n is not None:
         raise InputError("An RNN needs either recurrent, or both m and n. Give one of the two.")
     J = checks.array(recurrent, "recurrent", neurons=None, senders=None)
@@ -271,5 +310,5 @@ def _connectivity(
             f"recurrent has shape {J.shape}, but must be square. Give the N × N matrix."
         )
     if (factors := low_rank_factors(J)) is None:
-        return J, None, None, len(J)
-    return J, checks.read_only(factors[0]), checks.read_only(factors[1]), len(J)
+        return _Connectivity(J, None, None, len(J))
+    return _Connectivity(J, checks.read_only(factors[0]), checks.read_only(factors[1]), len(J))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
 
 import maxent_ppl as mp
 from maxent_ppl.networks.interface import AnyNetwork, PlainNetwork, Role
@@ -28,6 +29,8 @@ CASES = {
     "full": (mp.RNN(J, **ALL, activation="softplus"), STEPS),
     "low rank": (mp.RNN(m=m, n=n, **ALL, activation="erf", readout="state"), STEPS),
     "rate": (mp.RNN(J, **ALL, activation="rectified-tanh", form="rate"), STEPS),
+    "own steps": (mp.RNN(J, **ALL, step_size=expit(b), readout="unbiased-rates"), STEPS),
+    "own rate steps": (mp.RNN(m=m, n=n, **ALL, step_size=expit(b), form="rate"), STEPS),
     "bare": (mp.RNN(m @ n.T / N, W, w, activation="sigmoid"), STEPS),
     "rank one": (mp.RankOneRNN(b, h0, W, m, "relu", w[:, 0]), DECISIONS),
     "along m": (mp.RankOneRNN(b, h0, W, m), DECISIONS),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 
 Weights = Mapping[str, Array]
 
-# φ, as in `support.activations`.
+# φ, as in `support.activations`, and then those that only a `StackedNetwork` may have.
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "relu": jax.nn.relu,
     "erf": lambda x: math.sqrt(math.pi) / 2 * jax.lax.erf(x),
@@ -18,6 +19,18 @@ ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "softplus": jax.nn.softplus,
     "sigmoid": jax.nn.sigmoid,
     "rectified-tanh": lambda x: jax.nn.relu(jnp.tanh(x)),
+    "linear": lambda x: x,
+    "elu": jax.nn.elu,
+    "selu": jax.nn.selu,
+    "gelu": partial(jax.nn.gelu, approximate=False),
+    "gelu-tanh": partial(jax.nn.gelu, approximate=True),
+    "silu": jax.nn.silu,
+    "leaky-relu": jax.nn.leaky_relu,
+    "leaky-relu-0.2": partial(jax.nn.leaky_relu, negative_slope=0.2),
+    "hard-sigmoid": jax.nn.hard_sigmoid,
+    "hard-sigmoid-0.2": lambda x: jnp.clip(0.2 * x + 0.5, 0, 1),
+    "softmax": jax.nn.softmax,
+    "log-softmax": jax.nn.log_softmax,
 }
 
 

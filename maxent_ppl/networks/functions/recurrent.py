@@ -40,6 +40,8 @@ def rnn(
         drive += u @ W.T + weights.get("biases", 0)
         kick = noise * jax.random.normal(key, h.shape, h.dtype) if noise else 0
         h = h + a * (drive - h) + kick if current else h + a * (phi(drive + kick) - h)
+        if readout == "unbiased-rates" and not hidden:
+            return h, phi(h - weights.get("biases", 0))
         return h, phi(h) if current and (hidden or readout == "rates") else h
 
     first = jnp.zeros((len(u), N), u.dtype) + weights.get("initial_state", 0)

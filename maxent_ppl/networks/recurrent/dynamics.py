@@ -94,6 +94,8 @@ class _Euler:
         m, n = (none, none) if rnn.m is None or rnn.n is None else (rnn.m, rnn.n)
         self.rank = m.shape[1]
         scale = rnn.step_size if rnn.form == "current" else 1.0
+        self.step, self.kept = np.float32(rnn.step_size), np.float32(1 - rnn.step_size)
+        self.unbiased = rnn.readout == "unbiased-rates" and rnn.biases is not None
         into = np.column_stack([m, rnn.input_weights, none if rnn.biases is None else rnn.biases])
         with np.errstate(over="ignore"):
             self.into = (into.T * scale).astype(np.float32, order="C")
@@ -104,7 +106,11 @@ class _Euler:
         kappa, output = np.split(traces, [self.rank], axis=-1)
         if self.rnn.output_biases is not None:
             output += self.rnn.output_biases
-        return Activity(kappa, output, None if isinstance(drive_moments, int) else drive_moments)
+        if isinstance(drive_moments, int):
+            return Activity(kappa, output, None)
+        if self.rnn.form == "current" and self.step.ndim:  # `full` holds each neuron's step
+            drive_moments /= np.outer(self.step, self.step)
+        return Activity(kappa, output, drive_moments)
 
 
 class _Block:
@@ -130,15 +136,17 @@ class _Block:
             drive += (recurrent := self.rates @ euler.full)
             if self.keeps_moments:
                 self.drive_moments += recurrent.T @ recurrent
-        h *= 1 - rnn.step_size
+        h *= euler.kept
         if rnn.form == "current":
             h += drive
             self.rates = euler.phi(_add(h, noise))
         else:
-            h += rnn.step_size * euler.phi(_add(drive, noise))
+            h += euler.step * euler.phi(_add(drive, noise))
         observed = self.rates @ euler.out_of
         if rnn.form == "current" and rnn.readout == "state":
             observed[:, rank:] = h @ euler.out_of[:, rank:]
+        elif euler.unbiased:
+            observed[:, rank:] = euler.phi(h - np.float32(rnn.biases)) @ euler.out_of[:, rank:]
         self.signals[:, :rank] = observed[:, :rank]
         return observed
 

@@ -1,0 +1,325 @@
+"""Dense layers and recurrent cells, one after another, as PyTorch and Keras stack them."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from maxent_ppl.support import activations, checks, seeds, shapes
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.results import Settings, assign, relock, tree_of
+from maxent_ppl.tasks.trials import Trials, inputs_of, require_trials
+
+from .base import BaseNetwork, in_jax
+from .interface import Function, Role
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+ACTIVATIONS = (
+    *activations.ACTIVATIONS,
+    *("linear", "elu", "selu", "gelu", "gelu-tanh", "silu", "leaky-relu", "leaky-relu-0.2"),
+    *("hard-sigmoid", "hard-sigmoid-0.2", "softmax", "log-softmax"),
+)
+GATES = {  # in PyTorch's order
+    "plain": (),
+    "gru": ("reset", "update", "candidate"),
+    "gru-reset-before": ("reset", "update", "candidate"),
+    "lstm": ("input", "forget", "candidate", "output"),
+}
+_BLOCK = 2**22  # activations held at once
+
+
+class _Stage:
+    """A layer of a stack. Its fields are arrays, None for arrays that it lacks, and options."""
+
+    def _fields(self) -> dict[str, Any]:
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)}  # type: ignore[arg-type]
+
+    @property
+    def arrays(self) -> dict[str, Floats]:
+        return {name: x for name, x in self._fields().items() if isinstance(x, np.ndarray)}
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {name: x for name, x in self._fields().items() if isinstance(x, str | tuple)}
+
+    __setstate__ = relock
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Dense(_Stage):
+    """``φ(W x + b)``, at every step if there are steps.
+
+    Attributes:
+        weights: W, (neurons, inputs), as in PyTorch. Keras's kernel is its transpose.
+        biases: b, (neurons,), or None.
+        activation: φ, one of `ACTIVATIONS`.
+    """
+
+    weights: Floats
+    biases: Floats | None
+    activation: str
+
+    def __init__(
+        self, weights: ArrayLike, biases: ArrayLike | None = None, activation: str = "linear"
+    ) -> None:
+        assign(self, weights=checks.array(weights, "weights", neurons=None, inputs=None))
+        assign(self, biases=shapes.optional_vector(biases, "biases", neurons=self.neurons))
+        assign(self, activation=checks.choice(activation, "activation", ACTIVATIONS))
+
+    @property
+    def neurons(self) -> int:
+        return len(self.weights)
+
+    @property
+    def inputs(self) -> int:
+        return self.weights.shape[1]
+
+    def __repr__(self) -> str:
+        return f"Dense({self.inputs} → {self.neurons}, {self.activation})"
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Cell(_Stage):
+    """A recurrent layer whose state h starts at 0. Each gate has a block of rows in every array.
+
+    With x = W u + b and y = U h + c, block by block, and the gates σ(x + y), a step is
+
+        plain              h = φ(x + y)
+        gru                h = update h + (1 - update) φ(x + reset y)
+        gru-reset-before   h = update h + (1 - update) φ(x + U (reset h) + c)
+        lstm               s = forget s + input φ(x + y),  h = output φ(s)
+
+    PyTorch has the first GRU, and so has Keras with ``reset_after=True``.
+
+    Attributes:
+        kind: One of the four above.
+        input_weights: W, (gates × neurons, inputs), as in PyTorch. Keras's is its transpose.
+        recurrent: U, (gates × neurons, neurons), likewise.
+        biases, recurrent_biases: b and c, (gates × neurons,), or None.
+        activation, gate_activation: φ and σ.
+        gates: The order of the blocks; by default PyTorch's, as in `GATES`. In Keras, a GRU's is
+            ``("update", "reset", "candidate")``.
+    """
+
+    kind: str
+    input_weights: Floats
+    recurrent: Floats
+    biases: Floats | None
+    recurrent_biases: Floats | None
+    activation: str
+    gate_activation: str
+    gates: tuple[str, ...]
+
+    def __init__(
+        self,
+        kind: str,
+        input_weights: ArrayLike,
+        recurrent: ArrayLike,
+        biases: ArrayLike | None = None,
+        recurrent_biases: ArrayLike | None = None,
+        activation: str = "tanh",
+        gate_activation: str = "sigmoid",
+        gates: Sequence[str] | None = None,
+    ) -> None:
+        usual = GATES[checks.choice(kind, "kind", GATES)]
+        gates = usual if gates is None else tuple(gates)
+        if len(gates) != len(usual) or set(gates) != set(usual):
+            raise InputError(f"gates must be {usual} in some order for {kind!r}, not {gates}.")
+        U = checks.array(recurrent, "recurrent", rows=None, neurons=None)
+        rows, blocks = len(U), len(gates) or 1
+        if rows != blocks * U.shape[1]:
+            raise InputError(
+                f"recurrent has shape {U.shape}, but must be ({blocks} × neurons, neurons) for "
+                f"{kind!r}. Check the kind, and transpose Keras's kernels."
+            )
+        assign(
+            self,
+            kind=kind,
+            input_weights=checks.array(input_weights, "input_weights", rows=rows, inputs=None),
+            recurrent=U,
+            biases=shapes.optional_vector(biases, "biases", rows=rows),
+            recurrent_biases=shapes.optional_vector(
+                recurrent_biases, "recurrent_biases", rows=rows
+            ),
+            activation=checks.choice(activation, "activation", ACTIVATIONS),
+            gate_activation=checks.choice(gate_activation, "gate_activation", ACTIVATIONS),
+            gates=gates,
+        )
+
+    @property
+    def neurons(self) -> int:
+        return self.recurrent.shape[1]
+
+    @property
+    def inputs(self) -> int:
+        return self.input_weights.shape[1]
+
+    def __repr__(self) -> str:
+        return f"Cell({self.kind}, {self.inputs} → {self.neurons}, {self.activation})"
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class StackedNetwork(BaseNetwork):
+    """Layers that each take the output of the one before. Nothing is divided by N.
+
+    Its `weights` are named by layer, as in ``"0.recurrent"``.
+
+    Attributes:
+        layers: Each is a `Dense` or a `Cell`.
+        last_step: Whether a recurrent network gives only the output of each trial's last step.
+        settings: How the network was made.
+
+    >>> network = StackedNetwork([Dense([[1.0], [-1.0]], activation="relu"), Dense([[1.0, 1.0]])])
+    >>> network.run(Trials([[-2.0], [0.5]]))
+    array([[2. ],
+           [0.5]])
+    """
+
+    layers: tuple[Dense | Cell, ...]
+    last_step: bool
+    settings: Settings
+
+    def __init__(
+        self,
+        layers: Sequence[Dense | Cell],
+        *,
+        last_step: bool = False,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        layers = tuple(layers) if isinstance(layers, Sequence) else ()
+        if not layers or not all(isinstance(layer, Dense | Cell) for layer in layers):
+            raise InputError(
+                "layers must be a list of Dense and Cell layers. For a live model, use as_network."
+            )
+        for index, (before, layer) in enumerate(pairwise(layers), 1):
+            if layer.inputs != before.neurons:
+                raise InputError(
+                    f"Layer {index} is {layer!r}, but follows {before!r}. Check the order of the "
+                    "layers, and that each matrix has a row for each receiving neuron."
+                )
+        assign(self, layers=layers, settings=Settings(settings))
+        assign(self, last_step=bool(last_step) and self.takes_steps)
+
+    @property
+    def inputs(self) -> int:
+        return self.layers[0].inputs
+
+    @property
+    def outputs(self) -> int:
+        return self.layers[-1].neurons
+
+    @property
+    def neurons(self) -> int:
+        """In all the hidden layers."""
+        return sum(layer.neurons for layer in self.layers[: self._hidden])
+
+    @property
+    def takes_steps(self) -> bool:
+        return any(isinstance(layer, Cell) for layer in self.layers)
+
+    @property
+    def _hidden(self) -> int:
+        """The number of layers before the readout, which is a last `Dense`."""
+        return len(self.layers) - isinstance(self.layers[-1], Dense)
+
+    # `AnyNetwork` describes these.
+
+    @property
+    def weights(self) -> dict[str, Floats]:
+        return {
+            f"{index}.{name}": array
+            for index, layer in enumerate(self.layers)
+            for name, array in layer.arrays.items()
+        }
+
+    def roles(self) -> dict[str, Role]:
+        return {name: self._role(name) for name in self.weights}
+
+    def _role(self, name: str) -> Role:
+        number, array = name.split(".")
+        index, bias = int(number), array.endswith("biases")
+        if index == self._hidden:
+            read = max(index - 1, 0)
+            return Role("bias", None, (), read) if bias else Role("output", 1, (), read, True)
+        gates = getattr(self.layers[index], "gates", ())
+        if bias or array == "recurrent":
+            return Role("bias" if bias else "recurrent", 0, gates, index)
+        return Role("hidden" if index else "input", 0, gates, index, by_column=not index)
+
+    def _rebuilt(self, weights: dict[str, Any]) -> Self:
+        layers = tuple(
+            replace(layer, **{name: weights[f"{index}.{name}"] for name in layer.arrays})
+            for index, layer in enumerate(self.layers)
+        )
+        return replace(self, layers=layers)
+
+    @property
+    def function(self) -> Function:
+        return _in_jax(self.layers, self.last_step)
+
+    @property
+    def activity(self) -> Function | None:
+        return _in_jax(self.layers[: self._hidden], False) if self._hidden else None
+
+    def functions_for(self, trials: Trials) -> tuple[Function, Function | None]:
+        """It gives every step, since trials may end before their array, and logits for labels."""
+        self._inputs(trials)
+        return _in_jax(self._scored_layers(trials), False), self.activity
+
+    def _scored_layers(self, trials: Trials) -> tuple[Dense | Cell, ...]:
+        *hidden, last = self.layers
+        if last.activation == "softmax" and getattr(trials, "labels", None) is not None:
+            return *hidden, replace(last, activation="log-softmax")
+        return self.layers
+
+    def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+        inputs, function = self._inputs(trials), _in_jax(self.layers, False)
+        width = max(len(array) for array in self.weights.values())
+        size = max(_BLOCK // (width * inputs[0].size // self.inputs), 1)
+        blocks = np.split(inputs, range(size, len(inputs), size))
+        outputs = np.concatenate([self._evaluate(function, block, seed) for block in blocks])
+        if not self.last_step:
+            return outputs
+        lengths = getattr(trials, "lengths", None)
+        return outputs[np.arange(len(outputs)), -1 if lengths is None else lengths - 1]
+
+    def _inputs(self, trials: Trials) -> Floats:
+        steps = self.takes_steps or require_trials(trials).inputs.shape[2:] == (self.inputs,)
+        return inputs_of(trials, self.inputs, recurrent=steps)
+
+    def to_datatree(self) -> "xr.DataTree":
+        layers = {}
+        for index, layer in enumerate(self.layers):
+            arrays = {
+                name: (("row", "neuron" if name == "recurrent" else "input")[: x.ndim], x)
+                for name, x in layer.arrays.items()
+            }
+            layers[f"layer_{index}"] = tree_of(arrays, {"options": json.dumps(layer.options)})
+        return tree_of(
+            {}, {"last_step": int(self.last_step), "settings": self.settings.json}, layers
+        )
+
+    @classmethod
+    def from_datatree(cls, tree: "xr.DataTree") -> Self:
+        layers = []
+        for index in range(len(tree.children)):
+            stored = tree.children[f"layer_{index}"]
+            given = json.loads(stored.attrs["options"])
+            given |= {name: array.values for name, array in stored.data_vars.items()}
+            layers.append(Cell(**given) if "kind" in given else Dense(**given))
+        return cls(layers, last_step=tree.attrs["last_step"], settings=Settings.of(tree))
+
+    def __repr__(self) -> str:
+        return f"StackedNetwork({list(self.layers)}{', last_step=True' * self.last_step})"
+
+
+def _in_jax(layers: Sequence[Dense | Cell], last_step: bool) -> Function:
+    options = tuple(tuple(layer.options.items()) for layer in layers)
+    return in_jax("stack", layers=options, last_step=last_step)
