@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from maxent_ppl.support.arviz_compat import az
+from maxent_ppl.inference.arviz_compat import az
 
 Work = Callable[[int], Any]  # takes the number of the repeat, as a seed
 
