@@ -8,8 +8,9 @@ from tempfile import TemporaryDirectory
 
 import jax
 
-from maxent_ppl import scaling
 from maxent_ppl.support.limits import cores
+
+from . import scaling
 
 CASES = ("solver", "exact", "mcmc", "posterior", "nonlinear", "training", "startup", "sweeps")
 

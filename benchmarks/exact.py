@@ -9,9 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from maxent_ppl.measure import effective_draws, race, timed
 
 import maxent_ppl as mp
+
+from .measure import effective_draws, race, timed
 
 _NEURONS = 2**19
 _WARMUP = 32

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from maxent_ppl.measure import effective_draws, race
 from numpyro.infer import MCMC, NUTS, DiscreteGibbs
 
 import maxent_ppl as mp
+
+from .measure import effective_draws, race
 
 
 def plain_model(gain: dist.Distribution, contexts: int, a: float, k: float) -> None:

@@ -7,14 +7,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from maxent_ppl.measure import race, timed
 from scipy.special import logsumexp
 
 import maxent_ppl as mp
-from maxent_ppl import adam
 from maxent_ppl.nulls.nonlinear.density import Multipliers
 from maxent_ppl.nulls.nonlinear.model import ACTIVATIONS
 from maxent_ppl.support.threads import one_blas_thread
+
+from . import adam
+from .measure import race, timed
 
 _PATIENCE = 11  # times our seconds, after which the baseline is stopped
 _MARGIN = 0.001  # nats, by which its dual may stay above ours

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from maxent_ppl.measure import effective_draws, race
 from numpyro.infer import NUTS, DiscreteHMCGibbs
 
 import maxent_ppl as mp
-from maxent_ppl.inference import stock_sampler
 from maxent_ppl.nulls.posterior.models import gain_modulated
+
+from .mcmc import stock_sampler
+from .measure import effective_draws, race
 
 _TASK, _NEURONS = mp.input_selection(2), 1000
 

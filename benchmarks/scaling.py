@@ -8,9 +8,10 @@ from statistics import median
 from typing import Any
 
 import psutil
-from maxent_ppl.measure import timed
 
 import maxent_ppl as mp
+
+from .measure import timed
 
 _LONG = 4  # seconds, beyond which one run is timing enough
 

@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from maxent_ppl.measure import Work, race
 from scipy.stats import qmc
 
 import maxent_ppl as mp
 from maxent_ppl.nulls.linear.distribution import Eigenvalues
 from maxent_ppl.nulls.linear.gains.vertices import patterns
 from maxent_ppl.nulls.linear.traced.solution_table import solution_table
+
+from .measure import Work, race
 
 _RATES = (0.3, 0.1, 0.03, 0.01)
 _MAX_STEPS = 20_000

@@ -9,9 +9,10 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-from maxent_ppl.measure import race
 
 import maxent_ppl as mp
+
+from .measure import race
 
 _RNN = "--input-weights W --output-weights out --activation tanh --noise 0.05 --trials trials.npz"
 _LINES = {

@@ -7,9 +7,10 @@ from functools import partial
 from tempfile import TemporaryDirectory
 
 import xarray as xr
-from maxent_ppl.measure import race
 
 import maxent_ppl as mp
+
+from .measure import race
 
 _LINE = "sweep --methods train --contexts 2,10 --variance 2,5 --seeds 10"
 

@@ -9,12 +9,13 @@ from functools import partial
 import jax
 import numpy as np
 import torch
-from maxent_ppl.measure import race
 
 from maxent_ppl.networks.training.descent import Stretch, prepare
 from maxent_ppl.networks.training.loss import BLOCK, Batch, Weights
 from maxent_ppl.networks.training.run import initial_weights
 from maxent_ppl.networks.training.stimuli import in_blocks
+
+from .measure import race
 
 _NEURONS, _STIMULI, _STEPS = 5000, 64, 500
 _RATE = 0.02 * _NEURONS
