@@ -28,22 +28,30 @@ class Job:
 
     Attributes:
         key: Whatever decides the result, in values that JSON can hold. `digest` stands in for
-            arrays and files. The package's version is added.
+            arrays and files.
         label: A few words that begin the names of its files.
         function: Takes no argument, and returns what `save` takes, or an `Outcome`. It must pickle,
             as a `functools.partial` of a module's function does, and carry its data with it:
             a worker on a cluster may not see the driver's disk.
+        revision: The last version of the package that changed what this kind of job returns.
+            Raise it with every correction, and the jobs finished before are run again.
+        version: The driver's version of the package, which a worker must share.
     """
 
     key: Mapping[str, Any]
     label: str
     function: Callable[[], Any]
+    revision: str = "0.1.0"
     version: str = field(default_factory=lambda: __version__, init=False)
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return dict(**self.key, version=self.revision)
 
     @cached_property
     def fingerprint(self) -> str:
         try:
-            return digest(dict(**self.key, version=self.version))
+            return digest(self.identity)
         except (TypeError, ValueError) as error:
             raise InputError(
                 f"The key of the job {self.label!r} must be a dict that JSON can hold, with no "

@@ -25,8 +25,7 @@ def store(out: Path, job: Job, outcome: Outcome) -> Outcome:
         result = None if outcome.result is None else bytes(encode(outcome.result))
     except InputError as error:
         result, outcome = None, Outcome.failure(error)
-    key = {**job.key, "version": job.version}
-    record = {"key": key, **vars(outcome), "result": result and digest(result)}
+    record = {"key": job.identity, **vars(outcome), "result": result and digest(result)}
     record = json.loads(json.dumps(record))  # as it will be read: numbers as keys turn to text
     record["fingerprint"] = job.fingerprint
     text = json.dumps({**record, "checksum": digest(record)}, indent=1)
@@ -42,7 +41,7 @@ def recall(out: Path, job: Job, with_result: bool) -> Outcome | None:
         record = json.loads(record_path(out, job.name).read_bytes())
         if record.pop("checksum") != digest(record):
             return None
-        record = record if "fingerprint" in record else _migrated(record)
+        record = record if "fingerprint" in record else _migrated(record, job)
         if record["fingerprint"] != job.fingerprint or record["status"] == FAILED:
             return None
         if record["result"] and record["result"] != digest(path.read_bytes()):
@@ -53,7 +52,8 @@ def recall(out: Path, job: Job, with_result: bool) -> Outcome | None:
     return Outcome(record["status"], record["message"], record["values"], result)
 
 
-def _migrated(record: dict[str, Any]) -> dict[str, Any]:
-    """The first format held a grid's key among its own fields, and only networks as results."""
-    key = {name: record[name] for name in ("method", "contexts", "arguments", "version")}
-    return {**record, "fingerprint": digest(key), "result": record["network"]}
+def _migrated(record: dict[str, Any], job: Job) -> dict[str, Any]:
+    """The first format held the key among its own fields, and named the result for its kind."""
+    key = {name: record.pop(name) for name in job.identity}
+    (result,) = record.keys() - {"status", "message", "values"}
+    return {**record, "fingerprint": digest(key), "result": record[result]}

@@ -1,13 +1,13 @@
 """A grid's jobs: one call of a library function on input selection, and what is measured of it."""
 
 import inspect
-import pkgutil
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+import maxent_ppl
 from maxent_ppl.jobs.job import NOT_CONVERGED, OK, Job, Outcome
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Grouping
@@ -24,14 +24,18 @@ MATCHES = ("task", "realised")
 
 
 class Method(NamedTuple):
-    """A library function, and its name for the variance. Only a method in use is imported."""
+    """A library function, its name for the variance, and the `Job.revision` of its results.
 
-    path: str
+    Only a method in use is imported.
+    """
+
+    name: str
     variance: str
+    revision: str
 
     @property
     def function(self) -> Callable[..., Any]:
-        return pkgutil.resolve_name(self.path)
+        return getattr(maxent_ppl, self.name)
 
     @property
     def defaults(self) -> dict[str, Any]:
@@ -40,9 +44,9 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "maxent": Method("maxent_ppl.nulls.linear.solve:solve", "variance"),
-    "train": Method("maxent_ppl.networks.training.train:train", "init_variance"),
-    "posterior": Method("maxent_ppl.nulls.posterior.finite:bayesian_posterior", "prior_variance"),
+    "maxent": Method("solve", "variance", "0.1.0"),
+    "train": Method("train", "init_variance", "0.1.0"),
+    "posterior": Method("bayesian_posterior", "prior_variance", "0.1.0"),
 }
 
 
@@ -56,7 +60,7 @@ def job_at(
         arguments["seed"] = seed
         label += f"-seed{seed}"
     key = {"method": method, "contexts": contexts, "arguments": arguments}
-    return Job(key, label, partial(_run, method, contexts, arguments))
+    return Job(key, label, partial(_run, method, contexts, arguments), METHODS[method].revision)
 
 
 def _run(method: str, contexts: int, arguments: dict[str, Any]) -> Outcome:

@@ -108,7 +108,7 @@ def test_a_rerun_computes_only_what_is_new(tmp_path, ran):
     assert [job.key["arguments"]["variance"] for job in ran[3:]] == [3 + 1e-12]
 
 
-def test_changed_settings_defaults_and_versions_are_never_reused(tmp_path, ran, monkeypatch):
+def test_changed_settings_defaults_and_revisions_are_never_reused(tmp_path, ran, monkeypatch):
     trained(tmp_path)
     trained(tmp_path, tolerance=inspect.signature(mp.train).parameters["tolerance"].default)
     assert len(ran) == 1
@@ -118,6 +118,9 @@ def test_changed_settings_defaults_and_versions_are_never_reused(tmp_path, ran, 
     trained(tmp_path)
     assert len(ran) == 3
     monkeypatch.setattr(jobs, "__version__", "99")
+    trained(tmp_path)
+    assert len(ran) == 3  # a new version alone changes no result
+    monkeypatch.setitem(work.METHODS, "train", work.METHODS["train"]._replace(revision="99"))
     trained(tmp_path)
     assert len(ran) == 4
     assert exact(tmp_path, 4).entropy.max() > exact(tmp_path, 4, gains="continuous").entropy.max()
