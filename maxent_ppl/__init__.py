@@ -4,8 +4,18 @@ The public interface is listed in ``__init__.pyi``. Each name is imported on fir
 solving a task does not wait for JAX or ArviZ.
 """
 
+import importlib
+import sys
+
 import lazy_loader
 
-__version__ = "0.1.0"
+from .support import moved
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__version__ = "0.2.0"
+
+_exported, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+sys.meta_path.insert(0, moved.MovedModules())
+
+
+def __getattr__(name: str) -> object:
+    return importlib.import_module(f".{name}", __name__) if name in moved.MOVED else _exported(name)
