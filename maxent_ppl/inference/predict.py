@@ -11,8 +11,8 @@ from numpyro.primitives import Messenger
 
 from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.fits import as_fit, get_samples, group_of, posterior_of, variable_name
 
+from .fits import as_fit, get_samples, group_of, posterior_of, variable_name
 from .precision import Model, best_precision
 from .sites import batch_shape, bind, dims_of, is_data, is_latent, trace_at
 from .supports import Site

@@ -87,7 +87,7 @@ def _train(train: Callable[..., Any], task: Task, arguments: dict[str, Any]) -> 
 
 
 def _posterior(sample: Callable[..., Any], task: Task, arguments: dict[str, Any]) -> Outcome:
-    from maxent_ppl.support.fits import neurons_of
+    from maxent_ppl.nulls.fits import neurons_of
 
     from ..comparison.subjects import spaced_networks
     from ..diagnostics.diagnose import diagnose
