@@ -54,10 +54,8 @@ def _unpacked_matlab_bytes(path: Path) -> int:
 
 
 def read_octave(path: Path) -> dict[str, Any]:
-    variables = octave.read_octave(path)
-    if octave.is_one_matrix(path):
-        return {"table": variables.popitem()[1]}
-    return _squeezed(variables)
+    variables, is_table = octave.read_octave(path)
+    return {"table": variables.popitem()[1]} if is_table else _squeezed(variables)
 
 
 def _squeezed(value: Any) -> Any:
@@ -76,7 +74,7 @@ def saved_shape(path: Path, container: str, name: str) -> tuple[int, ...]:
         with h5py.File(path, "r") as file:
             return getattr(file.get(name.replace(".", "/")), "shape", ())[::-1]
     if container == "Octave":
-        value = octave.read_octave(path).get(variable)
+        value = octave.read_octave(path)[0].get(variable)
     else:
         value = loadmat(path, variable_names=[variable]).get(variable)
     for field in fields:

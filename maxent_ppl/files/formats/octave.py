@@ -33,15 +33,21 @@ def is_octave(head: bytes) -> bool:
     return bool(_VARIABLE.search(re.sub(r"\r\n?", "\n", preview(head))))
 
 
+def read_octave(path: Path) -> tuple[dict[str, Any], bool]:
+    """The variables, each with the two or more axes that it has in Octave.
+
+    Also whether the file is no more than a table of numbers with notes above it.
+    """
+    blocks = _blocks(path)
+    return _fields(deque(blocks), Budget(path)), _is_table(blocks)
+
+
 def is_one_matrix(path: Path) -> bool:
-    """Whether the file is no more than a table of numbers with notes above it."""
-    first, *others = _blocks(path)
-    return not others and first.kind == "matrix" and "ndims:" not in first.body
+    return _is_table(_blocks(path))
 
 
-def read_octave(path: Path) -> dict[str, Any]:
-    """The variables, each with the two or more axes that it has in Octave."""
-    return _fields(deque(_blocks(path)), Budget(path))
+def _is_table(blocks: list[_Block]) -> bool:
+    return len(blocks) == 1 and blocks[0].kind == "matrix" and "ndims:" not in blocks[0].body
 
 
 def _fields(blocks: deque[_Block], budget: Budget, count: int | None = None) -> dict[str, Any]:
