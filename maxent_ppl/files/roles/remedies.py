@@ -1,7 +1,10 @@
-"""A cheap search among the conventions that files leave unsaid, for those that do the task."""
+"""One search for options under which a network does its task, from one reading of it or many."""
 
 import itertools
+import re
+from collections.abc import Collection, Iterable
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,32 +13,35 @@ from maxent_ppl.networks.layer import Layer
 from maxent_ppl.networks.rnn import RNN
 from maxent_ppl.support import seeds
 from maxent_ppl.support.activations import ACTIVATIONS
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.tasks.trials import Trials
 
 # A shortfall is 0 for a perfect score and 1 at chance. With two answers, 0.4 is an accuracy of
 # 0.8, which lies above the 0.75 of a network that ignores its context.
 _PASSING = {"accuracy": 0.4, "relative_error": 0.25}
-CONVINCING = 0.1  # ends the search
+_CONVINCING = 0.1  # ends the search
 _BETTER = 0.05  # what one more change must gain
 _CLOSE, _EXACT = 0.1, 1e-3  # relative squared errors
 _SCREENED, _CONFIRMED, _FINALISTS = 32, 400, 3  # trials, trials, and variants of each size
 _BUDGET = 6e8  # updates of one neuron, which take some seconds
-_STEP_SIZES = (0.1, 0.2, 1.0)
+_TERM = re.compile(r"\s*((?:\[[^\]]*\]|[^,+])+)")  # of a selection's sums and lists
 
-Changes = dict[str, Any]
+Changes = dict[str, dict[str, Any]]  # each in words, with the arguments of `read_network` for it
 
 
 class Remedy(NamedTuple):
-    """Changes under which a network does its task, and its score under them.
+    """How a network fares under some changes, with its readout multiplied by `gain`."""
 
-    The keys are ``transposed``; ``sums``, a factor on every sum over neurons; ``output``, a factor
-    on the readout alone; and the constructor's ``form``, ``readout``, ``activation`` and
-    ``step_size``.
-    """
-
-    changes: Changes
+    shortfall: float
+    error: float
     score: float
+    network: Any
+    changes: Changes
+    gain: float = 1
+
+    def beats(self, other: "Remedy") -> bool:
+        """By a clearly better score or, at much the same one, by outputs that meet the targets."""
+        gain = other.shortfall - self.shortfall
+        return gain > _BETTER or (gain > -_BETTER / 2 and self.error < min(_CLOSE, other.error / 2))
 
 
 def shortfall(score: float, trials: Trials) -> float:
@@ -51,100 +57,132 @@ def does_task(score: float, trials: Trials) -> bool:
     return shortfall(score, trials) <= _PASSING[trials.measure] + 1e-12
 
 
+def options_for(changes: Changes) -> dict[str, Any]:
+    return dict(sorted(pair for options in changes.values() for pair in options.items()))
+
+
 def find_remedy(
-    network: RNN | Layer,
-    trials: Trials,
-    seed: seeds.Seed = 0,
-    fixed: frozenset[str] = frozenset(),
-    effort: float = 1.0,
+    readings: Iterable[Any], trials: Trials, seed: seeds.Seed = 0, fixed: Collection[str] = ()
 ) -> Remedy | None:
-    """The fewest changes, perhaps none, that do the task well. Keys in `fixed` are left alone."""
+    """The reading that does the task best, with the fewest changes. `fixed` options stay."""
+    found = []
+    for number, network in enumerate(readings, 1):
+        if remedy := _search(network, trials, seed, fixed, _BUDGET / number):
+            found.append(remedy)
+            if remedy.shortfall <= _CONVINCING:
+                break
+    return min(found, key=lambda remedy: remedy.shortfall, default=None)
+
+
+def _search(
+    read: Any, trials: Trials, seed: seeds.Seed, fixed: Collection[str], budget: float
+) -> Remedy | None:
+    if (network := read.as_general(trials)) is None:
+        score = read.score(trials)
+        return (
+            Remedy(shortfall(score, trials), 0, score, read, {})
+            if does_task(score, trials)
+            else None
+        )
     order = seeds.generator(seed, "screening").permutation(len(trials))
     few, many = trials[order[:_SCREENED]], trials[np.sort(order[:_CONFIRMED])]
-    affordable = max(int(effort * _BUDGET / _cost(network, few)), 8)
-    variants = sorted(_variants(network, fixed), key=len)[:affordable]
-    screened: list[_Result] = []
-    best: _Result | None = None
+    variants = sorted(_variants(network, fixed), key=len)[
+        : max(int(budget / _cost(network, few)), 8)
+    ]
+    offset = 0 if network.output_biases is None else network.output_biases
+    rewired = cache(lambda *how: _rewired(network, *how))  # a new matrix is searched for its rank
+
+    def tried(changes: Changes, part: Trials, gains: dict[float, Changes]) -> Iterable[Remedy]:
+        """Other readouts need no new simulation."""
+        options = options_for(changes)
+        variant = rewired(options.get("divided_by_n"), bool(options.keys() & {"m", "neuron_axis"}))
+        plain = {
+            k: options[k] for k in options.keys() & {"activation", "form", "readout", "step_size"}
+        }
+        variant = (
+            variant.replace(**plain) if isinstance(variant, RNN) else replace(variant, **plain)
+        )
+        sums = variant.run(part, seed) - offset
+        for gain, more in gains.items():
+            score, error = part.score(outputs := gain * sums + offset), part.relative_error(outputs)
+            yield Remedy(shortfall(score, trials), error, score, read, changes | more, gain)
+
+    screened: list[Remedy] = []
+    best: Remedy | None = None
     for size in range(len(variants[-1]) + 2):
         for changes in (changes for changes in variants if len(changes) == size):
-            outputs = changed(network, changes).run(few, seed)
-            for scale, scaled in _rescaled(network, outputs, "output" in fixed):
-                screened.append(_result(changes | scale, few, scaled, trials))
+            screened += tried(changes, few, _gains(network))
         passing = [r for r in screened if len(r.changes) == size and does_task(r.score, trials)]
-        confirmed = [
-            _result(changes, many, changed(network, changes).run(many, seed), trials)
-            for *_, changes in sorted(passing, key=lambda r: r[:2])[:_FINALISTS]
-        ]
-        for result in confirmed:
+        for finalist in sorted(passing, key=lambda r: r[:2])[:_FINALISTS]:
+            (result,) = tried(finalist.changes, many, {finalist.gain: {}})
             if does_task(result.score, trials) and (best is None or result.beats(best)):
                 best = result
         # The right answers can come from the wrong settings, so look one change further.
         if (
             best
-            and best.shortfall <= CONVINCING
+            and best.shortfall <= _CONVINCING
             and (best.error < _EXACT or size > len(best.changes))
         ):
             break
-    return best and Remedy(best.changes, best.score)
+    return best
 
 
-class _Result(NamedTuple):
-    shortfall: float
-    error: float
-    score: float
-    changes: Changes
-
-    def beats(self, other: "_Result") -> bool:
-        """By a clearly better score or, at much the same one, by outputs that meet the targets."""
-        gain = other.shortfall - self.shortfall
-        return gain > _BETTER or (gain > -_BETTER / 2 and self.error < min(_CLOSE, other.error / 2))
-
-
-def _result(changes: Changes, part: Trials, outputs: Floats, whole: Trials) -> _Result:
-    score = part.score(outputs)
-    return _Result(shortfall(score, whole), part.relative_error(outputs), score, changes)
-
-
-def changed(network: RNN | Layer, changes: Changes) -> RNN | Layer:
-    """The network under these changes; see `Remedy`."""
-    options = dict(changes)
-    sums, transposed = options.pop("sums", 1), options.pop("transposed", False)
-    scale = sums * options.pop("output", 1)
-    if isinstance(network, Layer):
-        return replace(network, outgoing=scale * network.outgoing, **options)
-    if network.m is None or network.n is None:
-        options["recurrent"] = sums * (network.recurrent.T if transposed else network.recurrent)
-    else:
-        m, n = (network.n, network.m) if transposed else (network.m, network.n)
-        options |= {"m": m, "n": sums * n}
-    return network.replace(output_weights=scale * network.output_weights, **options)
-
-
-def _variants(network: RNN | Layer, fixed: frozenset[str]) -> list[Changes]:
+def _variants(network: RNN | Layer, fixed: Collection[str]) -> list[Changes]:
     """Every combination of changes to the dynamics, the likelier ones first."""
-    N, divided = network.neurons, network.settings.get("divided_by_n")
-    groups: list[list[Changes]] = [
-        [{"sums": N}] * (divided is not False) + [{"sums": 1 / N}] * (divided is not True)
+    read = network.settings
+
+    def others(name: str, values: Iterable[Any]) -> Changes:
+        words = f"the {name.replace('_', ' ')}"
+        return {f"{words} {x!r}": {name: x} for x in values if np.any(x != getattr(network, name))}
+
+    sums = {"multiplied": False, "divided": True}.items()
+    groups: list[Changes] = [
+        {
+            f"every sum over neurons {how} by N": {"divided_by_n": divided}
+            for how, divided in sums
+            if divided is not read.get("divided_by_n")
+        }
     ]
     if isinstance(network, RNN):
-        dynamics = [{"form": "rate" if network.form == "current" else "current"}]
-        if network.form == "current":
-            dynamics.append({"readout": "state" if network.readout == "rates" else "rates"})
-        steps = [{"step_size": step} for step in _STEP_SIZES if step != network.step_size]
-        groups += [[{"transposed": True}], [*dynamics], [*steps]]
-    groups.append([{"activation": name} for name in ACTIVATIONS if name != network.activation])
-    groups = [[{}, *(one for one in group if fixed.isdisjoint(one))] for group in groups]
-    combinations = itertools.product(*reversed(groups))
-    return [{k: v for one in reversed(chosen) for k, v in one.items()} for chosen in combinations]
+        turned = {"neuron_axis": 1 - (read.get("neuron_axis") or 0)}
+        turned = {"m": read["n"], "n": read["m"]} if "m" in read and "n" in read else turned
+        readouts = others("readout", ("rates", "state") * (network.form == "current"))
+        groups += [{"the recurrent matrix transposed": turned}]
+        groups += [
+            others("form", ("current", "rate")) | readouts,
+            others("step_size", (0.1, 0.2, 1.0)),
+        ]
+    variants: list[Changes] = [{}]
+    for group in (*groups, others("activation", ACTIVATIONS)):
+        free = [{words: new} for words, new in group.items() if new.keys().isdisjoint(fixed)]
+        variants += [old | new for new, old in itertools.product(free, variants)]
+    return variants
 
 
-def _rescaled(network: RNN | Layer, outputs: Floats, fixed: bool) -> list[tuple[Changes, Floats]]:
-    """The outputs under other readouts, which need no new simulation."""
-    offset = 0 if network.output_biases is None else network.output_biases
-    # A layer has no other sum, so `sums` already covers the readout's scale.
-    scales = (network.neurons, 1 / network.neurons) if isinstance(network, RNN) else ()
-    factors = () if fixed else (-1, *scales)
-    return [({}, outputs), *(({"output": c}, c * (outputs - offset) + offset) for c in factors)]
+def _gains(network: RNN | Layer) -> dict[float, Changes]:
+    """Factors on the readout. A layer has no other sum, so its variants cover the scale."""
+    N, readout = network.neurons, network.settings.get("output_weights", "output_weights")
+    factors: dict[float, str] = {-1: "the sign of the readout reversed"}
+    if isinstance(network, RNN):
+        factors |= {N: "the readout multiplied by N", 1 / N: "the readout divided by N"}
+    gains: dict[float, Changes] = {1: {}}
+    for factor, words in factors.items():
+        gains.setdefault(
+            factor, {words: {"output_weights": _TERM.sub(rf"{factor:.9g}*\1", readout)}}
+        )
+    return gains
+
+
+def _rewired(network: RNN | Layer, divided: bool | None, transposed: bool) -> RNN | Layer:
+    sums = {None: 1, True: 1 / network.neurons, False: network.neurons}[divided]
+    if isinstance(network, Layer):
+        return replace(network, outgoing=sums * network.outgoing)
+    if network.m is None or network.n is None:
+        wiring = {"recurrent": sums * (network.recurrent.T if transposed else network.recurrent)}
+    else:
+        m, n = (network.n, network.m) if transposed else (network.m, network.n)
+        wiring = {"m": m, "n": sums * n}
+    return network.replace(output_weights=sums * network.output_weights, **wiring)
 
 
 def _cost(network: RNN | Layer, trials: Trials) -> float:

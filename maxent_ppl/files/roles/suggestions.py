@@ -4,7 +4,8 @@ import itertools
 import re
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -18,9 +19,9 @@ from ..formats.arrays import Arrays
 from .architectures import unsupported
 from .assembly import ROLES, Conventions, Read, assemble, is_recurrent, missing, require_compatible
 from .guesses import Pool, Roles, every_guess, likeliest, with_cues, with_scales
-from .remedies import CONVINCING, Remedy, does_task, find_remedy, shortfall
+from .remedies import find_remedy, options_for
 from .selection import listing, select
-from .troubleshoot import as_arguments, as_flags, as_general, options_for
+from .troubleshoot import as_arguments, as_flags
 from .weights import option
 
 _MOST_GUESSES = 12  # that are tried on trials
@@ -43,20 +44,6 @@ _UNSAID_DYNAMICS = {
     "--step-size": "the time step over the time constant (0.2 if not given)",
     "--noise": "the standard deviation of a neuron's noise at each step (0 if not given)",
 }
-
-
-class _Offer(NamedTuple):
-    """Roles and conventions, and the network that they give or why they give none."""
-
-    roles: Roles
-    conventions: Conventions
-    network: Read | None
-    problem: str = ""
-
-    @property
-    def options(self) -> dict[str, Any]:
-        roles = {role: self.roles[role] for role in ROLES if role in self.roles}
-        return roles | self.conventions.changed()
 
 
 def ask_for_roles(
@@ -103,53 +90,36 @@ def _from_names(pool: Pool, roles: Roles, conventions: Conventions) -> str:
         return f"{_GENERAL}\nNo guess explains the N × N array {squares[0]!r}. {use_trials}"
     if not is_recurrent(roles) and (factors := pool.factors(roles)):
         return f"{_GENERAL}\n{' and '.join(factors)} may be m and n, in either order. {use_trials}"
-    offer = _offer(pool, roles, conventions)
+    network = None
     if split := with_cues(pool, with_scales(pool, roles)):
-        contextual = _offer(pool, split, conventions)
-        if contextual.network is not None and not isinstance(contextual.network, RNN | Layer):
-            offer = contextual
-    if offer.network is None:
-        problem = f"The likeliest roles do not load: {offer.problem}\n" * bool(offer.problem)
-        return f"{_GENERAL}\n{problem}{use_trials}"
+        with suppress(InputError):
+            network = _reading(pool, split, conventions)
+    try:
+        if network is None or isinstance(network, RNN | Layer):
+            network = _reading(pool, roles, conventions)
+    except InputError as error:
+        return f"{_GENERAL}\nThe likeliest roles do not load: {error}\n{use_trials}"
+    if network is None:
+        return f"{_GENERAL}\n{use_trials}"
     lines = [
         "These options load it. They are a guess from names, shapes and sizes, so check each "
-        f"against the code that trained the network:\n  {as_flags(offer.options)}"
+        f"against the code that trained the network:\n  {as_flags(_options(network.settings))}"
     ]
-    if unused := pool.unused(offer.roles):
+    if unused := pool.unused({role: network.settings.get(role, "") for role in ROLES}):
         lines.append(f"They leave out {', '.join(unused[:8])}{', …' * (len(unused) > 8)}.")
-    if isinstance(offer.network, RNN | Layer):
+    if isinstance(network, RNN | Layer):
         lines.append("Such a network is for explain, not compare.")
     return "\n".join([*lines, use_trials])
 
 
 def _from_trials(pool: Pool, guess: Roles, conventions: Conventions, trials: Trials) -> str:
     """Options under which the network does its task, or else none."""
-    offers = list(itertools.islice(_suitable(pool, guess, conventions, trials), _MOST_GUESSES))
-    keys = {"divided_by_n": "sums", "neuron_axis": "transposed"}
-    fixed = frozenset(keys.get(name, name) for name in conventions.changed())
-    best: tuple[float, _Offer, Remedy] | None = None
-    for number, offer in enumerate(offers):
-        assert offer.network is not None
-        if (general := as_general(offer.network, trials)) is not None:
-            remedy = find_remedy(general, trials, fixed=fixed, effort=1 / (number + 1))
-        else:
-            remedy = Remedy({}, offer.network.score(trials))
-        if remedy and does_task(remedy.score, trials):
-            found = (shortfall(remedy.score, trials), offer, remedy)
-            best = min(best or found, found, key=lambda one: one[0])
-            if best[0] <= CONVINCING:
-                break
-    if best is None:
-        why = (
-            "does its task"
-            if offers
-            else f"takes trials with inputs of shape {trials.inputs.shape}"
-        )
+    readings = list(itertools.islice(_suitable(pool, guess, conventions, trials), _MOST_GUESSES))
+    if (remedy := find_remedy(readings, trials, fixed=conventions.changed())) is None:
+        shape = trials.inputs.shape
+        why = "does its task" if readings else f"takes trials with inputs of shape {shape}"
         return f"{_GENERAL}\nNo options were found under which the network {why}."
-    _, offer, remedy = best
-    options = offer.options | options_for(remedy.changes, offer.options)
-    defaults = Conventions._field_defaults
-    options = {name: value for name, value in options.items() if value != defaults.get(name)}
+    options = _options({**remedy.network.settings, **options_for(remedy.changes)})
     return (
         f"These options load it, and its {trials.measure.replace('_', ' ')} on the trials is then "
         f"{remedy.score:.2f}. Others may work too, so check each against the code that trained the "
@@ -157,9 +127,11 @@ def _from_trials(pool: Pool, guess: Roles, conventions: Conventions, trials: Tri
     )
 
 
-def _suitable(
-    pool: Pool, guess: Roles, conventions: Conventions, trials: Trials
-) -> Iterator[_Offer]:
+def _options(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {k: v for k, v in settings.items() if v != Conventions._field_defaults.get(k)}
+
+
+def _suitable(pool: Pool, guess: Roles, conventions: Conventions, trials: Trials) -> Iterator[Read]:
     """The guesses that load, and that take these trials."""
     assert trials.targets is not None
     sizes = trials.inputs.shape[-1], trials.targets.shape[-1]
@@ -168,16 +140,14 @@ def _suitable(
     for roles in itertools.islice(guesses, 20 * _MOST_GUESSES):
         if roles not in seen:
             seen.append(roles)
-            offer = _offer(pool, roles, conventions)
-            try:
-                if offer.network and offer.network.run(one).shape[-1] == sizes[1]:
-                    yield offer
-            except InputError:
-                continue
+            with suppress(InputError):
+                network = _reading(pool, roles, conventions)
+                if network and network.run(one).shape[-1] == sizes[1]:
+                    yield network
 
 
-def _offer(pool: Pool, roles: Roles, conventions: Conventions) -> _Offer:
-    """These roles, under the likeliest conventions of those that were left open."""
+def _reading(pool: Pool, roles: Roles, conventions: Conventions) -> Read | None:
+    """These roles, if they are enough, under the likeliest of the conventions left open."""
     roles = with_scales(pool, roles)
     likely: dict[str, Any] = {}
     if "gains" not in roles:
@@ -188,24 +158,25 @@ def _offer(pool: Pool, roles: Roles, conventions: Conventions) -> _Offer:
         likely |= {"form": "rate", "step_size": 1.0, "divided_by_n": False}
         likely |= {} if cell[0] == "weight_hh" else {"neuron_axis": 1}
     conventions = Conventions(**likely | conventions.changed())
-    offer = _loaded(pool.arrays, roles, conventions)
-    if "--neuron-axis" in offer.problem:
-        offer = _loaded(pool.arrays, roles, conventions._replace(neuron_axis=0))
-    if offer.network and conventions.divided_by_n and _looks_undivided(offer.network):
-        offer = _loaded(pool.arrays, roles, offer.conventions._replace(divided_by_n=False))
-    return offer
-
-
-def _loaded(arrays: Arrays, roles: Roles, conventions: Conventions) -> _Offer:
     if missing(roles, conventions):
-        return _Offer(roles, conventions, None)
-    try:
+        return None
+    require_compatible(roles, conventions)
+
+    def read(**more: Any) -> Read:
+        nonlocal conventions
+        conventions = conventions._replace(**more)
+        settings = {role: roles[role] for role in ROLES if role in roles} | conventions._asdict()
         with warnings.catch_warnings(action="ignore"):
-            require_compatible(roles, conventions)
-            network = assemble(arrays, roles, conventions, roles | conventions._asdict())
+            return assemble(pool.arrays, roles, conventions, settings)
+
+    try:
+        network = read()
     except InputError as error:
-        return _Offer(roles, conventions, None, str(error))
-    return _Offer(roles, conventions, network)
+        if "--neuron-axis" not in str(error):
+            raise
+        network = read(neuron_axis=0)
+    too_small = conventions.divided_by_n and _looks_undivided(network)
+    return read(divided_by_n=False) if too_small else network
 
 
 def _looks_undivided(network: Read) -> bool:

@@ -3,7 +3,7 @@ import pytest
 
 import maxent_ppl as mp
 from maxent_ppl.files.roles.remedies import does_task
-from maxent_ppl.files.roles.troubleshoot import options_for, troubleshoot
+from maxent_ppl.files.roles.troubleshoot import troubleshoot
 
 RANK_ONE = mp.maxent_rnn(256)
 RNN = RANK_ONE.as_rnn()
@@ -59,13 +59,16 @@ def test_overflow_fails_and_no_remedy_is_invented():
 
 
 @pytest.mark.parametrize(
-    ("changes", "read_with", "options"),
+    ("fault", "read_with", "options"),
     [
-        ({"transposed": True}, {"m": "U", "n": "V"}, {"m": "V", "n": "U"}),
-        ({"transposed": True}, {"recurrent": "J", "neuron_axis": 1}, {"neuron_axis": 0}),
-        ({"sums": 0.01}, {}, {"divided_by_n": True}),
-        ({"output": 50}, {"output_weights": "L[:, 6], w"}, {"output_weights": "50*L[:, 6],50*w"}),
+        ({"m": RNN.n, "n": RNN.m}, {"m": "U", "n": "V"}, "m='V', n='U'"),
+        ({"recurrent": RNN.recurrent.T}, {"recurrent": "J", "neuron_axis": 1}, "neuron_axis=0"),
+        (
+            {"output_weights": -RNN.output_weights},
+            {"output_weights": "L[:, 6], w"},
+            "output_weights='-1*L[:, 6],-1*w'",
+        ),
     ],
 )
-def test_options_start_from_those_that_were_used(changes, read_with, options):
-    assert options_for(changes, read_with) == options
+def test_options_start_from_those_that_were_used(fault, read_with, options):
+    assert options in troubleshoot(RNN.replace(**fault, settings=read_with), TRIALS)
