@@ -32,7 +32,7 @@ class Layout(NamedTuple):
         """(trials, outputs) or (trials, steps, outputs), with NaN where nothing is scored."""
         y, time_first = self._read(values, "targets")
         given = y.shape
-        one_a_step = (time_first and given == self.shape[1::-1]) or _is_ragged(values)
+        one_a_step = (time_first and given == self.shape[1::-1]) or is_ragged(values)
         if y.ndim == 1 or (y.ndim == 2 and one_a_step):
             y = y[..., None]
         y = y.swapaxes(0, 1) if time_first and y.ndim == 3 else y
@@ -81,7 +81,7 @@ class Layout(NamedTuple):
 
     def _read(self, values: Any, name: str) -> tuple[Floats, bool]:
         """One array, and whether its steps would come first."""
-        if not _is_ragged(values):
+        if not is_ragged(values):
             return checks.real(values, name), self.time_first
         stacked, lengths = _stacked(values, name)
         if self.lengths is None or not np.array_equal(lengths, self.lengths):
@@ -105,7 +105,7 @@ class Layout(NamedTuple):
 
 def arrange(inputs: Any, lengths: Any, time_first: bool) -> tuple[Floats, Layout]:
     """A copy of the inputs, with the trials first and zeros for padding, and their layout."""
-    if _is_ragged(inputs):
+    if is_ragged(inputs):
         u, time_first = _stacked(inputs, "inputs")[0], False  # such a list can only be of trials
         u = u[..., None] if u.ndim == 2 else u
     else:
@@ -180,7 +180,8 @@ def _within(lengths: Any, steps: int) -> np.ndarray:
     return np.arange(steps) < lengths[:, None]
 
 
-def _is_ragged(values: Any) -> bool:
+def is_ragged(values: Any) -> bool:
+    """Whether these are trials of different lengths, in a list or in an array of objects."""
     cells = isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 1
     try:
         return (cells or isinstance(values, list | tuple)) and len(set(map(len, values))) > 1

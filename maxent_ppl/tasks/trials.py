@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from maxent_ppl.support import checks, limits
+from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.results import (
@@ -23,7 +23,7 @@ from maxent_ppl.support.results import (
     tree_of,
 )
 
-from . import choices, layouts
+from . import choices, layouts, sources
 from .choices import Integers
 from .losses import LossTerms, aligned, log_softmax, trial_losses
 
@@ -116,6 +116,40 @@ class Trials(Displayed):
                 "swapped: the values change slowly along the first, and at random along the "
                 "second. If the steps come first, give time_first=True; if not, time_first=False."
             )
+
+    @classmethod
+    def draw(
+        cls,
+        source: Any,
+        count: int | None = None,
+        *,
+        seed: "seeds.Seed | None" = None,
+        time_first: bool | None = None,
+        labels: bool | None = None,
+        **options: Any,
+    ) -> Self:
+        """The next `count` trials of a task generator; by default, all that a DataLoader has.
+
+        Args:
+            source: A NeuroGym dataset or environment, a PsychRNN task, a DataLoader or another
+                iterable of batches, or a function with no arguments that gives one. A batch is
+                ``(inputs, targets)``, ``(inputs, targets, mask)``, `Trials`, or a dict with
+                ``inputs`` and any of ``targets``, ``labels``, ``mask`` and ``lengths``.
+            seed: Seeds a NeuroGym source, and for the time of the call the global generators of
+                Python, NumPy and PyTorch. With None, each call gives new trials.
+            time_first: Whether batches have the steps first. A NeuroGym dataset says so itself.
+            labels: Whether the targets are class labels. By default, integers with no axis of
+                outputs are, unless they are just -1 and 1.
+            options: `answers`, `classes` or `fixation`.
+
+        >>> rng = np.random.default_rng(0)
+        >>> Trials.draw(lambda: (rng.normal(size=(8, 20, 2)), rng.integers(3, size=8)), 50)
+        Trials(trials=50, steps=20, inputs=2, measure='accuracy')
+        """
+        arguments = sources.gather(source, count, seed, time_first, labels)
+        name = getattr(source, "__name__", type(source).__name__)
+        settings = {"source": name, "seed": None if seed is None else seeds.as_int(seed)}
+        return cls(**arguments, **{"settings": settings, **options})
 
     def _set_labels(
         self, column: Floats, mask: Floats | None, classes: int | None, fixation: Any

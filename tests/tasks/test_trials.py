@@ -106,3 +106,16 @@ def test_a_decision_task_gives_stimuli_then_cues():
 def test_refusals(call, message):
     with pytest.raises(mp.InputError, match=message):
         call()
+
+
+def test_axes_that_look_swapped_are_noticed():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(30, 40, 2))
+    targets = inputs.cumsum(1)
+    assert len(mp.Trials(inputs, targets)) == 30
+    swapped = inputs.swapaxes(0, 1), targets.swapaxes(0, 1)
+    with pytest.warns(mp.MaxEntWarning, match="40 trials of 30 steps.*time_first=True"):
+        mp.Trials(*swapped)
+    assert len(mp.Trials(*swapped, time_first=False)) == 40
+    ordered = inputs + np.linspace(-9, 9, 30)[:, None, None]  # by condition, and so slow too
+    assert len(mp.Trials(ordered, ordered.mean(1, keepdims=True) + 0 * inputs)) == 30

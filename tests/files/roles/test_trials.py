@@ -49,3 +49,48 @@ def test_a_table(tmp_path):
 def test_refusals(options, message):
     with pytest.raises(mp.InputError, match=message):
         mp.read_trials({"u": INPUTS, "y": TARGETS}, **options)
+
+
+FILLED, MASK = np.nan_to_num(TARGETS, nan=9), ~np.isnan(TARGETS)
+
+
+def test_masked_entries_in_a_file_are_not_scored(tmp_path):
+    np.savez(tmp_path / "trials.npz", inputs=INPUTS, targets=FILLED, mask=MASK)
+    trials = mp.read_trials(tmp_path / "trials.npz")
+    assert_array_equal(trials.targets, TARGETS)
+    assert trials.loss(np.nan_to_num(TARGETS)) == 0
+    assert_array_equal(mp.read_trials(tmp_path / "trials.npz", mask="").targets, FILLED)
+
+
+def test_labels_lengths_and_the_order_of_the_axes():
+    labels, lengths = np.arange(12).reshape(4, 3) % 3, [3, 1, 2, 3]
+    expected = mp.Trials(INPUTS, labels=labels, lengths=lengths)
+    swapped = {"inputs": INPUTS.swapaxes(0, 1), "y": labels.T, "lengths": lengths}
+    lists = {
+        name: [trial[:length] for trial, length in zip(values, lengths, strict=True)]
+        for name, values in {"inputs": INPUTS, "labels": labels}.items()
+    }
+    for trials in (
+        mp.read_trials(swapped, labels="y", time_first=True),
+        mp.read_trials(swapped | {"batch_first": False}, labels="y"),
+        mp.read_trials(lists),
+    ):
+        for name in ("inputs", "labels", "lengths"):
+            assert_array_equal(getattr(trials, name), getattr(expected, name))
+
+
+@pytest.mark.parametrize(
+    ("extra", "option"),
+    [
+        ({"output_mask": 5.0 * MASK}, "mask"),
+        ({"m": MASK[..., 0]}, "mask"),
+        ({"mask": np.eye(7)}, "mask"),
+        ({"seq_len": [3, 1, 2, 3]}, "lengths"),
+        ({"labels": [0, 1, 1, 0]}, "labels"),
+    ],
+)
+def test_an_array_that_could_change_the_scoring_is_named(extra, option):
+    arrays = {"inputs": INPUTS, "targets": FILLED, "coherence": [0.1, 0.2, 0.3, 0.4], **extra}
+    with pytest.warns(mp.MaxEntWarning, match=f"{next(iter(extra))}.*{option}=''"):
+        mp.read_trials(arrays)
+    assert_array_equal(mp.read_trials(arrays, **{option: ""}).targets, FILLED)
