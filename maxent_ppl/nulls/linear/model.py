@@ -8,7 +8,6 @@ import numpyro
 import numpyro.distributions as dist
 import xarray as xr
 
-from maxent_ppl.inference import derived
 from maxent_ppl.inference.any_model import sample_model
 from maxent_ppl.inference.gibbs import OF_NETWORK
 from maxent_ppl.inference.precision import unshared
@@ -16,6 +15,7 @@ from maxent_ppl.inference.request import Request
 from maxent_ppl.support import checks, limits
 from maxent_ppl.support.errors import InputError, warn
 
+from .. import derived
 from .distribution import MaxEnt
 from .traced.multipliers import Array, Multipliers
 from .traced.multipliers import SymmetricG as SymmetricG  # pickled models look for it here

@@ -11,12 +11,12 @@ import numpyro
 import numpyro.distributions as dist
 import xarray as xr
 
-from maxent_ppl.inference import derived
 from maxent_ppl.inference.precision import unshared
 from maxent_ppl.inference.request import Request
 from maxent_ppl.networks.training.loss import FUNCTIONS
 from maxent_ppl.support.errors import InputError
 
+from .. import derived
 from .ball import Ball, BallTransform
 
 if TYPE_CHECKING:
