@@ -1,5 +1,6 @@
 """The state in which chains ended, kept in the fit so that they can go on."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -74,6 +75,21 @@ def joined(earlier: xr.DataTree, later: xr.DataTree) -> xr.DataTree:
         both = xr.concat([old, new], "draw", data_vars="all", join="exact")
         fit[name] = xr.DataTree(both.assign_coords(draw=np.arange(both.sizes["draw"])))
     return fit
+
+
+def require_same_distribution(recorded: Any, given: Any, identity: Callable[[Any], Any]) -> None:
+    """Compare the leaves of `identity` to rounding: it may have been solved on another machine."""
+
+    def close(old: Any, new: Any) -> bool:
+        if isinstance(old, str):
+            return old == new
+        return np.shape(old) == np.shape(new) and np.allclose(old, new, 1e-9, 1e-12)
+
+    if type(recorded) is type(given):
+        old, new = (jax.tree.leaves(identity(each)) for each in (recorded, given))
+        if len(old) == len(new) and all(map(close, old, new)):
+            return
+    raise another_model("it follows another distribution")
 
 
 def another_model(evidence: str) -> InputError:

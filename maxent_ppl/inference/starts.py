@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,6 +16,12 @@ from .precision import Model
 from .sites import Sites, is_latent, trace_at
 
 _WITNESSES = 10  # starts to look at for the site to blame
+
+
+def shortcut_init(init: Mapping[str, Any], model: Model) -> dict[str, NDArray[Any]]:
+    """`checked_init`, for a sampler that stands in for `model` and so has not traced it."""
+    with jax.enable_x64(True):
+        return checked_init(init, model, Sites.of(model)) if init else {}
 
 
 def checked_init(init: Mapping[str, Any], model: Model, sites: Sites) -> dict[str, NDArray[Any]]:

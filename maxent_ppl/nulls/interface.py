@@ -12,7 +12,7 @@ from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Indices, PopulationMoments
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.results import Summary, offers
+from maxent_ppl.support.results import Displayed, Summary, offers, relock, same_contents
 from maxent_ppl.support.seeds import Seed
 from maxent_ppl.tasks.task import Task
 
@@ -128,11 +128,32 @@ def populations_caption(maxent: AnyMaxEnt) -> str:
     return f"Populations ({'exact' if maxent.exact else 'sampled, good to about 0.01'})"
 
 
-def summary_of(maxent: AnyMaxEnt) -> Summary:
-    start = "Maximum-entropy distribution", [maxent.evidence, *maxent.notes], maxent.describe()
-    if maxent.task is None:
-        return Summary(*start, maxent.verification, "The constraints, measured on new neurons")
-    return Summary(*start, maxent.populations().round(4), populations_caption(maxent))
+class BaseMaxEnt(Displayed):
+    """What the siblings do alike."""
+
+    def populations(
+        self: AnyMaxEnt, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None
+    ) -> "pd.DataFrame":
+        """Fractions, correlations and selectivity, one row per population; sampled unless `exact`.
+
+        Args:
+            by: The one or two contexts, counted from 0, whose gains define the populations. The
+                default is the paper's (D1, D2); ``by=0`` conditions on D1 alone.
+            split: The gain above which a neuron counts as on, or one per context in `by`.
+            inputs: The inputs to report: by default all of up to three, else the first two.
+        """
+        return self.population_moments(by, split=split, inputs=inputs).table()
+
+    def _summary(self: AnyMaxEnt) -> Summary:
+        start = "Maximum-entropy distribution", [self.evidence, *self.notes], self.describe()
+        if self.task is None:
+            return Summary(*start, self.verification, "The constraints, measured on new neurons")
+        return Summary(*start, self.populations().round(4), populations_caption(self))
+
+    def __eq__(self: Any, other: object) -> bool:
+        return same_contents(self, other)
+
+    __setstate__ = relock
 
 
 def maxent_from_datatree(tree: "xr.DataTree") -> AnyMaxEnt:

@@ -12,7 +12,8 @@ from maxent_ppl.inference.mixing import statistic
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 
-from .distribution import MaxEnt
+from .parameters import Parameters
+from .sampling import sample
 
 REMEDY = "check the model, or use maxent.sample, which is exact."
 
@@ -28,7 +29,7 @@ class Terms(NamedTuple):
     targets: Floats
 
 
-def prepared(posterior: xr.Dataset, maxent: MaxEnt) -> xr.Dataset:
+def prepared(posterior: xr.Dataset, maxent: Parameters) -> xr.Dataset:
     """With Q. A draw is one neuron, or as many along a leading axis for each of w, I and D."""
     neurons = posterior["D"].shape[2:-1][:1] if "D" in posterior else ()
     for name, shape in {"D": (maxent.contexts,), "I": (maxent.inputs,), "w": ()}.items():
@@ -45,14 +46,14 @@ def prepared(posterior: xr.Dataset, maxent: MaxEnt) -> xr.Dataset:
     return posterior.assign(D=D, Q=(D.dims[:-1], Q))
 
 
-def constraint_table(posterior: xr.Dataset, maxent: MaxEnt) -> pd.DataFrame:
+def constraint_table(posterior: xr.Dataset, maxent: Parameters) -> pd.DataFrame:
     present = [name for name in ("w", "I", "D") if name in posterior]
     neurons = posterior["D"].shape[2] if posterior["D"].ndim == 4 else None
     terms = _pooled_terms(maxent, {name: posterior[name].values for name in present}, neurons)
     mean, sd = terms.values.mean((0, 1)), terms.values.std((0, 1))
     # Near the smallest variance the tails are heavy. A run that has not met them underestimates
     # its error, so the spread of many exact draws is a floor.
-    exact = maxent.sample(max(_REFERENCE_NUMBERS // (len(mean) + 8), 2000))
+    exact = sample(maxent, max(_REFERENCE_NUMBERS // (len(mean) + 8), 2000))
     weights = {"w": exact.output_weights, "I": exact.input_weights, "D": exact.gains}
     exact_sd = _terms(maxent, {name: weights[name] for name in present}).values.std(0)
     exact_sd /= np.sqrt(neurons or 1)
@@ -64,7 +65,7 @@ def constraint_table(posterior: xr.Dataset, maxent: MaxEnt) -> pd.DataFrame:
     return pd.DataFrame(columns, index=terms.names)
 
 
-def _pooled_terms(maxent: MaxEnt, draws: Mapping[str, Floats], neurons: int | None) -> Terms:
+def _pooled_terms(maxent: Parameters, draws: Mapping[str, Floats], neurons: int | None) -> Terms:
     """The terms at each draw, averaged over its neurons if it is a network."""
     if neurons is None:
         return _terms(maxent, {name: values.astype(float) for name, values in draws.items()})
@@ -75,7 +76,7 @@ def _pooled_terms(maxent: MaxEnt, draws: Mapping[str, Floats], neurons: int | No
     return terms._replace(values=np.divide(total, neurons))
 
 
-def _terms(maxent: MaxEnt, neurons: Mapping[str, Floats]) -> Terms:
+def _terms(maxent: Parameters, neurons: Mapping[str, Floats]) -> Terms:
     D = neurons["D"]
     Q = (maxent.law.drive(D) ** 2).sum(-1, keepdims=True)
     parts = [Terms(["Q"], Q, np.array([maxent.law.achieved().mean_Q]))]
@@ -93,7 +94,7 @@ def _terms(maxent: MaxEnt, neurons: Mapping[str, Floats]) -> Terms:
     return Terms(names, values, np.concatenate([part.targets for part in parts]))
 
 
-def _couplings(maxent: MaxEnt, wD: Floats, I: Floats) -> list[Terms]:
+def _couplings(maxent: Parameters, wD: Floats, I: Floats) -> list[Terms]:
     K, symmetry = maxent.contexts, maxent.task.symmetry
     if symmetry is None or K <= _LISTED_CONTEXTS:
         names = [f"w D[{c}] I[{a}]" for c, a in np.ndindex(K, maxent.inputs)]

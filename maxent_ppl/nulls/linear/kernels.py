@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
 from maxent_ppl.inference.gibbs import GibbsState
@@ -18,12 +19,7 @@ class GainGibbs(MCMCKernel):
     sample_field = "z"
 
     def init(
-        self,
-        rng_key: jax.Array,
-        num_warmup: int,
-        init_params: Any,
-        model_args: Any,
-        model_kwargs: Any,
+        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> GibbsState:
         rng_key, key = jax.random.split(rng_key)
         D = jax.random.bernoulli(key, 0.5, model_args[0].strides.shape)
@@ -35,7 +31,7 @@ class GainGibbs(MCMCKernel):
         rng_key, key = jax.random.split(state.rng_key)
         uniform = jax.random.uniform(key, strides.shape)
 
-        def update(index: jax.Array, site: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        def update(index: Array, site: tuple[Array, ...]) -> tuple[Array, Array]:
             old, stride, squared_odds = site
             off = index - old * stride
             # The odds of being on are √(gap off / gap on).

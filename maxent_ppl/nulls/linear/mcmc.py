@@ -1,5 +1,6 @@
 """The shortcut for one neuron of a linear `MaxEnt`: chains move D, and (w, I) is drawn exactly."""
 
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -14,40 +15,49 @@ from scipy.special import ndtri
 from maxent_ppl.inference.chains import Recipe, Sampler
 from maxent_ppl.inference.gibbs import RecordingGibbs
 from maxent_ppl.inference.kernels import choose_kernel, mixed_hmc, nuts
+from maxent_ppl.inference.precision import Model
 from maxent_ppl.inference.request import Request
+from maxent_ppl.inference.resuming import require_same_distribution
+from maxent_ppl.inference.starts import shortcut_init
 
-from ..shortcuts import require_same_distribution, start_of
-from .distribution import MaxEnt
+from ..fits import maxent_of
 from .kernels import GainGibbs
-from .model import Multipliers, neuron
+from .parameters import Parameters
+from .sampling import sample_weights
+from .storage import to_datatree
+from .traced.multipliers import Multipliers
 
 _DIMS = {"D": ["context"], "I": ["input"]}
 _EDGE = 1e-9  # a continuous gain that is to start at 0 or 1 starts this far inside
 
 
-def sample_maxent(maxent: MaxEnt, request: Request) -> xr.DataTree:
+def sample_chains(
+    maxent: Parameters, model: Model, request: Request, neuron: Callable[..., Any]
+) -> xr.DataTree:
+    """`neuron` is `model` with the multipliers as its argument, so one compilation serves all."""
     kind, seed = maxent.gain_kind, request.weights_seed
-    require_same_distribution(request, maxent, _identity)
+    if request.earlier is not None:
+        require_same_distribution(maxent_of(request.earlier), maxent, _identity)
     kernel = choose_kernel(request.kernel, [] if kind == "continuous" else ["D"])
     request.schedule.require_memory(2 + maxent.inputs + maxent.contexts)
-    sampler = _sampler(kernel, kind, request.target_accept)
-    start = start_of(request, maxent.model())
+    sampler = _sampler(neuron, kernel, kind, request.target_accept)
+    start = shortcut_init(request.init, model)
     if start and kind == "continuous":
         start = {"D_probit": ndtri(start["D"].clip(_EDGE, 1 - _EDGE))}
     chains = request.run(sampler, (Multipliers.of(maxent),), start)
     sites, D = chains.draws, chains.draws["D"]
-    w, I = (sites["w"], sites["I"]) if "w" in sites else maxent.sample_weights(D, seed)
+    w, I = (sites["w"], sites["I"]) if "w" in sites else sample_weights(maxent, D, seed)
     values = {"w": w, "I": I, "D": D.astype(np.int8) if kind == "binary" else D, "Q": maxent.Q(D)}
     return request.fit(
         chains._replace(draws=values),
         _DIMS,
         ["w", "I"] if kind == "fixed" else ["w", "I", "D"],
         {"kernel": kernel},
-        maxent=maxent.to_datatree(),
+        maxent=to_datatree(maxent),
     )
 
 
-def _identity(maxent: MaxEnt) -> tuple[Any, ...]:
+def _identity(maxent: Parameters) -> tuple[Any, ...]:
     return maxent.gain_kind, Multipliers.of(maxent)
 
 
@@ -59,8 +69,9 @@ class ProbitReparam(Reparam):
 
 
 @cache
-def _sampler(kernel: str, gain_kind: str, target_accept: float) -> Sampler:
-    """A sampler of `model.neuron`, which takes the multipliers as its argument."""
+def _sampler(
+    neuron: Callable[..., Any], kernel: str, gain_kind: str, target_accept: float
+) -> Sampler:
     # Among fixed neurons, a uniform proposal is always accepted and costs O(1), not O(N).
     random_walk = gain_kind == "fixed"
     if kernel == "nuts":

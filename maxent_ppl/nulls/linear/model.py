@@ -16,7 +16,9 @@ from maxent_ppl.support import checks, limits
 from maxent_ppl.support.errors import InputError, warn
 
 from .. import derived
-from .distribution import MaxEnt
+from .mcmc import sample_chains
+from .parameters import Parameters
+from .storage import to_datatree
 from .traced.multipliers import Array, Multipliers
 from .traced.multipliers import SymmetricG as SymmetricG  # pickled models look for it here
 from .traced.network_gains import NetworkGains
@@ -129,7 +131,11 @@ class NeuronModel:
     _log_normaliser: float = 0.0
 
     def __init__(
-        self, maxent: MaxEnt, marginalize: bool, centered: bool = False, neurons: int | None = None
+        self,
+        maxent: Parameters,
+        marginalize: bool,
+        centered: bool = False,
+        neurons: int | None = None,
     ) -> None:
         if marginalize and centered:
             raise InputError(
@@ -163,11 +169,9 @@ class NeuronModel:
 
     def run_chains(self, request: Request) -> xr.DataTree:
         """What `run_mcmc` does with this model."""
-        from .mcmc import sample_maxent
-
         if self.marginalize and self.neurons is None:
-            return sample_maxent(self.maxent, request)
-        return sample_model(self, request, maxent=self.maxent.to_datatree())
+            return sample_chains(self.maxent, self, request, neuron)
+        return sample_model(self, request, maxent=to_datatree(self.maxent))
 
     def __repr__(self) -> str:
         options = ", centered=True" * self.centered

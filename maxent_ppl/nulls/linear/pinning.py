@@ -8,14 +8,14 @@ from maxent_ppl.support import limits
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 
-from .distribution import MaxEnt
+from .parameters import Parameters
 
 _JOINT_STEPS = 3
 _SWEEPS = 30, 300  # the fewest and the most
 
 
 def pinned_weights(
-    maxent: MaxEnt,
+    maxent: Parameters,
     D: Floats,
     rng: np.random.Generator,
     activity: Floats | None = None,
@@ -73,7 +73,7 @@ def _least_move(
 
 
 def fully_pinned_weights(
-    maxent: MaxEnt, D: Floats, rng: np.random.Generator, activity: Floats | None = None
+    maxent: Parameters, D: Floats, rng: np.random.Generator, activity: Floats | None = None
 ) -> tuple[Floats, Floats]:
     """Like `pinned_weights` but with the variances exact too.
 

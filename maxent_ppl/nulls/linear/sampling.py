@@ -13,7 +13,7 @@ from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.threads import one_blas_thread
 
-from .distribution import MaxEnt
+from .parameters import Parameters
 from .pinning import pinned_weights
 
 _BLOCK = 2**17  # numbers per block, so that a block's temporaries stay in cache
@@ -21,9 +21,22 @@ _NEURONS_PER_PINNED_CONTEXT = 20
 
 
 def sample(
-    maxent: MaxEnt, neurons: int | None, seed: seeds.Seed, pinned: bool, activation: str | None
+    maxent: Parameters,
+    neurons: int | None = None,
+    seed: seeds.Seed = 0,
+    *,
+    pinned: bool = False,
+    activation: str | None = None,
 ) -> Network:
-    """See `MaxEnt.sample`."""
+    """A network of exact, independent neurons.
+
+    Args:
+        neurons: How many. Fixed gains are used once each, in order, if this is their number
+            or None; otherwise they are drawn with replacement.
+        pinned: Condition the draw on meeting the couplings exactly and, with an
+            `activation`, on giving no output without a stimulus.
+        activation: Add context weights that give this activation the drawn gains.
+    """
     fixed = None if isinstance(maxent.gains, str) else maxent.gains
     if neurons is None and fixed is not None:
         neurons = len(fixed)
@@ -53,8 +66,8 @@ def sample(
     return Network(w, I, D, H, activation, settings)
 
 
-def sample_weights(maxent: MaxEnt, D: ArrayLike, seed: seeds.Seed) -> tuple[Floats, Floats]:
-    """See `MaxEnt.sample_weights`."""
+def sample_weights(maxent: Parameters, D: ArrayLike, seed: seeds.Seed = 0) -> tuple[Floats, Floats]:
+    """Exact draws of w (...) and I (..., inputs) given gains (..., contexts)."""
     gains, _ = maxent.checked_gains(D)
     if gains.size == 0:
         raise InputError("D is empty. Give the gains of at least one neuron.")
@@ -64,7 +77,7 @@ def sample_weights(maxent: MaxEnt, D: ArrayLike, seed: seeds.Seed) -> tuple[Floa
 
 
 def _draw(
-    maxent: MaxEnt, neurons: int, seed: int, gains: Floats | None
+    maxent: Parameters, neurons: int, seed: int, gains: Floats | None
 ) -> tuple[Floats, Floats, Floats]:
     """Each block has its own stream, so the result does not depend on the number of cores."""
     w, I = np.empty(neurons), np.empty((neurons, maxent.inputs))

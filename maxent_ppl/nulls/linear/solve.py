@@ -10,7 +10,8 @@ from maxent_ppl.support.errors import ConvergenceError, NoSolutionError, warn
 from maxent_ppl.tasks.task import Task, require_task
 
 from .arguments import checked_gains, checked_variances, takes_symmetric_path
-from .distribution import Eigenvalues, MaxEnt
+from .distribution import MaxEnt
+from .parameters import Eigenvalues
 from .solver import general, symmetric
 
 EXACT_TOLERANCE = 1e-9

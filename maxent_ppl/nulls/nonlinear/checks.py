@@ -11,7 +11,7 @@ from maxent_ppl.support.errors import InputError
 
 from .blocks import activate, over_blocks, singles
 from .density import Multipliers
-from .distribution import NonlinearMaxEnt
+from .parameters import Parameters
 from .solver.averages import GROUPS, Averages, groups_of
 
 REMEDY = (
@@ -20,7 +20,7 @@ REMEDY = (
 )
 
 
-def prepared(posterior: xr.Dataset, maxent: NonlinearMaxEnt) -> xr.Dataset:
+def prepared(posterior: xr.Dataset, maxent: Parameters) -> xr.Dataset:
     """Without the copies of the weights that bear a task's names."""
     for name, size in {"incoming": len(maxent.beta), "outgoing": len(maxent.alpha)}.items():
         found = posterior[name].shape[2:] if name in posterior else None
@@ -41,7 +41,7 @@ def prepared(posterior: xr.Dataset, maxent: NonlinearMaxEnt) -> xr.Dataset:
     return posterior.drop_vars(copies)
 
 
-def constraint_table(posterior: xr.Dataset, maxent: NonlinearMaxEnt) -> pd.DataFrame:
+def constraint_table(posterior: xr.Dataset, maxent: Parameters) -> pd.DataFrame:
     """The rows of ``maxent.verification``. Each MCSE includes the solver's own."""
     x, solver = posterior["incoming"].values.astype(float), maxent.verification
     table = solver[["target"]].assign(mean=np.nan, sd=np.nan, mcse=np.nan, z=np.nan)
@@ -63,7 +63,7 @@ def constraint_table(posterior: xr.Dataset, maxent: NonlinearMaxEnt) -> pd.DataF
     return table.assign(z=z)
 
 
-def _spread(maxent: NonlinearMaxEnt, drawn: bool) -> Floats:
+def _spread(maxent: Parameters, drawn: bool) -> Floats:
     """Of w² and x² in the solver's neurons. A run that has not met the tails would show less."""
     goal, x = maxent.goal, maxent.solution.draws[:8192]
     mean, noise = maxent.solution.density.at(x).mean * goal.outgoing_scale, 0.5 / maxent.alpha
@@ -71,7 +71,7 @@ def _spread(maxent: NonlinearMaxEnt, drawn: bool) -> Floats:
     return np.append(np.sqrt(outgoing), np.std((x * goal.incoming_scale) ** 2, axis=0))
 
 
-def _errors(maxent: NonlinearMaxEnt, x: Floats, w: Floats) -> tuple[Floats, Floats]:
+def _errors(maxent: Parameters, x: Floats, w: Floats) -> tuple[Floats, Floats]:
     """The relative squared error of the responses for each outgoing weight, and its MCSE.
 
     Squaring the mean of the draws would add their noise to it. Products of the means of

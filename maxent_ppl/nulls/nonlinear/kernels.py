@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.scipy.special import ndtr
 from numpyro.infer import NUTS
 from numpyro.infer.mcmc import MCMCKernel
@@ -15,8 +16,8 @@ from numpyro.infer.mcmc import MCMCKernel
 from maxent_ppl.support.activations import ODD
 
 from .ball import squeeze, stretch
-from .model import LayerDensity
 from .solver.mixture import Mixture
+from .traced import LayerDensity
 
 
 class Proposal(NamedTuple):
@@ -32,13 +33,13 @@ class Proposal(NamedTuple):
         factors = np.linalg.cholesky(mixture.covariances)
         return cls(np.log(mixture.weights), mixture.means, factors, np.linalg.inv(factors))
 
-    def sample(self, uniform: jax.Array, noise: jax.Array) -> jax.Array:
+    def sample(self, uniform: Array, noise: Array) -> Array:
         """One draw from each uniform number and each row of standard normal `noise`."""
         edges = jnp.cumsum(jnp.exp(self.log_weights))[:-1]
         chosen = jnp.sum(uniform[:, None] > edges, -1)
         return self.means[chosen] + jnp.einsum("nij,nj->ni", self.factors[chosen], noise)
 
-    def log_total(self, x: jax.Array) -> jax.Array:
+    def log_total(self, x: Array) -> Array:
         """Up to a constant, the log of the density summed over x (..., images, incoming)."""
         white = jnp.einsum("kij,...kj->...ki", self.whiteners, x[..., None, :] - self.means)
         heights = self.log_weights + jnp.log(jnp.diagonal(self.whiteners, 0, 1, 2)).sum(-1)
@@ -52,21 +53,21 @@ class Space:
     activation: str
     radius: float
 
-    def position(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def position(self, u: Array) -> tuple[Array, Array]:
         """x, and the log determinant of the map."""
         if math.isinf(self.radius):
             return u, jnp.zeros(())
         x, log_determinant = squeeze(u / self.radius)
         return x * self.radius, log_determinant
 
-    def coordinates(self, x: jax.Array) -> jax.Array:
+    def coordinates(self, x: Array) -> Array:
         return x if math.isinf(self.radius) else stretch(x / self.radius) * self.radius
 
-    def potential(self, density: LayerDensity, u: jax.Array) -> jax.Array:
+    def potential(self, density: LayerDensity, u: Array) -> Array:
         x, log_determinant = self.position(u)
         return -density.at(x, self.activation)[0] - log_determinant
 
-    def orbit(self, density: LayerDensity, x: jax.Array) -> jax.Array:
+    def orbit(self, density: LayerDensity, x: Array) -> Array:
         images = density.orbit(x)
         return jnp.concatenate([images, -images], -2) if self.activation in ODD else images
 
@@ -83,12 +84,7 @@ class JumpingNUTS(MCMCKernel):
         self._space, self._jumps, self._target_accept = space, jumps, target_accept
 
     def init(
-        self,
-        rng_key: jax.Array,
-        num_warmup: int,
-        init_params: Any,
-        model_args: Any,
-        model_kwargs: Any,
+        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> Any:
         density = model_args[0]
         # NUTS calls it in several places, and this way it is traced once.
@@ -110,9 +106,7 @@ class JumpingNUTS(MCMCKernel):
         potential, gradient = jax.value_and_grad(self._potential)(u)
         return state._replace(z=u, potential_energy=potential, z_grad=gradient, rng_key=rng_key)
 
-    def _jump(
-        self, key: jax.Array, u: jax.Array, density: LayerDensity, proposal: Proposal
-    ) -> jax.Array:
+    def _jump(self, key: Array, u: Array, density: LayerDensity, proposal: Proposal) -> Array:
         """Independence Metropolis among orbits, and then a uniform draw within the orbit."""
         # One call for all the random numbers, since each is slow to compile.
         space, noise = self._space, jax.random.normal(key, (self._jumps, len(u) + 3))
@@ -121,7 +115,7 @@ class JumpingNUTS(MCMCKernel):
         odds = density.at(x, space.activation)[0] - proposal.log_total(space.orbit(density, x))
         inside = jnp.sum(x**2, -1) < space.radius**2
 
-        def metropolis(new: int, row: jax.Array) -> jax.Array:
+        def metropolis(new: int, row: Array) -> Array:
             accepted = inside[new] & (jnp.log(accept[new - 1]) < odds[new] - odds[row])
             return jnp.where(accepted, new, row)
 

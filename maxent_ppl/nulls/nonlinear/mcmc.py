@@ -7,16 +7,19 @@ import xarray as xr
 
 from maxent_ppl.inference.chains import NoStartError, Recipe, Sampler, hmc_statistics
 from maxent_ppl.inference.kernels import choose_kernel
+from maxent_ppl.inference.precision import Model
 from maxent_ppl.inference.request import Request
-from maxent_ppl.inference.starts import no_start
+from maxent_ppl.inference.resuming import require_same_distribution
+from maxent_ppl.inference.starts import no_start, shortcut_init
 from maxent_ppl.support import seeds
 from maxent_ppl.support.results import Settings
 
-from ..shortcuts import require_same_distribution, start_of
-from .distribution import NonlinearMaxEnt
+from ..fits import maxent_of
 from .kernels import JumpingNUTS, Proposal, Space
-from .model import LayerDensity
+from .parameters import Parameters
 from .sampling import outgoing_about
+from .storage import to_datatree
+from .traced import LayerDensity
 
 _JUMPS = 8  # proposals after each step of NUTS
 _DIMS = {
@@ -29,23 +32,22 @@ _DIMS = {
 }
 
 
-def sample_nonlinear(maxent: NonlinearMaxEnt, request: Request) -> xr.DataTree:
+def sample_chains(maxent: Parameters, model: Model, request: Request) -> xr.DataTree:
     jumps = _JUMPS if request.kernel == "auto" else 0
-    require_same_distribution(request, maxent, _identity)
     if request.earlier is not None:
+        require_same_distribution(maxent_of(request.earlier), maxent, _identity)
         jumps = Settings.of(request.earlier)["jumps"]
     kernel = choose_kernel(request.kernel, [])
     request.schedule.require_memory(3 * (len(maxent.beta) + len(maxent.alpha)))
     space = Space(maxent.activation, maxent.bound)
     arguments = LayerDensity.of(maxent), Proposal.of(maxent.solution.kernel.mixture)
     sampler = _sampler(space, jumps, request.target_accept)
-    start = {
-        n: x / maxent.goal.incoming_scale for n, x in start_of(request, maxent.model()).items()
-    }
+    init = shortcut_init(request.init, model)
+    start = {name: x / maxent.goal.incoming_scale for name, x in init.items()}
     try:
         chains = request.run(sampler, arguments, start)
     except NoStartError:
-        raise no_start(maxent.model(), request.init) from None
+        raise no_start(model, request.init) from None
     incoming = chains.draws * maxent.goal.incoming_scale
     mean = maxent.outgoing_mean(incoming)
     outgoing = outgoing_about(maxent, mean, seeds.generator(request.weights_seed, "outgoing"))
@@ -55,11 +57,11 @@ def sample_nonlinear(maxent: NonlinearMaxEnt, request: Request) -> xr.DataTree:
         _DIMS,
         ["incoming", "outgoing"],
         {"kernel": kernel, "jumps": jumps},
-        maxent=maxent.to_datatree(),
+        maxent=to_datatree(maxent),
     )
 
 
-def _identity(maxent: NonlinearMaxEnt) -> tuple[Any, ...]:
+def _identity(maxent: Parameters) -> tuple[Any, ...]:
     variances = maxent.incoming_variance, maxent.outgoing_variance
     return LayerDensity.of(maxent), variances, maxent.bound, maxent.activation
 

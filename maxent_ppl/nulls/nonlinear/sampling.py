@@ -1,8 +1,7 @@
 """Neurons from a `NonlinearMaxEnt`, in the user's units."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.support import checks, limits, seeds
@@ -13,17 +12,23 @@ from maxent_ppl.tasks.responses import Responses
 
 from .blocks import Singles
 from .goals import sobol_stimuli, task_responses
+from .parameters import Parameters
 from .pinning import Pinned, Pinner
-
-if TYPE_CHECKING:
-    from .distribution import NonlinearMaxEnt
 
 _KEPT_NEURONS = 2**18
 _FLOAT32_STEP = 2.0**-23
 
 
 @one_blas_thread()
-def sample(maxent: "NonlinearMaxEnt", neurons: int, seed: seeds.Seed, pinned: bool) -> Layer:
+def sample(
+    maxent: Parameters, neurons: int, seed: seeds.Seed = 0, *, pinned: bool = False
+) -> Layer:
+    """A layer of independent neurons, each the end of a Markov chain of its own.
+
+    Args:
+        pinned: Move all weights a little, so that the layer itself meets the tolerance and has
+            the variances. ``settings["move"]`` is how far, in standard deviations.
+    """
     neurons = checks.count(neurons, "neurons", minimum=1 + pinned, maximum=limits.MAX_NEURONS)
     size = 48 * neurons * (len(maxent.alpha) + len(maxent.beta))
     limits.require_memory(size, f"{neurons:,} neurons", "Draw fewer.")
@@ -42,9 +47,12 @@ def sample(maxent: "NonlinearMaxEnt", neurons: int, seed: seeds.Seed, pinned: bo
     return Layer(layer.incoming, layer.outgoing, layer.activation, settings)
 
 
-def layer_of(
-    maxent: "NonlinearMaxEnt", x: Singles, mean: Singles, rng: np.random.Generator
-) -> Layer:
+def sample_outgoing(maxent: Parameters, incoming: ArrayLike, seed: seeds.Seed = 0) -> Floats:
+    """Exact draws of w (..., outgoing) given x (..., incoming)."""
+    return outgoing_about(maxent, maxent.outgoing_mean(incoming), seeds.generator(seed, "outgoing"))
+
+
+def layer_of(maxent: Parameters, x: Singles, mean: Singles, rng: np.random.Generator) -> Layer:
     """Standardised particles as neurons, with outgoing weights drawn about their `mean`."""
     goal = maxent.goal
     # Filling in the digits that float32 lacks keeps even a million values distinct.
@@ -52,13 +60,13 @@ def layer_of(
     return Layer(incoming, outgoing_about(maxent, mean * goal.outgoing_scale, rng), goal.activation)
 
 
-def outgoing_about(maxent: "NonlinearMaxEnt", mean: Floats, rng: np.random.Generator) -> Floats:
+def outgoing_about(maxent: Parameters, mean: Floats, rng: np.random.Generator) -> Floats:
     """Exact draws of w, from its mean given x."""
     return mean + rng.standard_normal(mean.shape) / np.sqrt(2 * maxent.alpha)
 
 
 @one_blas_thread()
-def kept_neurons(maxent: "NonlinearMaxEnt") -> Layer:
+def kept_neurons(maxent: Parameters) -> Layer:
     """The verifying chains' draws and their images under the symmetries: many, but correlated."""
     density, x = maxent.solution.density, maxent.solution.draws
     orbits = density.problem.orbits
@@ -72,7 +80,7 @@ def kept_neurons(maxent: "NonlinearMaxEnt") -> Layer:
     )
 
 
-def _pinned(maxent: "NonlinearMaxEnt", layer: Layer, rng: np.random.Generator) -> Pinned:
+def _pinned(maxent: Parameters, layer: Layer, rng: np.random.Generator) -> Pinned:
     variances, aim = (maxent.incoming_variance, maxent.outgoing_variance), maxent.tolerance
     if maxent.task is None:
         return Pinner(maxent.responses, *variances).pin(layer, aim)

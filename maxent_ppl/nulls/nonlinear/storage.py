@@ -8,6 +8,7 @@ from maxent_ppl.tasks.task import Task
 
 from .density import Density, Multipliers
 from .goals import Goal
+from .parameters import Parameters
 from .solution import Estimate, Solution
 from .solver.lift import Lift
 from .solver.mixture import Mixture
@@ -16,8 +17,6 @@ from .solver.problem import Orbits, Problem
 
 if TYPE_CHECKING:
     import xarray as xr
-
-    from .distribution import NonlinearMaxEnt
 
 _X, _W, _X2 = "incoming_weight", "outgoing_weight", "other_incoming_weight"
 _ESTIMATES = {
@@ -29,7 +28,7 @@ _ESTIMATES = {
 _NUMBERS = ("tolerance", "entropy", "information_error")
 
 
-def to_tree(maxent: "NonlinearMaxEnt") -> "xr.DataTree":
+def to_datatree(maxent: Parameters) -> "xr.DataTree":
     goal, solution = maxent.goal, maxent.solution
     density, kernel = solution.density, solution.kernel
     problem, (alpha, beta, lam), mixture = density.problem, density.multipliers, kernel.mixture

@@ -12,7 +12,8 @@ from maxent_ppl.support.errors import ConvergenceError, InputError, NoSolutionEr
 from maxent_ppl.tasks.task import Task, require_task
 
 from ..linear.arguments import GAIN_KINDS, checked_gains, takes_symmetric_path
-from ..linear.distribution import Eigenvalues, MaxEnt
+from ..linear.distribution import MaxEnt
+from ..linear.parameters import Eigenvalues
 from ..linear.solve import is_blank, meets_constraints, solve
 from ..linear.solver import general, symmetric
 

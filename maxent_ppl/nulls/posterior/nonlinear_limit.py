@@ -42,7 +42,7 @@ def nonlinear_limit(
     seed: int,
     progress: bool,
 ) -> NonlinearMaxEnt:
-    """The limit of `bayes.models.nonlinear` on these white `stimuli`."""
+    """The limit of `models.nonlinear` on these white `stimuli`."""
     scale = np.full(task.inputs + task.contexts, math.sqrt(prior))
     require_solvable(goal := Goal(task, activation, scale, scale[:1]))
     checks.count(len(stimuli) * task.contexts, "stimuli × contexts", maximum=limits.MAX_PROBES)

@@ -10,11 +10,11 @@ from jax.scipy.special import xlogy
 
 from maxent_ppl.inference.precision import unshared
 
-from ..distribution import MaxEnt
 from ..gains.draws import WIDE_GAP
 from ..gains.general import GeneralLaw
 from ..gains.symmetric import Form, SymmetricLaw, totals_of
 from ..gains.totals import uniform_totals
+from ..parameters import Parameters
 
 Array = Any  # a NumPy array or a tracer: arrays stay NumPy's float64 until a sampler uses them
 
@@ -46,7 +46,7 @@ class Multipliers:
     fixed_gains: Array = None
 
     @classmethod
-    def of(cls, maxent: MaxEnt) -> "Multipliers":
+    def of(cls, maxent: Parameters) -> "Multipliers":
         law, K = maxent.law, maxent.contexts
         if isinstance(law, SymmetricLaw):
             G = SymmetricG(law.form, law.differences, law.mean)

@@ -1,0 +1,42 @@
+"""A `MaxEnt` as one flat group, which ArviZ 0.23 keeps. docs/file-format.md lists it."""
+
+from typing import TYPE_CHECKING, Any
+
+from maxent_ppl.support.results import Settings, tree_of
+from maxent_ppl.tasks.task import Task
+
+from .parameters import Eigenvalues, Parameters
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_NUMBERS = ("alpha", "output_variance")
+_BY_INPUT = ("beta", "input_variance")
+
+
+def to_datatree(maxent: Parameters) -> "xr.DataTree":
+    numbers = *_NUMBERS, "entropy", "residual", "quadrature_error"
+    variables: dict[str, Any] = {name: getattr(maxent, name) for name in numbers}
+    variables |= {name: ("input", getattr(maxent, name)) for name in _BY_INPUT}
+    if maxent.symmetric:
+        variables |= {"s": maxent.s, "t": maxent.t}
+    else:
+        variables["gamma"] = (("input", "context"), maxent.gamma)
+    if maxent.gain_kind == "fixed":
+        variables["fixed_gains"] = (("fixed_neuron", "context"), maxent.gains)
+    attrs = {"gains": maxent.gain_kind, "settings": Settings(maxent.settings).json}
+    task = maxent.task.to_datatree().data_vars
+    return tree_of(variables | {str(name): task[name] for name in task}, attrs)
+
+
+def fields_of(tree: "xr.DataTree") -> dict[str, Any]:
+    data = {str(name): variable.values.copy() for name, variable in tree.data_vars.items()}
+    gamma = Eigenvalues(float(data["s"]), float(data["t"])) if "s" in data else data["gamma"]
+    return {
+        "task": Task.from_datatree(tree),
+        "gains": data["fixed_gains"] if tree.attrs["gains"] == "fixed" else tree.attrs["gains"],
+        "coupling_multipliers": gamma,
+        "settings": Settings.of(tree),
+        **{name: data[name] for name in _BY_INPUT},
+        **{name: data[name].item() for name in _NUMBERS},
+    }
