@@ -20,7 +20,7 @@ from maxent_ppl.tasks.task import Task, require_matching, require_task
 
 from ..linear.arguments import GAIN_KINDS
 from . import models
-from .gibbs import NetworkGibbs
+from .kernels import NetworkGibbs
 from .nuts import nuts_recipe
 
 _SUMMARIES = ("output_variance", "input_variance", "coupling", "gain_products")
