@@ -35,6 +35,12 @@ def statistic(function: Callable[..., Any], draws: Floats, **options: Any) -> Fl
     return result
 
 
+def floored_mcse(draws: Floats, exact_sd: Floats) -> Floats:
+    """A run that has not met the tails underestimates its error, so the true spread is a floor."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return statistic(az.mcse, draws) * np.maximum(exact_sd / draws.std((0, 1)), 1)
+
+
 def mixing_table(series: Series) -> pd.DataFrame:
     draws = series.draws
     moves = (draws[:, 1:] != draws[:, :-1]).sum(1)

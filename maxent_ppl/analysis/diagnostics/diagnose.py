@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
 from maxent_ppl.inference.dynamics import Dynamics
 from maxent_ppl.inference.fits import as_fit, posterior_of
-from maxent_ppl.inference.mixing import listing, mixing_problems, mixing_table
+from maxent_ppl.inference.mixing import FALSE_ALARMS, listing, mixing_problems, mixing_table
 from maxent_ppl.inference.quantities import judged_series, unjudged
 from maxent_ppl.nulls.fits import maxent_of
 from maxent_ppl.nulls.interface import AnyMaxEnt, require_maxent
 
-from .constraints import constraint_problems
 from .diagnosis import Diagnosis
 
 _COLUMNS = ["mean", "sd", "mcse", "r_hat", "ess_bulk", "ess_tail", "flips", "target", "z"]
@@ -45,7 +45,7 @@ def diagnose(
         problems = list(mixing_problems(table, chains, draws))
         if maxent is not None:
             constraints = maxent.draw_checks.constraint_table(posterior, maxent)
-            problems += constraint_problems(constraints, maxent.draw_checks.REMEDY)
+            problems += _constraint_problems(constraints, maxent.draw_checks.REMEDY)
             rows = [*table.index.difference(constraints.index, sort=False), *constraints.index]
             table = constraints.combine_first(table).loc[rows]
 
@@ -58,6 +58,19 @@ def diagnose(
         unchecked=(*_unchecked(left_out), *dynamics.unchecked()),
         unjudged=tuple(name for names in left_out.values() for name in names),
     )
+
+
+def _constraint_problems(table: pd.DataFrame, remedy: str) -> Iterator[str]:
+    miss = table["z"].abs()
+    limit = max(norm.isf(FALSE_ALARMS / 2 / max(miss.count(), 1)), 4.0)
+    if (off := miss > limit).any():
+        worst = table.loc[miss.idxmax()]
+        yield (
+            f"{listing(table.index[off])}: the draws miss a constraint. {worst.name} averages "
+            f"{worst['mean']:.4g} against a target of {worst['target']:.4g}, {miss.max():.1f} MCSE "
+            f"away where chance allows {limit:.1f}. They do not follow the maximum-entropy "
+            f"distribution: {remedy}"
+        )
 
 
 def _unchecked(left_out: dict[str, list[str]]) -> Iterator[str]:

@@ -63,7 +63,7 @@ def is_saved_result(path: Path) -> bool:
 
 def encode(result: Any) -> memoryview:
     """The bytes of a result's file. They are built in memory: HDF5 can crash on a full disk."""
-    kind, tree = _flatten(result)
+    tree = tagged(result)
     limits.require_memory(2 * tree.nbytes, "Saving this result", "Save a smaller one.")
     if tree.nbytes > limits.MAX_FILE_BYTES:
         raise InputError(
@@ -71,12 +71,7 @@ def encode(result: Any) -> memoryview:
             f"{limits.MAX_FILE_BYTES // 2**30} GiB for one file. Save it in parts."
         )
     versions = {"maxent-ppl": __version__} | {name: metadata.version(name) for name in _LIBRARIES}
-    tree.attrs = {
-        **tree.attrs,
-        f"{_HEADER}_format": FORMAT_VERSION,
-        f"{_HEADER}_kind": kind,
-        f"{_HEADER}_versions": json.dumps(versions),
-    }
+    tree.attrs |= {f"{_HEADER}_format": FORMAT_VERSION, f"{_HEADER}_versions": json.dumps(versions)}
     dask = sys.modules.get("dask")
     try:
         # Under a default Dask client, xarray would ask the cluster for a lock on this buffer.
@@ -87,26 +82,23 @@ def encode(result: Any) -> memoryview:
 
 
 def tagged(result: Any) -> xr.DataTree:
-    """A part of another result, with its kind, for when it may be one of several."""
-    kind, tree = _flatten(result)
+    """A result's tree with its kind: a whole file, or a part that may be one of several kinds."""
+    if isinstance(result, xr.DataTree):
+        kind, tree = "datatree", result.copy()
+    elif isinstance(result, xr.Dataset):
+        kind, tree = "dataset", xr.DataTree(result.copy())
+    elif registered := kind_of(result):
+        kind, tree = registered, result.to_datatree()
+    else:
+        raise InputError(
+            f"Cannot save a {type(result).__name__}. Pass a result of this package, then the path."
+        )
     tree.attrs = {**tree.attrs, f"{_HEADER}_kind": kind}
     return tree
 
 
 def untagged(tree: xr.DataTree) -> Any:
     return class_of(tree.attrs[f"{_HEADER}_kind"]).from_datatree(tree)
-
-
-def _flatten(result: Any) -> tuple[str, xr.DataTree]:
-    if isinstance(result, xr.DataTree):
-        return "datatree", result.copy()
-    if isinstance(result, xr.Dataset):
-        return "dataset", xr.DataTree(result.copy())
-    if kind := kind_of(result):
-        return kind, result.to_datatree()
-    raise InputError(
-        f"Cannot save a {type(result).__name__}. Pass a result of this package, then the path."
-    )
 
 
 def _restore(tree: xr.DataTree, source: Path) -> Any:

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from maxent_ppl.inference.arviz_compat import az
-from maxent_ppl.inference.mixing import statistic
+from maxent_ppl.inference.mixing import floored_mcse
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 
@@ -51,14 +50,11 @@ def constraint_table(posterior: xr.Dataset, maxent: Parameters) -> pd.DataFrame:
     neurons = posterior["D"].shape[2] if posterior["D"].ndim == 4 else None
     terms = _pooled_terms(maxent, {name: posterior[name].values for name in present}, neurons)
     mean, sd = terms.values.mean((0, 1)), terms.values.std((0, 1))
-    # Near the smallest variance the tails are heavy. A run that has not met them underestimates
-    # its error, so the spread of many exact draws is a floor.
     exact = sample(maxent, max(_REFERENCE_NUMBERS // (len(mean) + 8), 2000))
     weights = {"w": exact.output_weights, "I": exact.input_weights, "D": exact.gains}
     exact_sd = _terms(maxent, {name: weights[name] for name in present}).values.std(0)
-    exact_sd /= np.sqrt(neurons or 1)
+    mcse = floored_mcse(terms.values, exact_sd / np.sqrt(neurons or 1))
     with np.errstate(invalid="ignore", divide="ignore"):
-        mcse = statistic(az.mcse, terms.values) * np.maximum(exact_sd / sd, 1)
         z = (mean - terms.targets) / mcse
     z = np.where((sd == 0) & ~np.isclose(mean, terms.targets, 1e-9, 1e-12), np.inf, z)
     columns = {"mean": mean, "sd": sd, "mcse": mcse, "target": terms.targets, "z": z}

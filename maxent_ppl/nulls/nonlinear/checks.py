@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from maxent_ppl.inference.arviz_compat import az
-from maxent_ppl.inference.mixing import statistic
+from maxent_ppl.inference.mixing import floored_mcse
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 
@@ -51,9 +50,7 @@ def constraint_table(posterior: xr.Dataset, maxent: Parameters) -> pd.DataFrame:
     w = posterior["outgoing"].values.astype(float) if drawn else maxent.outgoing_mean(x)
     # Without draws of w, its variance about its mean is known.
     squares = np.concatenate([w**2 + (not drawn) / (2 * maxent.alpha), x**2], axis=-1)
-    sd = squares.std((0, 1))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        mcse = statistic(az.mcse, squares) * np.maximum(_spread(maxent, drawn) / sd, 1)
+    sd, mcse = squares.std((0, 1)), floored_mcse(squares, _spread(maxent, drawn))
     errors, error_mcse = _errors(maxent, x.reshape(-1, x.shape[-1]), w.reshape(-1, w.shape[-1]))
     table["mean"] = np.append(errors, squares.mean((0, 1)))
     table["sd"] = np.append(np.nan * errors, sd)
@@ -64,7 +61,7 @@ def constraint_table(posterior: xr.Dataset, maxent: Parameters) -> pd.DataFrame:
 
 
 def _spread(maxent: Parameters, drawn: bool) -> Floats:
-    """Of w² and x² in the solver's neurons. A run that has not met the tails would show less."""
+    """Of w² and x² in the solver's neurons."""
     goal, x = maxent.goal, maxent.solution.draws[:8192]
     mean, noise = maxent.solution.density.at(x).mean * goal.outgoing_scale, 0.5 / maxent.alpha
     outgoing = np.var(mean**2, axis=0) + drawn * (4 * np.mean(mean**2, axis=0) + 2 * noise) * noise

@@ -20,8 +20,7 @@ from maxent_ppl.tasks.task import Task, require_matching, require_task
 
 from ..linear.arguments import GAIN_KINDS
 from . import models
-from .kernels import NetworkGibbs
-from .nuts import nuts_recipe
+from .kernels import BlockGibbs, nuts_recipe
 
 _SUMMARIES = ("output_variance", "input_variance", "coupling", "gain_products")
 _DIMS = {
@@ -132,7 +131,7 @@ def bayesian_posterior(
 
 @lru_cache(maxsize=16)
 def _gibbs(neurons: int, gains: str) -> Sampler:
-    return Sampler(Recipe(partial(NetworkGibbs, neurons, gains)))
+    return Sampler(Recipe(partial(BlockGibbs, neurons, gains)))
 
 
 @lru_cache(maxsize=16)

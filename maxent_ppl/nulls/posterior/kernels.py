@@ -1,24 +1,29 @@
-"""Block Gibbs sampling of `models.gain_modulated`.
+"""Block Gibbs for `models.gain_modulated`, and NUTS for the non-linear networks.
 
 The coupling is linear in each of w, I and D. So all of I is one Gaussian given the rest, and so is
 all of w; and a gain's update needs only the present miss of the target, not the whole network.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpyro
 from jax import Array
 from jax.scipy.linalg import solve
+from numpyro.infer import NUTS, init_to_sample
 from numpyro.infer.mcmc import MCMCKernel
 
+from maxent_ppl.inference.chains import Recipe, hmc_statistics
 from maxent_ppl.inference.gibbs import GibbsState
+from maxent_ppl.networks.training.loss import BLOCK, Batch, Weights, loss
 
-from .models import summaries
+from .models import nonlinear_prior, summaries
 
 
-class NetworkGibbs(MCMCKernel):
+class BlockGibbs(MCMCKernel):
     """Its model arguments are ``(target, prior_variance, temperature)``."""
 
     sample_field = "z"
@@ -96,3 +101,29 @@ def _regression(key: Array, features: Array, target: Array, variance: Array, noi
     if size <= neurons:
         return prior + features @ solve(features.T @ features + ridge, miss, assume_a="pos")
     return prior + solve(features @ features.T + ridge, features @ miss, assume_a="pos")
+
+
+def fast_nonlinear(
+    neurons: int, activation: str, target: Any, prior_variance: Any, temperature: Any, stimuli: Any
+) -> None:
+    """`models.nonlinear` through the loss of `train`, whose float32 gradient is much cheaper."""
+    w, I, H = nonlinear_prior(target.shape, neurons, prior_variance, activation)
+    single = partial(jnp.asarray, dtype=jnp.float32)
+    blocks = single(stimuli).reshape(-1, BLOCK, target.shape[1])
+    power = single(jnp.mean(stimuli**2) / len(target))
+    batch = Batch(blocks, len(blocks), single(target), power)
+    error = loss(activation, Weights(single(w), single(I.T), single(H.T)), batch).astype(w.dtype)
+    numpyro.factor("task", -neurons * error / (2 * temperature))
+
+
+def nuts_recipe(neurons: int, activation: str, target_accept: float) -> Recipe:
+    """Its model arguments are ``(target, prior_variance, temperature, stimuli)``."""
+    kernel = partial(
+        NUTS,
+        partial(fast_nonlinear, neurons, activation),
+        target_accept_prob=target_accept,
+        init_strategy=init_to_sample,
+        # Neurons are exchangeable, so a mass for each weight would fit only the warmup's noise.
+        adapt_mass_matrix=False,
+    )
+    return Recipe(kernel, hmc_statistics)

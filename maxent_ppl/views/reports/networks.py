@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.interface import Names, PlainNetwork
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Grouping
@@ -72,13 +72,14 @@ def layer_sections(layer: Layer) -> list[Section]:
         "Each dot is a neuron, with incoming weights x and outgoing weights w.",
         len(layer_planes(layer)),
     )
-    weights = np.hstack([layer.incoming, layer.outgoing])
-    names = [name for names in layer.names for name in names]
-    moments, correlations = _weight_sections(pd.DataFrame(weights, columns=names))
+    moments, correlations = _weight_sections(layer, layer.names)
     return [Section(moments.title, [scatter, *moments.parts]), correlations]
 
 
-def _weight_sections(weights: pd.DataFrame) -> list[Section]:
+def _weight_sections(layer: Layer, names: Names, hidden: slice = slice(0)) -> list[Section]:
+    columns, omitted = [*names[0], *names[1]], [*names[0][hidden], *names[1][hidden]]
+    weights = pd.DataFrame(np.hstack([layer.incoming, layer.outgoing]), columns=columns)
+    weights = weights.drop(columns=omitted)
     moments = weights.agg(["mean", "std", "skew", "kurt"]).T.rename_axis("weight")
     moments.columns = ["mean", "standard deviation", "skewness", "excess kurtosis"]
     correlations = weights.corr().round(2).rename_axis("weight").iloc[:, :_SHOWN_COLUMNS]
@@ -88,19 +89,14 @@ def _weight_sections(weights: pd.DataFrame) -> list[Section]:
     ]
 
 
-def layer_page(network: AnyNetwork) -> Page:
+def layer_page(network: PlainNetwork) -> Page:
     """The weights of its layer. Networks with contexts have pages of their own."""
     lines = ["To learn how much of its structure its task forces, use explain."]
     sections = [Section("Settings", [facts(network.settings)])] * bool(network.settings)
-    layer, (incoming, outgoing) = network.as_layer(), network.weight_names()
-    weights = pd.DataFrame(
-        np.hstack([layer.incoming, layer.outgoing]), columns=[*incoming, *outgoing]
-    )
     if network.rank > _SHOWN_RANK:
         lines.append(f"Of m and n, the {_SHOWN_RANK} leading singular vectors are shown.")
-        hidden = slice(_SHOWN_RANK, network.rank)
-        weights = weights.drop(columns=[*incoming[hidden], *outgoing[hidden]], errors="ignore")
-    sections += _weight_sections(weights)
+    hidden = slice(_SHOWN_RANK, network.rank)
+    sections += _weight_sections(network.as_layer(), network.weight_names(), hidden)
     return Page("Network", [Verdict("neutral", repr(network), lines)], sections)
 
 

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import maxent_ppl as mp
 from maxent_ppl.nulls.posterior import models
-from maxent_ppl.nulls.posterior.nuts import fast_nonlinear
+from maxent_ppl.nulls.posterior.kernels import fast_nonlinear
 
 TARGET = np.array([[1.0, -0.5, 0.0], [0.2, 0.0, 0.7]])
 STIMULI = models.white_stimuli(16, 3)
