@@ -50,7 +50,8 @@ def constraint_table(posterior: xr.Dataset, maxent: Parameters) -> pd.DataFrame:
     neurons = posterior["D"].shape[2] if posterior["D"].ndim == 4 else None
     terms = _pooled_terms(maxent, {name: posterior[name].values for name in present}, neurons)
     mean, sd = terms.values.mean((0, 1)), terms.values.std((0, 1))
-    exact = sample(maxent, max(_REFERENCE_NUMBERS // (len(mean) + 8), 2000))
+    count = max(_REFERENCE_NUMBERS // (len(mean) + 8), 2000)
+    exact = sample(maxent, count, seed=0, pinned=False, activation=None)
     weights = {"w": exact.output_weights, "I": exact.input_weights, "D": exact.gains}
     exact_sd = _terms(maxent, {name: weights[name] for name in present}).values.std(0)
     mcse = floored_mcse(terms.values, exact_sd / np.sqrt(neurons or 1))

@@ -89,8 +89,28 @@ class MaxEnt(Parameters, BaseMaxEnt):
         total = ((1 + squares) / (2 * self.beta)).sum(-1)
         return PopulationMoments(grouping, self.inputs, fraction, covariance, total)
 
-    sample = sampling.sample
-    sample_weights = sampling.sample_weights
+    def sample(
+        self,
+        neurons: int | None = None,
+        seed: Seed = 0,
+        *,
+        pinned: bool = False,
+        activation: str | None = None,
+    ) -> Network:
+        """A network of exact, independent neurons.
+
+        Args:
+            neurons: How many. Fixed gains are used once each, in order, if this is their number
+                or None; otherwise they are drawn with replacement.
+            pinned: Condition the draw on meeting the couplings exactly and, with an
+                `activation`, on giving no output without a stimulus.
+            activation: Add context weights that give this activation the drawn gains.
+        """
+        return sampling.sample(self, neurons, seed, pinned, activation)
+
+    def sample_weights(self, D: ArrayLike, seed: Seed = 0) -> tuple[Floats, Floats]:
+        """Exact draws of w (...) and I (..., inputs) given gains (..., contexts)."""
+        return sampling.sample_weights(self, D, seed)
 
     def sample_network(self, neurons: int, seed: Seed = 0, *, pinned: bool = False) -> Network:
         """`sample`, by the name under which every kind of distribution gives a `Network`."""
@@ -123,7 +143,8 @@ class MaxEnt(Parameters, BaseMaxEnt):
 
         return checks
 
-    to_datatree = storage.to_datatree
+    def to_datatree(self) -> "xr.DataTree":
+        return storage.to_datatree(self)
 
     @classmethod
     def from_datatree(cls, tree: "xr.DataTree") -> Self:

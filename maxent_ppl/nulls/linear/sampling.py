@@ -21,22 +21,8 @@ _NEURONS_PER_PINNED_CONTEXT = 20
 
 
 def sample(
-    maxent: Parameters,
-    neurons: int | None = None,
-    seed: seeds.Seed = 0,
-    *,
-    pinned: bool = False,
-    activation: str | None = None,
+    maxent: Parameters, neurons: int | None, seed: seeds.Seed, pinned: bool, activation: str | None
 ) -> Network:
-    """A network of exact, independent neurons.
-
-    Args:
-        neurons: How many. Fixed gains are used once each, in order, if this is their number
-            or None; otherwise they are drawn with replacement.
-        pinned: Condition the draw on meeting the couplings exactly and, with an
-            `activation`, on giving no output without a stimulus.
-        activation: Add context weights that give this activation the drawn gains.
-    """
     fixed = None if isinstance(maxent.gains, str) else maxent.gains
     if neurons is None and fixed is not None:
         neurons = len(fixed)
@@ -66,8 +52,7 @@ def sample(
     return Network(w, I, D, H, activation, settings)
 
 
-def sample_weights(maxent: Parameters, D: ArrayLike, seed: seeds.Seed = 0) -> tuple[Floats, Floats]:
-    """Exact draws of w (...) and I (..., inputs) given gains (..., contexts)."""
+def sample_weights(maxent: Parameters, D: ArrayLike, seed: seeds.Seed) -> tuple[Floats, Floats]:
     gains, _ = maxent.checked_gains(D)
     if gains.size == 0:
         raise InputError("D is empty. Give the gains of at least one neuron.")

@@ -14,7 +14,7 @@ from maxent_ppl.networks.populations import Indices, PopulationMoments
 from maxent_ppl.support.activations import GAIN_ACTIVATIONS, activation_named
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.formatting import one_if_equal
-from maxent_ppl.support.seeds import Seed
+from maxent_ppl.support.seeds import Seed, generator
 
 from ..interface import BaseMaxEnt, Checks, task_of
 from . import sampling, storage
@@ -101,8 +101,19 @@ class NonlinearMaxEnt(Parameters, BaseMaxEnt):
             "bound": self.bound,
         }
 
-    sample = sampling.sample
-    sample_outgoing = sampling.sample_outgoing
+    def sample(self, neurons: int, seed: Seed = 0, *, pinned: bool = False) -> Layer:
+        """A layer of independent neurons, each the end of a Markov chain of its own.
+
+        Args:
+            pinned: Move all weights a little, so that the layer itself meets the tolerance and has
+                the variances. ``settings["move"]`` is how far, in standard deviations.
+        """
+        return sampling.sample(self, neurons, seed, pinned)
+
+    def sample_outgoing(self, incoming: ArrayLike, seed: Seed = 0) -> Floats:
+        """Exact draws of w (..., outgoing) given x (..., incoming)."""
+        mean = self.outgoing_mean(incoming)
+        return sampling.outgoing_about(self, mean, generator(seed, "outgoing"))
 
     def model(self) -> Callable[[], dict[str, Any]]:
         """A NumPyro model of one neuron, with the outgoing weights integrated out.
@@ -119,7 +130,8 @@ class NonlinearMaxEnt(Parameters, BaseMaxEnt):
 
         return checks
 
-    to_datatree = storage.to_datatree
+    def to_datatree(self) -> "xr.DataTree":
+        return storage.to_datatree(self)
 
     @classmethod
     def from_datatree(cls, tree: "xr.DataTree") -> Self:

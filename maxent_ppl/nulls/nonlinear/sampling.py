@@ -1,7 +1,6 @@
 """Neurons from a `NonlinearMaxEnt`, in the user's units."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.support import checks, limits, seeds
@@ -20,15 +19,7 @@ _FLOAT32_STEP = 2.0**-23
 
 
 @one_blas_thread()
-def sample(
-    maxent: Parameters, neurons: int, seed: seeds.Seed = 0, *, pinned: bool = False
-) -> Layer:
-    """A layer of independent neurons, each the end of a Markov chain of its own.
-
-    Args:
-        pinned: Move all weights a little, so that the layer itself meets the tolerance and has
-            the variances. ``settings["move"]`` is how far, in standard deviations.
-    """
+def sample(maxent: Parameters, neurons: int, seed: seeds.Seed, pinned: bool) -> Layer:
     neurons = checks.count(neurons, "neurons", minimum=1 + pinned, maximum=limits.MAX_NEURONS)
     size = 48 * neurons * (len(maxent.alpha) + len(maxent.beta))
     limits.require_memory(size, f"{neurons:,} neurons", "Draw fewer.")
@@ -45,11 +36,6 @@ def sample(
             )
         settings |= {"move": move, "error": error}
     return Layer(layer.incoming, layer.outgoing, layer.activation, settings)
-
-
-def sample_outgoing(maxent: Parameters, incoming: ArrayLike, seed: seeds.Seed = 0) -> Floats:
-    """Exact draws of w (..., outgoing) given x (..., incoming)."""
-    return outgoing_about(maxent, maxent.outgoing_mean(incoming), seeds.generator(seed, "outgoing"))
 
 
 def layer_of(maxent: Parameters, x: Singles, mean: Singles, rng: np.random.Generator) -> Layer:
