@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from maxent_ppl.files.storage.kinds import class_of
-from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Indices, PopulationMoments
 from maxent_ppl.support.checks import Floats
@@ -72,7 +72,7 @@ class AnyMaxEnt(Protocol):
     def describe(self) -> dict[str, Any]:
         """The goal, the multipliers and the accuracy, by name."""
 
-    def sample(self, neurons: int, seed: Seed = 0, *, pinned: bool = False) -> AnyNetwork: ...
+    def sample(self, neurons: int, seed: Seed = 0, *, pinned: bool = False) -> PlainNetwork: ...
 
     def model(self) -> Callable[[], dict[str, Any]]: ...
 
