@@ -1,10 +1,10 @@
 """Null models of a given network: its maximum-entropy surrogate, and the usual Gaussian control."""
 
-from dataclasses import replace
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
 
+from maxent_ppl.networks.contextual import ContextNetwork
 from maxent_ppl.networks.interface import AnyNetwork, require_network, require_plain
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.networks.network import Network
@@ -14,7 +14,6 @@ from maxent_ppl.support import seeds
 from maxent_ppl.support.activations import activation_named
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
-from maxent_ppl.support.results import offers
 from maxent_ppl.tasks.task import Task
 
 _GAIN_SHIFT = 0.02  # root mean square; well above what training leaves
@@ -35,7 +34,7 @@ def surrogate(network: Kind, seed: seeds.Seed = 0) -> Kind:
     >>> np.allclose(surrogate(network).coupling, network.coupling)
     True
     """
-    if not offers(given := cast(Any, require_network(network)), "linearize"):
+    if not isinstance(given := require_network(network), ContextNetwork):
         raise InputError(
             f"surrogate linearises a network in each context, and {network!r} has no contexts. "
             "Use explain(network, trials).surrogate()."
@@ -43,9 +42,9 @@ def surrogate(network: Kind, seed: seeds.Seed = 0) -> Kind:
     seed, linear = seeds.as_int(seed), given.linearize()
     H, gains, activity = given.context_weights, linear.gains, None
     if H is not None:
-        phi = activation_named(given.activation)
+        phi = activation_named(str(given.activation))
         activity = phi.function(H)
-        if "m" in network.weights:
+        if given.takes_steps:
             gains = phi.gain(H)
             _warn_if_shifted(gains, linear)
     maxent = solve(
@@ -55,7 +54,8 @@ def surrogate(network: Kind, seed: seeds.Seed = 0) -> Kind:
         input_variance=linear.input_variance,
     )
     w, I = fully_pinned_weights(maxent, gains, seeds.generator(seed, "surrogate"), activity)
-    return _like(network, w, I, H, gains, {"source": "surrogate", "seed": seed})
+    settings = {"source": "surrogate", "seed": seed}
+    return cast(Kind, given.with_linear_weights(w, I, H, gains, settings))
 
 
 def gaussian_control(network: Kind, seed: seeds.Seed = 0) -> Kind:
@@ -65,18 +65,16 @@ def gaussian_control(network: Kind, seed: seeds.Seed = 0) -> Kind:
     new weights are independent of them. A recurrent one with contexts reads out along its own m.
     """
     settings = {"source": "gaussian control", "seed": seeds.as_int(seed)}
-    if not offers(given := cast(Any, require_plain(network)), "linearize"):
+    if not isinstance(given := require_plain(network), ContextNetwork):
         layer = given.as_layer()
         x, w = _gaussian_like([layer.incoming, layer.outgoing], seed)
         return cast(Kind, given.with_neurons(Layer(x, w, layer.activation), settings))
-    w, I = given.output_weights, given.input_weights
-    if "m" in network.weights:
-        w, I = given.n, np.column_stack([I, given.m])
-    if (H := given.context_weights) is None:
-        w, I = _gaussian_like([w[:, None], I], seed)
+    (w, I), H, gains = given.linear_weights(), given.context_weights, None
+    if H is None:
+        (w, I), gains = _gaussian_like([w[:, None], I], seed), given.linearize().gains
     else:
         w, I, H = _gaussian_like([w[:, None], I, H], seed)
-    return _like(network, w[:, 0], I, H, given.gains if H is None else None, settings)
+    return cast(Kind, given.with_linear_weights(w[:, 0], I, H, gains, settings))
 
 
 def _gaussian_like(parts: list[Floats], seed: seeds.Seed) -> list[Floats]:
@@ -85,14 +83,6 @@ def _gaussian_like(parts: list[Floats], seed: seeds.Seed) -> list[Floats]:
     R = np.linalg.qr((weights - mean) / np.sqrt(len(weights)), mode="r")
     noise = seeds.generator(seed, "gaussian control").standard_normal((len(weights), len(R)))
     return np.hsplit(mean + noise @ R, np.cumsum([part.shape[1] for part in parts[:-1]]))
-
-
-def _like(network: Any, w: Floats, I: Floats, H: Any, gains: Any, settings: dict[str, Any]) -> Any:
-    """A network of the same kind. For a recurrent one, w is n and the last input is m."""
-    if "m" not in network.weights:
-        return Network(w, I, gains, H, network.activation, settings)
-    weights = {"m": I[:, -1], "n": w, "input_weights": I[:, :-1], "context_weights": H}
-    return replace(network, **weights, output_weights=None, settings=settings)
 
 
 def _warn_if_shifted(gains: Floats, linear: Network) -> None:

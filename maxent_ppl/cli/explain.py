@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -13,9 +13,6 @@ from . import options as o
 from . import roles
 from .output import Output, say, shows_progress
 from .sweep import Scheduler, Workers
-
-if TYPE_CHECKING:
-    from maxent_ppl.networks.interface import AnyNetwork
 
 
 def explain(
@@ -77,7 +74,7 @@ def explain(
         raise typer.Exit(o.NOT_CONVERGED)
 
 
-def _require_own_task(networks: "Mapping[str, AnyNetwork]") -> None:
+def _require_own_task(networks: Mapping[str, Any]) -> None:
     for name, network in networks.items():
         try:
             network.default_trials(count=4)
@@ -90,7 +87,7 @@ def _require_own_task(networks: "Mapping[str, AnyNetwork]") -> None:
 
 def _explain_one(
     file: Path,
-    network: "AnyNetwork",
+    network: Any,
     trials: Any,
     seed: int,
     rank: int | None,
@@ -110,7 +107,7 @@ def _explain_one(
 
 
 def _explain_many(
-    networks: "Mapping[str, AnyNetwork]", arguments: tuple, running: dict[str, Any], output: Output
+    networks: Mapping[str, Any], arguments: tuple, running: dict[str, Any], output: Output
 ) -> bool:
     from maxent_ppl.analysis.explanation.explain import explain_many, table_of
 

@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 
 from maxent_ppl.inference.fits import as_fit, is_fit
+from maxent_ppl.networks.contextual import ContextNetwork
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.training.result import TrainedNetwork
 from maxent_ppl.nulls.fits import maxent_of, neurons_of
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.results import Settings, offers
+from maxent_ppl.support.results import Settings
 from maxent_ppl.tasks.task import Task
 
 _POSTERIOR_DRAWS = 100
@@ -37,14 +38,14 @@ class Subject(NamedTuple):
 
     kind: str
     networks: list[Network]
-    original: Any
+    original: ContextNetwork
     task: Task | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
 
 def subject_of(source: Any) -> Subject:
-    if offers(source, "effective_coupling"):
+    if isinstance(source, ContextNetwork) and source.takes_steps:
         note = (
             "The recurrent network is linearised at the cue-only fixed points nearest zero: "
             f"w stands for n, and I{source.inputs + 1} for m."

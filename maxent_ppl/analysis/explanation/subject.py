@@ -50,9 +50,8 @@ def standard_form(network: PlainNetwork) -> PlainNetwork:
     if isinstance(network, RNN) and network.m is None:
         J = network.recurrent
         order = np.lexsort([np.abs(J).max(1), *network.output_weights.T, *network.input_weights.T])
-        names = ("input_weights", "output_weights", "biases", "initial_state")
-        rows = {n: getattr(network, n)[order] for n in names if getattr(network, n) is not None}
-        return network.replace(recurrent=J[np.ix_(order, order)], **rows)
+        rows = {n: a[order] for n, a in network.weights.items() if n != "output_biases"}
+        return network.replace(**rows | {"recurrent": J[np.ix_(order, order)]})
     layer = network.as_layer()
     x, w = layer.incoming.astype(np.float32), layer.outgoing.astype(np.float32)
     order = np.lexsort([*w.T, *x.T])
