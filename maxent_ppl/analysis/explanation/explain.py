@@ -86,7 +86,8 @@ def explain_many(
     for name, network in named.items():
         own = require_plain(network).default_trials(trials[name], seed)
         key = {"explain": [_fingerprint(network), _fingerprint(own)], "seed": seed, "rank": rank}
-        jobs.append(Job(key, f"explain-{name}", partial(_job, network, own, seed, rank)))
+        work = partial(_job, network, own, seed, rank)
+        jobs.append(Job(key, f"explain-{name}", work, revision="0.2.0"))
     return dict(zip(named, run_jobs(jobs, out, **running), strict=True))
 
 

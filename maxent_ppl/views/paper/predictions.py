@@ -36,7 +36,7 @@ def prediction_job(network: TrainedNetwork, particles: int | None) -> Job:
     K, variance = network.contexts, network.settings["init_variance"]
     key = {"method": "nonlinear", "contexts": K, "arguments": arguments}
     label = f"nonlinear-K{K}-variance{variance:g}-seed{arguments['seed']}"
-    return Job(key, label, partial(_predict, K, arguments))
+    return Job(key, label, partial(_predict, K, arguments), revision="0.2.0")
 
 
 def _predict(contexts: int, arguments: dict[str, Any]) -> Outcome:
