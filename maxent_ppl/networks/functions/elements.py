@@ -1,8 +1,8 @@
-"""Activations, precision and noise in JAX."""
+"""Activations and precision in JAX."""
 
 import math
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -32,6 +32,26 @@ ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "softmax": jax.nn.softmax,
     "log-softmax": jax.nn.log_softmax,
 }
+
+# φ' as a function of φ.
+_SLOPES: dict[str, Callable[[Array], Array]] = {
+    "relu": lambda r: (r > 0).astype(r.dtype),
+    "tanh": lambda r: 1 - r * r,
+    "softplus": lambda r: -jnp.expm1(-r),
+    "sigmoid": lambda r: r * (1 - r),
+    "rectified-tanh": lambda r: jnp.where(r > 0, 1 - r * r, 0),
+}
+
+
+@cache
+def lean_activation(name: str) -> Callable[[Array], Array]:
+    """φ, whose gradient keeps nothing but its output, which the next product keeps anyway."""
+    if name not in _SLOPES:
+        return jax.checkpoint(ACTIVATIONS[name], prevent_cse=False)
+    phi = jax.custom_jvp(lambda x: ACTIVATIONS[name](x))
+    scaled = jax.checkpoint(lambda r, dx: _SLOPES[name](r) * dx, prevent_cse=False)
+    phi.defjvps(lambda dx, r, x: scaled(r, dx))
+    return phi
 
 
 def in_one_precision(weights: Mapping[str, Any], inputs: Any) -> tuple[dict[str, Array], Array]:

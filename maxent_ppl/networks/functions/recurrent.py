@@ -1,5 +1,10 @@
-"""`RNN` and `RankOneRNN`."""
+"""`RNN` and `RankOneRNN`, arranged for the speed of their gradients.
 
+A step takes as few matrix products as it can, and the backward pass keeps only the rates. So
+JAX's own differentiation is about as fast as a pass written by hand, and still has every mode.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +16,11 @@ from maxent_ppl.support.checks import Floats
 from maxent_ppl.tasks.decision import DecisionTask
 from maxent_ppl.tasks.task import Task
 
-from .elements import ACTIVATIONS, Weights, in_one_precision
+from .elements import ACTIVATIONS, Weights, in_one_precision, lean_activation
+from .noise import normal_steps
+
+# From the rates and the inputs, the neurons' drive and the readout. It comes with their axis.
+Products = Callable[[Array, Array], list[Array]]
 
 
 def rnn(
@@ -27,29 +36,82 @@ def rnn(
     hidden: bool,
 ) -> Array:
     weights, u = in_one_precision(weights, inputs)
-    phi, W, a = ACTIVATIONS[activation], weights["input_weights"], np.array(step_size, u.dtype)
-    N, current = len(W), form == "current"
+    (trials, steps, _), N = u.shape, len(weights["input_weights"])
+    phi, current = lean_activation(activation), form == "current"
+    a, b = np.array(step_size, u.dtype), weights.get("biases")
+    leaks = bool((a < 1).any())
 
-    def step(h: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-        u, key = given
-        r = phi(h) if current else h
-        if "recurrent" in weights:
-            drive = r @ weights["recurrent"].T
+    # The products that feed the rates back also read them out, unless something else is read.
+    w = weights["output_weights"].T / N
+    reads_rates = not hidden and (readout == "rates" or not current)
+    connect = _full_rank if "recurrent" in weights else _low_rank
+    axis, products = connect(weights, a if current else 1, w if reads_rates else w[:0])
+
+    def each(values: Any) -> Any:
+        """One value for each neuron, or one for all, laid along the neurons' axis."""
+        return values.reshape((-1, 1) if axis == 0 else (1, -1))
+
+    def feed(h: Array, r: Array, u: Array, word: Array) -> tuple[Array, Array]:
+        """The next step's argument of φ, and this step's readout of r."""
+        x, y = products(r, u)
+        if current and leaks:
+            x += each(1 - a) * h
+        return x + noise * normals(word).astype(x.dtype) if noise else x, y
+
+    def step(state: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Array]:
+        h, x = state
+        if current:
+            h, r = x, phi(x)
         else:
-            drive = r @ weights["n"] / N @ weights["m"].T
-        drive += u @ W.T + weights.get("biases", 0)
-        kick = noise * jax.random.normal(key, h.shape, h.dtype) if noise else 0
-        h = h + a * (drive - h) + kick if current else h + a * (phi(drive + kick) - h)
-        if readout == "unbiased-rates" and not hidden:
-            return h, phi(h - weights.get("biases", 0))
-        return h, phi(h) if current and (hidden or readout == "rates") else h
+            h = r = each(1 - a) * h + each(a) * phi(x) if leaks else phi(x)
+        x, y = feed(h, r, *given)
+        if hidden:
+            y = r
+        elif not reads_rates:
+            seen = h if readout == "state" else r if b is None else phi(h - each(b))
+            y = w @ seen if axis == 0 else seen @ w.T
+        return (h, x), y
 
-    first = jnp.zeros((len(u), N), u.dtype) + weights.get("initial_state", 0)
-    keys = jax.random.split(key, u.shape[1])
-    read = jax.lax.scan(step, first, (u.swapaxes(0, 1), keys))[1].swapaxes(0, 1)
-    if hidden:
-        return read
-    return read @ weights["output_weights"] / N + weights.get("output_biases", 0)
+    shape = (N, trials) if axis == 0 else (trials, N)
+    words, normals = normal_steps(key, steps + 1, shape)
+    u = u if b is None else jnp.pad(u, [(0, 0), (0, 0), (0, 1)], constant_values=1)
+    u = jnp.moveaxis(u, 0, 2 - axis)  # steps first
+    h = jnp.zeros(shape, u.dtype) + each(weights.get("initial_state", np.zeros(1, u.dtype)))
+    x, _ = feed(h, phi(h) if current else h, u[0], words[0])
+    # Each step is fed the next one's inputs; what the last one is fed goes nowhere.
+    _, y = jax.lax.scan(step, (h, x), (jnp.roll(u, -1, axis=0), words[1:]))
+    y = jnp.moveaxis(y, 2 - axis, 0)
+    return y if hidden else y + weights.get("output_biases", 0)
+
+
+def _input_columns(weights: Weights) -> list[Array]:
+    """Biases are the weights of an input that is 1: a product costs less than a sum over trials."""
+    return [weights[name] for name in ("input_weights", "biases") if name in weights]
+
+
+def _full_rank(weights: Weights, scale: Any, readout: Array) -> tuple[int, Products]:
+    """One product a step. Trials lie along the last axis, and fill vectors whatever N is."""
+    J = weights["recurrent"]
+    into = (jnp.column_stack([J, *_input_columns(weights)]).T * scale).T
+    matrix = jnp.vstack([into, jnp.pad(readout, [(0, 0), (0, into.shape[1] - len(J))])])
+
+    def products(r: Array, u: Array) -> list[Array]:
+        return jnp.split(matrix @ jnp.vstack([r, u]), [len(J)])
+
+    return 0, products
+
+
+def _low_rank(weights: Weights, scale: Any, readout: Array) -> tuple[int, Products]:
+    """Two thin products a step, which are twice as fast with the neurons last in every array."""
+    m, n = weights["m"], weights["n"]
+    into = jnp.column_stack([m, *_input_columns(weights)]).T * scale
+    out_of = jnp.vstack([n.T / len(n), readout])
+
+    def products(r: Array, u: Array) -> list[Array]:
+        kappa, y = jnp.split(jnp.einsum("ti,ki->tk", r, out_of), [n.shape[1]], axis=1)
+        return [jnp.hstack([kappa, u]) @ into, y]
+
+    return 1, products
 
 
 def rank_one(

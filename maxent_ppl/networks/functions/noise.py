@@ -1,0 +1,48 @@
+"""Normal noise for every step of a scan, at a tenth of the cost of `jax.random.normal`.
+
+JAX's generator would cost more than the rest of a small network's gradient. Here it draws only one
+word for each step. An entry's bits are a hash of that word and of its position, and a polynomial
+turns them into a normal quantile. Like float32 normals anywhere, they end at 5.4 deviations.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Φ⁻¹((1 + u) / 2) / u in powers of (1 - u²)^(1/16) - 3/4, by least squares; right to 2 in 10⁵.
+_QUANTILE = (
+    *(2.819648549, -6.623182313, -0.318142907, 2.060168780, 18.853495378),
+    *(20.628634285, -31.284253098, -124.150042508, -94.640348566),
+)
+
+
+def normal_steps(
+    key: Array, steps: int, shape: tuple[int, ...]
+) -> tuple[Array, Callable[[Array], Array]]:
+    """A word for each step, and the function that turns a word into standard normals."""
+    words = jax.random.bits(key, (steps + 1,), jnp.uint32)
+    positions = _mixed(jnp.arange(math.prod(shape), dtype=jnp.uint32) + words[0]).reshape(shape)
+    return words[1:], lambda word: quantile(_mixed(positions ^ word))
+
+
+def _mixed(x: Array) -> Array:
+    """A bijection in which every bit moves every other; Wellons's hash prospector found it."""
+    x = (x ^ x >> 16) * np.uint32(0x21F0AAAD)
+    x = (x ^ x >> 15) * np.uint32(0x735A2D97)
+    return x ^ x >> 15
+
+
+def quantile(bits: Array) -> Array:
+    """Standard normals from uniform words. Square roots cost less than a logarithm."""
+    u = (bits.astype(jnp.int32) >> 7 | 1).astype(jnp.float32) * 2.0**-24  # within (-1, 1)
+    root = (1 - u) * (1 + u)
+    for _ in range(4):
+        root = jnp.sqrt(root)
+    ratio = jnp.zeros_like(u)
+    for coefficient in reversed(_QUANTILE):
+        ratio = ratio * (root - 0.75) + coefficient
+    return u * ratio
