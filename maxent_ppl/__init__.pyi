@@ -21,6 +21,9 @@ from .networks.layer import Layer as Layer
 from .networks.network import Network as Network
 from .networks.rank_one import RankOneRNN as RankOneRNN
 from .networks.rnn import RNN as RNN
+from .networks.stacked import Cell as Cell
+from .networks.stacked import Dense as Dense
+from .networks.stacked import StackedNetwork as StackedNetwork
 from .networks.training.result import TrainedNetwork as TrainedNetwork
 from .networks.training.train import train as train
 from .nulls.linear import closed_forms as closed_forms
