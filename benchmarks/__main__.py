@@ -12,7 +12,10 @@ from maxent_ppl.support.limits import cores
 
 from . import scaling
 
-CASES = ("solver", "exact", "mcmc", "posterior", "nonlinear", "training", "startup", "sweeps")
+CASES = (
+    *("solver", "exact", "mcmc", "posterior", "nonlinear"),
+    *("training", "gradient", "startup", "sweeps"),
+)
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or [*CASES, "scaling"]

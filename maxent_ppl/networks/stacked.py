@@ -271,13 +271,10 @@ class StackedNetwork(BaseNetwork):
     def functions_for(self, trials: Trials) -> tuple[Function, Function | None]:
         """It gives every step, since trials may end before their array, and logits for labels."""
         self._inputs(trials)
-        return _in_jax(self._scored_layers(trials), False), self.activity
-
-    def _scored_layers(self, trials: Trials) -> tuple[Dense | Cell, ...]:
         *hidden, last = self.layers
-        if last.activation == "softmax" and getattr(trials, "labels", None) is not None:
-            return *hidden, replace(last, activation="log-softmax")
-        return self.layers
+        if last.activation == "softmax" and trials.labels is not None:
+            last = replace(last, activation="log-softmax")
+        return _in_jax([*hidden, last], False), self.activity
 
     def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
         inputs, function = self._inputs(trials), _in_jax(self.layers, False)
@@ -287,8 +284,8 @@ class StackedNetwork(BaseNetwork):
         outputs = np.concatenate([self._evaluate(function, block, seed) for block in blocks])
         if not self.last_step:
             return outputs
-        lengths = getattr(trials, "lengths", None)
-        return outputs[np.arange(len(outputs)), -1 if lengths is None else lengths - 1]
+        ends = -1 if trials.lengths is None else trials.lengths - 1
+        return outputs[np.arange(len(outputs)), ends]
 
     def _inputs(self, trials: Trials) -> Floats:
         steps = self.takes_steps or require_trials(trials).inputs.shape[2:] == (self.inputs,)

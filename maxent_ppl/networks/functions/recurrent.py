@@ -98,7 +98,7 @@ def _full_rank(weights: Weights, scale: Any, readout: Array) -> tuple[int, Produ
     def products(r: Array, u: Array) -> list[Array]:
         return jnp.split(matrix @ jnp.vstack([r, u]), [len(J)])
 
-    return 0, products
+    return 0, jax.checkpoint(products, prevent_cse=False)  # or r would be kept twice
 
 
 def _low_rank(weights: Weights, scale: Any, readout: Array) -> tuple[int, Products]:

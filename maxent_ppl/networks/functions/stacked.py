@@ -1,6 +1,7 @@
 """`StackedNetwork`."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ State = tuple[Array, Array]  # h, and the s of an LSTM
 Advance = Callable[[State, Array], tuple[State, Array]]
 
 
+@partial(jax.jit, static_argnames=("layers", "last_step"))  # or each `run` would compile anew
 def stack(
     weights: Weights, inputs: Array, key: Array, *, layers: Sequence[Any], last_step: bool
 ) -> Array:
