@@ -81,14 +81,14 @@ def _product_rate() -> float:
 
 def rows() -> Iterator[str]:
     rng, peak = np.random.default_rng(0), _product_rate()
-    data = [rng.standard_normal((_TRIALS, _STEPS, n), np.float32) for n in (_INPUTS, _OUTPUTS)]
+    u, y = (rng.standard_normal((_TRIALS, _STEPS, n), np.float32) for n in (_INPUTS, _OUTPUTS))
     for N in (100, 512):
         J, W, w, b = (rng.normal(size=size) for size in [(N, N), (N, _INPUTS), (N, _OUTPUTS), N])
         rnn = mp.RNN(J / N**0.5, W, w, b, step_size=_STEP_SIZE)
         weights = {name: x.astype(np.float32) for name, x in rnn.weights.items()}
-        ours = partial(_ours, rnn.function, weights, *data)
+        ours = partial(_ours, rnn.function, weights, u, y)
         for name, gradient in (("a plain scan", _scan), ("PyTorch", _pytorch)):
-            baseline = partial(gradient, weights, *data)
+            baseline = partial(gradient, weights, u, y)
             work = f"Gradient of an RNN, N = {N}, {_TRIALS:,} trials, against {name}"
             yield race(work, ours, baseline)
             found, expected = ours(0)["recurrent"], np.asarray(baseline(0)["recurrent"])

@@ -88,7 +88,8 @@ class BaseNetwork(Displayed):
         key = seeds.jax_key(seed, "neuron noise")
         with jax.enable_x64(True):
             # Copies, since JAX would reuse an array's earlier conversion to float32.
-            return np.array(function(*jax.tree.map(np.array, (self.weights, inputs)), key), float)
+            weights = jax.tree.map(np.array, self.weights)
+            return np.array(function(weights, inputs.copy(), key), float)
 
     def score(self, trials: Trials, seed: seeds.Seed = 0) -> float:
         return require_trials(trials).score(self.run(trials, seed))

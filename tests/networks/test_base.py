@@ -3,6 +3,8 @@
 import pickle
 import subprocess
 import sys
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -11,8 +13,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 import maxent_ppl as mp
+from maxent_ppl.files.storage.kinds import KINDS
+from maxent_ppl.networks.base import ArrayNetwork, Bound
 from maxent_ppl.networks.interface import AnyNetwork, PlainNetwork, Role
 from maxent_ppl.networks.leaves import checked_like, named_leaves, with_leaves
+from maxent_ppl.support.results import Settings
 
 N, KEY = 12, jax.random.key(0)
 rng = np.random.default_rng(0)
@@ -100,6 +105,41 @@ def test_leaves_of_a_pytree_by_name_and_back():
     assert_array_equal(new["z"][0], w.astype(np.float32), strict=True)
     with pytest.raises(mp.InputError, match="both called"):
         named_leaves(tree | {"a.b": b})
+
+
+def powers(weights, inputs, key, *, power, hidden):
+    rates = (inputs @ weights["input_weights"].T) ** power
+    return rates if hidden else rates @ weights["output_weights"]
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial(ArrayNetwork):
+    input_weights: np.ndarray
+    output_weights: np.ndarray
+    power: int
+    settings: Settings = field(default_factory=Settings)
+
+    _axes: ClassVar = {"input_weights": ("neuron", "input"), "output_weights": ("neuron", "output")}
+    _options = ("power",)
+
+    def _in_jax(self, *, hidden):
+        return Bound(powers, power=self.power, hidden=hidden)
+
+
+def test_a_new_kind_is_one_class_and_one_line(monkeypatch, tmp_path):
+    monkeypatch.setitem(KINDS, "polynomial", Polynomial)
+    network, trials = Polynomial(W, w, 3), mp.Trials(m, (m @ W.T) ** 3 @ w)
+    assert isinstance(network, AnyNetwork)
+    assert network.score(trials) < 1e-20
+    halved = network.with_weights(network.weights | {"output_weights": w / 2})
+    assert halved.score(trials) == pytest.approx(0.25)
+    assert network.roles()["output_weights"] == Role("output", by_column=True)
+    loaded = mp.load(mp.save(network, tmp_path / "network.nc"))
+    assert loaded == network != halved
+    assert_array_equal(loaded.run(trials), network.run(trials))
+    assert "input weights" in mp.report(loaded, tmp_path / "report.html").read_text()
+    with pytest.raises(mp.InputError, match="sample_ensemble"):
+        mp.explain(network, trials)
 
 
 def test_jax_waits_until_a_function_is_called():

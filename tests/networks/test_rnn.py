@@ -123,12 +123,46 @@ def test_overflow_scores_as_a_failure_and_has_no_accuracy():
         ({"output_biases": [1, 2]}, "outputs=3"),
         ({"form": "voltage"}, "'current', 'rate'"),
         ({"step_size": 10}, "time constant"),
+        ({"step_size": [0.1, 0.2]}, "neurons=30"),
+        ({"step_size": np.linspace(0.5, 2, N)}, "time constant"),
+        ({"step_size": np.linspace(0, 1, N)}, "above 0"),
+        ({"form": "rate", "readout": "unbiased-rates"}, "needs the form"),
         ({"noise": -1}, "noise"),
     ],
 )
 def test_refusals(changes, message):
     with pytest.raises(mp.InputError, match=message):
         mp.RNN(J, W, w).replace(**changes)
+
+
+def test_each_neuron_may_have_its_own_step(tmp_path):
+    steps = np.linspace(0.05, 1, N)
+    rnn = mp.RNN(J, W, w, step_size=steps)
+    h, drives = np.zeros((4, N)), []
+    for u in TRIALS.inputs.swapaxes(0, 1):
+        drives.append(np.tanh(h) @ J.T)
+        h = h + steps * (-h + drives[-1] + u @ W.T)
+    assert_allclose(rnn.run(TRIALS)[:, -1], np.tanh(h) @ w / N, atol=1e-5)
+    leading = np.linalg.svd(np.vstack(drives)).Vh[0]
+    assert_allclose(abs(leading @ rnn.cores(TRIALS)(1).m), N**0.5, rtol=1e-5)
+    assert_array_equal(mp.load(mp.save(rnn, tmp_path / "rnn.nc")).step_size, steps)
+    assert "step_size" not in rnn.weights
+    assert "step size" in rnn._repr_html_()
+    assert rnn.replace(step_size=np.full(N, 0.2)) == mp.RNN(J, W, w)
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"step_size": np.linspace(0.1, 1, N)}, "step size of its own"),
+        ({"readout": "unbiased-rates"}, "other rates"),
+    ],
+)
+def test_what_is_no_plain_layer_is_not_explained_as_one(changes, reason):
+    rnn = mp.RNN(None, W, w, b, m=m, n=n, **changes)
+    for call in (mp.explain, mp.RNN.probes, lambda rnn, _: mp.gaussian_control(rnn)):
+        with pytest.raises(mp.InputError, match=f"{reason}.*sample_ensemble"):
+            call(rnn, TRIALS)
 
 
 def test_continuous_targets_have_no_accuracy():

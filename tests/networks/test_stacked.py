@@ -24,6 +24,7 @@ def torch():
     return pytest.importorskip("torch")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "bias"), [("plain", False), ("gru", True), ("lstm", True)])
 def test_stacked_cells_and_their_gradients_are_pytorchs(torch, kind, bias):
     torch.manual_seed(0)
@@ -43,6 +44,7 @@ def test_stacked_cells_and_their_gradients_are_pytorchs(torch, kind, bias):
         assert_allclose(gradient[name], parameter.grad, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_every_activation_is_pytorchs(torch):
     from maxent_ppl.networks.functions.elements import ACTIVATIONS as ours
 
@@ -64,6 +66,7 @@ def test_every_activation_is_pytorchs(torch):
         assert_allclose(values, expected, atol=2e-6, err_msg=name)
 
 
+@pytest.mark.slow
 def test_a_deep_network_is_pytorchs(torch):
     nn = torch.nn
     model = nn.Sequential(nn.Linear(3, 5), nn.ReLU(), nn.Linear(5, 4), nn.GELU(), nn.Linear(4, 2))
@@ -87,15 +90,32 @@ def test_a_gru_that_resets_before_its_product():
     assert_allclose(last.function(last.weights, STEPS.inputs, KEY), last.run(STEPS), atol=1e-5)
 
 
-def test_it_keeps_the_promises_of_any_network():
+def test_it_keeps_the_promises_of_any_network(tmp_path):
     assert isinstance(OLD_GRU, AnyNetwork)
     assert OLD_GRU.roles()["0.recurrent"] == Role("recurrent", 0, KERAS)
     assert OLD_GRU.roles()["1.weights"] == Role("output", 1, by_column=True)
     silent = OLD_GRU.with_weights(OLD_GRU.weights | {"1.weights": 0 * w})
     assert (silent.run(STEPS) == [1, 2]).all()
     assert pickle.loads(pickle.dumps(OLD_GRU)) == OLD_GRU != silent
-    assert StackedNetwork.from_datatree(OLD_GRU.to_datatree()) == OLD_GRU
-    assert "0.recurrent" in OLD_GRU._repr_html_()
+    loaded = mp.load(mp.save(OLD_GRU, tmp_path / "gru.nc"))
+    assert loaded == OLD_GRU
+    assert (loaded.run(STEPS) == OLD_GRU.run(STEPS)).all()
+    assert "0.recurrent" in mp.report(loaded, tmp_path / "gru.html").read_text()
+
+
+def test_the_last_step_is_each_trials_own():
+    last, every = StackedNetwork(OLD_GRU.layers, last_step=True), OLD_GRU.run(STEPS)
+    ends = every[range(5), range(2, 7)]
+    trials = mp.Trials([u[: 3 + k] for k, u in enumerate(STEPS.inputs)], ends)
+    assert_allclose(last.run(trials), ends, atol=1e-12)
+    assert last.score(trials) < 1e-20
+    assert trials.loss(last.functions_for(trials)[0](last.weights, trials.inputs, KEY)) < 1e-10
+
+
+def test_labels_are_given_logits_and_not_probabilities():
+    network, trials = StackedNetwork([Dense(W, b, "softmax")]), mp.Trials(W, labels=np.arange(12))
+    logits = network.functions_for(trials)[0](network.weights, W, KEY)
+    assert_allclose(trials.loss(logits), -np.log(network.run(trials).diagonal()).mean(), rtol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ KINDS: dict[str, str | type] = {
     "trained network": "TrainedNetwork",
     "rank-one rnn": "RankOneRNN",
     "rnn": "RNN",
+    "stacked network": "StackedNetwork",
     "maxent": "MaxEnt",
     "non-linear maxent": "NonlinearMaxEnt",
     "diagnosis": "Diagnosis",

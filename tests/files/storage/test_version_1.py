@@ -25,6 +25,8 @@ TYPES = {
     "non-linear-maxent": mp.NonlinearMaxEnt,
     "layer": mp.Layer,
     "rnn": mp.RNN,
+    "rnn-own-steps": mp.RNN,
+    "stacked-network": mp.StackedNetwork,
     "trials": mp.Trials,
     "explanation": mp.Explanation,
 }

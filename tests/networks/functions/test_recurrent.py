@@ -15,11 +15,8 @@ N, KEY = 6, jax.random.key(0)
 rng = np.random.default_rng(0)
 m, n, W, w = rng.normal(size=(4, N, 2))
 b, h0 = rng.normal(size=(2, N))
-J, OWN_STEPS, INPUTS = (
-    rng.normal(size=(N, N)) / N**0.5,
-    rng.uniform(0.1, 1, N),
-    rng.normal(size=(3, 5, 2)),
-)
+J = rng.normal(size=(N, N)) / N**0.5
+OWN_STEPS, INPUTS = rng.uniform(0.1, 1, N), rng.normal(size=(3, 5, 2))
 FULL, LOW = mp.RNN(J, W, w, b, [1, 2], h0), mp.RNN(None, W, w, b, [1, 2], h0, m=m, n=n)
 
 
@@ -40,6 +37,7 @@ def plain(rnn, weights):
     return read @ weights["output_weights"] / N + weights["output_biases"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rnn",
     [
@@ -67,6 +65,7 @@ def test_gradients_are_those_of_a_plain_scan_and_of_finite_differences(rnn):
     assert_allclose((ends[0] - ends[1]) / 2, change, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_curvature_can_be_taken():
     def curvature(function):
         def loss(scale):
@@ -78,6 +77,7 @@ def test_curvature_can_be_taken():
     assert_allclose(ours, curvature(lambda weights: plain(FULL, weights)), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rnn", [FULL.replace(form="rate"), LOW], ids=repr)
 def test_noise_repeats_with_its_key_and_acts_as_in_run(rnn):
     rnn, inputs = rnn.replace(noise=0.5), np.repeat(INPUTS[:1], 5000, axis=0)
