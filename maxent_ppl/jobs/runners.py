@@ -1,7 +1,7 @@
 """Where jobs run. Each runner yields them with their outcomes, as they finish."""
 
-from collections.abc import Callable, Generator, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager, nullcontext
 from functools import partial
 from importlib.util import find_spec
 from typing import Any, TypeAlias
@@ -49,13 +49,10 @@ def run_here(jobs: Sequence[Job]) -> Finished:
 
 
 def run_on_dask(jobs: Sequence[Job], scheduler: Any) -> Finished:
-    """Dask itself moves the jobs of a dead worker to another. A caller's client stays open."""
-    with ExitStack() as stack:
-        client = (
-            stack.enter_context(_connect(scheduler)) if isinstance(scheduler, str) else scheduler
-        )
+    """Dask itself moves the jobs of a dead worker to another."""
+    with dask_client(scheduler) as client, closing(_submit(client, jobs)) as finished:
         suspects: dict[str, Outcome] = {}
-        for job, outcome, killed in stack.enter_context(closing(_submit(client, jobs))):
+        for job, outcome, killed in finished:
             if killed:
                 suspects[job.name] = outcome
             else:
@@ -89,13 +86,18 @@ def _submit(client: Any, jobs: Sequence[Job]) -> Generator[tuple[Job, Outcome, b
             future.release()
 
 
-def _connect(address: str) -> Any:
+@contextmanager
+def dask_client(scheduler: Any) -> Iterator[Any]:
+    """The caller's client, which stays open; or one connected to an address for this block."""
+    _check_scheduler(scheduler)
     from distributed import Client
 
     try:
-        return Client(address, set_as_default=False)
+        own = Client(scheduler, set_as_default=False) if isinstance(scheduler, str) else None
     except (OSError, ValueError) as error:
         raise InputError(
-            f"Cannot reach a Dask scheduler at {address!r} ({error}). Check the address, or leave "
-            "it out to run here."
+            f"Cannot reach a Dask scheduler at {scheduler!r} ({error}). Check the address, or "
+            "leave it out to run here."
         ) from None
+    with own or nullcontext(scheduler) as client:
+        yield client
