@@ -24,30 +24,21 @@ MATCHES = ("task", "realised")
 
 
 class Method(NamedTuple):
-    """A library function, its name for the variance, and the `Job.revision` of its results.
-
-    Only a method in use is imported.
-    """
+    """A library function, its name for the variance, what runs it, and the `Job.revision`."""
 
     name: str
     variance: str
+    run: Callable[[Callable[..., Any], Task, dict[str, Any]], Outcome]
     revision: str
 
     @property
     def function(self) -> Callable[..., Any]:
-        return getattr(maxent_ppl, self.name)
+        return getattr(maxent_ppl, self.name)  # imported only now
 
     @property
     def defaults(self) -> dict[str, Any]:
         parameters = inspect.signature(self.function).parameters.values()
         return {p.name: p.default for p in parameters if p.name not in ("task", "progress")}
-
-
-METHODS = {
-    "maxent": Method("solve", "variance", "0.1.0"),
-    "train": Method("train", "init_variance", "0.1.0"),
-    "posterior": Method("bayesian_posterior", "prior_variance", "0.1.0"),
-}
 
 
 def job_at(
@@ -64,7 +55,7 @@ def job_at(
 
 
 def _run(method: str, contexts: int, arguments: dict[str, Any]) -> Outcome:
-    return _RUNNERS[method](METHODS[method].function, input_selection(contexts), arguments)
+    return METHODS[method].run(METHODS[method].function, input_selection(contexts), arguments)
 
 
 def _maxent(solve: Callable[..., Any], task: Task, arguments: dict[str, Any]) -> Outcome:
@@ -108,7 +99,11 @@ def _posterior(sample: Callable[..., Any], task: Task, arguments: dict[str, Any]
     return Outcome(status, " ".join([*diagnosis.problems, *notes]), values)
 
 
-_RUNNERS = {"maxent": _maxent, "train": _train, "posterior": _posterior}
+METHODS = {
+    "maxent": Method("solve", "variance", _maxent, "0.1.0"),
+    "train": Method("train", "init_variance", _train, "0.1.0"),
+    "posterior": Method("bayesian_posterior", "prior_variance", _posterior, "0.1.0"),
+}
 
 
 def _moments(output: float, inputs: Floats, diagonal: Floats | float) -> dict[str, Any]:
