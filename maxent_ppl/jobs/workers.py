@@ -1,8 +1,9 @@
 """Worker processes on this machine.
 
 `multiprocessing` would either fork, which JAX does not survive, or run the caller's script again;
-and one death breaks its whole pool. A worker here is a fresh interpreter that reads pickled jobs
-on its standard input, and lives only as long as that pipe is open.
+and one death breaks its whole pool. Loky's workers outlive a driver that is killed, or that ends at
+once as the command does, and leak semaphores. A worker here is a fresh interpreter that reads
+pickled jobs on its standard input, and lives only as long as that pipe is open.
 """
 
 import os

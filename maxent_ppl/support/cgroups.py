@@ -1,4 +1,7 @@
-"""The memory caps of Linux's control groups, as containers, SLURM and systemd set them."""
+"""The memory caps of Linux's control groups, as containers, SLURM and systemd set them.
+
+psutil reads none, and Dask only those of the root group, which on a cluster is not the job's.
+"""
 
 import re
 from collections.abc import Iterator

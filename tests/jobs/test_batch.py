@@ -85,7 +85,7 @@ def test_workers_follow_the_callers_jax_settings():
 def test_workers_end_with_a_script_that_has_no_main_guard(tmp_path, stop):
     (tmp_path / "study.py").write_text("""
 import functools, pathlib, signal, job_functions
-from maxent_ppl.sweeps.batch import Job, run_jobs
+from maxent_ppl.jobs.batch import Job, run_jobs
 signal.signal(signal.SIGINT, signal.default_int_handler)
 print("started", flush=True)
 hang = functools.partial(job_functions.hang, pathlib.Path("busy"))

@@ -4,6 +4,7 @@ import json
 import lzma
 import pickle
 import shutil
+from dataclasses import replace
 from importlib import metadata
 
 import pytest
@@ -14,7 +15,9 @@ from release.cases import FOLDER
 
 import maxent_ppl as mp
 from maxent_ppl.jobs import runners
+from maxent_ppl.jobs.batch import run_jobs
 from maxent_ppl.jobs.job import FAILED, Outcome
+from maxent_ppl.views.paper.predictions import prediction_job
 
 OBJECTS = json.loads((FOLDER / "objects.json").read_text())
 LIBRARIES = json.loads((FOLDER / "libraries.json").read_text())
@@ -80,3 +83,19 @@ def test_a_finished_sweep_runs_nothing_again(tmp_path, ran):
     assert not ran
     old = mp.load(FOLDER / "sweep" / "sweep.nc")
     xr.testing.assert_equal(results[list(old)], old)
+
+
+def test_explanations_are_made_again_and_the_old_ones_kept(tmp_path, ran):
+    shutil.copytree(FOLDER / "explain", tmp_path, dirs_exist_ok=True)
+    mp.explain(*cases.explained(), out=tmp_path, progress=False)
+    assert [job.revision > "0.1.0" for job in ran] == [True]
+    assert mp.load(tmp_path / "jobs" / FILES["explanation.nc"].name)
+
+
+def test_only_its_revision_keeps_an_old_prediction_from_being_served(tmp_path, ran):
+    shutil.copytree(FOLDER / "prediction", tmp_path, dirs_exist_ok=True)
+    old = json.loads(next((tmp_path / "jobs").iterdir()).read_text())["key"]
+    revision = old.pop("version")
+    job = replace(prediction_job(opened(FILES["trained-network.nc"]), 1024), key=old)
+    outcomes = run_jobs([replace(job, revision=revision), job], tmp_path, progress=False)
+    assert (outcomes[0].status, ran) == ("ok", [job])
