@@ -139,7 +139,7 @@ def _bound(task: Task, gains: str | Floats, inputs: Floats, fast: bool) -> float
     if continuous and task.contexts == 1:  # the moments diverge at the boundary, as binary ones do
         return _bound(task, "binary", inputs, fast)
     if fast and continuous:
-        return symmetric.Curve(task, "continuous").variance_at(symmetric.BOUNDARY)
+        return symmetric.Curve(task, "continuous").boundary_variance()
     if fast:
         return symmetric.feasible_variance(task)
     problem = general.problem_of(task.target / np.sqrt(inputs / inputs.mean()), gains)
@@ -162,13 +162,8 @@ def _failure(
     if variance > bound * (1 + 1e-12):
         advice = "Raise the variance"
         if fast:
-            safe = symmetric.Curve(task, kind).variance_at(symmetric.RESOLVED)
-            if variance > safe:  # so rounding is not the cause
-                return ConvergenceError(
-                    f"A solution exists at variance {variance:.9g}, but the search did not find "
-                    "it. Raise the variance, or use MaxEntNeuron, which searches differently."
-                )
-            advice += f" to {safe * 1.001:.5g} or more"
+            safe = symmetric.Curve(task, kind).resolved_variance(above=variance)
+            advice += f": {safe * 1.001:.5g} would work"
         return ConvergenceError(
             f"A solution exists above variance {bound:.9g}, but at {variance:.9g} it lies so close "
             f"to Q = 1 that float64 multipliers cannot meet the constraints. {advice}."

@@ -131,7 +131,7 @@ def test_no_task_gives_independent_gaussians(shape):
 def test_a_gap_beyond_float64_is_refused_with_a_variance_that_works():
     task = mp.Task.symmetric(100, 1.0, 0.5)
     with pytest.raises(mp.ConvergenceError, match="float64") as caught:
-        mp.solve(task, 2.0)
+        mp.solve(task, 8.0)
     assert mp.solve(task, float(str(caught.value).split()[-3])).residual < 1e-9
 
 

@@ -1,3 +1,1 @@
 """From a task to its multipliers, in float64 NumPy. docs/methods.md derives the equations."""
-
-from .. import closed_forms as closed_forms

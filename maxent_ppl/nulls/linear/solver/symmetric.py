@@ -2,25 +2,29 @@
 
 With α and β eliminated, two unknowns remain: the *tilt* log(q / p) and the *level* logit(max Q).
 Every value of them gives a normalisable density, and the gap keeps its precision however small.
-One equation balances the target's two eigenvalues; the other sets the weight scale.
+The level sets the weight scale at each tilt, and the tilt balances the target's two eigenvalues.
+In that order each search has one root: it minimises the convex dual along a ray, and then over the
+rays. In the other order it has not, since the level can turn back as the variance falls.
 """
 
 import math
+import sys
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.tasks.task import Task
 
-from ..distribution import Eigenvalues
 from ..gains.symmetric import Form, exact_form, peak_count
 from ..gains.totals import uniform_totals
+from ..parameters import Eigenvalues
 from .roots import increasing_root
 
 BOUNDARY = 50.0  # the level that stands for max Q = 1
-RESOLVED = 14.0  # a level that float64 multipliers can always express: a gap of about 1e-6
+_RESOLVED_GAP = 1e-6
+_ULPS = 15  # how far rounding may move a multiplier
 
 
 class Point(NamedTuple):
@@ -48,7 +52,7 @@ class Point(NamedTuple):
 
 
 class Curve:
-    """The points at which the couplings are proportional to the target's, one for each level.
+    """The points at which the couplings are proportional to the target's, one for each variance.
 
     Args:
         ridge: The posterior's penalty on γ, temperature / σ0⁴; 0 for maximum entropy.
@@ -86,7 +90,8 @@ class Curve:
         share = q * n * n / K / top
         d_log = np.array([[gap, -share], [gap, 1 - share]])
 
-        inverse = 1 / (gap + np.array([form.p, form.q]) @ self._deficits(n))
+        # Where two counts tie for the peak, rounding can put the other a little above it.
+        inverse = 1 / (gap + np.maximum(np.array([form.p, form.q]) @ self._deficits(n), 0))
         density = self.totals.weight * np.sqrt(inverse)
         density /= density.sum()
         density *= inverse
@@ -95,42 +100,36 @@ class Curve:
         hessian = 1.5 * second - 0.5 * moments[:, None] * moments
         return Point(form, moments, (hessian * (form.p, form.q)) @ d_log, d_log)
 
-    def at(self, level: float) -> tuple[Point, Floats]:
-        """The point at this level, and the curve's direction there in (level, tilt)."""
-        if math.isinf(self.tilt):
-            return self.evaluate(level, self.tilt), np.array([1.0, 0.0])
-        visited: list[tuple[Point, Floats]] = []
-
-        def imbalance(tilt: float) -> tuple[float, float]:
-            point = self.evaluate(level, tilt)
-            response = point.moments + self.ridge
-            ratio = response / self.demand
-            slopes = point.d_moments / response[:, None]
-            gradient = slopes[1] - slopes[0] + (0.0, 0.5)
-            visited[:] = [(point, np.array([1.0, -gradient[0] / gradient[1]]))]
-            return tilt / 2 + math.log(ratio[1] / ratio[0]), gradient[1]
-
-        self.tilt = increasing_root(imbalance, self.tilt)
-        return visited[0]
-
     def find(
-        self, variance: float, log_variance: Callable[[Point, Floats], tuple[float, float]]
+        self, variance: float, log_variance: Callable[[Point, Floats], tuple[float, Any]]
     ) -> tuple[Point, float | None]:
         """The point whose `log_variance` is right; or else the boundary, and its variance."""
-        visited: list[tuple[float, Point, Floats, float]] = []
+        weak_top = self.contexts * max(self.weak[0] ** 2 / 4, self.weak[1] ** 2)
+        level = min(math.log(weak_top) - 2 * math.log(variance), 3.0)
+        point: Point
+        value, slopes, drift = 0.0, np.zeros(2), 0.0  # the last is d level / d tilt
 
         def shortfall(level: float) -> tuple[float, float]:
-            if visited and abs(step := level - visited[0][0]) < 1:
-                self.tilt += float(np.clip(step * visited[0][2][1], -1, 1))
-            point, direction = self.at(level)
-            value, slope = log_variance(point, direction)
-            visited[:] = [(level, point, direction, value)]
-            return math.log(variance) - value, -slope
+            nonlocal point, value, slopes
+            point = self.evaluate(level, self.tilt)
+            value, slopes = log_variance(point, np.eye(2))
+            return math.log(variance) - value, -slopes[0]
 
-        weak_top = self.contexts * max(self.weak[0] ** 2 / 4, self.weak[1] ** 2)
-        start = min(math.log(weak_top) - 2 * math.log(variance), 3.0)
-        level = increasing_root(shortfall, start, BOUNDARY)
-        _, point, _, value = visited[0]
+        def imbalance(tilt: float) -> tuple[float, float]:
+            nonlocal level, drift
+            level += min(max(drift * (tilt - self.tilt), -1), 1)
+            self.tilt = tilt
+            level = increasing_root(shortfall, level, BOUNDARY)
+            drift = -slopes[1] / slopes[0] if level < BOUNDARY and slopes[0] < 0 else 0.0
+            response = point.moments + self.ridge
+            ratio = response / self.demand
+            growth = point.d_moments @ (drift, 1.0) / response
+            return tilt / 2 + math.log(ratio[1] / ratio[0]), 0.5 + growth[1] - growth[0]
+
+        if math.isinf(self.tilt):
+            level = increasing_root(shortfall, level, BOUNDARY)
+        else:
+            increasing_root(imbalance, self.tilt)
         return point, math.exp(value) if level == BOUNDARY else None
 
     def _overlap(self, point: Point, direction: Floats) -> tuple[float, float]:
@@ -157,8 +156,23 @@ class Curve:
         mu, d_mu = self._excess(point, direction)
         return overlap - math.log(mu), d_overlap - d_mu / mu
 
-    def variance_at(self, level: float) -> float:
-        return math.exp(self.log_weight_scale(*self.at(level))[0])
+    def boundary_variance(self) -> float:
+        """The σ² at which max Q reaches 1."""
+        return self.find(sys.float_info.min, self.log_weight_scale)[1] or 0.0
+
+    def resolved_variance(self, above: float) -> float:
+        """A σ², `above` or higher, at which float64 multipliers surely express the smallest gap."""
+
+        def resolved(variance: float) -> bool:
+            return self.find(variance, self.log_weight_scale)[0].form.smallest_gap > _RESOLVED_GAP
+
+        low = high = above
+        while not resolved(high):
+            low, high = high, 2 * high
+        while high > 1.001 * low:
+            middle = (low + high) / 2
+            low, high = (low, middle) if resolved(middle) else (middle, high)
+        return high
 
     def multipliers(
         self, form: Form, alpha: float, beta: float
@@ -191,20 +205,27 @@ def feasible_variance(task: Task) -> float:
 
 
 def _round_to_gap(form: Form, multipliers: Floats) -> list[float]:
-    """Choose among neighbouring floats the multipliers whose exact gap is closest to the form's.
+    """Choose among neighbouring floats the multipliers whose exact gaps are closest to the form's.
 
-    Plain rounding moves the gap by 1e-16. At K = 10,000 that can be 1e-8 of it.
+    Plain rounding moves a gap by 1e-16. At K = 10,000 that can be 1e-8 of the smallest, and near
+    the smallest variance a count next to the peak has a gap as narrow.
     """
     if form.smallest_gap > 1e-4:
         return multipliers.tolist()
-    K, n = form.contexts, form.peak
-    error = exact_form(K, *multipliers).smallest_gap - form.smallest_gap
-    share = form.q * n * n / K
-    ulp = np.spacing(np.abs(multipliers))
-    sensitivity = np.array([1, 1, -2 * (1 - share), -2 * share]) * ulp
-    sensitivity /= np.where(multipliers == 0, np.inf, multipliers)
-    moves = (np.indices((13,) * 4).reshape(4, -1).T - 6) * (multipliers != 0)
-    return (multipliers + ulp * moves[np.abs(error + moves @ sensitivity).argmin()]).tolist()
+    K = form.contexts
+    counts = np.clip(form.peak + np.array([0.0, -1, 1]), 0, K)
+    gaps = np.maximum(form.vertex_gap(counts), form.smallest_gap)
+    errors = exact_form(K, *multipliers).vertex_gap(counts) - gaps
+    modes = np.array([form.p * counts * (K - counts), form.q * counts**2]) / K
+    ulp = np.spacing(multipliers) * (multipliers != 0)
+    relative = ulp / np.where(multipliers == 0, 1, multipliers)
+    sensitivity = np.vstack([modes.sum(0), modes.sum(0), -2 * modes]) * relative[:, None]
+    # Three of them take every move, and the one that matters most then mends the smallest gap.
+    last = int(np.abs(sensitivity[:, 0]).argmax())
+    moves = np.insert(np.indices((2 * _ULPS + 1,) * 3).reshape(3, -1).T - _ULPS, last, 0, axis=1)
+    moves[:, last] = np.round(-(errors[0] + moves @ sensitivity[:, 0]) / sensitivity[last, 0])
+    misses = np.abs(errors + moves @ sensitivity) @ (1 / gaps)
+    return (multipliers + ulp * moves[misses.argmin()]).tolist()
 
 
 def _logistic(x: float) -> float:
