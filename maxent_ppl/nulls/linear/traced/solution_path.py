@@ -54,7 +54,7 @@ class Path(Protocol):
 class SymmetricPath:
     """Newton's method in the level and tilt of `Curve`, from the nearest solution so far.
 
-    The level can turn back as the variance falls, so a search along it alone may miss the root.
+    It is faster than `Curve.find`, since each solve starts next to its answer.
     """
 
     def __init__(self, task: Task, gains: str, bound: float) -> None:
