@@ -10,21 +10,11 @@ from maxent_ppl.support import limits
 from maxent_ppl.support.errors import InputError
 
 from ..storage.atomic import PathLike, as_path
-from . import containers, hdf5, matlab, octave, pickles, text
+from . import containers, foreign, hdf5, keras, matlab, octave, pickles, text
 from .flatten import Arrays as Arrays
-from .flatten import flatten, is_data_frame, is_module
+from .flatten import Contents, flatten, is_data_frame, is_module
 from .tables import read_table
 
-_SPREADSHEET = "is a spreadsheet. Save the sheet as CSV."
-_COMPRESSED = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf")
-_NOT_READ: dict[tuple[bytes, ...], str] = {
-    _COMPRESSED: "is compressed. Unpack it first.",
-    (b"\xd0\xcf\x11\xe0",): _SPREADSHEET,
-    (b"Octave-1-",): "is in Octave's binary format. Save it with -v7 or -text.",
-    (b"CDF\5",): "is in netCDF's CDF-5 format. Convert it with nccopy -k nc4.",
-    (b"PAR1\x15", b"ARROW1\0"): "is a Parquet or Arrow table. Open it with pandas, and pass that.",
-    (b"version https://git-lfs",): "is only a Git LFS pointer. Fetch the file with git lfs pull.",
-}
 _READERS = {
     "folder": containers.read_folder,
     ".npy": containers.read_npy,
@@ -36,7 +26,7 @@ _READERS = {
     "Octave": matlab.read_octave,
     "HDF5": hdf5.read_hdf5,
     "netCDF": hdf5.read_classic_netcdf,
-    "Keras": hdf5.read_keras,
+    "Keras": keras.read_archive,
     "Matrix Market": containers.read_matrix_market,
     "JSON": text.read_json,
 }
@@ -52,31 +42,49 @@ def read_arrays(path: PathLike | Any, *, header_line: int | None = None) -> Arra
 
     Args:
         path: The file or folder. Its content decides how it is read, not its suffix. Or a mapping,
-            a pandas DataFrame or a `torch.nn.Module`, whose arrays are copied.
+            a pandas DataFrame, a `torch.nn.Module` or a Keras model, whose arrays are copied.
         header_line: For a table that leaves it unclear, the line that names the columns, counted
             from 1; 0 if there is none.
     """
+    return dict(read_contents(path, header_line))
+
+
+def read_contents(path: PathLike | Any, header_line: int | None = None) -> Contents:
+    """The same arrays, with what the source says of the model that they belong to."""
     if is_in_memory(path):
         return _copied(path, header_line)
     source = existing(path)
     container = container_of(source, prefer_table=header_line is not None)
     if container == "table":
-        return read_table(source, header_line).arrays()
+        return Contents(read_table(source, header_line).arrays())
     _refuse_header_line(source, header_line)
     with containers.reading(source, container):
-        contents = _READERS[container](source)
-        return flatten(contents, source, root="" if isinstance(contents, Mapping) else source.stem)
+        nested = _READERS[container](source)
+        contents = flatten(nested, source, root="" if isinstance(nested, Mapping) else source.stem)
+        contents.keras = keras.stored_model(source, container)
+    return contents
 
 
 def is_in_memory(source: Any) -> bool:
     """Whether `read_arrays` takes this as the arrays themselves, and not as a path."""
-    return isinstance(source, Mapping) or is_data_frame(source) or is_module(source)
+    return (
+        isinstance(source, Mapping)
+        or is_data_frame(source)
+        or is_module(source)
+        or keras.is_model(source)
+    )
 
 
-def _copied(contents: Any, header_line: int | None) -> Arrays:
-    source = f"This {type(contents).__name__}"
+def _copied(live: Any, header_line: int | None) -> Contents:
+    source = f"This {type(live).__name__}"
     _refuse_header_line(source, header_line)
-    return {name: array.copy() for name, array in flatten(contents, source).items()}
+    if keras.is_model(live):
+        contents = flatten(keras.live_weights(live), source)
+        contents.keras = keras.live_model(live)
+    else:
+        contents = flatten(live, source)
+    contents.update({name: array.copy() for name, array in contents.items()})
+    return contents
 
 
 def _refuse_header_line(source: Path | str, header_line: int | None) -> None:
@@ -86,6 +94,7 @@ def _refuse_header_line(source: Path | str, header_line: int | None) -> None:
 
 def existing(path: PathLike) -> Path:
     source = as_path(path)
+    foreign.refuse_tensorflow(source)
     if not (os.path.isfile(source) or os.path.isdir(source)):  # noqa: PTH112, PTH113 (Path's can raise)
         raise InputError(f"There is no file or folder at {source}. Check the path.")
     return source
@@ -109,16 +118,14 @@ def container_of(path: Path, *, prefer_table: bool = False) -> str:
     if head[124:128] in (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI"):
         return "MATLAB"
     if is_hdf5 or head.startswith(b"\x89HDF"):
-        return "HDF5"
+        return "Octave" if octave.wrote_hdf5(path) else "HDF5"
     if head.startswith((b"CDF\1", b"CDF\2")):
         return "netCDF"
     if head[4:9] == b"\0\0\0\0{":
         return "safetensors"
     if pickles.is_pickle(head):
         return "pickle"
-    for starts, problem in _NOT_READ.items():
-        if head.startswith(starts):
-            raise InputError(f"{path} {problem}")
+    foreign.refuse_foreign(path, head)
     if not text.is_text(head):
         raise InputError(
             f"{path} is truncated, or in none of the formats that can be read: .npy, .npz, "
@@ -137,7 +144,7 @@ def _zip_container(path: Path) -> str:
         names = archive.namelist()
         limits.require_file_size(sum(entry.file_size for entry in archive.infolist()), path)
     if "xl/workbook.xml" in names or "content.xml" in names:
-        raise InputError(f"{path} {_SPREADSHEET}")
-    if hdf5.KERAS_WEIGHTS in names:
+        raise InputError(f"{path} {foreign.SPREADSHEET}")
+    if keras.WEIGHTS in names:
         return "Keras"
     return "PyTorch" if any(name.endswith("/data.pkl") for name in names) else ".npz"

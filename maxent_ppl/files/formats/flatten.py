@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from math import prod
 from pathlib import Path
-from typing import Any, TypeAlias
+from types import MappingProxyType
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -26,8 +27,32 @@ _BOOKKEEPING = {
 }
 
 
+class Module(NamedTuple):
+    """A `torch.nn.Module`: its class in full, and the names of its own parameters and buffers."""
+
+    kind: str
+    tensors: tuple[str, ...]
+
+
+class KerasModel(NamedTuple):
+    """A model's configuration in JSON, the version that wrote it, and where its weights lie."""
+
+    configuration: str
+    version: str
+    prefix: str | None  # before the layers' names; None if they go by class, as in .keras
+
+
+class Contents(dict[str, np.ndarray]):
+    """A source's arrays, with its PyTorch modules by name or its Keras model, if it has any."""
+
+    modules: Mapping[str, Module] = MappingProxyType({})
+    keras: KerasModel | None = None
+
+
 class Attributes(dict[str, Any]):
     """An object's attributes. Its functions, devices and the like are passed over in silence."""
+
+    module: Module | None = None
 
 
 @dataclass(frozen=True)
@@ -37,12 +62,14 @@ class Unreadable:
     description: str
 
 
-def module_attributes(attributes: Mapping[str, Any]) -> Attributes:
+def module_attributes(attributes: Mapping[str, Any], kind: str) -> Attributes:
     """A `torch.nn.Module`'s entries as `state_dict` names them, and then its other attributes."""
     if not hasattr(attributes.get("_parameters"), "items"):
         return Attributes(attributes)
     entries = Attributes()
     for registry in REGISTRIES:
+        if registry == "_modules":
+            entries.module = Module(kind, tuple(entries))
         if hasattr(attributes.get(registry), "items"):
             entries.update(attributes[registry].items())
     for name, value in attributes.items():
@@ -59,13 +86,12 @@ def is_data_frame(value: Any) -> bool:
     return is_instance(value, "pandas", "DataFrame")
 
 
-def flatten(contents: Any, source: Path | str, root: str = "") -> Arrays:
+def flatten(contents: Any, source: Path | str, root: str = "") -> Contents:
     """Every array within `contents`, with a warning for what is left out."""
-    budget = Budget(source)
-    leaves = list(_Walk(budget).leaves(root, contents))
+    walk, arrays = _Walk(Budget(source)), Contents()
+    leaves, arrays.modules = list(walk.leaves(root, contents)), walk.modules
     # Sparse, expanded and shared arrays are far larger than their share of a file.
     Budget(source).allocate(sum(_dense_bytes(value) for _, value, _ in leaves))
-    arrays: Arrays = {}
     left_out = []
     for name, value, quiet in leaves:
         if name in arrays:
@@ -89,6 +115,7 @@ def flatten(contents: Any, source: Path | str, root: str = "") -> Arrays:
 class _Walk:
     def __init__(self, budget: Budget) -> None:
         self._budget = budget
+        self.modules: dict[str, Module] = {}
         self._open: set[int] = set()
         # Both hold on to what they have seen, or its id could be given to something else.
         self._visited: dict[int, Any] = {}
@@ -101,7 +128,7 @@ class _Walk:
             return
         if isinstance(value, list | tuple) and (array := self._rectangular(value)) is not None:
             value = array
-        if (entries := self._entries(value)) is None:
+        if (entries := self._entries(name, value)) is None:
             yield name, value, quiet
             return
         if id(value) in self._visited:
@@ -114,16 +141,19 @@ class _Walk:
                 yield from self.leaves(f"{name}.{key}" if name else str(key), item, quiet)
         self._open.remove(id(value))
 
-    def _entries(self, value: Any) -> list[tuple[Any, Any]] | None:
+    def _entries(self, name: str, value: Any) -> list[tuple[Any, Any]] | None:
         """What a container holds; None for a leaf."""
+        if is_module(value):
+            kind = type(value)
+            value = module_attributes(vars(value), f"{kind.__module__}.{kind.__qualname__}")
+        if isinstance(value, Attributes) and value.module:
+            self.modules[name] = value.module
         if isinstance(value, Mapping):
             return list(value.items())
         if isinstance(value, list | tuple):
             return list(enumerate(value))
         if isinstance(value, np.ndarray | np.void) and value.dtype.names:
             return [(field, value[field]) for field in value.dtype.names]
-        if is_module(value):
-            return list(module_attributes(vars(value)).items())
         return _columns(value) if is_data_frame(value) else None
 
     def _rectangular(self, items: list[Any] | tuple[Any, ...]) -> np.ndarray | None:

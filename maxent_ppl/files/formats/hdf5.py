@@ -1,7 +1,6 @@
-"""HDF5, and the formats that are built on it or share its conventions: netCDF and Keras."""
+"""HDF5, and netCDF, which is built on it or shares its conventions."""
 
 import io
-import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
@@ -12,7 +11,6 @@ from .budget import Budget
 from .flatten import Unreadable
 from .pickles.ndarrays import NARROW_FLOATS, narrow_float
 
-KERAS_WEIGHTS = "model.weights.h5"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SMALLEST_USER_BLOCK = 512  # bytes; a larger one is this times a power of two
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
@@ -37,11 +35,6 @@ def read_hdf5(path: Path, content: IO[bytes] | None = None) -> dict[str, Any]:
         found = datasets(file, path)
         values = {data: _values(data) for data in set(found.values())}
         return {name: values[data] for name, data in found.items()}
-
-
-def read_keras(path: Path) -> dict[str, Any]:
-    with zipfile.ZipFile(path) as archive:
-        return read_hdf5(path, io.BytesIO(archive.read(KERAS_WEIGHTS)))
 
 
 def read_classic_netcdf(path: Path) -> dict[str, Any]:

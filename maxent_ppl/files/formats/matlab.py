@@ -1,8 +1,12 @@
 """MATLAB's files, and Octave's in the same form: axes of length 1 are removed."""
 
+import io
 import struct
 import warnings
 import zlib
+from collections.abc import Iterator
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any
 
@@ -12,28 +16,116 @@ from maxent_ppl.support import limits
 from maxent_ppl.support.errors import warn
 
 from . import octave
+from .flatten import Unreadable
 from .hdf5 import datasets
 
 _MATLAB_HEADER = 128  # bytes
-_MATLAB_COMPRESSED = 15  # the tag of a zlib stream
+_MATLAB_MATRIX, _MATLAB_COMPRESSED = 14, 15  # the tags of a variable, and of a zlib stream
+_SPARSE, _UINT8, _LOGICAL = 5, 9, 0x200  # two classes and a flag
+_DENSE_PARTS = 4  # flags, shape, name and values
 _MATLAB_BOOKKEEPING = ("__header__", "__version__", "__globals__", "__function_workspace__")
 
 
 def read_matlab(path: Path) -> dict[str, Any]:
     import h5py
-    from pymatreader import read_mat
 
-    if h5py.is_hdf5(path):
-        with h5py.File(path, "r") as file:
-            datasets(file, path)
-    else:
-        limits.require_file_size(_unpacked_matlab_bytes(path), path)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        contents = read_mat(path)
+        contents = _version_7_3(path) if h5py.is_hdf5(path) else _version_5(path)
     for note in sorted({str(w.message) for w in caught if issubclass(w.category, UserWarning)}):
         warn(f"Part of {path} may be left out: {note}")
     return {name: contents[name] for name in sorted(contents) if name not in _MATLAB_BOOKKEEPING}
+
+
+def _version_7_3(path: Path) -> dict[str, Any]:
+    import h5py
+    from pymatreader import read_mat
+
+    with h5py.File(path, "r") as file:
+        found = datasets(file, path).items()
+        logical = [
+            name
+            for name, data in found
+            if getattr(data, "attrs", {}).get("MATLAB_class") == b"logical"
+        ]
+    contents = read_mat(path)
+    for *parents, name in (name.split("/") for name in logical if not name.startswith("#")):
+        fields = reduce(getitem, parents, contents)
+        fields[name] = np.asarray(fields[name], bool)
+    return contents
+
+
+def _version_5(path: Path) -> dict[str, Any]:
+    from scipy.io import loadmat
+
+    limits.require_file_size(_unpacked_matlab_bytes(path), path)
+    data = _repaired(path.read_bytes())
+    # MATLAB stores whole doubles as small integers. SciPy can restore their class, but only by
+    # dropping imaginary parts, so a file with any is read both ways.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        typed = loadmat(io.BytesIO(data), squeeze_me=True, mat_dtype=True)
+    stored = loadmat(io.BytesIO(data), squeeze_me=True) if caught else typed
+    return {
+        name: _nested(typed[name], stored[name])
+        for name in typed
+        if name not in _MATLAB_BOOKKEEPING
+    }
+
+
+def _nested(typed: Any, stored: Any) -> Any:
+    """Structs as dictionaries and cells as lists, from the two readings of one value."""
+    from scipy.io.matlab import MatlabFunction, MatlabOpaque
+
+    if isinstance(typed, MatlabFunction | MatlabOpaque):
+        return Unreadable("a MATLAB object, string or function; save numbers and char arrays")
+    if isinstance(typed, np.ndarray) and typed.dtype.names:
+        return {field: _nested(typed[field], stored[field]) for field in typed.dtype.names}
+    if isinstance(typed, np.ndarray) and typed.dtype == object:
+        return list(map(_nested, typed, stored)) if typed.ndim else _nested(typed[()], stored[()])
+    return stored if np.iscomplexobj(stored) else typed
+
+
+def _repaired(data: bytes) -> bytes:
+    """Octave labels a sparse logical matrix as a dense one of bytes. Label it as sparse."""
+    header, view = data[:_MATLAB_HEADER], memoryview(data)
+    if b"Octave" not in header:
+        return data
+    tag, variables = struct.Struct("<II" if header.endswith(b"IM") else ">II"), []
+
+    def relabel(element: memoryview) -> None:
+        if tag.unpack_from(element)[0] != _MATLAB_MATRIX:
+            return
+        parts = list(_elements(element[tag.size :], tag))
+        if len(parts) > _DENSE_PARTS:
+            flags, entries = tag.unpack_from(parts[0], tag.size)
+            if flags & _LOGICAL and flags & 0xFF == _UINT8:
+                tag.pack_into(parts[0], tag.size, flags - _UINT8 + _SPARSE, entries)
+        for part in parts:
+            relabel(part)
+
+    for element in _elements(view[_MATLAB_HEADER:], tag):
+        variable = bytearray(element)
+        if compressed := tag.unpack_from(element)[0] == _MATLAB_COMPRESSED:
+            packed = element[tag.size :]
+            _, size = tag.unpack(zlib.decompressobj().decompress(packed, tag.size))
+            variable = bytearray(zlib.decompressobj().decompress(packed, tag.size + size))
+        relabel(memoryview(variable))
+        if compressed:  # it stays in a stream of its own, since Octave can overstate its length
+            stream = zlib.compress(variable, 0)
+            variable = bytearray(tag.pack(_MATLAB_COMPRESSED, len(stream)) + stream)
+        variables.append(variable)
+    return b"".join([header, *variables])
+
+
+def _elements(data: memoryview, tag: struct.Struct) -> Iterator[memoryview]:
+    """Each with its tag. A small one lies within the tag, and others are padded to 8 bytes."""
+    while len(data) >= tag.size:
+        kind, size = tag.unpack_from(data)
+        padding = 0 if kind == _MATLAB_COMPRESSED else -size % 8
+        end = tag.size + (0 if kind >> 16 else size + padding)
+        yield data[:end]
+        data = data[end:]
 
 
 def _unpacked_matlab_bytes(path: Path) -> int:
@@ -61,7 +153,9 @@ def read_octave(path: Path) -> dict[str, Any]:
 def _squeezed(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: _squeezed(item) for name, item in value.items()}
-    return [_squeezed(item) for item in value] if isinstance(value, list) else np.squeeze(value)
+    if isinstance(value, list):
+        return [_squeezed(item) for item in value]
+    return value if isinstance(value, Unreadable) else np.squeeze(value)
 
 
 def saved_shape(path: Path, container: str, name: str) -> tuple[int, ...]:
@@ -76,7 +170,9 @@ def saved_shape(path: Path, container: str, name: str) -> tuple[int, ...]:
     if container == "Octave":
         value = octave.read_octave(path)[0].get(variable)
     else:
-        value = loadmat(path, variable_names=[variable]).get(variable)
+        value = loadmat(io.BytesIO(_repaired(path.read_bytes())), variable_names=[variable]).get(
+            variable
+        )
     for field in fields:
         if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
             value = dict(zip(value.dtype.names, value.item(), strict=True))

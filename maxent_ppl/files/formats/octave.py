@@ -1,8 +1,9 @@
-"""Octave's own text format, which its `save` writes by default, whatever the suffix."""
+"""Octave's own formats: the text that `save` writes by default, whatever the suffix, and HDF5."""
 
 import math
 import re
 from collections import deque
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ import numpy as np
 from maxent_ppl.support.errors import InputError
 
 from .budget import Budget
+from .flatten import Unreadable
+from .hdf5 import datasets
 from .text import decode, preview
 
 _VARIABLE = re.compile(r"^[#%] name: (.*)\n[#%] type: (?:global )?(.*)\n", re.MULTILINE)
@@ -38,6 +41,12 @@ def read_octave(path: Path) -> tuple[dict[str, Any], bool]:
 
     Also whether the file is no more than a table of numbers with notes above it.
     """
+    import h5py
+
+    if h5py.is_hdf5(path):
+        with h5py.File(path, "r") as file:
+            datasets(file, path)  # which bounds their size
+            return _members(file, Budget(path)), False
     blocks = _blocks(path)
     return _fields(deque(blocks), Budget(path)), _is_table(blocks)
 
@@ -119,3 +128,49 @@ def _number(word: str) -> float | complex:
         real, imaginary = word.strip("()").split(",")
         return complex(_number(real), _number(imaginary))
     return math.nan if word == "NA" else float(word)
+
+
+def wrote_hdf5(path: Path) -> bool:
+    """Whether everything in this HDF5 file bears Octave's mark."""
+    import h5py
+
+    # The reader of HDF5 reports what is wrong with a damaged file.
+    with suppress(OSError, KeyError, RuntimeError), h5py.File(path, "r") as file:
+        return len(file) > 0 and all("OCTAVE_NEW_FORMAT" in file[name].attrs for name in file)
+    return False
+
+
+def _members(group: Any, budget: Budget) -> dict[str, Any]:
+    with budget.nested():
+        return {name: _stored(group[name], budget) for name in group}
+
+
+def _stored(variable: Any, budget: Budget) -> Any:
+    """A variable is a group of a type and a value, whose axes are in reverse order."""
+    kind, value = variable["type"][()].decode(), variable["value"]
+    if "OCTAVE_EMPTY_MATRIX" in variable.attrs:
+        return np.empty(0)
+    if kind.endswith("struct"):
+        return _members(value, budget)
+    if kind == "cell":
+        names = sorted((name for name in value if name != "dims"), key=lambda name: int(name[1:]))
+        cells = list(_members({name: value[name] for name in names}, budget).values())
+        return cells[0] if len(cells) == 1 else cells
+    if kind.endswith("string"):
+        lines = [row.tobytes().decode(errors="replace") for row in np.atleast_2d(value[()].T)]
+        return lines[0] if len(lines) == 1 else np.array(lines, str)
+    if kind in ("range", "double_range"):
+        return _range(*value[()].item(), budget=budget)
+    if not _NUMERIC.fullmatch(kind):
+        return Unreadable(f"an Octave {kind}")
+    values = np.asarray(value["data"] if kind.startswith("sparse") else value).T
+    values = values["real"] + 1j * values["imag"] if "complex" in kind else values
+    values = values.astype(bool) if "bool" in kind else values
+    if not kind.startswith("sparse"):
+        return np.atleast_2d(values)
+    shape = int(value["nr"][()]), int(value["nc"][()])
+    budget.allocate(values.itemsize * math.prod(shape))
+    rows, starts = value["ridx"][()].ravel(), value["cidx"][()].ravel()
+    matrix = np.zeros(shape, values.dtype)
+    matrix[rows, np.searchsorted(starts, np.arange(len(rows)), "right") - 1] = values.ravel()
+    return matrix

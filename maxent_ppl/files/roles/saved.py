@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from maxent_ppl.support.errors import InputError
 
-from ..formats.arrays import Arrays, container_of, existing, is_in_memory, read_arrays
+from ..formats.arrays import container_of, existing, is_in_memory, read_contents
+from ..formats.flatten import Contents
 
 
 class Source(NamedTuple):
@@ -13,7 +14,7 @@ class Source(NamedTuple):
 
     label: str
     name: str
-    arrays: Arrays
+    arrays: Contents
     saved: Any = None
 
 
@@ -21,10 +22,10 @@ def open_source(path: Any, kinds: tuple[type, ...], wanted: str, header_line: in
     """The result that `save` wrote there, as in `load_saved`, or else the arrays."""
     if is_in_memory(path):
         name = type(path).__name__
-        return Source(f"this {name}", name, read_arrays(path, header_line=header_line))
+        return Source(f"this {name}", name, read_contents(path, header_line))
     file = existing(path)
     saved = load_saved(file, kinds, wanted)
-    arrays = read_arrays(file, header_line=header_line) if saved is None else {}
+    arrays = read_contents(file, header_line) if saved is None else Contents()
     return Source(str(file), file.absolute().name, arrays, saved)
 
 

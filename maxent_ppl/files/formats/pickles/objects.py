@@ -25,7 +25,7 @@ _UNREADABLE = {
     "torch._utils.": "a tensor without plain values",
     "torch.nn.parameter.Uninitialized": "a tensor without plain values",
 }
-_WITHOUT_DATA = ("torch.device", "torch._C.", "numpy.random.", "dill.", "cloudpickle.")
+_WITHOUT_DATA = ("torch.device", "torch._C.", "dill.", "cloudpickle.")
 _MAX_KEY_PARTS = 32
 
 
@@ -90,11 +90,13 @@ class Interpreter:
         for prefix, description in _UNREADABLE.items():
             if name.startswith(prefix):
                 return Unreadable(description)
+        if name.startswith("numpy.random."):  # a generator is not worth a warning
+            return None
         standard = name.partition(".")[0] in sys.stdlib_module_names
         # A lab's own module may have a standard one's name, but then its objects have attributes.
         if name.startswith(_WITHOUT_DATA) or (standard and not isinstance(call.state, Call)):
             return Global(name)
-        return self._object(call, args)
+        return self._object(call, name, args)
 
     def _maker(self, call: Call) -> tuple[str, list[Any]]:
         """The name of the class or function, and its arguments."""
@@ -148,7 +150,7 @@ class Interpreter:
                 return f"#{position}"
         return str(key)
 
-    def _object(self, call: Call, args: list[Any]) -> Any:
+    def _object(self, call: Call, kind: str, args: list[Any]) -> Any:
         state, attributes = self.value(call.state), Attributes()
         match state:
             case dict():
@@ -160,7 +162,7 @@ class Interpreter:
         for registry in REGISTRIES:
             if isinstance(attributes.get(registry), dict):
                 self._merge(attributes[registry])
-        attributes = module_attributes(attributes)
+        attributes = module_attributes(attributes, kind)
         content = self.value(call.items) or (args[0] if len(args) == 1 else args)
         if call.pairs or isinstance(content, dict):  # a dictionary with a class of its own
             given = args[:1] if args and isinstance(args[0], dict) else None
