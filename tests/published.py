@@ -1,4 +1,4 @@
-"""Twelve networks that labs have published, with their trials. They are not distributed."""
+"""Networks that labs have published, with their trials. They are not distributed."""
 
 import sys
 from functools import cache
@@ -13,12 +13,16 @@ FOLDER = Path(__file__).parents[2] / "shared" / "networks"
 
 
 class Published(NamedTuple):
-    """`options` are those of `read_network`, and `accuracy` is from an independent simulation."""
+    """`options` are those of `read_network`, and `accuracy` is from an independent simulation.
+
+    Where that gave a relative squared `error`, it is the figure to reproduce.
+    """
 
     file: str
     trials_file: str
     options: dict
-    accuracy: float
+    accuracy: float | None
+    error: float | None = None
 
 
 def _row(file, trials, accuracy, prefix="", **options):
@@ -145,11 +149,94 @@ PUBLISHED = {
 }
 
 
+def _whole(file, trials, accuracy=None, error=None, **options):
+    return Published(file, f"trials/{trials}.npz", options, accuracy, error)
+
+
+# Dale's law, gates, depth and many tasks. Their scores are without noise.
+DIVERSE = {
+    "psychrnn": _row(
+        "psychrnn_saved_weights.npz",
+        "psychrnn",
+        1.0,
+        recurrent="W_rec",
+        input_weights="W_in",
+        output_weights="W_out",
+        biases="b_rec",
+        output_biases="b_out",
+        initial_state="init_state",
+        activation="relu",
+        step_size=0.1,
+        divided_by_n=False,
+    ),
+    "pycog": _row(
+        "pycog_savefile.pkl",
+        "pycog",
+        1.0,
+        prefix="best.params.",
+        input_weights="@0",
+        recurrent="@1",
+        output_weights="@2",
+        biases="@3",
+        output_biases="@4",
+        initial_state="@5",
+        activation="relu",
+        divided_by_n=False,
+    ),
+    "kim": _whole(
+        "kim_gonogo.mat",
+        "kim",
+        1.0,
+        recurrent="(w@m)*som_m",
+        input_weights="w_in",
+        output_weights="w_out",
+        output_biases="b_out",
+        activation="sigmoid",
+        step_size="1/(4+16*sigmoid(taus_gaus))",
+        divided_by_n=False,
+    ),
+    "zhou": _row(
+        "zhou_multitask.npz",
+        "zhou",
+        1.0,
+        prefix="rnn/leaky_rnn_cell/",
+        recurrent="@kernel[14:].T",
+        input_weights="@kernel[:14]",
+        biases="@bias",
+        output_weights="output/weights",
+        output_biases="output/biases",
+        activation="softplus",
+        form="rate",
+        divided_by_n=False,
+    ),
+    "smc": _whole(
+        "smc_reach_rnn_state_dict.pkl",
+        "reach",
+        error=0.0005,
+        m="rnn.m",
+        n="rnn.n",
+        input_weights="rnn.w_inp*rnn.w_inp_scale",
+        output_weights="rnn.w_out*rnn.w_out_scale",
+        biases="rnn.b_rec",
+        initial_state="x0+rnn.b_rec",
+        activation="relu",
+        readout="unbiased-rates",
+        step_size=0.1,
+    ),
+    "golub": _whole("golub_flip_flop_net_6.pt", "flipflop"),  # every step has the right sign
+    "keras_vanilla": _whole("keras_flipflop_vanilla.h5", "flipflop", error=0.0005),
+    "keras_gru": _whole("keras_flipflop_gru.h5", "flipflop_late", error=0.0040),
+    "mnist_keras": _whole("mnist_mlp.keras", "mnist", 0.9715),
+    "mnist_torch": _whole("mnist_mlp.pth", "mnist", 0.9690, activation="relu"),
+}
+ALL = PUBLISHED | DIVERSE
+
+
 def paths(name):
     """The network's file and that of its trials. The calling test is skipped if they are absent."""
-    files = FOLDER / PUBLISHED[name].file, FOLDER / PUBLISHED[name].trials_file
+    files = FOLDER / ALL[name].file, FOLDER / ALL[name].trials_file
     if not all(file.exists() for file in files):
-        pytest.skip(f"{PUBLISHED[name].file} or its trials are absent")
+        pytest.skip(f"{ALL[name].file} or its trials are absent")
     return files
 
 
@@ -157,7 +244,7 @@ def paths(name):
 def load(name):
     """The network and its trials."""
     network, trials = paths(name)
-    return mp.read_network(network, **PUBLISHED[name].options), mp.read_trials(trials)
+    return mp.read_network(network, **ALL[name].options), mp.read_trials(trials)
 
 
 if __name__ == "__main__":

@@ -9,15 +9,17 @@ from maxent_ppl.networks.layer import Layer
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.rank_one import RankOneRNN
 from maxent_ppl.networks.rnn import RNN
+from maxent_ppl.networks.stacked import StackedNetwork
 from maxent_ppl.support import checks
 from maxent_ppl.support.activations import GAIN_ACTIVATIONS
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 
 from .rank_one import NotRankOneError
+from .selection import select
 from .weights import Weights, option
 
-Read: TypeAlias = Network | RankOneRNN | RNN | Layer
+Read: TypeAlias = Network | RankOneRNN | RNN | Layer | StackedNetwork
 
 ROLES = (
     "output_weights",
@@ -44,12 +46,20 @@ class Conventions(NamedTuple):
     neuron_axis: int | None = None
     form: str | None = None
     readout: str | None = None
-    step_size: float | None = None
+    step_size: float | tuple[float, ...] | str | None = None
     noise: float | None = None
 
     def changed(self) -> dict[str, Any]:
         """Those that differ from their defaults."""
         return {k: v for k, v in self._asdict().items() if v != self._field_defaults[k]}
+
+    def dynamics(self, arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        """Those arguments of `RNN` that were given. A step size may be picked from the arrays."""
+        given = {name: value for name, value in self.changed().items() if name in DYNAMICS}
+        if isinstance(self.step_size, str):
+            parts = select(arrays, self.step_size, option("step_size"))
+            given["step_size"] = np.concatenate([part.values.ravel() for part in parts]).squeeze()
+        return given
 
 
 def is_recurrent(roles: Mapping[str, Any]) -> bool:
@@ -127,7 +137,7 @@ def assemble(
             "Only a network of rank one can be read out along m. Give --output-weights, and use "
             "explain."
         )
-    return _general(weights, conventions, settings)
+    return _general(weights, conventions, conventions.dynamics(arrays), settings)
 
 
 def _sums(weights: Weights, conventions: Conventions) -> int:
@@ -163,7 +173,10 @@ def _with_contexts(
 
 
 def _general(
-    weights: Weights, conventions: Conventions, settings: Mapping[str, Any] | None
+    weights: Weights,
+    conventions: Conventions,
+    dynamics: Mapping[str, Any],
+    settings: Mapping[str, Any] | None,
 ) -> RNN | Layer:
     """Here, cues are inputs like any other, which follow the stimuli."""
     scale, activation = _sums(weights, conventions), conventions.activation
@@ -182,6 +195,5 @@ def _general(
         J = J.T if conventions.neuron_axis == 1 else J
     else:
         m, n = weights.matrix("m"), scale * weights.matrix("n")
-    dynamics = {name: value for name, value in conventions.changed().items() if name in DYNAMICS}
     h0 = weights.optional("initial_state")
     return RNN(J, W, w, b, output_biases, h0, activation, **dynamics, m=m, n=n, settings=settings)

@@ -4,10 +4,14 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
+from maxent_ppl.support.activations import ACTIVATIONS
+
 from ..formats.arrays import Arrays
+from .leftovers import is_bookkeeping, is_diagonal, is_mask, masks_for
 
 Roles = dict[str, str]
 
@@ -19,20 +23,22 @@ _USUAL_NAMES = {
     "n": r"n",
     "recurrent": r"j|w?_?rec(urrent)?(_layer|_kernel)?|w?_?hh(_l0)?|.*h2a?h|w_?r?",
     "output_weights": r"w|w?_?o(ut(put)?)?(_layer)?|read_?out|decoder|fc2?|.*h2[oy]",
-    "input_weights": r"u|w?_?i(h(_l0)?|n(puts?)?)?(_layer)?|w_h|stim.*|encoder|fc1|.*[ix]2a?h",
+    "input_weights": r"u|w?_?i(h(_l0)?|n(p|puts?)?)?(_layer)?|w_h|stim.*|encoder|fc1|.*[ix]2a?h",
     "gains": r"d|g|gains?",
     "context_weights": r"h|w?_?(c|ctx|cues?|contexts?)",
 }
-_NOT_WEIGHTS = re.compile(
-    r"index|idx|id|neuron|unit|unnamed: 0|(.*\.)?(optim|history).*|.*mask.*", re.IGNORECASE
-)
+_NOT_WEIGHTS = re.compile(r"index|idx|id|neuron|unit|unnamed: 0|.*(mask|_scale).*", re.IGNORECASE)
+_JOINT = re.compile(
+    r".*((rnn|cell).*kernel(:0)?|i2h\.weight)"
+)  # acts on the inputs, then the state
+_ACTIVATION_NAMES = {"rectify": "relu", "logistic": "sigmoid", "retanh": "rectified-tanh"}
 _MOST_CUES = 20  # that are supposed to share a matrix with as many stimuli
 
 
 class Pool:
     """The arrays that could be weights, each as (neurons, columns), under its selection.
 
-    Numbered vectors, such as I1 and I2, count as one matrix. Arrays of zeros are left out.
+    Numbered vectors, such as I1 and I2, count as one matrix. Zeros and masks are left out.
     """
 
     def __init__(self, arrays: Arrays, given: Mapping[str, str]) -> None:
@@ -42,7 +48,16 @@ class Pool:
             for name, array in arrays.items()
             if array.dtype.kind in "biuf" and array.ndim <= 2 and array.any()
             if not _NOT_WEIGHTS.fullmatch(name) and np.isfinite(array).all()
+            if not is_bookkeeping(name) and f"{name}_orig" not in arrays
         }
+        shapes = Counter(array.shape for array in self.weights.values())
+        for name, array in list(self.weights.items()):
+            if shapes[array.shape] > 1 and (
+                is_mask(name, array) or (is_diagonal(array) and np.isin(array, (-1, 0, 1)).all())
+            ):
+                del self.weights[name]
+            elif _JOINT.fullmatch(name) and array.ndim == 2:
+                self._split(name)
         self.neurons = _likeliest_size([array.shape for array in self.weights.values()])
         families: dict[str, Arrays] = {}
         for name, array in self.weights.items():
@@ -56,10 +71,31 @@ class Pool:
             names = sorted(family, key=lambda name: (len(name), name))  # I2 before I10
             self.columns[",".join(names)] = np.hstack([family[name] for name in names])
 
+    def _split(self, name: str) -> None:
+        array, axis = self.weights[name], int(name.endswith("weight"))
+        inputs = array.shape[axis] - array.shape[1 - axis]
+        if inputs > 0 and not any(
+            min(a.shape) == max(a.shape) > 2 for a in self.weights.values() if a.ndim == 2
+        ):
+            first, rest = np.split(self.weights.pop(name), [inputs], axis)
+            self.weights[f"{name}[{':, ' * axis}:{inputs}]"] = first
+            self.weights[f"{name}[:, {inputs}:]" if axis else f"{name}[{inputs}:].T"] = rest
+
+    def parts(self) -> list["Pool"]:
+        """Each group alone, if several hold a square matrix, as a best and a last copy may."""
+        groups = dict.fromkeys(name.rpartition(".")[0] + "." for name in self.squares(self.given))
+        if len(groups) < 2:
+            return [self]
+        ordered = sorted(groups, key=lambda group: "best" not in group)
+        own = [{k: a for k, a in self.arrays.items() if k.startswith(group)} for group in ordered]
+        return [
+            pool for arrays in own if len((pool := Pool(arrays, {})).columns) > 2 and not self.given
+        ] + [self]
+
     @staticmethod
     def uses(roles: Mapping[str, str], name: str) -> bool:
         """Whether any of these selections mentions the array."""
-        whole = rf"(^|[,*+])\s*{re.escape(name)}\s*(\.T\b|\.\.|[\[,*+]|$)"
+        whole = rf"(^|[,*+@/(])\s*{re.escape(name)}\s*(\.T\b|\.\.|[\[,*+@/)]|$)"
         return any(re.search(whole, text, re.IGNORECASE) for text in roles.values())
 
     def width(self, selection: str) -> int:
@@ -95,7 +131,11 @@ class Pool:
 
     def is_named(self, name: str, role: str) -> bool:
         """Where a PyTorch layer's name says nothing, its shape (outputs, inputs) does."""
-        if name.endswith(".weight") and not any(_is(name, usual) for usual in _USUAL_NAMES):
+        if name.endswith("]") and name not in self.arrays:  # the first part of a joint matrix
+            return role == "input_weights"
+        if name.endswith((".weight", ".weight_orig")) and not any(
+            _is(name, usual) for usual in _USUAL_NAMES
+        ):
             into_neurons = len(self.arrays[name]) == self.neurons
             return role == ("input_weights" if into_neurons else "output_weights")
         return _is(name, role)
@@ -140,18 +180,65 @@ def every_guess(pool: Pool, inputs: int, outputs: int, recurrent: bool) -> Itera
             for complete in _choices(pool, roles, "input_weights", inputs):
                 complete = _with_output_biases(pool, complete)
                 yield complete
-                if "biases" not in complete:
-                    yield from ({**complete, "biases": b} for b in pool.fitting("biases", complete))
+                for role in ("biases", "initial_state")[: 1 + recurrent]:
+                    if role not in complete:
+                        yield from (complete | {role: x} for x in pool.fitting(role, complete))
 
 
 def with_scales(pool: Pool, roles: Roles) -> Roles:
-    """Weights such as ``wi`` and ``wo`` often have separate scales, ``si`` and ``so``."""
+    """Weights may have a scale apart, as ``wi`` has ``si`` and ``w`` has ``w_scale``."""
     scaled = dict(roles)
-    for role in {"input_weights", "output_weights"} & roles.keys() - pool.given.keys():
-        scale = re.sub(r"(?<![^.])w([io])$", r"s\1", roles[role])
-        if scale != roles[role] and (pool.weights.get(scale, np.ones(1)) != 1).any():
-            scaled[role] = f"{roles[role]}*{scale}"
+    for role in roles.keys() - pool.given.keys():
+        name = roles[role]
+        for scale in {re.sub(r"(?<![^.])w([io])$", r"s\1", name), f"{name}_scale"} - {name}:
+            if (
+                scale in pool.arrays
+                and pool.arrays[scale].any()
+                and (pool.arrays[scale] != 1).any()
+            ):
+                scaled[role] += f"*{scale}"
     return scaled
+
+
+def with_masks(pool: Pool, roles: Roles, *, pruned_only: bool = False) -> Roles:
+    """Each array times the mask beside it, if there is just one. Pruning leaves no doubt."""
+
+    def masked(name: str) -> str:
+        applies = name in pool.arrays and (name.endswith("_orig") or not pruned_only)
+        masks = masks_for(pool.arrays, name) if applies else []
+        return f"{name}*{masks[0]}" if len(masks) == 1 else name
+
+    return {
+        role: text if role in pool.given else re.sub(r"[^,*+]+", lambda name: masked(name[0]), text)
+        for role, text in roles.items()
+    }
+
+
+def stated(arrays: Arrays) -> dict[str, Any]:
+    """The activation and the step size, if a source's settings name just one of each."""
+    values: dict[str, set[Any]] = {}
+    for name, array in arrays.items():
+        if array.size == 1 and not is_bookkeeping(name):
+            values.setdefault(re.split("[./]", name.lower())[-1], set()).add(array.item())
+
+    def under(*names: str) -> set[Any]:
+        return set().union(*(values.get(name, ()) for name in names))
+
+    words = under("activation", "hidden_activation", "nonlinearity", "transfer_function")
+    steps = under("alpha") or {
+        dt / tau
+        for dt in under("dt")
+        for tau in under("tau")
+        if {type(dt), type(tau)} <= {int, float} and tau
+    }
+    found = {
+        "activation": {_ACTIVATION_NAMES.get(w := str(word).lower(), w) for word in words}
+        & ACTIVATIONS.keys(),
+        "step_size": {
+            float(f"{step:.6g}") for step in steps if isinstance(step, float) and 0 < step <= 1
+        },
+    }
+    return {name: options.pop() for name, options in found.items() if len(options) == 1}
 
 
 def with_cues(pool: Pool, roles: Roles) -> Roles | None:
@@ -202,6 +289,10 @@ def _choices(pool: Pool, roles: Roles, role: str, width: int) -> list[Roles]:
         return [roles]
     free = pool.fitting(role, roles)
     names = [name for name in free if pool.width(name) == width]
+    if role == "output_weights":  # usually (outputs, neurons), unless a name says more
+        names.sort(
+            key=lambda a: (not pool.is_named(a, role), len(pool.weights.get(a, ())) != width)
+        )
     if not names and sum(map(pool.width, free)) == width:
         names = [",".join(free)]
     return [roles | {role: name} for name in names]
@@ -242,7 +333,7 @@ def _is(selection: str, role: str) -> bool:
 def _stem(selection: str) -> str:
     name, several, _ = selection.lower().partition(",")
     name = name.rstrip("0123456789") if several else name
-    return re.sub(r"[._ ]?weights?", "", name).rpartition(".")[2].strip("_ ")
+    return re.split("[./]", re.sub(r"[._ /]?weights?|_orig$|:0$", "", name))[-1].strip("_ ")
 
 
 def _columns(name: str, pool: Pool, index: str) -> str:

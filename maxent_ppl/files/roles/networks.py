@@ -1,11 +1,14 @@
 """`read_network`: a user's own network, from anything that `read_arrays` reads."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from maxent_ppl.networks.rnn import FORMS, READOUTS
+from maxent_ppl.networks.stacked import ACTIVATIONS
 from maxent_ppl.support import checks
 from maxent_ppl.support.activations import activation_named
 from maxent_ppl.support.errors import InputError
@@ -25,15 +28,22 @@ from .assembly import (
     missing,
     require_compatible,
 )
-from .saved import open_source
-from .selection import names_like
-from .suggestions import ask_for_roles
+from .guesses import Pool
+from .keras import keras_stack
+from .leftovers import warn_of_leftovers
+from .remedies import find_remedies
+from .saved import Source, open_source
+from .selection import listing, names_in, names_like
+from .stacks import Stack
+from .state_dicts import blocks_of, named_stack
+from .suggestions import ask_for_layers, ask_for_roles, layer_readings, role_readings
 from .trials import read_trials
 
 
 def read_network(
     path: PathLike | Any,
     *,
+    layers: str | Sequence[str] | None = None,
     output_weights: str | None = None,
     input_weights: str | None = None,
     gains: str | None = None,
@@ -47,7 +57,7 @@ def read_network(
     activation: str | None = None,
     form: str | None = None,
     readout: str | None = None,
-    step_size: float | None = None,
+    step_size: ArrayLike | str | None = None,
     noise: float | None = None,
     cue_amplitude: float = 1.0,
     divided_by_n: bool = True,
@@ -55,20 +65,26 @@ def read_network(
     header_line: int | None = None,
     trials: Trials | PathLike | None = None,
 ) -> Read:
-    """The network in a file: an `RNN` if it has `recurrent` or m and n, else a `Layer`.
+    """The network in a file. For a model that you can run, `as_network` asks for less.
 
+    PyTorch's and Keras's own layers are recognised, and make a `StackedNetwork`; one plain hidden
+    layer makes an `RNN` or a `Layer`. They need no options but what the source leaves in doubt.
+
+    Other arrays need roles. They make an `RNN` if there is `recurrent` or m and n, else a `Layer`.
     With `gains` or `context_weights` it is instead a `Network` or a `RankOneRNN`, which `compare`
     takes, provided that those types can hold all that was given.
 
     Each role, from `output_weights` to `initial_state`, picks an array (``"wo"``), a slice
     (``"W[:, 2:4]"``), a transpose (``"J.T"``), several columns (``"I1,I2"`` or ``"I1..I8"``), a
-    product (``"si*wi"`` or ``"4*w"``) or a sum (``"b1+b2"``). Arrays that are not square may have
-    the neurons along either axis. An array that has a role's own name takes that role, unless the
-    role is given as ``""``. If roles are missing, the error lists the file's arrays and suggests
-    options.
+    product (``"si*wi"`` or ``"4*w"``) or a formula (``"relu(w)@signs+b"``). Arrays that are not
+    square may have the neurons along either axis. An array that has a role's own name takes that
+    role, unless the role is given as ``""``. If options are missing, the error lists the file's
+    arrays and suggests some. Weights that are left out get a warning.
 
     Args:
         path: Anything that `read_arrays` reads, or a network written by `save`.
+        layers: In place of roles, the layers in the order in which they act, with any activations
+            between them, as in ``"fc1,tanh,fc2,softmax"``.
         output_weights: w. A `RankOneRNN` without it is read out along m.
         input_weights: The weights of the inputs.
         gains: D, for a gain-modulated linear network.
@@ -80,8 +96,9 @@ def read_network(
         biases: One for each neuron, or one for all.
         output_biases: One for each output, or one for all.
         initial_state: The state before the first step.
-        activation: See `Layer`; needed unless there are `gains`.
-        form, readout, step_size, noise: As in `RNN`, and with its defaults.
+        activation: See `Layer`; needed unless there are `gains` or the source states it.
+        form, readout, step_size, noise: As in `RNN`, and with its defaults. The step size may
+            be picked from the file like a role, as in ``"20/taus"``.
         cue_amplitude: The size of the cue with which the network was trained.
         divided_by_n: Whether the network divides its sums over neurons by N, both the recurrent
             ones and the readout. If not, the weights are scaled to this package's convention.
@@ -94,33 +111,124 @@ def read_network(
     weights = (output_weights, input_weights, gains, context_weights, m, n, recurrent)
     selections = (*weights, biases, output_biases, initial_state)
     given = {role: text for role, text in zip(ROLES, selections, strict=True) if text is not None}
-    conventions = _checked(
-        Conventions(
-            activation, cue_amplitude, divided_by_n, neuron_axis, form, readout, step_size, noise
-        )
+    unsaid: Any = (
+        activation,
+        cue_amplitude,
+        divided_by_n,
+        neuron_axis,
+        form,
+        readout,
+        step_size,
+        noise,
     )
+    conventions = _checked(Conventions(*unsaid))
     trials = trials if trials is None or isinstance(trials, Trials) else read_trials(trials)
     source = open_source(path, get_args(Read), "a network", header_line)
     if source.saved is not None:
-        if given or conventions.changed() or header_line is not None:
+        if given or conventions.changed() or (layers, header_line) != (None, None):
             raise InputError(
                 f"{source.label} is a saved network, which needs no options. Omit them."
             )
         return source.saved
-    roles = _with_own_names(source.arrays, given, conventions)
+    arrays = source.arrays
+    if layers is not None:
+        if given or not isinstance(layers, str | Sequence) or not layers:
+            raise InputError(
+                "--layers takes names such as 'rnn,fc', in place of roles. Give one or the other."
+            )
+        stack = _stack(source) if arrays.keras else Stack(())
+        return _stacked(
+            source,
+            stack.chosen(layers, () if arrays.keras else blocks_of(arrays)),
+            conventions,
+            trials,
+        )
+    roles = _with_own_names(arrays, given, conventions)
+    if roles and activation is not None:
+        activation_named(activation)  # roles make networks that know fewer than layers do
     require_compatible(roles, conventions)
     if missing(roles, conventions):
-        raise ask_for_roles(source.label, source.arrays, roles, conventions, trials)
+        stack = _stack(source, strict=not roles)
+        if not roles and _is_evident(stack, conventions, trials):
+            return _stacked(source, stack, conventions, trials)
+        raise ask_for_roles(source.label, Pool(arrays, roles), conventions, trials, stack)
     settings = {"file": source.name, **roles, **conventions._asdict(), "header_line": header_line}
     unset = {name for name in (*DYNAMICS, "header_line") if settings[name] is None}
     settings = {name: value for name, value in settings.items() if name not in unset}
-    return assemble(source.arrays, roles, conventions, settings)
+    network = assemble(arrays, roles, conventions, settings)
+    picked = [*roles.values(), *[step_size] * isinstance(conventions.step_size, str)]
+    used = {name for selection in picked for name in names_in(arrays, str(selection))}
+    sizes = (
+        {size for name in used for size in (1, *arrays[name].shape)} if "gains" not in roles else ()
+    )
+    warn_of_leftovers(arrays, used, sizes, given.keys() - roles.keys())
+    return network
+
+
+def candidates(model: Any, trials: Trials | None = None) -> Iterator[Read]:
+    """Our own networks that may equal a live model, the likeliest first. Run both to confirm one.
+
+    Given `trials` whose targets are the model's outputs, cells written by hand are sought too.
+    """
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            source = open_source(model, (), "a model", None)
+        except InputError:
+            return
+    arrays, stack = source.arrays, _stack(source, strict=False)
+    yield from layer_readings(arrays, stack, Conventions())
+    if trials is not None:
+        readings = role_readings(Pool(arrays, {}), Conventions(), trials, stack)
+        for remedy in find_remedies(readings, trials):
+            options = {**readings[remedy.reading].settings, **remedy.options}
+            with warnings.catch_warnings(action="ignore"):
+                network = read_network(model, **options)
+            yield network
+
+
+def _stack(source: Source, *, strict: bool = True) -> Stack:
+    """The source's layers. If some cannot be read, there is an error if `strict`, and else none."""
+    arrays = source.arrays
+    try:
+        return keras_stack(arrays, arrays.keras) if arrays.keras else named_stack(arrays)
+    except InputError as error:
+        if not strict:
+            return Stack(())
+        message = f"Cannot read a network from {source.label}. {error} It holds:\n{listing(arrays)}"
+        raise InputError(message) from None
+
+
+def _is_evident(stack: Stack, conventions: Conventions, trials: Trials | None) -> bool:
+    """Whether these are a library's layers in a row, rather than arrays that await their roles."""
+    cells = [block.kind for block in stack.weighted if block.is_cell]
+    if cells:  # roles can give one plain cell an initial state or a leak
+        return not stack.doubts or cells != ["plain"] or len(stack.weighted) > 2
+    if stack.doubts or len(stack.weighted) < 2:
+        return False
+    if not stack.open:
+        return True
+    if trials is not None and trials.inputs.ndim == 3 and len(stack.weighted) == 3:
+        return False  # the input, the recurrence and the readout
+    return len(stack.weighted) > 2 or conventions.activation is not None
+
+
+def _stacked(source: Source, stack: Stack, conventions: Conventions, trials: Trials | None) -> Read:
+    activation = conventions.activation
+    if stack.doubts or (stack.open and activation is None):
+        raise ask_for_layers(source.label, source.arrays, stack, conventions, trials)
+    settings = {"file": source.name, "layers": stack.layers, **conventions.changed()}
+    if not stack.open:
+        settings.pop("activation", None)
+    network = stack.network(source.arrays, conventions, settings)
+    sizes = {block.sizes[1] for block in stack.weighted}
+    warn_of_leftovers(source.arrays, stack.sources, sizes)
+    return network
 
 
 def _checked(conventions: Conventions) -> Conventions:
     activation, cue_amplitude, divided_by_n, neuron_axis, form, readout, step, noise = conventions
     if activation is not None:
-        activation_named(activation)
+        checks.choice(activation, "activation", ACTIVATIONS)
     if not isinstance(divided_by_n, bool | np.bool_):
         raise InputError(f"divided_by_n must be True or False, not {divided_by_n!r}.")
     if neuron_axis is not None and checks.count(neuron_axis, "neuron_axis", minimum=0) > 1:
@@ -130,9 +238,20 @@ def _checked(conventions: Conventions) -> Conventions:
         divided_by_n=bool(divided_by_n),
         form=None if form is None else checks.choice(form, "form", FORMS),
         readout=None if readout is None else checks.choice(readout, "readout", READOUTS),
-        step_size=None if step is None else checked_step_size(step),
+        step_size=None if step is None else _checked_step(step),
         noise=None if noise is None else deviation(noise, "noise"),
     )
+
+
+def _checked_step(step: Any) -> float | tuple[float, ...] | str:
+    """One number, one for each neuron, or a selection. The command line gives numbers as text."""
+    if isinstance(step, str):
+        try:
+            step = float(step)
+        except ValueError:
+            return step
+    steps = checks.finite(step, "step_size")
+    return tuple(map(checked_step_size, steps.ravel())) if steps.ndim else checked_step_size(step)
 
 
 def _with_own_names(

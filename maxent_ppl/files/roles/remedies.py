@@ -1,8 +1,7 @@
 """One search for options under which a network does its task, from one reading of it or many."""
 
-import itertools
-import re
-from collections.abc import Collection, Iterable
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -13,35 +12,55 @@ from maxent_ppl.networks.layer import Layer
 from maxent_ppl.networks.rnn import RNN
 from maxent_ppl.support import seeds
 from maxent_ppl.support.activations import ACTIVATIONS
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.tasks.losses import aligned, log_softmax
 from maxent_ppl.tasks.trials import Trials
+
+from .selection import scaled
 
 # A shortfall is 0 for a perfect score and 1 at chance. With two answers, 0.4 is an accuracy of
 # 0.8, which lies above the 0.75 of a network that ignores its context.
 _PASSING = {"accuracy": 0.4, "relative_error": 0.25}
-_CONVINCING = 0.1  # ends the search
-_BETTER = 0.05  # what one more change must gain
-_CLOSE, _EXACT = 0.1, 1e-3  # relative squared errors
-_SCREENED, _CONFIRMED, _FINALISTS = 32, 400, 3  # trials, trials, and variants of each size
-_BUDGET = 6e8  # updates of one neuron, which take some seconds
-_TERM = re.compile(r"\s*((?:\[[^\]]*\]|[^,+])+)")  # of a selection's sums and lists
+_CONVINCING = 0.1  # a shortfall that can end the search
+_CLOSE, _EXACT = 0.25, 1e-9  # relative squared errors
+_TOLL = 1.3  # the factor by which one more change must lower the loss
+_NEAR = 3.0  # losses within this factor are near ties
+_FLOOR = 0.02  # added to losses that vanish for any network that gives the right answers
+_SCREENED, _CONFIRMED, _FINALISTS, _TIES = 32, 400, 3, 4  # trials, trials, and two of candidates
+_BUDGET = 1e9  # updates of one neuron, which take some seconds
+_DYNAMICS = ("activation", "form", "readout", "step_size")
+_WIRING = ("divided_by_n", "neuron_axis", "m", "output_weights", "form", "readout")
 
-Changes = dict[str, dict[str, Any]]  # each in words, with the arguments of `read_network` for it
+
+class Change(NamedTuple):
+    """One departure from a reading: in words, and as arguments of `read_network`."""
+
+    words: str
+    options: tuple[tuple[str, Any], ...]
 
 
 class Remedy(NamedTuple):
-    """How a network fares under some changes, with its readout multiplied by `gain`."""
+    """How a reading fares under some changes, with its readout multiplied by `gain`.
 
-    shortfall: float
-    error: float
+    `grade` is 0 if its outputs meet the targets, 1 if they only give the right answers, and 2 if
+    it fails. `loss` is on a scale that suits the grade, and `departures` counts against it.
+    """
+
+    grade: int
+    loss: float
+    departures: float
     score: float
-    network: Any
-    changes: Changes
-    gain: float = 1
+    reading: int
+    changes: frozenset[Change]
+    gain: float
 
-    def beats(self, other: "Remedy") -> bool:
-        """By a clearly better score or, at much the same one, by outputs that meet the targets."""
-        gain = other.shortfall - self.shortfall
-        return gain > _BETTER or (gain > -_BETTER / 2 and self.error < min(_CLOSE, other.error / 2))
+    @property
+    def rank(self) -> tuple[int, float]:
+        return self.grade, self.loss * _TOLL**self.departures
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(sorted(pair for change in self.changes for pair in change.options))
 
 
 def shortfall(score: float, trials: Trials) -> float:
@@ -57,137 +76,198 @@ def does_task(score: float, trials: Trials) -> bool:
     return shortfall(score, trials) <= _PASSING[trials.measure] + 1e-12
 
 
-def options_for(changes: Changes) -> dict[str, Any]:
-    return dict(sorted(pair for options in changes.values() for pair in options.items()))
+def find_remedies(
+    readings: Sequence[Any], trials: Trials, seed: seeds.Seed = 0, fixed: Collection[str] = ()
+) -> list[Remedy]:
+    """The way of lowest loss to do the task, and then its near ties; none if no way is found.
 
-
-def find_remedy(
-    readings: Iterable[Any], trials: Trials, seed: seeds.Seed = 0, fixed: Collection[str] = ()
-) -> Remedy | None:
-    """The reading that does the task best, with the fewest changes. `fixed` options stay."""
-    found = []
-    for number, network in enumerate(readings, 1):
-        if remedy := _search(network, trials, seed, fixed, _BUDGET / number):
-            found.append(remedy)
-            if remedy.shortfall <= _CONVINCING:
-                break
-    return min(found, key=lambda remedy: remedy.shortfall, default=None)
-
-
-def _search(
-    read: Any, trials: Trials, seed: seeds.Seed, fixed: Collection[str], budget: float
-) -> Remedy | None:
-    if (network := read.as_general(trials)) is None:
-        score = read.score(trials)
-        return (
-            Remedy(shortfall(score, trials), 0, score, read, {})
-            if does_task(score, trials)
-            else None
-        )
+    The best candidate so far is changed in one respect at a time, but for the `fixed` options.
+    """
     order = seeds.generator(seed, "screening").permutation(len(trials))
-    few, many = trials[order[:_SCREENED]], trials[np.sort(order[:_CONFIRMED])]
-    variants = sorted(_variants(network, fixed), key=len)[
-        : max(int(budget / _cost(network, few)), 8)
-    ]
-    offset = 0 if network.output_biases is None else network.output_biases
-    rewired = cache(lambda *how: _rewired(network, *how))  # a new matrix is searched for its rank
+    many = trials[np.sort(order[:_CONFIRMED])]
+    few = trials[order[:_SCREENED]] if trials.inputs.ndim == 3 else many
+    spaces = [_Variants(read, trials, seed, fixed) for read in readings]
+    tried: dict[tuple[int, frozenset[Change]], Remedy] = {}
 
-    def tried(changes: Changes, part: Trials, gains: dict[float, Changes]) -> Iterable[Remedy]:
+    def attempt(
+        number: int,
+        changes: frozenset[Change],
+        part: Trials,
+        gains: Mapping[float, Collection[Change]],
+    ) -> Remedy:
         """Other readouts need no new simulation."""
-        options = options_for(changes)
-        variant = rewired(options.get("divided_by_n"), bool(options.keys() & {"m", "neuron_axis"}))
-        plain = {
-            k: options[k] for k in options.keys() & {"activation", "form", "readout", "step_size"}
-        }
-        variant = (
-            variant.replace(**plain) if isinstance(variant, RNN) else replace(variant, **plain)
-        )
-        sums = variant.run(part, seed) - offset
+        sums, offset = spaces[number].run(changes, part)
+        results = []
         for gain, more in gains.items():
-            score, error = part.score(outputs := gain * sums + offset), part.relative_error(outputs)
-            yield Remedy(shortfall(score, trials), error, score, read, changes | more, gain)
+            grade, loss, score = _judged(gain * sums + offset, part, trials)
+            departures = len(changes) + len(more) + math.log2(number + 1)
+            results.append(
+                Remedy(grade, loss, departures, score, number, changes.union(more), gain)
+            )
+        return min(results, key=lambda result: result.rank)
 
-    screened: list[Remedy] = []
-    best: Remedy | None = None
-    for size in range(len(variants[-1]) + 2):
-        for changes in (changes for changes in variants if len(changes) == size):
-            screened += tried(changes, few, _gains(network))
-        passing = [r for r in screened if len(r.changes) == size and does_task(r.score, trials)]
-        for finalist in sorted(passing, key=lambda r: r[:2])[:_FINALISTS]:
-            (result,) = tried(finalist.changes, many, {finalist.gain: {}})
-            if does_task(result.score, trials) and (best is None or result.beats(best)):
-                best = result
-        # The right answers can come from the wrong settings, so look one change further.
-        if (
-            best
-            and best.shortfall <= _CONVINCING
-            and (best.error < _EXACT or size > len(best.changes))
-        ):
-            break
-    return best
+    waiting = [(number, frozenset[Change]()) for number in range(len(spaces))]
+    expanded, spent = set(), 0.0
+    while waiting and (spent < _BUDGET or len(tried) < 8):
+        number, changes = key = waiting.pop(0)
+        tried[key] = attempt(number, changes, few, spaces[number].gains)
+        spent += spaces[number].cost(few)
+        ranked = sorted(tried, key=lambda key: tried[key].rank)
+        best = tried[ranked[0]]
+        if best.grade < 2 and shortfall(best.score, trials) <= _CONVINCING:
+            # The right answers can come from the wrong settings, so look around the runners-up.
+            ranked = ranked[: 1 if best.loss <= _EXACT else _FINALISTS]
+        for number, changes in ranked:
+            if not waiting and (number, changes) not in expanded:
+                expanded.add((number, changes))
+                nearby = ((number, other) for other in spaces[number].around(changes))
+                waiting = [key for key in nearby if key not in tried]
+
+    passing = sorted((r for r in tried.values() if r.grade < 2), key=lambda result: result.rank)
+    for index, best in enumerate(passing[:_FINALISTS]):
+        score = attempt(best.reading, best.changes, many, {best.gain: ()}).score
+        if does_task(score, trials):
+            near = [
+                r
+                for r in passing[index + 1 :]
+                if r.grade == best.grade and r.loss < _NEAR * best.loss
+            ]
+            return [best._replace(score=score), *near[:_TIES]]
+    return []
 
 
-def _variants(network: RNN | Layer, fixed: Collection[str]) -> list[Changes]:
-    """Every combination of changes to the dynamics, the likelier ones first."""
-    read = network.settings
+def _judged(outputs: Floats, part: Trials, whole: Trials) -> tuple[int, float, float]:
+    """The grade, the loss and the score. The score alone is too coarse to rank by."""
+    score = part.score(outputs)
+    missed = shortfall(score, whole)
+    if not does_task(score, whole):
+        return 2, min(missed, 1), score
+    error = part.relative_error(outputs)
+    if whole.measure != "accuracy" or (part.labels is None and error < _CLOSE):
+        return 0, max(error, _EXACT), score
+    assert part.targets is not None
+    scored = ~np.isnan(part.targets).any(-1)
+    targets = part.targets[scored]
+    if (
+        targets.size
+        and targets.shape[1] == outputs.shape[-1] > 1
+        and (targets.sum(1) > 0).all()
+        and targets.min() >= 0
+    ):
+        # Logits, then. Their cross-entropy is taken at its best scale, or overconfidence would win.
+        logits, right = aligned(outputs, part.loss_terms())[scored], targets.argmax(1)[:, None]
+        if np.isfinite(logits).all():
+            logits = logits / (logits.std(1).mean() or 1)
+            chances = (
+                np.take_along_axis(log_softmax(c * logits), right, 1)
+                for c in 2.0 ** np.arange(-1, 6)
+            )
+            missed = -max(map(np.mean, chances)) / math.log(targets.shape[1])
+    return 1, float(missed) + _FLOOR, score
 
-    def others(name: str, values: Iterable[Any]) -> Changes:
-        words = f"the {name.replace('_', ' ')}"
-        return {f"{words} {x!r}": {name: x} for x in values if np.any(x != getattr(network, name))}
 
-    sums = {"multiplied": False, "divided": True}.items()
-    groups: list[Changes] = [
-        {
-            f"every sum over neurons {how} by N": {"divided_by_n": divided}
-            for how, divided in sums
-            if divided is not read.get("divided_by_n")
-        }
-    ]
-    if isinstance(network, RNN):
-        turned = {"neuron_axis": 1 - (read.get("neuron_axis") or 0)}
-        turned = {"m": read["n"], "n": read["m"]} if "m" in read and "n" in read else turned
-        readouts = others("readout", ("rates", "state") * (network.form == "current"))
-        groups += [{"the recurrent matrix transposed": turned}]
-        groups += [
-            others("form", ("current", "rate")) | readouts,
-            others("step_size", (0.1, 0.2, 1.0)),
+class _Variants:
+    """The changes that one reading allows, and its outputs under them."""
+
+    def __init__(self, read: Any, trials: Trials, seed: seeds.Seed, fixed: Collection[str]) -> None:
+        self.read, self.general, self.seed = read, read.as_general(trials), seed
+        self.rewired = cache(self._rewired)  # since each new matrix is searched for its rank
+        self.groups: list[list[Change]] = []
+        self.gains: dict[float, Collection[Change]] = {1: ()}
+        if self.general is None:
+            return
+        if "layers" in read.settings:  # a library's layers leave far less open
+            fixed = {*fixed, *_WIRING, *["activation"] * ("activation" not in read.settings)}
+        self.groups = [
+            [
+                change
+                for change in group
+                if dict(change.options).keys().isdisjoint(set(fixed) - {"m", "n", "initial_state"})
+            ]
+            for group in _changes(self.general, read.settings)
         ]
-    variants: list[Changes] = [{}]
-    for group in (*groups, others("activation", ACTIVATIONS)):
-        free = [{words: new} for words, new in group.items() if new.keys().isdisjoint(fixed)]
-        variants += [old | new for new, old in itertools.product(free, variants)]
-    return variants
+        N, readout = self.general.neurons, read.settings.get("output_weights", "output_weights")
+        factors: dict[float, str] = {-1: "the sign of the readout reversed"}
+        if isinstance(self.general, RNN):  # a layer has no other sum, so its changes cover these
+            factors |= {N: "the readout multiplied by N", 1 / N: "the readout divided by N"}
+        for factor, words in factors.items() if "output_weights" not in fixed else ():
+            self.gains.setdefault(factor, [_change(words, output_weights=scaled(readout, factor))])
 
+    def around(self, changes: frozenset[Change]) -> Iterable[frozenset[Change]]:
+        for group in self.groups:
+            yield (others := changes.difference(group))
+            yield from (others | {change} for change in group)
 
-def _gains(network: RNN | Layer) -> dict[float, Changes]:
-    """Factors on the readout. A layer has no other sum, so its variants cover the scale."""
-    N, readout = network.neurons, network.settings.get("output_weights", "output_weights")
-    factors: dict[float, str] = {-1: "the sign of the readout reversed"}
-    if isinstance(network, RNN):
-        factors |= {N: "the readout multiplied by N", 1 / N: "the readout divided by N"}
-    gains: dict[float, Changes] = {1: {}}
-    for factor, words in factors.items():
-        gains.setdefault(
-            factor, {words: {"output_weights": _TERM.sub(rf"{factor:.9g}*\1", readout)}}
+    def run(self, changes: Iterable[Change], trials: Trials) -> tuple[Floats, Any]:
+        """The outputs less their biases, and those biases."""
+        if self.general is None:
+            return self.read.run(trials, self.seed), 0
+        options = {name: value for change in changes for name, value in change.options}
+        network = self.rewired(
+            options.get("divided_by_n"), "m" in options or "neuron_axis" in options
         )
-    return gains
+        new = {name: options[name] for name in _DYNAMICS if name in options}
+        if isinstance(network, Layer):
+            network = replace(network, **new)
+        else:
+            if "initial_state" in options:
+                start = network.initial_state
+                new["initial_state"] = network.biases + (0 if start is None else start)
+            network = network.replace(**new)
+        offset = 0 if network.output_biases is None else network.output_biases
+        return network.run(trials, self.seed) - offset, offset
+
+    def _rewired(self, divided: bool | None, transposed: bool) -> Any:
+        network = self.general
+        if divided is None and not transposed:
+            return network
+        sums = {None: 1, True: 1 / network.neurons, False: network.neurons}[divided]
+        if isinstance(network, Layer):
+            return replace(network, outgoing=sums * network.outgoing)
+        if network.m is None:
+            wiring = {
+                "recurrent": sums * (network.recurrent.T if transposed else network.recurrent)
+            }
+        else:
+            m, n = (network.n, network.m) if transposed else (network.m, network.n)
+            wiring = {"m": m, "n": sums * n}
+        return network.replace(output_weights=sums * network.output_weights, **wiring)
+
+    def cost(self, trials: Trials) -> float:
+        """Of one run on these trials, in updates of one neuron."""
+        if self.general is None:
+            return 0
+        N, steps = self.general.neurons, trials.inputs[0].size // trials.inputs.shape[-1]
+        return steps * (3000 + len(trials) * N * (1 + (self.general.rank == N) * N / 200))
 
 
-def _rewired(network: RNN | Layer, divided: bool | None, transposed: bool) -> RNN | Layer:
-    sums = {None: 1, True: 1 / network.neurons, False: network.neurons}[divided]
+def _changes(network: RNN | Layer, read: Mapping[str, Any]) -> list[list[Change]]:
+    """In groups of alternatives, the likelier groups first."""
+
+    def others(name: str, values: Iterable[Any]) -> list[Change]:
+        words, own = f"the {name.replace('_', ' ')}", getattr(network, name)
+        return [_change(f"{words} {x!r}", **{name: x}) for x in values if x != own]
+
+    sums = [
+        _change(f"every sum over neurons {how} by N", divided_by_n=divided)
+        for how, divided in (("multiplied", False), ("divided", True))
+        if divided is not read.get("divided_by_n")
+    ]
     if isinstance(network, Layer):
-        return replace(network, outgoing=sums * network.outgoing)
-    if network.m is None or network.n is None:
-        wiring = {"recurrent": sums * (network.recurrent.T if transposed else network.recurrent)}
-    else:
-        m, n = (network.n, network.m) if transposed else (network.m, network.n)
-        wiring = {"m": m, "n": sums * n}
-    return network.replace(output_weights=sums * network.output_weights, **wiring)
+        return [sums, others("activation", ACTIVATIONS)]
+    turned = {"neuron_axis": 1 - (read.get("neuron_axis") or 0)}
+    turned = {"m": read["n"], "n": read["m"]} if "m" in read and "n" in read else turned
+    forms = others("form", ("current", "rate") * (network.readout != "unbiased-rates"))
+    if network.form == "current":
+        forms += others("readout", ("rates", "state"))
+        if "biases" in read and network.readout == "rates":
+            start = "+".join(read[role] for role in ("initial_state", "biases") if role in read)
+            words = "biases that only the recurrence sees"
+            forms.append(_change(words, readout="unbiased-rates", initial_state=start))
+    steps = [] if np.ndim(network.step_size) else others("step_size", (0.1, 0.2, 1.0))
+    transposed = [_change("the recurrent matrix transposed", **turned)]
+    return [sums, transposed, forms, steps, others("activation", ACTIVATIONS)]
 
 
-def _cost(network: RNN | Layer, trials: Trials) -> float:
-    """Of one variant on these trials, in updates of one neuron."""
-    N, steps = network.neurons, trials.inputs[0].size // trials.inputs.shape[-1]
-    if network.rank < N:
-        return steps * (3000 + len(trials) * N)
-    return steps * (3000 + len(trials) * N * (1 + N / 200)) + 10 * N**2
+def _change(words: str, **options: Any) -> Change:
+    return Change(words, tuple(options.items()))

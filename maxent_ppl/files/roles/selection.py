@@ -1,6 +1,7 @@
 """The small language that picks arrays.
 
-For example ``wi[0:2]``, ``I1,I2``, ``D1..D8``, ``si*wi``, ``4*w``, ``b+c`` and ``J.T``.
+For example ``wi[0:2]``, ``I1,I2``, ``D1..D8``, ``si*wi``, ``4*w``, ``b+c``, ``J.T``
+and ``(w@m)/sigmoid(t)``.
 """
 
 import difflib
@@ -11,6 +12,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from maxent_ppl.support import checks, limits
+from maxent_ppl.support.activations import ACTIVATIONS
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 
@@ -18,9 +20,13 @@ from ..formats.text import number
 
 _LISTED = 60  # arrays in one message
 _COPIES = 3  # in float64, on the way to a network
-_END = r"(?:\.T)?\s*(?:[\[,*+]|$)"  # what may follow a name
+_END = r"(?:\.T)?\s*(?:[\[,*+@/)]|$)"  # what may follow a name
 _NUMBER = re.compile(rf"-?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?={_END})")
 _RANGE = re.compile(r"([^\[\],*+]*?)(\d{1,6})\.\.\1(\d{1,6})\s*(?=,|$)")
+_FUNCTIONS = {name: ACTIVATIONS[name].function for name in ("relu", "sigmoid", "softplus", "tanh")}
+_FUNCTIONS |= {"": np.asarray, "abs": np.abs, "exp": np.exp, "diag": lambda x: np.diag(x.ravel())}
+_CALL = re.compile(rf"({'|'.join(_FUNCTIONS)})\(")
+_DEEPEST = 20  # parentheses
 _INDEX = re.compile(r"[+-]?\d{1,18}")
 
 
@@ -49,6 +55,28 @@ def select(
     return _Parser(arrays, selection, option, gaps).parts()
 
 
+def names_in(arrays: Mapping[str, np.ndarray], selection: str) -> set[str]:
+    """The arrays that a valid selection draws on."""
+    parser = _Parser(arrays, selection, "", gaps=True)
+    parser.parts()
+    return parser.used
+
+
+def scaled(selection: str, factor: float) -> str:
+    """The same selection times a number.
+
+    >>> scaled("W[:, 0], a+(b+c)", -1)
+    '-1*W[:, 0],-1*a+-1*(b+c)'
+    """
+    terms, depth = [""], 0
+    for character in selection:
+        depth += (character in "[(") - (character in "])")
+        terms[-1] += character
+        if character in ",+" and not depth and not re.search(r"(^|\W)[\d.]+[eE]\+$", terms[-1]):
+            terms.append("")
+    return "".join(f"{factor:.9g}*{term.strip()}" for term in terms)
+
+
 def names_like(arrays: Mapping[str, np.ndarray], name: str) -> list[str]:
     """The array of exactly this name, or else those that differ from it in letter case."""
     return [name] if name in arrays else [key for key in arrays if key.lower() == name.lower()]
@@ -75,6 +103,8 @@ class _Parser:
     ) -> None:
         self.arrays, self.selection, self.option = arrays, selection, option
         self.rest, self.gaps = selection.strip(), gaps
+        self.used: set[str] = set()
+        self.depth = 0
 
     def fail(self, problem: str) -> NoReturn:
         raise InputError(f"{self.option} {self.selection!r}: {problem}")
@@ -112,7 +142,9 @@ class _Parser:
             values = self.product()
             while self.accept("+"):
                 term = self.product()
-                if term.shape != values.shape:
+                if term.squeeze().shape == values.squeeze().shape:
+                    term = term.reshape(values.shape)
+                elif term.ndim and values.ndim:
                     self.fail(f"shapes {values.shape} and {term.shape} differ: add equal ones.")
                 values = values + term
         label = start[: len(start) - len(self.rest)].strip()
@@ -120,9 +152,35 @@ class _Parser:
 
     def product(self) -> Floats:
         values = self.factor()
-        while self.accept("*"):
-            values = self.times(*sorted([values, self.factor()], key=lambda a: (a.size, a.ndim)))
+        while sign := next((sign for sign in "*/@" if self.accept(sign)), ""):
+            other = np.asarray(1 / self.factor() if sign == "/" else self.factor())
+            if sign == "@":
+                values = self.matrix_product(values, other)
+            else:
+                values = self.times(*sorted([values, other], key=lambda a: (a.size, a.ndim)))
         return np.asarray(values)
+
+    def matrix_product(self, left: Floats, right: Floats) -> Floats:
+        if not {left.ndim, right.ndim} <= {1, 2} or left.shape[-1] != len(right):
+            self.fail(f"@ cannot multiply shapes {left.shape} and {right.shape}. Try .T on one.")
+        self.require_room(left[..., :1].size * right[:1].size)
+        return np.asarray(left @ right)
+
+    def require_room(self, size: int) -> None:
+        what = f"{self.option} {self.selection!r}"
+        limits.require_memory(_COPIES * 8 * size, what, "Pick a smaller array or slice.")
+
+    def enclosed(self, function: str) -> Floats:
+        """What stands between parentheses, the first of which has been read."""
+        self.depth += 1
+        if self.depth > _DEEPEST:
+            self.fail("it has too many parentheses. Compute the array, and save that.")
+        values = self.sum().values
+        if not self.accept(")"):
+            self.fail("a ( is not closed. Write it like (w@m)*mask.")
+        self.depth -= 1
+        self.require_room(values.size ** (2 if function == "diag" else 1))
+        return np.asarray(_FUNCTIONS[function](values))
 
     def times(self, small: Floats, large: Floats) -> Floats:
         """By a number, entry by entry, or by a vector along the one axis that has its length."""
@@ -146,9 +204,13 @@ class _Parser:
         if not name and (literal := _NUMBER.match(self.rest)):
             self.advance(literal.end())
             return np.array(float(literal[0]))
-        name = name or re.split(r"[\[,*+]", self.rest)[0].strip().removesuffix(".T")
-        values = self.lookup(name)
-        self.advance(len(name))
+        if not name and (call := _CALL.match(self.rest)):
+            self.advance(call.end())
+            name, values = f"{call[0]}…)", self.enclosed(call[1])
+        else:
+            name = name or re.split(r"[\[,*+@)]", self.rest)[0].strip().removesuffix(".T")
+            values = self.lookup(name)
+            self.advance(len(name))
         values = values.T if self.accept(".T") else values
         while self.accept("["):
             inside, closed, _ = self.rest.partition("]")
@@ -174,11 +236,12 @@ class _Parser:
         if len(matches) > 1:
             self.fail(f"{name!r} could be {' or '.join(map(repr, matches))}. Match the case.")
         if not matches:
-            close = [key for key in self.arrays if name and key.endswith(f".{name}")]
+            close = [key for key in self.arrays if name and key.endswith((f".{name}", f"/{name}"))]
             close = close or difflib.get_close_matches(name, self.arrays, n=1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
             problem = f"there is no array named {name!r}." if name else "a name is missing."
             self.fail(f"{problem}{hint} The file holds:\n{listing(self.arrays)}")
+        self.used.add(matches[0])
         return self.arrays[matches[0]]
 
     def index(self, inside: str, name: str, shape: tuple[int, ...]) -> tuple[int | slice, ...]:

@@ -10,16 +10,25 @@ from maxent_ppl.networks.interface import AnyNetwork, require_network
 from maxent_ppl.support import seeds
 from maxent_ppl.tasks.trials import Trials, require_trials
 
-from .remedies import does_task, find_remedy, options_for
+from .remedies import does_task, find_remedies
 
-_CAUSES = (
+_CAUSES = "inputs in another order or of another size"
+_WEIGHT_CAUSES = (
     "the wrong activation; sums that the model does or does not divide by N; missing biases or "
-    "scale factors; arrays in the wrong roles; inputs in another order or of another size"
+    "scale factors; arrays in the wrong roles"
 )
 _RECURRENT_CAUSES = (
     "a transposed recurrent matrix; the other form or readout; another step size, noise or "
     "initial state"
 )
+_LAYER_CAUSES = (
+    "another activation or order of layers; code between the layers, which as_network would run"
+)
+_MODEL_CAUSES = (
+    "weights from before training; inputs that were scaled or centred in training; outputs in "
+    "another order than the targets, or on another scale; a mask that the trials lack"
+)
+_STEP_CAUSES = "steps and trials on each other's axes (time_first); a state kept between trials"
 
 
 def troubleshoot(network: AnyNetwork, trials: Trials, seed: seeds.Seed = 0) -> str | None:
@@ -42,16 +51,23 @@ def troubleshoot(network: AnyNetwork, trials: Trials, seed: seeds.Seed = 0) -> s
     else:
         symptom = f"its {measure} is {score:.2f}, where a constant output has {trials.chance:.2f}"
     lines = [f"The network as loaded does not perform the task: {symptom}."]
-    if (remedy := find_remedy([network], trials, seed)) and remedy.changes:
-        options = options_for(remedy.changes)
+    has_options = network.as_general(trials) is not None
+    remedies = find_remedies([network], trials, seed) if has_options else []
+    if remedies and (remedy := remedies[0]).changes:
+        words = " and ".join(sorted(change.words for change in remedy.changes))
         lines += [
-            f"Its {measure} is {remedy.score:.2f} with {' and '.join(remedy.changes)}.",
-            f"  In read_network: {as_arguments(options)}",
-            f"  On the command line: {as_flags(options)}",
+            f"Its {measure} is {remedy.score:.2f} with {words}.",
+            f"  In read_network: {as_arguments(remedy.options)}",
+            f"  On the command line: {as_flags(remedy.options)}",
             "Check that against the code that trained it: other settings may work too.",
         ]
-    causes = f"{_RECURRENT_CAUSES}; {_CAUSES}" if outputs.ndim == 3 else _CAUSES
-    return "\n".join([*lines, f"Likely causes: {causes}."])
+    steps = trials.inputs.ndim == 3
+    if "layers" in network.settings or not has_options:
+        causes = [_LAYER_CAUSES] * ("layers" in network.settings)
+        causes += [_STEP_CAUSES] * steps + [_MODEL_CAUSES]
+    else:
+        causes = [_RECURRENT_CAUSES] * steps + [_WEIGHT_CAUSES]
+    return "\n".join([*lines, f"Likely causes: {'; '.join([*causes, _CAUSES])}."])
 
 
 def as_arguments(options: Mapping[str, Any]) -> str:

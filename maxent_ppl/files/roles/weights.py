@@ -7,7 +7,6 @@ import numpy as np
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
 
-from .architectures import unsupported
 from .rank_one import factorize
 from .selection import Part, select
 
@@ -34,7 +33,7 @@ class Weights:
         lengths = [length for length in part.values.shape if length > 1]
         self.neurons = max(lengths, key=lambda n: (sum(n in s for s in shapes), n), default=1)
         if anchor == "recurrent" and part.values.shape != (self.neurons, self.neurons):
-            advice = unsupported({part.label: part.values}) or "Pick the N × N matrix."
+            advice = "Pick the N × N matrix. For a GRU or an LSTM, give no roles."
             raise self.refusal(anchor, part, f"but must be square. {advice}")
 
     def is_vector(self, role: str) -> bool:

@@ -98,28 +98,9 @@ def test_a_higher_rank_is_never_cut_down():
         assert "slice" not in text
 
 
-@pytest.mark.parametrize("nonlinearity", ["tanh", "relu"])
-def test_a_live_pytorch_rnn_is_recognised(nonlinearity):
-    torch = pytest.importorskip("torch")
-    torch.manual_seed(0)
-    cell = torch.nn.RNN(3, N, nonlinearity=nonlinearity, batch_first=True)
-    model = torch.nn.ModuleDict({"rnn": cell, "head": torch.nn.Linear(N, 2)})
-    outputs = model["head"](cell(torch.tensor(INPUTS).float())[0]).detach().numpy()
-    trials = mp.Trials(INPUTS, outputs)
-    for options in (suggested(model, activation=nonlinearity), suggested(model, trials=trials)):
-        assert_allclose(mp.read_network(model, **options).run(trials), outputs, atol=1e-5)
-
-
 @pytest.mark.parametrize(
     ("shapes", "problem"),
     [
-        ({"rnn.weight_ih_l0": (3 * N, 3), "rnn.weight_hh_l0": (3 * N, N)}, "a GRU. Gated cells"),
-        ({"weight_ih": (4 * N, 3), "weight_hh": (4 * N, N)}, "an LSTM. Gated cells"),
-        ({"layers.lstm.cell.vars.1": (N, 4 * N)}, "an LSTM"),
-        ({"weight_hh_l0": (N, N), "weight_hh_l1": (N, N)}, "Deeper networks"),
-        ({"weight_hh_l0": (N, N), "weight_hh_l0_reverse": (N, N)}, "directions"),
-        ({"0.weight": (N, 3), "2.weight": (N, N), "4.weight": (1, N)}, "2 hidden layers"),
-        ({"fc1.weight": (N, 3), "fc2.weight": (9, N), "fc3.weight": (1, 9)}, "2 hidden layers"),
         ({"conv.weight": (N, 1, 3, 3), "fc.weight": (1, N)}, "convolution"),
         ({"wi": (N, 3), "wo": (N,), "A": (N, N), "B": (N, N)}, "N × N array 'A'"),
         ({"wi": (N, 3), "wo": (N,), "m": (N,), "n": (N,), "noise": (N, N)}, "array 'noise'"),
