@@ -11,7 +11,6 @@ import xarray as xr
 
 from maxent_ppl.inference.precision import unshared
 from maxent_ppl.inference.request import Request
-from maxent_ppl.networks.functions.elements import ACTIVATIONS as ACTIVATIONS
 from maxent_ppl.support.errors import InputError
 
 from .. import derived
