@@ -57,7 +57,9 @@ def test_it_opens_whole(file):
         assert str(one).endswith(".")
     if hasattr(one, "to_datatree"):
         assert one._repr_html_()
-        xr.testing.assert_allclose(one.to_datatree(), opened(FILES[f"{name}.nc"]).to_datatree())
+        trees = one.to_datatree(), opened(FILES[f"{name}.nc"]).to_datatree()
+        for _, nodes in xr.group_subtrees(*trees):
+            xr.testing.assert_allclose(*(node.to_dataset() for node in nodes))
 
 
 def test_an_explanation_still_draws_surrogates_and_saves(tmp_path):
