@@ -166,6 +166,10 @@ def looks_swapped(inputs: Floats, targets: Floats | None) -> bool:
         signals = np.concatenate([signals, wanted], axis=-1)
     across_trials, across_steps = _roughness(signals, 0), _roughness(signals, 1)
     slow = (across_trials < 0.5) & (across_steps > 0.75)
+    if targets is not None and len(wanted[0, 0]) > 1:
+        # Where all trials have one timing, an output such as fixation is the same in each.
+        timed = np.isnan(across_steps) & (across_trials > 0)
+        slow[inputs.shape[-1] :] |= timed[inputs.shape[-1] :] & (across_steps > 0.75).any()
     return bool(slow.any() and not (across_steps < 0.6).any())
 
 

@@ -1,0 +1,209 @@
+"""A network that is any JAX function of its weights."""
+
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, NoReturn, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from maxent_ppl.support import checks, seeds
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.results import Settings, assign
+from maxent_ppl.tasks.trials import Trials, require_trials
+
+from .base import BaseNetwork, Bound
+from .interface import Function, Role
+from .leaves import checked_like, named_leaves, with_leaves
+from .live import probes
+
+if TYPE_CHECKING:
+    from .layer import Layer
+    from .rnn import RNN
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class CustomNetwork(BaseNetwork):
+    """A network that is run by your own JAX code, in the precision of its weights.
+
+    Args:
+        function: ``function(weights, inputs, key)`` gives the outputs, with the trials first in
+            both. It draws any noise from `key`, and JAX must be able to compile it.
+        weights: Any pytree. Leaves that are not floating point, such as Boolean masks, stay as
+            they are, and are None in the attribute `weights`.
+        activity: A function like `function` that gives the neurons' rates.
+        roles: What some of the arrays do, by their dotted names: a `Role`, or just its kind.
+
+    >>> def line(weights, inputs, key):
+    ...     return inputs @ weights["slopes"]
+    >>> CustomNetwork(line, {"slopes": np.array([[2.0]])}).run(Trials([[1.0], [3.0]]))
+    array([[2.],
+           [6.]])
+    """
+
+    settings: Settings
+    _function: Function
+    _activity: Function | None
+    _weights: Any
+    _roles: Mapping[str, Role]
+    _runner: probes.Runner
+
+    def __init__(
+        self,
+        function: Function,
+        weights: Any,
+        *,
+        activity: Function | None = None,
+        roles: Mapping[str, Role | str] | None = None,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not callable(function):
+            raise InputError(
+                f"function must be callable, not {type(function).__name__}. Give "
+                "CustomNetwork(function, weights), with function(weights, inputs, key)."
+            )
+        leaves = named_leaves(weights)
+        free = {name: as_weights(leaf, name) for name, leaf in leaves.items() if is_float(leaf)}
+        if not free:
+            raise InputError(
+                "The weights hold no floating-point arrays. Give a pytree of NumPy or JAX arrays "
+                "of floats; for a PyTorch or Keras model, use as_network."
+            )
+        if unknown := (roles or {}).keys() - free.keys():
+            raise InputError(f"roles names {sorted(unknown)}, but the weights are {list(free)}.")
+        if len(free) < len(leaves):
+            fixed = _Fixed(weights)
+            function = Bound(fixed, function)
+            activity = activity and Bound(fixed, activity)
+        known = {name: Role(r) if isinstance(r, str) else r for name, r in (roles or {}).items()}
+        assign(self, _weights=with_leaves(weights, dict.fromkeys(leaves) | free))
+        assign(self, _function=function, _activity=activity, _roles=known)
+        assign(self, _runner=probes.Runner(function), settings=Settings(settings))
+
+    # `AnyNetwork` describes these.
+
+    @property
+    def weights(self) -> Any:
+        return with_leaves(self._weights, named_leaves(self._weights))  # in containers of their own
+
+    @property
+    def function(self) -> Function:
+        return self._function
+
+    @property
+    def activity(self) -> Function | None:
+        return self._activity
+
+    def roles(self) -> dict[str, Role]:
+        return dict(self._roles)
+
+    def with_weights(self, weights: Any) -> Self:
+        if isinstance(self._function, Bound) and isinstance(self._function.func, _Fixed):
+            weights = self._function.func.left_out_of(weights)
+        other = copy(self)
+        assign(other, _weights=checked_like(self._weights, weights))
+        return other
+
+    def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+        inputs, lengths = require_trials(trials).inputs, trials.lengths
+        run = partial(self._runner.outputs, self._weights)
+        ignores_padding = self._runner.ignores_padding(self._weights, inputs)
+        if lengths is None or ignores_padding:
+            return run(inputs, seeds.jax_key(seed, "neuron noise"))
+        outputs = None
+        for steps in np.unique(lengths):
+            rows = lengths == steps
+            part = run(inputs[rows, :steps], seeds.jax_key(seed, "neuron noise", int(steps)))
+            if part.ndim == 3:
+                part = np.pad(part, [(0, 0), (0, inputs.shape[1] - part.shape[1]), (0, 0)])
+            outputs = np.zeros((len(inputs), *part.shape[1:])) if outputs is None else outputs
+            outputs[rows] = part
+        assert outputs is not None
+        return outputs
+
+    def functions_for(self, trials: Trials) -> tuple[Function, Function | None]:
+        """They are first tried on a few of the trials. For labels, a softmax is undone."""
+        inputs = require_trials(trials).inputs
+        if not self._runner.ignores_padding(self._weights, inputs) and trials.lengths is not None:
+            raise InputError(
+                "The trials differ in length, and the padding would change this network's outputs: "
+                "it gives only its last step, or looks ahead. Have it give every step, or take "
+                "trials of one length, such as trials[trials.lengths == 50]."
+            )
+        outputs = self._runner.differentiable_outputs(self._weights, inputs)
+        softmax = outputs.ndim > 1 and outputs.shape[-1] > 1 and (outputs >= 0).all()
+        if trials.labels is not None and softmax and np.allclose(outputs.sum(-1), 1, atol=1e-4):
+            return Bound(_logarithm, self._function), self._activity
+        return self._function, self._activity
+
+    def as_general(self, trials: Trials) -> "RNN | Layer | None":
+        return None
+
+    def to_datatree(self) -> NoReturn:
+        raise InputError(
+            "This network is run by your own code, which a file cannot hold. Save its weights, "
+            "as with its own framework or with pickle, and put them back with with_weights."
+        )
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, CustomNetwork) or self._function != other._function:
+            return False
+        own, others = named_leaves(self._weights), named_leaves(other._weights)
+        return own.keys() == others.keys() and all(np.array_equal(own[n], others[n]) for n in own)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        assign(self, **state)
+        for leaf in named_leaves(self._weights).values():
+            checks.read_only(leaf)
+
+    @property
+    def _name(self) -> str:
+        function = self._function.args[0] if isinstance(self._function, Bound) else self._function
+        return getattr(function, "__name__", type(function).__name__)
+
+    def __repr__(self) -> str:
+        count = sum(leaf.size for leaf in named_leaves(self._weights).values())
+        return f"{type(self).__name__}({self._name}, weights={count})"
+
+
+def is_float(leaf: Any) -> bool:
+    """Whether a leaf of a pytree could be trained. Complex ones are refused later."""
+    if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+        return bool(jnp.issubdtype(leaf.dtype, jnp.inexact))
+    return isinstance(leaf, float)
+
+
+def as_weights(values: Any, name: str) -> Floats:
+    """A finite, read-only copy, in float64 if it was and else in float32."""
+    wide = np.asarray(values).dtype == np.float64
+    return checks.read_only(checks.finite(values, name).astype(np.float64 if wide else np.float32))
+
+
+class _Fixed:
+    """Calls a function with the leaves that are not weights put back."""
+
+    def __init__(self, whole: Any) -> None:
+        self.whole = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, whole)
+
+    def __call__(self, function: Function, weights: Any, inputs: Any, key: Any) -> Any:
+        leaves = named_leaves(self.whole) | named_leaves(weights)
+        return function(with_leaves(self.whole, leaves), inputs, key)
+
+    def left_out_of(self, weights: Any) -> Any:
+        """The weights by name, if they came with the fixed leaves."""
+        given, own = named_leaves(weights), named_leaves(self.whole)
+        if given.keys() != own.keys():
+            return weights
+        for name, leaf in own.items():
+            if not is_float(leaf) and not np.array_equal(given.pop(name), leaf):
+                raise InputError(f"{name} is not a weight. To change it, make a new CustomNetwork.")
+        return given
+
+
+def _logarithm(function: Function, weights: Any, inputs: Any, key: Any) -> Any:
+    probabilities = function(weights, inputs, key)
+    return jnp.log(jnp.maximum(probabilities, jnp.finfo(jnp.float32).tiny))

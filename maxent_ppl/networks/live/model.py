@@ -1,0 +1,81 @@
+"""What each framework's file gives: a user's model as a function of named arrays."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+
+Call = Callable[..., Any]  # of a model and its inputs
+Shapes = dict[str, tuple[int, ...]]
+
+_OUTPUT_KEYS = {"output", "outputs", "out", "logits", "y", "prediction", "predictions"}
+_EVALUATION = {"train": False, "training": False, "is_training": False, "deterministic": True}
+
+
+class Model:
+    """A private copy of a user's model, in evaluation mode.
+
+    Attributes:
+        name: Of the user's class.
+        weights: What could be trained, by dotted names.
+        time_first: Whether it takes the steps first, as far as the model itself says.
+    """
+
+    name: str
+    weights: dict[str, Floats]
+    time_first = False
+
+    def __call__(self, weights: Mapping[str, Any], inputs: Any, key: Any) -> Any:
+        """The outputs, as the model lays them out. JAX can trace and differentiate this."""
+        raise NotImplementedError
+
+    def rebuilt(self, weights: Mapping[str, Floats]) -> Any:
+        """A new model of the user's class."""
+        raise NotImplementedError
+
+    def shapes(self) -> Shapes:
+        """Of the parameters, frozen ones too, from which their roles are found."""
+        return {name: array.shape for name, array in self.weights.items()}
+
+    def up_to(self, readout: str) -> "Model | None":
+        """A model whose outputs are what the layer with these weights reads, if one can be made."""
+        return None
+
+    def _narrowed(self, weights: Mapping[str, Any], inputs: Any) -> tuple[dict[str, Any], Any]:
+        """JAX arrays in the model's own precision: a recurrent state must keep its type."""
+        own = {name: jax.dtypes.canonicalize_dtype(x.dtype) for name, x in self.weights.items()}
+        widest = jnp.result_type(*own.values())
+        return {n: jnp.asarray(weights[n], own[n]) for n in own}, jnp.asarray(inputs, widest)
+
+
+def main_output(result: Any) -> Any:
+    """The first of a tuple, and of a dict the entry that is named as an output."""
+    if isinstance(result, Mapping):
+        names = [name for name in result if len(result) == 1 or name in _OUTPUT_KEYS]
+        if len(names) != 1:
+            raise InputError(
+                f"The model gives a dict of {list(result)}. Say which is the output, as in "
+                "as_network(model, call=lambda model, inputs: model(inputs)[name])."
+            )
+        return main_output(result[names[0]])
+    # A list of arrays that are all alike may well be the steps.
+    steps = isinstance(result, list) and len({getattr(x, "shape", None) for x in result}) == 1
+    if isinstance(result, tuple | list) and result and not (steps and len(result) > 1):
+        return main_output(result[0])
+    if not hasattr(result, "shape"):
+        raise InputError(
+            f"The model gives a {type(result).__name__}, not an array. Pick or make one, as in "
+            "as_network(model, call=lambda model, inputs: stack(model(inputs)))."
+        )
+    return result
+
+
+def accepted(function: Any, options: Mapping[str, Any] = _EVALUATION) -> dict[str, Any]:
+    """Those options that the function names; by default, the usual ways to ask for evaluation."""
+    names = inspect.signature(function).parameters
+    return {name: value for name, value in options.items() if name in names}
