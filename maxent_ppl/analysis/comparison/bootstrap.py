@@ -13,14 +13,15 @@ from maxent_ppl.nulls.linear.distribution import MaxEnt
 from maxent_ppl.support import seeds
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import ConvergenceError, InputError
+from maxent_ppl.support.progress import progress_bar
 
+from ..replicates.ranking import Replicates, Test, max_test, mean_of_known, mean_test, median_test
 from .structure import structure_statistics
 
 if TYPE_CHECKING:
     from .null import NullModel
 
 _ATTEMPTS = 50
-_CONSTANT = 1e-12
 
 
 class Measurement(NamedTuple):
@@ -29,21 +30,20 @@ class Measurement(NamedTuple):
     Attributes:
         observed, predicted: Population statistics, (statistics, populations).
         replicate: Draws the `departures` of a network like this one under the null.
-        allowance: The part of their difference that is not tested; see `Comparison.table`.
+        replicates: In its place, those that keep the network's own function.
     """
 
     maxent: AnyMaxEnt
     observed: Floats
     predicted: Floats
     structure: dict[str, float]
-    replicate: Callable[[np.random.Generator], Floats]
-    allowance: Floats | None = None
+    replicate: Callable[[np.random.Generator], Floats] | None = None
+    replicates: Replicates | None = None
 
     @property
     def departures(self) -> Floats:
         """Everything that is tested, as one vector."""
-        tested = self.observed - self.predicted - (0 if self.allowance is None else self.allowance)
-        return np.append(tested, list(self.structure.values()))
+        return np.append(self.observed - self.predicted, list(self.structure.values()))
 
 
 def statistics_of(moments: PopulationMoments) -> Floats:
@@ -95,46 +95,20 @@ def null_departures(
     for index in range(replicates):
         rng = seeds.generator(seed, "bootstrap", index)
         members = measured if independent else [measured[index % len(measured)]]
-        rows.append(mean_of_known(np.array([member.replicate(rng) for member in members])))
+        drawn = [member.replicate(rng) for member in members if member.replicate]
+        rows.append(mean_of_known(np.array(drawn)))
         tick(len(members))
     return np.array(rows)
 
 
-class Test(NamedTuple):
-    """For each statistic, its null mean and deviation and adjusted p-value; NaN if untested."""
-
-    centre: Floats
-    spread: Floats
-    adjusted: Floats
-    p_value: float
-
-
-def max_test(observed: Floats, null: Floats) -> Test:
-    """Westfall and Young's single-step test on the largest standardised departure.
-
-    Each row of `observed` is ranked among the replicates, and the median p-value is taken. A row
-    joins the replicates in setting the scale, which keeps them exchangeable.
-    """
-    centre, spread = _centre_and_spread(null)
-    known = np.isfinite(null).mean(0) >= 0.5
-    tested = known & (spread > _CONSTANT) & np.isfinite(observed).any(0)
-    adjusted = np.full(observed.shape, np.nan)
-    for row, p_values in zip(observed, adjusted, strict=True):
-        pooled = np.vstack([row, null])[:, tested]
-        middle, scale = _centre_and_spread(pooled)
-        z = np.abs(pooled - middle) / scale
-        largest = np.nan_to_num(z).max(1)
-        p_values[tested] = (1 + (largest[1:, None] >= np.nan_to_num(z[0])).sum(0)) / len(pooled)
-    p_value = float(np.median(adjusted[:, tested].min(1)))
-    return Test(centre, np.where(known, spread, np.nan), np.median(adjusted, axis=0), p_value)
-
-
-def mean_of_known(values: Floats) -> Floats:
-    """The mean over the first axis, passing over the NaN of tiny populations."""
-    count = np.isfinite(values).sum(0)
-    return np.nansum(values, axis=0) / np.where(count > 0, count, np.nan)
-
-
-def _centre_and_spread(values: Floats) -> tuple[Floats, Floats]:
-    centre = mean_of_known(values)
-    return centre, np.sqrt(mean_of_known((values - centre) ** 2))
+def test_of(
+    measured: Sequence[Measurement], independent: bool, replicates: int, seed: int, progress: bool
+) -> Test:
+    """Of the mean of independent networks; otherwise of each, with the median p-value."""
+    if conditional := [one.replicates for one in measured if one.replicates is not None]:
+        return (mean_test if independent else median_test)(conditional)
+    total = replicates * (len(measured) if independent else 1)
+    with progress_bar(total, "Bootstrap", " networks", progress) as bar:
+        expected = null_departures(measured, independent, replicates, seed, bar.update)
+    observed = np.array([one.departures for one in measured])
+    return max_test(mean_of_known(observed)[None] if independent else observed, expected)

@@ -6,8 +6,10 @@ from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import MIN_NEURONS, Grouping, PopulationMoments
 from maxent_ppl.support.checks import Floats
 
+from ..replicates.shapes import shapes
+
 _PAIRED = 10  # inputs and contexts, of which every pair is looked at
-_SIGNED = ("tails of w", "tails of I", "tails of H", "shared scale")
+_SIGNED = ("tails of w", "tails of I", "tails of H", "shared scale", "clusters in w")
 
 
 def population_features(network: Network, grouping: Grouping) -> Floats:
@@ -32,15 +34,16 @@ def population_moments(means: Floats, grouping: Grouping, neurons: int) -> Popul
     return PopulationMoments(grouping, inputs.shape[1], fraction, covariance, total)
 
 
-def structure_features(z: Floats, gains: Floats) -> dict[str, Floats]:
+def structure_features(z: Floats, surprises: Floats, gains: Floats) -> dict[str, Floats]:
     """Families of features, by their names in `structure.MEANINGS`; each is (neurons, features).
 
     Args:
-        z: w, I and H in the fit's standard deviations, (neurons, weights).
+        z: w, I and H in their standard deviations, (neurons, weights).
+        surprises: As in `Versions`.
     """
     w, I, H = np.hsplit(z, [1, z.shape[1] - gains.shape[1]])
     excess, weights = z * z - 1, z.shape[1]
-    kurtosis = np.hsplit(excess * excess - 4 * excess, [1, 1 + I.shape[1]])  # z⁴ - 6 z² + 5
+    kurtosis = np.hsplit(excess * excess - 4 * excess - 2, [1, 1 + I.shape[1]])  # z⁴ - 6 z² + 3
     cross_products = excess.sum(1) ** 2 - np.sum(excess * excess, axis=1)
     I, H, gains = I[:, :_PAIRED], H[:, :_PAIRED], gains[:, :_PAIRED]
     families = {
@@ -48,6 +51,8 @@ def structure_features(z: Floats, gains: Floats) -> dict[str, Floats]:
         "tails of I": kurtosis[1].mean(1, keepdims=True),
         "uneven tails of I": kurtosis[1],
         "tails of H": kurtosis[2].mean(1, keepdims=True),
+        "clusters in w": shapes(surprises)[0],
+        "clusters in I and H": shapes(z[:, 1:])[0],
         "skew": z * (excess - 2),
         "non-zero means": z,
         "gain-dependent spread": _products(2 * gains - 1, np.hstack([w, I]) ** 2 - 1),
@@ -60,9 +65,9 @@ def structure_features(z: Floats, gains: Floats) -> dict[str, Floats]:
     return {name: family for name, family in families.items() if family.size}
 
 
-def summary(name: str, departures: Floats) -> float:
-    """One number for the departures of a family's means from what is expected."""
-    return float(departures[0] if name in _SIGNED else np.sqrt(np.mean(departures**2)))
+def summary(name: str, means: Floats, expected: Floats) -> Floats:
+    """One number for each row of a family's means: the only one, or their rms departure."""
+    return means[:, 0] if name in _SIGNED else np.sqrt(np.mean((means - expected) ** 2, axis=1))
 
 
 def _products(first: np.ndarray, second: Floats) -> Floats:

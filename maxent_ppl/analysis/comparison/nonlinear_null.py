@@ -16,18 +16,18 @@ from maxent_ppl.support import seeds
 from maxent_ppl.support.activations import activation_named
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import ConvergenceError, InputError, NoSolutionError
+from maxent_ppl.support.progress import progress_bar
 from maxent_ppl.tasks.task import Task
 
-from .bootstrap import Measurement
+from .bootstrap import Measurement, statistics_of
+from .conditional import replicated
 from .null import require_gains
-from .pool import Pool
 from .subjects import USE_EXPLAIN, Subject
 
 _STIMULI, _FEW_STIMULI = 1024, 16
 _BELOW_CHANCE = 0.1  # of the chance error; independent neurons hardly ever do so well
 _TIGHTENING = 4
-POOL_SIZES = 2**15, 2**17  # a smaller pool sees too little of the tails
-_POOL_RATIO = 4  # neurons in the pool for each in a network
+_TESTED_DRAWS = 9  # of a posterior
 _ALIKE = 2.0  # the largest ratio of variances that are averaged
 
 
@@ -44,9 +44,18 @@ class NonlinearNull:
     symmetric: bool
     seed: int
     progress: bool
+    replicates: int = 199
 
     @classmethod
-    def chosen(cls, subject: Subject, task: Any, gains: str, seed: int, progress: bool) -> Self:
+    def chosen(
+        cls,
+        subject: Subject,
+        task: Any,
+        gains: str,
+        seed: int,
+        progress: bool,
+        replicates: int = 199,
+    ) -> Self:
         if subject.kind == "rnn":
             raise InputError(f"match 'nonlinear' is for feed-forward networks. {USE_EXPLAIN}")
         activations = {network.activation for network in subject.networks}
@@ -62,7 +71,9 @@ class NonlinearNull:
         require_gains(gains, activation == "relu", "nonlinear")
         _, *incoming = _variances(subject.networks)
         alike = all(part.max() <= _ALIKE * part.min() for part in incoming)
-        return cls(task, activation, alike and task.symmetry is not None, seed, progress)
+        return cls(
+            task, activation, alike and task.symmetry is not None, seed, progress, replicates
+        )
 
     @property
     def gains(self) -> str:
@@ -117,14 +128,36 @@ class NonlinearNull:
     ) -> tuple[NonlinearMaxEnt, list[Measurement]]:
         """The fit to all the networks, and each against its own. A posterior's draws share one."""
         networks, overall = subject.networks, self.fit(*subject.networks)
-        size = int(np.clip(_POOL_RATIO * max(one.neurons for one in networks), *POOL_SIZES))
-        if subject.kind == "posterior" or len(networks) == 1:
-            return overall, list(map(Pool(overall, size, grouping, self.seed).measure, networks))
-        streams = seeds.generator(self.seed, "pools").integers(2**63, size=len(networks))
-        return overall, [
-            Pool(self.fit(network), size, grouping, int(stream)).measure(network)
-            for network, stream in zip(networks, streams, strict=True)
-        ]
+        shared, count = subject.kind == "posterior" or len(networks) == 1, len(networks)
+        tested = np.linspace(0, count - 1, _TESTED_DRAWS if shared else count).round()
+        measured = []
+        with progress_bar(count, "Replicates", " networks", self.progress) as bar:
+            for index, network in enumerate(networks):
+                maxent = overall if shared else self.fit(network)
+                measured.append(self.measure_one(network, maxent, grouping, index, index in tested))
+                bar.update()
+        return overall, measured
+
+    def measure_one(
+        self,
+        network: Network,
+        maxent: NonlinearMaxEnt,
+        grouping: Grouping,
+        index: int = 0,
+        tested: bool = True,
+    ) -> Measurement:
+        observed, predicted = (
+            statistics_of(one.population_moments(**vars(grouping))) for one in (network, maxent)
+        )
+        if not tested:
+            return Measurement(maxent, observed, predicted, {})
+        rng = seeds.generator(self.seed, "replicates", index)
+        structure, replicates = replicated(network, maxent, grouping, self.replicates, rng)
+        own = Measurement(maxent, observed, predicted, structure, replicates=replicates)
+        rows = (
+            replicates.ranked[1:] - replicates.ranked[0] + own.departures
+        )  # until test_of is used
+        return own._replace(replicate=lambda rng: rng.choice(rows))
 
     def surrogate(self, original: Any, maxent: AnyMaxEnt, seed: seeds.Seed) -> Network:
         return maxent.sample_network(original.neurons, seed, pinned=True)
@@ -138,8 +171,7 @@ class NonlinearNull:
         if error := maxent.settings.get("network_error"):
             notes.append(
                 f"Independent neurons could make the error of {error:.2g} by chance, so the fit "
-                f"has the tolerance {maxent.tolerance:.2g}, at which they are more likely. "
-                "With a few hundred neurons, p-values are then about half what they should be."
+                f"has the tolerance {maxent.tolerance:.2g}, at which they are more likely."
             )
         return notes + maxent.notes
 

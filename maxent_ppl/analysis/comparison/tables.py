@@ -9,7 +9,8 @@ from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import PopulationMoments
 from maxent_ppl.support.checks import Floats
 
-from .bootstrap import Measurement, Test, mean_of_known
+from ..replicates.ranking import Test, mean_of_known
+from .bootstrap import Measurement
 from .structure import MEANINGS
 
 
@@ -46,8 +47,8 @@ def population_table(
     table["observed"] = mean_of_known(observed)
     table["lower"], table["upper"] = ends.reshape(2, -1)
     table["predicted"] = mean_of_known(np.where(paired, predicted, np.nan))
-    if allowances := [one.allowance.ravel() for one in measured if one.allowance is not None]:
-        table["allowance"] = mean_of_known(np.array(allowances))
+    if test.departure is not None:
+        table["allowance"] = table["observed"] - table["predicted"] - test.departure[rows]
     _add_test(table, test.spread[rows], test.adjusted[rows])
 
     populations = len(moments[0].fraction)
@@ -57,7 +58,7 @@ def population_table(
         next(filter(None, notes), "") for notes in zip(*(m.notes() for m in moments), strict=True)
     ]
     table["note"] = [
-        _note(reason, missing, len(measured), error, p)
+        _note(reason, missing, len(measured), error, p, test)
         for reason, missing, error, p in zip(
             reasons * repeats,
             np.isnan(observed).sum(0),
@@ -69,9 +70,13 @@ def population_table(
     return table
 
 
-def _note(reason: str, missing: int, networks: int, error: float, p_value: float) -> str:
+def _note(
+    reason: str, missing: int, networks: int, error: float, p_value: float, test: Test
+) -> str:
     if missing:
         return reason if missing == networks else f"{reason} in {missing} of {networks} networks"
+    if test.reason:
+        return "not tested"
     if np.isnan(error):
         return "tiny: too rare under the fit to be tested"
     return "set by the fit" if np.isnan(p_value) else ""

@@ -1,24 +1,111 @@
-"""A test of named statistics of the weights against the fit, given the network's function."""
+"""A test of named statistics of the weights, given the network's function and variances."""
 
 import itertools
 from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.nulls.nonlinear.blocks import Singles, singles
 from maxent_ppl.nulls.nonlinear.solver.moves import resample
+from maxent_ppl.support import seeds
+from maxent_ppl.tasks.responses import Responses
+from maxent_ppl.tasks.trials import Trials
 
-from .reference import Neurons
+from ..replicates.ranking import Replicates
+from ..replicates.shapes import shapes
+from ..replicates.versions import Versions
+from .subject import responses_of
 
-REPLICATES = 999
+if TYPE_CHECKING:
+    from .reference import Neurons
+
+REPLICATES, _FEWEST_REPLICATES = 999, 199
 _MOST_PAIRED = 20  # weights
 _LEAST_SPREAD = 0.3  # of a statistic's own; see `structure_test`
 _CLIP = 4.0
 
 
+class Deviations(NamedTuple):
+    """One row for each statistic, and the chance of a departure as large as the largest.
+
+    Attributes:
+        reason: Why `p_value` is NaN, if it is.
+        note: What limits the test's power, if anything does.
+    """
+
+    table: pd.DataFrame
+    p_value: float
+    reason: str
+    note: str
+
+
+def deviations_of(core: PlainNetwork, fitted: Responses, trials: Trials, seed: int) -> Deviations:
+    """The function is held on the `fitted` probes, and on all `trials`, the held-out ones too."""
+    probes = np.unique(np.vstack([fitted.probes, responses_of(core, trials, seed).probes]), axis=0)
+    names = [name for part in core.weight_names() for name in part]
+    rng = seeds.generator(seed, "replicates")
+    versions = Versions.of(
+        core.as_layer(), probes, REPLICATES, rng, fewest=_FEWEST_REPLICATES, tied=core.rank
+    )
+    means = versions.means(partial(neuron_statistics, names=names))
+    test = Replicates(*means, versions.distrust(fine_detail=True), versions.note).test()
+    settled = np.isnan(test.adjusted) & (not test.reason)
+    table = _named(names, fitted.targets.shape[1]).assign(
+        observed=means.ranked[0],
+        predicted=test.centre,
+        z=(means.ranked[0] - test.centre) / np.where(settled, np.inf, test.spread + 1e-300),
+        p_adjusted=np.where(settled, 1, test.adjusted),
+    )
+    table = table.sort_values("z", key=abs, ascending=False)
+    return Deviations(table, test.p_value, test.reason, "".join(test.notes))
+
+
+def forced_by(drawn: "Neurons", names: Sequence[str]) -> pd.Series:
+    """How far the fit's neurons lie from independent Gaussians, in the latter's deviations."""
+    outgoing = drawn.surprises.shape[1]
+    weights = np.random.default_rng(0).standard_normal((4096, len(names)), np.float32)
+    gaussian = neuron_statistics(weights, weights[:, -outgoing:], names)
+    forced = (drawn.statistics.mean(0, dtype=float) - gaussian.mean(0)) / gaussian.std(0)
+    return pd.Series(forced, _named(names, outgoing).index)
+
+
+def neuron_statistics(weights: Singles, surprises: Singles, names: Sequence[str]) -> Singles:
+    """Functions of one neuron. They are bounded, so that no single neuron decides the test."""
+    weights, surprises = weights.clip(-_CLIP, _CLIP), surprises.clip(-_CLIP, _CLIP)
+    sizes, (left, right) = np.abs(weights), np.transpose(pairs_among(names))
+    centred = sizes - np.float32(np.sqrt(2 / np.pi))
+    products = [part[:, left] * part[:, right] for part in (weights, centred)]
+    singly = [weights, sizes, *shapes(weights), np.abs(surprises), *shapes(surprises)]
+    return np.hstack([*singly, *products])
+
+
+def _named(names: Sequence[str], outgoing: int) -> pd.DataFrame:
+    singly = [(name, "") for name in names]
+    paired = [(names[a], names[b]) for a, b in pairs_among(names)]
+    rows = [
+        (pattern.format(*weights), *weights)
+        for pattern, chosen in (
+            ("the mean of {}", singly),
+            ("the mean size of {}", singly),
+            ("the clustering of {}", singly),
+            ("the asymmetry of {}", singly),
+            ("the mean size of {}, given the incoming weights", singly[-outgoing:]),
+            ("the clustering of {}, given the incoming weights", singly[-outgoing:]),
+            ("the asymmetry of {}, given the incoming weights", singly[-outgoing:]),
+            ("the correlation of {} and {}", paired),
+            ("how the sizes of {} and {} go together", paired),
+        )
+        for weights in chosen
+    ]
+    return pd.DataFrame(rows, columns=["statistic", "first", "second"]).set_index("statistic")
+
+
 def structure_test(
-    own: Neurons, drawn: Neurons, names: Sequence[str], rng: np.random.Generator
+    own: "Neurons", drawn: "Neurons", names: Sequence[str], rng: np.random.Generator
 ) -> tuple[pd.DataFrame, float]:
     """One row for each statistic, and the chance of a departure as large as the largest."""
     pairs = pairs_among(names)

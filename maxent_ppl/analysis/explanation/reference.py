@@ -2,9 +2,10 @@
 
 The fit meets the network's function only to within its tolerance. What is left over belongs to the
 function, and must not count as structure beyond it. So the statistics T that make up the function
-and the variances are matched by reweighting the fit's neurons, and regressed out of every test.
+and the variances are matched by reweighting the fit's neurons.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from maxent_ppl.nulls.nonlinear.blocks import Singles, singles
 from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
 from maxent_ppl.nulls.nonlinear.linear_algebra import leading_features
 from maxent_ppl.support.checks import Floats
+
+from .deviations import neuron_statistics
 
 _MOST_NEURONS = 8192  # of the network
 _NEURONS_A_STATISTIC = 12  # of the fit
@@ -31,12 +34,14 @@ class Neurons(NamedTuple):
         weights: x and then w, (neurons, weights).
         surprises: (w - E[w | x]) / its deviation, which the fit makes standard normal.
         function: T, whitened under the fit, (neurons, statistics).
+        statistics: Those of `neuron_statistics`, (neurons, statistics).
         shares: How much each neuron counts; 1 on average.
     """
 
     weights: Singles
     surprises: Singles
     function: Singles
+    statistics: Singles
     shares: Floats
 
     def take(self, rows: np.ndarray | slice) -> "Neurons":
@@ -51,7 +56,11 @@ def reference_size(maxent: NonlinearMaxEnt, neurons: int) -> int:
 
 
 def side_by_side(
-    maxent: NonlinearMaxEnt, own: Layer, drawn: Layer, rng: np.random.Generator
+    maxent: NonlinearMaxEnt,
+    own: Layer,
+    drawn: Layer,
+    rng: np.random.Generator,
+    names: Sequence[str] = (),
 ) -> tuple[Neurons, Neurons]:
     """The network's neurons in random order, and those drawn from the fit."""
     density, goal = maxent.solution.density, maxent.goal
@@ -81,7 +90,9 @@ def side_by_side(
     (observed, expected), even = np.vsplit(function, [len(rows)]), np.ones(len(x) - len(rows))
     shares = tilted(even, expected @ tilt_toward(observed, expected, even))
     shares = np.append(np.ones(len(rows)), shares)
-    both = Neurons(np.hstack([x, w]), surprises, function, shares)
+    weights = np.hstack([x, w])
+    statistics = neuron_statistics(weights, surprises, names or sum(own.names, ()))
+    both = Neurons(weights, surprises, function, statistics, shares)
     return both.take(slice(len(rows))), both.take(slice(len(rows), None))
 
 

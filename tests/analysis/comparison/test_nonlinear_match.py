@@ -1,4 +1,4 @@
-"""`pytest -m slow -s` on this file prints the false-alarm rates in the docs."""
+"""`compare` with a non-linear null. Its false alarms are counted in tests/analysis/replicates."""
 
 import dataclasses
 
@@ -8,12 +8,9 @@ import xarray as xr
 
 import maxent_ppl as mp
 from maxent_ppl.analysis.comparison import bootstrap, features, subjects
-from maxent_ppl.analysis.comparison.nonlinear_null import POOL_SIZES, NonlinearNull
-from maxent_ppl.analysis.comparison.pool import Pool
 from maxent_ppl.networks.populations import Grouping
-from maxent_ppl.nulls.nonlinear.pinning import Pinner
 
-TASK, GROUPING = mp.input_selection(2), Grouping.checked((2, 2))
+TASK = mp.input_selection(2)
 VARIANCES = {"output_variance": 4.0, "input_variance": 2.4, "context_variance": 2.6}
 QUICK = {"match": "nonlinear", "replicates": 39, "surrogates": 0, "progress": False}
 
@@ -103,29 +100,3 @@ def test_bad_arguments(network, call, message):
 def test_a_network_that_fails_its_task_has_no_null(network):
     with pytest.warns(mp.MaxEntWarning), pytest.raises(mp.InputError, match="silence has 1"):
         mp.compare(network, mp.Task(-np.eye(2)), **QUICK)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("neurons", "count", "pinned"), [(200, 300, True), (1000, 120, True), (500, 200, False)]
-)
-def test_size(truth, neurons, count, pinned):
-    """A network of its own sets each of four fits, which then tests a quarter of the others."""
-    many = truth.sample(neurons * (count + 4), seed=neurons)
-    parts = zip(*(np.split(x, count + 4) for x in (many.incoming, many.outgoing)), strict=True)
-    layers = [mp.Layer(x, w, "relu") for x, w in parts]
-    if pinned:
-        pinner = Pinner(truth.responses, truth.incoming_variance, truth.outgoing_variance)
-        layers = [pinner.pin(layer, truth.tolerance).layer for layer in layers]
-    networks, p_values = list(map(truth.as_network, layers)), []
-    for seed in range(4):
-        first, *others = networks[seed::4]
-        fit = NonlinearNull(TASK, "relu", True, seed, False).fit(first)
-        measured = list(map(Pool(fit, POOL_SIZES[0], GROUPING, seed).measure, others))
-        null = bootstrap.null_departures(measured, False, 199, seed, lambda _: None)
-        p_values += [bootstrap.max_test(one.departures[None], null).p_value for one in measured]
-    rate = np.mean(np.array(p_values) <= 0.05)
-    print(f"N = {neurons}, pinned = {pinned}: rejects {rate:.1%} of {count}")
-    if not pinned and 0.11 < rate < 0.2:  # at the networks' own error, it is above 0.6
-        pytest.xfail("A few hundred independent neurons fix the tolerance too roughly.")
-    assert 0.01 <= rate <= 0.11
