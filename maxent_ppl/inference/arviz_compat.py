@@ -28,11 +28,6 @@ def to_arviz(fit: Any) -> Any:
     return az.InferenceData(attrs=tree.attrs, **groups)
 
 
-def bfmi(energy: NDArray[Any]) -> NDArray[Any]:
-    """One value for each chain of `energy`, (chain, draw)."""
-    return np.asarray(az.bfmi(energy))
-
-
 @contextmanager
 def _quietly() -> Iterator[None]:
     """Hide warnings about ArviZ's own deprecated calls, and about the density that is not kept."""

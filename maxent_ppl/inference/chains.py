@@ -104,7 +104,7 @@ class Sampler:
 
     def __init__(self, recipe: Recipe) -> None:
         self._recipe = recipe
-        self._start = jax.jit(self._initial_state, static_argnums=0)
+        self._start = jax.jit(lambda *given: self._initialised(*given)[1], static_argnums=0)
         self._advance = jax.jit(self._block, static_argnums=0)
 
     def run(
@@ -174,11 +174,6 @@ class Sampler:
         kernel = self._recipe.kernel()
         state = kernel.init(key, warmup, init_params, model_args=args, model_kwargs={})
         return kernel, _strongly_typed(state)
-
-    def _initial_state(
-        self, warmup: int, args: tuple[Any, ...], key: jax.Array, init_params: Any
-    ) -> Any:
-        return self._initialised(warmup, args, key, init_params)[1]
 
     def _block(
         self, warmup: int, args: tuple[Any, ...], state: Any, count: int, thin: int

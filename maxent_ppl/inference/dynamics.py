@@ -8,7 +8,7 @@ import xarray as xr
 
 from maxent_ppl.support.results import Settings
 
-from . import arviz_compat
+from .arviz_compat import az
 from .fits import is_divergence
 from .mixing import MIN_DRAWS
 
@@ -35,7 +35,7 @@ class Dynamics(NamedTuple):
         if "energy" in statistics and statistics.sizes["draw"] >= MIN_DRAWS:
             with np.errstate(invalid="ignore", divide="ignore"):
                 energy = statistics["energy"].transpose("chain", "draw").to_numpy()
-                bfmi = float(arviz_compat.bfmi(energy).min())
+                bfmi = float(np.asarray(az.bfmi(energy)).min())
         return cls(divergences, bfmi, settings)
 
     def problems(self) -> Iterator[str]:

@@ -1,7 +1,8 @@
 """What `MaxEnt` and `NonlinearMaxEnt` have in common."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Protocol, TypeGuard
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -96,12 +97,8 @@ class AnyMaxEnt(Protocol):
         """Independent neurons, as a network with contexts."""
 
 
-def is_maxent(value: Any) -> TypeGuard[AnyMaxEnt]:
-    return offers(value, "sample_network")
-
-
 def require_maxent(maxent: Any) -> AnyMaxEnt:
-    if not is_maxent(maxent):
+    if not offers(maxent, "sample_network"):
         raise InputError(
             f"maxent must be a MaxEnt or a NonlinearMaxEnt, not {type(maxent).__name__}. Get one "
             "from solve(task, variance) or solve_nonlinear."
@@ -131,6 +128,8 @@ def populations_caption(maxent: AnyMaxEnt) -> str:
 class BaseMaxEnt(Displayed):
     """What the siblings do alike."""
 
+    _storage: ClassVar[ModuleType]  # a sibling's storage.py
+
     def populations(
         self: AnyMaxEnt, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None
     ) -> "pd.DataFrame":
@@ -143,6 +142,13 @@ class BaseMaxEnt(Displayed):
             inputs: The inputs to report: by default all of up to three, else the first two.
         """
         return self.population_moments(by, split=split, inputs=inputs).table()
+
+    def to_datatree(self) -> "xr.DataTree":
+        return self._storage.to_datatree(self)
+
+    @classmethod
+    def from_datatree(cls, tree: "xr.DataTree") -> Self:
+        return cls(**cls._storage.fields_of(tree))
 
     def _summary(self: AnyMaxEnt) -> Summary:
         start = "Maximum-entropy distribution", [self.evidence, *self.notes], self.describe()

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,9 +18,6 @@ from ..interface import BaseMaxEnt, Checks
 from . import sampling, storage
 from .parameters import Eigenvalues as Eigenvalues  # pickles look for it here
 from .parameters import Parameters
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +35,7 @@ class MaxEnt(Parameters, BaseMaxEnt):
         settings: How the distribution was made.
     """
 
+    _storage = storage
     exact = True
     verification = None  # the constraints need no measuring; see `residual`
 
@@ -142,13 +140,6 @@ class MaxEnt(Parameters, BaseMaxEnt):
         from . import checks
 
         return checks
-
-    def to_datatree(self) -> "xr.DataTree":
-        return storage.to_datatree(self)
-
-    @classmethod
-    def from_datatree(cls, tree: "xr.DataTree") -> Self:
-        return cls(**storage.fields_of(tree))
 
     def __repr__(self) -> str:
         return (

@@ -20,7 +20,6 @@ from .mcmc import sample_chains
 from .parameters import Parameters
 from .storage import to_datatree
 from .traced.multipliers import Array, Multipliers
-from .traced.multipliers import SymmetricG as SymmetricG  # pickled models look for it here
 from .traced.network_gains import NetworkGains
 
 

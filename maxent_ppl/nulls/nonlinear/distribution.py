@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,9 +19,6 @@ from maxent_ppl.support.seeds import Seed, generator
 from ..interface import BaseMaxEnt, Checks, task_of
 from . import sampling, storage
 from .parameters import Parameters
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +36,7 @@ class NonlinearMaxEnt(Parameters, BaseMaxEnt):
         settings: How the distribution was made.
     """
 
+    _storage = storage
     exact = False
 
     @property
@@ -129,13 +127,6 @@ class NonlinearMaxEnt(Parameters, BaseMaxEnt):
         from . import checks
 
         return checks
-
-    def to_datatree(self) -> "xr.DataTree":
-        return storage.to_datatree(self)
-
-    @classmethod
-    def from_datatree(cls, tree: "xr.DataTree") -> Self:
-        return cls(**storage.fields_of(tree))
 
     def __repr__(self) -> str:
         head = (

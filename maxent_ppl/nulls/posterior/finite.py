@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpyro.infer import init_to_sample
 
 from maxent_ppl.inference.chains import Recipe, Sampler, Schedule
 from maxent_ppl.inference.fits import build_fit
+from maxent_ppl.inference.kernels import nuts
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.training.loss import BLOCK
 from maxent_ppl.support import checks, limits
@@ -20,7 +22,7 @@ from maxent_ppl.tasks.task import Task, require_matching, require_task
 
 from ..linear.arguments import GAIN_KINDS
 from . import models
-from .kernels import BlockGibbs, nuts_recipe
+from .kernels import BlockGibbs, fast_nonlinear
 
 _SUMMARIES = ("output_variance", "input_variance", "coupling", "gain_products")
 _DIMS = {
@@ -136,7 +138,10 @@ def _gibbs(neurons: int, gains: str) -> Sampler:
 
 @lru_cache(maxsize=16)
 def _nuts(neurons: int, activation: str, target_accept: float) -> Sampler:
-    return Sampler(nuts_recipe(neurons, activation, target_accept))
+    model = partial(fast_nonlinear, neurons, activation)
+    # Neurons are exchangeable, so a mass for each weight would fit only the warmup's noise.
+    options = {"init_strategy": init_to_sample, "adapt_mass_matrix": False}
+    return Sampler(nuts(model, target_accept_prob=target_accept, **options))
 
 
 def _start(init: Network, task: Task, neurons: int, network: str, gains: str) -> dict[str, Floats]:

@@ -13,10 +13,8 @@ import jax.numpy as jnp
 import numpyro
 from jax import Array
 from jax.scipy.linalg import solve
-from numpyro.infer import NUTS, init_to_sample
 from numpyro.infer.mcmc import MCMCKernel
 
-from maxent_ppl.inference.chains import Recipe, hmc_statistics
 from maxent_ppl.inference.gibbs import GibbsState
 from maxent_ppl.networks.training.loss import BLOCK, Batch, Weights, loss
 
@@ -114,16 +112,3 @@ def fast_nonlinear(
     batch = Batch(blocks, len(blocks), single(target), power)
     error = loss(activation, Weights(single(w), single(I.T), single(H.T)), batch).astype(w.dtype)
     numpyro.factor("task", -neurons * error / (2 * temperature))
-
-
-def nuts_recipe(neurons: int, activation: str, target_accept: float) -> Recipe:
-    """Its model arguments are ``(target, prior_variance, temperature, stimuli)``."""
-    kernel = partial(
-        NUTS,
-        partial(fast_nonlinear, neurons, activation),
-        target_accept_prob=target_accept,
-        init_strategy=init_to_sample,
-        # Neurons are exchangeable, so a mass for each weight would fit only the warmup's noise.
-        adapt_mass_matrix=False,
-    )
-    return Recipe(kernel, hmc_statistics)
