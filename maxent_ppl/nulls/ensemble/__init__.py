@@ -1,0 +1,4 @@
+"""Maximum entropy over all the weights of a finite network, given only its task.
+
+docs/ensemble-method.md gives the method.
+"""
