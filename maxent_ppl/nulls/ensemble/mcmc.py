@@ -163,9 +163,9 @@ def _retuned(
     # A path keeps changing its target. Otherwise the gain falls in the second half.
     settled = course.multipliers is None and stage >= course.stages // 2
     gain = 0.4 if settled else 1.0
-    miss = float(measured.acceptance) - _ACCEPTANCE
-    # Where nothing is accepted, the step may be too long by orders of magnitude.
-    change = -0.7 if stage < 12 and measured.acceptance < 0.01 else 0.25 * gain * miss
+    change = 0.25 * gain * (float(measured.acceptance) - _ACCEPTANCE)
+    if stage < 15 and measured.reversed > 0.8:  # the first guess may be far out
+        change = -0.7
     dials = dials._replace(step=min(dials.step * math.exp(change), _LONGEST_STEP))
     if not np.isfinite(measured.loss) or measured.reversed == 1:
         return dials
