@@ -43,6 +43,12 @@ def level_miss(walks: Sequence[Walk], level: float) -> str | None:
     )
 
 
+def near_level(walk: Walk, level: float) -> bool:
+    """Whether one chain, at the λ that others chose, has the loss of their draws."""
+    losses = np.array([stage.loss for stage in walk.stages[len(walk.stages) // 2 :]])
+    return bool(abs(losses.mean() - level) <= min(max(2 * losses.std(), 0.2 * level), level))
+
+
 def still_leaving(walks: Sequence[Walk], start: NDArray[Any]) -> str | None:
     """A chain that has forgotten its start gets no farther from it, however near it must stay."""
     length = min(len(walk.stages) for walk in walks)

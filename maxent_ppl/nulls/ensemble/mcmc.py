@@ -23,7 +23,7 @@ _FRICTION = 1.0  # a free direction oscillates with a frequency of 1
 _LONGEST_STEP = 0.4
 _STIFFEST = 1e6  # λL, past which float32 cannot resolve the energy
 
-_loss_and_gradient = jax.jit(Potential.loss_and_gradient)
+loss_and_gradient = jax.jit(Potential.loss_and_gradient)
 
 
 class Dials(NamedTuple):
@@ -128,7 +128,7 @@ def advance(
 def _first_state(potential: Potential, course: Course) -> State:
     noise = seeds.generator(course.seed, course.stream).standard_normal(course.z.shape, np.float32)
     momentum = np.float32(course.direction) * noise * np.asarray(potential.spheres.used)
-    return State(course.z, momentum, *_loss_and_gradient(potential, course.z))
+    return State(course.z, momentum, *loss_and_gradient(potential, course.z))
 
 
 def _at_once(potential: Potential, dials: Dials) -> int:

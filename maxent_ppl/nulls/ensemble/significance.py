@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 from maxent_ppl.inference.arviz_compat import az
 from maxent_ppl.inference.mixing import statistic
 
+_ROUNDING = 1e-5  # a statistic that the ensemble holds fixed still varies this much in float32
 _ENOUGH_DRAWS = 20  # effective ones, for a test that has no window
 
 
-class Test(NamedTuple):
+class StatisticTest(NamedTuple):
     """One statistic of the network, beside its value in each draw.
 
     Attributes:
@@ -62,5 +63,7 @@ def _ranks(observed: NDArray[Any], others: NDArray[Any]) -> NDArray[Any]:
     """The network is treated like the others throughout, which keeps them exchangeable."""
     pooled = np.vstack([observed, others])
     scale = robust_scale(pooled)
-    distances = np.abs(pooled - np.median(pooled, 0)) / np.where(scale > 0, scale, 1)
+    middle = np.median(pooled, 0)
+    distances = np.abs(pooled - middle) / np.where(scale > 0, scale, 1)
+    distances[:, np.ptp(pooled, 0) <= _ROUNDING * np.abs(middle)] = 0
     return (distances.max(1, initial=0)[:, None] >= distances[0]).mean(0)

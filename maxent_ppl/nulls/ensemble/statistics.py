@@ -54,9 +54,9 @@ class WeightStatistics:
     """The statistics that suit an architecture, as a function of its weights."""
 
     def __init__(self, groups: Groups, roles: Mapping[str, Role]) -> None:
-        self.roles, scales = roles, np.r_[groups.scales, np.inf]
-        assert FIXED == -1
-        self.units = blocks_of({name: scales[at] for name, at in groups.labels.items()}, roles)
+        scales, labels = groups.scales, groups.labels
+        units = {name: np.where(at == FIXED, np.inf, scales[at]) for name, at in labels.items()}
+        self.roles, self.units = roles, blocks_of(units, roles)
 
     def __call__(self, arrays: Mapping[str, Any]) -> dict[str, float]:
         blocks = blocks_of({name: np.asarray(a, float) for name, a in arrays.items()}, self.roles)

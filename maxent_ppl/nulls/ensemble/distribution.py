@@ -1,0 +1,233 @@
+"""The result of `sample_ensemble`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self, overload
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.leaves import named_leaves, with_leaves
+from maxent_ppl.networks.live.wrap import as_network
+from maxent_ppl.support import checks
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.results import Displayed, Settings, Summary, relock, same_contents
+from maxent_ppl.tasks.trials import Trials
+
+from . import storage, verdict
+from .groups import Groups
+from .model import EnsembleModel
+from .performance import DRAWN, NO_TASK, ORIGINAL
+from .potential import Potential, Statistics
+from .significance import StatisticTest, p_values
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Draws(Sequence[Any]):
+    """A sequence whose items are built when they are asked for."""
+
+    def __init__(self, build: Callable[[int], Any], states: NDArray[Any]) -> None:
+        self._build, self._states = build, states
+
+    def __len__(self) -> int:
+        return len(self._states)
+
+    @overload
+    def __getitem__(self, index: int) -> Any: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Draws": ...
+    def __getitem__(self, index: int | slice) -> Any:
+        if isinstance(index, slice):
+            return Draws(self._build, self._states[index])
+        return self._build(self._states[index])
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} draws>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ensemble(Displayed):
+    """The most random networks of one architecture that do a task, p(θ) ∝ exp(-λ L(θ)).
+
+    Attributes:
+        level: L*, the mean loss on the fitted trials.
+        multiplier: λ.
+        information: KL(p ‖ p at λ = 0), in nats for the whole network. NaN if it was not measured.
+        information_error: Its Monte Carlo error and half the gap between cooling and heating,
+            added in quadrature. If it is infinite, `information` is only a lower estimate.
+        curve: The information at this level and at looser ones.
+        performance: For the original, the draws and networks with no task: the ``score`` and
+            ``loss`` on held-out trials with fresh noise, and the same on the fitted trials.
+        statistics: Each built-in statistic as ``observed``, beside its ``mean`` and ``sd`` in the
+            draws and its value with ``no_task``. ``z`` sets the network against the draws, and
+            ``forced`` the draws against no task, both in standard deviations. ``p_value`` is
+            corrected for all the statistics.
+        problems: Why the results should not be quoted, and what to do. Empty if `ok`.
+        notes: What to know before quoting them.
+        fit: The statistics of the draws by chain, for ArviZ.
+        network: The original. None after `load`, if it was a live model; see `with_network`.
+        trials, held_out: All the trials, and which of them the chains never saw.
+        settings: How it was made.
+    """
+
+    level: float
+    multiplier: float
+    information: float
+    information_error: float
+    curve: pd.DataFrame
+    performance: pd.DataFrame
+    statistics: pd.DataFrame
+    problems: tuple[str, ...]
+    notes: tuple[str, ...]
+    fit: "xr.DataTree"
+    network: AnyNetwork | None
+    trials: Trials
+    held_out: NDArray[np.bool_]
+    settings: Settings
+    _groups: Groups
+    _states: NDArray[Any]  # `Groups.free` of each network that is kept; the last has no task
+    _draws: NDArray[Any]  # indices into them, (chains, draws)
+    _window: NDArray[Any]  # likewise, those that are exchangeable with the original
+    _springs: NDArray[Any]  # the centres and the widths of the matched statistics
+    _examples: Mapping[str, NDArray[Any]]  # outputs on the first held-out trials
+    _match: Statistics = field(default_factory=dict)
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    @property
+    def p_value(self) -> float:
+        """Of the hypothesis that the network is a draw, by one test across all `statistics`."""
+        return float(self.statistics["p_value"].min())
+
+    @property
+    def groups(self) -> pd.DataFrame:
+        """What every draw keeps of the weights: each group's scale and sign, and what is fixed."""
+        return self._groups.table()
+
+    @property
+    def weights(self) -> Sequence[Any]:
+        """The weights of each of `networks`."""
+        return Draws(self._weights_at, self._draws.ravel())
+
+    @property
+    def networks(self) -> Sequence[Any]:
+        """The draws, chain after chain, each of the kind that was given.
+
+        A live model's code is not saved, so after `load` they are dicts of arrays.
+        """
+        return Draws(self._network_at, self._draws.ravel())
+
+    @property
+    def sentences(self) -> list[str]:
+        """Do random networks do the task? What does it force? What did training add?"""
+        return verdict.sentences(self)
+
+    def _weights_at(self, state: int) -> Any:
+        arrays = self._groups.filled(self._states[state])
+        return arrays if self.network is None else with_leaves(self.network.weights, arrays)
+
+    def _network_at(self, state: int) -> Any:
+        weights = self._weights_at(state)
+        return weights if self.network is None else self.network.with_weights(weights).as_given()
+
+    def examples(self) -> dict[str, dict[str, NDArray[Any]]]:
+        """The arrays, by name, of the original, of two draws and of a network with no task."""
+        states = {f"{DRAWN} 1": self._draws[0, -1], f"{DRAWN} 2": self._draws[-1, -1], NO_TASK: -1}
+        drawn = {name: self._groups.filled(self._states[at]) for name, at in states.items()}
+        return {ORIGINAL: dict(self._groups.weights), **drawn}
+
+    def test(self, statistic: Callable[[Any], Any]) -> StatisticTest:
+        """Whether the network differs from the draws in a statistic of your own.
+
+        Args:
+            statistic: Takes one of `networks` and returns a number, in any Python. It should not
+                depend on the order of the neurons. Choose it before you look at the weights.
+        """
+
+        def number(network: Any) -> float:
+            value = statistic(network)
+            if (found := checks.finite(value, "The statistic's value")).size != 1:
+                raise InputError(f"The statistic gave {found.size} values. Return one number.")
+            return float(found.item())
+
+        if not callable(statistic):
+            raise InputError(f"statistic must be a function of a network, not {statistic!r}.")
+        # The original goes the way of the draws, so that a statistic can change neither.
+        own = {name: np.array(array) for name, array in self._groups.weights.items()}
+        observed = number(own if self.network is None else self.network.with_weights(own).as_given())
+        values = np.array([[number(self._network_at(at))] for at in range(len(self._states) - 1)])
+        p_value = p_values(np.array([observed]), values, self._draws, self._window)[0]
+        return StatisticTest(observed, values[self._draws.ravel(), 0], float(p_value))
+
+    def model(self) -> EnsembleModel:
+        """The same distribution as a NumPyro model, for any of its samplers."""
+        if self.network is None or list(self._match) != self.settings["match"]:
+            raise InputError(
+                "A file holds no code, and this ensemble needs its model or its matched "
+                "statistics. Give them back with with_network(model, match=...)."
+            )
+        potential = Potential.of(
+            self.network, self.trials[~self.held_out], self._groups, self._match
+        )
+        centres, widths = self._springs
+        start = {"z": self._states[self._draws[0, -1]] / potential.spheres.factors}
+        potential = replace(potential, widths=np.float32(widths))
+        return EnsembleModel(potential, self.multiplier, centres, start)
+
+    def with_network(
+        self, network: Any, *, match: Statistics | None = None, **options: Any
+    ) -> Self:
+        """After `load`, give back the code that a file cannot hold.
+
+        Args:
+            network, options: As for `as_network`. Its weights are replaced by the saved ones.
+            match: As it was given to `sample_ensemble`.
+        """
+        given = as_network(network, **options)
+        if named_leaves(given.weights).keys() != self._groups.weights.keys():
+            raise InputError(
+                f"The ensemble's arrays are {list(self._groups.weights)}, and this network's are "
+                f"{list(named_leaves(given.weights))}. Give the model that it was made from."
+            )
+        original = given.with_weights(dict(self._groups.weights))
+        return replace(self, network=original, _match=dict(match or self._match))
+
+    def summary(self) -> pd.Series:
+        """The main numbers, as one row of a table of many networks."""
+        scores = self.performance["score"]
+        row = {"weights": self._states.shape[1], "measure": self.trials.measure}
+        row |= {kind.replace(" ", "_"): scores[kind] for kind in (ORIGINAL, DRAWN, NO_TASK)}
+        names = "level", "information", "information_error", "p_value", "ok"
+        row |= {name: getattr(self, name) for name in names}
+        return pd.Series(row | {"problems": " ".join(self.problems)})
+
+    def to_datatree(self) -> "xr.DataTree":
+        return storage.to_tree(self)
+
+    @classmethod
+    def from_datatree(cls, tree: "xr.DataTree") -> Self:
+        return cls(**storage.fields_from_tree(tree))
+
+    __eq__ = same_contents
+    __setstate__ = relock
+
+    def _summary(self) -> Summary:
+        title = "Maximum-entropy ensemble: " + ("ok" if self.ok else "not ok")
+        sentences = [*self.problems, *self.sentences, *self.notes]
+        return Summary(title, sentences, {}, self.performance, "Performance")
+
+    def __str__(self) -> str:
+        problems = [f"Not ok: {problem}" for problem in self.problems]
+        return "\n".join([*self.sentences, *problems, *(f"Note: {note}" for note in self.notes)])
+
+    def __repr__(self) -> str:
+        return (
+            f"Ensemble(draws={self._draws.size}, level={self.level:.3g}, "
+            f"information={self.information:.4g}, p_value={self.p_value:.2g}, ok={self.ok})"
+        )

@@ -1,0 +1,210 @@
+"""From the chains to an `Ensemble`: its draws, their statistics and their scores."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from maxent_ppl.files.roles.troubleshoot import troubleshoot
+from maxent_ppl.inference.arviz_compat import az
+from maxent_ppl.inference.fits import build_fit
+from maxent_ppl.inference.mixing import statistic
+from maxent_ppl.networks.leaves import with_leaves
+from maxent_ppl.support import seeds
+from maxent_ppl.support.results import Settings
+from maxent_ppl.support.threads import one_blas_thread
+
+from . import checks
+from .distribution import Ensemble
+from .performance import (
+    DRAWN,
+    NO_TASK,
+    ORIGINAL,
+    loose_fit,
+    outputs_of,
+    performance_table,
+    shortfall,
+)
+from .potential import Code, batch_size
+from .significance import p_values, robust_scale, window_around
+from .solve import Solution
+from .statistics import WeightStatistics, activity_statistics, roles_of
+from .subject import Subject
+
+_SCORED = {ORIGINAL: 4, DRAWN: 20, NO_TASK: 8}
+_NO_TASK_MEASURED = 40
+_ACTIVITY_SAMPLES = 512
+
+
+@one_blas_thread()
+def ensemble_of(subject: Subject, solution: Solution, settings: Mapping[str, Any]) -> Ensemble:
+    groups, spheres, seed = subject.groups, subject.potential.spheres, settings["seed"]
+    level = settings["level"] or subject.loss
+    points, losses, draws, window = _kept(solution, level, seed)
+    states = spheres.free(points)
+    no_task = spheres.free(_spaced(solution.no_task.points, _NO_TASK_MEASURED))
+
+    measure = _measurer(subject)
+    observed = pd.Series(measure(groups.weights), dtype=float)
+    values, bare = (
+        pd.DataFrame([measure(groups.filled(free)) for free in some], columns=observed.index)
+        for some in (states, no_task)
+    )
+    usable = np.isfinite(observed) & np.isfinite(values).all()
+    usable &= values.max() - values.min() > 1e-5 * values.abs().max()
+    observed, values, bare = observed[usable], values.loc[:, usable], bare.loc[:, usable]
+    by_chain = values.to_numpy(float)[draws]
+    table = _statistics_table(observed, by_chain, bare)
+    table["p_value"] = p_values(observed.to_numpy(), values.to_numpy(float), draws, window)
+
+    fitted = subject.fitted
+    fresh = subject.trials[subject.held_out] if subject.held_out.any() else fitted
+    kinds = {ORIGINAL: [subject.network.weights] * _SCORED[ORIGINAL]}
+    for kind, some in ((DRAWN, states[draws.ravel()]), (NO_TASK, no_task)):
+        arrays = map(groups.filled, _spaced(some, _SCORED[kind]))
+        kinds[kind] = [with_leaves(subject.network.weights, one) for one in arrays]
+    size = subject.potential.inputs.shape[1]
+    performance, examples = performance_table(subject.potential.code, kinds, fitted, fresh, size, seed)
+
+    problems = _problems(subject, solution, performance, settings)
+    notes = [loose_fit(performance) if subject.held_out.any() and not settings["level"] else None]
+    notes += _notes(solution, by_chain, table)
+    at_level = solution.through_network or not solution.from_network
+    settings = {**settings, "own_loss": subject.loss, "at_level": bool(at_level)}
+    settings |= {"spacing": solution.spacing, "roles": _roles(subject)}
+    series = {"loss": losses[draws]} | {n: by_chain[..., i] for i, n in enumerate(observed.index)}
+    return Ensemble(
+        level,
+        solution.multiplier,
+        *solution.information,
+        performance,
+        table,
+        tuple(filter(None, problems)),
+        tuple(filter(None, notes)),
+        build_fit(series, {}, {}, {"source": "sample_ensemble"}),
+        subject.network,
+        subject.trials,
+        subject.held_out,
+        Settings(settings),
+        groups,
+        np.vstack([states, no_task[:1]]),
+        draws,
+        window,
+        np.array([solution.centres, subject.potential.widths], float),
+        examples,
+        subject.potential.code.match,
+    )
+
+
+def _spaced(items: NDArray[Any], count: int) -> NDArray[Any]:
+    return items[np.unique(np.linspace(0, len(items) - 1, count).round().astype(int))]
+
+
+def _kept(solution: Solution, level: float, seed: int) -> tuple[NDArray[Any], ...]:
+    """The z and the loss of every state that is needed, and the draws and the window among them."""
+    if not solution.from_network:
+        points = solution.no_task.points
+        draws = np.arange(len(points)).reshape(2, -1)
+        return points, solution.no_task.losses[: len(points)], draws, draws[0, :0]
+    length = min(len(walk.stages) for walk in solution.from_network)
+    count = length - length // 2
+    stages = [stage for walk in solution.from_network for stage in walk.stages[:length]]
+    ends = [length, 2 * length]
+    for walk in solution.from_random:
+        if len(walk.stages) >= count and checks.near_level(walk, level):
+            stages += walk.stages[-count:]
+            ends.append(len(stages))
+    draws = np.array(ends)[:, None] + np.arange(-count, 0)
+    window = window_around(length, seeds.generator(seed, "window"))
+    window = window if solution.through_network else window[:0]
+    needed = np.union1d(draws, window)
+    points, losses = zip(*((stages[at].z, stages[at].loss) for at in needed), strict=True)
+    indices = (np.searchsorted(needed, at) for at in (draws, window))
+    return np.array(points), np.array(losses), *indices
+
+
+def _roles(subject: Subject) -> dict[str, Any]:
+    trials = subject.trials
+    assert trials.targets is not None
+    sizes = trials.inputs.shape[-1], trials.targets.shape[-1]
+    return roles_of(subject.groups.weights, subject.network.roles(), *sizes, trials.inputs.ndim > 2)
+
+
+def _measurer(subject: Subject) -> Callable[[Mapping[str, Any]], dict[str, float]]:
+    """Every built-in statistic, as a function of the arrays."""
+    of_weights = WeightStatistics(subject.groups, _roles(subject))
+    if (activity := subject.network.functions_for(subject.trials)[1]) is None:
+        return of_weights
+    recurrent = subject.trials.inputs.ndim > 2
+    trials = subject.trials[_spaced(np.arange(len(subject.trials)), 32 if recurrent else 256)]
+    shown, within = trials.inputs, np.ones(trials.inputs.shape[:-1], bool)
+    if recurrent:
+        shown = shown.cumsum(1)
+        if trials.lengths is not None:
+            within = np.arange(shown.shape[1]) < trials.lengths[:, None]
+    samples = _spaced(np.flatnonzero(within), _ACTIVITY_SAMPLES)
+    shown = shown.reshape(within.size, -1)[samples]
+    code = Code(activity, {}, ("activity", subject.potential.code.identity))
+    size, key = batch_size(subject.groups, trials), seeds.jax_key(0, "activity")
+
+    def measure(arrays: Mapping[str, Any]) -> dict[str, float]:
+        weights = with_leaves(subject.network.weights, arrays)
+        rates = outputs_of(code, weights, trials.inputs, size, key)
+        if rates.shape[:-1] != within.shape:  # a layer that sees only the last step
+            return of_weights(arrays)
+        rates = rates.reshape(within.size, -1)[samples]
+        return of_weights(arrays) | activity_statistics(rates, shown)
+
+    return measure
+
+
+def _statistics_table(observed: pd.Series, by_chain: NDArray[Any], bare: pd.DataFrame) -> pd.DataFrame:
+    drawn = by_chain.reshape(by_chain.shape[0] * by_chain.shape[1], -1)
+    mean, sd = drawn.mean(0), drawn.std(0, ddof=1)
+    bare = bare.where(np.isfinite(bare))
+    bare_sd = robust_scale(bare.fillna(bare.median()).to_numpy(float))
+    columns = {"observed": observed, "mean": mean, "sd": sd, "z": (observed - mean) / sd}
+    columns |= {"p_value": np.nan, "no_task": bare.median(), "no_task_sd": bare_sd}
+    columns["forced"] = (mean - bare.median()) / np.hypot(sd, bare_sd)
+    columns |= {"r_hat": statistic(az.rhat, by_chain), "ess": statistic(az.ess, by_chain)}
+    return pd.DataFrame(columns, index=observed.index, dtype=float).rename_axis("statistic")
+
+
+def _problems(
+    subject: Subject, solution: Solution, performance: pd.DataFrame, settings: Mapping[str, Any]
+) -> list[str | None]:
+    found, own_level = [], settings["level"] is None
+    if own_level:
+        some = subject.trials[_spaced(np.arange(len(subject.trials)), 1000)]
+        if failing := troubleshoot(subject.network, some, settings["seed"]):
+            found.append(f"{failing}\nTo use only its architecture and scales, give a level.")
+    if settings["cut_short"]:
+        found.append(
+            f"The budget of {settings['minutes']:g} min ran out, so the chains are shorter than "
+            "planned. Run it again to go on from here, or give more minutes."
+        )
+    if not (walks := solution.from_network):
+        return list(found)
+    held = settings["match"], subject.held, subject.potential.widths
+    return [
+        *found,
+        checks.level_miss(walks, settings["level"] or subject.loss),
+        checks.still_leaving(walks, subject.z),
+        checks.match_miss(walks, *held),
+        shortfall(performance, subject.trials, own_level),
+    ]
+
+
+def _notes(solution: Solution, by_chain: NDArray[Any], table: pd.DataFrame) -> list[str | None]:
+    notes = [checks.rough_statistics(table["r_hat"])]
+    if len(by_chain) > 2:
+        notes.append(checks.other_kind(by_chain[:2], by_chain[2:], table.index))
+    started = [walk for walk in solution.from_random if len(walk.stages) >= by_chain.shape[1]]
+    if lost := len(started) - (len(by_chain) - 2):
+        notes.append(
+            f"{lost} of {len(started)} chains from random weights did not settle at the level, and "
+            "are left out. The task may have other kinds of solution than the draws show."
+        )
+    return notes

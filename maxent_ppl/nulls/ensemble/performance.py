@@ -1,0 +1,105 @@
+"""Many sets of weights run on the same trials, and how well they do."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from maxent_ppl.support import seeds
+from maxent_ppl.tasks.losses import trial_losses
+from maxent_ppl.tasks.trials import Trials
+
+from .potential import Code, single
+
+ORIGINAL, DRAWN, NO_TASK = "original", "ensemble", "no task"
+MARGIN = 0.03
+
+
+@jax.jit(static_argnums=0)
+def _run(code: Code, weights: Any, inputs: Any, key: jax.Array) -> Any:
+    return code.function(weights, inputs, key)
+
+
+def outputs_of(code: Code, weights: Any, inputs: Any, size: int, key: jax.Array) -> NDArray[Any]:
+    """In batches of at most `size`, which all have one shape."""
+    weights, inputs = jax.tree.map(single, weights), single(inputs)
+    size, parts = min(size, len(inputs)), []
+    for start in range(0, len(inputs), size):
+        first = min(start, len(inputs) - size)
+        outputs = _run(code, weights, inputs[first : first + size], jax.random.fold_in(key, start))
+        parts.append(np.asarray(outputs, float)[start - first :])
+    return np.concatenate(parts)
+
+
+def performance_table(
+    code: Code, kinds: Mapping[str, Sequence[Any]], fitted: Trials, fresh: Trials, size: int, seed: int
+) -> tuple[pd.DataFrame, dict[str, NDArray[Any]]]:
+    """A row for each kind of network, and the first one's outputs on a few of the `fresh` trials.
+
+    The noise is new, and the same for the n-th network of every kind. Losses are medians, since
+    some networks with no task overflow.
+    """
+    rows, examples, terms = {}, {}, fresh.loss_terms()
+    for kind, networks in kinds.items():
+        scores, shares = [], []
+        for index, weights in enumerate(networks):
+            key = seeds.jax_key(seed, "fresh noise", index)
+            new = old = outputs_of(code, weights, fresh.inputs, size, key)
+            if fitted is not fresh:
+                old = outputs_of(code, weights, fitted.inputs, size, jax.random.fold_in(key, 1))
+            examples.setdefault(kind, new[:3])
+            with np.errstate(all="ignore"):
+                shares.append(np.nan_to_num(trial_losses(new, terms), nan=np.inf, posinf=np.inf))
+                old_loss = trial_losses(old, fitted.loss_terms()).sum()
+            scores.append((fresh.score(new), shares[-1].sum(), fitted.score(old), old_loss))
+        score, loss, fitted_score, fitted_loss = np.where(np.isnan(scores), np.inf, scores).T
+        with np.errstate(all="ignore"):
+            rows[kind] = {
+                "score": score.mean(),
+                "sd": score.std(),
+                "loss": np.median(loss),
+                "loss_error": np.sqrt(len(fresh)) * np.median(shares, 0).std(),
+                "fitted_score": fitted_score.mean(),
+                "fitted_loss": np.median(fitted_loss),
+            }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("network"), examples
+
+
+def shortfall(performance: pd.DataFrame, trials: Trials, own_level: bool) -> str | None:
+    """Why the draws do not count as doing the task, if they do not."""
+    original, drawn = performance.loc[ORIGINAL], performance.loc[DRAWN]
+    worse = 1 if trials.measure == "relative_error" else -1
+    gap = worse * (drawn["score"] - drawn["fitted_score"])
+    scores = f"{drawn['score']:.3g} on held-out trials and {drawn['fitted_score']:.3g} on their own"
+    memorised = (
+        f"The chains memorised their trials: the draws score {scores}. Give several times as many "
+        "trials, or held_out=0 if these are all that the task has."
+    )
+    if not own_level:  # the original is then no standard
+        beyond_chance = drawn["loss"] - drawn["fitted_loss"] > 2 * drawn["loss_error"]
+        return memorised if gap > MARGIN and beyond_chance else None
+    if (behind := worse * (drawn["score"] - original["score"])) <= MARGIN:
+        return None
+    if worse * (drawn["fitted_score"] - original["fitted_score"]) < behind / 2:
+        return memorised
+    return (
+        f"The draws score {drawn['score']:.3g}, against the original's {original['score']:.3g}, "
+        "and are also behind on their own trials with new noise. Give more trials, since each "
+        "has one draw of the noise; or a lower level, if this loss leaves the score open."
+    )
+
+
+def loose_fit(performance: pd.DataFrame) -> str | None:
+    """The score can hold up while the loss shows that part of the task was left out."""
+    original, drawn = performance.loc[ORIGINAL], performance.loc[DRAWN]
+    excess = drawn["loss"] - 1.5 * max(original["loss"], drawn["fitted_loss"])
+    if not excess > 0:
+        return None
+    return (
+        f"On held-out trials the draws' loss is {drawn['loss']:.3g}, against the original's "
+        f"{original['loss']:.3g}. More trials would force more, so part of what seems added by "
+        "training may belong to the task."
+    )

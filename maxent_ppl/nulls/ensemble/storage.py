@@ -1,0 +1,77 @@
+"""An `Ensemble` as a tree. docs/file-format.md lists its parts."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from maxent_ppl.files.storage.kinds import kind_of
+from maxent_ppl.files.storage.netcdf import tagged, untagged
+from maxent_ppl.files.storage.tables import table_from_tree, table_to_tree
+from maxent_ppl.support.results import Settings, tree_of
+from maxent_ppl.tasks.trials import Trials
+
+from .groups import Groups
+
+_NUMBERS = ("level", "multiplier", "information", "information_error")
+_TEXTS = ("problems", "notes")
+_TABLES = ("curve", "performance", "statistics")
+_AXES = {
+    "states": ("state", "free_weight"),
+    "draws": ("chain_number", "draw_number"),
+    "window": ("window_state",),
+    "springs": ("centre_and_width", "matched"),
+}
+_PER_ARRAY = ("weights", "labels", "signs")
+
+
+def to_tree(ensemble: Any) -> xr.DataTree:
+    variables = {name: (axes, getattr(ensemble, f"_{name}")) for name, axes in _AXES.items()}
+    variables["held_out"] = ("all_trials",), ensemble.held_out.astype(np.int8)
+    attrs = {name: getattr(ensemble, name) for name in _NUMBERS}
+    attrs |= {name: json.dumps(getattr(ensemble, name)) for name in _TEXTS}
+    attrs |= {"settings": ensemble.settings.json, "groups": json.dumps(ensemble._groups.names)}
+    children = {name: table_to_tree(getattr(ensemble, name)) for name in _TABLES}
+    children |= {name: _arrays_to_tree(getattr(ensemble._groups, name)) for name in _PER_ARRAY}
+    children |= {"trials": ensemble.trials.to_datatree(), "fit": ensemble.fit.copy()}
+    children["examples"] = _arrays_to_tree(ensemble._examples)
+    if kind_of(ensemble.network):
+        children["network"] = tagged(ensemble.network)
+    return tree_of(variables, attrs, children)
+
+
+def fields_from_tree(tree: xr.DataTree) -> dict[str, Any]:
+    def part(name: str) -> xr.DataTree:
+        return tree.children[name].copy(inherit=False)
+
+    fields: dict[str, Any] = {name: float(tree.attrs[name]) for name in _NUMBERS}
+    fields |= {name: tuple(json.loads(tree.attrs[name])) for name in _TEXTS}
+    fields |= {name: table_from_tree(part(name)) for name in _TABLES}
+    fields |= {f"_{name}": tree[name].values for name in _AXES}
+    weights, labels, signs = (_arrays_from_tree(part(name)) for name in _PER_ARRAY)
+    return fields | {
+        "fit": part("fit"),
+        "network": untagged(part("network")) if "network" in tree.children else None,
+        "trials": Trials.from_datatree(part("trials")),
+        "held_out": tree["held_out"].values.astype(bool),
+        "settings": Settings.of(tree),
+        "_groups": Groups(weights, labels, signs, tuple(json.loads(tree.attrs["groups"]))),
+        "_examples": _arrays_from_tree(part("examples")),
+    }
+
+
+def _arrays_to_tree(arrays: Any) -> xr.DataTree:
+    """Numbered, since netCDF allows fewer names and types than a model does."""
+    variables, described = {}, []
+    for index, (name, array) in enumerate(arrays.items()):
+        narrow = array.dtype.kind in "fV" and array.dtype.itemsize < 4
+        axes = [f"array{index}_axis{axis}" for axis in range(array.ndim)]
+        variables[f"array{index}"] = axes, array.astype(np.float32) if narrow else array
+        described.append(name)
+    return tree_of(variables, {"names": json.dumps(described)})
+
+
+def _arrays_from_tree(tree: xr.DataTree) -> dict[str, Any]:
+    names = json.loads(tree.attrs["names"])
+    return {name: tree[f"array{index}"].values for index, name in enumerate(names)}

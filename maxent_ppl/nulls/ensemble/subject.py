@@ -1,0 +1,150 @@
+"""A network and its trials, checked and made ready for the chains."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.leaves import named_leaves
+from maxent_ppl.support import limits, seeds
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.tasks.trials import Trials
+
+from .groups import Groups, Overrides, find_groups
+from .mcmc import loss_and_gradient
+from .potential import Potential, Statistics
+
+# A spring's width, over its statistic's slope in z. Left alone, the statistic would vary by about
+# that slope, so this holds it closely, and is still far softer than a task.
+_TIGHTNESS = 0.05
+_KEPT_POINTS = 1200  # as chains, as weights, and while they are saved
+
+
+@dataclass(frozen=True)
+class Subject:
+    """Attributes:
+    held_out: Which trials are. It does not depend on the seed, and so neither does the ensemble.
+    z, loss, held: The network's own point, its loss, and its matched statistics.
+    probe: A few numbers that change whenever the code of the network or of `match` does.
+    """
+
+    network: AnyNetwork
+    trials: Trials
+    held_out: NDArray[np.bool_]
+    groups: Groups
+    potential: Potential
+    z: NDArray[Any]
+    loss: float
+    held: NDArray[Any]
+    probe: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls,
+        network: AnyNetwork,
+        trials: Trials,
+        share: float,
+        match: Statistics,
+        overrides: Overrides,
+    ) -> Self:
+        if trials.targets is None:
+            raise InputError("The ensemble needs a task. Give Trials with targets or labels.")
+        if not isinstance(match, Mapping) or not all(map(callable, match.values())):
+            raise InputError("match must be a dict of names and functions of the weights.")
+        held_out = _held_out(trials, share)
+        groups = find_groups(named_leaves(network.weights), network.roles(), overrides)
+        size = int(groups.sizes.sum())
+        limits.require_memory(
+            4.0 * _KEPT_POINTS * size, f"An ensemble of {size:,} weights", "Freeze some arrays."
+        )
+        trials[:64].loss(network.run(trials[:64]))  # its errors name what does not fit
+        potential = Potential.of(network, trials[~held_out], groups, match)
+        z = potential.spheres.point(groups.free(groups.weights))
+        held, widths = _matched(potential, z)
+        potential = replace(potential, widths=widths)
+        loss, slope = _checked_loss(potential, z)
+        probe = tuple(f"{value:.3g}" for value in (loss, slope, *held, *widths))
+        return cls(network, trials, held_out, groups, potential, z, loss, held, probe)
+
+    @property
+    def fitted(self) -> Trials:
+        return self.trials[~self.held_out]
+
+
+def _held_out(trials: Trials, share: float) -> NDArray[np.bool_]:
+    """Of the trials that score something."""
+    weights = trials.loss_terms().weights
+    scored = np.flatnonzero(weights.reshape(len(weights), -1).any(1))
+    count = max(round(share * len(scored)), 1) if share else 0
+    if count >= len(scored):
+        raise InputError(
+            f"Holding out {share:.0%} of {len(scored)} trials leaves none. Give more trials, or "
+            "held_out=0 if these are all that the task has."
+        )
+    chosen = seeds.generator(0, "held out").permutation(scored)[:count]
+    return np.isin(np.arange(len(trials)), chosen)
+
+
+def _matched(potential: Potential, z: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The network's value of each statistic, and the width of the spring that holds it."""
+    values, widths = [], []
+    for name, statistic in potential.code.match.items():
+        one = replace(potential, code=replace(potential.code, match={name: statistic}))
+        try:
+            value, slope = jax.jit(jax.value_and_grad(lambda z, one=one: one.matched(z)[0]))(z)
+        except (TypeError, ValueError, KeyError, AttributeError, NotImplementedError) as error:
+            raise InputError(
+                f"match[{name!r}] must take the weights, {list(named_leaves(potential.own))}, and "
+                f"give one number, by code that JAX can differentiate: {_first_line(error)}"
+            ) from error
+        along = float(np.linalg.norm(potential.spheres.tangent(z, slope)))
+        if not np.isfinite([value, along]).all():
+            raise InputError(f"match[{name!r}] or its gradient is not finite. Use a smoother one.")
+        if along <= 1e-4 * np.linalg.norm(slope):
+            raise InputError(
+                f"match[{name!r}] does not change as the weights move. Scales and zeros are kept "
+                "already, so leave it out; and replace a count or a threshold by a smooth function."
+            )
+        values.append(float(value))
+        widths.append(_TIGHTNESS * along)
+    return np.array(values), np.array(widths, np.float32)
+
+
+def _checked_loss(potential: Potential, z: NDArray[Any]) -> tuple[float, float]:
+    """The loss, and the length of its gradient at a point nearby."""
+    nudge = 0.01 * seeds.generator(0, "nudge").standard_normal(z.shape, np.float32)
+    try:
+        loss, gradient = loss_and_gradient(potential, z)
+        nearby = loss_and_gradient(potential, z + nudge * potential.spheres.used)[1]
+    except InputError:
+        raise
+    except (TypeError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError) as error:
+        raise InputError(
+            "The chains need the gradient of the network's outputs with respect to its weights, "
+            f"and JAX could not take it: {_first_line(error)} Write the function with jax.numpy, "
+            "with lax.scan for its loops and no Python branch on an array's value."
+        ) from error
+    if not np.isfinite(loss):
+        raise InputError(
+            "The network's loss is not finite: its activity overflows in single precision, or its "
+            "outputs are NaN. Check the scale of the weights and the inputs, and the activation."
+        )
+    if not np.isfinite(gradient).all():
+        raise InputError(
+            "The gradient of the network's loss is not finite. Look for a square root, a norm or "
+            "a logarithm of 0 in its code; for a chaotic network, use shorter trials."
+        )
+    if not np.any(nearby):
+        raise InputError(
+            "The network has no gradient: its loss does not change with small changes of the free "
+            "weights. Replace steps, argmax and detached tensors by smooth functions."
+        )
+    return float(loss), float(np.linalg.norm(nearby))
+
+
+def _first_line(error: Exception) -> str:
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0].rstrip('.')}."

@@ -1,0 +1,73 @@
+"""An ensemble's numbers in three sentences."""
+
+from typing import Any
+
+import numpy as np
+
+from maxent_ppl.inference.mixing import listing
+
+from .performance import DRAWN, NO_TASK, ORIGINAL
+
+SIGNIFICANT = 0.05
+FORCED = 3.0  # standard deviations between the ensemble and networks with no task
+
+
+def sentences(ensemble: Any) -> list[str]:
+    return [_performance(ensemble), _forced(ensemble), _added(ensemble)]
+
+
+def _quoted(names: Any) -> str:
+    return listing([f"“{name}”" for name in names], 3)
+
+
+def _performance(ensemble: Any) -> str:
+    score = ensemble.performance["score"]
+    measure = "an accuracy" if ensemble.trials.measure == "accuracy" else "a relative error"
+    held = ensemble.held_out.sum()
+    where = f"{held:,} held-out trials" if held else "those trials (none were held out)"
+    matched = f", its {listing(ensemble.settings['match'])}" * bool(ensemble.settings["match"])
+    return (
+        f"The most random networks with this architecture, its weights' scales{matched} and a loss "
+        f"of {ensemble.level:.3g} on {len(ensemble.trials) - held:,} trials have {measure} of "
+        f"{score[DRAWN]:.3g} on {where}, against {score[ORIGINAL]:.3g} for the original and "
+        f"{score[NO_TASK]:.3g} with no task."
+    )
+
+
+def _forced(ensemble: Any) -> str:
+    if not ensemble.multiplier:
+        return "Networks with no task already reach that loss, so it forces nothing."
+    value, error = ensemble.information, ensemble.information_error
+    if np.isnan(value):
+        amount = "an amount of information that was not measured"
+    elif np.isinf(error):
+        amount = f"at least about {value:,.0f} nats of information"
+    else:
+        digits = int(np.clip(1 - np.floor(np.log10(max(error, 1e-3))), 0, 3))
+        amount = f"{value:,.{digits}f} ± {error:,.{digits}f} nats of information"
+    sizes = ensemble.statistics["forced"].abs().sort_values(ascending=False)
+    shown = sizes.index[sizes > FORCED]
+    visible = f"which shows most in {_quoted(shown)}" if len(shown) else "which no statistic shows"
+    return f"Reaching that loss forces {amount} on the whole network, {visible}."
+
+
+def _added(ensemble: Any) -> str:
+    table, p = ensemble.statistics, ensemble.p_value
+    if np.isnan(p):
+        reason = "the chains mixed too little" if len(table) else "no built-in statistic applies"
+        return f"Whether the network has more structure than that was not tested: {reason}."
+    if not ensemble.settings["at_level"]:
+        return (
+            f"The network's own loss, {ensemble.settings['own_loss']:.3g}, is far from that level, "
+            f"so its statistics (p = {p:.2g}) do not show what training added."
+        )
+    across = f"p = {p:.2g}, across {len(table)} statistics"
+    if p > SIGNIFICANT:
+        return f"The network shows no structure beyond that ({across})."
+    sizes = table["z"][table["p_value"] <= SIGNIFICANT].abs().sort_values(ascending=False)
+    if not ensemble.ok:
+        return (
+            f"The network differs from these draws in {_quoted(sizes.index)} ({across}), but that "
+            "cannot be put down to training while the run is not ok."
+        )
+    return f"The network has structure beyond that, in {_quoted(sizes.index)} ({across})."
