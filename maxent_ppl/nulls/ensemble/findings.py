@@ -147,7 +147,7 @@ def _measurer(subject: Subject) -> Callable[[Mapping[str, Any]], dict[str, float
     samples = _spaced(np.flatnonzero(within), _ACTIVITY_SAMPLES)
     shown = shown.reshape(within.size, -1)[samples]
     code = Code(activity, {}, ("activity", subject.potential.code.identity))
-    size, key = batch_size(subject.groups, trials), seeds.jax_key(0, "activity")
+    size, key = batch_size(subject.network, trials), seeds.jax_key(0, "activity")
 
     def measure(arrays: Mapping[str, Any]) -> dict[str, float]:
         weights = with_leaves(subject.network.weights, arrays)

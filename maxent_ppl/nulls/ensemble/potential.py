@@ -1,6 +1,5 @@
 """The loss as a function of z, with the network's noise frozen, and the springs of `match`."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,8 +21,8 @@ from .spheres import Spheres
 
 Statistics = Mapping[str, Callable[[Any], Any]]
 
-_BATCH_ACTIVITY = 2**19  # trials × steps × neurons that stay in cache between the two passes
-_BATCH_LEAST = 32
+# Trials in a batch. A low-rank step does little arithmetic, so its activity must stay in cache.
+_BATCH, _LOW_RANK_BATCH, _FEED_FORWARD_BATCH = 128, 32, 512
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ class Potential:
     ) -> "Potential":
         function = network.functions_for(trials)[0]
         ours = isinstance(function, Bound) and not match
-        size = batch_size(groups, trials)
+        size = batch_size(network, trials)
         batches = -(-len(trials) // size)
         size = -(-len(trials) // batches)
 
@@ -130,11 +129,8 @@ def single(array: Any) -> Any:
     return array.astype(narrow or array.dtype)
 
 
-def steps_of(trials: Trials) -> int:
-    return math.prod(trials.inputs.shape[1:-1])
-
-
-def batch_size(groups: Groups, trials: Trials) -> int:
-    """The longest axis of any array stands in for the number of neurons."""
-    neurons = max(max(array.shape, default=1) for array in groups.weights.values())
-    return max(_BATCH_ACTIVITY // (neurons * steps_of(trials)), _BATCH_LEAST)
+def batch_size(network: AnyNetwork, trials: Trials) -> int:
+    if trials.inputs.ndim == 2:
+        return _FEED_FORWARD_BATCH
+    low_rank = any(role.kind == "left" for role in network.roles().values())
+    return _LOW_RANK_BATCH if low_rank else _BATCH
