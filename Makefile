@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint bench torch
+.PHONY: demo test test-slow lint bench torch frameworks
 
 demo: $(VENV)/.package
 	$(BIN)/maxent-ppl sample --contexts 2 --variance 2 --gains binary --out run/
@@ -26,6 +26,9 @@ bench: $(VENV)/.dev torch
 # pip prefers this release's CPU build wherever it is offered one.
 torch: $(VENV)/.package
 	$(BIN)/python -m pip install --quiet torch==2.13.0
+
+frameworks: torch
+	$(BIN)/python -m pip install --quiet --editable ".[frameworks]"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -17,7 +17,9 @@ from .inference.arviz_compat import to_arviz as to_arviz
 from .inference.fits import get_samples as get_samples
 from .inference.predict import predict as predict
 from .inference.run import run_mcmc as run_mcmc
+from .networks.custom import CustomNetwork as CustomNetwork
 from .networks.layer import Layer as Layer
+from .networks.live.wrap import as_network as as_network
 from .networks.network import Network as Network
 from .networks.rank_one import RankOneRNN as RankOneRNN
 from .networks.rnn import RNN as RNN
@@ -26,6 +28,8 @@ from .networks.stacked import Dense as Dense
 from .networks.stacked import StackedNetwork as StackedNetwork
 from .networks.training.result import TrainedNetwork as TrainedNetwork
 from .networks.training.train import train as train
+from .nulls.ensemble.distribution import Ensemble as Ensemble
+from .nulls.ensemble.sample import sample_ensemble as sample_ensemble
 from .nulls.linear import closed_forms as closed_forms
 from .nulls.linear.distribution import MaxEnt as MaxEnt
 from .nulls.linear.neuron import MaxEntNeuron as MaxEntNeuron

@@ -14,6 +14,7 @@ from maxent_ppl.support.errors import ConvergenceError, InputError, MaxEntWarnin
 
 from .cache import compilation_cache
 from .compare import compare
+from .ensemble import ensemble
 from .explain import explain
 from .figures import figures
 from .options import BAD_INPUT, NOT_CONVERGED
@@ -30,7 +31,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for command in (solve, sample, train, posterior, explain, compare, report, figures, sweep):
+COMMANDS = solve, sample, train, posterior, ensemble, explain, compare, report, figures, sweep
+for command in COMMANDS:
     app.command()(command)
 
 

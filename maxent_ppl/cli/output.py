@@ -64,6 +64,14 @@ def print_table(title: str, table: "pd.DataFrame") -> None:
     say(f"\n{title}\n{table.to_string(float_format='{:z.4f}'.format)}")
 
 
+def say_table(table: "pd.DataFrame") -> None:
+    """A row for each network, and then their problems."""
+    say(table.drop(columns="problems").to_string(float_format="{:.3g}".format))
+    for name, problem in table["problems"].items():
+        if problem:
+            say(f"\n{name}: {problem}")
+
+
 def print_maxent(maxent: "AnyMaxEnt") -> None:
     from maxent_ppl.nulls.interface import populations_caption
 

@@ -20,6 +20,7 @@ KINDS: dict[str, str | type] = {
     "diagnosis": "Diagnosis",
     "comparison": "Comparison",
     "explanation": "Explanation",
+    "ensemble": "Ensemble",
 }
 
 

@@ -71,6 +71,7 @@ class Ensemble(Displayed):
         fit: The statistics of the draws by chain, for ArviZ.
         network: The original. None after `load`, if it was a live model; see `with_network`.
         trials, held_out: All the trials, and which of them the chains never saw.
+        outputs: Those of one network of each kind in `performance`, on a few held-out trials.
         settings: How it was made.
     """
 
@@ -87,13 +88,13 @@ class Ensemble(Displayed):
     network: AnyNetwork | None
     trials: Trials
     held_out: NDArray[np.bool_]
+    outputs: Mapping[str, NDArray[Any]]
     settings: Settings
     _groups: Groups
     _states: NDArray[Any]  # `Groups.free` of each network that is kept; the last has no task
     _draws: NDArray[Any]  # indices into them, (chains, draws)
     _window: NDArray[Any]  # likewise, those that are exchangeable with the original
     _springs: NDArray[Any]  # the centres and the widths of the matched statistics
-    _examples: Mapping[str, NDArray[Any]]  # outputs on the first held-out trials
     _match: Statistics = field(default_factory=dict)
 
     @property
@@ -160,7 +161,9 @@ class Ensemble(Displayed):
             raise InputError(f"statistic must be a function of a network, not {statistic!r}.")
         # The original goes the way of the draws, so that a statistic can change neither.
         own = {name: np.array(array) for name, array in self._groups.weights.items()}
-        observed = number(own if self.network is None else self.network.with_weights(own).as_given())
+        observed = number(
+            own if self.network is None else self.network.with_weights(own).as_given()
+        )
         values = np.array([[number(self._network_at(at))] for at in range(len(self._states) - 1)])
         p_value = p_values(np.array([observed]), values, self._draws, self._window)[0]
         return StatisticTest(observed, values[self._draws.ravel(), 0], float(p_value))

@@ -66,7 +66,9 @@ def ensemble_of(subject: Subject, solution: Solution, settings: Mapping[str, Any
         arrays = map(groups.filled, _spaced(some, _SCORED[kind]))
         kinds[kind] = [with_leaves(subject.network.weights, one) for one in arrays]
     size = subject.potential.inputs.shape[1]
-    performance, examples = performance_table(subject.potential.code, kinds, fitted, fresh, size, seed)
+    performance, examples = performance_table(
+        subject.potential.code, kinds, fitted, fresh, size, seed
+    )
 
     problems = _problems(subject, solution, performance, settings)
     notes = [loose_fit(performance) if subject.held_out.any() and not settings["level"] else None]
@@ -87,13 +89,13 @@ def ensemble_of(subject: Subject, solution: Solution, settings: Mapping[str, Any
         subject.network,
         subject.trials,
         subject.held_out,
+        examples,
         Settings(settings),
         groups,
         np.vstack([states, no_task[:1]]),
         draws,
         window,
         np.array([solution.centres, subject.potential.widths], float),
-        examples,
         subject.potential.code.match,
     )
 
@@ -160,7 +162,9 @@ def _measurer(subject: Subject) -> Callable[[Mapping[str, Any]], dict[str, float
     return measure
 
 
-def _statistics_table(observed: pd.Series, by_chain: NDArray[Any], bare: pd.DataFrame) -> pd.DataFrame:
+def _statistics_table(
+    observed: pd.Series, by_chain: NDArray[Any], bare: pd.DataFrame
+) -> pd.DataFrame:
     drawn = by_chain.reshape(by_chain.shape[0] * by_chain.shape[1], -1)
     mean, sd = drawn.mean(0), drawn.std(0, ddof=1)
     bare = bare.where(np.isfinite(bare))

@@ -18,7 +18,8 @@ from .kernels import Measured, State, Tuning, transitions
 from .potential import Potential
 
 MAX_LEAPS = 24
-_ACCEPTANCE = 0.7
+_ACCEPTANCE = 0.8
+_SLOWING = 0.3  # 0.5 would make all groups equally stiff, and stall the stiff ones' free directions
 _FRICTION = 1.0  # a free direction oscillates with a frequency of 1
 _LONGEST_STEP = 0.4
 _STIFFEST = 1e6  # λL, past which float32 cannot resolve the energy
@@ -185,9 +186,6 @@ def _retuned(
     return _at_multiplier(dials, multiplier)._replace(capacity=float(capacity))
 
 
-POWER = 0.25
-
-
 def _rebalanced(dials: Dials, forces: NDArray[Any], potential: Potential) -> Dials:
     """Slow the groups that are much stiffer than the rest, since they would set the step."""
     if not np.isfinite(forces).all():
@@ -196,4 +194,4 @@ def _rebalanced(dials: Dials, forces: NDArray[Any], potential: Potential) -> Dia
     sizes = np.asarray(potential.spheres.sizes)
     curvatures = 1 + dials.multiplier * forces / sizes  # E[force²] = E[curvature]
     typical = np.exp(np.average(np.log(curvatures), weights=sizes))
-    return dials._replace(forces=forces, speeds=np.minimum((typical / curvatures) ** POWER, 1))
+    return dials._replace(forces=forces, speeds=np.minimum((typical / curvatures) ** _SLOWING, 1))

@@ -35,7 +35,12 @@ def outputs_of(code: Code, weights: Any, inputs: Any, size: int, key: jax.Array)
 
 
 def performance_table(
-    code: Code, kinds: Mapping[str, Sequence[Any]], fitted: Trials, fresh: Trials, size: int, seed: int
+    code: Code,
+    kinds: Mapping[str, Sequence[Any]],
+    fitted: Trials,
+    fresh: Trials,
+    size: int,
+    seed: int,
 ) -> tuple[pd.DataFrame, dict[str, NDArray[Any]]]:
     """A row for each kind of network, and the first one's outputs on a few of the `fresh` trials.
 

@@ -40,18 +40,22 @@ _unfinished: dict[str, dict[str, Walk]] = {}
 
 def fingerprint(content: Any) -> str:
     """Of a pytree of arrays, numbers and strings."""
-    leaves = jax.tree.leaves(content, is_leaf=lambda leaf: leaf is None)
-    arrays = (np.asarray("" if leaf is None else leaf) for leaf in leaves)
-    return digest([[array.shape, digest(array.tobytes())] for array in arrays])
+    described = []
+    for path, leaf in jax.tree.leaves_with_path(content):
+        array = np.asarray(sorted(leaf) if isinstance(leaf, set | frozenset) else leaf)
+        described.append([jax.tree_util.keystr(path), array.shape, digest(array.tobytes())])
+    return digest(described)
 
 
 @dataclass
 class Runner:
-    """Attributes:
-    name: The fingerprint of the network, the trials and the options.
-    folder: Where walks are kept as they go, if anywhere.
-    seconds: The budget of time, from `started`.
-    cut_short: Whether any walk has been stopped by the budget.
+    """Runs the walks of one ensemble.
+
+    Attributes:
+        name: The fingerprint of the network, the trials and the options.
+        folder: Where walks are kept as they go, if anywhere.
+        seconds: The budget of time, from `started`.
+        cut_short: Whether any walk has been stopped by the budget.
     """
 
     potential: Potential

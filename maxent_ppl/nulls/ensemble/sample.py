@@ -1,14 +1,17 @@
 """`sample_ensemble`."""
 
 import math
-import shutil
 import time
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from maxent_ppl.files.storage.atomic import PathLike, checked_folder, require_writable
+from maxent_ppl.jobs.batch import run_jobs
+from maxent_ppl.jobs.job import Job, Outcome
 from maxent_ppl.jobs.runners import dask_client
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.live.wrap import as_network
@@ -16,6 +19,7 @@ from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.progress import progress_bar
 
+from ..many import is_many, outcome_of, table_of, with_trials
 from .distribution import Ensemble
 from .findings import ensemble_of
 from .groups import Overrides
@@ -24,7 +28,8 @@ from .runner import Runner, fingerprint
 from .solve import Plan
 from .subject import Subject
 
-_REVISION = 1  # of the walks that are kept on disk
+_RESOLVED = 1e-11  # a loss, over the targets' mean square
+_REVISION = "0.2.0"  # the last version that changed what the chains do
 
 
 class Options(NamedTuple):
@@ -98,9 +103,7 @@ def sample_ensemble(
     )
     how = options, {} if match is None else match, Overrides(groups, signs, zeros, frozen)
     if is_many(network):
-        one = partial(_sample_one, *how, out=None if scheduler else out)
-        running = {"scheduler": scheduler, "workers": workers, "progress": progress}
-        raise NotImplementedError
+        return table_of(_sample_many(how, network, trials, out, scheduler, workers, progress))
     if workers != 1:
         raise InputError("One network's chains use every core already. Leave workers out.")
     given = as_network(network)
@@ -108,8 +111,29 @@ def sample_ensemble(
     return _sample_one(*how, given, own, out=out, scheduler=scheduler, progress=progress)
 
 
-def is_many(network):
-    return isinstance(network, list | dict)
+def _sample_many(
+    how: tuple[Options, Statistics, Overrides],
+    networks: Any,
+    trials: Any,
+    out: PathLike | None,
+    scheduler: Any,
+    workers: int,
+    progress: bool,
+) -> dict[Any, Outcome]:
+    jobs, (options, match, overrides) = {}, how
+    chains = None if scheduler else out  # a cluster's workers may not see the folder
+    for name, (model, given) in with_trials(networks, trials).items():
+        network = as_network(model)
+        own = network.default_trials(given, options.seed)
+        # What the code of the network and of `match` gives stands in for the code itself.
+        code = [network.run(own[:2]).sum(), *(f(network.weights) for f in match.values())]
+        content = network.weights, own.inputs, own.loss_terms(), repr(network), list(match)
+        key = {"ensemble": fingerprint([content, overrides]), "options": options}
+        key["code"] = [f"{float(value):.4g}" for value in code]
+        run = partial(outcome_of, _sample_one, *how, network, own, out=chains)
+        jobs[name] = Job(key, f"ensemble-{name}", run, _REVISION)
+    running = {"scheduler": scheduler, "workers": workers, "progress": progress}
+    return dict(zip(jobs, run_jobs(list(jobs.values()), out, **running), strict=True))
 
 
 def _sample_one(
@@ -126,7 +150,7 @@ def _sample_one(
     started = time.monotonic()
     subject = Subject.of(network, trials, options.held_out, match, overrides)
     level = options.level or subject.loss
-    if level < 1e-12 * trials.loss(0 * network.run(trials[:1]).repeat(len(trials), 0)):
+    if level <= _RESOLVED * np.nanmean(subject.trials.targets**2):
         raise InputError(
             f"A loss of {level:.3g} is below what single precision resolves, and an exact fit "
             "forces unlimited information. Give a level: the loss that counts as doing the task."
@@ -139,7 +163,9 @@ def _sample_one(
         client = stack.enter_context(dask_client(scheduler)) if scheduler is not None else None
         bar = stack.enter_context(progress_bar(1, "Drawing with no task", " steps", progress))
         seconds = 60 * (options.minutes or math.inf)
-        runner = Runner(subject.potential, subject.held, name, folder, client, seconds, started, bar)
+        runner = Runner(
+            subject.potential, subject.held, name, folder, client, seconds, started, bar
+        )
         with runner.resuming():
             how = options.seed, options.effort, options.information
             solution = Plan(runner, subject.z, subject.loss, level, *how).solve()

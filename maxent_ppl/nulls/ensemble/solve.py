@@ -59,10 +59,12 @@ def nominal_seconds(potential: Potential, z: NDArray[Any]) -> float:
 
 @dataclass
 class Plan:
-    """Attributes:
-    z, loss: The network's own.
-    effort: Scales the length of every chain.
-    paths: Whether to measure the information, and to start chains from random weights.
+    """The walks of one ensemble, in order.
+
+    Attributes:
+        z, loss: The network's own.
+        effort: Scales the length of every chain.
+        paths: Whether to measure the information, and to start chains from random weights.
     """
 
     runner: Runner

@@ -17,8 +17,9 @@ Named = Iterator[tuple[str, Any]]
 _FEW = 8  # weights, below which an array's shape says nothing
 
 
-def roles_of(arrays: Mapping[str, Any], known: Mapping[str, Role], inputs: int, outputs: int,
-             recurrent: bool) -> dict[str, Role]:
+def roles_of(
+    arrays: Mapping[str, Any], known: Mapping[str, Role], inputs: int, outputs: int, recurrent: bool
+) -> dict[str, Role]:
     """Where the network does not say, shapes suggest which statistics suit a matrix.
 
     A wrong guess picks a less telling statistic, and the test stays valid.

@@ -35,7 +35,7 @@ def to_tree(ensemble: Any) -> xr.DataTree:
     children = {name: table_to_tree(getattr(ensemble, name)) for name in _TABLES}
     children |= {name: _arrays_to_tree(getattr(ensemble._groups, name)) for name in _PER_ARRAY}
     children |= {"trials": ensemble.trials.to_datatree(), "fit": ensemble.fit.copy()}
-    children["examples"] = _arrays_to_tree(ensemble._examples)
+    children["outputs"] = _arrays_to_tree(ensemble.outputs)
     if kind_of(ensemble.network):
         children["network"] = tagged(ensemble.network)
     return tree_of(variables, attrs, children)
@@ -57,7 +57,7 @@ def fields_from_tree(tree: xr.DataTree) -> dict[str, Any]:
         "held_out": tree["held_out"].values.astype(bool),
         "settings": Settings.of(tree),
         "_groups": Groups(weights, labels, signs, tuple(json.loads(tree.attrs["groups"]))),
-        "_examples": _arrays_from_tree(part("examples")),
+        "outputs": _arrays_from_tree(part("outputs")),
     }
 
 

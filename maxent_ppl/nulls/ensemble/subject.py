@@ -16,6 +16,7 @@ from maxent_ppl.tasks.trials import Trials
 
 from .groups import Groups, Overrides, find_groups
 from .mcmc import loss_and_gradient
+from .performance import outputs_of
 from .potential import Potential, Statistics
 
 # A spring's width, over its statistic's slope in z. Left alone, the statistic would vary by about
@@ -26,10 +27,12 @@ _KEPT_POINTS = 1200  # as chains, as weights, and while they are saved
 
 @dataclass(frozen=True)
 class Subject:
-    """Attributes:
-    held_out: Which trials are. It does not depend on the seed, and so neither does the ensemble.
-    z, loss, held: The network's own point, its loss, and its matched statistics.
-    probe: A few numbers that change whenever the code of the network or of `match` does.
+    """What decides the distribution. No seed enters it.
+
+    Attributes:
+        held_out: Which trials are.
+        z, loss, held: The network's own point, its loss, and its matched statistics.
+        probe: A few numbers that change whenever the code of the network or of `match` does.
     """
 
     network: AnyNetwork
@@ -61,12 +64,15 @@ class Subject:
         limits.require_memory(
             4.0 * _KEPT_POINTS * size, f"An ensemble of {size:,} weights", "Freeze some arrays."
         )
-        trials[:64].loss(network.run(trials[:64]))  # its errors name what does not fit
+        network.run(trials[:2])  # its errors name what does not fit
         potential = Potential.of(network, trials[~held_out], groups, match)
         z = potential.spheres.point(groups.free(groups.weights))
         held, widths = _matched(potential, z)
         potential = replace(potential, widths=widths)
         loss, slope = _checked_loss(potential, z)
+        # Only this checks the labels against the logits.
+        size, key = potential.inputs.shape[1], seeds.jax_key(0, "check")
+        trials.loss(outputs_of(potential.code, network.weights, trials.inputs, size, key))
         probe = tuple(f"{value:.3g}" for value in (loss, slope, *held, *widths))
         return cls(network, trials, held_out, groups, potential, z, loss, held, probe)
 

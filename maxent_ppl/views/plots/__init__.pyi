@@ -3,6 +3,10 @@ from .chains import plot_rank as plot_rank
 from .chains import plot_trace as plot_trace
 from .comparison import plot_identity as plot_identity
 from .comparison import plot_performance as plot_performance
+from .ensemble import plot_curve as plot_curve
+from .ensemble import plot_draws as plot_draws
+from .ensemble import plot_nulls as plot_nulls
+from .ensemble import plot_outputs as plot_outputs
 from .explanation import plot_contenders as plot_contenders
 from .explanation import plot_examples as plot_examples
 from .explanation import plot_information as plot_information

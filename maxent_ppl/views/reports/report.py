@@ -10,11 +10,12 @@ from maxent_ppl.nulls.interface import AnyMaxEnt, require_maxent
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import offers
 
-from . import comparisons, explanations, fits, networks
+from . import comparisons, ensembles, explanations, fits, networks
 from .page import Page, summary_page
 
 # A result gets the page of the first of these attributes that it offers.
 PAGES: dict[str, Callable[[Any], Page]] = {
+    "held_out": ensembles.ensemble_page,
     "extra_information": explanations.explanation_page,
     "findings": lambda comparison: comparisons.comparison_page({"": comparison}),
     "unjudged": fits.diagnosis_page,

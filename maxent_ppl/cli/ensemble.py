@@ -1,0 +1,109 @@
+"""``maxent-ppl ensemble``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from maxent_ppl.support.errors import InputError
+
+from . import options as o
+from . import roles
+from .output import Output, say, say_table, shows_progress
+from .sweep import Scheduler, Workers
+
+
+def ensemble(
+    files: Annotated[
+        list[Path], Argument(metavar="FILE", help="Your network; several give one table.")
+    ],
+    trials: roles.TrialsFile = None,
+    layers: roles.Layers = None,
+    recurrent: roles.Recurrent = None,
+    m: roles.M = None,
+    n: roles.N = None,
+    input_weights: roles.InputWeights = None,
+    context_weights: roles.ContextWeights = None,
+    output_weights: roles.OutputWeights = None,
+    biases: roles.Biases = None,
+    output_biases: roles.OutputBiases = None,
+    initial_state: roles.InitialState = None,
+    activation: roles.Activation = None,
+    form: roles.Form = None,
+    readout: roles.Readout = None,
+    step_size: roles.StepSize = None,
+    noise: roles.Noise = None,
+    cue_amplitude: roles.CueAmplitude = None,
+    divided_by_n: roles.DividedByN = None,
+    neuron_axis: roles.NeuronAxis = None,
+    header_line: roles.HeaderLine = None,
+    trial_inputs: roles.TrialInputs = None,
+    trial_targets: roles.TrialTargets = None,
+    trial_mask: roles.TrialMask = None,
+    trial_labels: roles.TrialLabels = None,
+    trial_lengths: roles.TrialLengths = None,
+    time_first: roles.TimeFirst = None,
+    level: Annotated[
+        float | None, Option(help="The mean loss to hold. The default is the network's own.")
+    ] = None,
+    held_out: Annotated[
+        float, Option(help="The share of the trials kept for scoring; 0 if the task has no others.")
+    ] = 0.25,
+    frozen: Annotated[
+        list[str] | None, Option(metavar="NAME", help="An array that keeps its values. Repeatable.")
+    ] = None,
+    information: Annotated[bool, Option(help="Without it, a run takes half as long.")] = True,
+    effort: Annotated[float, Option(help="Multiplies the length of every chain.")] = 1.0,
+    minutes: Annotated[float, Option(help="The budget of time for each network.")] = 30,
+    seed: o.Seed = 0,
+    out: o.Out = None,
+    scheduler: Scheduler = None,
+    workers: Workers = 1,
+    progress: o.Progress = None,
+) -> None:
+    """Draw the most random networks of your architecture that do your task.
+
+    Writes report.html and ensemble.nc; for several files, ensembles.csv and each one's result under
+    jobs/. The chains are kept under chains/ as they run, so the same command resumes.
+    """
+    reading, reading_trials = roles.reading(locals()), roles.reading_trials(locals())
+    if trials is None:
+        raise InputError("The ensemble needs a task. Give --trials FILE, with inputs and targets.")
+    single = len(files) == 1
+    output = Output(out, *(("report.html", "ensemble.nc") if single else ("ensembles.csv",)))
+    from maxent_ppl.files.roles.networks import read_network
+    from maxent_ppl.files.roles.trials import read_trials
+
+    shown = read_trials(trials, **reading_trials)
+    networks = {str(file): read_network(file, **reading, trials=shown) for file in files}
+    from maxent_ppl.nulls.ensemble.sample import sample_ensemble
+
+    result = sample_ensemble(
+        networks[str(files[0])] if single else networks,
+        shown,
+        seed,
+        shows_progress(progress),
+        level,
+        held_out,
+        frozen=frozen,
+        information=information,
+        effort=effort,
+        minutes=minutes,
+        out=out,
+        scheduler=scheduler,
+        workers=workers,
+    )
+    if single:
+        say(result)
+    else:
+        say_table(result)
+    if output and single:
+        from maxent_ppl.views.reports.ensembles import ensemble_page
+
+        page = ensemble_page(result, files[0].absolute().name)
+        output.write({"report.html": page, "ensemble.nc": result})
+    elif output:
+        output.write({"ensembles.csv": result.reset_index()})
+    if not (result.ok if single else result["ok"].all()):
+        raise typer.Exit(o.NOT_CONVERGED)

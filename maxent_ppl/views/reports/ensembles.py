@@ -1,0 +1,75 @@
+"""The page for an ensemble."""
+
+from maxent_ppl.nulls.ensemble.distribution import Ensemble
+
+from ..plots import ensemble as plots
+from .page import Page, Picture, Section, Table, Verdict, facts, picture, table
+
+_GLOSSARY = (
+    "Tails is the logarithm of the kurtosis over a Gaussian's, and a spread is the logarithm of a "
+    "mean square over a squared mean. Singular values and eigenvalues are in units of their root "
+    "mean square and of the matrix's. z sets the original against the draws, and forced the draws "
+    "against no task, both in standard deviations. Each p-value allows for all the statistics."
+)
+
+
+def ensemble_page(ensemble: Ensemble, name: str = "") -> Page:
+    verdicts = [Verdict("neutral", "In brief", ensemble.sentences, prose=True)]
+    if ensemble.problems:
+        verdicts.append(Verdict("bad", "Not ok: do not quote this yet", ensemble.problems))
+    if ensemble.notes:
+        verdicts.append(Verdict("neutral", "Before you quote this", ensemble.notes))
+    weights = picture(
+        lambda axes: plots.plot_draws(ensemble, axes=axes),
+        "Neurons are in no particular order, so compare the texture and not single entries.",
+        4,
+        size=(9, 2.5),
+    )
+    panels = plots.output_panels(ensemble)
+    outputs = picture(
+        lambda axes: plots.plot_outputs(ensemble, axes=axes),
+        "One network of each kind, on trials that the chains never saw."
+        if ensemble.held_out.any()
+        else "One network of each kind.",
+        panels,
+        size=(3 * panels + 1.5, 2.6),
+    )
+    scores = table(
+        ensemble.performance.drop(columns="loss_error"),
+        f"The score is the {ensemble.trials.measure.replace('_', ' ')}, with fresh noise and no "
+        "adjustment of the weights. The fitted columns are for the trials that the chains saw.",
+    )
+    kept = table(ensemble.groups, "Every draw has these scales, signs and zeros.")
+    numbers = {name: getattr(ensemble, name) for name in ("level", "multiplier")}
+    settings = {name: value for name, value in ensemble.settings.items() if name != "roles"}
+    sections = [
+        Section("The original beside draws", [weights]),
+        Section("What did training add?", _added(ensemble)),
+        Section("What does the task force?", _forced(ensemble)),
+        Section("Do random networks do the task?", [outputs, scores]),
+        Section("What the draws keep", [kept]),
+        Section("All statistics", [table(ensemble.statistics.round(3), _GLOSSARY, 200)], True),
+        Section("Settings", [facts(numbers | settings)], True),
+    ]
+    return Page(f"Maximum-entropy ensemble of {name or 'a network'}", verdicts, sections)
+
+
+def _added(ensemble: Ensemble) -> list[str | Picture | Table]:
+    if not (count := len(ensemble.statistics)):
+        return ["The arrays are too small for the built-in statistics. Use Ensemble.test."]
+    caption = (
+        "Where the original lies among the draws, the task accounts for it. Where the mark for no "
+        "task lies outside them, the task forces that statistic."
+    )
+    size = 8.5, 1.2 + 0.22 * count
+    return [picture(lambda axes: plots.plot_nulls(ensemble, axes=axes), caption, size=size)]
+
+
+def _forced(ensemble: Ensemble) -> list[str | Picture | Table]:
+    if len(ensemble.curve) < 2:
+        return [ensemble.sentences[1]]
+    caption = (
+        "The information is how much less random the weights must be to reach each loss. Cooling "
+        "from random weights errs upward, and heating from the draws downward."
+    )
+    return [picture(lambda axes: plots.plot_curve(ensemble, axes=axes), caption, size=(5.5, 3))]
