@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -128,7 +128,7 @@ def populations_caption(maxent: AnyMaxEnt) -> str:
 class BaseMaxEnt(Displayed):
     """What the siblings do alike."""
 
-    _storage: ClassVar[ModuleType]  # a sibling's storage.py
+    _storage: ModuleType  # a sibling's storage.py
 
     def populations(
         self: AnyMaxEnt, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None
