@@ -66,7 +66,7 @@ def climb(
             moves.append(pinned.move)
             if loss(scores[-1]) > _HOPELESS:
                 break
-        information = rough_information(fit) if fitting else math.nan
+        information = float(rough_information(fit).value) if fitting else math.nan
         rungs.append(Rung(tolerance, information, float(np.mean(scores)), float(np.mean(moves))))
         if loss(rungs[-1].score) <= _GOOD_ENOUGH + 1e-12 or not pinned.reached:
             break

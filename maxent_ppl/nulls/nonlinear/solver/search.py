@@ -14,7 +14,7 @@ from ..goals import Goal
 from ..solution import Solution
 from .fit import MOST_ROUNDS, Fit
 from .problem import Problem, is_bounded, usual_radius
-from .verify import MOST_MEMORY, entropy_of, memory_of, required_moments, verified
+from .verify import MOST_MEMORY, entropy_of, memory_of, probe_error, required_moments, verified
 
 _FIRST_STIMULI = 128
 _OVERFIT = 0.3  # of the tolerance; more brings more stimuli
@@ -87,7 +87,7 @@ class Search:
         while self.goal.task is not None:
             self._overfit, width = self.fit.overfit(self._fresh(1024)), self.fit.problem.width
             share = abs(self._overfit) / tolerance
-            if share <= _OVERFIT and (width >= _CHEAP_PROBES or self._overfit_nats() < 0.01):
+            if share <= _OVERFIT and (width >= _CHEAP_PROBES or abs(self._overfit_nats()) < 0.01):
                 break
             if 2 * width > limits.MAX_PROBES:
                 if share < 0.5:
@@ -103,9 +103,18 @@ class Search:
         self.fit.aim = tolerance - self._overfit
 
     def _overfit_nats(self) -> float:
-        """The optimum lies between meeting the tolerance on fitted stimuli and on fresh ones."""
+        """The optimum lies midway between meeting the tolerance on fitted and on fresh stimuli."""
         slope = np.sum(self.fit.ridge * self.fit.density.multipliers.lam**2) / 2  # in log tolerance
-        return float(slope * abs(self._overfit) / self.fit.aim / 2)
+        return float(slope * self._overfit / self.fit.aim / 2)
+
+    def _stimulus_error(self) -> float:
+        """What other stimuli would change in the entropy. Sobol's are stratified, so less."""
+        if (task := self.goal.task) is None:
+            return 0.0
+        error = probe_error(
+            self.fit.density, self.fit.aim, task.contexts // self.goal.orbits.shifts
+        )
+        return math.hypot(error * self._stimuli ** (-1 / task.inputs), self._overfit_nats() / 4)
 
     def _fresh(self, wanted: int) -> Problem:
         """New stimuli: at least as many as were fitted, and more if they are cheap."""
@@ -141,8 +150,8 @@ class Search:
             self.goal.incoming_scale**2,
             self.goal.outgoing_scale**2,
             tolerance,
-            entropy + self.goal.log_scale,
-            math.hypot(log_partition.error, self._overfit_nats()),
+            entropy + self._overfit_nats() + self.goal.log_scale,
+            math.hypot(log_partition.error, self._stimulus_error()),
             settings | {"condensed": self._condensed, "mixed": mixed},
         )
 

@@ -133,10 +133,24 @@ def required_moments(fit: Fit) -> Multipliers:
     return Multipliers(np.ones(problem.outgoing), problem.membership.sum(0), reached)
 
 
-def rough_information(fit: Fit) -> float:
-    """From the fit's own particles, with no averaging: good to a few hundredths of a nat."""
+def rough_information(fit: Fit) -> Estimate:
+    """From the fit's own particles, with no averaging. Their noise biases it by under its error."""
     x, odds, _, _, lifts = fit.particles
     odds = odds - fit.kernel.mixture.log_prob(x)
-    log_z = log_partition_of(fit.density, fit.kernel, odds[None], lifts[None], fit.rng).value
+    log_z = log_partition_of(fit.density, fit.kernel, odds[None], lifts[None], fit.rng)
     gaussian = (fit.problem.incoming + fit.problem.outgoing) * math.log(2 * math.pi * math.e) / 2
-    return gaussian - entropy_of(fit.density.multipliers, float(log_z), required_moments(fit))
+    entropy = entropy_of(fit.density.multipliers, float(log_z.value), required_moments(fit))
+    return Estimate(np.array(gaussian - entropy), np.hypot(log_z.error, fit.dimension / len(x) / 2))
+
+
+def probe_error(density: Density, tolerance: float, group: int = 1) -> float:
+    """The entropy's standard error, were the probes a sample, in independent groups of this size.
+
+    The dual's derivative in the weight of a probe is that probe's share of the squared error, less
+    its share of what is allowed, times the constraint's multiplier.
+    """
+    problem, lam = density.problem, density.multipliers.lam
+    lengths = np.linalg.norm(lam, axis=0) + 1e-300
+    allowed = np.where(problem.targets.any(0), problem.targets**2, 1) / problem.power
+    pulls = ((lam / lengths) ** 2 - allowed) @ (lengths * np.sqrt(tolerance * problem.power) / 2)
+    return float(np.linalg.norm(pulls.reshape(-1, group).sum(1)))
