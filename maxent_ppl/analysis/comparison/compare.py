@@ -12,7 +12,6 @@ from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import MIN_NEURONS, Indices
 from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.errors import ConvergenceError, InputError, warn
-from maxent_ppl.support.progress import progress_bar
 from maxent_ppl.support.results import Settings
 from maxent_ppl.support.threads import one_blas_thread
 from maxent_ppl.tasks.decision import DecisionTask
@@ -71,7 +70,7 @@ def compare(
     seed = seeds.as_int(seed)
     checks.count(min(n.neurons for n in networks), "neurons", minimum=MIN_COMPARED_NEURONS)
     task = _checked_task(subject, task, match)
-    null = _null_model(subject, task, match, gains, seed, progress)
+    null = _null_model(subject, task, match, gains, seed, progress, replicates)
     grouping, choices = usable_grouping(first, by, split, inputs)
     warnings = (
         *subject.warnings,
@@ -82,7 +81,8 @@ def compare(
     notes = [*subject.notes, *null.notes(maxent), *choices]
     if task is None:
         notes.append("No task was given, so nothing checks that the network performs one.")
-    test = _test(subject, measured, replicates, seed, progress)
+    test = bootstrap.test_of(measured, subject.kind != "posterior", replicates, seed, progress)
+    notes += test.notes
     moments = [network.population_moments(**vars(grouping)) for network in networks]
     ends = intervals.interval(subject, np.array([m.observed for m in measured]), grouping, seed)
     scores = psychometric = None
@@ -121,6 +121,7 @@ def compare(
         scores,
         psychometric,
         task.target if isinstance(task, DecisionTask) else task,
+        test.reason,
     )
 
 
@@ -133,12 +134,12 @@ def check_options(match: str, replicates: int, surrogates: int, gains: str = "au
 
 
 def _null_model(
-    subject: Subject, task: Any, match: str, gains: str, seed: int, progress: bool
+    subject: Subject, task: Any, match: str, gains: str, seed: int, progress: bool, replicates: int
 ) -> "NullModel | NonlinearNull":
     if match == "nonlinear":
         from .nonlinear_null import NonlinearNull
 
-        return NonlinearNull.chosen(subject, task, gains, seed, progress)
+        return NonlinearNull.chosen(subject, task, gains, seed, progress, replicates)
     return NullModel.chosen(
         subject.networks, task if isinstance(task, Task) else None, match, gains
     )
@@ -174,23 +175,6 @@ def _check_performance(subject: Subject, task: Task | DecisionTask, seed: int) -
             warn(complaint := f"Network {number}: " * (len(members) > 1) + complaint)
             return [complaint]
     return []
-
-
-def _test(
-    subject: Subject,
-    measured: list[bootstrap.Measurement],
-    replicates: int,
-    seed: int,
-    progress: bool,
-) -> bootstrap.Test:
-    independent = subject.kind != "posterior"
-    total = replicates * (len(measured) if independent else 1)
-    with progress_bar(total, "Bootstrap", " networks", progress) as bar:
-        expected = bootstrap.null_departures(measured, independent, replicates, seed, bar.update)
-    observed = np.array([one.departures for one in measured])
-    return bootstrap.max_test(
-        bootstrap.mean_of_known(observed)[None] if independent else observed, expected
-    )
 
 
 def _contenders(

@@ -29,12 +29,13 @@ class Evidence:
             ``lower`` to ``upper``; ``predicted``; their ``difference``, which is the effect size;
             its ``standard_error`` under the null; their ratio ``z``; ``p_adjusted`` for all the
             statistics tested; the population's ``neurons``; and a ``note`` on any NaN. With
-            ``match="nonlinear"``, ``allowance`` is the part of the difference that goes with the
-            network's own responses and variances, and ``z`` leaves it out.
+            ``match="nonlinear"``, ``allowance`` is the part of the difference that the replicates
+            share, since they keep the network's function and variances, and ``z`` leaves it out.
         structure: The same for statistics of tails, clusters and extra correlations.
         by_network: ``observed`` and ``predicted`` for each network, with its weight scale.
         p_value: The chance that maximum entropy gives a departure as large as the largest seen,
-            over both tables. It cannot fall below 1 / (replicates + 1).
+            over both tables. It cannot fall below 1 / (replicates + 1). NaN if it is untrustworthy.
+        no_p_value: Why `p_value` is NaN; empty if it is not.
         performance: The task performance of the original, surrogates and Gaussian controls, where
             there is one network and a task.
         psychometric: For a recurrent network, the tables of `RankOneRNN.psychometric` for it, one
@@ -56,6 +57,7 @@ class Evidence:
     performance: pd.DataFrame | None = None
     psychometric: pd.DataFrame | None = None
     task: Task | None = None
+    no_p_value: str = ""
 
     @property
     def grouping(self) -> Grouping:

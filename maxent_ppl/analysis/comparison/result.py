@@ -27,6 +27,8 @@ class Comparison(Evidence, Displayed):
 
     @property
     def headline(self) -> str:
+        if self.no_p_value:
+            return "No test of extra structure could be made."
         found = "More structure than" if self.significant else "No structure found beyond what"
         own = self.settings["match"] == "realised"
         cause = "its couplings require" if own else "the task requires"
@@ -42,6 +44,7 @@ class Comparison(Evidence, Displayed):
         """The slope, the largest deviations and the task performance, as sentences."""
         scaling = f"Observed Corr(w, I) is {self.slope:.2f} times the prediction."
         lines = [scaling if math.isfinite(self.slope) else "There is no Corr(w, I) to compare."]
+        lines += filter(None, [self.no_p_value])
         deviations = self.deviations
         for name, row in deviations.head(5).iterrows():
             label = f"{name} ({MEANINGS[name]})" if name in MEANINGS else name
@@ -58,7 +61,7 @@ class Comparison(Evidence, Displayed):
             lines.append(
                 f"Surrogates come within {CLOSE} of the original without the extra structure."
                 if self.surrogates_suffice
-                else "Surrogates fall short, so some of the extra structure serves the task."
+                else "Surrogates fall short, so some of the extra structure may serve the task."
             )
         return lines
 
@@ -69,8 +72,10 @@ class Comparison(Evidence, Displayed):
         for name in _TABLES:
             if (table := getattr(self, name)) is not None:
                 children[name] = table_to_tree(table)
-        attrs = {name: json.dumps(getattr(self, name)) for name in ("notes", "warnings")}
-        attrs["settings"] = self.settings.json
+        attrs: dict[str, str | None] = {
+            name: json.dumps(getattr(self, name)) for name in ("notes", "warnings")
+        }
+        attrs |= {"settings": self.settings.json, "no_p_value": self.no_p_value or None}
         return tree_of({"p_value": self.p_value, "slope": self.slope}, attrs, children)
 
     @classmethod
@@ -82,6 +87,7 @@ class Comparison(Evidence, Displayed):
             notes=tuple(json.loads(tree.attrs["notes"])),
             warnings=tuple(json.loads(tree.attrs["warnings"])),
             settings=Settings.of(tree),
+            no_p_value=tree.attrs.get("no_p_value", ""),
             task=Task.from_datatree(tree.children["task"]) if "task" in tree.children else None,
             **{n: table_from_tree(tree.children[n]) for n in _TABLES if n in tree.children},
         )

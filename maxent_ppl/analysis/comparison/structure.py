@@ -19,6 +19,8 @@ MEANINGS = {
     "non-zero means": "rms mean of the weights, and its dependence on each gain",
     "gain-dependent spread": "rms dependence of the squared weights on each gain",
     "shared scale": "mean covariance of a neuron's squared weights",
+    "clusters in w": "two clusters in what the incoming weights leave unexplained in w; 0 for none",
+    "clusters in I and H": "rms departure of the same measure for the incoming weights",
     "hidden clusters": "rms dependence of the inputs' covariance on w², as in a mixture",
     "input correlations": "rms correlation between inputs",
     "largest input correlation": "largest absolute correlation between two inputs",

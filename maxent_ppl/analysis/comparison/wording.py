@@ -22,6 +22,8 @@ _TOPICS = {  # by the start of a statistic's name
     "non-zero means": "the balance of positive and negative weights",
     "gain-dependent": "how the size of a neuron's weights depends on when it responds",
     "shared scale": "whether a neuron with one large weight has other large ones",
+    "clusters in w": "whether the output weights fall into two clusters",
+    "clusters in I": "whether the incoming weights fall into clusters",
     "hidden clusters": "how neurons with large output weights differ from the rest",
     "input": "how neurons combine their inputs",
     "largest input": "how neurons combine their inputs",
@@ -45,7 +47,7 @@ def three_sentences(comparison: Evidence) -> list[str]:
         f"The weights of {subject} {relation} those of the most random network with "
         f"{_MATCHED[settings['match']]} ({p_value_of(comparison)})."
     )
-    return [first, _size(comparison), _meaning(comparison)]
+    return [comparison.no_p_value or first, _size(comparison), _meaning(comparison)]
 
 
 def _size(comparison: Evidence) -> str:
@@ -75,8 +77,10 @@ def _meaning(comparison: Evidence) -> str:
         if comparison.surrogates_suffice:
             so = ", so the task does not need the extra structure" * comparison.significant
             return f"Such random networks do the task about as well ({scores}){so}."
-        so = ", so some of the extra structure serves the task" * comparison.significant
+        so = ", so some of the extra structure may serve the task" * comparison.significant
         return f"Such random networks do the task less well ({scores}){so}."
+    if comparison.no_p_value:
+        return "Without a test, nothing is shown about extra structure."
     neurons = f"{_tested_neurons(comparison):,} neurons"
     if comparison.significant:
         return f"The test had {neurons}, and does not say whether the difference serves the task."

@@ -36,7 +36,8 @@ class Evidence:
             ``p_adjusted`` for all that were tested. ``forced`` is how far the prediction lies from
             independent Gaussian weights, in standard deviations.
         p_value: The chance that maximum entropy gives a departure as large as the largest seen. It
-            cannot fall below 0.001.
+            cannot fall below 0.001, or 0.005 for few neurons. NaN if it could not be trusted.
+        no_p_value: Why `p_value` is NaN; empty if it is not.
         examples: The first ``output`` of each kind of network on a few held-out trials.
     """
 
@@ -52,6 +53,7 @@ class Evidence:
     p_value: float
     examples: pd.DataFrame
     settings: Settings
+    no_p_value: str = ""
 
     @property
     def rank(self) -> int:

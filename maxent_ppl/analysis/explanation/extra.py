@@ -5,7 +5,6 @@ scored by a critic that never saw it.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,6 @@ from maxent_ppl.nulls.nonlinear.blocks import Singles, singles
 from maxent_ppl.support.checks import Floats
 
 from .critic import trained_critic
-from .deviations import pairs_among, statistics_of
 from .reference import Neurons, tilt_toward, tilted
 
 FOLDS = 5
@@ -30,15 +28,12 @@ class Extra(NamedTuple):
     upper: float
 
 
-def extra_information(
-    own: Neurons, drawn: Neurons, names: Sequence[str], rng: np.random.Generator
-) -> Extra:
+def extra_information(own: Neurons, drawn: Neurons, rng: np.random.Generator) -> Extra:
     """T has two parts: a few named statistics that stand out, and a classifier for the rest.
 
     The first needs far fewer neurons to find a simple departure.
     """
-    pairs, count = pairs_among(names), len(drawn.shares)
-    observed, expected = statistics_of(own.weights, pairs), statistics_of(drawn.weights, pairs)
+    observed, expected, count = own.statistics, drawn.statistics, len(drawn.shares)
     centre, spread = singles(drawn.shares / count) @ expected, expected.std(0) + 1e-12
     observed, expected = (observed - centre) / spread, (expected - centre) / spread
     training, validation, testing = np.split(np.arange(count), [count // 2, count * 5 // 8])

@@ -77,7 +77,7 @@ class Explanation(Evidence, Displayed):
         variables = {name: getattr(self, name) for name in (*_NUMBERS, "information")}
         variables["extra_interval"] = ("end", list(self.extra_interval))
         attrs = {"settings": self.settings.json, "problems": json.dumps(self.problems)}
-        return tree_of(variables, attrs, children)
+        return tree_of(variables, attrs | {"no_p_value": self.no_p_value or None}, children)
 
     @classmethod
     def from_datatree(cls, tree: xr.DataTree) -> Self:
@@ -88,6 +88,7 @@ class Explanation(Evidence, Displayed):
             maxent=NonlinearMaxEnt.from_datatree(tree.children["maxent"]),
             extra_interval=(lower, upper),
             settings=Settings.of(tree),
+            no_p_value=tree.attrs.get("no_p_value", ""),
             **{name: tree[name].item() for name in _NUMBERS},
             **{name: table_from_tree(tree.children[name]) for name in _TABLES},
         )

@@ -20,7 +20,7 @@ from maxent_ppl.support.threads import one_blas_thread
 from maxent_ppl.tasks.trials import Trials, loss
 
 from . import contenders, reference
-from .deviations import structure_test
+from .deviations import deviations_of, forced_by
 from .extra import FOLDS, extra_information
 from .ladder import Climb, climb
 from .result import Explanation
@@ -74,10 +74,11 @@ def explain_one(
         performance, examples = contenders.tables(rivals, split.held_out, seed)
 
         bar.set_description("Looking for extra structure")
-        pair = reference.side_by_side(maxent, own, drawn, rng)
         names = [name for part in core.weight_names() for name in part]
-        structure, p_value = structure_test(*pair, names, rng)
-        extra = extra_information(*pair, names, rng)
+        test = deviations_of(core, responses, split.both, seed)
+        pair = reference.side_by_side(maxent, own, drawn, rng, names)
+        structure = test.table.assign(forced=forced_by(pair[1], names))
+        extra = extra_information(*pair, rng)
 
     settings = {
         "source": "explain",
@@ -87,6 +88,7 @@ def explain_one(
         "held_out_trials": len(split.held_out),
         "targets": given.targets is not None,
         "chance": split.held_out.chance,
+        "test_note": test.note,
         "seed": seed,
     }
     return Explanation(
@@ -99,9 +101,10 @@ def explain_one(
         extra.value,
         (extra.lower, extra.upper),
         structure,
-        p_value,
+        test.p_value,
         examples,
         Settings(settings),
+        test.reason,
     )
 
 

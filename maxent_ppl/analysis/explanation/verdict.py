@@ -126,6 +126,7 @@ def notes(explanation: Evidence) -> Iterator[str]:
             f"With only {neurons} neurons, little can be detected: the extra structure may be much "
             "larger than its bound."
         )
+    yield from filter(None, [explanation.no_p_value, settings.get("test_note")])
     if explanation.maxent.bound_matters:
         yield (
             f"The fit holds incoming weights within {explanation.maxent.bound:.3g} standard "
