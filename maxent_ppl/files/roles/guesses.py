@@ -274,7 +274,7 @@ def _recurrences(pool: Pool, roles: Roles, *, by_shape: bool) -> Iterator[Roles]
     squares = pool.fitting("recurrent", roles) if roles.keys().isdisjoint("mn") else []
     if by_shape or len(squares) == 1 or len(pool.named("recurrent", roles)) == 1:
         yield from (roles | {"recurrent": name} for name in squares)
-    if by_shape and not squares:
+    if by_shape and not squares and not any(map(is_named, pairs)):
         others = [pair for pair in pairs if not is_named(pair)]
         yield from (roles | pair for pair in sorted(others, key=_named_otherwise))
 
@@ -289,6 +289,9 @@ def _choices(pool: Pool, roles: Roles, role: str, width: int) -> list[Roles]:
         return [roles]
     free = pool.fitting(role, roles)
     names = [name for name in free if pool.width(name) == width]
+    other = "input_weights" if role == "output_weights" else "output_weights"
+    if any(_is(name, role) for name in names):
+        names = [name for name in names if not _is(name, other)]
     if role == "output_weights":  # usually (outputs, neurons), unless a name says more
         names.sort(
             key=lambda a: (not pool.is_named(a, role), len(pool.weights.get(a, ())) != width)

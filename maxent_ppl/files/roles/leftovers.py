@@ -11,8 +11,9 @@ from maxent_ppl.support.errors import warn
 from ..formats.arrays import Arrays
 
 _BOOKKEEPING = re.compile(
-    r"(^|[./_])(optim\w*|opt_state|history|loss(es)?|lr|epochs?|scheduler)([./_]|$)"
-    r"|/(adam\w*|momentum|rmsprop(_\d)?|adagrad)(:0)?$|exp_avg|momentum_buffer|seed_generator|metrics/",
+    r"(^|[./_])(optim|optimi[sz]ers?|opt_state|history|scheduler)([./_]|$)"
+    r"|(^|[./])(lr|(\w+_)?loss(es)?|epochs?)$|/(adam\w*|momentum|rmsprop(_\d)?|adagrad)(:0)?$"
+    r"|exp_avg|momentum_buffer|seed_generator|metrics/",
     re.IGNORECASE,
 )
 _PARAMETER = re.compile(

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, get_args
 
 import numpy as np
@@ -131,8 +132,8 @@ def read_network(
             )
         return source.saved
     arrays = source.arrays
-    if layers is not None:
-        if given or not isinstance(layers, str | Sequence) or not layers:
+    if layers:
+        if given or not isinstance(layers, str | Sequence):
             raise InputError(
                 "--layers takes names such as 'rnn,fc', in place of roles. Give one or the other."
             )
@@ -214,6 +215,8 @@ def _is_evident(stack: Stack, conventions: Conventions, trials: Trials | None) -
 
 def _stacked(source: Source, stack: Stack, conventions: Conventions, trials: Trials | None) -> Read:
     activation = conventions.activation
+    if activation and stack.hints and not stack.doubts and activation not in stack.hints:
+        stack = replace(stack, doubts=[f"it does not say where its {stack.hints[0]} acts"])
     if stack.doubts or (stack.open and activation is None):
         raise ask_for_layers(source.label, source.arrays, stack, conventions, trials)
     settings = {"file": source.name, "layers": stack.layers, **conventions.changed()}

@@ -26,7 +26,8 @@ _CLOSE, _EXACT = 0.25, 1e-9  # relative squared errors
 _TOLL = 1.3  # the factor by which one more change must lower the loss
 _NEAR = 3.0  # losses within this factor are near ties
 _FLOOR = 0.02  # added to losses that vanish for any network that gives the right answers
-_SCREENED, _CONFIRMED, _FINALISTS, _TIES = 32, 400, 3, 4  # trials, trials, and two of candidates
+_SCREENED, _CONFIRMED, _FINALISTS, _TIES = 32, 400, 3, 6  # trials, trials, and two of candidates
+_FEWEST = 120  # candidates, since the right answers can come from the wrong settings
 _BUDGET = 1e9  # updates of one neuron, which take some seconds
 _DYNAMICS = ("activation", "form", "readout", "step_size")
 _WIRING = ("divided_by_n", "neuron_axis", "m", "output_weights", "form", "readout")
@@ -79,7 +80,7 @@ def does_task(score: float, trials: Trials) -> bool:
 def find_remedies(
     readings: Sequence[Any], trials: Trials, seed: seeds.Seed = 0, fixed: Collection[str] = ()
 ) -> list[Remedy]:
-    """The way of lowest loss to do the task, and then its near ties; none if no way is found.
+    """The way of lowest loss to do the task, then its near ties and its other step sizes.
 
     The best candidate so far is changed in one respect at a time, but for the `fixed` options.
     """
@@ -114,9 +115,10 @@ def find_remedies(
         spent += spaces[number].cost(few)
         ranked = sorted(tried, key=lambda key: tried[key].rank)
         best = tried[ranked[0]]
-        if best.grade < 2 and shortfall(best.score, trials) <= _CONVINCING:
-            # The right answers can come from the wrong settings, so look around the runners-up.
-            ranked = ranked[: 1 if best.loss <= _EXACT else _FINALISTS]
+        if best.grade == 0 and best.loss <= _EXACT:
+            ranked = ranked[:1]
+        elif len(tried) >= _FEWEST and shortfall(best.score, trials) <= _CONVINCING:
+            ranked = ranked[:_FINALISTS]
         for number, changes in ranked:
             if not waiting and (number, changes) not in expanded:
                 expanded.add((number, changes))
@@ -127,13 +129,17 @@ def find_remedies(
     for index, best in enumerate(passing[:_FINALISTS]):
         score = attempt(best.reading, best.changes, many, {best.gain: ()}).score
         if does_task(score, trials):
-            near = [
-                r
-                for r in passing[index + 1 :]
-                if r.grade == best.grade and r.loss < _NEAR * best.loss
-            ]
-            return [best._replace(score=score), *near[:_TIES]]
+            alike = [r for r in passing[index + 1 :] if r.grade == best.grade]
+            near = [r for r in alike if r.loss < _NEAR * best.loss]
+            near = sorted(near, key=lambda r: len(r.changes ^ best.changes))[:_TIES]
+            # Faster neurons often have a lower loss than those that were trained.
+            paces = [r for r in alike if r not in near and _but_for_step(r) == _but_for_step(best)]
+            return [best._replace(score=score), *near, *paces]
     return []
+
+
+def _but_for_step(remedy: Remedy) -> tuple[int, dict[str, Any]]:
+    return remedy.reading, remedy.options | {"step_size": None}
 
 
 def _judged(outputs: Floats, part: Trials, whole: Trials) -> tuple[int, float, float]:
@@ -145,25 +151,25 @@ def _judged(outputs: Floats, part: Trials, whole: Trials) -> tuple[int, float, f
     error = part.relative_error(outputs)
     if whole.measure != "accuracy" or (part.labels is None and error < _CLOSE):
         return 0, max(error, _EXACT), score
-    assert part.targets is not None
-    scored = ~np.isnan(part.targets).any(-1)
-    targets = part.targets[scored]
-    if (
-        targets.size
-        and targets.shape[1] == outputs.shape[-1] > 1
-        and (targets.sum(1) > 0).all()
-        and targets.min() >= 0
-    ):
-        # Logits, then. Their cross-entropy is taken at its best scale, or overconfidence would win.
-        logits, right = aligned(outputs, part.loss_terms())[scored], targets.argmax(1)[:, None]
-        if np.isfinite(logits).all():
-            logits = logits / (logits.std(1).mean() or 1)
-            chances = (
-                np.take_along_axis(log_softmax(c * logits), right, 1)
-                for c in 2.0 ** np.arange(-1, 6)
-            )
-            missed = -max(map(np.mean, chances)) / math.log(targets.shape[1])
-    return 1, float(missed) + _FLOOR, score
+    return 1, _unscaled_loss(outputs, part) + missed + _FLOOR, score
+
+
+def _unscaled_loss(outputs: Floats, trials: Trials) -> float:
+    """The loss at the outputs' best scale, as a share of chance's. Else the loudest would win."""
+    assert trials.targets is not None
+    scored = ~np.isnan(trials.targets).any(-1)
+    y, given = trials.targets[scored], aligned(outputs, trials.loss_terms())[scored]
+    if not y.size or not np.isfinite(given).all():
+        return 1
+    if y.shape == given.shape and y.shape[1] > 1 and y.min() >= 0 and y.any(1).all():  # logits
+        logits, right = given / (given.std(1).mean() or 1), y.argmax(1)[:, None]
+        scales = 2.0 ** np.arange(-1, 6)
+        chances = (np.take_along_axis(log_softmax(c * logits), right, 1).mean() for c in scales)
+        return float(-max(chances) / math.log(y.shape[1]))
+    if y.shape != given.shape:
+        return 0
+    y, given = y - y.mean(), given - given.mean()
+    return float(1 - np.vdot(y, given) ** 2 / (np.vdot(y, y) * np.vdot(given, given) or 1))
 
 
 class _Variants:

@@ -25,12 +25,14 @@ class Block(NamedTuple):
     """One layer. Its `arguments` are those of `Dense` or `Cell`, and none for an activation.
 
     `activation` is None where the source does not say, and `sources` name the arrays used.
+    `foreign` says what it is, if it cannot be read.
     """
 
     name: str
     arguments: Mapping[str, Any]
     activation: str | None = None
     sources: tuple[str, ...] = ()
+    foreign: str = ""
 
     @property
     def kind(self) -> str:
@@ -128,9 +130,7 @@ class Stack:
         names = layers.split(",") if isinstance(layers, str) else layers
         known, blocks = [*self.blocks, *others], []
         for name in (str(name).strip() for name in names):
-            found = [b for b in known if b.name == name] or [
-                b for b in known if b.name.startswith((f"{name}.", f"{name}/"))
-            ]
+            found = [b for b in known if f"{b.name}.".startswith((f"{name}.", f"{name}/"))]
             if not found and name not in ACTIVATIONS:
                 raise InputError(
                     f"--layers names {name!r}, which is neither an activation nor a layer. The "
@@ -145,6 +145,8 @@ def _merged(blocks: Sequence[Block]) -> list[Block]:
     merged: list[Block] = []
     for block in blocks:
         last = merged[-1] if merged else None
+        if block.foreign:
+            raise unsupported(block.name, block.foreign)
         if block.arguments:
             merged.append(block)
         elif last and (

@@ -65,14 +65,16 @@ def blocks_of(contents: Contents) -> list[Block]:
         for layer, level in sorted(layers, key=lambda key: (len(key[1]), key[1]))
         if (block := _block(contents, layer, layers[layer, level]))
     ]
-    blocks += [
-        Block(name, {}, phi) for name in contents.modules if (phi := _activation(contents, name))
-    ]
+    recurrent = any(block.is_cell for block in blocks)
+    for name in contents.modules:
+        phi, foreign = _activation(contents, name), _foreign(contents, name, recurrent=recurrent)
+        blocks += [Block(name, {}, phi, foreign=foreign)] if phi or foreign else []
     order = list(dict.fromkeys([*contents.modules, *(layer for layer, _ in layers)]))
     blocks.sort(key=lambda block: order.index(block.name))
     # Within a Sequential, nothing acts between one layer and the next.
     for index, (block, following) in enumerate(pairwise(blocks)):
-        if block.kind == "dense" and _run(contents, block.name) == _run(contents, following.name):
+        adjacent = _run(contents, block.name) == _run(contents, following.name)
+        if adjacent and block.kind == "dense" and following.arguments:
             blocks[index] = block._replace(activation="linear")
     return blocks
 
@@ -81,7 +83,13 @@ def named_stack(contents: Contents) -> Stack:
     """The blocks in the order in which they must act, or else with the doubts about it."""
     blocks = blocks_of(contents)
     prefix = common_prefix([name for block in blocks for name in block.sources])
-    _refuse_others(contents, prefix, recurrent=any(block.is_cell for block in blocks))
+    # The model is the outermost module around them; a checkpoint may hold other modules too.
+    models = [f"{name}.".lstrip(".") for name in contents.modules]
+    prefix = min((model for model in models if prefix.startswith(model)), key=len, default=prefix)
+    blocks = [block for block in blocks if f"{block.name}.".startswith(prefix) or block.sources]
+    if foreign := next((block for block in blocks if block.foreign), None):
+        raise unsupported(foreign.name, foreign.foreign)
+    _refuse_foreign_arrays(contents, prefix)
     grouped: dict[str, list[Block]] = {}
     for block in blocks:
         grouped.setdefault(_run(contents, block.name), []).append(block)
@@ -157,24 +165,22 @@ def _run(contents: Contents, name: str) -> str:
     return name
 
 
-def _refuse_others(contents: Contents, prefix: str, *, recurrent: bool) -> None:
-    for name in (name for name in contents.modules if f"{name}.".startswith(prefix)):
-        kind, in_sequence = _class(contents, name), _run(contents, name) != name
-        if kind is None or kind in _CONTAINERS:
-            if in_sequence:
-                own = contents.modules[name].kind.rpartition(".")[2]
-                raise unsupported(name, f"of the class {own}, whose code is its author's")
-        elif phi := _activation(contents, name):
-            if (
-                "softmax" in phi
-                and recurrent
-                and in_sequence
-                and _attribute(contents, name, "dim") in (1, None)
-            ):
-                raise unsupported(name, "a softmax that may run over the steps")
-        elif not _READ.fullmatch(kind) or (kind == "Flatten" and recurrent):
-            unusual = " with unusual settings" * any(kind == key[0] for key in _ACTIVATIONS)
-            raise unsupported(name, f"a PyTorch {kind} layer{unusual}")
+def _foreign(contents: Contents, name: str, *, recurrent: bool) -> str:
+    """What a module is, if it cannot be read. Outside a Sequential, one's own may hold layers."""
+    kind, in_sequence = _class(contents, name), _run(contents, name) != name
+    if kind is None or kind in _CONTAINERS:
+        own = contents.modules[name].kind.rpartition(".")[2]
+        return f"of the class {own}, whose code is its author's" * in_sequence
+    if phi := _activation(contents, name):
+        early_axis = "softmax" in phi and _attribute(contents, name, "dim") in (1, None)
+        return "a softmax that may run over the steps" * (early_axis and recurrent and in_sequence)
+    if _READ.fullmatch(kind) and not (kind == "Flatten" and recurrent):
+        return ""
+    unusual = " with unusual settings" * any(kind == key[0] for key in _ACTIVATIONS)
+    return f"a PyTorch {kind} layer{unusual}"
+
+
+def _refuse_foreign_arrays(contents: Contents, prefix: str) -> None:
     for name, array in contents.items():
         if is_bookkeeping(name) or not name.startswith(prefix):
             continue

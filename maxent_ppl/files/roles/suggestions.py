@@ -235,12 +235,12 @@ def _from_trials(
         *_assumed(chosen, {**known, **conventions.changed()}, recurrent),
     ]
     if ties:
-        lines.append("Near ties, which the trials hardly tell from it:")
+        lines.append("Near ties, and other step sizes, that do the task too:")
     for tie in ties:
         new, old = _in_full(settings(tie), recurrent), _in_full(chosen, recurrent)
         differences = {k: new.get(k, "") for k in old | new if new.get(k) != old.get(k)}
         lines.append(
-            f"  with {as_flags(differences)}, the loss is {tie.loss / best.loss:.2f} times as large"
+            f"  with {as_flags(differences)}, the loss is {tie.loss / best.loss:.3g} times as large"
         )
     return "\n".join(lines)
 
@@ -261,6 +261,8 @@ def _in_full(settings: Mapping[str, Any], recurrent: bool) -> dict[str, Any]:
 
 def _assumed(settings: Mapping[str, Any], known: Mapping[str, Any], recurrent: bool) -> list[str]:
     values = _in_full(settings, recurrent)
+    if values.get("form") == "rate":  # which has only one readout
+        del values["readout"]
     names = ("activation", "divided_by_n", *_DEFAULT_DYNAMICS)
     assumed = {k: values[k] for k in names if k in values and values[k] != known.get(k)}
     return [f"These values are assumed, not read from the file: {as_flags(assumed)}"] * bool(

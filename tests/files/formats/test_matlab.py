@@ -1,7 +1,12 @@
+import io
+import zlib
+
 import h5py
 import numpy as np
+import published
 import pytest
 import scipy.io
+import scipy.sparse
 
 import maxent_ppl as mp
 
@@ -103,3 +108,87 @@ def test_a_target_with_one_row_or_column_keeps_its_shape(tmp_path, octave, targe
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
     octave(struct("s", matrix("T", target)) if nested else matrix("T", target))
     assert [mp.read_target(path) for path in tmp_path.iterdir()] == [mp.Task(target)] * 3
+
+
+def version_5(variables):
+    scipy.io.savemat(file := io.BytesIO(), variables)
+    return file.getvalue()
+
+
+def with_class(data, old, new):
+    """The flags of each array of one class, with another."""
+    flags = np.array([6, 8], "<u4").tobytes()
+    assert flags + old in data
+    return data.replace(flags + old, flags + new)
+
+
+def test_arrays_have_matlabs_class_and_not_their_storage_type(tmp_path):
+    counts = np.array([[10, 70], [200, 100]], np.uint8)
+    saved = {
+        "a": counts,
+        "s": {"a": counts},
+        "z": [1j, 2],
+        "i": np.int16([1, 2]),
+        "on": counts > 80,
+    }
+    (tmp_path / "a.mat").write_bytes(with_class(version_5(saved), b"\x09\0", b"\x06\0"))
+    arrays = mp.read_arrays(tmp_path / "a.mat")
+    assert np.diff(arrays["a"]).tolist() == np.diff(arrays["s.a"]).tolist() == [[60], [-100]]
+    assert arrays["z"].tolist() == [1j, 2]
+    assert (arrays["i"].dtype, arrays["on"].dtype) == (np.int16, bool)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize("mask", [[[1, 0, 1], [0, 1, 0]], [[1, 1], [1, 1]]])
+def test_octaves_sparse_logicals(tmp_path, mask, compressed):
+    sparse = scipy.sparse.csc_array(np.array(mask, float))
+    data = with_class(version_5({"s": {"mask": sparse, "w": B}}), b"\x05\0", b"\x09\2")
+    head, body = b"MATLAB 5.0 MAT-file, written by Octave".ljust(124) + data[124:128], data[128:]
+    if compressed:
+        body = np.array([15, len(packed := zlib.compress(body))], "<u4").tobytes() + packed
+    (tmp_path / "a.mat").write_bytes(head + body)
+    arrays = mp.read_arrays(tmp_path / "a.mat")
+    assert (arrays["s.mask"].tolist(), arrays["s.w"].tolist()) == (mask, B)
+
+
+def test_octaves_hdf5(tmp_path):
+    def write(group, name, kind, value):
+        variable = group.create_group(name)
+        variable.attrs["OCTAVE_NEW_FORMAT"], variable["type"] = 1, np.bytes_(kind)
+        if not isinstance(value, dict):
+            variable["value"] = np.transpose(value)
+            return None
+        variable.create_group("value").update(value)
+        return variable["value"]
+
+    sparse = {
+        "nr": 2,
+        "nc": 3,
+        "cidx": [[0], [0], [1], [2]],
+        "ridx": [[0], [1]],
+        "data": [[7], [3]],
+    }
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        write(write(file, "net", "scalar struct", {}), "J", "matrix", A)
+        write(write(file, "c", "cell", {"dims": [1, 1]}), "_0", "string", np.int8([list(b"tanh")]))
+        write(file, "S", "sparse matrix", sparse)
+        write(file, "target", "matrix", [[1, 2, 3]])
+    arrays = {name: array.tolist() for name, array in mp.read_arrays(tmp_path / "a.h5").items()}
+    assert arrays == {"net.J": A, "c": "tanh", "S": [[0, 7, 0], [0, 0, 3]], "target": [1, 2, 3]}
+    assert mp.read_target(tmp_path / "a.h5") == mp.Task([[1, 2, 3]])
+
+
+@pytest.mark.parametrize(
+    ("file", "name", "expected"),
+    [
+        ("compact_doubles.mat", "counts", [[10, 70], [200, 100]]),
+        ("octave_J.h5", "J", [[0, 1, 0], [0, 0, 2], [0, 0, 0]]),
+        ("octave_sparse_logical.mat", "W", [[1, 3, 5], [2, 4, 6]]),
+    ],
+)
+def test_files_that_others_wrote(file, name, expected):
+    if not (path := published.FOLDER.parent / "files" / file).exists():
+        pytest.skip(f"{file} is absent")
+    np.testing.assert_array_equal(
+        mp.read_arrays(path)[name], np.array(expected, float), strict=True
+    )

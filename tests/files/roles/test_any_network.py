@@ -138,3 +138,75 @@ def test_nothing_is_offered_that_fails_the_trials():
     assert suggested(arrays)
     assert suggested(arrays, trials=mp.Trials(INPUTS, rng.normal(size=40))) is None
     assert "takes trials" in message(arrays, trials=mp.Trials(INPUTS[..., :2], np.ones(40)))
+
+
+def test_the_loss_tells_apart_what_the_accuracy_cannot():
+    truth = mp.RNN(J / 2, W, w[:, :1] * N, activation="erf")
+    levels = np.repeat([-1.0, 1.0], 20)[:, None, None] * np.ones((10, 3))
+    trials = mp.Trials(levels, truth.run(mp.Trials(levels))[:, -1])
+    arrays = {"wrec": J / 2, "wi": W, "wo": w[:, 0]}
+    assert truth.replace(activation="tanh").accuracy(trials) == 1
+    assert suggested(arrays, trials=trials)["activation"] == "erf"
+    rough = mp.Trials(levels, 1.3 * trials.targets)
+    assert "with --activation" in message(arrays, trials=rough).partition("Near ties")[2]
+
+
+def test_assumed_values_are_named_and_stated_ones_used():
+    arrays = {"wrec": J, "wi": W, "wo": b}
+    assert "--step-size 0.2 --noise 0" in message(arrays).partition("assumed")[2].splitlines()[0]
+    arrays |= {"params": {"dt": 5, "tau": 100, "activation": "rectify"}}
+    assert suggested(arrays).items() >= {"step_size": 0.05, "activation": "relu"}.items()
+    assert "--step-size" not in message(arrays).partition("assumed")[2].splitlines()[0]
+
+
+@pytest.mark.parametrize("name", ["rec_connectivity", "C"])
+def test_a_connectivity_matrix_multiplies_the_weights(name):
+    arrays = {"W_rec": J, "W_in": W, "W_out": w.T, name: J > 0, "W_rec/Adam": J**2}
+    assert_allclose(mp.read_network(arrays, **suggested(arrays)).recurrent, J * (J > 0))
+
+
+def test_masks_and_biases_that_are_left_out_are_named():
+    arrays = {"J": J, "Win": W, "Wout": w, "mask": J > 0, "b_rec": b, "b_rec/Adam": h0}
+    with pytest.warns(mp.MaxEntWarning, match="read: 'b_rec', 'mask'. If"):
+        mp.read_network(arrays, recurrent="J", **ENDS)
+    mp.read_network(arrays, recurrent="J*mask", biases="", **ENDS)
+
+
+def test_one_kernel_for_inputs_and_state_is_split():
+    truth = mp.RNN(J, W, N * w, activation="softplus", form="rate")
+    trials = mp.Trials(INPUTS, truth.run(mp.Trials(INPUTS)))
+    arrays = {"rnn/cell/kernel": np.vstack([W.T, J.T]), "output/weights": w}
+    assert mp.read_network(arrays, **suggested(arrays, trials=trials)).score(trials) < 1e-10
+
+
+def test_a_step_for_each_neuron():
+    steps = 1 / (4 + 16 / (1 + np.exp(-b)))
+    for step_size in (steps, "1/(4+16*sigmoid(b))"):
+        rnn = mp.read_network(ARRAYS, recurrent="J", step_size=step_size, **ENDS)
+        assert_allclose(rnn.step_size, steps)
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("(U@V)*J", m @ n.T * J),
+        ("abs(J)@diag(b)", np.abs(J) * b),
+        ("relu(J+-1*J.T).T/2", np.maximum(J - J.T, 0).T / 2),
+    ],
+)
+def test_formulas(formula, expected):
+    rnn = mp.read_network(ARRAYS, recurrent=formula, divided_by_n=False, **ENDS)
+    assert_allclose(rnn.recurrent, expected)
+
+
+@pytest.mark.parametrize(
+    ("formula", "problem"),
+    [
+        ("(J", "not closed"),
+        ("U@U", "cannot multiply"),
+        ("J/0", "infinite"),
+        ("(" * 999, "too many"),
+    ],
+)
+def test_faulty_formulas(formula, problem):
+    assert problem in message(ARRAYS, recurrent=formula, **ENDS)

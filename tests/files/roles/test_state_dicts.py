@@ -89,7 +89,7 @@ def test_whole_models_need_no_options_and_state_dicts_an_activation(tmp_path, ma
     torch.save(model, tmp_path / "whole.pt")
     state = {f"module.{name}": x for name, x in sorted(model.state_dict().items(), reverse=True)}
     moments = {"state": {0: {"exp_avg": torch.ones(8, 3)}}}
-    torch.save({"epoch": 3, "net": state, "optimizer": moments}, tmp_path / "state.pt")
+    torch.save({"epoch": 3, "optimal_lr_epoch": state, "optimizer": moments}, tmp_path / "state.pt")
     if unsaid:
         assert "--activation" in message(tmp_path / "state.pt")
     for network in (
@@ -128,6 +128,7 @@ def test_trials_tell_a_state_dicts_activation():
 def test_an_activation_beside_the_layers_is_the_one_suggested():
     model = Model(fc1=nn.Linear(3, 8), act=nn.Tanh(), fc2=nn.Linear(8, 2))
     assert_same(mp.read_network(model, **suggested(model)), model)
+    assert "where its tanh acts" in message(model, activation="relu")
     model = recurrent(nonlinearity="relu")
     assert_same(mp.read_network(model, **suggested(model, recurrent="rnn.weight_hh_l0")), model)
 
@@ -158,7 +159,7 @@ def test_one_of_two_models_in_a_checkpoint():
 def test_a_cell_written_by_hand_is_not_taken_for_a_deep_network():
     model = Leaky()
     assert "give --output-weights" in message(model.state_dict(), activation="relu")
-    assert_same(list(candidates(model, trials_of(model)))[9], model)
+    assert_same(next(n for n in candidates(model, trials_of(model)) if type(n) is mp.RNN), model)
 
 
 @pytest.mark.parametrize(
@@ -180,6 +181,10 @@ def test_other_layers_are_refused_by_name(make, name):
 def test_code_within_a_sequential_is_refused():
     assert "class Model" in message(mlp(Model(), nn.ReLU()))
     assert "LeakyReLU layer with unusual" in message(mlp(nn.LeakyReLU(0.3), nn.ReLU()))
+    wrapped = Model(net=mlp(nn.Mish(), nn.ReLU()))
+    assert "Mish" in message(wrapped, layers="net")
+    assert "Mish" in message(Model(net=mlp(nn.ReLU(), nn.ReLU()), last=nn.Mish()))
+    assert "give --activation" in message(wrapped, layers="net.0,net.3,net.5")
 
 
 def test_a_pruned_layer_is_the_product():
