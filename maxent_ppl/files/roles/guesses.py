@@ -231,7 +231,7 @@ def stated(arrays: Arrays) -> dict[str, Any]:
         for tau in under("tau")
         if {type(dt), type(tau)} <= {int, float} and tau
     }
-    found = {
+    found: dict[str, set[Any]] = {
         "activation": {_ACTIVATION_NAMES.get(w := str(word).lower(), w) for word in words}
         & ACTIVATIONS.keys(),
         "step_size": {

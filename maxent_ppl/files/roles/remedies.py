@@ -26,7 +26,7 @@ _CLOSE, _EXACT = 0.25, 1e-9  # relative squared errors
 _TOLL = 1.3  # the factor by which one more change must lower the loss
 _NEAR = 3.0  # losses within this factor are near ties
 _FLOOR = 0.02  # added to losses that vanish for any network that gives the right answers
-_SCREENED, _CONFIRMED, _FINALISTS, _TIES = 32, 400, 3, 6  # trials, trials, and two of candidates
+_SCREENED, _CONFIRMED, _FINALISTS, _TIES = 32, 400, 3, 8  # trials, trials, and two of candidates
 _FEWEST = 120  # candidates, since the right answers can come from the wrong settings
 _BUDGET = 1e9  # updates of one neuron, which take some seconds
 _DYNAMICS = ("activation", "form", "readout", "step_size")
@@ -131,15 +131,16 @@ def find_remedies(
         if does_task(score, trials):
             alike = [r for r in passing[index + 1 :] if r.grade == best.grade]
             near = [r for r in alike if r.loss < _NEAR * best.loss]
-            near = sorted(near, key=lambda r: len(r.changes ^ best.changes))[:_TIES]
+            near = sorted(near, key=lambda r: len(_differences(r, best)))[:_TIES]
             # Faster neurons often have a lower loss than those that were trained.
-            paces = [r for r in alike if r not in near and _but_for_step(r) == _but_for_step(best)]
+            paces = [r for r in alike if r not in near and _differences(r, best) == {"step_size"}]
             return [best._replace(score=score), *near, *paces]
     return []
 
 
-def _but_for_step(remedy: Remedy) -> tuple[int, dict[str, Any]]:
-    return remedy.reading, remedy.options | {"step_size": None}
+def _differences(one: Remedy, other: Remedy) -> set[str]:
+    names = {name for change in one.changes ^ other.changes for name, _ in change.options}
+    return names if one.reading == other.reading else names | {"roles"}
 
 
 def _judged(outputs: Floats, part: Trials, whole: Trials) -> tuple[int, float, float]:

@@ -178,7 +178,7 @@ def _plain(whole: StackedNetwork, dynamics: Mapping[str, Any]) -> Read:
     w, c = hidden.neurons * readout.weights.T, readout.biases
     if isinstance(hidden, Dense):
         biased = hidden.biases is not None
-        x = np.column_stack([hidden.weights, *[hidden.biases] * biased])
+        x = np.column_stack(list(hidden.arrays.values()))
         return Layer(x, w, hidden.activation, settings, biased=biased, output_biases=c)
     if hidden.kind != "plain":
         return whole

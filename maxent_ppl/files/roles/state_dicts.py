@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise, permutations
+from typing import Any
 
 import numpy as np
 
@@ -116,7 +117,7 @@ def _block(contents: Contents, layer: str, names: Mapping[str, tuple[str, ...]])
             return None
         own[key] = own[key] * contents[mask[0]] if mask else own[key]
     if "vars/0" in own:
-        keys = _KERAS_ORDER[2 + (np.ndim(own.get("vars/1")) == 2)]
+        keys = _KERAS_ORDER[2 + (np.ndim(own.get("vars/1", 0)) == 2)]
         own = dict(zip(keys, (own[key] for key in sorted(own)), strict=False))
     if keras := "kernel" in own:
         own = {key: array.T if "kernel" in key else array for key, array in own.items()}
@@ -133,7 +134,7 @@ def _block(contents: Contents, layer: str, names: Mapping[str, tuple[str, ...]])
     b, c = own.get("bias", own.get("bias_ih")), own.get("bias_hh")
     arguments = {"kind": kind, "input_weights": W, "recurrent": U}
     if keras and kind == "gru":
-        if b is None:  # whose shape tells the two GRUs apart
+        if b is None or not b.size:  # its shape tells the two GRUs apart
             return None
         arguments |= {"gates": KERAS_GATES} | ({} if b.ndim == 2 else {"kind": "gru-reset-before"})
         b, c = (b[0], b[-1]) if b.ndim == 2 else (b, None)
@@ -142,7 +143,7 @@ def _block(contents: Contents, layer: str, names: Mapping[str, tuple[str, ...]])
     return Block(layer, arguments | {"biases": b, "recurrent_biases": c}, activation, sources)
 
 
-def _attribute(contents: Contents, layer: str, name: str) -> str | float | None:
+def _attribute(contents: Contents, layer: str, name: str) -> Any:
     value = contents.get(f"{layer}.{name}" if layer else name)
     return None if value is None or value.size != 1 else value.item()
 

@@ -147,8 +147,9 @@ def test_the_loss_tells_apart_what_the_accuracy_cannot():
     arrays = {"wrec": J / 2, "wi": W, "wo": w[:, 0]}
     assert truth.replace(activation="tanh").accuracy(trials) == 1
     assert suggested(arrays, trials=trials)["activation"] == "erf"
-    rough = mp.Trials(levels, 1.3 * trials.targets)
-    assert "with --activation" in message(arrays, trials=rough).partition("Near ties")[2]
+    both = [truth.replace(activation=name).run(mp.Trials(INPUTS)) for name in ("tanh", "erf")]
+    midway = mp.Trials(INPUTS, np.mean(both, axis=0))
+    assert "--activation erf, the loss is 1 times" in message(arrays, trials=midway)
 
 
 def test_assumed_values_are_named_and_stated_ones_used():
