@@ -123,3 +123,14 @@ NONLINEAR = [
         "incoming_product": 0.0,
     },
 ]
+
+# By brute force: 8 neurons, output = mean(w tanh(a x1 + b x2)), with root mean squares 1, 1 and 2.
+# The information is good to 0.01, and the means are those of wa, wb and ab over neurons.
+ENSEMBLE = {
+    "inputs": [[1.0, 1.0], [1.0, -1.0], [1.0, 0.0], [0.0, 1.0], [2.0, 1.0], [-0.5, 1.5]],
+    "targets": [1.0, 0.5, 0.9, 0.2, 1.1, -0.2],
+    "level": 0.02,
+    "multiplier": 83.83,
+    "information": 4.14,
+    "means": [1.266, 0.316, 0.031],
+}

@@ -86,7 +86,7 @@ def other_kind(own: NDArray[Any], random: NDArray[Any], names: pd.Index) -> str 
     if not (differ := (apart > 5 * error) & (apart > spread)).any():
         return None
     return (
-        f"Chains from the network and from random weights differ in {listing(names[differ])}: the "
+        f"Chains from the network and from random weights differ in {listing([f'“{name}”' for name in names[differ]], 3)}: the "
         "task has more than one kind of solution, as far as chains of this length can tell. The "
         "draws hold both kinds, in shares that mean nothing."
     )
@@ -96,6 +96,6 @@ def rough_statistics(r_hat: pd.Series) -> str | None:
     if not (rough := r_hat > _ROUGH).any():
         return None
     return (
-        f"{rough.sum()} of {len(rough)} statistics mixed slowly (R-hat up to {r_hat.max():.2f}: "
-        f"{listing(r_hat[rough].sort_values(ascending=False).index, 3)}), so their means are rough."
+        f"{rough.sum()} of {len(rough)} statistics mixed slowly (R-hat up to {r_hat.max():.2f}), so "
+        "their means and standard deviations are rough. The p-value does not rest on mixing."
     )

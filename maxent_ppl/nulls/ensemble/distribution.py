@@ -64,8 +64,8 @@ class Ensemble(Displayed):
             ``loss`` on held-out trials with fresh noise, and the same on the fitted trials.
         statistics: Each built-in statistic as ``observed``, beside its ``mean`` and ``sd`` in the
             draws and its value with ``no_task``. ``z`` sets the network against the draws, and
-            ``forced`` the draws against no task, both in standard deviations. ``p_value`` is
-            corrected for all the statistics.
+            ``forced`` the draws against no task, both in standard deviations. ``p_value`` tests
+            a statistic together with all in which the network departs less.
         problems: Why the results should not be quoted, and what to do. Empty if `ok`.
         notes: What to know before quoting them.
         fit: The statistics of the draws by chain, for ArviZ.

@@ -184,10 +184,10 @@ def _problems(
         some = subject.trials[_spaced(np.arange(len(subject.trials)), 1000)]
         if failing := troubleshoot(subject.network, some, settings["seed"]):
             found.append(f"{failing}\nTo use only its architecture and scales, give a level.")
-    if settings["cut_short"]:
+    if settings["done"] < 1:
         found.append(
-            f"The budget of {settings['minutes']:g} min ran out, so the chains are shorter than "
-            "planned. Run it again to go on from here, or give more minutes."
+            f"The budget of {settings['minutes']:g} min ran out after {settings['done']:.0%} of the "
+            "planned steps. Run it again to go on from here, or give more minutes."
         )
     if not (walks := solution.from_network):
         return list(found)

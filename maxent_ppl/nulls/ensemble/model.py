@@ -16,7 +16,7 @@ from .potential import Potential
 
 @dataclass(frozen=True, eq=False)
 class EnsembleModel:
-    """``z`` is standard normal, a group's weights are its scale times z / rms(z), and -λL is a factor.
+    """``z`` is standard normal, a group is its scale times z / rms(z), and -λL is a factor.
 
     Each array of the weights is a deterministic site of its own name, and so is ``loss``. A call
     returns the weights, as `with_weights` takes them.

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from maxent_ppl.files.storage.kinds import kind_of
 from maxent_ppl.networks.base import Bound
 from maxent_ppl.networks.interface import AnyNetwork, Function
 from maxent_ppl.networks.leaves import named_leaves, with_leaves
@@ -62,7 +63,8 @@ class Potential:
         cls, network: AnyNetwork, trials: Trials, groups: Groups, match: Statistics
     ) -> "Potential":
         function = network.functions_for(trials)[0]
-        ours = isinstance(function, Bound) and not match
+        # A kind that can be saved is all data, and its function equals that of its likes.
+        ours = kind_of(network) and isinstance(function, Bound) and not match
         size = batch_size(network, trials)
         batches = -(-len(trials) // size)
         size = -(-len(trials) // batches)

@@ -56,6 +56,7 @@ class Runner:
         folder: Where walks are kept as they go, if anywhere.
         seconds: The budget of time, from `started`.
         cut_short: Whether any walk has been stopped by the budget.
+        planned, done: Transitions.
     """
 
     potential: Potential
@@ -67,6 +68,8 @@ class Runner:
     started: float
     bar: tqdm
     cut_short: bool = False
+    planned: int = 0
+    done: int = 0
     _walks: dict[str, Walk] = field(default_factory=dict)
 
     @contextmanager
@@ -77,6 +80,10 @@ class Runner:
         yield
         if not self.cut_short:
             _unfinished.clear()
+
+    def plan(self, transitions: int) -> None:
+        self.planned += transitions
+        self.bar.total += transitions
 
     def run(
         self, doing: str, courses: Sequence[Course], share: float = 1.0, least: int = 0
@@ -92,10 +99,12 @@ class Runner:
             pool = ThreadPoolExecutor(len(courses))
             try:
                 follow = partial(self._follow, go_on, deadline, least, stop)
-                return list(pool.map(follow, courses))
+                walks = list(pool.map(follow, courses))
             finally:
                 stop.set()
                 pool.shutdown()  # each saves its walk
+        self.done += sum(walk.done for walk in walks)
+        return walks
 
     def _mover(self, stack: ExitStack) -> Callable[[Course, Walk], Walk]:
         if self.client is None:
@@ -117,7 +126,7 @@ class Runner:
         name = f"{course.stream}-{fingerprint([self.name, course])}"
         path = self.folder / f"{name}.npz" if self.folder else None
         walk = self._walks.get(name) or _read(path) or Walk(None, course.dials)
-        self.bar.update(walk.done)
+        self.bar.total -= walk.done  # so that the estimate counts only new work
         saved, due = walk.done, time.monotonic() + _SAVE_SECONDS
         try:
             while len(walk.stages) < course.stages and not stop.is_set():

@@ -161,7 +161,7 @@ def _sample_one(
         require_writable(folder / "walk.npz")
     with ExitStack() as stack:
         client = stack.enter_context(dask_client(scheduler)) if scheduler is not None else None
-        bar = stack.enter_context(progress_bar(1, "Drawing with no task", " steps", progress))
+        bar = stack.enter_context(progress_bar(0, "Drawing with no task", " steps", progress))
         seconds = 60 * (options.minutes or math.inf)
         runner = Runner(
             subject.potential, subject.held, name, folder, client, seconds, started, bar
@@ -170,5 +170,6 @@ def _sample_one(
             how = options.seed, options.effort, options.information
             solution = Plan(runner, subject.z, subject.loss, level, *how).solve()
             bar.set_description("Measuring the draws")
-            settings = options._asdict() | {"match": list(match), "cut_short": runner.cut_short}
+            settings = options._asdict() | {"match": list(match)}
+            settings["done"] = min(runner.done / runner.planned, 0.99) if runner.cut_short else 1
             return ensemble_of(subject, solution, settings)

@@ -40,17 +40,23 @@ def window_around(stages: int, rng: np.random.Generator) -> NDArray[Any]:
 def p_values(
     observed: NDArray[Any], values: NDArray[Any], draws: NDArray[Any], window: NDArray[Any]
 ) -> NDArray[Any]:
-    """One for each statistic, corrected for all. The least of them is the test across them.
+    """For each statistic, that of it together with all in which the network departs less.
+
+    The least of them is thus the test across all.
 
     Args:
         values: (states, statistics), into which `draws`, (chains, draws), and `window` point.
     """
-    among_draws = _ranks(observed, values[draws.ravel()])
+    among_draws = _distances(observed, values[draws.ravel()])
+    order = np.argsort(among_draws[0])
+    found = _ranks(among_draws[:, order])
     if len(window):
-        return np.maximum(among_draws, _ranks(observed, values[window]))
-    effective = statistic(az.ess, values[draws], method="bulk")
-    mixed = draws.size >= _ENOUGH_DRAWS and not (effective < _ENOUGH_DRAWS).any()
-    return among_draws if mixed else np.full_like(among_draws, np.nan)
+        found = np.maximum(found, _ranks(_distances(observed, values[window])[:, order]))
+    else:
+        effective = statistic(az.ess, values[draws], method="bulk")
+        if draws.size < _ENOUGH_DRAWS or (effective < _ENOUGH_DRAWS).any():
+            found = np.full_like(found, np.nan)
+    return np.maximum.accumulate(found[::-1])[::-1][np.argsort(order)]
 
 
 def robust_scale(values: NDArray[Any]) -> NDArray[Any]:
@@ -59,11 +65,20 @@ def robust_scale(values: NDArray[Any]) -> NDArray[Any]:
     return np.where(typical > 0, typical, values.std(0))
 
 
-def _ranks(observed: NDArray[Any], others: NDArray[Any]) -> NDArray[Any]:
-    """The network is treated like the others throughout, which keeps them exchangeable."""
+def _distances(observed: NDArray[Any], others: NDArray[Any]) -> NDArray[Any]:
+    """The network, in row 0, is treated like the others, which keeps them exchangeable."""
     pooled = np.vstack([observed, others])
-    scale = robust_scale(pooled)
-    middle = np.median(pooled, 0)
+    scale, middle = robust_scale(pooled), np.median(pooled, 0)
     distances = np.abs(pooled - middle) / np.where(scale > 0, scale, 1)
     distances[:, np.ptp(pooled, 0) <= _ROUNDING * np.abs(middle)] = 0
-    return (distances.max(1, initial=0)[:, None] >= distances[0]).mean(0)
+    return distances
+
+
+def _ranks(distances: NDArray[Any]) -> NDArray[Any]:
+    """Row 0's, in the first statistic, the first two, and so on.
+
+    Fourth powers notice one large departure about as well as the maximum does. They also add up
+    many small ones, which is what tells a network from its neighbours in a slow chain.
+    """
+    totals = np.cumsum(distances**4, 1)
+    return (totals >= totals[0]).mean(0)

@@ -23,7 +23,7 @@ _CHAINS = 2 * (_TUNING_STAGES + STAGES)
 _PATHS = 2 * (2 * _PATH_STAGES + _RANDOM_STAGES)
 
 # In seconds as `nominal_seconds` reckons them, so that a seed repeats on any machine.
-_SPENT_FREELY, _SPENT_IF_NEEDED = 30.0, 600.0
+_SPENT_FREELY, _SPENT_IF_NEEDED = 30.0, 1200.0
 _WIDEST_SPACING = 64
 
 
@@ -79,7 +79,7 @@ class Plan:
         self.cost = nominal_seconds(self.runner.potential, self.z)
         free = min(_SPENT_FREELY / (self.cost * (_CHAINS + _PATHS)), _WIDEST_SPACING)
         spacing = math.ceil(self.effort * max(int(free), 1))
-        self.runner.bar.total = spacing * (_CHAINS + self.paths * _PATHS)
+        self.runner.plan(spacing * (_CHAINS + self.paths * _PATHS))
         no_task, centres = self._no_task(spacing)
         if no_task.reaches(self.level):
             return Solution(0.0, centres, no_task, Information.none(self.level))
@@ -104,9 +104,12 @@ class Plan:
     def _no_task(self, spacing: int) -> tuple[NoTask, NDArray[Any]]:
         """Independent draws, unless statistics are matched, which takes chains."""
         if not self._matching:
-            count = int(np.clip(self.effort * 200 / self.cost, 2 * STAGES, 50_000))
-            return NoTask.drawn(self.runner.potential, count, self.seed), self.runner.held
-        self.runner.bar.total += _CHAINS * spacing
+            count = int(np.clip(self.effort * 200 / self.cost, 40, 50_000))
+            no_task = NoTask.drawn(self.runner.potential, count, self.seed)
+            if count < 2 * STAGES and no_task.reaches(2 * self.level):  # they may be the draws
+                no_task = NoTask.drawn(self.runner.potential, 2 * STAGES, self.seed)
+            return no_task, self.runner.held
+        self.runner.plan(_CHAINS * spacing)
         start = self.z, self._dials(0.0, 0.0), _TUNING_STAGES, spacing
         tuning = [self._course(f"matching-{chain}", *start) for chain in range(2)]
         tuned = self.runner.run("Matching", tuning, 0.1, _LEAST_STAGES)
@@ -146,12 +149,12 @@ class Plan:
             best, walks = latest, latest.from_network
             failed = level_miss(walks, self.level) or still_leaving(walks, self.z)
             spacing *= 3
-            affordable = spacing * _CHAINS * self.cost <= self.effort * _SPENT_IF_NEEDED
+            affordable = spacing * (_CHAINS + _PATHS) * self.cost <= self.effort * _SPENT_IF_NEEDED
             if not (failed and affordable and spacing <= 27 * _WIDEST_SPACING * self.effort):
                 return best
             if self.runner.cut_short:
                 return best
-            self.runner.bar.total += spacing * _CHAINS
+            self.runner.plan(spacing * _CHAINS + self.paths * _PATHS * spacing * 2 // 3)
             starts, first_level = [_end(walk) for walk in walks], self.level
 
     def _draw_at(
@@ -182,7 +185,6 @@ class Plan:
         """Cool from random weights and heat from the draws, then draw where the cooling ended."""
         no_task, cold = solution.no_task, solution.from_network[0].dials
         spacing = solution.spacing
-        self.runner.bar.total = self.runner.bar.n + spacing * _PATHS
         warm = min(no_task.farthest_multiplier(), cold.multiplier)
         edges = np.geomspace(warm, cold.multiplier, _PATH_STAGES + 1)
         rungs = np.sqrt(edges[1:] * edges[:-1])

@@ -109,7 +109,7 @@ def _of_recurrent(J: NDArray[Any], standard: NDArray[Any], free: NDArray[Any]) -
     if np.diag(free).any():
         yield "self-connections", np.diag(standard)[np.diag(free)].mean()
     if (pairs := np.triu(free & free.T, 1)).sum() >= _FEW:
-        yield "reciprocity", 2 * np.mean((standard * standard.T)[pairs])
+        yield "reciprocity", np.mean((standard * standard.T)[pairs])
     yield "strength in with strength out", _correlation(np.sum(J**2, 0), np.sum(J**2, 1))
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from maxent_ppl.inference.mixing import listing
 
@@ -10,14 +11,36 @@ from .performance import DRAWN, NO_TASK, ORIGINAL
 
 SIGNIFICANT = 0.05
 FORCED = 3.0  # standard deviations between the ensemble and networks with no task
+_ARRAYS = {
+    "activity": "the activity",
+    "recurrent": "the recurrent weights",
+    "input_weights": "the input weights",
+    "output_weights": "the output weights",
+    "incoming": "the incoming weights",
+    "outgoing": "the outgoing weights",
+    "biases": "the biases",
+    "initial_state": "the initial state",
+}
 
 
 def sentences(ensemble: Any) -> list[str]:
     return [_performance(ensemble), _forced(ensemble), _added(ensemble)]
 
 
-def _quoted(names: Any) -> str:
-    return listing([f"“{name}”" for name in names], 3)
+def _in_words(deviations: pd.Series) -> str:
+    """The statistics that deviate most, and in which direction.
+
+    >>> _in_words(pd.Series({"recurrent: tails": 4.0, "activity: dimension": -9.0}))
+    'dimension of the activity (lower); tails of the recurrent weights (higher)'
+    """
+    phrases = []
+    for name in deviations.abs().nlargest(3).index:
+        array, _, label = name.rpartition(": ")
+        array = _ARRAYS.get(array, array)
+        direction = "higher" if deviations[name] > 0 else "lower"
+        phrases.append(f"{label}{f' of {array}' * bool(array)} ({direction})")
+    more = len(deviations) - len(phrases)
+    return "; ".join(phrases) + f"; and {more} more" * bool(more)
 
 
 def _performance(ensemble: Any) -> str:
@@ -45,9 +68,8 @@ def _forced(ensemble: Any) -> str:
     else:
         digits = int(np.clip(1 - np.floor(np.log10(max(error, 1e-3))), 0, 3))
         amount = f"{value:,.{digits}f} ± {error:,.{digits}f} nats of information"
-    sizes = ensemble.statistics["forced"].abs().sort_values(ascending=False)
-    shown = sizes.index[sizes > FORCED]
-    visible = f"which shows most in {_quoted(shown)}" if len(shown) else "which no statistic shows"
+    shown = ensemble.statistics["forced"][lambda forced: forced.abs() > FORCED]
+    visible = f"most visibly in: {_in_words(shown)}" if len(shown) else "in no one statistic"
     return f"Reaching that loss forces {amount} on the whole network, {visible}."
 
 
@@ -63,11 +85,12 @@ def _added(ensemble: Any) -> str:
         )
     across = f"p = {p:.2g}, across {len(table)} statistics"
     if p > SIGNIFICANT:
-        return f"The network shows no structure beyond that ({across})."
-    sizes = table["z"][table["p_value"] <= SIGNIFICANT].abs().sort_values(ascending=False)
+        caveat = "" if ensemble.ok else ", but the run is not ok, and may have missed it"
+        return f"No structure beyond that was found in the network ({across}){caveat}."
+    found = _in_words(table["z"][table["p_value"] <= SIGNIFICANT])
     if not ensemble.ok:
         return (
-            f"The network differs from these draws in {_quoted(sizes.index)} ({across}), but that "
-            "cannot be put down to training while the run is not ok."
+            "While the run is not ok, training cannot be credited with the network's difference "
+            f"from these draws ({across}), in: {found}."
         )
-    return f"The network has structure beyond that, in {_quoted(sizes.index)} ({across})."
+    return f"The network has structure beyond that ({across}), in: {found}."

@@ -9,7 +9,8 @@ _GLOSSARY = (
     "Tails is the logarithm of the kurtosis over a Gaussian's, and a spread is the logarithm of a "
     "mean square over a squared mean. Singular values and eigenvalues are in units of their root "
     "mean square and of the matrix's. z sets the original against the draws, and forced the draws "
-    "against no task, both in standard deviations. Each p-value allows for all the statistics."
+    "against no task, both in standard deviations. Each p-value tests a statistic together with "
+    "all in which the original departs less."
 )
 
 

@@ -1,0 +1,279 @@
+import pickle
+import signal
+import subprocess
+import sys
+import time
+
+import arviz as az
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import maxent_ppl as mp
+from ensembles import TINY, TINY_TRIALS, tiny, tiny_layer, unit_columns
+from maxent_ppl.cli import main
+from maxent_ppl.nulls.ensemble import runner
+
+BRIEF = TINY | {"effort": 0.05}
+
+
+def brief(**options):
+    return mp.sample_ensemble(tiny_layer(), TINY_TRIALS, **BRIEF | options)
+
+
+def test_draws_are_networks_with_the_scales_and_the_loss():
+    ensemble = tiny()
+    assert len(ensemble.networks) == ensemble.fit["posterior"]["loss"].size == 200
+    losses = [TINY_TRIALS.loss(network.run(TINY_TRIALS)) for network in ensemble.networks]
+    np.testing.assert_allclose(losses, ensemble.fit["posterior"]["loss"].values.ravel(), 1e-3)
+    drawn = ensemble.networks[-1]
+    assert type(drawn) is mp.Layer
+    np.testing.assert_allclose(np.mean(drawn.incoming**2, 0), 1, rtol=1e-5)
+    assert list(ensemble.groups["root_mean_square"]) == pytest.approx([1, 1, 2])
+    assert (az.summary(mp.to_arviz(ensemble))["r_hat"].astype(float) < 1.1).all()
+
+
+def test_a_seed_repeats_and_another_differs():
+    assert brief(seed=1) == brief(seed=jax.random.key(1)) != brief(seed=2)
+
+
+def test_a_statistic_of_ones_own():
+    ensemble = mp.sample_ensemble(tiny().networks[0], TINY_TRIALS, **BRIEF)
+    original = ensemble.network.incoming
+    test = ensemble.test(lambda layer: np.abs(layer.incoming - original).sum())
+    assert (test.observed, len(test.null)) == (0, len(ensemble.networks))
+    assert test.p_value <= 0.05
+    assert ensemble.test(lambda layer: np.mean(layer.outgoing**2)).p_value == 1
+    with pytest.raises(mp.InputError, match="one number"):
+        ensemble.test(lambda layer: layer.outgoing)
+    with pytest.raises(mp.InputError, match="finite"):
+        ensemble.test(lambda layer: np.nan)
+
+
+def test_it_saves_loads_pickles_and_reports(tmp_path):
+    ensemble = tiny()
+    for again in (
+        mp.load(mp.save(ensemble, tmp_path / "e.nc")),
+        pickle.loads(pickle.dumps(ensemble)),
+    ):
+        assert again == ensemble
+        assert str(again) == str(ensemble)
+        assert again.networks[7] == ensemble.networks[7]
+        assert again.model().multiplier == ensemble.multiplier
+    page = mp.report(again, tmp_path / "report.html").read_text("utf-8")
+    assert page.count("<img") == 4
+    assert ensemble.sentences[1] in page
+
+
+def test_a_network_that_fails_its_trials_is_not_ok_unless_it_is_given_a_level():
+    ensemble = mp.sample_ensemble(tiny_layer(3), TINY_TRIALS, **BRIEF | {"level": None})
+    assert not ensemble.ok
+    assert "give a level" in ensemble.problems[0]
+    assert ensemble.p_value > 0.05
+    assert ensemble.information < 2
+    assert "do not show what training added" in tiny().sentences[2]
+
+
+def test_a_level_out_of_reach_is_not_ok():
+    beyond = mp.Trials(TINY_TRIALS.inputs, 10 * TINY_TRIALS.targets)
+    ensemble = mp.sample_ensemble(tiny_layer(), beyond, **BRIEF | {"effort": 0.01})
+    assert "did not hold the level" in " ".join(ensemble.problems)
+
+
+def line(weights, inputs, key):
+    return inputs @ weights["w"]
+
+
+@pytest.mark.parametrize(("count", "memorised"), [(24, True), (800, False)])
+def test_memorised_trials_are_noticed(count, memorised):
+    rng = np.random.default_rng(0)
+    w, inputs = unit_columns(rng, 40, 1), rng.standard_normal((count, 40))
+    trials = mp.Trials(inputs, inputs @ w + 0.5 * rng.standard_normal((count, 1)))
+    options = {"progress": False, "effort": 0.05, "information": False}
+    ensemble = mp.sample_ensemble(mp.CustomNetwork(line, {"w": w}), trials, **options)
+    assert ensemble.held_out.sum() == count // 4
+    assert ["memorised" in problem for problem in ensemble.problems] == [True] * memorised
+    assert np.isnan(ensemble.information)
+
+
+@pytest.mark.slow
+def test_planted_structure_is_found_and_match_explains_it():
+    rng = np.random.default_rng(0)
+    idle = rng.standard_t(2.5, (300, 1))  # the task never uses these weights
+    w, inputs = unit_columns(rng, 10, 1), rng.standard_normal((100, 10))
+    trials = mp.Trials(inputs, inputs @ w + 0.3 * rng.standard_normal((100, 1)))
+    network = mp.CustomNetwork(line, {"w": w, "idle": idle})
+    options = {"progress": False, "effort": 0.2}
+    plain = mp.sample_ensemble(network, trials, **options)
+    assert plain.ok
+    assert plain.statistics["p_value"].idxmin() == "idle: tails"
+    assert plain.p_value <= 0.02
+
+    def tails(weights):
+        return jnp.mean(weights["idle"] ** 4)
+
+    matched = mp.sample_ensemble(network, trials, match={"tails": tails}, **options)
+    assert matched.ok
+    assert matched.p_value > 0.05
+    assert np.mean([tails(one) for one in matched.weights]) == pytest.approx(np.mean(idle**4), 0.01)
+    error = np.hypot(plain.information_error, matched.information_error)
+    assert abs(matched.information - plain.information) < 4 * error
+
+
+@pytest.mark.slow
+def test_two_kinds_of_solution_are_reported():
+    def two_ways(weights, inputs, key):
+        # A broad basin at Gaussian weights, and a narrow one at weights of one size.
+        fourth = jnp.mean(weights["w"] ** 4)
+        return inputs * jnp.minimum(jnp.abs(fourth - 1.1), 0.05 * jnp.abs(fourth - 3))
+
+    rng = np.random.default_rng(0)
+    w = rng.choice([-1, 1], 200) * (1 + 0.16 * rng.standard_normal(200))
+    network = mp.CustomNetwork(two_ways, {"w": w / np.sqrt(np.mean(w**2))})
+    trials = mp.Trials(np.ones((2, 1)), np.zeros((2, 1)))
+    ensemble = mp.sample_ensemble(network, trials, 0, False, 2e-6, 0, effort=0.05)
+    assert "more than one kind of solution" in " ".join(ensemble.notes)
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda w, u, key: jnp.sign(u @ w["w"]), "no gradient"),
+        (lambda w, u, key: jnp.exp(1e4 * (u @ w["w"]) ** 2), "not finite|overflow"),
+        (lambda w, u, key: u @ np.asarray(w["w"]), "jax.numpy"),
+    ],
+)
+def test_a_network_that_cannot_be_sampled_gets_a_clear_error(function, message):
+    with pytest.raises(mp.InputError, match=message):
+        mp.sample_ensemble(mp.CustomNetwork(function, {"w": np.ones((2, 1))}), TINY_TRIALS, **BRIEF)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"level": 0}, "level"),
+        ({"level": 1e-20}, "single precision"),
+        ({"held_out": 0.99}, "leaves none"),
+        ({"match": [np.mean]}, "dict of names"),
+        ({"match": {"typo": lambda w: w["recurrent"].sum()}}, "incoming"),
+        ({"match": {"count": lambda w: (w["incoming"] > 0).mean()}}, "smooth"),
+        ({"match": {"scale": lambda w: (w["outgoing"] ** 2).mean()}}, "kept already"),
+        ({"workers": 2}, "every core"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(mp.InputError, match=message):
+        brief(**options)
+
+
+@pytest.fixture
+def transitions_made(monkeypatch):
+    """Counts them, and presses Ctrl-C once there have been `stop_after`."""
+    counter, advance = {"done": 0, "stop_after": np.inf}, runner.advance
+
+    def counting(potential, held, course, walk, seconds):
+        if counter["done"] > counter["stop_after"]:
+            raise KeyboardInterrupt
+        after = advance(potential, held, course, walk, 0.003)
+        counter["done"] += after.done - walk.done
+        return after
+
+    monkeypatch.setattr(runner, "advance", counting)
+    return counter
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_an_interrupted_run_goes_on_to_the_same_result(on_disk, transitions_made, tmp_path):
+    whole, total = brief(), transitions_made["done"]
+    out = {"out": tmp_path} if on_disk else {}
+    transitions_made.update(done=0, stop_after=0.6 * total)
+    with pytest.raises(KeyboardInterrupt):
+        brief(**out)
+    if on_disk:
+        runner._unfinished.clear()  # as in a new process
+    transitions_made["stop_after"] = np.inf
+    assert brief(**out) == whole
+    assert transitions_made["done"] == total
+
+
+def test_a_budget_gives_what_there_is_and_says_so(transitions_made, tmp_path):
+    partial = brief(minutes=1e-6, seed=5)
+    assert "budget" in partial.problems[0]
+    assert 0 < len(partial.networks) < 200
+    assert np.isnan(partial.information)
+    assert mp.report(partial, tmp_path / "report.html").exists()
+    resumed = brief(seed=5)
+    assert resumed == brief(seed=5)
+
+
+def test_many_networks_give_a_table_and_resume(transitions_made, tmp_path):
+    networks = {"a": tiny_layer(0), "b": tiny_layer(1)}
+    table = mp.sample_ensemble(networks, TINY_TRIALS, out=tmp_path, **BRIEF)
+    assert table.loc["a", "information"] == brief().information != table.loc["b", "information"]
+    transitions_made["stop_after"] = -1
+    assert mp.sample_ensemble(networks, TINY_TRIALS, out=tmp_path, **BRIEF).equals(table)
+
+
+@pytest.mark.slow
+def test_chains_on_dask_give_the_same_result():
+    distributed = pytest.importorskip("distributed")
+    cluster = {"n_workers": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    with distributed.Client(**cluster, set_as_default=False) as client:
+        assert brief(scheduler=client) == brief()
+
+
+def command(folder, *more):
+    files = mp.save(tiny_layer(), folder / "layer.nc"), mp.save(TINY_TRIALS, folder / "trials.nc")
+    options = "--level", "0.02", "--held-out", "0", "--out", folder / "out", *more
+    return list(map(str, ["ensemble", files[0], "--trials", files[1], *options]))
+
+
+def test_the_command(tmp_path, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(command(tmp_path, "--effort", "0.05"))
+    assert str(brief()) in capsys.readouterr().out
+    assert mp.load(tmp_path / "out" / "ensemble.nc") == brief()
+
+
+@pytest.mark.slow
+def test_the_command_resumes_after_a_kill(tmp_path, transitions_made):
+    with subprocess.Popen([sys.executable, "-m", "maxent_ppl", *command(tmp_path)]) as process:
+        while len(list(tmp_path.glob("out/chains/*/*.npz"))) < 3 and process.poll() is None:
+            time.sleep(0.01)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    with pytest.raises(SystemExit, match="0"):
+        main(command(tmp_path))
+    resumed, transitions_made["done"] = transitions_made["done"], 0
+    assert mp.load(tmp_path / "out" / "ensemble.nc") == brief(effort=1)
+    assert 0 < resumed < 0.85 * transitions_made["done"]
+
+
+@pytest.mark.slow
+def test_a_pruned_pytorch_module_gives_pruned_modules(tmp_path):
+    torch = pytest.importorskip("torch")
+    from torch.nn.utils import prune
+
+    torch.manual_seed(0)
+    module = torch.nn.Sequential(torch.nn.Linear(2, 12), torch.nn.Tanh(), torch.nn.Linear(12, 2))
+    prune.l1_unstructured(module[0], "weight", 0.25)
+    inputs = np.random.default_rng(0).standard_normal((120, 2))
+    trials = mp.Trials(inputs, labels=(inputs[:, 0] > 0).astype(int))
+    before = {name: value.clone() for name, value in module.state_dict().items()}
+    ensemble = mp.sample_ensemble(module, trials, 0, False, 0.5, information=False)
+    assert all(torch.equal(value, before[name]) for name, value in module.state_dict().items())
+
+    drawn = ensemble.networks[-1]
+    assert type(drawn) is torch.nn.Sequential
+    labels = torch.tensor(trials.labels[~ensemble.held_out])
+    logits = drawn(torch.tensor(inputs[~ensemble.held_out], dtype=torch.float32))
+    loss = torch.nn.functional.cross_entropy(logits, labels.long()).item()
+    assert loss == pytest.approx(ensemble.fit["posterior"]["loss"].values[-1, -1], rel=1e-4)
+    assert torch.equal(drawn[0].weight != 0, module[0].weight_mask.bool())
+
+    loaded = mp.load(mp.save(ensemble, tmp_path / "ensemble.nc"))
+    np.testing.assert_array_equal(loaded.networks[-1]["2.weight"], drawn[2].weight.detach())
+    with pytest.raises(mp.InputError, match="with_network"):
+        loaded.model()
+    assert torch.equal(loaded.with_network(module).networks[-1][2].weight, drawn[2].weight)
