@@ -44,7 +44,7 @@ def as_network(
 
 def _copied(model: Any, variables: Any, call: "Call | None") -> "Model":
     if is_instance(model, "torch.nn", "Module"):
-        from .pytorch import TorchModel
+        from .torch_models import TorchModel
 
         return TorchModel(model, call)
     raise InputError(
