@@ -1,11 +1,11 @@
 """A network that is any JAX function of its weights."""
 
 from collections.abc import Mapping
-from copy import copy
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import Any, NoReturn, Self
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,10 +20,6 @@ from .base import BaseNetwork, Bound
 from .interface import Function, Role
 from .leaves import checked_like, named_leaves, with_leaves
 from .live import probes
-
-if TYPE_CHECKING:
-    from .layer import Layer
-    from .rnn import RNN
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -104,8 +100,8 @@ class CustomNetwork(BaseNetwork):
     def with_weights(self, weights: Any) -> Self:
         if isinstance(self._function, Bound) and isinstance(self._function.func, _Fixed):
             weights = self._function.func.left_out_of(weights)
-        other = copy(self)
-        assign(other, _weights=checked_like(self._weights, weights))
+        other = object.__new__(type(self))
+        assign(other, **vars(self) | {"_weights": checked_like(self._weights, weights)})
         return other
 
     def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
@@ -140,9 +136,6 @@ class CustomNetwork(BaseNetwork):
             return Bound(_logarithm, self._function), self._activity
         return self._function, self._activity
 
-    def as_general(self, trials: Trials) -> "RNN | Layer | None":
-        return None
-
     def to_datatree(self) -> NoReturn:
         raise InputError(
             "This network is run by your own code, which a file cannot hold. Save its weights, "
@@ -155,8 +148,11 @@ class CustomNetwork(BaseNetwork):
         own, others = named_leaves(self._weights), named_leaves(other._weights)
         return own.keys() == others.keys() and all(np.array_equal(own[n], others[n]) for n in own)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        assign(self, **state)
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(vars(self))  # its code may have been written in a notebook
+
+    def __setstate__(self, state: Any) -> None:
+        assign(self, **cloudpickle.loads(state))
         for leaf in named_leaves(self._weights).values():
             checks.read_only(leaf)
 

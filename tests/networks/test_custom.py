@@ -8,9 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
 
 import maxent_ppl as mp
-from maxent_ppl.networks.custom import CustomNetwork
 from maxent_ppl.networks.interface import AnyNetwork
-from maxent_ppl.networks.live.wrap import as_network
 
 rng = np.random.default_rng(0)
 U, W = rng.normal(size=(5, 4, 2)), rng.normal(size=(2, 3))
@@ -24,9 +22,11 @@ def masked(weights, inputs, key):
 
 
 def test_it_runs_in_the_precision_of_its_weights_and_keeps_other_leaves():
-    network = pickle.loads(pickle.dumps(CustomNetwork(masked, WEIGHTS, roles={"layer.0": "input"})))
+    network = pickle.loads(
+        pickle.dumps(mp.CustomNetwork(masked, WEIGHTS, roles={"layer.0": "input"}))
+    )
     assert isinstance(network, AnyNetwork)
-    assert as_network(network) is network.as_given() is network
+    assert mp.as_network(network) is network.as_given() is network
     assert repr(network) == "CustomNetwork(masked, weights=7)"
     assert network.roles()["layer.0"].kind == "input"
     assert_allclose(network.run(TRIALS), U @ np.maximum(W, 0), rtol=1e-13)
@@ -36,7 +36,7 @@ def test_it_runs_in_the_precision_of_its_weights_and_keeps_other_leaves():
 
 
 def test_other_weights_and_seeds():
-    network = CustomNetwork(masked, WEIGHTS)
+    network = mp.CustomNetwork(masked, WEIGHTS)
     noisy = network.with_weights(WEIGHTS | {"noise": 1.0})
     assert noisy == network.with_weights(network.weights | {"noise": 1.0}) != network
     assert_array_equal(noisy.run(TRIALS, 1), noisy.run(TRIALS, 1))
@@ -47,7 +47,7 @@ def test_other_weights_and_seeds():
 
 def test_probabilities_become_logits_for_labels():
     trials = mp.Trials(U, labels=rng.integers(3, size=(5, 4)))
-    network = CustomNetwork(lambda w, u, key: jax.nn.softmax(u @ w), W)
+    network = mp.CustomNetwork(lambda w, u, key: jax.nn.softmax(u @ w), W)
     assert_allclose(network.run(trials), softmax(U @ W, -1))
     logits = network.functions_for(trials)[0](W, U, KEY)
     assert trials.loss(logits) == pytest.approx(trials.loss(U @ W), rel=1e-5)
@@ -60,6 +60,7 @@ def test_probabilities_become_logits_for_labels():
         (masked, {"w": np.arange(3)}, "no floating-point"),
         (masked, {"w": np.nan * W}, "w has 6 NaN"),
         (lambda w, u: u @ w, W, "TypeError"),
+        (lambda w, u, key: u @ np.asarray(w), W, "jax.numpy in place of NumPy"),
         (lambda w, u, key: (u @ w, u), W, "Return one array"),
         (lambda w, u, key: (u @ w).swapaxes(0, 1), W, "trials first"),
         (lambda w, u, key: jnp.cumsum(u @ w, 0), W, "other trials"),
@@ -68,9 +69,14 @@ def test_probabilities_become_logits_for_labels():
 )
 def test_refusals(function, weights, message):
     with pytest.raises(mp.InputError, match=message):
-        CustomNetwork(function, weights).functions_for(TRIALS)
+        mp.CustomNetwork(function, weights).functions_for(TRIALS)
 
 
 def test_what_is_no_model_is_refused():
     with pytest.raises(mp.InputError, match="CustomNetwork.*read_network"):
-        as_network(masked)
+        mp.as_network(masked)
+
+
+def test_saving_says_what_to_keep(tmp_path):
+    with pytest.raises(mp.InputError, match="Save its weights"):
+        mp.save(mp.CustomNetwork(masked, WEIGHTS), tmp_path / "network.nc")

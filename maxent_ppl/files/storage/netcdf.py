@@ -90,6 +90,8 @@ def tagged(result: Any) -> xr.DataTree:
     elif registered := kind_of(result):
         kind, tree = registered, result.to_datatree()
     else:
+        if hasattr(result, "to_datatree"):
+            result.to_datatree()  # it may know why it cannot be saved
         raise InputError(
             f"Cannot save a {type(result).__name__}. Pass a result of this package, then the path."
         )

@@ -79,3 +79,8 @@ def accepted(function: Any, options: Mapping[str, Any] = _EVALUATION) -> dict[st
     """Those options that the function names; by default, the usual ways to ask for evaluation."""
     names = inspect.signature(function).parameters
     return {name: value for name, value in options.items() if name in names}
+
+
+def like(own: Any, values: Any) -> Any:
+    """A JAX array of these values, in the type of one of the model's own."""
+    return jnp.asarray(values, jax.dtypes.canonicalize_dtype(own.dtype))

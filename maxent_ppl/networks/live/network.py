@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import cloudpickle
 import jax.numpy as jnp
 import numpy as np
 
@@ -71,8 +72,11 @@ class _TrialsFirst:
         )
         self.runner = Runner(self.unchecked, compiles=not isinstance(model, HostModel), order=order)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.model,)
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(self.model)  # its class may have been defined in a notebook
+
+    def __setstate__(self, state: bytes) -> None:
+        _TrialsFirst.__init__(self, cloudpickle.loads(state))
 
     def __call__(self, weights: Mapping[str, Any], inputs: Any, key: Any) -> Any:
         if isinstance(self.model, HostModel):  # it can be tried even while JAX traces

@@ -1,7 +1,8 @@
 """Running code that we did not write, and finding by experiment whether its outputs can be used."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import jax
@@ -32,7 +33,7 @@ class Runner:
         self._causal: dict[tuple[int, ...], bool] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _runner, (self.function, self.compiles, self.order)
+        return partial(Runner, compiles=self.compiles, order=self.order), (self.function,)
 
     def outputs(self, weights: Any, inputs: Floats, key: Any = None) -> Floats:
         with self._running(weights, inputs) as (weights, inputs):
@@ -112,6 +113,11 @@ class Runner:
                 yield jax.tree.map(np.array, weights), inputs.astype(dtype)
         except (InputError, MemoryError):
             raise
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise InputError(
+                f"JAX cannot trace the network: {str(error).splitlines()[0]}\nWrite it with "
+                "jax.numpy in place of NumPy, and jax.numpy.where in place of an if on values."
+            ) from error
         except Exception as error:
             raise InputError(
                 f"The network {fault} on {dtype} inputs of shape {inputs.shape}, with "
@@ -129,7 +135,3 @@ def few(inputs: Floats) -> Floats:
 def _differ(first: Floats, second: Floats) -> bool:
     scale = np.abs(first[np.isfinite(first)]).max(initial=0)
     return not np.allclose(first, second, rtol=0, atol=1e-5 * scale, equal_nan=True)
-
-
-def _runner(function: Callable[..., Any], compiles: bool, order: str) -> Runner:
-    return Runner(function, compiles=compiles, order=order)

@@ -135,7 +135,6 @@ class TorchModel(HostModel):
         for layer in module.modules():  # the classes that parametrizations make cannot be pickled
             if parametrize.is_parametrized(layer):
                 layer.__class__ = parametrize.type_before_parametrizations(layer)
-                layer._load_state_dict_pre_hooks.clear()  # nor can weight_norm's, for old files
         return vars(self) | {"_module": module}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -43,6 +43,29 @@ def as_network(
 
 
 def _copied(model: Any, variables: Any, call: "Call | None") -> "Model":
+    if isinstance(model, tuple) and len(model) == 2 and variables is None:
+        model, variables = model
+    if is_instance(model, "flax.linen", "Module"):
+        from .flax_models import LinenModel
+
+        return LinenModel(model, variables, call)
+    if is_instance(model, "equinox", "Module"):
+        from .equinox_models import EquinoxModel
+
+        return EquinoxModel(model, variables, call)
+    if variables is not None:
+        raise InputError(
+            f"variables are for Flax linen and Equinox modules, not for a {type(model).__name__}. "
+            "Load the weights into the model; for a JAX function, use CustomNetwork."
+        )
+    if is_instance(model, "flax.nnx", "Module"):
+        from .flax_models import NnxModel
+
+        return NnxModel(model, call)
+    if is_instance(model, "keras", "Layer"):  # on one backend it is a PyTorch module too
+        from .keras_models import keras_model
+
+        return keras_model(model, call)
     if is_instance(model, "torch.nn", "Module"):
         from .torch_models import TorchModel
 

@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import maxent_ppl as mp
-from maxent_ppl.networks.live.wrap import as_network
 
 torch = pytest.importorskip("torch")
 nn = torch.nn
@@ -115,7 +114,7 @@ def value_and_gradient(network):
 def test_outputs_gradients_and_draws_are_the_models_own(make, time_first):
     model, twin = built(make), built(make)
     before = copy.deepcopy(model.state_dict())
-    network = pickle.loads(pickle.dumps(as_network(model, time_first=time_first)))
+    network = pickle.loads(pickle.dumps(mp.as_network(model, time_first=time_first)))
     expected = own_outputs(twin, time_first=time_first)
     close = {"rtol": 0, "atol": 1e-12 if expected.dtype == torch.float64 else 2e-5}
     assert_allclose(network.run(TRIALS), expected.detach(), **close)
@@ -139,7 +138,7 @@ def test_outputs_gradients_and_draws_are_the_models_own(make, time_first):
 
 
 def test_pruned_weights_are_zero_and_stay_so():
-    network = as_network(built(pruned))
+    network = mp.as_network(built(pruned))
     assert np.mean(network.weights["core.weight_hh_l0_orig"] == 0) == 0.6
     draw = network.with_weights(jax.tree.map(np.ones_like, network.weights)).as_given()
     assert_array_equal(draw.core.weight_hh_l0, draw.core.weight_hh_l0_mask)
@@ -155,7 +154,7 @@ class OwnGenerator(Leaky):
 def test_noise_is_fixed_by_the_key_in_any_thread_and_order():
     model = built(lambda: OwnGenerator(noise=0.3))
     model.rng = np.random.default_rng()
-    for network in (as_network(model), as_network(built(lambda: Leaky(noise=0.3)))):
+    for network in (mp.as_network(model), mp.as_network(built(lambda: Leaky(noise=0.3)))):
         before = torch.get_rng_state(), random.getstate()
         assert_array_equal(network.run(TRIALS, 1), network.run(TRIALS, 1))
         assert not np.allclose(network.run(TRIALS, 1), network.run(TRIALS, 2))
@@ -183,7 +182,7 @@ def test_noise_is_fixed_by_the_key_in_any_thread_and_order():
 
 def test_a_gradient_costs_one_forward_pass_and_reaches_the_inputs():
     model, calls = built(lambda: nn.Linear(2, 1)), []
-    network = as_network(model, call=lambda model, x: calls.append(1) or model(x))
+    network = mp.as_network(model, call=lambda model, x: calls.append(1) or model(x))
     both = value_and_gradient(network)
     jax.block_until_ready(both(network.weights, KEY))
     calls.clear()
@@ -195,24 +194,24 @@ def test_a_gradient_costs_one_forward_pass_and_reaches_the_inputs():
 
 def test_the_wrong_order_of_axes_is_never_a_number():
     bare, inside = built(lambda: (nn.RNN(2, 2), Read(nn.RNN(2, 5))))
-    assert_allclose(as_network(bare).run(TRIALS), own_outputs(bare, U, True).detach(), atol=1e-6)
+    assert_allclose(mp.as_network(bare).run(TRIALS), own_outputs(bare, U, True).detach(), atol=1e-6)
     for use in (lambda n: n.score(TRIALS), lambda n: jax.jit(n.function)(n.weights, U, KEY)):
         with pytest.raises(mp.InputError, match="time_first=True"):
-            use(as_network(inside))
+            use(mp.as_network(inside))
         with pytest.raises(mp.InputError, match="omit time_first"):
-            use(as_network(built(Leaky), time_first=True))
+            use(mp.as_network(built(Leaky), time_first=True))
 
 
 def test_padding_never_reaches_a_model_that_would_see_it():
     trials = mp.Trials([U[0], U[1, :2], U[2, :4]], np.ones((3, 2)))
     backward, forward = built(MODELS["float64"][0]), built(pruned)
-    last = as_network(forward, call=lambda model, x: model(x)[0][:, -1])
-    for model, network in [(forward, as_network(forward)), (forward, last), (backward, None)]:
+    last = mp.as_network(forward, call=lambda model, x: model(x)[0][:, -1])
+    for model, network in [(forward, mp.as_network(forward)), (forward, last), (backward, None)]:
         ends = [own_outputs(model, U[[i], :n])[0, -1].detach() for i, n in enumerate([6, 2, 4])]
-        outputs = (network or as_network(model)).run(trials)
+        outputs = (network or mp.as_network(model)).run(trials)
         assert trials.loss(outputs) == pytest.approx(trials.loss(ends), rel=1e-5)
-    as_network(forward).functions_for(trials)
-    for network in (last, as_network(backward)):
+    mp.as_network(forward).functions_for(trials)
+    for network in (last, mp.as_network(backward)):
         with pytest.raises(mp.InputError, match="padding would change"):
             network.functions_for(trials)
 
@@ -220,14 +219,14 @@ def test_padding_never_reaches_a_model_that_would_see_it():
 def test_roles_and_activity():
     model = built(Leaky)
     own_outputs(model)
-    network = as_network(model)
+    network = mp.as_network(model)
     kinds = {name: role.kind for name, role in network.roles().items() if "weight" in name}
     assert kinds == {"inp.weight": "input", "h2h.weight": "recurrent", "out.weight": "output"}
     rates = network.functions_for(TRIALS)[1](network.weights, U, KEY)
     assert_allclose(rates, torch.stack(model.rates, 1).detach(), atol=1e-6)
 
     model = built(MODELS["lstm"][0]).eval()
-    network = as_network(model, time_first=True)
+    network = mp.as_network(model, time_first=True)
     gates = ("input", "forget", "candidate", "output")
     assert network.roles()["core.weight_ih_l1"] == ("hidden", 0, gates, 1, False)
     assert network.roles()["out.weight"] == ("output", 1, (), 1, True)
@@ -247,7 +246,7 @@ class Indirect(nn.Linear):
 @pytest.mark.parametrize(("how", "message"), [("stale", "'doubled'"), ("closure", "lambda")])
 def test_weights_that_a_draw_would_not_replace_are_refused(how, message):
     model = Indirect(how)
-    network = as_network(model)
+    network = mp.as_network(model)
     assert_allclose(network.run(TRIALS), own_outputs(model).detach(), atol=1e-6)
     with pytest.raises(mp.InputError, match=message):
         network.functions_for(TRIALS)
@@ -269,4 +268,4 @@ def test_weights_that_a_draw_would_not_replace_are_refused(how, message):
 )
 def test_refusals(call, message):
     with pytest.raises(mp.InputError, match=message):
-        as_network(nn.Linear(2, 2), call=call).functions_for(TRIALS)
+        mp.as_network(nn.Linear(2, 2), call=call).functions_for(TRIALS)

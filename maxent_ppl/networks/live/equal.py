@@ -1,0 +1,158 @@
+"""One of our own networks that equals a model, confirmed by running both."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import chain, islice, product
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from maxent_ppl.support.activations import ACTIVATIONS
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.tasks.trials import Trials, require_trials
+
+from ..base import BaseNetwork
+from ..interface import AnyNetwork, PlainNetwork, is_plain, require_plain
+from ..layer import Layer
+from ..leaves import named_leaves
+from ..rnn import RNN
+from .wrap import as_network
+
+Readings = Callable[[Any, Trials], Iterable[Any]]
+
+# Squared errors, over the variance of the outputs. Rounding in float32 grows along a trial.
+_ON_PROBES, _ON_TRIALS = 1e-8, 1e-6
+_PROBES, _PROBE_STEPS = 32, 8
+_MOST_ARRAYS, _MOST_WIRINGS = 8, 48
+_STEP_SIZES = (0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0)
+
+
+def equal_plain(model: Any, trials: Any, readings: Readings | None = None) -> PlainNetwork:
+    """An `RNN` or a `Layer` with the model's outputs on these trials. Plain networks pass through.
+
+    Args:
+        model: Whatever `as_network` takes.
+        readings: ``readings(source, trials)`` gives networks that may do these trials, made of a
+            live model or a dict of arrays. They are tried after those that the shapes suggest.
+
+    Raises:
+        InputError: If none is found.
+    """
+    network = as_network(model)
+    if isinstance(network, PlainNetwork):
+        return require_plain(network)
+    trials = require_trials(trials)
+    outputs = network.run(trials)
+    refusal = f"Cannot confirm that {network!r} is one layer of plain neurons"
+    remedy = "Use sample_ensemble, which takes any network"
+    if not np.isfinite(outputs).all():
+        raise InputError(f"{refusal}: its outputs are not finite. Check the trials' inputs.")
+    if not np.array_equal(outputs, network.run(trials, seed=1)):
+        raise InputError(f"{refusal}, since it draws noise. {remedy}, or turn the noise off.")
+    if not any(role.gates for role in network.roles().values()):
+        probes, whole = _probes(network, trials), _imitation(trials, outputs)
+        others = _from_names(network, probes, readings) if readings else ()
+        for reading in chain(islice(_from_shapes(network, probes), _MOST_WIRINGS), others):
+            for found in _variants(reading, probes) if is_plain(reading) else ():
+                if _error(found, probes) < _ON_PROBES and _error(found, whole) < _ON_TRIALS:
+                    return found
+    raise InputError(
+        f"{refusal}: no RNN or Layer that was made of its weights gives its outputs. {remedy}, or "
+        "build the RNN yourself."
+    )
+
+
+def _probes(network: AnyNetwork, trials: Trials) -> Trials:
+    """Short random trials, which tell candidates apart sooner than a task's do."""
+    shape = (_PROBES, *[_PROBE_STEPS] * (trials.inputs.ndim == 3), trials.inputs.shape[-1])
+    scale = np.abs(trials.inputs).max() or 1
+    probes = Trials(scale * np.random.default_rng(0).normal(size=shape), time_first=False)
+    with suppress(InputError):  # the model may take only its own number of steps
+        return _imitation(probes, network.run(probes))
+    return _imitation(trials[:_PROBES], network.run(trials[:_PROBES]))
+
+
+def _imitation(trials: Trials, outputs: Floats) -> Trials:
+    """With all the outputs as targets, scored or not."""
+    squeezed = trials.inputs.ndim == 3 and outputs.shape == trials.inputs.shape[:2]
+    targets = outputs[..., None] if squeezed else outputs
+    return Trials(trials.inputs, targets, lengths=trials.lengths, time_first=False)
+
+
+def _error(network: Any, imitation: Trials) -> float:
+    assert imitation.targets is not None
+    targets = imitation.targets.reshape(-1, imitation.targets.shape[-1])
+    try:
+        return imitation.loss(network.run(imitation)) / (np.nanvar(targets, 0).mean() or np.nan)
+    except InputError:  # it has other numbers of inputs or outputs
+        return np.inf
+
+
+def _from_names(network: AnyNetwork, probes: Trials, readings: Readings) -> Iterator[Any]:
+    """The model itself also has masks and frozen weights to go by, where it can be read."""
+    with suppress(InputError):
+        if not isinstance(model := network.as_given(), BaseNetwork):
+            yield from readings(model, probes)
+    yield from readings(named_leaves(network.weights), probes)
+
+
+def _from_shapes(network: AnyNetwork, probes: Trials) -> Iterator[RNN | Layer]:
+    """Every way in which the arrays fit the places of a plain network with plain sums."""
+    assert probes.targets is not None
+    arrays = [np.asarray(leaf, float) for leaf in named_leaves(network.weights).values()]
+    sizes, recurrent = (probes.inputs.shape[-1], probes.targets.shape[-1]), probes.inputs.ndim == 3
+    if len(arrays) > _MOST_ARRAYS:
+        return
+    for N in sorted({n for array in arrays for n in array.shape}, reverse=True):
+        for choice in product(*(_places(array, N, *sizes, recurrent) for array in arrays)):
+            W, w, J, b, h, c = ([x for own, x in choice if own == place] for place in "WwJbhc")
+            if (len(W), len(w), len(J)) != (1, 1, recurrent) or len(h) > 1:
+                continue
+            biases, start, offsets = (np.sum(parts, 0) if parts else None for parts in (b, h, c))
+            if recurrent:
+                yield RNN(J[0], W[0], N * w[0], biases, offsets, start, form="rate", step_size=1.0)
+            else:
+                x = np.column_stack([W[0], *[biases] * bool(b)])
+                yield Layer(x, N * w[0], "tanh", biased=bool(b), output_biases=offsets)
+
+
+def _places(
+    x: Floats, N: int, inputs: int, outputs: int, recurrent: bool
+) -> list[tuple[str, Floats]]:
+    """What an array could be, by the symbols of `RNN`, with a row for each neuron."""
+    vectors = {"b": N, "c": outputs} | ({"h": N} if recurrent else {})
+    matrices = {"W": inputs, "w": outputs} | ({"J": N} if recurrent else {})
+    vector = x.squeeze().ndim < 2
+    turns = [x.reshape(-1, 1)] if vector else [x, x.T]
+    places = [(place, x.ravel()) for place, size in vectors.items() if vector and x.size == size]
+    return places + [
+        (p, turn) for p, n in matrices.items() for turn in turns if turn.shape == (N, n)
+    ]
+
+
+def _variants(reading: Any, probes: Trials) -> Iterator[Any]:
+    """The reading, and then the dynamics that fit best, since a step size can be any number."""
+    yield reading
+    if isinstance(reading, Layer):
+        yield from (replace(reading, activation=activation) for activation in ACTIVATIONS)
+    if not isinstance(reading, RNN) or _error(reading, probes) == np.inf:
+        return
+    kinds = [("rate", "rates"), ("current", "rates"), ("current", "state")]
+    variants = [
+        reading.replace(activation=activation, form=form, readout=readout)
+        for activation, (form, readout) in product(ACTIVATIONS, kinds)
+    ]
+
+    def error(step_size: float, variant: RNN) -> float:
+        return min(_error(variant.replace(step_size=step_size), probes), 1e100)
+
+    errors = np.array([[error(step, variant) for step in _STEP_SIZES] for variant in variants])
+    for rank, index in enumerate(errors.min(1).argsort()):
+        best = errors[index].argmin()
+        if rank < 2 or errors[index, best] < 0.1:
+            bounds = (1e-4, *_STEP_SIZES, 1.0)[best : best + 3 : 2]
+            fit = minimize_scalar(error, None, bounds, (variants[index],), options={"xatol": 1e-8})
+            yield variants[index].replace(step_size=float(f"{fit.x:.5g}"))
