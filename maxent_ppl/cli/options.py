@@ -1,5 +1,8 @@
 """Options that several commands share."""
 
+import inspect
+from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,39 +16,67 @@ if TYPE_CHECKING:
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 
+
+class Group(dict[str, Any]):
+    """Options that go together, each an `option` by its name. See `with_groups`."""
+
+
+def option(kind: Any, meaning: str | None, *flags: str, **more: Any) -> Any:
+    return Annotated[kind | None, Option(*flags, help=meaning, **more)]
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Let a keyword-only parameter that is annotated with a `Group` stand for all its options.
+
+    Typer sees them in its place, and the command gets a dict of those that were given.
+    """
+    groups: dict[str, Group] = {}
+    parameters = []
+    for one in inspect.signature(command).parameters.values():
+        if isinstance(group := getattr(one.annotation, "__metadata__", [None])[0], Group):
+            groups[one.name] = group
+            parameters += [one.replace(name=n, annotation=group[n], default=None) for n in group]
+        else:
+            parameters.append(one)
+
+    @wraps(command)
+    def spelled_out(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = given(**{member: values.pop(member) for member in group})
+        command(**values)
+
+    spelled_out.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    spelled_out.__annotations__ = {one.name: one.annotation for one in parameters}
+    return spelled_out
+
+
 Contexts = Annotated[int | None, Option(help="Input selection with this many contexts.")]
 Target = Annotated[
     Path | None, Option(metavar="FILE", help="Any linear task: a matrix, one row a context.")
 ]
-Variance = Annotated[float | None, Option(help="The weight scale: E[w^2] = E[I^2].")]
-OutputVariance = Annotated[float | None, Option(help="E[w^2], in place of --variance.")]
-InputVariance = Annotated[
-    str | None, Option(metavar="V[,V...]", help="E[I^2]: one value, or one per input.")
-]
-ContextVariance = Annotated[
-    str | None,
-    Option(metavar="V[,V...]", help="With --activation, E[H^2]: one value, or one per context."),
-]
-Activation = Annotated[
-    str | None,
-    Option(
-        help="Constrain the non-linear network, not its linearisation: relu, tanh, erf, softplus, "
-        "sigmoid or rectified-tanh. --variance then stands for any variance that is not given."
+Solving = Annotated[
+    dict[str, Any],
+    Group(
+        variance=option(float, "The weight scale: E[w^2] = E[I^2]."),
+        output_variance=option(float, "E[w^2], in place of --variance."),
+        input_variance=option(str, "E[I^2]: one value, or one per input.", metavar="V[,V...]"),
+        gains=option(str, "Without --activation: binary, the default, or continuous."),
+        activation=option(
+            str,
+            "Constrain the non-linear network, not its linearisation: relu, tanh, erf, softplus, "
+            "sigmoid or rectified-tanh. --variance then stands for any variance that is not given.",
+        ),
+        context_variance=option(
+            str, "With --activation, E[H^2]: one value, or one per context.", metavar="V[,V...]"
+        ),
+        tolerance=option(
+            float, "With --activation, the relative squared error allowed. The default is 0.001."
+        ),
+        particles=option(int, "With --activation, more lower the solver's Monte Carlo error."),
+        bound=option(
+            float, "With --activation, the largest length of (I, H), in standard deviations."
+        ),
     ),
-]
-Tolerance = Annotated[
-    float | None,
-    Option(help="With --activation, the relative squared error allowed. The default is 0.001."),
-]
-Particles = Annotated[
-    int | None, Option(help="With --activation, more lower the solver's Monte Carlo error.")
-]
-Bound = Annotated[
-    float | None,
-    Option(help="With --activation, the largest length of (I, H), in standard deviations."),
-]
-LinearGains = Annotated[
-    str | None, Option(help="Without --activation: binary, the default, or continuous.")
 ]
 Gains = Annotated[str, Option(help="binary or continuous.")]
 Neurons = Annotated[int, Option(help="The size of the network.")]
@@ -82,18 +113,16 @@ def task_of(contexts: int | None, target: Path | None) -> "Task":
 
 def maxent_of(
     task: "Task",
-    variance: float | None,
-    output_variance: float | None,
-    input_variance: str | None,
-    gains: str | None,
-    activation: str | None,
-    *,
-    seed: int = 0,
-    progress: bool = False,
+    seed: int,
+    progress: bool,
+    variance: float | None = None,
+    output_variance: float | None = None,
+    input_variance: str | None = None,
+    gains: str | None = None,
+    activation: str | None = None,
     **nonlinear: Any,
 ) -> "AnyMaxEnt":
-    """`nonlinear` holds the options that need an `activation`, None if they were not given."""
-    nonlinear = given(**nonlinear)
+    """From the options in `Solving`. `nonlinear` holds those that need an `activation`."""
     variances = {
         "output_variance": output_variance,
         "input_variance": _variances(input_variance, "--input-variance"),

@@ -8,18 +8,12 @@ from . import options as o
 from .output import Output, conclude_fit, print_maxent, shows_progress
 
 
+@o.with_groups
 def sample(
+    *,
     contexts: o.Contexts = None,
     target: o.Target = None,
-    variance: o.Variance = None,
-    output_variance: o.OutputVariance = None,
-    input_variance: o.InputVariance = None,
-    gains: o.LinearGains = None,
-    activation: o.Activation = None,
-    context_variance: o.ContextVariance = None,
-    tolerance: o.Tolerance = None,
-    particles: o.Particles = None,
-    bound: o.Bound = None,
+    solving: o.Solving,
     kernel: Annotated[str, Option(help="auto, nuts, gibbs or mixed-hmc.")] = "auto",
     chains: o.Chains = 4,
     draws: o.Draws = 1000,
@@ -37,27 +31,14 @@ def sample(
     output = Output(out, "fit.nc", "report.html")
     task = o.task_of(contexts, target)
     tuning = o.given(warmup=warmup, thin=thin, target_accept=target_accept)
-    if activation is not None:  # before a long solve, not after it
+    if "activation" in solving:  # before a long solve, not after it
         from maxent_ppl.inference.kernels import choose_kernel
         from maxent_ppl.inference.request import Request
         from maxent_ppl.inference.run import DEFAULTS
 
         options = tuning | {"kernel": kernel, "chains": chains, "draws": draws, "seed": seed}
         choose_kernel(Request.checked(DEFAULTS | options, DEFAULTS).kernel, [])
-    maxent = o.maxent_of(
-        task,
-        variance,
-        output_variance,
-        input_variance,
-        gains,
-        activation,
-        seed=seed,
-        progress=shows_progress(progress),
-        context_variance=context_variance,
-        tolerance=tolerance,
-        particles=particles,
-        bound=bound,
-    )
+    maxent = o.maxent_of(task, seed, shows_progress(progress), **solving)
     from maxent_ppl.inference.run import run_mcmc
 
     fit = run_mcmc(maxent, kernel, chains, draws, seed, progress=shows_progress(progress), **tuning)
