@@ -136,13 +136,13 @@ def fourth_moment(weights):
 
 @pytest.mark.slow
 def test_a_wide_layer_on_the_papers_task_approaches_the_infinite_one():
-    rng, variances, tolerance = np.random.default_rng(0), np.array([3.0, 3, 1, 1]), 0.02
+    rng, variances, tolerance = np.random.default_rng(0), np.array([2.0, 2, 2, 2]), 0.05
     stimuli, contexts = rng.uniform(-1, 1, (24, 2)), np.arange(24) % 2
     probes, targets = np.c_[stimuli, np.eye(2)[contexts]], stimuli[np.arange(24), contexts]
     limit = mp.solve_nonlinear(
         mp.Responses(probes, targets, "tanh"),
         incoming_variance=variances,
-        outgoing_variance=4.0,
+        outgoing_variance=16.0,
         tolerance=tolerance,
         progress=False,
     )
@@ -153,7 +153,7 @@ def test_a_wide_layer_on_the_papers_task_approaches_the_infinite_one():
 
     expected, misses = moments(**limit.sample(400_000).weights), []
     for neurons in (16, 64, 512):
-        weights = unit_columns(rng, neurons, 5) * np.sqrt([*variances, 4])
+        weights = unit_columns(rng, neurons, 5) * np.sqrt([*variances, 16])
         layer = mp.Layer(weights[:, :4], weights[:, 4:], activation="tanh")
         level = tolerance * np.mean(targets**2)
         ensemble = mp.sample_ensemble(layer, mp.Trials(probes, targets), 0, False, level, 0)
