@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -19,14 +19,13 @@ from maxent_ppl.support.results import (
 )
 from maxent_ppl.tasks.trials import Trials, require_trials
 
-from .interface import Function, Role
 from .leaves import checked_like, named_leaves
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from .layer import Layer
-    from .rnn import RNN
+Names = tuple[tuple[str, ...], tuple[str, ...]]
+Function = Callable[[Any, Any, Any], Any]  # of the weights, the inputs and a JAX key
 
 _FIXED = ("gains", "step_size")  # they are bounded, and count as architecture
 _KINDS = {
@@ -35,6 +34,27 @@ _KINDS = {
     **dict.fromkeys(["biases", "output_biases"], "bias"),
     **{"recurrent": "recurrent", "m": "left", "n": "right", "initial_state": "state"},
 }
+
+
+class Role(NamedTuple):
+    """What one array of the weights does.
+
+    Attributes:
+        kind: ``"input"``, ``"recurrent"``, ``"output"``, ``"hidden"`` for a matrix between two
+            hidden layers, ``"left"`` and ``"right"`` for the factors m and n, ``"bias"``,
+            ``"state"`` or ``"other"``.
+        neuron_axis: The axis that runs over the layer's neurons, which are the receiving ones of a
+            recurrent or a hidden matrix. None if there is none, as in the outputs' biases.
+        gates: The names of equal blocks that are stacked along that axis.
+        layer: The hidden layer, counted from 0. Output weights belong to the one that they read.
+        by_column: Whether each column, one weight of every neuron, has a scale of its own.
+    """
+
+    kind: str
+    neuron_axis: int | None = 0
+    gates: tuple[str, ...] = ()
+    layer: int = 0
+    by_column: bool = False
 
 
 class BaseNetwork(Displayed):
@@ -76,7 +96,7 @@ class BaseNetwork(Displayed):
     def default_trials(self, task: Any = None, seed: seeds.Seed = 0, count: int = 400) -> Trials:
         return require_trials(task)
 
-    def as_general(self, trials: Trials) -> "RNN | Layer | None":
+    def as_general(self, trials: Trials) -> Any:
         return None
 
     def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
@@ -197,3 +217,12 @@ def _call(name: str, *arguments: Any, **options: Any) -> Any:
 def in_jax(name: str, **options: Any) -> Callable[..., Any]:
     """The function of that name in `functions`, which imports JAX only once it is called."""
     return Bound(_call, name, **options)
+
+
+def numbered(stem: str, count: int) -> tuple[str, ...]:
+    """Labels counted from 1.
+
+    >>> numbered("m", 2)
+    ('m1', 'm2')
+    """
+    return tuple(f"{stem}{number + 1}" for number in range(count))

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from maxent_ppl.support.checks import Floats
 
-from .base import ArrayNetwork
-from .interface import Names
+from .base import ArrayNetwork, Names
 
 if TYPE_CHECKING:
     from .layer import Layer

@@ -1,16 +1,7 @@
 """What every kind of network offers, and what those of plain neurons offer besides."""
 
-from collections.abc import Callable, Mapping
-from typing import (
-    TYPE_CHECKING,
-    Any,
-    NamedTuple,
-    Protocol,
-    Self,
-    TypeGuard,
-    cast,
-    runtime_checkable,
-)
+from collections.abc import Mapping
+from typing import Any, Protocol, Self, TypeGuard, cast, runtime_checkable
 
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
@@ -18,33 +9,8 @@ from maxent_ppl.support.results import Settings
 from maxent_ppl.support.seeds import Seed
 from maxent_ppl.tasks.trials import Trials
 
-if TYPE_CHECKING:
-    from .layer import Layer
-    from .rnn import RNN
-
-Names = tuple[tuple[str, ...], tuple[str, ...]]
-Function = Callable[[Any, Any, Any], Any]  # of the weights, the inputs and a JAX key
-
-
-class Role(NamedTuple):
-    """What one array of the weights does.
-
-    Attributes:
-        kind: ``"input"``, ``"recurrent"``, ``"output"``, ``"hidden"`` for a matrix between two
-            hidden layers, ``"left"`` and ``"right"`` for the factors m and n, ``"bias"``,
-            ``"state"`` or ``"other"``.
-        neuron_axis: The axis that runs over the layer's neurons, which are the receiving ones of a
-            recurrent or a hidden matrix. None if there is none, as in the outputs' biases.
-        gates: The names of equal blocks that are stacked along that axis.
-        layer: The hidden layer, counted from 0. Output weights belong to the one that they read.
-        by_column: Whether each column, one weight of every neuron, has a scale of its own.
-    """
-
-    kind: str
-    neuron_axis: int | None = 0
-    gates: tuple[str, ...] = ()
-    layer: int = 0
-    by_column: bool = False
+from .base import Function, Names, Role
+from .layer import Layer
 
 
 @runtime_checkable
@@ -79,7 +45,7 @@ class AnyNetwork(Protocol):
     def as_given(self) -> Any:
         """What the user would call this network: itself, or the model that it stands for."""
 
-    def as_general(self, trials: Trials) -> "RNN | Layer | None":
+    def as_general(self, trials: Trials) -> "PlainNetwork | None":
         """The `RNN` or `Layer` that equals it on these trials, and takes every option; or None."""
 
     @property
@@ -112,7 +78,7 @@ class PlainNetwork(AnyNetwork, Protocol):
     def rank(self) -> int:
         """Of the recurrent matrix: 0 if there is none, and `neurons` if it is full."""
 
-    def as_layer(self) -> "Layer":
+    def as_layer(self) -> Layer:
         """Each neuron's incoming and outgoing weights, less those that are 0 in every neuron."""
 
     def weight_names(self) -> Names:
@@ -125,7 +91,7 @@ class PlainNetwork(AnyNetwork, Protocol):
         """
 
     def with_neurons(
-        self, layer: "Layer", settings: Mapping[str, Any] | None = None
+        self, layer: Layer, settings: Mapping[str, Any] | None = None
     ) -> "PlainNetwork":
         """The same kind of network, made of the neurons of a layer like `as_layer`'s."""
 
@@ -152,16 +118,3 @@ def require_plain(network: Any) -> PlainNetwork:
         f"This {type(network).__name__} is not one layer of plain, interchangeable neurons: "
         f"{reason}. Use sample_ensemble, which takes any network."
     )
-
-
-def numbered(stem: str, count: int) -> tuple[str, ...]:
-    """Labels counted from 1.
-
-    >>> numbered("m", 2)
-    ('m1', 'm2')
-    """
-    return tuple(f"{stem}{number + 1}" for number in range(count))
-
-
-def readout_names(count: int) -> tuple[str, ...]:
-    return ("readout",) if count == 1 else numbered("readout", count)

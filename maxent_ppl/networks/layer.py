@@ -13,14 +13,10 @@ from maxent_ppl.support import checks, seeds, shapes
 from maxent_ppl.support.activations import activation_named
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.results import (
-    Settings,
-    assign,
-)
+from maxent_ppl.support.results import Settings, assign
 from maxent_ppl.tasks.trials import Trials, inputs_of
 
-from .base import ArrayNetwork, in_jax
-from .interface import Function, Names, numbered
+from .base import ArrayNetwork, Function, Names, in_jax, numbered
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -11,17 +11,12 @@ from maxent_ppl.support import checks, seeds, shapes
 from maxent_ppl.support.activations import GAIN_ACTIVATIONS, activation_named
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.results import (
-    Settings,
-    Summary,
-    assign,
-)
+from maxent_ppl.support.results import Settings, Summary, assign
 from maxent_ppl.tasks.task import require_matching, require_task
 from maxent_ppl.tasks.trials import Trials, inputs_of
 
-from .base import in_jax
+from .base import Function, in_jax, numbered
 from .contextual import ContextNetwork
-from .interface import Function, numbered
 from .layer import Layer
 from .populations import Grouping, Indices, PopulationMoments
 
@@ -129,9 +124,7 @@ class Network(ContextNetwork):
         return output.reshape(shape)[()]
 
     def _trials(self, stimuli: ArrayLike, context: ArrayLike) -> tuple[Floats, np.ndarray]:
-        u, c = checks.finite(stimuli, "stimuli"), np.asarray(context)
-        if u.shape[-1:] != (self.inputs,):
-            raise InputError(f"stimuli has shape {u.shape}; its last axis must be {self.inputs}.")
+        u, c = checks.last_axis(stimuli, "stimuli", self.inputs), np.asarray(context)
         if c.dtype.kind not in "iu" or (c < 0).any() or (c >= self.contexts).any():
             raise InputError(f"context must hold whole numbers from 0 to {self.contexts - 1}.")
         try:

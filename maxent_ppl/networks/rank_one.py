@@ -12,16 +12,12 @@ from maxent_ppl.support import checks, seeds, shapes
 from maxent_ppl.support.activations import GAIN_ACTIVATIONS, activation_named
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.results import (
-    Settings,
-    assign,
-)
+from maxent_ppl.support.results import Settings, assign
 from maxent_ppl.tasks.decision import DecisionTask, require_decision_task, task_behind
 from maxent_ppl.tasks.trials import Trials
 
-from .base import in_jax
+from .base import Function, in_jax, numbered
 from .contextual import ContextNetwork
-from .interface import Function, numbered
 from .layer import Layer
 from .network import Network
 from .recurrent.dynamics import integrate

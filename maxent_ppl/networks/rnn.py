@@ -1,33 +1,29 @@
 """A recurrent network of any rank."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from maxent_ppl.support import checks, limits, seeds, shapes
+from maxent_ppl.support import checks, seeds, shapes
 from maxent_ppl.support.activations import activation_named
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.results import (
-    Settings,
-    Summary,
-    arrays_table,
-    assign,
-)
+from maxent_ppl.support.results import Settings, Summary, arrays_table, assign
 from maxent_ppl.tasks.decision import DecisionTask, checked_step_size, deviation
 from maxent_ppl.tasks.task import Task
 from maxent_ppl.tasks.trials import Trials, inputs_of, require_trials
 
-from .base import ArrayNetwork, in_jax
-from .interface import Function, Names, require_plain
+from .base import Function, Names, in_jax
+from .interface import require_plain
 from .layer import Layer
-from .recurrent.as_layer import LayerView, find_cores
+from .recurrent.as_layer import LayerView, core_factors
 from .recurrent.dynamics import integrate
 from .recurrent.factors import low_rank_factors
+from .recurrent.parameters import Parameters
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,7 +33,7 @@ READOUTS = ("rates", "state", "unbiased-rates")
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class RNN(ArrayNetwork):
+class RNN(Parameters):
     """N neurons whose state h takes Euler steps of size a under the inputs u.
 
     In the current form, ``h += a (-h + J φ(h) + W u + b) + noise``. In the rate form,
@@ -65,34 +61,6 @@ class RNN(ArrayNetwork):
     1.0
     """
 
-    m: Floats | None
-    n: Floats | None
-    input_weights: Floats
-    output_weights: Floats
-    biases: Floats | None
-    output_biases: Floats | None
-    initial_state: Floats | None
-    activation: str
-    form: str
-    readout: str
-    step_size: float | Floats
-    noise: float
-    settings: Settings
-    _matrix: Floats | None = field(init=False)  # J, if it was given
-
-    _axes: ClassVar = {
-        "recurrent": ("neuron", "sending_neuron"),
-        "m": ("neuron", "rank"),
-        "n": ("neuron", "rank"),
-        "input_weights": ("neuron", "input"),
-        "output_weights": ("neuron", "output"),
-        "biases": ("neuron",),
-        "output_biases": ("output",),
-        "initial_state": ("neuron",),
-        "step_size": ("neuron",),
-    }
-    _options = ("activation", "form", "readout", "step_size", "noise")
-
     def __init__(
         self,
         recurrent: ArrayLike | None = None,
@@ -114,8 +82,7 @@ class RNN(ArrayNetwork):
         activation_named(activation)
         if input_weights is None or output_weights is None:
             raise InputError("An RNN needs input_weights and output_weights. Give both.")
-        known = isinstance(recurrent, _Connectivity)
-        J, m, n, N = cast(_Connectivity, recurrent) if known else _connectivity(recurrent, m, n)
+        J, m, n, N = _connectivity(recurrent, m, n)
         w = shapes.per_neuron(output_weights, "output_weights", N, outputs=None)
         assign(self, _matrix=J, m=m, n=n, output_weights=w, activation=activation)
         assign(
@@ -134,28 +101,6 @@ class RNN(ArrayNetwork):
         )
         if (form, readout) == ("rate", "unbiased-rates"):
             raise InputError("The readout 'unbiased-rates' needs the form 'current'. Change one.")
-
-    @property
-    def recurrent(self) -> Floats:
-        """J, (neurons, neurons), whose row i is onto neuron i. From m and n, it is built anew."""
-        if self._matrix is not None:
-            return self._matrix
-        assert self.m is not None
-        assert self.n is not None
-        limits.require_memory(8 * self.neurons**2, "The recurrent matrix", "Use m and n.")
-        return checks.read_only(self.m @ (self.n.T / self.neurons))
-
-    @property
-    def neurons(self) -> int:
-        return len(self.input_weights)
-
-    @property
-    def inputs(self) -> int:
-        return self.input_weights.shape[1]
-
-    @property
-    def outputs(self) -> int:
-        return self.output_weights.shape[1]
 
     @property
     def rank(self) -> int:
@@ -208,7 +153,14 @@ class RNN(ArrayNetwork):
 
         The core keeps, of J, only the leading directions of the recurrent input during the trials.
         """
-        return find_cores(self, self._inputs(trials), seed)
+        factors = core_factors(self, self._inputs(trials), seed)
+
+        def core(rank: int) -> RNN:
+            if checks.count(rank, "rank") >= self.rank:
+                return self
+            return self.replace(**factors(rank), settings={**self.settings, "core": rank})
+
+        return core
 
     # The rest of `PlainNetwork`, where each method is described.
 
@@ -246,11 +198,13 @@ class RNN(ArrayNetwork):
 
     def probes(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
         require_plain(self)
-        return self._view.probes(self._inputs(trials), seed)
+        view = self._view
+        in_its_basis = self.replace(m=view.m, n=view.n) if view.rank else self
+        return view.probes(in_its_basis, self._inputs(trials), seed)
 
     def with_neurons(self, layer: Layer, settings: Mapping[str, Any] | None = None) -> "RNN":
         require_plain(self)
-        return self._view.with_neurons(layer, settings)
+        return self.replace(**self._view.weights_of(layer), settings=settings)
 
     @cached_property
     def _view(self) -> LayerView:
@@ -295,9 +249,9 @@ class _Connectivity(NamedTuple):
     neurons: int
 
 
-def _connectivity(
-    recurrent: ArrayLike | None, m: ArrayLike | None, n: ArrayLike | None
-) -> _Connectivity:
+def _connectivity(recurrent: Any, m: ArrayLike | None, n: ArrayLike | None) -> _Connectivity:
+    if isinstance(recurrent, _Connectivity):
+        return recurrent
     if recurrent is None and m is not None and n is not None:
         m = checks.columns(m, "m", neurons=None, rank=None)
         n = checks.columns(n, "n", neurons=len(m), rank=m.shape[1])

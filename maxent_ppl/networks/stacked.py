@@ -15,8 +15,7 @@ from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Settings, assign, relock, tree_of
 from maxent_ppl.tasks.trials import Trials, inputs_of, require_trials
 
-from .base import BaseNetwork, in_jax
-from .interface import Function, Role
+from .base import BaseNetwork, Function, Role, in_jax
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,22 +6,19 @@ With J = m nᵀ / N and the step a, the latent state follows κ += a (mean(n φ(
     rate form      x = (m, W, b)       z = (κ, u, 1)
 """
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
 
 import numpy as np
 
-from maxent_ppl.support import checks, seeds
+from maxent_ppl.support import seeds
 from maxent_ppl.support.activations import activation_named
 from maxent_ppl.support.checks import Floats
 
-from ..interface import numbered, readout_names
+from ..base import numbered
 from ..layer import Layer
 from .dynamics import integrate
 from .factors import full_factors, signed, singular_factors
-
-if TYPE_CHECKING:
-    from ..rnn import RNN
+from .parameters import Parameters
 
 
 class LayerView:
@@ -31,7 +28,7 @@ class LayerView:
         layer: With a column for every weight of the form, even one that the network lacks.
     """
 
-    def __init__(self, rnn: "RNN") -> None:
+    def __init__(self, rnn: Parameters) -> None:
         self.rnn, self.current = rnn, rnn.form == "current"
         self.reads_state = self.current and rnn.readout == "state"
         zeros = np.zeros(rnn.neurons)
@@ -47,16 +44,20 @@ class LayerView:
         names = (*numbered("m", self.rank), *numbered("W", rnn.inputs), "b", *["h0"] * self.current)
         # A readout of the state is linear in z, so it asks nothing of the neurons.
         outgoing = np.hstack([self.n, rnn.output_weights * (not self.reads_state)])
-        outgoing_names = (*numbered("n", self.rank), *readout_names(rnn.outputs))
+        readouts = ("readout",) if rnn.outputs == 1 else numbered("readout", rnn.outputs)
+        outgoing_names = (*numbered("n", self.rank), *readouts)
         self.layer = Layer(incoming, outgoing, rnn.activation, names=(names, outgoing_names))
 
-    def probes(self, inputs: Floats, seed: seeds.Seed) -> Floats:
-        """z at each step: after it in the current form, and going into it in the rate form."""
-        rnn, kappa = self.rnn, np.empty((*inputs.shape[:2], 0))
+    def probes(self, rnn: Parameters, inputs: Floats, seed: seeds.Seed) -> Floats:
+        """z at each step: after it in the current form, and going into it in the rate form.
+
+        `rnn` is the network with this view's m and n.
+        """
+        kappa = np.empty((*inputs.shape[:2], 0))
         if self.rank:
             rates = activation_named(rnn.activation).function(self.h0) if self.current else self.h0
             first = np.broadcast_to(rates @ self.n / rnn.neurons, (len(inputs), 1, self.rank))
-            later = integrate(rnn.replace(m=self.m, n=self.n), inputs, seed).finite().kappa
+            later = integrate(rnn, inputs, seed).finite().kappa
             kappa = np.concatenate([first, later[:, :-1]], axis=1)
         ones = np.ones((*inputs.shape[:2], 1))
         z = np.concatenate([kappa, inputs, ones, *[0 * ones] * self.current], axis=-1)
@@ -66,7 +67,8 @@ class LayerView:
                 z[:, step] = state = state + rnn.step_size * (z[:, step] - state)
         return z[..., self.layer.used[0]]
 
-    def with_neurons(self, layer: Layer, settings: Mapping[str, Any] | None) -> "RNN":
+    def weights_of(self, layer: Layer) -> dict[str, Floats | None]:
+        """The arguments that make the network out of these neurons."""
         rnn, rank, new = self.rnn, self.rank, self.layer.with_neurons(layer)
         m, W, b, h0 = np.hsplit(new.incoming, np.cumsum([rank, rnn.inputs, 1]))
         n, readout = np.hsplit(new.outgoing, [rank])
@@ -79,15 +81,14 @@ class LayerView:
         elif rnn.m is not None and rnn.m.shape[1] == rank:  # back to the network's own basis
             change = self.m.T @ rnn.m / rnn.neurons
             m, n = m @ change, n @ np.linalg.inv(change).T
-        return rnn.replace(
-            m=m,
-            n=n,
-            input_weights=W,
-            output_weights=readout,
-            biases=None if rnn.biases is None else b,
-            initial_state=None if rnn.initial_state is None else h0,
-            settings=settings,
-        )
+        return {
+            "m": m,
+            "n": n,
+            "input_weights": W,
+            "output_weights": readout,
+            "biases": None if rnn.biases is None else b,
+            "initial_state": None if rnn.initial_state is None else h0,
+        }
 
 
 def _same_means(new: Floats, old: Floats, weights: Floats) -> Floats:
@@ -97,8 +98,8 @@ def _same_means(new: Floats, old: Floats, weights: Floats) -> Floats:
     return np.linalg.lstsq(new.T / len(new), old.T @ weights / len(old))[0]
 
 
-def find_cores(rnn: "RNN", inputs: Floats, seed: seeds.Seed) -> Callable[[int], "RNN"]:
-    """V Vᵀ J at any rank, where V holds the leading directions of the drive J r on these inputs."""
+def core_factors(rnn: Parameters, inputs: Floats, seed: seeds.Seed) -> Callable[[int], dict]:
+    """m and n of V Vᵀ J by rank, where V holds the leading directions of the drive J r."""
     activity = integrate(rnn, inputs, seed, moments=True).finite()
     if rnn.m is None or rnn.n is None:
         assert activity.drive_moments is not None
@@ -108,14 +109,10 @@ def find_cores(rnn: "RNN", inputs: Floats, seed: seeds.Seed) -> Callable[[int], 
         drive = activity.kappa[:, :-1].reshape(-1, rnn.m.shape[1]) @ triangle.T
         V = basis @ np.linalg.eigh(drive.T @ drive).eigenvectors[:, ::-1]
 
-    def core(rank: int) -> "RNN":
-        if checks.count(rank, "rank") >= rnn.rank:
-            return rnn
+    def factors(rank: int) -> dict[str, Floats]:
         m = np.sqrt(rnn.neurons) * V[:, :rank]
         if rnn.m is None or rnn.n is None:
-            n = rnn.recurrent.T @ m
-        else:
-            n = rnn.n @ (rnn.m.T @ m) / rnn.neurons
-        return rnn.replace(m=m, n=n, settings={**rnn.settings, "core": rank})
+            return {"m": m, "n": rnn.recurrent.T @ m}
+        return {"m": m, "n": rnn.n @ (rnn.m.T @ m) / rnn.neurons}
 
-    return core
+    return factors

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +14,7 @@ from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.threads import one_blas_thread
 
-if TYPE_CHECKING:
-    from ..rnn import RNN
+from .parameters import Parameters
 
 _BLOCK = 2**16  # neurons × trials
 _FULL_RANK_TRIALS = 64  # in a block at least, since each step reads the whole matrix
@@ -44,14 +43,16 @@ class Activity(NamedTuple):
         return self
 
 
-def integrate(rnn: "RNN", inputs: Floats, seed: seeds.Seed, *, moments: bool = False) -> Activity:
+def integrate(
+    rnn: Parameters, inputs: Floats, seed: seeds.Seed, *, moments: bool = False
+) -> Activity:
     """Run trials with these `inputs`, (trials, steps, inputs)."""
     return integrate_together([rnn], inputs, seed, moments=moments)[0]
 
 
 @one_blas_thread()
 def integrate_together(
-    rnns: Sequence["RNN"], inputs: Floats, seed: seeds.Seed, *, moments: bool = False
+    rnns: Sequence[Parameters], inputs: Floats, seed: seeds.Seed, *, moments: bool = False
 ) -> list[Activity]:
     """What `integrate` gives for each of these networks, with their common noise drawn once.
 
@@ -88,7 +89,7 @@ def integrate_together(
 class _Euler:
     """A network's weights, arranged so that a low-rank step takes two matrix products."""
 
-    def __init__(self, rnn: "RNN") -> None:
+    def __init__(self, rnn: Parameters) -> None:
         self.rnn, self.phi = rnn, activation_named(rnn.activation).function
         none = np.empty((rnn.neurons, 0))
         m, n = (none, none) if rnn.m is None or rnn.n is None else (rnn.m, rnn.n)
