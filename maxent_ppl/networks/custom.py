@@ -16,10 +16,10 @@ from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Settings, assign
 from maxent_ppl.tasks.trials import Trials, require_trials
 
+from . import probes
 from .base import BaseNetwork, Bound
 from .interface import Function, Role
 from .leaves import checked_like, named_leaves, with_leaves
-from .live import probes
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)

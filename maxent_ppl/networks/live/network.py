@@ -13,9 +13,9 @@ from maxent_ppl.tasks.trials import Trials
 
 from ..custom import CustomNetwork
 from ..interface import Function
+from ..probes import Runner, few
 from .host import HostModel
 from .model import Model
-from .probes import Runner, few
 from .roles import find_roles
 
 
