@@ -221,7 +221,7 @@ class Trials(Displayed):
         """
         if self.answers is None:
             return self.relative_error(outputs)
-        given = self._aligned(outputs, self.loss_terms())
+        given = self._aligned(outputs, self.loss_terms(), ranked=True)
         if self.labels is not None:
             return choices.label_accuracy(given, self.labels, self.fixation)
         return choices.answer_accuracy(given, self._scored_targets(), self.answers)
@@ -232,14 +232,7 @@ class Trials(Displayed):
         It is the squared error, or for labels the cross-entropy in nats.
         """
         terms = self.loss_terms()
-        given = self._aligned(outputs, terms)
-        if self.labels is not None and _are_probabilities(given[self.labels >= 0]):
-            warn(
-                "The outputs look like probabilities, but labels call for logits, so this is not "
-                "their cross-entropy. Remove the network's last softmax or sigmoid, or give "
-                "one-hot targets in place of labels."
-            )
-        return _total(given, terms)
+        return _total(self._aligned(outputs, terms), terms)
 
     def relative_error(self, outputs: ArrayLike) -> float:
         """The relative squared error, whatever the `measure`; infinite after an overflow.
@@ -273,13 +266,22 @@ class Trials(Displayed):
             raise InputError("These trials have no targets to score. Give Trials(inputs, targets).")
         return self.targets
 
-    def _aligned(self, outputs: ArrayLike, terms: LossTerms) -> Floats:
-        """The outputs in the shape of the targets, or with a logit for each class."""
+    def _aligned(self, outputs: ArrayLike, terms: LossTerms, *, ranked: bool = False) -> Floats:
+        """The outputs in the shape of the targets, or with a logit for each class.
+
+        If they will only be `ranked`, a softmax does no harm.
+        """
         given = aligned(checks.real(outputs, "outputs"), terms)
         if self.labels is not None and (top := self.labels.max()) >= given.shape[-1]:
             raise InputError(
                 f"The labels run up to {top}, but outputs of shape {np.shape(outputs)} tell only "
                 f"{given.shape[-1]} classes apart. Count the classes from 0, with a logit for each."
+            )
+        if self.labels is not None and _are_probabilities(given[self.labels >= 0], ranked):
+            warn(
+                "The outputs look like probabilities, but labels call for logits, so this figure "
+                "is not the network's. Remove its last softmax or sigmoid, or give one-hot "
+                "targets in place of labels."
             )
         return given
 
@@ -375,9 +377,9 @@ def _total(outputs: Floats, terms: LossTerms) -> float:
     return total if np.isfinite(total) else np.inf
 
 
-def _are_probabilities(logits: Floats) -> bool:
+def _are_probabilities(logits: Floats, ranked: bool) -> bool:
     """Whether rows, too many and varied for chance, sum to 1, or are a lone output in [0, 1]."""
     if not ((logits >= 0) & (logits <= 1)).all() or len(np.unique(logits)) < 16:
         return False
     lone = logits.shape[1] == 2 and not logits[:, 0].any()
-    return lone or np.allclose(logits.sum(1), 1, atol=1e-3)
+    return lone or (not ranked and np.allclose(logits.sum(1), 1, atol=1e-3))

@@ -126,6 +126,8 @@ def test_one_output_is_the_log_odds_of_label_1():
     trials = mp.Trials(np.zeros((3, 1)), labels=[1, 0, 0])
     assert trials.score([2, -1, 3]) == pytest.approx(2 / 3)
     assert_allclose(trials.loss([2, -1, 3]), np.logaddexp(0, [-2, -1, 3]).mean())
+    with pytest.warns(mp.MaxEntWarning, match="look like probabilities"):
+        mp.Trials(U, labels=LABELS % 2).score(softmax(OUT, -1)[..., :1])
 
 
 def test_fixating_earns_nothing_and_breaking_it_costs():

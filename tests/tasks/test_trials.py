@@ -117,5 +117,8 @@ def test_axes_that_look_swapped_are_noticed():
     with pytest.warns(mp.MaxEntWarning, match="40 trials of 30 steps.*time_first=True"):
         mp.Trials(*swapped)
     assert len(mp.Trials(*swapped, time_first=False)) == 40
+    labels = np.where(np.arange(40)[:, None] % 10 == 9, rng.integers(1, 3, (40, 30)), 0)
+    with pytest.warns(mp.MaxEntWarning, match="look swapped"):  # as NeuroGym gives them
+        mp.Trials(swapped[0], labels=labels)
     ordered = inputs + np.linspace(-9, 9, 30)[:, None, None]  # by condition, and so slow too
     assert len(mp.Trials(ordered, ordered.mean(1, keepdims=True) + 0 * inputs)) == 30

@@ -1,18 +1,22 @@
 """A user's model as a network of this package."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import cloudpickle
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import assign
 from maxent_ppl.tasks.trials import Trials
 
+from ..base import Bound
 from ..custom import CustomNetwork
-from ..interface import Function
+from ..interface import Function, Role
 from ..probes import Runner, few
 from .host import HostModel
 from .model import Model
@@ -31,7 +35,7 @@ class LiveNetwork(CustomNetwork):
         if not model.weights:
             raise InputError(f"This {model.name} has no weights. Give a model that was built.")
         roles = find_roles(model.shapes())
-        readout = next((name for name, role in roles.items() if role.kind == "output"), None)
+        readout = _readout(roles)
         hidden = model.up_to(readout) if readout else None
         function = _TrialsFirst(model)
         super().__init__(
@@ -48,16 +52,60 @@ class LiveNetwork(CustomNetwork):
 
     def functions_for(self, trials: Trials) -> tuple[Function, Function | None]:
         function, activity = super().functions_for(trials)
-        if isinstance(activity, _TrialsFirst):
-            try:  # the readout was found by its size, and the model may not call it as a layer
-                activity.runner.ignores_padding(self._weights, few(trials.inputs))
-            except InputError:
-                return function, None
-        return function, activity
+        inputs = few(trials.inputs)
+        # The readout was found by its size, so the activity is offered only if it stands a test.
+        with suppress(InputError):
+            if isinstance(activity, _TrialsFirst):
+                activity.runner.ignores_padding(self._weights, inputs)
+                return function, activity
+            return function, self._linearly_read(inputs)
+        return function, None
+
+    def _linearly_read(self, inputs: Floats) -> Function | None:
+        """`_read_rates` for this model, if its outputs are that activity times the readout."""
+        name = _readout(self._roles)
+        if name is None or isinstance(self._function.model, HostModel):
+            return None
+        axis = self._roles[name].neuron_axis
+        bias = next((name for name, role in self._roles.items() if role.neuron_axis is None), None)
+        activity = Bound(_read_rates, self._function, name, axis, bias)
+        rates = Runner(activity).outputs(self._weights, inputs)
+        outputs = self._runner.outputs(self._weights, inputs)
+        readout = self._weights[name].T if axis else self._weights[name]
+        expected = rates @ readout + self._weights.get(bias, 0)
+        close = np.allclose(expected, outputs, rtol=0, atol=1e-4 * np.abs(outputs).max())
+        return activity if close else None
 
     @property
     def _name(self) -> str:
         return self._function.model.name
+
+
+def _readout(roles: Mapping[str, Role]) -> str | None:
+    """The name of the output weights, if they read a hidden layer."""
+    names = {role.kind: name for name, role in roles.items()}
+    return names.get("output") if names.keys() & {"input", "hidden", "recurrent"} else None
+
+
+def _read_rates(
+    function: Function, name: str, axis: int, bias: str | None, weights: Any, inputs: Any, key: Any
+) -> Any:
+    """What a linear readout reads, from readouts that each pick a few neurons.
+
+    Nothing before the readout depends on it, so `jax.vmap` runs the rest of the model once.
+    """
+    neurons, outputs = weights[name].shape[axis], weights[name].shape[1 - axis]
+    picks = jnp.eye(-(-neurons // outputs) * outputs, neurons).reshape(-1, outputs, neurons)
+    unbiased = weights | ({bias: 0 * weights[bias]} if bias else {})
+
+    def read(pick: Any) -> Any:
+        found = function(unbiased | {name: pick if axis else pick.T}, inputs, key)
+        if found.shape[-1] != outputs:
+            raise InputError("The outputs are not the readout's. Give a CustomNetwork an activity.")
+        return found
+
+    rates = jax.vmap(read, out_axes=-2)(picks)
+    return rates.reshape(*rates.shape[:-2], -1)[..., :neurons]
 
 
 class _TrialsFirst:

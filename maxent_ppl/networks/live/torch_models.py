@@ -35,7 +35,8 @@ class TorchModel(HostModel):
         self._examined = False
         self.time_first = isinstance(module, nn.RNNBase) and not module.batch_first and not call
         parameters = dict(self._module.named_parameters())
-        trained = {name: p for name, p in parameters.items() if p.requires_grad} or parameters
+        self._trained = {name for name, p in module.named_parameters() if p.requires_grad}
+        trained = {name: p for name, p in parameters.items() if name in self._trained} or parameters
         masks = dict(self._module.named_buffers())
         self.weights = {}
         for name, parameter in trained.items():
@@ -65,9 +66,10 @@ class TorchModel(HostModel):
 
     def shapes(self) -> Shapes:
         standard = (nn.Linear, nn.RNNBase, nn.RNNCellBase)
-        shapes = {}
+        layers, shapes = dict(self._module.named_modules()), {}
         for name, parameter in self._module.named_parameters():
-            owner = self._module.get_submodule(name.rpartition(".")[0])
+            owner = layers[name.rpartition(".")[0]]
+            # A parameter of the user's own class may have a standard name, and another meaning.
             shapes[name if isinstance(owner, standard) else f"{name}?"] = tuple(parameter.shape)
         return shapes
 
@@ -80,12 +82,13 @@ class TorchModel(HostModel):
         return all(np.array_equal(weights[name], own) for name, own in self.weights.items())
 
     def _loaded(self, weights: Mapping[str, Floats], *, trainable: bool) -> tuple[Any, list[Any]]:
-        module = copy.deepcopy(self._module)
+        with torch.no_grad():
+            module = copy.deepcopy(self._module)
         named = dict(module.named_parameters())
         parameters = [named[name] for name in self.weights]
         for name, parameter in zip(self.weights, parameters, strict=True):
             parameter.detach().copy_(torch.tensor(weights[name]))
-            parameter.requires_grad_(trainable or parameter.requires_grad)
+            parameter.requires_grad_(trainable or name in self._trained)
         for layer in module.modules():  # a pruned layer's weight is stale until its hook has run
             for hook in layer._forward_pre_hooks.values():
                 if isinstance(hook, _WEIGHT_HOOKS):
@@ -165,7 +168,7 @@ def pullback(outputs: Any, leaves: Sequence[Any], gradients: int) -> Pullback:
 def _detached_copy(module: Any) -> tuple[Any, set[str]]:
     """A copy on the CPU, and the names of the computed tensors that it keeps from earlier calls."""
     derived = {name: x for name, x in _plain_tensors(module) if not x.is_leaf}
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), torch.no_grad():  # or TorchScript's copies stay linked
         # deepcopy refuses such tensors, unless it is told what to put in their place.
         memo = {id(x): x.detach().cpu().clone().requires_grad_() for x in derived.values()}
         try:

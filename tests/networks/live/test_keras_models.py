@@ -56,7 +56,9 @@ def test_a_functional_model():
     assert network.roles()["gru.gru_cell.bias"][1:3] == (1, ("update", "reset", "candidate"))
 
     before = network.run(TRIALS)
-    model.set_weights([0 * values for values in model.get_weights()])  # as further training would
+    model.set_weights(
+        [np.zeros(variable.shape) for variable in model.weights]
+    )  # as further training would
     assert_array_equal(network.run(TRIALS), before)
 
 

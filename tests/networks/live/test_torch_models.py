@@ -137,6 +137,15 @@ def test_outputs_gradients_and_draws_are_the_models_own(make, time_first):
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script.*deprecated")
+def test_a_scripted_module():
+    model = torch.jit.script(built(lambda: nn.Linear(2, 2)))
+    network = mp.as_network(model)
+    _, gradient = value_and_gradient(network)(network.weights, KEY)
+    assert_allclose(gradient["bias"], 2 * own_outputs(model).sum((0, 1)).detach(), rtol=1e-5)
+    assert model.bias.grad is None
+
+
 def test_pruned_weights_are_zero_and_stay_so():
     network = mp.as_network(built(pruned))
     assert np.mean(network.weights["core.weight_hh_l0_orig"] == 0) == 0.6
