@@ -1,7 +1,9 @@
 import copy
 import pickle
 import random
+import re
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -278,3 +280,11 @@ def test_weights_that_a_draw_would_not_replace_are_refused(how, message):
 def test_refusals(call, message):
     with pytest.raises(mp.InputError, match=message):
         mp.as_network(nn.Linear(2, 2), call=call).functions_for(TRIALS)
+
+
+def test_the_manuals_example():
+    page = (Path(__file__).parents[3] / "docs/your-model.md").read_text("utf-8")
+    namespace = {}
+    for block in re.findall(r"^```py(?:thon)?\n(.*?)^```", page, re.M | re.S)[:2]:
+        exec(block, namespace)
+    assert isinstance(namespace["halved"].as_given(), namespace["Model"])
