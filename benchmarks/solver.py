@@ -17,7 +17,7 @@ from scipy.stats import qmc
 import maxent_ppl as mp
 from maxent_ppl.nulls.linear.distribution import Eigenvalues
 from maxent_ppl.nulls.linear.gains.vertices import patterns
-from maxent_ppl.nulls.linear.traced.solution_table import solution_table
+from maxent_ppl.nulls.linear.solution_table import solution_table
 
 from .measure import Work, race
 

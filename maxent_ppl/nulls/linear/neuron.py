@@ -16,9 +16,9 @@ from maxent_ppl.support.errors import ConvergenceError, InputError
 from maxent_ppl.tasks.task import Task, require_task
 
 from .arguments import GAIN_KINDS
+from .solution_table import SolutionTable, solution_table
 from .solve import solve
 from .traced.multipliers import Array, Multipliers
-from .traced.solution_table import SolutionTable, solution_table
 
 _AT_THE_BOUND = 1e-5  # unresolved variances this close to it count as having no solution
 

@@ -15,12 +15,12 @@ from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import ConvergenceError
 from maxent_ppl.tasks.task import Task
 
-from ..gains.general import GeneralLaw
-from ..gains.measures import measure_of
-from ..gains.symmetric import SymmetricLaw
-from ..gains.vertices import patterns, vertex_gaps
-from ..solver.dual import Dual
-from ..solver.symmetric import Curve, Point
+from .gains.general import GeneralLaw
+from .gains.measures import measure_of
+from .gains.symmetric import SymmetricLaw
+from .gains.vertices import patterns, vertex_gaps
+from .solver.dual import Dual
+from .solver.symmetric import Curve, Point
 
 _NEWTON_STEPS = 60
 _LONGEST_STEP = 2.0

@@ -19,10 +19,10 @@ from maxent_ppl.support.errors import ConvergenceError, InputError
 from maxent_ppl.support.threads import one_blas_thread
 from maxent_ppl.tasks.task import Task
 
-from ..gains.symmetric import Form
-from ..solve import is_blank, min_variance
-from .multipliers import Array, Multipliers, SymmetricG
+from .gains.symmetric import Form
 from .solution_path import GeneralPath, Path, Solution, SymmetricPath
+from .solve import is_blank, min_variance
+from .traced.multipliers import Array, Multipliers, SymmetricG
 
 # The reach for a target without symmetry, whose table holds every vertex and needs a full Hessian.
 MAX_CONTEXTS = {"binary": 10, "continuous": 4}
