@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from maxent_ppl.jobs.job import Job
+from maxent_ppl.nulls.linear.arguments import GAIN_KINDS
 from maxent_ppl.support import checks, limits
 from maxent_ppl.support.activations import GAIN_ACTIVATIONS, LINEAR, POSTERIOR_NETWORKS
 from maxent_ppl.support.errors import InputError
@@ -71,7 +72,7 @@ class Grid:
         }
         points = math.prod(map(len, axes.values()))
         checks.count(points, "The number of grid points", maximum=MAX_POINTS)
-        checks.choice(gains, "gains", ("binary", "continuous"))
+        checks.choice(gains, "gains", GAIN_KINDS)
         for method, given in options.items():
             if given and method not in axes["source"]:
                 raise InputError(

@@ -5,7 +5,6 @@ moving them through memory. Here a few stimuli at a time go forward and straight
 Every context sees the same stimuli, so the products with the input weights are made only once.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -14,15 +13,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..functions.elements import ACTIVATIONS
+
 BLOCK = 8  # stimuli
 _FEW_INPUTS = 3  # a matrix product this thin costs more to call than to write out
 _MAX_UNROLLED = 32  # terms; compilation slows down beyond
 
-# φ and φ', as in `activations`.
-FUNCTIONS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
-    "relu": (jax.nn.relu, lambda x: (x > 0).astype(x.dtype)),
-    "erf": (lambda x: math.sqrt(math.pi) / 2 * jax.lax.erf(x), lambda x: jnp.exp(-x * x)),
-    "tanh": (jnp.tanh, lambda x: 1 - jnp.tanh(x) ** 2),
+# φ' of the activations that can be trained.
+GAINS: dict[str, Callable[[Array], Array]] = {
+    "relu": lambda x: (x > 0).astype(x.dtype),
+    "erf": lambda x: jnp.exp(-x * x),
+    "tanh": lambda x: 1 - jnp.tanh(x) ** 2,
 }
 
 
@@ -67,7 +68,7 @@ def loss_and_gradient(activation: str, weights: Weights, batch: Batch) -> tuple[
     def back(drive: Array, H: Array, error: Array) -> Array:
         if activation == "relu":
             return jnp.where(drive > -H, error, 0)
-        return FUNCTIONS[activation][1](drive + H) * error
+        return GAINS[activation](drive + H) * error
 
     def add_block(index: int, sums: tuple[Array, ...]) -> tuple[Array, ...]:
         squares, dw, dI, dH = sums
@@ -92,7 +93,7 @@ def loss_and_gradient(activation: str, weights: Weights, batch: Batch) -> tuple[
 def _forward(activation: str, weights: Weights, u: Array, target: Array) -> tuple[Array, ...]:
     w, I, H = weights
     drive = u @ I
-    activity = FUNCTIONS[activation][0](drive[:, None] + H).reshape(-1, len(w))
+    activity = ACTIVATIONS[activation](drive[:, None] + H).reshape(-1, len(w))
     output = _relu_output(w, drive, H) if activation == "relu" else activity @ w
     return output.reshape(BLOCK, -1) / len(w) - u @ target.T, drive, activity
 

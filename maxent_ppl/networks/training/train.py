@@ -11,7 +11,7 @@ from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.progress import progress_bar
 from maxent_ppl.tasks.task import Task, require_task
 
-from .loss import BLOCK, FUNCTIONS
+from .loss import BLOCK, GAINS
 from .result import TrainedNetwork
 from .run import MAX_STIMULI, TEST, Run, initial_weights
 from .stimuli import checked_stimuli
@@ -53,7 +53,7 @@ def train(
     """
     neurons = checks.count(neurons, "neurons", maximum=limits.MAX_NEURONS)
     init_variance = checks.positive(init_variance, "init_variance")
-    checks.choice(activation, "activation", FUNCTIONS)
+    checks.choice(activation, "activation", GAINS)
     seed, steps = seeds.as_int(seed), checks.count(steps, "steps")
     tolerance = checks.positive(tolerance, "tolerance")
     stimuli = None if stimuli is None else checked_stimuli(stimuli)

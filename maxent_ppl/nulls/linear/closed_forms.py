@@ -17,7 +17,7 @@ from maxent_ppl.tasks.task import input_selection
 
 from .arguments import checked_variances
 
-_GAIN_VARIANCE = {"binary": 1 / 4, "continuous": 1 / 12}
+GAIN_VARIANCE = {"binary": 1 / 4, "continuous": 1 / 12}
 
 
 class Multipliers(NamedTuple):
@@ -81,7 +81,7 @@ def large_k_multipliers(
     """The saddle-point multipliers, with their full dependence on K."""
     K = checks.count(contexts, "contexts", minimum=2)
     output, inputs = _variances(variance, output_variance, input_variance)
-    spread, c = _GAIN_VARIANCE[checks.choice(gains, "gains", _GAIN_VARIANCE)], output * inputs
+    spread, c = GAIN_VARIANCE[checks.choice(gains, "gains", GAIN_VARIANCE)], output * inputs
     denominator = K**2 * (c * spread - 1) / 4 + K / 2 - (spread + 1 / 4)
     if denominator <= 0:
         raise InputError(
@@ -112,7 +112,7 @@ def large_k_covariance(
            [-2., -1.,  4.]])
     """
     output, inputs = _variances(variance, output_variance, input_variance)
-    spread = _GAIN_VARIANCE[checks.choice(gains, "gains", _GAIN_VARIANCE)]
+    spread = GAIN_VARIANCE[checks.choice(gains, "gains", GAIN_VARIANCE)]
     own = checks.unit_interval(checks.array(D, "D", inputs=None), "D")
     loading = np.append(output, (own - 1 / 2) / spread)
     noise = np.append(0.0, np.full(len(own), inputs - 1 / (spread * output)))

@@ -93,7 +93,7 @@ class SymmetricPath:
     def _equations(self, x: Floats, variance: float) -> tuple[Point, Floats, Floats]:
         """The misses of the weight scale and of the eigenvalues' ratio, and their Jacobian."""
         point = self.curve.evaluate(*x)
-        log_variance, first = self.curve.log_weight_scale(point, np.eye(2))
+        log_variance, first = self.curve.log_weight_scale(point)
         imbalance, second = 0.0, np.array([0.0, 1.0])
         if math.isfinite(x[1]):  # a zero eigenvalue fixes the tilt
             imbalance = x[1] / 2 + np.diff(np.log(point.moments / self.curve.demand))[0]

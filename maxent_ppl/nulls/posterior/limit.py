@@ -13,9 +13,9 @@ from maxent_ppl.tasks.task import Task, require_task
 
 from ..linear.arguments import GAIN_KINDS, checked_gains, takes_symmetric_path
 from ..linear.distribution import MaxEnt
-from ..linear.parameters import Eigenvalues
-from ..linear.solve import is_blank, meets_constraints, solve
+from ..linear.solve import Multipliers, is_blank, meets_constraints, solve
 from ..linear.solver import general, symmetric
+from ..linear.solver.roots import threshold
 
 if TYPE_CHECKING:
     from ..nonlinear.distribution import NonlinearMaxEnt
@@ -94,7 +94,7 @@ def _linear_limit(task: Task, gains: str | Floats, prior: float, temperature: fl
 
 def _multipliers(
     task: Task, gains: str | Floats, prior: float, temperature: float
-) -> tuple[float, Floats, Eigenvalues | Floats] | None:
+) -> Multipliers | None:
     alpha, ridge = 1 / (2 * prior), temperature / prior**2
     if takes_symmetric_path(task, gains):
         curve = symmetric.Curve(task, str(gains), ridge)
@@ -120,12 +120,7 @@ def _no_density(task: Task, prior: float, temperature: float) -> NoSolutionError
     def works(variance: float) -> bool:
         return _multipliers(task, "continuous", variance, temperature) is not None
 
-    low, high = prior, 2 * prior
-    while not works(high):
-        low, high = high, 2 * high
-    while high > 1.002 * low:
-        middle = (low + high) / 2
-        low, high = (low, middle) if works(middle) else (middle, high)
+    high = threshold(works, prior, 1.002)
     return NoSolutionError(
         f"With continuous gains at prior_variance {prior:g} and temperature {temperature:g}, the "
         "limit is not attained by any density: ever fewer neurons take ever larger weights. Raise "

@@ -12,7 +12,8 @@ import numpyro.distributions as dist
 from jax import Array
 
 from maxent_ppl.inference.precision import unshared
-from maxent_ppl.networks.training.loss import FUNCTIONS
+from maxent_ppl.networks.functions.elements import ACTIVATIONS
+from maxent_ppl.networks.training.loss import GAINS
 from maxent_ppl.networks.training.stimuli import checked_stimuli, spread_stimuli
 from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.checks import Floats
@@ -57,7 +58,7 @@ def nonlinear(
     """
     target, stimuli = unshared((target, stimuli))
     w, I, H = nonlinear_prior(target.shape, neurons, prior_variance, activation)
-    output = FUNCTIONS[activation][0](stimuli @ I.T + H.T[:, None]) @ w / neurons
+    output = ACTIVATIONS[activation](stimuli @ I.T + H.T[:, None]) @ w / neurons
     error = len(target) * jnp.mean((output - target @ stimuli.T) ** 2) / jnp.mean(stimuli**2)
     numpyro.factor("task", -neurons * error / (2 * temperature))
 
@@ -66,7 +67,7 @@ def nonlinear_prior(
     shape: tuple[int, int], neurons: int, variance: Any, activation: str
 ) -> tuple[Array, Array, Array]:
     """The sites w, I and H of `nonlinear`, for a target of this shape, with no likelihood."""
-    slope = FUNCTIONS[checks.choice(activation, "activation", FUNCTIONS)][1]
+    slope = GAINS[checks.choice(activation, "activation", GAINS)]
     w, I = _weights(neurons, shape[1], variance)
     H = numpyro.sample("H", _prior(variance, neurons, shape[0]))
     _record(w, I, numpyro.deterministic("D", slope(H)))

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.patches import Patch
 from scipy.optimize import brentq
 
-from maxent_ppl.nulls.linear.closed_forms import Multipliers, large_k_multipliers
+from maxent_ppl.nulls.linear.closed_forms import GAIN_VARIANCE, Multipliers, large_k_multipliers
 from maxent_ppl.nulls.linear.solve import min_variance, solve
 from maxent_ppl.tasks.task import input_selection
 
@@ -16,7 +16,6 @@ from . import layout
 from .layout import Drawing
 
 _SYMBOLS = (r"$\alpha$", r"$\beta$", "$s$", "$t$")
-_GAIN_VARIANCE = {"binary": 1 / 4, "continuous": 1 / 12}
 _EXACT = {"color": VERMILLION, "marker": "o", "markersize": 2.5, "linestyle": ""}
 _NO_DENSITY: dict[str, Any] = {"color": SKY, "alpha": 0.25, "linewidth": 0}
 _INFEASIBLE: dict[str, Any] = {"color": GREY, "alpha": 0.3, "linewidth": 0}
@@ -25,7 +24,7 @@ _INFEASIBLE: dict[str, Any] = {"color": GREY, "alpha": 0.3, "linewidth": 0}
 def multipliers() -> Drawing:
     figure, rows = layout.page([4, 4], [1.6, 1.6])
     tables = []
-    for row, panel, gains, scale in zip(rows, "AB", _GAIN_VARIANCE, (3, 20), strict=True):
+    for row, panel, gains, scale in zip(rows, "AB", GAIN_VARIANCE, (3, 20), strict=True):
         table = pd.DataFrame(_multipliers_at(K, scale, gains) for K in range(2, 31))
         tables.append(table.assign(panel=panel))
         unsolved = table.loc[table["alpha"].isna(), "contexts"]
@@ -66,7 +65,7 @@ def phase_diagram() -> Drawing:
         "paper_limit": (f"Paper: {layout.LARGE_K_LABEL}", layout.LARGE_K),
     }
     tables = []
-    for ax, panel, gains in zip(row, "AB", _GAIN_VARIANCE, strict=True):
+    for ax, panel, gains in zip(row, "AB", GAIN_VARIANCE, strict=True):
         table = pd.DataFrame(_bounds_at(K, gains) for K in contexts)
         tables.append(table.assign(panel=panel))
         ax.fill_between(contexts, 1, table["exact_feasible"], **_INFEASIBLE)
@@ -88,7 +87,7 @@ def phase_diagram() -> Drawing:
 
 def _bounds_at(K: int, gains: str) -> dict[str, object]:
     """Values of c. The paper's are where its saddle point has t = 0, α = 0 and Q = 1."""
-    spread = _GAIN_VARIANCE[gains]
+    spread = GAIN_VARIANCE[gains]
     pole = (1 - 2 / K + (4 * spread + 1) / K**2) / spread  # t changes sign through infinity
 
     def excess(c: float) -> float:

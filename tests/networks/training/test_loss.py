@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import maxent_ppl as mp
-from maxent_ppl.networks.training.loss import BLOCK, FUNCTIONS, Batch, Weights, loss
+from maxent_ppl.networks.functions.elements import ACTIVATIONS
+from maxent_ppl.networks.training.loss import BLOCK, Batch, Weights, loss
 
 
 # 13 neurons fall into no equal groups, and 40 contexts are too many to write out.
@@ -19,7 +20,7 @@ def test_loss_and_gradient_match_the_network_and_autodiff(activation, neurons, c
     u = pool[:2].reshape(-1, 3)
 
     def plain(weights):
-        activity = FUNCTIONS[activation][0](u @ weights.I + weights.H[:, None])
+        activity = ACTIVATIONS[activation](u @ weights.I + weights.H[:, None])
         return jnp.mean((activity @ weights.w / neurons - target @ u.T) ** 2) / 0.7
 
     def fast(weights):

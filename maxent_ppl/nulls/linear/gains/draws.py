@@ -15,10 +15,6 @@ _CACHED_PATTERNS = 2**12
 _SLICES = 2**13
 
 
-def draw_index(rng: np.random.Generator, cumulative: Floats, size: int) -> NDArray[np.intp]:
-    return np.searchsorted(cumulative[:-1], rng.random(size) * cumulative[-1], side="right")
-
-
 class PatternTable:
     """Binary gains, drawn from the gaps of all their patterns."""
 

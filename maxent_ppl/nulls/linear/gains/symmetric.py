@@ -12,7 +12,7 @@ from maxent_ppl.networks.populations import Grouping
 from maxent_ppl.support.checks import Floats
 
 from .axis import side_rule
-from .draws import PatternTable, draw_by_rejection, draw_index
+from .draws import PatternTable, draw_by_rejection
 from .law import Achieved, DriveMoments
 from .totals import Totals, axis_order, single_gain, uniform_totals
 
@@ -167,7 +167,7 @@ class SymmetricLaw:
         if K <= _TABULATED_CONTEXTS:
             return self._patterns.draw(rng, out)
         gaps, cumulative = self._counts
-        ones = draw_index(rng, cumulative, len(out))
+        ones = np.searchsorted(cumulative[:-1], rng.random(len(out)) * cumulative[-1], "right")
         np.less(np.arange(K), ones[:, None], out=out)
         rng.permuted(out, axis=1, out=out)
         return gaps[ones]

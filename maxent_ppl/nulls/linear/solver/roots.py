@@ -1,4 +1,4 @@
-"""Newton's method in one variable, safeguarded by a bracket."""
+"""Searches in one variable."""
 
 import math
 from collections.abc import Callable
@@ -12,8 +12,8 @@ def increasing_root(
 ) -> float:
     """The root of an increasing `function`, which returns its value and slope.
 
-    Returns the last point evaluated: `ceiling` if the function is still negative there. Where
-    rounding keeps the value from 0, it stops when the bracket closes.
+    Newton's method within a bracket. Returns the last point evaluated: `ceiling` if the function
+    is still negative there. Where rounding keeps the value from 0, it stops as the bracket closes.
     """
     low, high = -math.inf, math.inf
     x, previous, reach = min(start, ceiling), math.inf, _LONGEST_STEP
@@ -35,3 +35,14 @@ def increasing_root(
             break
         x, previous = proposal, abs(value)
     return x
+
+
+def threshold(holds: Callable[[float], bool], start: float, factor: float) -> float:
+    """A point from `start` up at which `holds`, within `factor` of the lowest."""
+    low = high = start
+    while not holds(high):
+        low, high = high, 2 * high
+    while high > factor * low:
+        middle = (low + high) / 2
+        low, high = (low, middle) if holds(middle) else (middle, high)
+    return high

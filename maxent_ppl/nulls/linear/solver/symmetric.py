@@ -10,7 +10,7 @@ rays. In the other order it has not, since the level can turn back as the varian
 import math
 import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from maxent_ppl.tasks.task import Task
 from ..gains.symmetric import Form, exact_form, peak_count
 from ..gains.totals import uniform_totals
 from ..parameters import Eigenvalues
-from .roots import increasing_root
+from .roots import increasing_root, threshold
 
 BOUNDARY = 50.0  # the level that stands for max Q = 1
 _RESOLVED_GAP = 1e-6
@@ -101,7 +101,7 @@ class Curve:
         return Point(form, moments, (hessian * (form.p, form.q)) @ d_log, d_log)
 
     def find(
-        self, variance: float, log_variance: Callable[[Point, Floats], tuple[float, Any]]
+        self, variance: float, log_variance: Callable[[Point], tuple[float, Floats]]
     ) -> tuple[Point, float | None]:
         """The point whose `log_variance` is right; or else the boundary, and its variance."""
         weak_top = self.contexts * max(self.weak[0] ** 2 / 4, self.weak[1] ** 2)
@@ -112,7 +112,7 @@ class Curve:
         def shortfall(level: float) -> tuple[float, float]:
             nonlocal point, value, slopes
             point = self.evaluate(level, self.tilt)
-            value, slopes = log_variance(point, np.eye(2))
+            value, slopes = log_variance(point)
             return math.log(variance) - value, -slopes[0]
 
         def imbalance(tilt: float) -> tuple[float, float]:
@@ -132,28 +132,28 @@ class Curve:
             increasing_root(imbalance, self.tilt)
         return point, math.exp(value) if level == BOUNDARY else None
 
-    def _overlap(self, point: Point, direction: Floats) -> tuple[float, float]:
-        """log Σ G Tᵀ, and its slope along the curve."""
+    def _overlap(self, point: Point) -> tuple[float, Floats]:
+        """log Σ G Tᵀ, and its slopes in the level and the tilt."""
         terms = self.demand * np.sqrt(point.coefficients)
-        return math.log(terms.sum()), terms @ point.d_log @ direction / (2 * terms.sum())
+        return math.log(terms.sum()), terms @ point.d_log / (2 * terms.sum())
 
-    def _excess(self, point: Point, direction: Floats) -> tuple[float, float]:
-        """E[Q / (1 - Q)] + ridge |G|², and its slope along the curve."""
+    def _excess(self, point: Point) -> tuple[float, Floats]:
+        """E[Q / (1 - Q)] + ridge |G|², and its slopes in the level and the tilt."""
         terms = point.coefficients * (point.moments + self.ridge)
-        return terms.sum(), (terms @ point.d_log + point.coefficients @ point.d_moments) @ direction
+        return terms.sum(), terms @ point.d_log + point.coefficients @ point.d_moments
 
-    def log_weight_scale(self, point: Point, direction: Floats) -> tuple[float, float]:
-        """log σ² at which this point is the maximum-entropy distribution, and its slope."""
-        overlap, d_overlap = self._overlap(point, direction)
-        mu, d_mu = self._excess(point, direction)
+    def log_weight_scale(self, point: Point) -> tuple[float, Floats]:
+        """log σ² at which this point is the maximum-entropy distribution, and its slopes."""
+        overlap, d_overlap = self._overlap(point)
+        mu, d_mu = self._excess(point)
         K = self.contexts
         value = overlap + (math.log1p(1 / mu) + math.log(1 / mu + 1 / K)) / 2
         return value, d_overlap - d_mu / mu * (1 / (1 + mu) + K / (K + mu)) / 2
 
-    def log_prior_variance(self, point: Point, direction: Floats) -> tuple[float, float]:
-        """log σ0² at which this point is the posterior, and its slope."""
-        overlap, d_overlap = self._overlap(point, direction)
-        mu, d_mu = self._excess(point, direction)
+    def log_prior_variance(self, point: Point) -> tuple[float, Floats]:
+        """log σ0² at which this point is the posterior, and its slopes."""
+        overlap, d_overlap = self._overlap(point)
+        mu, d_mu = self._excess(point)
         return overlap - math.log(mu), d_overlap - d_mu / mu
 
     def boundary_variance(self) -> float:
@@ -166,13 +166,7 @@ class Curve:
         def resolved(variance: float) -> bool:
             return self.find(variance, self.log_weight_scale)[0].form.smallest_gap > _RESOLVED_GAP
 
-        low = high = above
-        while not resolved(high):
-            low, high = high, 2 * high
-        while high > 1.001 * low:
-            middle = (low + high) / 2
-            low, high = (low, middle) if resolved(middle) else (middle, high)
-        return high
+        return threshold(resolved, above, 1.001)
 
     def multipliers(
         self, form: Form, alpha: float, beta: float
