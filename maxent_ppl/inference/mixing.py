@@ -1,6 +1,6 @@
 """Whether the chains move and agree, by ArviZ's statistics."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.stats import chi2
 
 from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.formatting import listing
 
 from .arviz_compat import az
 from .quantities import Series
@@ -107,8 +108,3 @@ def _r_hat_limit(ess: pd.Series, chains: int) -> pd.Series:
     return (1 + excess * chains / ess.fillna(0).clip(lower=max(_MIN_ESS, 100 * chains))).clip(
         _R_HAT
     )
-
-
-def listing(names: Collection[str], most: int = 4) -> str:
-    more = len(names) - most
-    return ", ".join(list(names)[:most]) + (f" and {more} more" if more > 0 else "")

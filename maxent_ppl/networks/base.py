@@ -8,15 +8,7 @@ import numpy as np
 
 from maxent_ppl.support import seeds
 from maxent_ppl.support.checks import Floats
-from maxent_ppl.support.results import (
-    Displayed,
-    Settings,
-    Summary,
-    arrays_table,
-    relock,
-    same_contents,
-    tree_of,
-)
+from maxent_ppl.support.results import Result, Settings, Summary, arrays_table, tree_of
 from maxent_ppl.tasks.trials import Trials, require_trials
 
 from .leaves import checked_like, named_leaves
@@ -57,7 +49,7 @@ class Role(NamedTuple):
     by_column: bool = False
 
 
-class BaseNetwork(Displayed):
+class BaseNetwork(Result):
     """A kind gives `weights`, `function`, `settings` and `_rebuilt`; to be saved, also its tree.
 
     `AnyNetwork` describes the methods.
@@ -113,14 +105,6 @@ class BaseNetwork(Displayed):
 
     def score(self, trials: Trials, seed: seeds.Seed = 0) -> float:
         return require_trials(trials).score(self.run(trials, seed))
-
-    def to_datatree(self) -> "xr.DataTree":
-        raise NotImplementedError
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or same_contents(self, other)  # type: ignore[arg-type]
-
-    __setstate__ = relock
 
     def _summary(self) -> Summary:
         return Summary(repr(self), [], self.settings, arrays_table(**named_leaves(self.weights)))

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Self
 
@@ -37,16 +37,13 @@ _BLOCK = 2**22  # activations held at once
 class _Stage:
     """A layer of a stack. Its fields are arrays, None for arrays that it lacks, and options."""
 
-    def _fields(self) -> dict[str, Any]:
-        return {entry.name: getattr(self, entry.name) for entry in fields(self)}  # type: ignore[arg-type]
-
     @property
     def arrays(self) -> dict[str, Floats]:
-        return {name: x for name, x in self._fields().items() if isinstance(x, np.ndarray)}
+        return {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
 
     @property
     def options(self) -> dict[str, Any]:
-        return {name: x for name, x in self._fields().items() if isinstance(x, str | tuple)}
+        return {name: x for name, x in vars(self).items() if isinstance(x, str | tuple)}
 
     __setstate__ = relock
 

@@ -13,7 +13,7 @@ from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Indices, PopulationMoments
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.results import Displayed, Summary, offers, relock, same_contents
+from maxent_ppl.support.results import Result, Summary, offers
 from maxent_ppl.support.seeds import Seed
 from maxent_ppl.tasks.task import Task
 
@@ -125,7 +125,7 @@ def populations_caption(maxent: AnyMaxEnt) -> str:
     return f"Populations ({'exact' if maxent.exact else 'sampled, good to about 0.01'})"
 
 
-class BaseMaxEnt(Displayed):
+class BaseMaxEnt(Result):
     """What the siblings do alike."""
 
     _storage: ModuleType  # a sibling's storage.py
@@ -155,11 +155,6 @@ class BaseMaxEnt(Displayed):
         if self.task is None:
             return Summary(*start, self.verification, "The constraints, measured on new neurons")
         return Summary(*start, self.populations().round(4), populations_caption(self))
-
-    def __eq__(self: Any, other: object) -> bool:
-        return same_contents(self, other)
-
-    __setstate__ = relock
 
 
 def maxent_from_datatree(tree: "xr.DataTree") -> AnyMaxEnt:

@@ -1,10 +1,12 @@
 """The package's exceptions and its warning. Every message names a cause and a remedy."""
 
+import errno
 import inspect
 import warnings
 from typing import Any, Literal
 
 _OURS = ("maxent_ppl", "contextlib")  # the second runs our decorators
+_WINDOWS_LOCKS = (32, 33)  # sharing and lock violations
 
 
 class InputError(ValueError):
@@ -46,3 +48,21 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in _OURS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, MaxEntWarning, stacklevel=level)
+
+
+def outside_cause(error: Exception) -> str | None:
+    """Why a sound file could not be read, and the remedy; None if the file may be at fault."""
+    code, message = getattr(error, "errno", None), str(error)
+    if (
+        code in (errno.EAGAIN, errno.EBUSY)
+        or getattr(error, "winerror", None) in _WINDOWS_LOCKS
+        or "file is already open" in message
+    ):
+        return "is locked by a program that has it open. Close it there, or wait until it is saved."
+    if "unable to lock file" in message:
+        return "is on a file system without locks. Set HDF5_USE_FILE_LOCKING=FALSE, or move it."
+    if isinstance(error, RecursionError):
+        return "is nested too deeply. Save only the arrays that are needed."
+    if "password required" in message or "compression method is not supported" in message:
+        return "is encrypted, or compressed by an unusual method. Unpack it first."
+    return None

@@ -1,7 +1,7 @@
 """Values as text, the same in the terminal, the report and exported tables."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,6 +30,11 @@ def cell(value: Any, digits: int = 4) -> str:
             f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value + 0:.{digits}g}"
         )
     return str(value)
+
+
+def listing(names: Collection[str], most: int = 4) -> str:
+    more = len(names) - most
+    return ", ".join(list(names)[:most]) + (f" and {more} more" if more > 0 else "")
 
 
 def one_if_equal(values: np.ndarray) -> Any:

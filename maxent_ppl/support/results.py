@@ -4,7 +4,7 @@ import inspect
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -15,15 +15,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _SHOWN_ROWS, _SHOWN_COLUMNS = 16, 14
-
-
-class Storable(Protocol):
-    """A result that `save` can write. `files.storage.kinds` lists the classes."""
-
-    def to_datatree(self) -> "xr.DataTree": ...
-
-    @classmethod
-    def from_datatree(cls, tree: "xr.DataTree") -> Self: ...
 
 
 class Summary(NamedTuple):
@@ -53,6 +44,22 @@ class Displayed:
             parts += _frame(table, caption)
         # Without the class, MathJax would typeset whatever stands between two dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+class Result(Displayed):
+    """A result that holds arrays, and that `save` can write once `files.storage.kinds` lists it.
+
+    Its class also gives ``from_datatree``.
+    """
+
+    def to_datatree(self) -> "xr.DataTree":
+        raise NotImplementedError
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or same_contents(self, other)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        relock(self, state)
 
 
 def _frame(table: "pd.DataFrame", caption: str) -> list[str]:
@@ -139,7 +146,7 @@ def relock(frozen: object, state: dict[str, Any]) -> None:
     assign(frozen, **state)
 
 
-def same_contents(left: Storable, right: Any) -> bool:
+def same_contents(left: Any, right: Any) -> bool:
     """Equality for results that hold arrays: they would be saved alike."""
     return type(left) is type(right) and left.to_datatree().identical(right.to_datatree())
 

@@ -8,22 +8,14 @@ from numpy.typing import ArrayLike
 from maxent_ppl.support import checks
 from maxent_ppl.support.activations import activation_named
 from maxent_ppl.support.checks import Floats
-from maxent_ppl.support.results import (
-    Displayed,
-    Summary,
-    arrays_table,
-    assign,
-    relock,
-    same_contents,
-    tree_of,
-)
+from maxent_ppl.support.results import Result, Summary, arrays_table, assign, tree_of
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Responses(Displayed):
+class Responses(Result):
     """Answer each probe z with its target: ``mean(w φ(x·z)) = y``.
 
     Attributes:
@@ -56,9 +48,6 @@ class Responses(Displayed):
     def from_datatree(cls, tree: "xr.DataTree") -> Self:
         z, y = (tree.dataset[name].values for name in ("probes", "targets"))
         return cls(z, y, tree.attrs["activation"])
-
-    __eq__ = same_contents
-    __setstate__ = relock
 
     def _summary(self) -> Summary:
         table = arrays_table(probes=self.probes, targets=self.targets)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from maxent_ppl.support import checks, limits
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.results import Displayed, Summary, assign, relock, tree_of
+from maxent_ppl.support.results import Result, Summary, assign, tree_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,7 +30,7 @@ class Symmetry(NamedTuple):
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Task(Displayed):
+class Task(Result):
     """In context c, answer the stimuli u with ``Σ_a target[c, a] u[a]``.
 
     Args:
@@ -91,8 +91,6 @@ class Task(Displayed):
 
     def _identity(self) -> tuple[Any, ...]:
         return self.contexts, self.inputs, self.symmetry or tuple(self.target.flat)
-
-    __setstate__ = relock
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Task) and self._identity() == other._identity()

@@ -9,10 +9,11 @@ from scipy.stats import norm
 
 from maxent_ppl.inference.dynamics import Dynamics
 from maxent_ppl.inference.fits import as_fit, posterior_of
-from maxent_ppl.inference.mixing import FALSE_ALARMS, listing, mixing_problems, mixing_table
+from maxent_ppl.inference.mixing import FALSE_ALARMS, mixing_problems, mixing_table
 from maxent_ppl.inference.quantities import judged_series, unjudged
 from maxent_ppl.nulls.fits import maxent_of
 from maxent_ppl.nulls.interface import AnyMaxEnt, require_maxent
+from maxent_ppl.support.formatting import listing
 
 from .diagnosis import Diagnosis
 

@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from maxent_ppl.files.storage.tables import table_from_tree, table_to_tree
-from maxent_ppl.support.results import Displayed, Summary, same_contents
+from maxent_ppl.support.results import Result, Summary
 
 _OMISSIONS = ("unchecked", "unjudged")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagnosis(Displayed):
+class Diagnosis(Result):
     """A verdict on a fit.
 
     Attributes:
@@ -80,8 +80,6 @@ class Diagnosis(Displayed):
         omissions = {name: tuple(json.loads(tree.attrs.get(name, "[]"))) for name in _OMISSIONS}
         problems = tuple(record["problems"])
         return cls(problems, table, record["divergences"], record["bfmi"], **omissions)
-
-    __eq__ = same_contents
 
     def _summary(self) -> Summary:
         sentences = [self.evidence, *self.problems, *self.unchecked]

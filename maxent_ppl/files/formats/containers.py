@@ -1,6 +1,5 @@
 """NumPy's files and other simple containers. Each reader returns the contents as they nest."""
 
-import errno
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -11,13 +10,12 @@ from typing import IO, Any
 import numpy as np
 
 from maxent_ppl.support import limits
-from maxent_ppl.support.errors import InputError, warn
+from maxent_ppl.support.errors import InputError, outside_cause, warn
 
 from .budget import Budget
 from .flatten import Unreadable
 from .pickles import unpickle
 
-_WINDOWS_LOCKS = (32, 33)  # sharing and lock violations
 _SAFETENSORS_FLOATS = {
     "BF16": "bfloat16",
     "F8_E4M3": "float8_e4m3fn",
@@ -43,24 +41,6 @@ def reading(what: Path | str, container: str) -> Iterator[None]:
             f"{what} is truncated or damaged: it cannot be read as a {container} file ({cause}). "
             "Save or copy it again."
         ) from None
-
-
-def outside_cause(error: Exception) -> str | None:
-    """Why a sound file could not be read, and the remedy; None if the file may be at fault."""
-    code, message = getattr(error, "errno", None), str(error)
-    if (
-        code in (errno.EAGAIN, errno.EBUSY)
-        or getattr(error, "winerror", None) in _WINDOWS_LOCKS
-        or "file is already open" in message
-    ):
-        return "is locked by a program that has it open. Close it there, or wait until it is saved."
-    if "unable to lock file" in message:
-        return "is on a file system without locks. Set HDF5_USE_FILE_LOCKING=FALSE, or move it."
-    if isinstance(error, RecursionError):
-        return "is nested too deeply. Save only the arrays that are needed."
-    if "password required" in message or "compression method is not supported" in message:
-        return "is encrypted, or compressed by an unusual method. Unpack it first."
-    return None
 
 
 def read_npy(path: Path) -> dict[str, Any]:

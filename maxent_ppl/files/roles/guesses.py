@@ -11,6 +11,7 @@ import numpy as np
 from maxent_ppl.support.activations import ACTIVATIONS
 
 from ..formats.arrays import Arrays
+from .assembly import is_recurrent
 from .leftovers import is_bookkeeping, is_diagonal, is_mask, masks_for
 
 Roles = dict[str, str]
@@ -146,7 +147,7 @@ def likeliest(pool: Pool) -> Roles:
     roles = dict(pool.given)
     if "gains" not in roles:
         roles = _with_named_extras(pool, next(_recurrences(pool, roles, by_shape=False), roles))
-    recurrent = not roles.keys().isdisjoint({"m", "n", "recurrent"})
+    recurrent = is_recurrent(roles)
     for role in ("output_weights", "input_weights", "gains", "context_weights"):
         rival = {"gains": "context_weights", "context_weights": "gains"}.get(role)
         if role not in roles and rival not in roles and not (recurrent and role == "gains"):
@@ -302,10 +303,9 @@ def _choices(pool: Pool, roles: Roles, role: str, width: int) -> list[Roles]:
 
 
 def _with_named_extras(pool: Pool, roles: Roles) -> Roles:
-    recurrent = not roles.keys().isdisjoint({"m", "n", "recurrent"})
     found = {
         "biases": "+".join(pool.named("biases", roles)),
-        "initial_state": "".join(pool.named("initial_state", roles)[: int(recurrent)]),
+        "initial_state": "".join(pool.named("initial_state", roles)[: is_recurrent(roles)]),
     }
     return {role: text for role, text in found.items() if text} | roles
 

@@ -7,6 +7,7 @@ from itertools import takewhile
 import numpy as np
 
 from maxent_ppl.support.errors import warn
+from maxent_ppl.support.formatting import listing
 
 from ..formats.arrays import Arrays
 
@@ -70,9 +71,7 @@ def warn_of_leftovers(
         if mask not in {*used, *left}
     ]
     if left:
-        listed = ", ".join(map(repr, left[:_SHOWN])) + f" and {len(left) - _SHOWN} more" * (
-            len(left) > _SHOWN
-        )
+        listed = listing([repr(name) for name in left], _SHOWN)
         warn(
             f"These weights are in the source, but not in the network that was read: {listed}. If "
             "the model uses them, this is another network. Add them to the options, or pass the "

@@ -109,20 +109,9 @@ def read_network(
         trials: `Trials` or their file. If roles are missing, only options under which the network
             does these trials are suggested.
     """
-    weights = (output_weights, input_weights, gains, context_weights, m, n, recurrent)
-    selections = (*weights, biases, output_biases, initial_state)
-    given = {role: text for role, text in zip(ROLES, selections, strict=True) if text is not None}
-    unsaid: Any = (
-        activation,
-        cue_amplitude,
-        divided_by_n,
-        neuron_axis,
-        form,
-        readout,
-        step_size,
-        noise,
-    )
-    conventions = _checked(Conventions(*unsaid))
+    arguments = locals()
+    given = {role: arguments[role] for role in ROLES if arguments[role] is not None}
+    conventions = _checked(Conventions._make(arguments[name] for name in Conventions._fields))
     trials = trials if trials is None or isinstance(trials, Trials) else read_trials(trials)
     source = open_source(path, get_args(Read), "a network", header_line)
     if source.saved is not None:

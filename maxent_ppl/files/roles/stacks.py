@@ -12,6 +12,7 @@ from maxent_ppl.networks.rnn import RNN
 from maxent_ppl.networks.stacked import ACTIVATIONS, Cell, Dense, StackedNetwork
 from maxent_ppl.support import activations
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.results import assign
 
 from ..formats.arrays import Arrays
 from .assembly import Conventions, Read
@@ -19,6 +20,7 @@ from .weights import option
 
 LIVE_ROUTE = "Load the model with its own code, and pass it to as_network, which runs any model."
 KERAS_GATES = ("update", "reset", "candidate")  # of a GRU
+_USUAL = ("relu", "tanh", "sigmoid", "linear", "gelu", "silu", "elu", "leaky-relu", "softplus")
 
 
 class Block(NamedTuple):
@@ -66,7 +68,7 @@ class Stack:
     weighted: list[Block] = field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "weighted", _merged(self.blocks))
+        assign(self, weighted=_merged(self.blocks))
 
     @property
     def open(self) -> list[str]:
@@ -89,18 +91,7 @@ class Stack:
         first = next(block for block in self.weighted if block.activation is None)
         if first.is_cell:
             return [*dict.fromkeys([*self.hints, "tanh", "relu"])]
-        usual = (
-            "relu",
-            "tanh",
-            "sigmoid",
-            "linear",
-            "gelu",
-            "silu",
-            "elu",
-            "leaky-relu",
-            "softplus",
-        )
-        return [*dict.fromkeys([*self.hints, *usual])]
+        return [*dict.fromkeys([*self.hints, *_USUAL])]
 
     def network(
         self, arrays: Arrays, conventions: Conventions, settings: Mapping[str, Any]

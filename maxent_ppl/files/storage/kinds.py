@@ -25,7 +25,7 @@ KINDS: dict[str, str | type] = {
 
 
 def class_of(kind: str) -> Any:
-    """It is `Storable`."""
+    """It has ``to_datatree`` and ``from_datatree``, as a `Result` does."""
     entry = KINDS[kind]
     return getattr(maxent_ppl, entry) if isinstance(entry, str) else entry
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 from maxent_ppl import __version__
 from maxent_ppl.support import limits
-from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.errors import InputError, outside_cause
 
 from .atomic import PathLike, as_path, require_writable, write_files
 from .kinds import KINDS, class_of, kind_of
@@ -42,8 +42,6 @@ def load(path: PathLike) -> Any:
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
-        from ..formats.containers import outside_cause
-
         if problem := outside_cause(error):
             raise InputError(f"{source} {problem}") from None
         raise InputError(
