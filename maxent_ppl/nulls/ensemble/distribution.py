@@ -20,7 +20,7 @@ from . import storage, verdict
 from .groups import Groups
 from .model import EnsembleModel
 from .performance import DRAWN, NO_TASK, ORIGINAL
-from .potential import Potential, Statistics
+from .potential import Matched, Potential, Statistics
 from .significance import StatisticTest, p_values
 
 if TYPE_CHECKING:
@@ -199,7 +199,7 @@ class Ensemble(Displayed):
                 f"{list(named_leaves(given.weights))}. Give the model that it was made from."
             )
         original = given.with_weights(dict(self._groups.weights))
-        return replace(self, network=original, _match=dict(match or self._match))
+        return replace(self, network=original, _match=Matched(match or self._match))
 
     def summary(self) -> pd.Series:
         """The main numbers, as one row of a table of many networks."""

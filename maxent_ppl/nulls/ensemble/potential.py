@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 from uuid import uuid4
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +25,17 @@ Statistics = Mapping[str, Callable[[Any], Any]]
 
 # Trials in a batch. A low-rank step does little arithmetic, so its activity must stay in cache.
 _BATCH, _LOW_RANK_BATCH, _FEED_FORWARD_BATCH = 128, 32, 512
+
+
+class Matched(dict[str, Callable[[Any], Any]]):
+    """The functions of `match`, which reach workers even if a notebook defined them."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (cloudpickle.dumps(dict(self)),)
+
+
+def _unpickled(functions: bytes) -> Matched:
+    return Matched(cloudpickle.loads(functions))
 
 
 @dataclass(frozen=True)
@@ -74,7 +86,7 @@ class Potential:
             return single(np.pad(array, extra, padding)).reshape(batches, size, *array.shape[1:])
 
         return cls(
-            Code(function, dict(match), function if ours else uuid4().hex),
+            Code(function, Matched(match), function if ours else uuid4().hex),
             Spheres.of(groups),
             jax.tree.map(single, network.weights),
             batched(trials.inputs, "edge"),

@@ -23,7 +23,7 @@ from ..many import is_many, outcome_of, table_of, with_trials
 from .distribution import Ensemble
 from .findings import ensemble_of
 from .groups import Overrides
-from .potential import Statistics
+from .potential import Matched, Statistics
 from .runner import Runner, fingerprint
 from .solve import Plan
 from .subject import Subject
@@ -101,7 +101,9 @@ def sample_ensemble(
         bool(information),
         None if minutes is None else checks.positive(minutes, "minutes"),
     )
-    how = options, {} if match is None else match, Overrides(groups, signs, zeros, frozen)
+    if match is not None and not (isinstance(match, Mapping) and all(map(callable, match.values()))):
+        raise InputError("match must be a dict of names and functions of the weights.")
+    how = options, Matched(match or {}), Overrides(groups, signs, zeros, frozen)
     if is_many(network):
         return table_of(_sample_many(how, network, trials, out, scheduler, workers, progress))
     if workers != 1:

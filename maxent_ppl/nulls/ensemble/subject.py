@@ -1,6 +1,5 @@
 """A network and its trials, checked and made ready for the chains."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -56,8 +55,6 @@ class Subject:
     ) -> Self:
         if trials.targets is None:
             raise InputError("The ensemble needs a task. Give Trials with targets or labels.")
-        if not isinstance(match, Mapping) or not all(map(callable, match.values())):
-            raise InputError("match must be a dict of names and functions of the weights.")
         held_out = _held_out(trials, share)
         groups = find_groups(named_leaves(network.weights), network.roles(), overrides)
         size = int(groups.sizes.sum())

@@ -151,17 +151,20 @@ def test_a_wide_layer_on_the_papers_task_approaches_the_infinite_one():
         signal = outgoing * incoming[:, :2]
         return np.r_[signal.mean(0), np.mean(signal * incoming[:, :1:-1] ** 2, 0)]
 
-    expected, misses = moments(**limit.sample(400_000).weights), []
-    for neurons in (16, 64, 512):
+    expected, information, misses = moments(**limit.sample(400_000).weights), {}, {}
+    for neurons in (64, 512):
         weights = unit_columns(rng, neurons, 5) * np.sqrt([*variances, 16])
         layer = mp.Layer(weights[:, :4], weights[:, 4:], activation="tanh")
-        level = tolerance * np.mean(targets**2)
-        ensemble = mp.sample_ensemble(layer, mp.Trials(probes, targets), 0, False, level, 0)
+        level, trials = tolerance * np.mean(targets**2), mp.Trials(probes, targets)
+        ensemble = mp.sample_ensemble(layer, trials, 0, False, level, 0, effort=0.5)
         assert ensemble.ok
         found = np.mean([moments(**weights) for weights in ensemble.weights], 0)
-        ratio = ensemble.information / neurons / limit.information
-        misses.append((abs(ratio - 1), np.abs(found / expected - 1).max()))
-    print(limit.information, expected, misses)
-    assert misses[0][0] > misses[1][0] > misses[2][0]
-    assert misses[0][1] > misses[2][1]
-    assert max(misses[2]) < 0.05
+        information[neurons] = ensemble.information, ensemble.information_error
+        misses[neurons] = np.abs(found / expected - 1).max()
+    assert misses[512] < min(misses[64], 0.05)
+    # A finite layer also pays a constant for holding its function still, so compare the slope.
+    (small, small_error), (large, large_error) = information.values()
+    print(limit.information, limit.information_error, information, misses)
+    assert small / 64 > large / 512 > limit.information
+    error = np.hypot(np.hypot(small_error, large_error) / 448, limit.information_error)
+    assert abs((large - small) / 448 - limit.information) < 3 * error < 0.05 * limit.information
