@@ -2,39 +2,42 @@
 
     python tests/published_ensembles.py FOLDER MINUTES [NAME ...]
 
-MINUTES is each network's budget. A rerun goes on where the last one stopped.
+A network whose chains would take more than MINUTES of one core gets only that estimate. Every
+other gets the default call. A rerun goes on where the last one stopped.
 """
 
 import sys
+import time
 from pathlib import Path
 
 import pandas as pd
 
 import maxent_ppl as mp
 import published
+from maxent_ppl.nulls.ensemble.groups import Overrides
+from maxent_ppl.nulls.ensemble.mcmc import loss_and_gradient
+from maxent_ppl.nulls.ensemble.subject import Subject
 
-# These networks give logits, and their trials hold the classes as one-hot targets.
-LOGITS = {"zhou", "mnist_torch", "mnist_keras", "liu"}
-# These trials are every condition of their task.
-COMPLETE = {"liu", "flesch", "kim", "smc"}
-
-
-def with_labels(trials):
-    known = ~pd.isna(trials.targets).any(-1)
-    return mp.Trials(trials.inputs, labels=(trials.targets.argmax(-1) + 1) * known - 1)
+GRADIENTS = 26_000  # of the shortest whole run
 
 
-def ensemble_of(name, folder, minutes):
+def row(name, folder, limit):
     network, trials = published.load(name)
-    trials = with_labels(trials) if name in LOGITS else trials
-    held_out = 0 if name in COMPLETE else 0.25
-    return mp.sample_ensemble(network, trials, held_out=held_out, minutes=minutes, out=folder)
+    subject = Subject.of(network, trials, 0.25, {}, Overrides())
+    start = time.process_time()
+    for _ in range(3):
+        loss_and_gradient(subject.potential, subject.z)[0].block_until_ready()
+    minutes = (time.process_time() - start) / 3 * GRADIENTS / 60
+    known = {"core_minutes": minutes, "weights": subject.groups.sizes.sum()}
+    if not (path := folder / f"{name}.nc").exists():
+        if minutes > limit:
+            return known
+        mp.save(mp.sample_ensemble(network, trials, minutes=None, out=folder), path)
+    print(f"{name}\n{(ensemble := mp.load(path))}\n", flush=True)
+    return known | dict(ensemble.summary().drop("problems"))
 
 
 if __name__ == "__main__":
-    folder, minutes = Path(sys.argv[1]), float(sys.argv[2])
-    for name in sys.argv[3:] or published.ALL:
-        mp.save(ensemble := ensemble_of(name, folder, minutes), folder / f"{name}.nc")
-        print(f"{name}\n{ensemble}\n", flush=True)
-    rows = {path.stem: mp.load(path).summary() for path in sorted(folder.glob("*.nc"))}
-    print(pd.DataFrame(rows).T.infer_objects().to_string(float_format="{:.3g}".format))
+    folder, limit, names = Path(sys.argv[1]), float(sys.argv[2]), sys.argv[3:] or published.ALL
+    table = pd.DataFrame([row(name, folder, limit) for name in names], list(names))
+    print(table.to_string(float_format="{:.3g}".format))

@@ -36,6 +36,10 @@ from .subject import Subject
 _SCORED = {ORIGINAL: 4, DRAWN: 20, NO_TASK: 8}
 _NO_TASK_MEASURED = 40
 _ACTIVITY_SAMPLES = 512
+_RELABELLED = (
+    "The network chooses rightly with outputs far from the targets, so they were taken as logits, "
+    "and the loss is the cross-entropy."
+)
 
 
 @one_blas_thread()
@@ -72,6 +76,7 @@ def ensemble_of(subject: Subject, solution: Solution, settings: Mapping[str, Any
 
     problems = _problems(subject, solution, performance, settings)
     notes = [loose_fit(performance) if subject.held_out.any() and not settings["level"] else None]
+    notes += [_RELABELLED if settings["relabelled"] else None]
     notes += _notes(solution, by_chain, table)
     at_level = solution.through_network or not solution.from_network
     settings = {**settings, "own_loss": subject.loss, "at_level": bool(at_level)}
@@ -179,7 +184,8 @@ def _statistics_table(
 def _problems(
     subject: Subject, solution: Solution, performance: pd.DataFrame, settings: Mapping[str, Any]
 ) -> list[str | None]:
-    found, own_level = [], settings["level"] is None
+    found: list[str | None] = []
+    own_level, failing = settings["level"] is None, None
     if own_level:
         some = subject.trials[_spaced(np.arange(len(subject.trials)), 1000)]
         if failing := troubleshoot(subject.network, some, settings["seed"]):
@@ -189,16 +195,13 @@ def _problems(
             f"The budget of {settings['minutes']:g} min ran out after {settings['done']:.0%} of the "
             "planned steps. Run it again to go on from here, or give more minutes."
         )
-    if not (walks := solution.from_network):
-        return list(found)
-    held = settings["match"], subject.held, subject.potential.widths
-    return [
-        *found,
-        checks.level_miss(walks, settings["level"] or subject.loss),
-        checks.still_leaving(walks, subject.z),
-        checks.match_miss(walks, *held),
-        shortfall(performance, subject.trials, own_level),
-    ]
+    if walks := solution.from_network:
+        found += [
+            checks.level_miss(walks, settings["level"] or subject.loss),
+            checks.still_leaving(walks, subject.z),
+            checks.match_miss(walks, settings["match"], subject.held, subject.potential.widths),
+        ]
+    return [*found, None if failing else shortfall(performance, subject.trials, own_level)]
 
 
 def _notes(solution: Solution, by_chain: NDArray[Any], table: pd.DataFrame) -> list[str | None]:

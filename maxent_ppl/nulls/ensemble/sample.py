@@ -26,7 +26,7 @@ from .groups import Overrides
 from .potential import Matched, Statistics
 from .runner import Runner, fingerprint
 from .solve import Plan
-from .subject import Subject
+from .subject import Subject, as_labels
 
 _RESOLVED = 1e-11  # a loss, over the targets' mean square
 _REVISION = "0.2.0"  # the last version that changed what the chains do
@@ -101,7 +101,9 @@ def sample_ensemble(
         bool(information),
         None if minutes is None else checks.positive(minutes, "minutes"),
     )
-    if match is not None and not (isinstance(match, Mapping) and all(map(callable, match.values()))):
+    if match is not None and not (
+        isinstance(match, Mapping) and all(map(callable, match.values()))
+    ):
         raise InputError("match must be a dict of names and functions of the weights.")
     how = options, Matched(match or {}), Overrides(groups, signs, zeros, frozen)
     if is_many(network):
@@ -150,7 +152,8 @@ def _sample_one(
     progress: bool = False,
 ) -> Ensemble:
     started = time.monotonic()
-    subject = Subject.of(network, trials, options.held_out, match, overrides)
+    labelled = None if options.level else as_labels(network, trials)
+    subject = Subject.of(network, labelled or trials, options.held_out, match, overrides)
     level = options.level or subject.loss
     if level <= _RESOLVED * np.nanmean(subject.trials.targets**2):
         raise InputError(
@@ -172,6 +175,6 @@ def _sample_one(
             how = options.seed, options.effort, options.information
             solution = Plan(runner, subject.z, subject.loss, level, *how).solve()
             bar.set_description("Measuring the draws")
-            settings = options._asdict() | {"match": list(match)}
+            settings = options._asdict() | {"match": list(match), "relabelled": bool(labelled)}
             settings["done"] = min(runner.done / runner.planned, 0.99) if runner.cut_short else 1
             return ensemble_of(subject, solution, settings)

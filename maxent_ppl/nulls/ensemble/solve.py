@@ -18,7 +18,7 @@ from .runner import Runner
 
 STAGES = 100  # of an exact chain; the last half are its draws
 _TUNING_STAGES, _PATH_STAGES, _RANDOM_STAGES = 80, 100, 60
-_LEAST_STAGES = 4
+_LEAST_STAGES = 2
 _CHAINS = 2 * (_TUNING_STAGES + STAGES)
 _PATHS = 2 * (2 * _PATH_STAGES + _RANDOM_STAGES)
 
@@ -50,10 +50,12 @@ class Solution:
 def nominal_seconds(potential: Potential, z: NDArray[Any]) -> float:
     """Roughly what one transition costs, from the sizes alone."""
     batches, *shape, _ = potential.inputs.shape
-    steps, weights = math.prod(shape[1:]), potential.spheres.slots.size
+    arrays = potential.spheres.places.values()
+    steps, weights = math.prod(shape[1:]), sum(array.size for array in arrays)
+    neurons = max(max(array.shape, default=1) for array in arrays)
     foreign = "callback" in str(jax.make_jaxpr(Potential.loss)(potential, z))
     overhead = 1e-3 + 1e-4 * steps if foreign else 1e-5 + 3e-6 * steps
-    arithmetic = 2e-10 * shape[0] * steps * (weights + 200)
+    arithmetic = shape[0] * steps * (8e-11 * weights + 5e-9 * neurons)
     return 1.3 * MAX_LEAPS * (batches * (overhead + arithmetic) + 2e-8 * weights)
 
 

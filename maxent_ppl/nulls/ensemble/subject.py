@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from maxent_ppl.files.roles.remedies import does_task
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import named_leaves
 from maxent_ppl.support import limits, seeds
@@ -78,10 +79,38 @@ class Subject:
         return self.trials[~self.held_out]
 
 
+def as_labels(network: AnyNetwork, trials: Trials) -> Trials | None:
+    """The trials with labels for targets, if the network's outputs can only be logits.
+
+    Such a network chooses rightly with a squared error above that of silence, which any random
+    network would match.
+    """
+    if trials.labels is not None or trials.answers is None or trials.targets is None:
+        return None
+    some = trials[np.flatnonzero(_scored(trials))[:256]]
+    outputs, y = network.run(some), trials.targets
+    if some.relative_error(outputs) < 1 or not does_task(some.score(outputs), some):
+        return None
+    known = ~np.isnan(y).any(-1)
+    if y.shape[-1] == 1 and set(y[known].flat) == {-1, 1}:
+        labels = y[..., 0] > 0
+    elif set(y[known].flat) == {0, 1} and (y[known].sum(-1) == 1).all():
+        labels = np.nan_to_num(y).argmax(-1)
+    else:
+        return None
+    mask = None if trials.mask is None else trials.mask.mean(-1)
+    layout: dict[str, Any] = {"lengths": trials.lengths, "time_first": False, "fixation": None}
+    return Trials(trials.inputs, labels=np.where(known, labels, -1), mask=mask, **layout)
+
+
+def _scored(trials: Trials) -> NDArray[np.bool_]:
+    weights = trials.loss_terms().weights
+    return weights.reshape(len(weights), -1).any(1)
+
+
 def _held_out(trials: Trials, share: float) -> NDArray[np.bool_]:
     """Of the trials that score something."""
-    weights = trials.loss_terms().weights
-    scored = np.flatnonzero(weights.reshape(len(weights), -1).any(1))
+    scored = np.flatnonzero(_scored(trials))
     count = max(round(share * len(scored)), 1) if share else 0
     if count >= len(scored):
         raise InputError(

@@ -97,6 +97,17 @@ def test_memorised_trials_are_noticed(count, memorised):
     assert np.isnan(ensemble.information)
 
 
+def test_outputs_that_can_only_be_logits_get_the_cross_entropy():
+    rng = np.random.default_rng(0)
+    w, inputs = 10 * unit_columns(rng, 4, 3), rng.standard_normal((400, 4))
+    trials = mp.Trials(inputs, np.eye(3)[(inputs @ w).argmax(1)])
+    options = {"progress": False, "effort": 0.05, "information": False}
+    ensemble = mp.sample_ensemble(mp.CustomNetwork(line, {"w": w}), trials, **options)
+    assert "cross-entropy" in " ".join(ensemble.notes)
+    np.testing.assert_array_equal(ensemble.trials.labels, (inputs @ w).argmax(1))
+    assert ensemble.performance.loc["ensemble", "score"] > 0.95
+
+
 @pytest.mark.slow
 def test_planted_structure_is_found_and_match_explains_it():
     rng = np.random.default_rng(0)
