@@ -115,7 +115,7 @@ def _from_shapes(network: AnyNetwork, probes: Trials) -> Iterator[RNN | Layer]:
             if recurrent:
                 yield RNN(J[0], W[0], N * w[0], biases, offsets, start, form="rate", step_size=1.0)
             else:
-                x = np.column_stack([W[0], *[biases] * bool(b)])
+                x = W[0] if biases is None else np.column_stack([W[0], biases])
                 yield Layer(x, N * w[0], "tanh", biased=bool(b), output_biases=offsets)
 
 

@@ -30,7 +30,7 @@ class EquinoxModel(Model):
 
     def __call__(self, weights: Mapping[str, Any], inputs: Any, key: Any) -> Any:
         weights, inputs = self._narrowed(weights, inputs)
-        whole = partial(self._once, self.rebuilt(weights))
+        whole: Callable[..., Any] = partial(self._once, self.rebuilt(weights))
         if self._call is not None or (self.time_first and inputs.ndim == 3):
             return whole(inputs, key)
         ways = [_mapped(whole), whole, _mapped(_mapped(whole))][: inputs.ndim]

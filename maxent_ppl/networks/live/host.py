@@ -45,12 +45,14 @@ class HostModel(Model):
             key = jax.random.key_data(key)
         arrays = [weights[name] for name in self.weights]
         if not any(isinstance(x, jax.core.Tracer) for x in (*arrays, inputs, key)):
-            return self._seeded(np.concatenate([np.ravel(x) for x in arrays]), inputs, key, 0)[0]
+            return self._seeded(np.concatenate([np.ravel(x) for x in arrays]), inputs, key)[0]
         flat = jnp.concatenate([jnp.ravel(x) for x in arrays])
         dtype = jnp.result_type(flat, inputs, jnp.float32)
         return _outputs(self, flat.astype(dtype), jnp.asarray(inputs, dtype), key)
 
-    def _seeded(self, flat: Any, inputs: Any, key: Any, gradients: int) -> tuple[Floats, Pullback]:
+    def _seeded(
+        self, flat: Any, inputs: Any, key: Any, *, gradients: int = 0
+    ) -> tuple[Floats, Pullback]:
         ends = np.cumsum([array.size for array in self.weights.values()])
         parts = zip(self.weights.items(), np.split(flat, ends[:-1]), strict=True)
         weights = {name: part.reshape(own.shape) for (name, own), part in parts}
@@ -63,7 +65,7 @@ class HostModel(Model):
         """Found by a run while JAX traces, which is also when a model's faults are best raised."""
         if (inputs, gradients) not in self._output_shapes:
             flat = np.concatenate([array.ravel() for array in self.weights.values()])
-            outputs, _ = self._seeded(flat, np.zeros(inputs), [0], gradients)
+            outputs, _ = self._seeded(flat, np.zeros(inputs), [0], gradients=gradients)
             self._output_shapes[inputs, gradients] = outputs.shape
         return self._output_shapes[inputs, gradients]
 
@@ -77,7 +79,7 @@ def _forward(model: HostModel, flat: Any, inputs: Any, key: Any, gradients: int)
     """The outputs, and a ticket for the backward pass."""
 
     def on_host(*arguments: Any) -> list[Any]:
-        outputs, pullback = model._seeded(*arguments, gradients)
+        outputs, pullback = model._seeded(*arguments, gradients=gradients)
         with _lock:
             ticket = next(_tickets) % 2**32
             if gradients:
@@ -104,7 +106,7 @@ def _backward(model: HostModel, residuals: Any, cotangent: Any) -> tuple[Any, An
         with _lock:
             pullback = _pullbacks.pop(int(ticket), None)
         # A forward pass that was dropped, or used already, is repeated with the same noise.
-        found = (pullback or model._seeded(*arguments, gradients)[1])(cotangent)
+        found = (pullback or model._seeded(*arguments, gradients=gradients)[1])(cotangent)
         count = len(model.weights)
         return [np.concatenate([part.ravel() for part in found[:count]]), *found[count:]]
 

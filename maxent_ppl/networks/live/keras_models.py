@@ -36,7 +36,7 @@ class _KerasModel(Model):
         self.name, self._model, self._call = type(model).__name__, model, call
         self._frozen: _Frozen | None = None
         self._inputs: tuple[int, ...] | None = None  # a shape that it has run
-        self._values = {}  # in the order of model.weights
+        self._values: dict[str, Any] = {}  # in the order of model.weights
         for variable in model.weights:
             name = variable.path.removeprefix(f"{model.name}/").replace("/", ".")
             while name in self._values:  # paths need not be unique

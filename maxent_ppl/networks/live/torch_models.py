@@ -30,7 +30,8 @@ class TorchModel(HostModel):
         super().__init__()
         if any(nn.parameter.is_lazy(parameter) for parameter in module.parameters()):
             raise InputError("The model's lazy layers have no weights yet. Run it once first.")
-        self.name, self._call, self._readout = type(module).__name__, call, None
+        self.name, self._call = type(module).__name__, call
+        self._readout: str | None = None  # the layer whose inputs are given in place of outputs
         self._module, self._derived = _detached_copy(module)
         self._examined = False
         self.time_first = isinstance(module, nn.RNNBase) and not module.batch_first and not call

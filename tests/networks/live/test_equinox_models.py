@@ -33,6 +33,7 @@ class Batch(eqx.Module):
         return jnp.einsum("nti,io->nto", inputs, self.weights).cumsum(1)
 
 
+@pytest.mark.slow
 def test_a_module_for_one_trial():
     module = OneTrial()
     run = eqx.filter_jit(lambda m: jax.vmap(lambda u: eqx.nn.inference_mode(m)(u, key=KEY))(U))
@@ -51,6 +52,7 @@ def test_the_activity_is_offered_only_where_the_readout_is_linear():
     assert mp.as_network(squashed).functions_for(trials)[1] is None
 
 
+@pytest.mark.slow
 def test_each_trial_has_noise_of_its_own():
     network = mp.as_network(OneTrial(noise=1.0))
     check_noise(network)
@@ -58,6 +60,7 @@ def test_each_trial_has_noise_of_its_own():
     assert (first != second).all()
 
 
+@pytest.mark.slow
 def test_modules_for_a_batch_for_one_step_and_with_state():
     batch, step = Batch(jnp.asarray(U[0])), eqx.nn.Linear(3, 3, key=KEY)
     assert_allclose(mp.as_network(batch).run(TRIALS), batch(U), atol=1e-5)

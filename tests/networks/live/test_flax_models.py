@@ -39,6 +39,7 @@ class NoisyNnx(nnx.Module):
         return self.tied(self.first(x) + jax.random.normal(self.rngs(), x.shape))
 
 
+@pytest.mark.slow
 def test_linen():
     variables = jax.jit(Linen().init)(KEY, U)
     variables["batch_stats"] = jax.tree.map(lambda x: x + 1, variables["batch_stats"])
@@ -71,6 +72,7 @@ def test_nnx():
     )
 
 
+@pytest.mark.slow
 def test_noise_comes_from_the_key():
     check_noise(mp.as_network(NoisyLinen(), NoisyLinen().init(KEY, U)["params"]))
     module = NoisyNnx(nnx.Rngs(0))

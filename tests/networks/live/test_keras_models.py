@@ -41,6 +41,7 @@ def outputs_of(model):
     return np.asarray(without_tensors(model(U, training=False)))
 
 
+@pytest.mark.slow
 def test_a_functional_model():
     keras.utils.set_random_seed(0)
     x = keras.Input((None, 3))
@@ -79,6 +80,6 @@ def test_a_subclass_and_its_noise():
 def test_other_backends(backend):
     if not find_spec(backend):
         pytest.skip(f"{backend} is not installed")
-    command = [sys.executable, "-m", "pytest", "-q", "-m", "not slow", __file__]
+    command = [sys.executable, "-m", "pytest", "-q", "-k", "not other_backends", __file__]
     run = subprocess.run(command, env=os.environ | {"KERAS_BACKEND": backend}, capture_output=True)
     assert b"2 passed" in run.stdout, run.stdout.decode()

@@ -162,6 +162,7 @@ class OwnGenerator(Leaky):
         return torch.tensor(self.rng.normal(size=h.shape) + random.random(), dtype=h.dtype)
 
 
+@pytest.mark.slow
 def test_noise_is_fixed_by_the_key_in_any_thread_and_order():
     model = built(lambda: OwnGenerator(noise=0.3))
     model.rng = np.random.default_rng()
