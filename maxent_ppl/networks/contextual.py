@@ -1,15 +1,12 @@
-"""What `Network` and `RankOneRNN` share: the paper's networks, with a cue for each context."""
+"""What the paper's networks share, feed-forward or recurrent: a cue for each context."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 from maxent_ppl.support.checks import Floats
 
 from .base import ArrayNetwork, Names
-
-if TYPE_CHECKING:
-    from .layer import Layer
-    from .network import Network
+from .layer import Layer
 
 
 class ContextNetwork(ArrayNetwork):
@@ -36,7 +33,8 @@ class ContextNetwork(ArrayNetwork):
     def contexts(self) -> int:
         raise NotImplementedError
 
-    def linearize(self) -> "Network":
+    def linearize(self) -> Any:
+        """The gain-modulated `Network` that it acts as on weak stimuli."""
         raise NotImplementedError
 
     def linear_weights(self) -> tuple[Floats, Floats]:
@@ -54,7 +52,7 @@ class ContextNetwork(ArrayNetwork):
         """A network of this kind with these `linear_weights`, and context weights or gains."""
         raise NotImplementedError
 
-    def as_layer(self) -> "Layer":
+    def as_layer(self) -> Layer:
         raise NotImplementedError
 
     def weight_names(self) -> Names:

@@ -17,8 +17,7 @@ from maxent_ppl.support.results import Settings, assign
 from maxent_ppl.tasks.trials import Trials, require_trials
 
 from . import probes
-from .base import BaseNetwork, Bound
-from .interface import Function, Role
+from .base import BaseNetwork, Bound, Function, Role
 from .leaves import checked_like, named_leaves, with_leaves
 
 

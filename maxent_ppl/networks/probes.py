@@ -12,10 +12,10 @@ import numpy as np
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 
-from .interface import Function
+from .base import Function
 from .leaves import named_leaves
 
-_KEY = np.zeros(2, np.uint32)
+_KEY: Any = np.zeros(2, np.uint32)
 _ORDER = "A function takes and gives the trials first."
 
 

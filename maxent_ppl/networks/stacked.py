@@ -31,6 +31,7 @@ GATES = {  # in PyTorch's order
     "gru-reset-before": ("reset", "update", "candidate"),
     "lstm": ("input", "forget", "candidate", "output"),
 }
+KERAS_GRU = ("update", "reset", "candidate")
 _BLOCK = 2**22  # activations held at once
 
 

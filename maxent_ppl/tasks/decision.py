@@ -101,7 +101,7 @@ class DecisionTask:
     ) -> any_task.Trials:
         """The trials of `draw`, for any network: the inputs are the stimuli and then the cues.
 
-        Their settings keep the task's step size and neuron noise, which a `RankOneRNN` takes on.
+        Their settings keep the task's step size and neuron noise, for a network that has none.
         """
         drawn = self.draw(count, contexts, inputs, seed)
         if not drawn.evidence.any():

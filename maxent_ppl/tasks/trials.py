@@ -12,16 +12,7 @@ from numpy.typing import ArrayLike
 from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
-from maxent_ppl.support.results import (
-    Displayed,
-    Settings,
-    Summary,
-    arrays_table,
-    assign,
-    relock,
-    same_contents,
-    tree_of,
-)
+from maxent_ppl.support.results import Result, Settings, Summary, arrays_table, assign, tree_of
 
 from . import choices, layouts, sources
 from .choices import Integers
@@ -32,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Trials(Displayed):
+class Trials(Result):
     """Inputs, and the outputs that they call for. docs/trials.md has examples of each form.
 
     Where the targets take a few distinct values, a network's answer to a trial is the one of
@@ -311,9 +302,6 @@ class Trials(Displayed):
         if "targets" in stored and "answers" not in stored:
             assign(trials, answers=None)  # a few trials of a continuous task can look like choices
         return trials
-
-    __eq__ = same_contents
-    __setstate__ = relock
 
     def _summary(self) -> Summary:
         scored: dict[str, Any] = {"targets": self.targets, "answers": self.answers}

@@ -6,11 +6,11 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from maxent_ppl.networks.stacked import ACTIVATIONS
+from maxent_ppl.networks.stacked import ACTIVATIONS, KERAS_GRU
 from maxent_ppl.support.errors import InputError
 
 from ..formats.flatten import Contents, KerasModel
-from .stacks import KERAS_GATES, LIVE_ROUTE, Block, Stack, unsupported
+from .stacks import LIVE_ROUTE, Block, Stack, unsupported
 
 _MODELS = ("Sequential", "Functional", "Model")
 _CELLS = {"SimpleRNN": "plain", "GRU": "gru", "LSTM": "lstm"}
@@ -105,7 +105,7 @@ class _Reader:
         if kind != "plain":
             arguments["gate_activation"] = self.activation(name, config["recurrent_activation"])
         if kind == "gru":
-            arguments["gates"] = KERAS_GATES
+            arguments["gates"] = KERAS_GRU
             if not config.get("reset_after"):
                 arguments["kind"] = "gru-reset-before"
             elif "biases" in arguments:

@@ -12,7 +12,7 @@ _SHOWN = 5  # singular values in a message
 
 
 class NotRankOneError(InputError):
-    """The matrix makes an `RNN`, but no `RankOneRNN`."""
+    """The matrix is of a higher rank, and can make only an `RNN`."""
 
 
 def factorize(matrix: Floats, name: str) -> tuple[Floats, Floats]:

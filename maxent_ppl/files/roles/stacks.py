@@ -19,7 +19,6 @@ from .assembly import Conventions, Read
 from .weights import option
 
 LIVE_ROUTE = "Load the model with its own code, and pass it to as_network, which runs any model."
-KERAS_GATES = ("update", "reset", "candidate")  # of a GRU
 _USUAL = ("relu", "tanh", "sigmoid", "linear", "gelu", "silu", "elu", "leaky-relu", "softplus")
 
 

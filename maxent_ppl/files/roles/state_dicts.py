@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from maxent_ppl.networks.stacked import KERAS_GRU
+
 from ..formats.flatten import Contents
 from .leftovers import common_prefix, is_bookkeeping
-from .stacks import KERAS_GATES, Block, Stack, unsupported
+from .stacks import Block, Stack, unsupported
 
 _ARRAY = re.compile(
     r"(?:(?P<layer>.*?)[./])?(?:\w*cell(?:_\d+)?/)?(?P<array>(?:weight|bias)(?:_[ih]h(?P<level>_l\d+)?)?"
@@ -136,7 +138,7 @@ def _block(contents: Contents, layer: str, names: Mapping[str, tuple[str, ...]])
     if keras and kind == "gru":
         if b is None or not b.size:  # its shape tells the two GRUs apart
             return None
-        arguments |= {"gates": KERAS_GATES} | ({} if b.ndim == 2 else {"kind": "gru-reset-before"})
+        arguments |= {"gates": KERAS_GRU} | ({} if b.ndim == 2 else {"kind": "gru-reset-before"})
         b, c = (b[0], b[-1]) if b.ndim == 2 else (b, None)
     stated = _attribute(contents, layer, "nonlinearity")
     activation = None if keras else stated if kind == "plain" else "tanh"

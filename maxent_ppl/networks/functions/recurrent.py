@@ -1,4 +1,4 @@
-"""`RNN` and `RankOneRNN`, arranged for the speed of their gradients.
+"""Recurrent networks of plain neurons, arranged for the speed of their gradients.
 
 A step takes as few matrix products as it can, and the backward pass keeps only the rates. So
 JAX's own differentiation is about as fast as a pass written by hand, and still has every mode.

@@ -14,9 +14,8 @@ from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import assign
 from maxent_ppl.tasks.trials import Trials
 
-from ..base import Bound
+from ..base import Bound, Function, Role
 from ..custom import CustomNetwork
-from ..interface import Function, Role
 from ..probes import Runner, few
 from .host import HostModel
 from .model import Model

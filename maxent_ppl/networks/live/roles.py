@@ -8,8 +8,8 @@ import re
 from dataclasses import dataclass, field
 from itertools import pairwise, permutations
 
-from ..interface import Role
-from ..stacked import GATES
+from ..base import Role
+from ..stacked import GATES, KERAS_GRU
 from .model import Shapes
 
 _FLAX_GATE = r"(?:[rznifgo]|f_)?"
@@ -31,7 +31,6 @@ _FLAX_CELL = (
     (rf"(.*\.|)(?:[ih]{_FLAX_GATE}|dense_[ih])\.bias", "bias", -1),
 )
 _NAMED_RECURRENT = re.compile(r"(^|[._])(w?_?rec(urrent)?|a?h2a?h|w?hh|j)([._]|$)", re.IGNORECASE)
-_KERAS_GRU = ("update", "reset", "candidate")
 _MOST_ORDERED = 7  # layers whose every order is tried
 
 
@@ -61,7 +60,7 @@ def find_roles(shapes: Shapes) -> dict[str, Role]:
             blocks = shapes[name][axis] // layer.neurons
             gates = {3: GATES["gru"], 4: GATES["lstm"]}.get(blocks, ())
             if blocks == 3 and any(n.endswith("recurrent_kernel") for n in layer.arrays):
-                gates = _KERAS_GRU
+                gates = KERAS_GRU
             if readout:
                 role = Role("output", 1 - axis, (), max(index - 1, 0), True)
                 roles[name] = role if part == "incoming" else Role("bias", None, (), role.layer)

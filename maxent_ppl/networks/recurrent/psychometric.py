@@ -1,7 +1,7 @@
 """How the choices of rank-one networks depend on each stimulus in each context."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,13 +13,11 @@ from .dynamics import integrate_together
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..rank_one import RankOneRNN
-
 
 def psychometric_curves(
-    networks: Sequence["RankOneRNN"], task: DecisionTask, trials: int = 1000, seed: seeds.Seed = 0
+    networks: Sequence[Any], task: DecisionTask, trials: int = 1000, seed: seeds.Seed = 0
 ) -> list["pd.DataFrame"]:
-    """The table of `RankOneRNN.psychometric` for each of several networks of one size."""
+    """The `psychometric` table of each of several networks of one size, with common noise."""
     import pandas as pd
 
     contexts, inputs, seed = networks[0].contexts, networks[0].inputs, seeds.as_int(seed)

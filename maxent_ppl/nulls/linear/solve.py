@@ -58,7 +58,8 @@ def solve(
     else:
         found = _solve_general(task, gains, output, inputs)
     if found is not None:
-        maxent = MaxEnt(task, gains, output, inputs, *found, {"source": "solve"})
+        alpha, beta, gamma = found
+        maxent = MaxEnt(task, gains, output, inputs, alpha, beta, gamma, {"source": "solve"})
         if meets_constraints(maxent):
             return maxent
     raise _failure(task, gains, output, inputs, fast)

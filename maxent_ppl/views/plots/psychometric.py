@@ -42,7 +42,7 @@ def plot_psychometric(
 
 
 def draw_curves(table: pd.DataFrame, panels: NDArray[Any]) -> NDArray[Any]:
-    """A table of `RankOneRNN.psychometric`, for as many contexts as there are panels."""
+    """A network's `psychometric` table, for as many contexts as there are panels."""
     for context, ax in enumerate(panels):
         ax.axhline(0.5, color=GREY, linewidth=0.5)
         curves = table[table["context"] == context].groupby("input")
