@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,10 +18,11 @@ from maxent_ppl.support.progress import progress_bar
 from ..replicates.ranking import Replicates, Test, max_test, mean_of_known, mean_test, median_test
 from .structure import structure_statistics
 
-if TYPE_CHECKING:
-    from .null import NullModel
-
 _ATTEMPTS = 50
+
+
+class Refittable(Protocol):
+    def fit(self, *networks: Network, near: MaxEnt | None = None) -> MaxEnt: ...
 
 
 class Measurement(NamedTuple):
@@ -51,7 +52,7 @@ def statistics_of(moments: PopulationMoments) -> Floats:
 
 
 def measure(
-    network: Network, null: "NullModel", grouping: Grouping, near: MaxEnt | None = None
+    network: Network, null: Refittable, grouping: Grouping, near: MaxEnt | None = None
 ) -> Measurement:
     maxent = null.fit(network, near=near)
     observed, predicted = (
@@ -62,7 +63,7 @@ def measure(
 
 
 def replicate(
-    maxent: MaxEnt, neurons: int, null: "NullModel", grouping: Grouping, rng: np.random.Generator
+    maxent: MaxEnt, neurons: int, null: Refittable, grouping: Grouping, rng: np.random.Generator
 ) -> Floats:
     """The departures of a network drawn from `maxent`, refitted as the real one was.
 
@@ -106,7 +107,9 @@ def test_of(
 ) -> Test:
     """Of the mean of independent networks; otherwise of each, with the median p-value."""
     if conditional := [one.replicates for one in measured if one.replicates is not None]:
-        return (mean_test if independent else median_test)(conditional)
+        test, least = (mean_test if independent else median_test)(conditional), 1 / (replicates + 1)
+        p_value = float(np.maximum(test.p_value, least))
+        return test._replace(adjusted=test.adjusted.clip(least), p_value=p_value)
     total = replicates * (len(measured) if independent else 1)
     with progress_bar(total, "Bootstrap", " networks", progress) as bar:
         expected = null_departures(measured, independent, replicates, seed, bar.update)

@@ -14,6 +14,8 @@ from ..replicates.versions import Versions
 from . import features
 from .bootstrap import statistics_of
 
+_FREE_REPLICATES = 199  # several groups give so many at no cost, and fewer would lose power
+
 
 def replicated(
     network: Network,
@@ -29,7 +31,8 @@ def replicated(
     """
     layer, gain = network.full_layer(), activation_named(maxent.activation).gain
     probes, besides = maxent.responses.probes, maxent.response_multipliers
-    versions = Versions.of(layer, probes, replicates, rng, besides=besides)
+    wanted = max(replicates, _FREE_REPLICATES)
+    versions = Versions.of(layer, probes, wanted, rng, fewest=replicates, besides=besides)
     scale = np.sqrt(np.append(layer.outgoing_variance, layer.incoming_variance))
 
     def families_of(weights: Singles, surprises: Singles) -> dict[str, Floats]:

@@ -44,7 +44,7 @@ class NonlinearNull:
     symmetric: bool
     seed: int
     progress: bool
-    replicates: int = 199
+    replicates: int
 
     @classmethod
     def chosen(
@@ -54,7 +54,7 @@ class NonlinearNull:
         gains: str,
         seed: int,
         progress: bool,
-        replicates: int = 199,
+        replicates: int,
     ) -> Self:
         if subject.kind == "rnn":
             raise InputError(f"match 'nonlinear' is for feed-forward networks. {USE_EXPLAIN}")
@@ -153,11 +153,7 @@ class NonlinearNull:
             return Measurement(maxent, observed, predicted, {})
         rng = seeds.generator(self.seed, "replicates", index)
         structure, replicates = replicated(network, maxent, grouping, self.replicates, rng)
-        own = Measurement(maxent, observed, predicted, structure, replicates=replicates)
-        rows = (
-            replicates.ranked[1:] - replicates.ranked[0] + own.departures
-        )  # until test_of is used
-        return own._replace(replicate=lambda rng: rng.choice(rows))
+        return Measurement(maxent, observed, predicted, structure, replicates=replicates)
 
     def surrogate(self, original: Any, maxent: AnyMaxEnt, seed: seeds.Seed) -> Network:
         return maxent.sample_network(original.neurons, seed, pinned=True)

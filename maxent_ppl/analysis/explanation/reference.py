@@ -17,7 +17,7 @@ from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
 from maxent_ppl.nulls.nonlinear.linear_algebra import leading_features
 from maxent_ppl.support.checks import Floats
 
-from .deviations import neuron_statistics
+from .statistics import neuron_statistics
 
 _MOST_NEURONS = 8192  # of the network
 _NEURONS_A_STATISTIC = 12  # of the fit
@@ -60,7 +60,7 @@ def side_by_side(
     own: Layer,
     drawn: Layer,
     rng: np.random.Generator,
-    names: Sequence[str] = (),
+    names: Sequence[str],
 ) -> tuple[Neurons, Neurons]:
     """The network's neurons in random order, and those drawn from the fit."""
     density, goal = maxent.solution.density, maxent.goal
@@ -91,7 +91,7 @@ def side_by_side(
     shares = tilted(even, expected @ tilt_toward(observed, expected, even))
     shares = np.append(np.ones(len(rows)), shares)
     weights = np.hstack([x, w])
-    statistics = neuron_statistics(weights, surprises, names or sum(own.names, ()))
+    statistics = neuron_statistics(weights, surprises, names)
     both = Neurons(weights, surprises, function, statistics, shares)
     return both.take(slice(len(rows))), both.take(slice(len(rows), None))
 

@@ -27,11 +27,15 @@ class Test(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def max_test(observed: Floats, null: Floats) -> Test:
-    """Westfall and Young's single-step test on the largest standardised departure.
+def max_test(observed: Floats, null: Floats, *, step_down: bool = False) -> Test:
+    """Westfall and Young's test on the largest standardised departure.
 
     Each row of `observed` is ranked among the replicates, and the median p-value is taken. A row
     joins the replicates in setting the scale, which keeps them exchangeable.
+
+    Args:
+        step_down: Rank each statistic only beside those that depart less. Replicates that share a
+            part of the network's largest departure would otherwise hide its lesser ones.
     """
     centre, spread = _centre_and_spread(null)
     known = np.isfinite(null).mean(0) >= 0.5
@@ -40,9 +44,11 @@ def max_test(observed: Floats, null: Floats) -> Test:
     for row, p_values in zip(observed, adjusted, strict=True):
         pooled = np.vstack([row, null])[:, tested]
         middle, scale = _centre_and_spread(pooled)
-        z = np.abs(pooled - middle) / scale
-        largest = np.nan_to_num(z).max(1, initial=0)
-        p_values[tested] = (1 + (largest[1:, None] >= np.nan_to_num(z[0])).sum(0)) / len(pooled)
+        z = np.nan_to_num(np.abs(pooled - middle) / scale)
+        order = np.argsort(z[0])
+        largest = np.maximum.accumulate(z[:, order], axis=1)
+        chances = np.mean((largest if step_down else largest[:, -1:]) >= z[0, order], axis=0)
+        p_values[np.flatnonzero(tested)[order]] = np.maximum.accumulate(chances[::-1])[::-1]
     p_value = float(np.median(adjusted[:, tested].min(1, initial=1)))
     return Test(centre, np.where(known, spread, np.nan), np.median(adjusted, axis=0), p_value)
 
@@ -67,7 +73,8 @@ class Replicates(NamedTuple):
         if self.reason:
             unknown = np.full_like(centre, np.nan)
             return Test(centre, unknown, unknown, np.nan, departure, self.reason)
-        test, notes = max_test(self.ranked[:1], self.ranked[1:]), (self.note,) * bool(self.note)
+        test = max_test(self.ranked[:1], self.ranked[1:], step_down=True)
+        notes = (self.note,) * bool(self.note)
         spread = np.where(np.isnan(test.spread), np.nan, spread)
         return test._replace(centre=centre, spread=spread, departure=departure, notes=notes)
 
@@ -75,8 +82,9 @@ class Replicates(NamedTuple):
 def mean_test(networks: Sequence[Replicates]) -> Test:
     """Of the mean over independent networks."""
     ranked, fresh, reasons, notes = zip(*networks, strict=True)
-    means = mean_of_known(np.array(ranked)), mean_of_known(np.array(fresh))
-    return Replicates(*means, max(reasons), max(notes)).test()
+    count = min(map(len, ranked))
+    means = [mean_of_known(np.array([one[:count] for one in rows])) for rows in (ranked, fresh)]
+    return Replicates(means[0], means[1], max(reasons), max(notes)).test()
 
 
 def median_test(networks: Sequence[Replicates]) -> Test:

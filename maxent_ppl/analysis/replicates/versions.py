@@ -25,7 +25,7 @@ from .walk import Chains
 
 _MOST_NEURONS = 2**14
 _FEW_FEATURES, _MOST_FEATURES = 64, 256
-_NEURONS_A_FEATURE = 2.5  # in each of several groups
+_NEURONS_A_FEATURE = 2.5  # in each of two groups; twice as many in each of more
 _MOST_GROUPS = 8
 _CHAINS = 32  # fewer would measure the spread too roughly
 _SWEEPS = 6
@@ -86,8 +86,7 @@ class Versions:
         problem = Problem(probes * scales[0], layer(probes) / scales[1], layer.activation, math.inf)
         neurons = min(layer.neurons, _MOST_NEURONS)
         features = Features.leading(problem, neurons, _most_features(neurons, tied), rng, besides)
-        smallest = _NEURONS_A_FEATURE * features.directions.shape[1] + 2 * tied + 16
-        groups = int(np.clip(neurons // smallest, 1, _MOST_GROUPS))
+        groups = _groups(neurons, features.directions.shape[1], tied)
         replicates = fewest if fewest and groups == 1 else replicates
         count = math.ceil(max(_CHAINS / groups, (replicates + 1) ** (1 / groups) - 1))
         size = 32 * count * neurons * (features.directions.shape[1] + problem.incoming)
@@ -178,6 +177,12 @@ class Versions:
             "The test's replicates stayed close to the network's own incoming weights (their sizes "
             f"correlate by {memory:.2f}), so it can see little in those."
         ) * bool(memory > _SLOW)
+
+
+def _groups(neurons: int, features: int, tied: int) -> int:
+    """Small groups are quick, but their features take away much of the neurons' freedom."""
+    small, roomy = (times * _NEURONS_A_FEATURE * features + 2 * tied + 16 for times in (1, 2))
+    return 1 if neurons < 2 * small else int(np.clip(neurons // roomy, 2, _MOST_GROUPS))
 
 
 def _most_features(neurons: int, tied: int) -> int:

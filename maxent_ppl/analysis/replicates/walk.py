@@ -22,8 +22,8 @@ from maxent_ppl.support.checks import Floats
 from .features import Features
 
 _RIDGE = 1e-6  # for a feature that none of the neurons has
-_ANGLES = 0.1, 2.0  # each move draws its own; tuning them on the network would single it out
-_TURNED = 3  # weights in one move, on average
+_ANGLES = 0.5, 5.0  # each move draws its own; tuning them on the network would single it out
+_TURNED = 5  # weights in one move, on average, if there are more
 _SIGNS = np.diag([-1.0, -1.0, 1.0, 1.0])  # two neurons leave G, and two enter
 
 
@@ -34,7 +34,7 @@ class Chains:
     Attributes:
         function: T, (chains, features, outgoing).
         squares: wᵀw, (chains, outgoing, outgoing), of which the diagonal is kept.
-        reach: The largest |x|², (chains,). The neuron that has it stays, and no other passes it,
+        reach: The largest |x|² of all. The neuron that has it stays, and no other passes it,
             so that a distribution may have any bound.
         tied: So many leading weights, of x and of w, also keep their products with one another.
     """
@@ -43,16 +43,16 @@ class Chains:
     x: Singles
     function: Floats
     squares: Floats
-    reach: Singles
+    reach: float
     tied: int
 
     @classmethod
     def starting(cls, features: Features, x: Singles, w: Floats, tied: int) -> Self:
-        reach = np.square(x).sum(-1).max(-1)
+        reach = np.square(x).sum(-1).max()
         return cls(features, x, features(x).mT @ w, w.mT @ w, reach, tied)
 
     def repeated(self, times: int) -> Self:
-        names = ("x", "function", "squares", "reach")
+        names = ("x", "function", "squares")
         return replace(self, **{name: getattr(self, name).repeat(times, 0) for name in names})
 
     def walked(self, sweeps: int, rng: np.random.Generator) -> Self:
@@ -66,7 +66,7 @@ class Chains:
             new = self._turned(old, rng)
             lengths = np.maximum(np.square(old).sum(-1), np.square(new).sum(-1)).max(-1)
             needed = -rng.standard_exponential(lengths.shape)
-            needed[lengths >= self.reach[:, None]] = np.inf
+            needed[lengths >= self.reach] = np.inf
             before, after = values[chains, pairs], self.features(new)
             inverse, accepted = np.linalg.inv(_gram(values)), np.empty(needed.shape, bool)
             for start in range(0, neurons // 2, batch):

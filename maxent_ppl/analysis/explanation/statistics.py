@@ -1,0 +1,52 @@
+"""The statistics of single neurons that `explain` looks at, and their names."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from maxent_ppl.nulls.nonlinear.blocks import Singles
+
+from ..replicates.shapes import shapes
+
+_MOST_PAIRED = 20  # weights
+_CLIP = 4.0
+
+
+def neuron_statistics(weights: Singles, surprises: Singles, names: Sequence[str]) -> Singles:
+    """Functions of one neuron. They are bounded, so that no single neuron decides the test."""
+    weights, surprises = weights.clip(-_CLIP, _CLIP), surprises.clip(-_CLIP, _CLIP)
+    sizes, (left, right) = np.abs(weights), np.transpose(_pairs_among(names))
+    centred = sizes - np.float32(np.sqrt(2 / np.pi))
+    products = [part[:, left] * part[:, right] for part in (weights, centred)]
+    singly = [weights, sizes, *shapes(weights), np.abs(surprises), *shapes(surprises)]
+    return np.hstack([*singly, *products])
+
+
+def labels(names: Sequence[str], outgoing: int) -> pd.DataFrame:
+    """A row for each of `neuron_statistics`, with the ``first`` and ``second`` weight in it."""
+    singly = [(name, "") for name in names]
+    paired = [(names[a], names[b]) for a, b in _pairs_among(names)]
+    rows = [
+        (pattern.format(*weights), *weights)
+        for pattern, chosen in (
+            ("the mean of {}", singly),
+            ("the mean size of {}", singly),
+            ("the clustering of {}", singly),
+            ("the asymmetry of {}", singly),
+            ("the mean size of {}, given the incoming weights", singly[-outgoing:]),
+            ("the clustering of {}, given the incoming weights", singly[-outgoing:]),
+            ("the asymmetry of {}, given the incoming weights", singly[-outgoing:]),
+            ("the correlation of {} and {}", paired),
+            ("how the sizes of {} and {} go together", paired),
+        )
+        for weights in chosen
+    ]
+    return pd.DataFrame(rows, columns=["statistic", "first", "second"]).set_index("statistic")
+
+
+def _pairs_among(names: Sequence[str]) -> list[tuple[int, int]]:
+    """With many weights, those of the weakest directions of κ go unpaired."""
+    numbers = [int(name[1:]) if name[0] in "mn" and name[1:].isdigit() else 0 for name in names]
+    return list(itertools.combinations(sorted(np.argsort(numbers, stable=True)[:_MOST_PAIRED]), 2))
