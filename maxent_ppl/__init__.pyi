@@ -29,7 +29,7 @@ from .networks.stacked import StackedNetwork as StackedNetwork
 from .networks.training.result import TrainedNetwork as TrainedNetwork
 from .networks.training.train import train as train
 from .nulls.ensemble.distribution import Ensemble as Ensemble
-from .nulls.ensemble.sample import sample_ensemble as sample_ensemble
+from .nulls.ensemble.solve import sample_ensemble as sample_ensemble
 from .nulls.linear import closed_forms as closed_forms
 from .nulls.linear.distribution import MaxEnt as MaxEnt
 from .nulls.linear.neuron import MaxEntNeuron as MaxEntNeuron

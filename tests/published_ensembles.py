@@ -11,12 +11,12 @@ import time
 from pathlib import Path
 
 import pandas as pd
+import published
 
 import maxent_ppl as mp
-import published
 from maxent_ppl.nulls.ensemble.groups import Overrides
 from maxent_ppl.nulls.ensemble.mcmc import loss_and_gradient
-from maxent_ppl.nulls.ensemble.subject import Subject
+from maxent_ppl.nulls.ensemble.solver.subject import Subject
 
 GRADIENTS = 26_000  # of the shortest whole run
 

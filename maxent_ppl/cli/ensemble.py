@@ -77,7 +77,7 @@ def ensemble(
 
     shown = read_trials(trials, **reading_trials)
     networks = {str(file): read_network(file, **reading, trials=shown) for file in files}
-    from maxent_ppl.nulls.ensemble.sample import sample_ensemble
+    from maxent_ppl.nulls.ensemble.solve import sample_ensemble
 
     result = sample_ensemble(
         networks[str(files[0])] if single else networks,

@@ -93,7 +93,8 @@ def find_groups(
         _by_name(given, option, arrays) for option, given in overrides._asdict().items()
     )
     senders = _dale_signs(arrays, roles)
-    labels, kept, names = {}, {}, []
+    labels, kept = {}, {}
+    names: list[str] = []
     for name, array in arrays.items():
         role = roles.get(name, Role("other", None))
         moves = ~_mask(frozen.get(name, False), "frozen", name, array)

@@ -142,8 +142,9 @@ def _tuning(dials: Dials, course: Course) -> Tuning:
     persistence = math.exp(-_FRICTION * dials.step * dials.leaps)
     if course.tuned:  # heat must come and go as fast as λ changes
         persistence = min(persistence, 0.7)
-    values = dials.multiplier, dials.centres, dials.step, dials.speeds
-    return Tuning(*map(np.float32, values), np.int32(dials.leaps), np.float32(persistence))
+    values: list[Any] = [dials.multiplier, dials.centres, dials.step, dials.speeds, persistence]
+    multiplier, centres, step, speeds, kept = map(np.float32, values)
+    return Tuning(multiplier, centres, step, speeds, np.int32(dials.leaps), kept)
 
 
 def _at_multiplier(dials: Dials, multiplier: float) -> Dials:

@@ -47,7 +47,8 @@ def performance_table(
     The noise is new, and the same for the n-th network of every kind. Losses are medians, since
     some networks with no task overflow.
     """
-    rows, examples, terms = {}, {}, fresh.loss_terms()
+    rows, terms, fitted_terms = {}, fresh.loss_terms(), fitted.loss_terms()
+    examples: dict[str, NDArray[Any]] = {}
     for kind, networks in kinds.items():
         scores, shares = [], []
         for index, weights in enumerate(networks):
@@ -58,7 +59,7 @@ def performance_table(
             examples.setdefault(kind, new[:3])
             with np.errstate(all="ignore"):
                 shares.append(np.nan_to_num(trial_losses(new, terms), nan=np.inf, posinf=np.inf))
-                old_loss = trial_losses(old, fitted.loss_terms()).sum()
+                old_loss = trial_losses(old, fitted_terms).sum()
             scores.append((fresh.score(new), shares[-1].sum(), fitted.score(old), old_loss))
         score, loss, fitted_score, fitted_loss = np.where(np.isnan(scores), np.inf, scores).T
         with np.errstate(all="ignore"):

@@ -21,12 +21,12 @@ from maxent_ppl.support.progress import progress_bar
 
 from ..many import is_many, outcome_of, table_of, with_trials
 from .distribution import Ensemble
-from .findings import ensemble_of
 from .groups import Overrides
 from .potential import Matched, Statistics
-from .runner import Runner, fingerprint
-from .solve import Plan
-from .subject import Subject, as_labels
+from .solver.findings import ensemble_of
+from .solver.plan import Plan
+from .solver.runner import Runner, fingerprint
+from .solver.subject import Subject, as_labels
 
 _RESOLVED = 1e-11  # a loss, over the targets' mean square
 _REVISION = "0.2.0"  # the last version that changed what the chains do
@@ -155,7 +155,7 @@ def _sample_one(
     labelled = None if options.level else as_labels(network, trials)
     subject = Subject.of(network, labelled or trials, options.held_out, match, overrides)
     level = options.level or subject.loss
-    if level <= _RESOLVED * np.nanmean(subject.trials.targets**2):
+    if level <= _RESOLVED * np.nanmean(np.asarray(subject.trials.targets) ** 2):
         raise InputError(
             f"A loss of {level:.3g} is below what single precision resolves, and an exact fit "
             "forces unlimited information. Give a level: the loss that counts as doing the task."

@@ -72,7 +72,7 @@ class Spheres(NamedTuple):
     def normalised(self, z: jax.Array) -> jax.Array:
         return z * self.spread(jnp.sqrt(self.sizes / self.sums(z * z)))
 
-    def tangent(self, z: jax.Array, vector: jax.Array) -> jax.Array:
+    def tangent(self, z: Any, vector: jax.Array) -> jax.Array:
         return vector - z * self.spread(self.sums(z * vector) / self.sizes)
 
     def normal(self, key: jax.Array) -> jax.Array:

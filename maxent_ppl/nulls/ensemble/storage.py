@@ -54,7 +54,7 @@ def fields_from_tree(tree: xr.DataTree) -> dict[str, Any]:
         "fit": part("fit"),
         "network": untagged(part("network")) if "network" in tree.children else None,
         "trials": Trials.from_datatree(part("trials")),
-        "held_out": tree["held_out"].values.astype(bool),
+        "held_out": np.asarray(tree["held_out"], bool),
         "settings": Settings.of(tree),
         "_groups": Groups(weights, labels, signs, tuple(json.loads(tree.attrs["groups"]))),
         "outputs": _arrays_from_tree(part("outputs")),

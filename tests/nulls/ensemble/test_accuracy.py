@@ -5,14 +5,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from ensembles import TINY, TINY_TRIALS, products, tiny, tiny_layer, unit_columns
 from numpyro.infer import MCMC, NUTS, init_to_value
+from reference import ENSEMBLE
 from scipy.optimize import brentq
 from scipy.special import gammaln, ive
 from scipy.stats import chi2
 
 import maxent_ppl as mp
-from ensembles import TINY, TINY_TRIALS, products, tiny, tiny_layer, unit_columns
-from reference import ENSEMBLE
 
 
 def mean_and_error(series):

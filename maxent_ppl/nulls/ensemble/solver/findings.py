@@ -16,9 +16,9 @@ from maxent_ppl.support import seeds
 from maxent_ppl.support.results import Settings
 from maxent_ppl.support.threads import one_blas_thread
 
-from . import checks
-from .distribution import Ensemble
-from .performance import (
+from .. import checks
+from ..distribution import Ensemble
+from ..performance import (
     DRAWN,
     NO_TASK,
     ORIGINAL,
@@ -27,10 +27,10 @@ from .performance import (
     performance_table,
     shortfall,
 )
-from .potential import Code, batch_size
-from .significance import p_values, robust_scale, window_around
-from .solve import Solution
-from .statistics import WeightStatistics, activity_statistics, roles_of
+from ..potential import Code, batch_size
+from ..significance import p_values, robust_scale, window_around
+from ..statistics import WeightStatistics, activity_statistics, roles_of
+from .plan import Solution
 from .subject import Subject
 
 _SCORED = {ORIGINAL: 4, DRAWN: 20, NO_TASK: 8}

@@ -19,8 +19,8 @@ from scipy.special import logsumexp, softmax
 from maxent_ppl.support import seeds
 from maxent_ppl.support.errors import InputError
 
-from .mcmc import Walk
-from .potential import Potential
+from ..mcmc import Walk
+from ..potential import Potential
 
 _KEPT = 200
 _EFFECTIVE = 1 / 8  # the share of the draws that weighting must leave in effect

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from maxent_ppl.support import seeds
 
-from .checks import level_miss, still_leaving
+from ..checks import level_miss, still_leaving
+from ..mcmc import MAX_LEAPS, Course, Dials, Walk, loss_and_gradient
+from ..potential import Potential
 from .information import Information, NoTask, information_along
-from .mcmc import MAX_LEAPS, Course, Dials, Walk
-from .potential import Potential
 from .runner import Runner
 
 STAGES = 100  # of an exact chain; the last half are its draws
@@ -25,6 +25,7 @@ _PATHS = 2 * (2 * _PATH_STAGES + _RANDOM_STAGES)
 # In seconds as `nominal_seconds` reckons them, so that a seed repeats on any machine.
 _SPENT_FREELY, _SPENT_IF_NEEDED = 30.0, 1200.0
 _WIDEST_SPACING = 64
+_USUAL_HEAT = 200  # λL of most published networks is below this
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ class Plan:
     def _dials(self, multiplier: float, typical_loss: float) -> Dials:
         groups = len(self.runner.potential.spheres.sizes)
         step = min(1 / math.sqrt(1 + multiplier * typical_loss), 0.1 if self._matching else 0.4)
-        capacity = max(multiplier * self.level, 1.0)
+        capacity = float(np.clip(multiplier * self.level, 1, _USUAL_HEAT))
         return Dials(
             multiplier, self.runner.held, step, np.ones(groups), np.zeros(groups), capacity
         )
@@ -100,8 +101,8 @@ class Plan:
     def _matching(self) -> bool:
         return bool(len(self.runner.held))
 
-    def _course(self, stream: str, z: Any, dials: Dials, *length: int, **how: Any) -> Course:
-        return Course(self.seed, stream, z, dials, *length, **how)
+    def _course(self, stream: str, z: Any, *rest: Any, **how: Any) -> Course:
+        return Course(self.seed, stream, z, *rest, **how)
 
     def _no_task(self, spacing: int) -> tuple[NoTask, NDArray[Any]]:
         """Independent draws, unless statistics are matched, which takes chains."""
@@ -129,10 +130,9 @@ class Plan:
     def _draw(self, no_task: NoTask, spacing: int) -> Solution:
         """Tune and draw; and again for longer, while the chains fail and that is affordable."""
         known = no_task.multiplier_at(self.level)
-        # Too warm a start would melt the network's solution, and too cold a one is harmless.
-        heat = min(self.runner.potential.spheres.slots.size / 2, 200)
-        dials = self._dials(known or heat / max(self.loss, self.level), no_task.typical_loss)
+        dials = self._dials(known or self._first_multiplier(), no_task.typical_loss)
         starts, first_level, best = [self.z, self.z], max(self.loss, self.level), None
+        longest = 9 * spacing
         while True:
             levels = np.full(_TUNING_STAGES, self.level)
             levels[: _TUNING_STAGES // 3] = np.geomspace(
@@ -152,12 +152,26 @@ class Plan:
             failed = level_miss(walks, self.level) or still_leaving(walks, self.z)
             spacing *= 3
             affordable = spacing * (_CHAINS + _PATHS) * self.cost <= self.effort * _SPENT_IF_NEEDED
-            if not (failed and affordable and spacing <= 27 * _WIDEST_SPACING * self.effort):
-                return best
-            if self.runner.cut_short:
+            if not (failed and affordable) or spacing > longest or self.runner.cut_short:
                 return best
             self.runner.plan(spacing * _CHAINS + self.paths * _PATHS * spacing * 2 // 3)
             starts, first_level = [_end(walk) for walk in walks], self.level
+
+    def _first_multiplier(self) -> float:
+        """Too warm a start would melt the network's solution, and too cold a one is harmless.
+
+        In equilibrium, λ is the mean Laplacian of L over its mean squared gradient.
+        """
+        potential, spheres = self.runner.potential, self.runner.potential.spheres
+        nudge = 1e-2 * spheres.tangent(self.z, spheres.normal(seeds.jax_key(0, "nudge")))
+        here = loss_and_gradient(potential, self.z)[1]
+        there = loss_and_gradient(potential, self.z + nudge)[1]
+        laplacian = np.vdot(nudge, there - here) / 1e-4 - np.vdot(self.z, here)
+        heat = self.loss * laplacian / (np.sum(spheres.tangent(self.z, here) ** 2) + 1e-30)
+        size = spheres.slots.size
+        print("heat", heat, size)
+        heat = np.clip(np.nan_to_num(2 * heat), min(size / 2, _USUAL_HEAT), 10 * size)
+        return float(heat) / max(self.loss, self.level)
 
     def _draw_at(
         self, dials: Dials, tuned: list[Walk], no_task: NoTask, spacing: int, first: bool
@@ -203,7 +217,7 @@ class Plan:
         cooled, heated = walks[:2], walks[2:]
         drawn: list[Walk] = []
         if all(len(walk.stages) == _PATH_STAGES for walk in walks):
-            target = {"multiplier": cold.multiplier, "centres": cold.centres}
+            target: dict[str, Any] = {"multiplier": cold.multiplier, "centres": cold.centres}
             courses = [
                 self._course(
                     f"random-{chain}",
@@ -240,5 +254,5 @@ def _settled(walks: list[Walk], level: float | None = None, last: int | None = N
         newton = multiplier * (late("loss").mean() - level) / capacity
         multiplier *= float(np.exp(np.clip(np.nan_to_num(newton), -0.3, 0.3)))
     step = float(np.exp(np.log(late("step")).mean()))
-    means = (late(name).mean(0) for name in ("centres", "speeds", "forces"))
-    return Dials(multiplier, next(means), step, *means, capacity)  # type: ignore[call-arg]
+    centres, speeds, forces = (late(name).mean(0) for name in ("centres", "speeds", "forces"))
+    return Dials(multiplier, centres, step, speeds, forces, capacity)

@@ -26,9 +26,9 @@ from maxent_ppl.files.storage.atomic import write_files
 from maxent_ppl.jobs.job import digest
 from maxent_ppl.support import limits
 
-from .kernels import Measured, State
-from .mcmc import Course, Dials, Stage, Walk, advance
-from .potential import Potential
+from ..kernels import Measured, State
+from ..mcmc import Course, Dials, Stage, Walk, advance
+from ..potential import Potential
 
 _SLICE_SECONDS = 0.5
 _DASK_SLICE_SECONDS = 5.0
@@ -147,7 +147,7 @@ class Runner:
 
 def _write(path: Path, walk: Walk) -> int:
     """As plain arrays, so that reading them back runs no code."""
-    parts = {"state": walk.state, "dials": walk.dials, "sums": walk.sums}
+    parts: dict[str, Any] = {"state": walk.state, "dials": walk.dials, "sums": walk.sums}
     if walk.stages:
         stages = jax.tree.map(lambda *values: np.stack(values), *walk.stages)
         parts |= {"stage_dials": stages.dials, "measured": stages.measured}

@@ -14,10 +14,10 @@ from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.tasks.trials import Trials
 
-from .groups import Groups, Overrides, find_groups
-from .mcmc import loss_and_gradient
-from .performance import outputs_of
-from .potential import Potential, Statistics
+from ..groups import Groups, Overrides, find_groups
+from ..mcmc import loss_and_gradient
+from ..performance import outputs_of
+from ..potential import Potential, Statistics
 
 # A spring's width, over its statistic's slope in z. Left alone, the statistic would vary by about
 # that slope, so this holds it closely, and is still far softer than a task.

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from ensembles import TINY, TINY_TRIALS, tiny, tiny_layer, unit_columns
 
 import maxent_ppl as mp
-from ensembles import TINY, TINY_TRIALS, tiny, tiny_layer, unit_columns
 from maxent_ppl.cli import main
-from maxent_ppl.nulls.ensemble import runner
+from maxent_ppl.nulls.ensemble.solver import runner
 
 BRIEF = TINY | {"effort": 0.05}
 

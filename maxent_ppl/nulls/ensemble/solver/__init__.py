@@ -1,0 +1,1 @@
+"""From a network and its trials to an `Ensemble`."""
