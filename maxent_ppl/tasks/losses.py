@@ -73,5 +73,12 @@ def aligned(outputs: Any, terms: LossTerms, xp: ModuleType = np) -> Any:
 
 
 def log_softmax(logits: Any, xp: ModuleType = np) -> Any:
-    shifted = logits - logits.max(-1, keepdims=True)
-    return shifted - xp.log(xp.exp(shifted).sum(-1, keepdims=True))
+    """It keeps the digits of a confident answer's tiny loss, which 1 + loss would round away.
+
+    >>> print(f"{log_softmax(np.float32([20, 0]))[0]:.3g}")
+    -2.06e-09
+    """
+    best = logits.argmax(-1)[..., None]
+    shifted = logits - xp.take_along_axis(logits, best, axis=-1)
+    others = xp.where(xp.arange(logits.shape[-1]) == best, 0, xp.exp(shifted))
+    return shifted - xp.log1p(others.sum(-1, keepdims=True))

@@ -14,6 +14,7 @@ from .mcmc import Walk
 
 LONGER = "Run it again with a higher effort."
 _STILL_GROWING = 1.25  # 1 once the start is forgotten, and 1.7 while a chain only diffuses
+_NEAR = 0.4  # squared distance a weight; an overlap of 0.8
 _ROUGH = 1.2
 
 
@@ -60,11 +61,17 @@ def still_leaving(walks: Sequence[Walk], start: NDArray[Any]) -> str | None:
     stuck = (_late(walks, "reversed").mean(1) > 0.8).any()
     # Among few weights the distance is noisy, and growth must stand out from that.
     growing = end.mean() - 2 * end.std() / np.sqrt(end.size) > _STILL_GROWING * middle.mean()
-    if not (stuck or growing):
+    # A chain may also creep about near its start. One that must stay there crosses the room fast.
+    late = np.array(
+        [[stage.z for stage in walk.stages[length // 2 - 1 : length]] for walk in walks]
+    )
+    stride = np.sum(np.diff(late, axis=1) ** 2, (2, 3)).mean()
+    creeping = end.mean() < _NEAR * np.sum(start**2) and stride < 0.1 * end.mean()
+    if not (stuck or growing or creeping):
         return None
     return (
         "The chains did not leave their start: "
-        + ("nearly all their moves were refused" if stuck else "they were still moving away")
+        + ("nearly all their moves were refused" if stuck else "they moved too slowly")
         + f", so the draws resemble the network more than the task requires. {LONGER}"
     )
 

@@ -165,7 +165,9 @@ def _retuned(
     # A path keeps changing its target. Otherwise the gain falls in the second half.
     settled = course.multipliers is None and stage >= course.stages // 2
     gain = 0.4 if settled else 1.0
-    change = 0.25 * gain * (float(measured.acceptance) - _ACCEPTANCE)
+    change = (0.3 if course.multipliers is not None else 0.5 * gain) * (
+        float(measured.acceptance) - _ACCEPTANCE
+    )
     if stage < 15 and measured.reversed > 0.8:  # the first guess may be far out
         change = -0.7
     dials = dials._replace(step=min(dials.step * math.exp(change), _LONGEST_STEP))

@@ -91,7 +91,7 @@ class Plan:
 
     def _dials(self, multiplier: float, typical_loss: float) -> Dials:
         groups = len(self.runner.potential.spheres.sizes)
-        step = min(1 / math.sqrt(1 + multiplier * typical_loss), 0.1 if self._matching else 0.4)
+        step = min(2 / math.sqrt(1 + multiplier * typical_loss), 0.1 if self._matching else 0.4)
         capacity = float(np.clip(multiplier * self.level, 1, _USUAL_HEAT))
         return Dials(
             multiplier, self.runner.held, step, np.ones(groups), np.zeros(groups), capacity
@@ -169,7 +169,6 @@ class Plan:
         laplacian = np.vdot(nudge, there - here) / 1e-4 - np.vdot(self.z, here)
         heat = self.loss * laplacian / (np.sum(spheres.tangent(self.z, here) ** 2) + 1e-30)
         size = spheres.slots.size
-        print("heat", heat, size)
         heat = np.clip(np.nan_to_num(2 * heat), min(size / 2, _USUAL_HEAT), 10 * size)
         return float(heat) / max(self.loss, self.level)
 
