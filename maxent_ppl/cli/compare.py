@@ -1,7 +1,7 @@
 """``maxent-ppl compare``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -11,14 +11,38 @@ from . import options as o
 from . import roles
 from .output import shows_progress
 
-_ForExplain = Annotated[str | None, Option(hidden=True)]  # taken only to say where it belongs
+_READ = (
+    *("output_weights", "input_weights", "context_weights", "biases", "m", "n", "recurrent"),
+    *("cue_amplitude", "divided_by_n", "neuron_axis", "header_line", "layers"),
+)
+_NOT_READ = ("trials", "output_biases", "initial_state", "form", "readout", "step_size", "noise")
+_Reading = Annotated[dict[str, Any], o.Group({name: roles.NETWORK[name] for name in _READ})]
+# Taken only to say where they belong.
+_ForExplain = Annotated[
+    dict[str, Any], o.Group.fromkeys(_NOT_READ, o.option(str, None, hidden=True))
+]
+_Making = Annotated[
+    dict[str, Any],
+    o.Group(
+        variance=o.option(
+            float, "Without FILE: of the initial weights and the prior. [default: 2]"
+        ),
+        networks=o.option(int, "Without FILE: to train. [default: 3]"),
+        neurons=o.option(int, "Without FILE: in each. [default: 5000]"),
+        posterior_neurons=o.option(int, "Without FILE. [default: 200]"),
+        temperature=o.option(float, "Without FILE. [default: 0.1]"),
+        draws=o.option(int, "Without FILE: in a chain. [default: 1000]"),
+    ),
+]
 
 
+@o.with_groups
 def compare(
     files: Annotated[
         list[Path] | None,
         Argument(metavar="FILE", help="Your network; several files are an ensemble."),
     ] = None,
+    *,
     contexts: o.Contexts = None,
     target: o.Target = None,
     match: Annotated[
@@ -40,33 +64,9 @@ def compare(
     out: o.Out = None,
     progress: o.Progress = None,
     activation: Annotated[str | None, Option(help="relu, erf or tanh.")] = None,
-    variance: Annotated[
-        float | None,
-        Option(help="Without FILE: of the initial weights and the prior. [default: 2]"),
-    ] = None,
-    networks: Annotated[int | None, Option(help="Without FILE: to train. [default: 3]")] = None,
-    neurons: Annotated[int | None, Option(help="Without FILE: in each. [default: 5000]")] = None,
-    posterior_neurons: Annotated[int | None, Option(help="Without FILE. [default: 200]")] = None,
-    temperature: Annotated[float | None, Option(help="Without FILE. [default: 0.1]")] = None,
-    draws: Annotated[int | None, Option(help="Without FILE: in a chain. [default: 1000]")] = None,
-    output_weights: roles.OutputWeights = None,
-    input_weights: roles.InputWeights = None,
-    context_weights: roles.ContextWeights = None,
-    biases: roles.Biases = None,
-    m: roles.M = None,
-    n: roles.N = None,
-    recurrent: roles.Recurrent = None,
-    cue_amplitude: roles.CueAmplitude = None,
-    divided_by_n: roles.DividedByN = None,
-    neuron_axis: roles.NeuronAxis = None,
-    header_line: roles.HeaderLine = None,
-    trials: _ForExplain = None,
-    output_biases: _ForExplain = None,
-    initial_state: _ForExplain = None,
-    form: _ForExplain = None,
-    readout: _ForExplain = None,
-    step_size: _ForExplain = None,
-    noise: _ForExplain = None,
+    making: _Making,
+    reading: _Reading,
+    for_explain: _ForExplain,
 ) -> None:
     """Compare networks with maximum entropy.
 
@@ -79,21 +79,13 @@ def compare(
 
     from .studies import compare_files, compare_routes
 
-    if any((trials, output_biases, initial_state, form, readout, step_size, noise)):
+    if any(for_explain.values()):
         raise InputError(
             f"compare has its own trials and dynamics, and takes no options for them. {USE_EXPLAIN}"
         )
-    reading = roles.reading(locals() | {"activation": None, "gains": None})
+    reading |= {name: "" for name in for_explain if name != "trials"}  # "" declines a role
     if files and gains is not None and gains not in GAINS:
         reading["gains"] = gains
-    making = o.given(
-        variance=variance,
-        networks=networks,
-        neurons=neurons,
-        posterior_neurons=posterior_neurons,
-        temperature=temperature,
-        draws=draws,
-    )
     if misplaced := list(making if files else reading):
         option = "--" + misplaced[0].replace("_", "-")
         raise InputError(f"{option} applies only {'without' if files else 'with'} a FILE.")

@@ -14,36 +14,15 @@ from .output import Output, say, say_table, shows_progress
 from .sweep import Scheduler, Workers
 
 
+@o.with_groups
 def ensemble(
     files: Annotated[
         list[Path], Argument(metavar="FILE", help="Your network; several give one table.")
     ],
+    *,
     trials: roles.TrialsFile = None,
-    layers: roles.Layers = None,
-    recurrent: roles.Recurrent = None,
-    m: roles.M = None,
-    n: roles.N = None,
-    input_weights: roles.InputWeights = None,
-    context_weights: roles.ContextWeights = None,
-    output_weights: roles.OutputWeights = None,
-    biases: roles.Biases = None,
-    output_biases: roles.OutputBiases = None,
-    initial_state: roles.InitialState = None,
-    activation: roles.Activation = None,
-    form: roles.Form = None,
-    readout: roles.Readout = None,
-    step_size: roles.StepSize = None,
-    noise: roles.Noise = None,
-    cue_amplitude: roles.CueAmplitude = None,
-    divided_by_n: roles.DividedByN = None,
-    neuron_axis: roles.NeuronAxis = None,
-    header_line: roles.HeaderLine = None,
-    trial_inputs: roles.TrialInputs = None,
-    trial_targets: roles.TrialTargets = None,
-    trial_mask: roles.TrialMask = None,
-    trial_labels: roles.TrialLabels = None,
-    trial_lengths: roles.TrialLengths = None,
-    time_first: roles.TimeFirst = None,
+    reading: roles.Reading,
+    reading_trials: roles.ReadingTrials,
     level: Annotated[
         float | None, Option(help="The mean loss to hold. The default is the network's own.")
     ] = None,
@@ -67,7 +46,6 @@ def ensemble(
     Writes report.html and ensemble.nc; for several files, ensembles.csv and each one's result under
     jobs/. The chains are kept under chains/ as they run, so the same command resumes.
     """
-    reading, reading_trials = roles.reading(locals()), roles.reading_trials(locals())
     if trials is None:
         raise InputError("The ensemble needs a task. Give --trials FILE, with inputs and targets.")
     single = len(files) == 1

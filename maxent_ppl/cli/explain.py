@@ -11,35 +11,19 @@ from maxent_ppl.support.errors import InputError
 
 from . import options as o
 from . import roles
-from .output import Output, say, shows_progress
+from .output import Output, say, say_table, shows_progress
 from .sweep import Scheduler, Workers
 
 
+@o.with_groups
 def explain(
     files: Annotated[
         list[Path], Argument(metavar="FILE", help="Your network; several give one table.")
     ],
+    *,
     trials: roles.TrialsFile = None,
-    recurrent: roles.Recurrent = None,
-    m: roles.M = None,
-    n: roles.N = None,
-    input_weights: roles.InputWeights = None,
-    context_weights: roles.ContextWeights = None,
-    output_weights: roles.OutputWeights = None,
-    biases: roles.Biases = None,
-    output_biases: roles.OutputBiases = None,
-    initial_state: roles.InitialState = None,
-    activation: roles.Activation = None,
-    form: roles.Form = None,
-    readout: roles.Readout = None,
-    step_size: roles.StepSize = None,
-    noise: roles.Noise = None,
-    cue_amplitude: roles.CueAmplitude = None,
-    divided_by_n: roles.DividedByN = None,
-    neuron_axis: roles.NeuronAxis = None,
-    header_line: roles.HeaderLine = None,
-    trial_inputs: roles.TrialInputs = None,
-    trial_targets: roles.TrialTargets = None,
+    reading: roles.Reading,
+    reading_trials: roles.ReadingTrials,
     rank: Annotated[
         int | None, Option(help="Of the core. The default is the lowest that does the task.")
     ] = None,
@@ -54,14 +38,14 @@ def explain(
     Without roles, this lists the file's arrays and suggests options. Writes report.html and
     explanation.nc; for several files, explanations.csv and each one's result under jobs/.
     """
-    reading, single = roles.reading(locals()), len(files) == 1
+    single = len(files) == 1
     if single and (scheduler or workers != 1):
         raise InputError("--scheduler and --workers apply only to several files. Leave them out.")
     output = Output(out, "report.html", "explanation.nc" if single else "explanations.csv")
     from maxent_ppl.files.roles.networks import read_network
     from maxent_ppl.files.roles.trials import read_trials
 
-    shown = trials and read_trials(trials, inputs=trial_inputs, targets=trial_targets)
+    shown = trials and read_trials(trials, **reading_trials)
     networks = {str(file): read_network(file, **reading, trials=shown) for file in files}
     if shown is None:
         _require_own_task(networks)
@@ -113,10 +97,7 @@ def _explain_many(
 
     outcomes = explain_many(networks, *arguments, **running)
     table = table_of(outcomes)
-    say(table.drop(columns="problems").to_string(float_format="{:.3g}".format))
-    for name, problem in table["problems"].items():
-        if problem:
-            say(f"\n{name}: {problem}")
+    say_table(table)
     if output:
         from maxent_ppl.views.reports.explanations import overview_page
 

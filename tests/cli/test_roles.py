@@ -7,11 +7,26 @@ import maxent_ppl as mp
 from maxent_ppl.cli import main, roles
 
 
-def test_every_option_of_read_network_has_a_flag():
-    names = set(inspect.signature(mp.read_network).parameters) - {"path", "trials"}
-    given = dict.fromkeys(names, 1)
-    assert roles.reading(given | {"seed": 0, "m": None}).keys() == names - {"m"}
-    assert all(hasattr(roles, name.title().replace("_", "")) for name in names - {"gains"})
+def test_every_option_of_the_readers_has_a_flag():
+    def options(reader):
+        return inspect.signature(reader).parameters.keys() - {"path"}
+
+    assert roles.NETWORK.keys() == options(mp.read_network) - {"trials", "gains"}
+    assert roles.TRIALS.keys() == options(mp.read_trials) - {"header_line"}
+
+
+@pytest.mark.parametrize("command", ["explain", "ensemble"])
+def test_the_readers_get_just_the_options_that_were_given(command, monkeypatch):
+    def read_network(path, trials, **options):
+        assert trials == {"mask": "valid", "time_first": False}
+        assert options == {"layers": "fc1,fc2", "neuron_axis": 0, "biases": ""}
+        raise SystemExit("read")
+
+    monkeypatch.setattr("maxent_ppl.files.roles.trials.read_trials", lambda path, **given: given)
+    monkeypatch.setattr("maxent_ppl.files.roles.networks.read_network", read_network)
+    flags = "--trials t.npz --trial-mask valid --trials-first --layers fc1,fc2 --neuron-axis 0"
+    with pytest.raises(SystemExit, match="read"):
+        main([command, "net.npz", *flags.split(), "--biases", ""])
 
 
 @pytest.mark.parametrize(
