@@ -77,10 +77,14 @@ def gaussian_control(network: Kind, seed: seeds.Seed = 0) -> Kind:
     return cast(Kind, given.with_linear_weights(w[:, 0], I, H, gains, settings))
 
 
+def gaussian_of(weights: Floats) -> tuple[Floats, Floats]:
+    """The mean, and a triangular R whose Rᵀ R is the covariance, even if that is singular."""
+    mean = weights.mean(0)
+    return mean, np.linalg.qr((weights - mean) / np.sqrt(len(weights)), mode="r")
+
+
 def _gaussian_like(parts: list[Floats], seed: seeds.Seed) -> list[Floats]:
-    mean = (weights := np.hstack(parts)).mean(0)
-    # Rᵀ R is the covariance, even if that is singular or the columns differ vastly in scale.
-    R = np.linalg.qr((weights - mean) / np.sqrt(len(weights)), mode="r")
+    mean, R = gaussian_of(weights := np.hstack(parts))
     noise = seeds.generator(seed, "gaussian control").standard_normal((len(weights), len(R)))
     return np.hsplit(mean + noise @ R, np.cumsum([part.shape[1] for part in parts[:-1]]))
 

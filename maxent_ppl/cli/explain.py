@@ -25,7 +25,14 @@ def explain(
     reading: roles.Reading,
     reading_trials: roles.ReadingTrials,
     rank: Annotated[
-        int | None, Option(help="Of the core. The default is the lowest that does the task.")
+        int | None, Option(help="Of the core. The default is the lowest that performs as well.")
+    ] = None,
+    tolerance: Annotated[
+        float | None,
+        Option(
+            help="The relative squared error allowed in the function; give networks the same one "
+            "to compare them. The default is the loosest at which surrogates perform as well."
+        ),
     ] = None,
     seed: o.Seed = 0,
     out: o.Out = None,
@@ -33,7 +40,7 @@ def explain(
     workers: Workers = 1,
     progress: o.Progress = None,
 ) -> None:
-    """Find how much of a network's structure its task forces.
+    """Find how much of a network's structure its function forces.
 
     Without roles, this lists the file's arrays and suggests options. Writes report.html and
     explanation.nc; for several files, explanations.csv and each one's result under jobs/.
@@ -49,11 +56,13 @@ def explain(
     networks = {str(file): read_network(file, **reading, trials=shown) for file in files}
     if shown is None:
         _require_own_task(networks)
+    options: dict[str, Any] = {"seed": seed, "rank": rank, "tolerance": tolerance}
+    options |= {"progress": shows_progress(progress)}
     if single:
-        ok = _explain_one(files[0], networks[str(files[0])], shown, seed, rank, output, progress)
+        ok = _explain_one(files[0], networks[str(files[0])], shown, options, output)
     else:
-        running = {"scheduler": scheduler, "workers": workers, "progress": shows_progress(progress)}
-        ok = _explain_many(networks, (shown, seed, rank, out), running, output)
+        running = {"out": out, "scheduler": scheduler, "workers": workers}
+        ok = _explain_many(networks, shown, options | running, output)
     if not ok:
         raise typer.Exit(o.NOT_CONVERGED)
 
@@ -70,17 +79,11 @@ def _require_own_task(networks: Mapping[str, Any]) -> None:
 
 
 def _explain_one(
-    file: Path,
-    network: Any,
-    trials: Any,
-    seed: int,
-    rank: int | None,
-    output: Output,
-    progress: bool | None,
+    file: Path, network: Any, trials: Any, options: dict[str, Any], output: Output
 ) -> bool:
     from maxent_ppl.analysis.explanation.explain import explain
 
-    explanation = explain(network, trials, seed, rank=rank, progress=shows_progress(progress))
+    explanation = explain(network, trials, **options)
     say(explanation)
     if output:
         from maxent_ppl.views.reports.explanations import explanation_page
@@ -91,11 +94,12 @@ def _explain_one(
 
 
 def _explain_many(
-    networks: Mapping[str, Any], arguments: tuple, running: dict[str, Any], output: Output
+    networks: Mapping[str, Any], trials: Any, options: dict[str, Any], output: Output
 ) -> bool:
-    from maxent_ppl.analysis.explanation.explain import explain_many, table_of
+    from maxent_ppl.analysis.explanation.explain import explain_many
+    from maxent_ppl.nulls.many import table_of
 
-    outcomes = explain_many(networks, *arguments, **running)
+    outcomes = explain_many(networks, trials, **options)
     table = table_of(outcomes)
     say_table(table)
     if output:

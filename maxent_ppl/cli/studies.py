@@ -15,10 +15,10 @@ from maxent_ppl.analysis.comparison.wording import likeness
 from maxent_ppl.files.roles.networks import read_network
 from maxent_ppl.files.roles.troubleshoot import as_flags
 from maxent_ppl.files.storage.netcdf import is_saved_result, load
-from maxent_ppl.networks.layer import Layer
+from maxent_ppl.networks.contextual import ContextNetwork
+from maxent_ppl.networks.interface import AnyNetwork, PlainNetwork, require_plain
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Grouping
-from maxent_ppl.networks.rnn import RNN
 from maxent_ppl.support import checks
 from maxent_ppl.support.activations import GAIN_ACTIVATIONS
 from maxent_ppl.support.errors import ConvergenceError, InputError
@@ -43,8 +43,8 @@ def compare_files(
         for file in files
     ]
     for file, source in zip(files, sources, strict=True):
-        if isinstance(source, RNN | Layer):
-            raise InputError(_for_explain(file, source, reading))
+        if isinstance(source, AnyNetwork) and not isinstance(source, ContextNetwork):
+            raise InputError(_for_explain(file, require_plain(source), reading))
     first = sources[0]
     if task is None and type(first) is Network and first.contexts == first.inputs:
         task = input_selection(first.contexts)
@@ -57,7 +57,7 @@ def compare_files(
         output.write({"report.html": page, "comparison.nc": comparison, "comparison.csv": table})
 
 
-def _for_explain(file: Path, network: RNN | Layer, reading: dict) -> str:
+def _for_explain(file: Path, network: PlainNetwork, reading: dict) -> str:
     command = f"maxent-ppl explain {shlex.quote(str(file))} --trials TRIALS {as_flags(reading)}"
     message = (
         f"{file} gives {network!r}, but compare takes only networks with context weights, one "

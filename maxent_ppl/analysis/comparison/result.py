@@ -10,7 +10,7 @@ import xarray as xr
 from maxent_ppl.files.storage.tables import table_from_tree, table_to_tree
 from maxent_ppl.networks.network import Network
 from maxent_ppl.nulls.interface import maxent_from_datatree
-from maxent_ppl.support.results import Displayed, Settings, Summary, same_contents, tree_of
+from maxent_ppl.support.results import Result, Settings, Summary, tree_of
 from maxent_ppl.tasks.task import Task
 
 from . import wording
@@ -22,7 +22,7 @@ _TABLES = ("table", "structure", "by_network", "performance", "psychometric")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Evidence, Displayed):
+class Comparison(Evidence, Result):
     __doc__ = Evidence.__doc__
 
     @property
@@ -91,8 +91,6 @@ class Comparison(Evidence, Displayed):
             task=Task.from_datatree(tree.children["task"]) if "task" in tree.children else None,
             **{n: table_from_tree(tree.children[n]) for n in _TABLES if n in tree.children},
         )
-
-    __eq__ = same_contents
 
     def _summary(self) -> Summary:
         lines = [*(f"Warning: {line}" for line in self.warnings), *self.sentences, *self.notes]

@@ -21,8 +21,8 @@ from maxent_ppl.tasks.task import Task
 _POSTERIOR_DRAWS = 100
 _NO_GAIN = 1e-30  # a smooth activation only tends to 0
 USE_EXPLAIN = (
-    "Use explain, which takes any network with its own trials: maxent-ppl explain FILE --trials "
-    "TRIALS, or explain(network, trials)."
+    "Use explain for one layer of plain neurons with its own trials: maxent-ppl explain FILE "
+    "--trials TRIALS, or explain(network, trials). sample_ensemble takes any network."
 )
 
 

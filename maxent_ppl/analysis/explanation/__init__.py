@@ -1,1 +1,1 @@
-"""What a network's task forces on its neurons, and how much structure it has beyond that."""
+"""What a network's function forces on its neurons, and how much structure it has beyond that."""

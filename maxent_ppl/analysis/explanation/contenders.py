@@ -9,6 +9,7 @@ from maxent_ppl.tasks.trials import Trials
 
 from ..contenders import Contender, score_table
 from ..surrogates import gaussian_control
+from .evidence import WIDER
 from .ladder import Climb
 from .surrogates import Surrogates
 
@@ -34,20 +35,26 @@ def contenders(
     tolerances = climb.pinned_tolerance, climb.maxent.tolerance
     found = [Contender("original", 0, network), Contender("core", 0, core)]
 
-    def add(kind: str, pinned_kind: str, draw: int, layer: Layer, pin: bool) -> None:
-        if pin:
+    for draw in range(DRAWS):
+        kinds = {
+            ("surrogate", "unpinned surrogate"): _rows(drawn, draw * size, (draw + 1) * size),
+            ("pinned Gaussian", "Gaussian control"): gaussian_control(own, rng.integers(2**63)),
+        }
+        for (pinned_kind, kind), layer in kinds.items():
             pinned = surrogates.working(layer, *tolerances)
             found.append(Contender(pinned_kind, draw, core.with_neurons(pinned.layer), pinned.move))
-        found.append(Contender(kind, draw, core.with_neurons(layer)))
-
-    for draw in range(DRAWS):
-        rows = slice(draw * size, (draw + 1) * size)
-        layer = Layer(drawn.incoming[rows], drawn.outgoing[rows], drawn.activation)
-        add("unpinned surrogate", "surrogate", draw, layer, True)
-    for draw in range(DRAWS):
-        layer = gaussian_control(own, rng.integers(2**63))
-        add("Gaussian control", "pinned Gaussian", draw, layer, draw == 0)
+            found.append(Contender(kind, draw, core.with_neurons(layer)))
     return found
+
+
+def wider_move(climb: Climb, surrogates: Surrogates, drawn: Layer) -> float:
+    """How far a wider layer has to move. If few neurons are why others move far, it is less."""
+    layer = _rows(drawn, 0, WIDER * surrogates.neurons)
+    return surrogates.working(layer, climb.pinned_tolerance, climb.maxent.tolerance).move
+
+
+def _rows(layer: Layer, start: int, stop: int) -> Layer:
+    return Layer(layer.incoming[start:stop], layer.outgoing[start:stop], layer.activation)
 
 
 def tables(found: list[Contender], trials: Trials, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -61,7 +68,8 @@ def tables(found: list[Contender], trials: Trials, seed: int) -> tuple[pd.DataFr
         if draw == 0 and kind in ("original", "surrogate", "Gaussian control"):
             examples[kind] = own[shown]
     steps = examples["original"].shape[1] if trials.inputs.ndim == 3 else 1
-    parts = [_long(kind, values, steps) for kind, values in examples.items()]
+    ends = np.full(len(shown), steps) if trials.lengths is None else trials.lengths[shown]
+    parts = [_long(kind, values, ends) for kind, values in examples.items()]
     performance = score_table(found, outputs, trials).assign(move=[one.move for one in found])
     return performance, pd.concat(parts, ignore_index=True)
 
@@ -74,9 +82,11 @@ def _example_trials(trials: Trials) -> np.ndarray:
     return np.argsort(means, stable=True)[np.linspace(0, len(trials) - 1, count).astype(int)]
 
 
-def _long(kind: str, outputs: np.ndarray, steps: int) -> pd.DataFrame:
+def _long(kind: str, outputs: np.ndarray, ends: np.ndarray) -> pd.DataFrame:
+    """Outputs that have no steps stand at the end of their trials."""
     first = outputs[..., 0].reshape(len(outputs), -1)
     kept = np.unique(np.linspace(0, first.shape[1] - 1, _EXAMPLE_STEPS).astype(int))
-    trial, step = np.meshgrid(np.arange(len(first)), kept + steps - first.shape[1], indexing="ij")
-    columns = {"trial": trial.ravel(), "step": step.ravel(), "output": first[:, kept].ravel()}
-    return pd.DataFrame({"network": kind, **columns}).astype({"output": float})
+    trial, step = np.indices(first.shape)[:, :, kept].reshape(2, -1)
+    columns = {"trial": trial, "step": step if outputs.ndim == 3 else ends[trial] - 1}
+    table = pd.DataFrame({"network": kind, **columns, "output": first[trial, step].astype(float)})
+    return table[table["step"] < ends[trial]]

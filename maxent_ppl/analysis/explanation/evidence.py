@@ -1,22 +1,32 @@
 """What `explain` measured, before it is put into words."""
 
+import math
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
 from maxent_ppl.support.results import Settings
-from maxent_ppl.tasks.trials import Trials
+from maxent_ppl.tasks.trials import Trials, loss
 
-from ..contenders import mean_scores
+from ..contenders import keeps_up, mean_scores
 
 LEVEL = 0.05
+CLOSE = 0.03  # in accuracy, or in relative squared error
+WIDER = 4  # times as many neurons, for `wider_move`
+FEWEST_SHUFFLES = 3
+_CLEARLY_FURTHER = 1.25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evidence:
     """A network beside the most random networks that compute the same function.
+
+    The function is this network's own map from inputs and state to outputs and state, with
+    whatever is peculiar to it. `sample_ensemble` asks what the task alone forces.
 
     Attributes:
         core: The network that was explained, with its neurons sorted. It has a lower rank than the
@@ -27,8 +37,8 @@ class Evidence:
             It is below ``maxent.tolerance`` if the fit could go no further.
         performance: On held-out trials, one row for each ``network`` and ``draw``: its
             ``accuracy`` or ``relative_error``, and the ``move`` of its neurons in being pinned.
-        curve: For each ``tolerance`` tried, the ``information``, and the surrogates' mean score and
-            ``move``.
+        curve: For each ``tolerance`` tried, the ``information`` with its ``error``, and the
+            surrogates' mean score and ``move``.
         extra_information: A held-out lower bound on KL(core's neurons ‖ maxent), in nats a neuron.
         extra_interval: The 95% interval of that bound.
         structure: For each ``statistic`` of a ``first`` and a ``second`` standardised weight, its
@@ -39,6 +49,14 @@ class Evidence:
             cannot fall below 0.001, or 0.005 for few neurons. NaN if it could not be trusted.
         no_p_value: Why `p_value` is NaN; empty if it is not.
         examples: The first ``output`` of each kind of network on a few held-out trials.
+        information_error: The scatter of `information` between seeds. Unless the tolerance and a
+            core's rank were given, most of it comes from where the search for them stops.
+        baseline: For each ``shuffle`` of the weights, its ``information`` at the same rank and
+            tolerance, with the fit's ``error``; or the ``failure`` that prevented it.
+        wide: The scores of wide, unpinned networks. Each ``draw`` has its own held-out trials.
+            ``miss`` is the relative squared error in the function, and ``noise`` is the part of
+            it that comes from sampling.
+        wider_move: `move` with four times as many neurons, if that is large; otherwise NaN.
     """
 
     core: PlainNetwork
@@ -53,7 +71,12 @@ class Evidence:
     p_value: float
     examples: pd.DataFrame
     settings: Settings
+    # Version 0.1 lacked these.
     no_p_value: str = ""
+    information_error: float = math.nan
+    baseline: pd.DataFrame | None = None
+    wide: pd.DataFrame | None = None
+    wider_move: float = math.nan
 
     @property
     def rank(self) -> int:
@@ -66,6 +89,38 @@ class Evidence:
         return self.maxent.information
 
     @property
+    def error_at_tolerance(self) -> float:
+        """The scatter of `information` between seeds, at this tolerance and rank."""
+        if "error" not in self.curve:
+            return math.nan
+        return float(
+            self.curve.loc[self.curve["tolerance"] == self.maxent.tolerance, "error"].max()
+        )
+
+    @property
+    def baseline_information(self) -> float:
+        """The mean `information` of the network with its weights shuffled; NaN if there is none."""
+        return baseline_of(self.baseline)[0]
+
+    @property
+    def baseline_error(self) -> float:
+        """How far from `baseline_information` one more shuffle would typically lie."""
+        return baseline_of(self.baseline)[1]
+
+    @property
+    def differs_from_baseline(self) -> bool:
+        """Whether `information` does so beyond both errors, by Student's t at the 5% level."""
+        shuffles = 0 if self.baseline is None else self.baseline["information"].count()
+        error = math.hypot(self.baseline_error, self.error_at_tolerance)
+        allowed = stdtrit(max(shuffles - 1, 1), 1 - LEVEL / 2) * error
+        return bool(abs(self.information - self.baseline_information) > allowed)
+
+    @property
+    def exceeds_baseline(self) -> bool:
+        """If not, `information` shows nothing about what the function forces."""
+        return self.differs_from_baseline and self.information > self.baseline_information
+
+    @property
     def measure(self) -> str:
         """``"accuracy"`` or ``"relative_error"``."""
         return str(self.performance.columns[2])
@@ -76,19 +131,68 @@ class Evidence:
         return mean_scores(self.performance)
 
     @property
+    def wide_errors(self) -> pd.Series:
+        """The standard error of each kind's mean score in `wide`, from its draws and its trials."""
+        table = self.performance[:0] if self.wide is None else self.wide
+        return table.groupby("network", sort=False)[self.measure].sem()
+
+    @property
     def move(self) -> float:
         """How far the surrogates' weights had to move, in standard deviations."""
-        return self._mean_move("surrogate")
+        return float(self._moves("surrogate").mean())
+
+    @property
+    def move_spread(self) -> float:
+        """The standard deviation of that between surrogates."""
+        return float(self._moves("surrogate").std())
 
     @property
     def gaussian_move(self) -> float:
-        """The same for Gaussian neurons. The fit's evidence is that `move` is shorter."""
-        return self._mean_move("pinned Gaussian")
+        """As `move`, for Gaussian neurons."""
+        return float(self._moves("pinned Gaussian").mean())
 
-    def _mean_move(self, kind: str) -> float:
-        return float(self.performance.loc[self.performance["network"] == kind, "move"].mean())
+    @property
+    def gaussian_move_spread(self) -> float:
+        return float(self._moves("pinned Gaussian").std())
+
+    def _moves(self, kind: str) -> pd.Series:
+        return self.performance.loc[self.performance["network"] == kind, "move"]
+
+    @property
+    def gaussian_suffices(self) -> bool:
+        """Whether unpinned Gaussian networks come within 0.03 of the original."""
+        table = self.performance if self.wide is None else self.wide
+        return keeps_up(mean_scores(table), "Gaussian control", CLOSE)
+
+    @property
+    def favours_fit(self) -> bool:
+        """Whether the fit's neurons clearly beat Gaussian ones: unpinned, or by moving less."""
+        own, gaussian = (self._moves(kind).to_numpy() for kind in ("surrogate", "pinned Gaussian"))
+        if _clearly_above(gaussian - own, (_CLEARLY_FURTHER - 1) * self.move):
+            return True
+        if self.wide is None:
+            return False
+        scores = self.wide.pivot_table(self.measure, "draw", "network")
+        # An error of 1 is that of silence. Beyond it, one overflow would decide the comparison.
+        own, gaussian = (scores[kind].clip(upper=1) for kind in ("surrogate", "Gaussian control"))
+        return _clearly_above(np.asarray(loss(gaussian, own, self.measure)), CLOSE)
 
     @property
     def deviations(self) -> pd.DataFrame:
         """The rows of `structure` whose adjusted p-value is at most 0.05, the largest first."""
         return self.structure[self.structure["p_adjusted"] <= LEVEL]
+
+
+def baseline_of(table: pd.DataFrame | None) -> tuple[float, float]:
+    """The shuffles' mean, and its error as a prediction of one more; NaN for too few."""
+    if table is None or (count := table["information"].count()) < FEWEST_SHUFFLES:
+        return math.nan, math.nan
+    scatter = table["information"].std() * math.sqrt(1 + 1 / count)
+    # The fits' own errors are partly a bias, which averaging does not reduce.
+    return max(float(table["information"].mean()), 0.0), math.hypot(scatter, table["error"].mean())
+
+
+def _clearly_above(differences: np.ndarray, least: float) -> bool:
+    """Whether their mean is at least this, and positive by Student's t at the 5% level."""
+    error = differences.std(ddof=1) / math.sqrt(count := len(differences))
+    return bool(differences.mean() > max(least, stdtrit(count - 1, 1 - LEVEL) * error))

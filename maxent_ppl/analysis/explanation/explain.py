@@ -7,12 +7,16 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
+from maxent_ppl.files.roles.networks import candidates
 from maxent_ppl.files.storage.atomic import PathLike
 from maxent_ppl.jobs.batch import run_jobs
-from maxent_ppl.jobs.job import NOT_CONVERGED, OK, Job, Outcome, digest
-from maxent_ppl.networks.interface import PlainNetwork, require_plain
+from maxent_ppl.jobs.job import Job, Outcome, digest
+from maxent_ppl.networks.interface import PlainNetwork
+from maxent_ppl.networks.live.equal import equal_plain
+from maxent_ppl.nulls.many import is_many, outcome_of, table_of, with_trials
+from maxent_ppl.nulls.nonlinear.solve import checked_tolerance
 from maxent_ppl.support import checks, seeds
-from maxent_ppl.support.errors import ConvergenceError, InputError
+from maxent_ppl.support.errors import InputError
 
 from .result import Explanation
 from .single import explain_one
@@ -30,21 +34,27 @@ def explain(  # type: ignore[misc]
     seed: seeds.Seed = 0,
     *,
     rank: int | None = None,
+    tolerance: float | None = None,
     out: PathLike | None = None,
     scheduler: Any = None,
     workers: int = 1,
     progress: bool = True,
 ) -> Explanation | pd.DataFrame:
-    """How much of a network's structure does its task force, and how much is extra?
+    """How much of a network's structure does its function force, and how much is extra?
 
-    It fits the most random neurons that compute the network's function on its trials, tightens the
-    fit until networks of such neurons do the task on other trials, and measures what is left.
+    It fits the most random neurons that compute what this network computes on its trials, tightens
+    the fit until networks of such neurons perform as well on other trials, and measures what is
+    left. The function includes whatever is peculiar to this network; for what the task alone
+    forces, use `sample_ensemble`.
 
     Args:
-        network: One layer of plain neurons, recurrent or not. A list or a dict gives one table.
+        network: One layer of plain neurons, recurrent or not, or a live model that equals one. A
+            list or a dict of them gives one table.
         trials: `Trials`, or a task from which the network can make them. Without targets, the
             network's own outputs are imitated. Many networks may have one each.
-        rank: That of a recurrent network's core. By default it is the lowest that does the task.
+        rank: That of a recurrent network's core. By default it is the lowest that performs as well.
+        tolerance: The relative squared error allowed in the function. By default it is the loosest
+            at which surrogates perform as well. To compare networks, give them the same one.
         out, scheduler, workers: For many networks, as in `sweep`. Each explanation is saved under
             `out` as it arrives, and a rerun resumes.
 
@@ -52,61 +62,45 @@ def explain(  # type: ignore[misc]
         InputError: If a single network fails its trials. The message has the likely causes.
     """
     seed = seeds.as_int(seed)
-    rank = None if rank is None else checks.count(rank, "rank")
-    if isinstance(network, Sequence | Mapping) and not isinstance(network, str):
+    if is_many(network):
         running = {"scheduler": scheduler, "workers": workers, "progress": progress}
-        return table_of(explain_many(network, trials, seed, rank, out, **running))
+        return table_of(explain_many(network, trials, seed, rank, tolerance, out, **running))
     if out is not None or scheduler is not None or workers != 1:
         raise InputError(
             "out, scheduler and workers apply to a list of networks. Pass [network], or save the "
             "explanation with save."
         )
-    return explain_one(require_plain(network), trials, seed, rank, progress)
+    options = _checked(rank, tolerance)
+    return explain_one(equal_plain(network, trials, candidates), trials, seed, *options, progress)
 
 
 def explain_many(
-    networks: Networks,
+    networks: Any,
     trials: Any,
     seed: int,
     rank: int | None,
+    tolerance: float | None,
     out: PathLike | None,
     **running: Any,
 ) -> dict[Any, Outcome]:
     """One network's failure stops no other."""
-    named = dict(networks.items() if isinstance(networks, Mapping) else enumerate(networks))
-    if not named:
-        raise InputError("There are no networks to explain. Give at least one.")
-    if isinstance(trials, list | tuple) and len(trials) == len(named):
-        trials = dict(zip(named, trials, strict=True))
-    elif not isinstance(trials, list | tuple | Mapping):
-        trials = dict.fromkeys(named, trials)
-    if not isinstance(trials, Mapping) or not named.keys() <= trials.keys():
-        raise InputError(f"Give one set of trials for all {len(named)} networks, or one for each.")
-    jobs = []
-    for name, network in named.items():
-        own = require_plain(network).default_trials(trials[name], seed)
-        key = {"explain": [_fingerprint(network), _fingerprint(own)], "seed": seed, "rank": rank}
-        work = partial(_job, network, own, seed, rank)
-        jobs.append(Job(key, f"explain-{name}", work, revision="0.2.0"))
-    return dict(zip(named, run_jobs(jobs, out, **running), strict=True))
+    named, options = with_trials(networks, trials), _checked(rank, tolerance)
+    outcomes, jobs = {}, {}
+    for name, (given, task) in named.items():
+        outcomes[name] = outcome_of(equal_plain, given, task, candidates)
+        if (network := outcomes[name].result) is None:
+            continue
+        own = network.default_trials(task, seed)
+        key: dict[str, Any] = {"explain": [_fingerprint(network), _fingerprint(own)], "seed": seed}
+        key |= dict(zip(("rank", "tolerance"), options, strict=True))
+        work = partial(outcome_of, explain_one, network, own, seed, *options, progress=False)
+        jobs[name] = Job(key, f"explain-{name}", work, revision="0.2.0")
+    return outcomes | dict(zip(jobs, run_jobs(list(jobs.values()), out, **running), strict=True))
 
 
-def table_of(outcomes: Mapping[Any, Outcome]) -> pd.DataFrame:
-    rows = [
-        pd.Series({"ok": False, "problems": one.message})
-        if one.result is None
-        else one.result.summary()
-        for one in outcomes.values()
-    ]
-    table = pd.DataFrame(rows, index=pd.Index(list(outcomes), name="network")).infer_objects()
-    return table[[*table.columns.drop("problems"), "problems"]]
-
-
-def _job(network: PlainNetwork, trials: Any, seed: int, rank: int | None) -> Outcome:
-    try:
-        return Outcome(OK, result=explain_one(network, trials, seed, rank, progress=False))
-    except (InputError, ConvergenceError) as error:
-        return Outcome(NOT_CONVERGED, str(error))
+def _checked(rank: int | None, tolerance: float | None) -> tuple[int | None, float | None]:
+    rank = None if rank is None else checks.count(rank, "rank")
+    return rank, None if tolerance is None else checked_tolerance(tolerance)
 
 
 def _fingerprint(result: Any) -> str:

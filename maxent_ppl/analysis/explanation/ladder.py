@@ -1,4 +1,4 @@
-"""Tightening the tolerance, rung by rung, until surrogates do the task."""
+"""Tightening the tolerance, rung by rung, until surrogates perform as the network does."""
 
 import math
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
 from maxent_ppl.nulls.nonlinear.solution import unlifted
 from maxent_ppl.nulls.nonlinear.solver.fit import Fit
 from maxent_ppl.nulls.nonlinear.solver.search import Search
-from maxent_ppl.nulls.nonlinear.solver.verify import rough_information
+from maxent_ppl.nulls.nonlinear.solver.verify import probe_error, rough_information
 from maxent_ppl.support.errors import ConvergenceError, NoSolutionError
 
 from .surrogates import Surrogates
@@ -33,6 +33,7 @@ class Rung(NamedTuple):
 
     tolerance: float
     information: float
+    error: float
     score: float
     move: float
 
@@ -50,14 +51,22 @@ def climb(
     surrogates: Surrogates,
     score: Callable[[Layer], float],
     loss: Callable[[float], float],
+    wanted: float | None = None,
 ) -> Climb:
-    """Where the fit can go no further, pinning alone goes on."""
+    """Where the fit can go no further, pinning alone goes on.
+
+    Args:
+        wanted: A tolerance at which to end, whatever the surrogates score.
+    """
+    ladder = _TOLERANCES if wanted is None else (*(t for t in _TOLERANCES if t > wanted), wanted)
     fits: list[tuple[float, Fit]] = []
     rungs, fitting = [], True
-    for tolerance in _TOLERANCES:
+    for tolerance in ladder:
         fitting = fitting and _tightened(search, tolerance, fits)
         if not fits:
-            _tightened(search, _LAST_RESORT, fits)
+            search.restart()
+            tighten(search, _LAST_RESORT)
+            fits.append((_LAST_RESORT, copy(search.fit)))
         fitted, fit = fits[-1]
         scores, moves = [], []
         for _ in range(_TRIES):
@@ -66,32 +75,50 @@ def climb(
             moves.append(pinned.move)
             if loss(scores[-1]) > _HOPELESS:
                 break
-        information = float(rough_information(fit).value) if fitting else math.nan
-        rungs.append(Rung(tolerance, information, float(np.mean(scores)), float(np.mean(moves))))
-        if loss(rungs[-1].score) <= _GOOD_ENOUGH + 1e-12 or not pinned.reached:
-            break
-        # Past this, the particles' noise would swamp the fit.
-        fitting &= fit.dimension * _PARTICLES_A_MULTIPLIER < len(fit.particles.x)
-    least = min(loss(rung.score) for rung in rungs)
-    chosen = next(rung for rung in rungs if loss(rung.score) <= max(least, _GOOD_ENOUGH) + 1e-12)
-    usable = [pair for pair in fits if pair[0] >= chosen.tolerance] or fits
-    return Climb(_finished(search, usable), chosen.tolerance, rungs)
+        information = _rough(fit, tolerance) if fitting else (math.nan, math.nan)
+        rungs.append(Rung(tolerance, *information, float(np.mean(scores)), float(np.mean(moves))))
+        if wanted is None:
+            if loss(rungs[-1].score) <= _GOOD_ENOUGH + 1e-12 or not pinned.reached:
+                break
+            # Past this, the particles' noise would swamp the fit.
+            fitting &= fit.dimension * _PARTICLES_A_MULTIPLIER < len(fit.particles.x)
+    enough = max(min(loss(rung.score) for rung in rungs), _GOOD_ENOUGH) + 1e-12
+    chosen = wanted or next(rung.tolerance for rung in rungs if loss(rung.score) <= enough)
+    maxent = _finished(search, [pair for pair in fits if pair[0] >= chosen] or fits)
+    return Climb(maxent, chosen, _with_verified(rungs, maxent))
+
+
+def tighten(search: Search, tolerance: float) -> None:
+    """If far peaks may be why it fails, it starts again within the usual bound."""
+    try:
+        search.tighten(tolerance, _MOST_ROUNDS)
+    except (ConvergenceError, NoSolutionError):
+        if not search.confine():
+            raise
+        tighten(search, tolerance)
 
 
 def _tightened(search: Search, tolerance: float, fits: list[tuple[float, Fit]]) -> bool:
-    while True:
-        try:
-            search.tighten(tolerance, _MOST_ROUNDS)
-        except (ConvergenceError, NoSolutionError):
-            if search.confine():
-                continue
-            if tolerance == _LAST_RESORT:
-                raise
-            if not fits:
-                search.restart()
-            return False
-        fits.append((tolerance, copy(search.fit)))
-        return True
+    try:
+        tighten(search, tolerance)
+    except (ConvergenceError, NoSolutionError):
+        return False
+    fits.append((tolerance, copy(search.fit)))
+    return True
+
+
+def _rough(fit: Fit, tolerance: float) -> tuple[float, float]:
+    value, error = rough_information(fit)
+    return float(value), math.hypot(error, probe_error(fit.density, tolerance))
+
+
+def _with_verified(rungs: list[Rung], maxent: NonlinearMaxEnt) -> list[Rung]:
+    """The verified information replaces the rough one at its tolerance."""
+    tolerance, by_tolerance = maxent.tolerance, {rung.tolerance: rung for rung in rungs}
+    error = math.hypot(maxent.information_error, probe_error(maxent.solution.density, tolerance))
+    *_, score, move = by_tolerance.get(tolerance, (math.nan, math.nan))
+    by_tolerance[tolerance] = Rung(tolerance, maxent.information, error, score, move)
+    return sorted(by_tolerance.values(), reverse=True)
 
 
 def _finished(search: Search, fits: list[tuple[float, Fit]]) -> NonlinearMaxEnt:

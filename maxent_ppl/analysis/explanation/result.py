@@ -12,25 +12,30 @@ from maxent_ppl.files.storage.tables import table_from_tree, table_to_tree
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
 from maxent_ppl.support import seeds
-from maxent_ppl.support.results import Displayed, Settings, Summary, same_contents, tree_of
+from maxent_ppl.support.results import Result, Settings, Summary, tree_of
 from maxent_ppl.support.threads import one_blas_thread
 from maxent_ppl.tasks.trials import Trials
 
+from ..contenders import mean_scores
 from . import verdict
 from .evidence import Evidence
 from .surrogates import Surrogates
 
-_TABLES = ("performance", "curve", "structure", "examples")
-_NUMBERS = ("extra_information", "p_value", "pinned_tolerance")
+_TABLES = ("performance", "curve", "structure", "examples", "baseline", "wide")
+_NUMBERS = ("extra_information", "p_value", "pinned_tolerance", "information_error", "wider_move")
+_MOVES: tuple[str, ...] = ("move", "move_spread", "gaussian_move", "gaussian_move_spread")
+_MOVES += ("gaussian_suffices", "favours_fit")
+_INFORMATION: tuple[str, ...] = ("information", "information_error", "error_at_tolerance")
+_INFORMATION += ("baseline_information", "baseline_error", "exceeds_baseline")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Explanation(Evidence, Displayed):
+class Explanation(Evidence, Result):
     __doc__ = Evidence.__doc__
 
     @property
     def problems(self) -> tuple[str, ...]:
-        """Why maximum entropy does not describe this network, each with what to try."""
+        """Why these numbers should not be quoted as a description of this network."""
         return tuple(verdict.problems(self))
 
     @property
@@ -39,7 +44,7 @@ class Explanation(Evidence, Displayed):
 
     @property
     def sentences(self) -> tuple[str, str, str]:
-        """Whether a random network does the task, what the task forces, and how much is extra."""
+        """Whether the fit beats one Gaussian, what the function forces, and how much is extra."""
         return verdict.performs(self), verdict.forced(self), verdict.extra(self)
 
     @property
@@ -65,16 +70,22 @@ class Explanation(Evidence, Displayed):
         lower, upper = self.extra_interval
         values: dict[str, object] = {"ok": self.ok, "neurons": self.core.neurons, "rank": self.rank}
         values |= {"measure": self.measure, **self.scores}
-        values |= {"move": self.move, "gaussian_move": self.gaussian_move}
-        values |= {"tolerance": self.maxent.tolerance, "information": self.information}
+        if self.wide is not None:
+            values |= {f"wide {kind}": score for kind, score in mean_scores(self.wide).items()}
+        values |= {name: getattr(self, name) for name in _MOVES}
+        values |= {"tolerance": self.maxent.tolerance}
+        values |= {name: getattr(self, name) for name in _INFORMATION}
         values |= {"extra_information": self.extra_information, "lower": lower, "upper": upper}
         return pd.Series(values | {"p_value": self.p_value, "problems": " ".join(self.problems)})
 
     def to_datatree(self) -> xr.DataTree:
         children = {"core": tagged(self.core), "maxent": self.maxent.to_datatree()}
         children["fitted_trials"] = self.fitted_trials.to_datatree()
-        children |= {name: table_to_tree(getattr(self, name)) for name in _TABLES}
-        variables = {name: getattr(self, name) for name in (*_NUMBERS, "information")}
+        children |= {n: table_to_tree(t) for n in _TABLES if (t := getattr(self, n)) is not None}
+        variables = {
+            name: getattr(self, name)
+            for name in (*_NUMBERS, "information", "baseline_information", "baseline_error")
+        }
         variables["extra_interval"] = ("end", list(self.extra_interval))
         attrs = {"settings": self.settings.json, "problems": json.dumps(self.problems)}
         return tree_of(variables, attrs | {"no_p_value": self.no_p_value or None}, children)
@@ -89,11 +100,9 @@ class Explanation(Evidence, Displayed):
             extra_interval=(lower, upper),
             settings=Settings.of(tree),
             no_p_value=tree.attrs.get("no_p_value", ""),
-            **{name: tree[name].item() for name in _NUMBERS},
-            **{name: table_from_tree(tree.children[name]) for name in _TABLES},
+            **{name: tree[name].item() for name in _NUMBERS if name in tree},
+            **{n: table_from_tree(tree.children[n]) for n in _TABLES if n in tree.children},
         )
-
-    __eq__ = same_contents
 
     def _summary(self) -> Summary:
         scores = self.scores.to_frame()

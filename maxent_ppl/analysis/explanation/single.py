@@ -1,5 +1,6 @@
 """The explanation of one network, stage by stage."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,6 @@ import pandas as pd
 from maxent_ppl.files.roles.troubleshoot import troubleshoot
 from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.layer import Layer
-from maxent_ppl.nulls.nonlinear.goals import Goal
-from maxent_ppl.nulls.nonlinear.solve import require_solvable
 from maxent_ppl.nulls.nonlinear.solver.search import Search
 from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.errors import InputError
@@ -19,13 +18,15 @@ from maxent_ppl.support.results import Settings
 from maxent_ppl.support.threads import one_blas_thread
 from maxent_ppl.tasks.trials import Trials, loss
 
-from . import contenders, reference
+from . import contenders, reference, verdict
+from .baseline import baseline_table
 from .deviations import deviations_of, forced_by
 from .extra import FOLDS, extra_information
 from .ladder import Climb, climb
 from .result import Explanation
-from .subject import Split, core_of, responses_of, standard_form
+from .subject import Split, core_of, goal_of, rank_step, responses_of, standard_form
 from .surrogates import Surrogates
+from .wide import wide_table
 
 _PARTICLES = 4096
 _FEW_TRIALS = 50
@@ -34,7 +35,12 @@ _MOST_SPENT = 0.01
 
 @one_blas_thread()
 def explain_one(
-    network: PlainNetwork, task: Any, seed: int, rank: int | None, progress: bool
+    network: PlainNetwork,
+    task: Any,
+    seed: int,
+    rank: int | None,
+    tolerance: float | None,
+    progress: bool,
 ) -> Explanation:
     checks.count(network.neurons, "The number of neurons", minimum=2 * FOLDS)
     given, standard = network.default_trials(task, seed), standard_form(network)
@@ -47,10 +53,7 @@ def explain_one(
     with progress_bar(0, "Finding the core", " sweeps", progress) as bar:
         core = core_of(standard, split.fitted, seed, rank)
         own, responses = core.as_layer(), responses_of(core, split.fitted, seed)
-        goal = Goal(
-            responses, own.activation, own.incoming_variance**0.5, own.outgoing_variance**0.5
-        )
-        require_solvable(goal)
+        goal = goal_of(core, responses)
 
         def tick(aim: float) -> None:
             bar.set_description(f"Fitting to {aim:.1g}", refresh=False)
@@ -64,7 +67,9 @@ def explain_one(
 
         surrogates = Surrogates(core, responses, split.fitted)
         search = Search(goal, seed, _PARTICLES, tick=tick)
-        found = climb(search, surrogates, score, _shortfall(standard, core, checked, seed))
+        found = climb(
+            search, surrogates, score, _shortfall(standard, core, checked, seed), tolerance
+        )
 
         bar.set_description("Drawing surrogates")
         rng, maxent = seeds.generator(seed, "explanation"), found.maxent
@@ -72,6 +77,16 @@ def explain_one(
         drawn = maxent.sample(count, rng.integers(2**63))
         rivals = contenders.contenders(standard, core, found, surrogates, drawn, rng)
         performance, examples = contenders.tables(rivals, split.held_out, seed)
+        far = np.mean([one.move for one in rivals if one.kind == "surrogate"]) > verdict.FAR
+        wider_move = contenders.wider_move(found, surrogates, drawn) if far else math.nan
+
+        bar.set_description("Running wide networks")
+        wide = wide_table(standard, core, maxent, drawn, split.held_out, seed)
+
+        bar.set_description("Fitting shuffled networks")
+        baseline = baseline_table(
+            standard, core.rank, maxent, split.fitted, seed, lambda _: bar.update()
+        )
 
         bar.set_description("Looking for extra structure")
         names = [name for part in core.weight_names() for name in part]
@@ -84,6 +99,7 @@ def explain_one(
         "source": "explain",
         "network": repr(network),
         "rank": network.rank,
+        "tolerance": tolerance,
         "fitted_trials": len(split.fitted),
         "held_out_trials": len(split.held_out),
         "targets": given.targets is not None,
@@ -97,7 +113,7 @@ def explain_one(
         maxent,
         found.pinned_tolerance,
         performance,
-        _curve(found, split.held_out.measure),
+        pd.DataFrame(found.rungs).rename(columns={"score": split.held_out.measure}),
         extra.value,
         (extra.lower, extra.upper),
         structure,
@@ -105,6 +121,10 @@ def explain_one(
         examples,
         Settings(settings),
         test.reason,
+        _error(found, tolerance is None, core.rank if rank is None and core is not standard else 0),
+        baseline,
+        wide,
+        wider_move,
     )
 
 
@@ -128,10 +148,12 @@ def _imitating(network: PlainNetwork, trials: Trials, seed: int) -> Trials:
     return trials.imitating(outputs)
 
 
-def _curve(found: Climb, measure: str) -> pd.DataFrame:
-    """The verified information replaces the rough one at its tolerance."""
-    curve = pd.DataFrame(found.rungs).rename(columns={"score": measure})
-    curve.loc[curve["tolerance"] == found.maxent.tolerance, "information"] = (
-        found.maxent.information
-    )
-    return curve
+def _error(found: Climb, chose_tolerance: bool, chosen_rank: int) -> float:
+    """Of the information. With another seed, either search may well stop one step away."""
+    fitted = [rung for rung in found.rungs if math.isfinite(rung.information)]
+    index = [rung.tolerance for rung in fitted].index(found.maxent.tolerance)
+    nearby = [0.0, *(rung.information for rung in fitted)][index : index + 3]
+    errors = [fitted[index].error, chose_tolerance * np.abs(np.diff(nearby)).max()]
+    if chosen_rank:
+        errors.append(rank_step(chosen_rank) * found.maxent.information)
+    return math.hypot(*errors)

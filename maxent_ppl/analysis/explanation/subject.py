@@ -7,6 +7,8 @@ import numpy as np
 from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.networks.rnn import RNN
+from maxent_ppl.nulls.nonlinear.goals import Goal
+from maxent_ppl.nulls.nonlinear.solve import require_solvable
 from maxent_ppl.support import seeds
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
@@ -37,6 +39,10 @@ class Split(NamedTuple):
                 "preferably a few hundred."
             )
         order = seeds.generator(seed, "split").permutation(len(trials))
+        if len(trials) < _FEW_TRIALS:  # blends of the fitted ones should cover those held out
+            totals = trials.inputs.reshape(len(trials), -1, trials.inputs.shape[-1]).sum(1)
+            varied = totals[:, np.ptp(totals, axis=0) > 0]
+            order = order[np.isin(order, [varied.argmin(0), varied.argmax(0)]).argsort(stable=True)]
         held = min(len(trials) // (2 if len(trials) >= 200 else 4), _MOST_TRIALS)
         order = order[: held + _MOST_TRIALS]
         return cls(trials[order[held:]], trials[order[:held]], trials[order])
@@ -87,7 +93,9 @@ def core_of(
 def responses_of(core: PlainNetwork, trials: Trials, seed: int) -> Responses:
     """What the core's neurons compute on and around the states that the trials visit."""
     rng, layer = seeds.generator(seed, "probes"), core.as_layer()
-    visited = core.probes(Trials(_filled_in(trials.inputs, rng)), seed)
+    visited = core.probes(trials := _filled_in(trials, rng), seed)
+    if trials.lengths is not None:
+        visited = visited[np.arange(visited.shape[1]) < trials.lengths[:, None]]
     visited = visited.reshape(-1, visited.shape[-1])
     count = 512 if core.rank <= 2 else 1024
     probes = _spread_out(visited, np.sqrt(layer.incoming_variance), count, rng)
@@ -98,13 +106,32 @@ def responses_of(core: PlainNetwork, trials: Trials, seed: int) -> Responses:
     return Responses(probes, layer(probes), layer.activation)
 
 
-def _filled_in(inputs: Floats, rng: np.random.Generator) -> Floats:
+def goal_of(core: PlainNetwork, responses: Responses) -> Goal:
+    """These responses, at the core's variances."""
+    own = core.as_layer()
+    goal = Goal(responses, own.activation, own.incoming_variance**0.5, own.outgoing_variance**0.5)
+    require_solvable(goal)
+    return goal
+
+
+def rank_step(rank: int) -> float:
+    """The share of a core's rank that separates it from the next lower one that is tried."""
+    return 1 - max((lower for lower in _CORE_RANKS if lower < rank), default=0) / rank
+
+
+def _filled_in(trials: Trials, rng: np.random.Generator) -> Trials:
     """A few trials with blends of them, so that what holds for them carries over to others."""
-    if len(inputs) >= _FEW_TRIALS:
-        return inputs
-    first, second = inputs[rng.integers(len(inputs), size=(2, 2 * _FEW_TRIALS - len(inputs)))]
-    shares = rng.random((len(first), *[1] * (inputs.ndim - 1)))
-    return np.vstack([inputs, first + shares * (second - first)])
+    if len(trials) >= _FEW_TRIALS:
+        return trials
+    inputs, lengths = trials.inputs, trials.lengths
+    pairs = rng.integers(len(inputs), size=(2, 2 * _FEW_TRIALS - len(inputs)))
+    (first, second), shares = inputs[pairs], rng.random((pairs.shape[1], *[1] * (inputs.ndim - 1)))
+    return Trials(
+        np.vstack([inputs, first + shares * (second - first)]),
+        lengths=None if lengths is None else np.append(lengths, lengths[pairs].max(0)),
+        time_first=False,
+        settings=trials.settings,
+    )
 
 
 def _spread_out(states: Floats, scale: Floats, count: int, rng: np.random.Generator) -> Floats:

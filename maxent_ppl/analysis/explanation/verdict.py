@@ -1,140 +1,233 @@
 """An explanation's numbers in plain sentences."""
 
+import math
 from collections.abc import Iterator
 
-from ..contenders import keeps_up
-from .evidence import Evidence
+from ..contenders import keeps_up, mean_scores
+from .evidence import CLOSE, WIDER, Evidence
 
-CLOSE = 0.03  # in accuracy, or in relative squared error
-FAR = 0.3  # standard deviations; about as far as Gaussian neurons move, which ignore the task
+FAR = 0.3  # standard deviations
 _FEW_NEURONS = 300
 _FEW_A_WEIGHT = 50  # neurons, for each weight that one has
 _FEW_TRIALS = 50
-_CLEARLY_FURTHER = 1.25
+_SHRUNK = 0.7  # of the move; sampling noise alone would leave 1 / √WIDER of it
+_LEAST_P = 0.005  # with few neurons
 _VISIBLE = 0.1  # standard deviations
 
 
-def _falls_short(explanation: Evidence, kind: str = "surrogate") -> bool:
-    return not keeps_up(explanation.scores, kind, CLOSE)
+def _falls_short(found: Evidence, kind: str = "surrogate") -> bool:
+    return not keeps_up(found.scores, kind, CLOSE)
 
 
-def _score(explanation: Evidence, kind: str) -> str:
-    value = explanation.scores[kind]
-    return f"{value:.1%}" if explanation.measure == "accuracy" else f"{value:.2g}"
+def _number(found: Evidence, value: float) -> str:
+    return f"{value:.1%}" if found.measure == "accuracy" else f"{value:.2g}"
 
 
-def performs(explanation: Evidence) -> str:
-    if _falls_short(explanation):
-        answer = "Maximally random networks fall short on this task"
-    elif explanation.move > FAR:
-        answer = "Maximally random networks of this size do this task only after a large adjustment"
+def _score(found: Evidence, kind: str) -> str:
+    return _number(found, found.scores[kind])
+
+
+def _give_or_take(value: float, error: float) -> str:
+    return f"{value:.2f}" + (f" ± {max(error, 0.01):.2f}" if math.isfinite(error) else "")
+
+
+def performs(found: Evidence) -> str:
+    """What tells the fit from one Gaussian comes first, since pinning rescues both."""
+    if found.gaussian_suffices:
+        answer = "One Gaussian population suffices for this network's function."
+    elif found.favours_fit:
+        answer = "Maximum entropy describes this network better than one Gaussian population does."
     else:
-        answer = "A maximally random network does this task"
+        answer = "Nothing here favours maximum entropy over one Gaussian population."
+    moves = (
+        f"To compute the function with {found.core.neurons:,} neurons, the fit's weights must move "
+        f"{_give_or_take(found.move, found.move_spread)} standard deviations and the Gaussian's "
+        f"{_give_or_take(found.gaussian_move, found.gaussian_move_spread)}; so pinned, they score "
+        f"{_score(found, 'surrogate')} and {_score(found, 'pinned Gaussian')}, against the "
+        f"original's {_score(found, 'original')}."
+    )
+    return " ".join([answer, _unpinned(found), moves])
+
+
+def _unpinned(found: Evidence) -> str:
+    if (wide := found.wide) is None:
+        return "No wide networks were tried."
+    means, errors = mean_scores(wide), found.wide_errors
+    fit, gaussian, original = (
+        f"{_number(found, means[kind])} ± {_number(found, errors[kind])}"
+        for kind in ("surrogate", "Gaussian control", "original")
+    )
     return (
-        f"{answer}: on held-out trials the {explanation.measure.replace('_', ' ')} is "
-        f"{_score(explanation, 'surrogate')} once the weights are adjusted by "
-        f"{explanation.move:.2f} standard deviations, against {_score(explanation, 'original')} "
-        "for the original; a single Gaussian population scores "
-        f"{_score(explanation, 'Gaussian control')} as drawn, and "
-        f"{_score(explanation, 'pinned Gaussian')} once adjusted by "
-        f"{explanation.gaussian_move:.2f}."
+        f"Unpinned and {wide['neurons'].iloc[-1]:,} neurons wide, networks from the fit have a "
+        f"held-out {found.measure.replace('_', ' ')} of {fit} and Gaussian ones {gaussian}, where "
+        f"the original has {original}."
     )
 
 
-def forced(explanation: Evidence) -> str:
-    maxent, sizes = explanation.maxent, explanation.structure["forced"].abs()
-    at_least = "at least " * (explanation.pinned_tolerance < maxent.tolerance)
-    mainly = f", most visibly in {sizes.idxmax()}" * bool(sizes.max() > _VISIBLE)
-    return (
-        f"Computing its function to a relative squared error of {maxent.tolerance:g} forces "
-        f"{at_least}{maxent.information:.2f} nats of structure a neuron{mainly}."
+def forced(found: Evidence) -> str:
+    maxent, sizes = found.maxent, found.structure["forced"].abs()
+    at_least = "at least " * (found.pinned_tolerance < maxent.tolerance)
+    cost = (
+        f"Computing its function to a relative squared error of {maxent.tolerance:g} takes "
+        f"{at_least}{_give_or_take(found.information, found.error_at_tolerance)} nats of structure "
+        "a neuron"
     )
+    unshown = "nothing was shown about what the function forces"
+    baseline = _give_or_take(found.baseline_information, found.baseline_error)
+    if math.isnan(found.baseline_information):
+        cost += f", but there is no baseline from shuffled weights, so {unshown}."
+    elif found.exceeds_baseline:
+        mainly = f"; it shows most in {sizes.idxmax()}" * bool(sizes.max() > _VISIBLE)
+        cost += f", against only {baseline} with its weights shuffled{mainly}."
+    else:
+        relation = (
+            "That is more" if found.differs_from_baseline else "These agree within their errors"
+        )
+        cost += f", and {baseline} with its weights shuffled. {relation}, so {unshown}."
+    if found.information_error > found.error_at_tolerance:
+        cost += (
+            " Another seed may stop at another tolerance"
+            f"{' or rank' * _is_core(found)}; counting that, the network's figure is "
+            f"{_give_or_take(found.information, found.information_error)}."
+        )
+    return cost
 
 
-def extra(explanation: Evidence) -> str:
-    (lower, upper), deviations = explanation.extra_interval, explanation.deviations
-    subject = "its core" if explanation.rank < explanation.settings["rank"] else "the network"
-    interval, p = f"95% interval {lower:.2f} to {upper:.2f}", explanation.p_value
-    test = f"p ≤ {p:g}" if p <= 0.001 else f"p = {p:.2g}"
-    if lower > 0:
-        mainly = f", most clearly in {deviations.index[0]} ({test})" if len(deviations) else ""
+def extra(found: Evidence) -> str:
+    (lower, upper), deviations = found.extra_interval, found.deviations
+    subject = "its core" if _is_core(found) else "the network"
+    interval = f"95% interval {lower:.2f} to {upper:.2f}"
+    test = f"p {'≤' if found.p_value <= _LEAST_P else '='} {found.p_value:.2g}"
+    untested = " No p-value is given; a note says why." * bool(found.no_p_value)
+    if lower > 0 and len(deviations):
         return (
-            f"Beyond that, {subject} has at least {explanation.extra_information:.2f} nats a "
-            f"neuron of extra structure ({interval}){mainly}."
+            f"Beyond its function, {subject} has at least {found.extra_information:.2f} nats a "
+            f"neuron of extra structure ({interval}), most clearly in {deviations.index[0]} "
+            f"({test})."
         )
-    found = f", though {deviations.index[0]} deviates ({test})" if len(deviations) else ""
-    weak = f"; with only {explanation.core.neurons} neurons, little can be detected"
+    if lower > 0:
+        return (
+            f"The neurons of {subject} differ from the fit's by at least "
+            f"{found.extra_information:.2f} nats each ({interval}). But the test does not confirm "
+            "extra structure, so that may be function which the fit does not hold: finer detail, "
+            f"or other trials.{untested}"
+        )
+    though = f", though {deviations.index[0]} deviates ({test})" if len(deviations) else ""
+    weak = f"; with only {found.core.neurons} neurons, little can be detected"
     return (
-        f"Beyond that, the lower bound on extra structure in {subject} is "
-        f"{explanation.extra_information:.2f} nats a neuron ({interval}), which is consistent with "
-        f"none{found}{weak * _has_few_neurons(explanation)}."
+        f"Beyond its function, the lower bound on extra structure in {subject} is "
+        f"{found.extra_information:.2f} nats a neuron ({interval}), which is consistent with "
+        f"none{though}{weak * _has_few_neurons(found)}.{untested}"
     )
 
 
-def _has_few_neurons(explanation: Evidence) -> bool:
-    weights = len(explanation.maxent.alpha) + len(explanation.maxent.beta)
-    return explanation.core.neurons < max(_FEW_NEURONS, _FEW_A_WEIGHT * weights)
+def _is_core(found: Evidence) -> bool:
+    return bool(found.rank < found.settings["rank"])
 
 
-def problems(explanation: Evidence) -> Iterator[str]:
-    if _falls_short(explanation) and _falls_short(explanation, "core"):
+def _has_few_neurons(found: Evidence) -> bool:
+    weights = len(found.maxent.alpha) + len(found.maxent.beta)
+    return found.core.neurons < max(_FEW_NEURONS, _FEW_A_WEIGHT * weights)
+
+
+def problems(found: Evidence) -> Iterator[str]:
+    asked = found.settings.get("tolerance")
+    if _falls_short(found) and _falls_short(found, "core"):
         yield (
-            f"The core of rank {explanation.rank} scores {_score(explanation, 'core')} on held-out "
-            f"trials, against the network's {_score(explanation, 'original')}, so it misses part "
-            "of the computation. More trials, or a higher rank, may help."
+            f"The core of rank {found.rank} scores {_score(found, 'core')} on held-out trials, "
+            f"against the network's {_score(found, 'original')}, so it misses part of the "
+            "computation. Try a higher rank, or more trials."
         )
-    elif _falls_short(explanation):
+    elif _falls_short(found):
         yield (
-            f"Surrogates score {_score(explanation, 'surrogate')}, not within {CLOSE} of the "
-            f"original's {_score(explanation, 'original')}, even when pinned to a relative squared "
-            f"error of {explanation.pinned_tolerance:g}. The network relies on more precision, or "
-            "on other states, than the fit holds. More varied trials may help."
+            f"Surrogates score {_score(found, 'surrogate')}, not within {CLOSE} of the "
+            f"original's {_score(found, 'original')}, even when pinned to a relative squared "
+            f"error of {found.pinned_tolerance:g}. Try "
+            f"{'a smaller tolerance' if asked else 'more varied trials'}."
         )
-    if explanation.move > FAR:
+    if found.move > FAR:
         yield (
-            f"To do the task, the surrogates' weights had to move {explanation.move:.2f} standard "
-            f"deviations, where {FAR} counts as far. {explanation.core.neurons} neurons are too "
-            "few for this function, so the distribution describes the network only roughly. "
-            "A wider network would be described better."
+            f"The surrogates' weights had to move {found.move:.2f} standard deviations, where "
+            f"{FAR} counts as far, so the fit describes a network of this size only roughly."
+            f"{_cause_of_move(found)}"
+        )
+    if not (found.gaussian_suffices or found.favours_fit):
+        yield (
+            "There is no evidence for the fit: its neurons do not clearly beat Gaussian ones, "
+            "either unpinned or by moving less. Pinning rescues any neurons, so the surrogates' "
+            "score is none."
+        )
+    if math.isfinite(found.baseline_information) and not found.differs_from_baseline:
+        yield (
+            "The information cannot be told from that of the same weights shuffled, so do not "
+            "quote it as structure that was learnt or forced."
+        )
+    if asked and found.maxent.tolerance > asked:
+        yield (
+            f"The fit reached a tolerance of only {found.maxent.tolerance:g}, not the {asked:g} "
+            "that was asked for. To compare networks, give them all one that each can reach."
         )
 
 
-def notes(explanation: Evidence) -> Iterator[str]:
-    settings, neurons = explanation.settings, explanation.core.neurons
-    if explanation.rank < settings["rank"]:
+def _cause_of_move(found: Evidence) -> str:
+    if math.isnan(found.wider_move):
+        return ""
+    wider = f" With {WIDER} times as many neurons they move"
+    if found.wider_move <= _SHRUNK * found.move:
+        return f"{wider} {found.wider_move:.2f}, so having few neurons is a cause."
+    return f"{wider} {found.wider_move:.2f} still, so having few neurons is not the main cause."
+
+
+def notes(found: Evidence) -> Iterator[str]:
+    settings, neurons = found.settings, found.core.neurons
+    if _is_core(found):
         yield (
             f"The network has rank {settings['rank']}. Everything here speaks of its core, the "
-            f"part of rank {explanation.rank} that does the task, which does not keep Dale's law."
+            f"part of rank {found.rank} that keeps its performance. A core does not keep Dale's "
+            "law, and has structure even if the network has none."
         )
-    if explanation.pinned_tolerance < explanation.maxent.tolerance:
+    yield from _baseline_notes(found)
+    if found.pinned_tolerance < found.maxent.tolerance:
         yield (
-            f"Surrogates need a tolerance of {explanation.pinned_tolerance:g}, and the fit "
-            f"reached only {explanation.maxent.tolerance:g}. So the function costs more than is "
+            f"Surrogates were pinned to a tolerance of {found.pinned_tolerance:g}, and the fit "
+            f"reached only {found.maxent.tolerance:g}. So the function costs more than is "
             "stated, and some of that may count as extra."
         )
-    gaussian = explanation.gaussian_move
-    if gaussian < _CLEARLY_FURTHER * explanation.move and _falls_short(
-        explanation, "Gaussian control"
-    ):
+    if found.wide is not None and not keeps_up(mean_scores(found.wide), "surrogate", CLOSE):
+        miss, noise = found.wide.query("network == 'surrogate'")[["miss", "noise"]].mean()
         yield (
-            f"Gaussian neurons needed hardly more pinning than those of the fit ({gaussian:.2f} "
-            f"standard deviations against {explanation.move:.2f}), so the surrogates' success is "
-            "weak evidence for the fit."
+            f"Wide networks from the fit fall short of the original. They miss its function by a "
+            f"relative squared error of {miss:.2g}, of which {min(noise, miss):.2g} is still "
+            f"sampling noise; surrogates were pinned to {found.pinned_tolerance:g}."
         )
-    if _has_few_neurons(explanation):
+    if _has_few_neurons(found):
         yield (
             f"With only {neurons} neurons, little can be detected: the extra structure may be much "
             "larger than its bound."
         )
-    yield from filter(None, [explanation.no_p_value, settings.get("test_note")])
-    if explanation.maxent.bound_matters:
+    yield from filter(None, [found.no_p_value, settings.get("test_note")])
+    if found.maxent.bound_matters:
         yield (
-            f"The fit holds incoming weights within {explanation.maxent.bound:.3g} standard "
+            f"The fit holds incoming weights within {found.maxent.bound:.3g} standard "
             "deviations, or it would rely on a few huge neurons. The information depends on that."
         )
-    if not explanation.maxent.settings["mixed"]:
+    if not found.maxent.settings["mixed"]:
         yield "The fit's chains mix too slowly, so its information and its neurons may be biased."
     if settings["held_out_trials"] < _FEW_TRIALS:
         yield f"Only {settings['held_out_trials']} trials were held out, so the scores are rough."
     if not settings["targets"]:
         yield "The trials have no targets, so the scores are errors against the network's outputs."
+
+
+def _baseline_notes(found: Evidence) -> Iterator[str]:
+    if found.baseline is None:
+        yield (
+            "This was made by version 0.1, which had no baseline, no wide networks, no error for "
+            "the information, and a test that rejected too often. Run explain again."
+        )
+    elif len(failures := found.baseline["failure"][found.baseline["information"].isna()]):
+        rest = ", so the baseline rests on the others" * math.isfinite(found.baseline_information)
+        yield (
+            f"{len(failures)} of {len(found.baseline)} shuffled networks could not be fitted at "
+            f"this rank and tolerance{rest}. For the first: {failures.iloc[0].split('. ')[0]}."
+        )

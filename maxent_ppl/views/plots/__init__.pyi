@@ -11,6 +11,7 @@ from .explanation import plot_contenders as plot_contenders
 from .explanation import plot_examples as plot_examples
 from .explanation import plot_information as plot_information
 from .explanation import plot_prediction as plot_prediction
+from .explanation import plot_wide as plot_wide
 from .loss import plot_loss as plot_loss
 from .psychometric import plot_psychometric as plot_psychometric
 from .weights import plot_ellipses as plot_ellipses

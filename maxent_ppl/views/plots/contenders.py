@@ -26,8 +26,10 @@ def draw_scores(table: pd.DataFrame, chance: float, axes: Any) -> NDArray[Any]:
         own = table[table["network"] == kind]
         heights = position + np.linspace(-0.3, 0.3, len(own) + 2)[1:-1]
         ax.plot(own[measure], heights, "o", color=COLOURS[kind], markersize=5, clip_on=False)
-        move = own["move"].mean() if "move" in own else 0
-        labels.append(kind[0].upper() + kind[1:] + f" (moved {move:.2f})" * bool(move > 0))
+        labels.append(kind[0].upper() + kind[1:])
+        if "move" in own and len(moves := own["move"].dropna()):
+            spread = f" ± {moves.std():.2f}" * (len(moves) > 1)
+            labels[-1] += f" (moved {moves.mean():.2f}{spread})"
     ax.set_yticks(range(len(labels)), labels)
     ax.set(xlabel=label_of(measure), ylim=(len(labels) - 0.5, -0.5))
     ax.grid(axis="y", color="#eeeeee")

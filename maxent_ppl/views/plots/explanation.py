@@ -9,15 +9,23 @@ from scipy.ndimage import gaussian_filter
 
 from maxent_ppl.nulls.nonlinear.sampling import kept_neurons
 from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
 
 from .contenders import COLOURS, draw_scores
-from .style import BLACK, BLUE, GREY, SKY, axes_for, label_of
+from .style import BLACK, BLUE, GREY, ORANGE, SKY, axes_for, label_of
 
 if TYPE_CHECKING:
     from maxent_ppl.analysis.explanation.result import Explanation
 
 _PLANES = 4
 _DOTS = 2000
+
+
+def plot_wide(explanation: "Explanation", *, axes: Any = None) -> NDArray[Any]:
+    """The held-out performance of wide, unpinned networks, from the fit and from one Gaussian."""
+    if explanation.wide is None:
+        raise InputError("This explanation is from version 0.1, and has no wide networks. Redo it.")
+    return draw_scores(explanation.wide, explanation.settings["chance"], axes)
 
 
 def plot_contenders(explanation: "Explanation", *, axes: Any = None) -> NDArray[Any]:
@@ -28,11 +36,17 @@ def plot_contenders(explanation: "Explanation", *, axes: Any = None) -> NDArray[
 
 
 def plot_information(explanation: "Explanation", *, axes: Any = None) -> NDArray[Any]:
-    """The information and the surrogates' performance, as the tolerance tightens."""
+    """The information, its baseline and the surrogates' performance, as the tolerance tightens."""
     left, right = row = axes_for(axes, 1, 2)[0]
     curve, measure = explanation.curve, explanation.measure
-    left.plot(curve["tolerance"], curve["information"], "o-", color=BLUE, markersize=4)
-    left.plot(explanation.maxent.tolerance, explanation.information, "o", color=BLACK)
+    points = curve["tolerance"], curve["information"], curve.get("error")
+    left.errorbar(*points, fmt="o-", color=BLUE, markersize=4, label="network")
+    tolerance = explanation.maxent.tolerance
+    left.plot(tolerance, explanation.information, "o", color=BLACK, zorder=3)
+    if np.isfinite(baseline := explanation.baseline_information):
+        error = explanation.baseline_error
+        left.errorbar(tolerance, baseline, error, fmt="s", color=ORANGE, label="shuffled")
+    left.legend(frameon=False, loc="upper left")
     left.set(ylabel="Information (nats a neuron)", ylim=(0, None))
     right.plot(curve["tolerance"], curve[measure], "o-", color=BLUE, markersize=4)
     right.axhline(explanation.scores["original"], color=BLACK, linewidth=0.8, label="original")
@@ -44,7 +58,7 @@ def plot_information(explanation: "Explanation", *, axes: Any = None) -> NDArray
 
 
 def predicted_planes(explanation: "Explanation") -> list[tuple[str, str]]:
-    """Pairs of weights: first where the task forces most, then where the network departs most."""
+    """Pairs of weights where the function forces most, then where the network departs most."""
     pairs = explanation.structure[explanation.structure["second"] != ""]
     planes: list[tuple[str, str]] = []
     for column, wanted in (("forced", _PLANES // 2), ("z", _PLANES)):

@@ -2,6 +2,8 @@
 
 import pickle
 import re
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from explained import TRIALS, correlated, fit, integrator
 
 import maxent_ppl as mp
 from maxent_ppl.analysis.explanation import explain as entry
+from maxent_ppl.analysis.explanation.subject import Split, responses_of
 from maxent_ppl.cli import main
 
 
@@ -37,6 +40,7 @@ def test_surrogates_do_the_task_with_the_networks_variances(recurrent):
     rnn, _, explanation = recurrent
     assert (explanation.ok, explanation.problems, explanation.rank) == (True, (), 2)
     assert explanation.information == explanation.maxent.information > 0
+    assert explanation.exceeds_baseline
     surrogate, unseen = explanation.surrogate(seed=1), integrator(seed=1)[1]
     assert surrogate.accuracy(unseen) >= rnn.accuracy(unseen) - 0.03 > 0.9
     for name in ("m", "n", "input_weights", "output_weights"):
@@ -64,30 +68,89 @@ def test_neither_the_order_of_neurons_nor_the_basis_matters(recurrent):
     pd.testing.assert_series_equal(again.summary(), explanation.summary())
 
 
-def test_problems_follow_from_the_scores_and_the_move(recurrent):
-    from dataclasses import replace
+def changed(explanation, table, kind, **values):
+    """The explanation with other numbers for one kind of network."""
+    new = getattr(explanation, table).copy()
+    for column, value in values.items():
+        new.loc[new["network"] == kind, column] = value
+    return replace(explanation, **{table: new})
 
-    explanation = recurrent[2]
-    table = explanation.performance
-    surrogates = table["network"] == "surrogate"
-    for column, value, words in (
-        ("accuracy", 0.9, "not within 0.03"),
-        ("move", 0.5, "had to move"),
-    ):
-        changed = table.assign(**{column: table[column].mask(surrogates, value)})
-        worse = replace(explanation, performance=changed)
+
+def test_problems_follow_from_the_scores_and_the_move(recurrent):
+    for values, words in (({"accuracy": 0.9}, "not within 0.03"), ({"move": 0.5}, "had to move")):
+        worse = changed(recurrent[2], "performance", "surrogate", **values)
         assert not worse.ok
         assert words in worse.problems[0]
-        assert worse.sentences[0] != explanation.sentences[0]
 
 
-def test_pinned_scores_are_quoted_with_their_moves_for_both_kinds(recurrent):
+@pytest.mark.parametrize(
+    ("wider_move", "words"), [(0.25, "is a cause"), (0.45, "not the main cause"), (np.nan, None)]
+)
+def test_few_neurons_are_blamed_only_if_more_would_help(recurrent, wider_move, words):
+    far = changed(recurrent[2], "performance", "surrogate", move=0.5)
+    problem = replace(far, wider_move=wider_move).problems[0]
+    assert words in problem if words else "cause" not in problem
+
+
+@pytest.mark.parametrize(
+    ("wide_fit", "wide_gaussian", "gaussian_moves", "start"),
+    [
+        (1.0, 1.0, 0.1, "One Gaussian population suffices"),
+        (1.0, [0.6, 0.7, 0.6, 0.7], 0.1, "Maximum entropy describes"),
+        (0.6, 0.6, [0.2, 0.21, 0.2, 0.21], "Maximum entropy describes"),
+        (0.6, 0.6, 0.11, "Nothing here"),
+        (0.6, 0.7, 0.05, "Nothing here"),
+        (0.8, [0.4, 0.9, 0.9, 0.6], [0.05, 0.05, 0.1, 0.6], "Nothing here"),
+    ],
+)
+def test_ok_needs_evidence_or_a_sufficient_gaussian(
+    recurrent, wide_fit, wide_gaussian, gaussian_moves, start
+):
+    found = changed(recurrent[2], "performance", "surrogate", move=0.1)
+    found = changed(found, "performance", "pinned Gaussian", move=gaussian_moves)
+    found = changed(found, "wide", "surrogate", accuracy=wide_fit)
+    found = changed(found, "wide", "Gaussian control", accuracy=wide_gaussian)
+    assert found.sentences[0].startswith(start)
+    assert found.ok == (start != "Nothing here")
+
+
+def test_unpinned_networks_lead_and_both_moves_have_a_spread(recurrent):
     explanation = recurrent[2]
-    means = explanation.performance.groupby("network").mean()
+    sentence, moves = explanation.sentences[0], explanation.performance.groupby("network")["move"]
+    assert sentence.index("Unpinned") < sentence.index("so pinned")
     for kind, column in (("surrogate", "move"), ("pinned Gaussian", "gaussian_move")):
-        accuracy, move = means.loc[kind, ["accuracy", "move"]]
-        assert explanation.summary()[column] == pytest.approx(move)
-        assert re.search(f"{accuracy:.1%} once [a-z ]+ {move:.2f}", explanation.sentences[0])
+        assert moves.count()[kind] == 4
+        assert explanation.summary()[column] == pytest.approx(moves.mean()[kind])
+        assert explanation.summary()[f"{column}_spread"] == pytest.approx(moves.std()[kind])
+        assert f"{moves.mean()[kind]:.2f} ± " in sentence
+
+
+def test_a_bound_that_the_test_does_not_confirm_is_not_called_structure(recurrent):
+    structure = recurrent[2].structure.assign(p_adjusted=0.5)
+    found = replace(recurrent[2], extra_interval=(0.2, 0.4), p_value=0.5, structure=structure)
+    assert "does not confirm" in found.sentences[2]
+
+
+def test_of_a_few_trials_the_extreme_ones_are_fitted():
+    trials = mp.Trials(np.column_stack([np.linspace(-1, 1, 9), np.ones(9)]))
+    for seed in range(10):
+        assert np.ptp(Split.of(trials, seed).fitted.inputs[:, 0]) == 2
+
+
+def test_steps_after_a_trials_end_are_no_probes():
+    rnn = mp.RNN(m=[1e-3], n=[1e-3], input_weights=[[1.0]], output_weights=[[1.0]], step_size=1)
+    trials = mp.Trials([np.ones((length, 1)) for length in (2, 9, 5, 3)])
+    assert responses_of(rnn, trials, 0).probes[:, 1].min() > 0
+
+
+def test_an_explanation_of_the_last_release_says_what_it_lacks(tmp_path):
+    old = mp.load(Path(__file__).parents[2] / "files/storage/version-1/explanation.nc")
+    assert np.isnan([old.baseline_information, old.baseline_error, old.information_error]).all()
+    assert not old.exceeds_baseline
+    html = mp.report(old, tmp_path / "report.html").read_text("utf-8")
+    assert "no baseline from shuffled weights, so nothing was shown" in html
+    assert "Run explain again" in html
+    assert "nan" not in re.findall(r"\w+", repr(old))
 
 
 def test_it_saves_pickles_and_reports(recurrent, tmp_path):
@@ -96,9 +159,9 @@ def test_it_saves_pickles_and_reports(recurrent, tmp_path):
     assert loaded == explanation == pickle.loads(pickle.dumps(explanation))
     assert loaded.surrogate() == explanation.surrogate()
     html = mp.report(loaded, tmp_path / "report.html").read_text("utf-8")
-    assert html.index("does this task") < html.index("<img") < html.index("<details")
-    assert html.count("<img") == 4
-    assert "does this task" in explanation._repr_html_()
+    assert html.index("Gaussian population") < html.index("<img") < html.index("<details")
+    assert html.count("<img") == 5
+    assert "Gaussian population" in explanation._repr_html_()
 
 
 def test_a_network_that_fails_its_trials_gets_causes_and_no_verdict(recurrent):
@@ -124,7 +187,7 @@ def test_many_networks_give_one_table_and_resume(recurrent, tmp_path, monkeypatc
     [
         (lambda rnn, trials: (rnn, trials[:3]), "too few"),
         (lambda rnn, trials: (rnn, None), "must be a Trials"),
-        (lambda rnn, trials: (rnn.m, trials), "network must be"),
+        (lambda rnn, trials: (rnn.m, trials), "read_network"),
         (lambda rnn, trials: ([], trials), "no networks"),
         (lambda rnn, trials: ([rnn, rnn], [trials]), "one for each"),
         (lambda rnn, trials: (rnn, mp.Trials(np.ones((9, 5, 3)))), "inputs have shape"),
@@ -134,6 +197,13 @@ def test_many_networks_give_one_table_and_resume(recurrent, tmp_path, monkeypatc
 def test_bad_input(change, message):
     with pytest.raises(mp.InputError, match=message):
         mp.explain(*change(*integrator()), progress=False)
+
+
+def test_a_network_of_another_kind_is_a_row_with_its_problem(recurrent):
+    table = mp.explain([recurrent[0].replace(step_size=np.linspace(0.1, 0.3, 200))], recurrent[1])
+    assert "sample_ensemble" in table.loc[0, "problems"]
+    with pytest.raises(mp.InputError, match="tolerance is a relative"):
+        mp.explain(*recurrent[:2], tolerance=1.5)
 
 
 def run_command(*words):
@@ -166,7 +236,7 @@ def test_the_command_names_what_is_missing(files, capsys):
 @pytest.mark.slow
 def test_the_command(files, tmp_path, capsys):
     assert run_command(*files, "--not-divided-by-n", "--out", tmp_path / "one") == 0
-    assert "does this task" in capsys.readouterr().out
+    assert "Gaussian population" in capsys.readouterr().out
     assert mp.load(tmp_path / "one/explanation.nc").rank == 2
     (copy := tmp_path / "copy.npz").write_bytes(files[0].read_bytes())
     many = [copy, *files, "--not-divided-by-n", "--workers", 2, "--out", tmp_path / "two"]

@@ -1,0 +1,111 @@
+"""Unpinned networks, as wide as can be afforded, from the fit and from one Gaussian.
+
+Pinning rescues any neurons, and sampling noise spoils any narrow network. These have no pinning
+and little noise, so their scores are the distributions' own.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from maxent_ppl.networks.interface import PlainNetwork
+from maxent_ppl.networks.layer import Layer
+from maxent_ppl.nulls.nonlinear.blocks import singles
+from maxent_ppl.nulls.nonlinear.density import Particles
+from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
+from maxent_ppl.nulls.nonlinear.solver.lift import Lift
+from maxent_ppl.support import seeds
+from maxent_ppl.tasks.trials import Trials
+
+from ..contenders import keeps_up, mean_scores
+from ..surrogates import gaussian_of
+from .evidence import CLOSE
+
+_WIDTHS = (2**12, 2**15)
+_DRAWS = 4
+_MOST_TRIALS = 128
+_PROBES = 64
+# The layer is linear in its outgoing weights. So shrinking their scatter about its mean, given the
+# incoming ones, is the same as using 256 neurons in place of each.
+_SCATTER = 1 / 16
+
+
+def wide_table(
+    network: PlainNetwork,
+    core: PlainNetwork,
+    maxent: NonlinearMaxEnt,
+    drawn: Layer,
+    trials: Trials,
+    seed: int,
+) -> pd.DataFrame:
+    """Each draw takes its own share of the trials, on which the original is scored too.
+
+    Args:
+        drawn: Independent neurons of the fit.
+    """
+    assert trials.targets is not None
+    rng = seeds.generator(seed, "wide networks")
+    scored = np.flatnonzero(~np.isnan(trials.targets).reshape(len(trials), -1).all(1))
+    shares = np.array_split(scored[:_MOST_TRIALS], _DRAWS)
+    parts = [trials[share if len(share) else scored] for share in shares]
+
+    def rows(kind: str, networks: list[PlainNetwork]) -> pd.DataFrame:
+        scores = [one.score(part, seed) for one, part in zip(networks, parts, strict=True)]
+        table = pd.DataFrame({"network": kind, "draw": range(_DRAWS), trials.measure: scores})
+        return table.assign(neurons=networks[0].neurons)
+
+    tables = [rows("original", [network] * _DRAWS)]
+    for width in _WIDTHS:
+        kinds = {
+            "surrogate": list(_from_fit(maxent, drawn, width, rng)),
+            "Gaussian control": list(_from_gaussian(core.as_layer(), width, rng)),
+        }
+        tables[1:] = [
+            rows(kind, list(map(core.with_neurons, layers))).assign(**_misses(layers, maxent))
+            for kind, layers in kinds.items()
+        ]
+        table = pd.concat(tables, ignore_index=True)
+        if all(keeps_up(mean_scores(table), kind, CLOSE) for kind in kinds):
+            break
+    return table
+
+
+def _from_fit(
+    maxent: NonlinearMaxEnt, drawn: Layer, width: int, rng: np.random.Generator
+) -> Iterator[Layer]:
+    """Each layer has chains of its own, which go on from `drawn` until they have filled it."""
+    goal, kernel = maxent.goal, maxent.solution.kernel
+    density = replace(maxent.solution.density, lift=Lift())
+    deviation = _SCATTER / np.sqrt(2 * density.multipliers.alpha)
+    for starts in np.array_split(singles(drawn.incoming / goal.incoming_scale), _DRAWS):
+        states: list[Particles] = [density.at(starts[:width])]
+        while len(states) * len(starts) < width:
+            states.append(kernel.sweep(density, states[-1], rng)[0])
+        x, mean = (np.vstack([getattr(s, name) for s in states])[:width] for name in ("x", "mean"))
+        w = mean + deviation * rng.standard_normal(mean.shape)
+        yield Layer(x * goal.incoming_scale, w * goal.outgoing_scale, goal.activation)
+
+
+def _from_gaussian(own: Layer, width: int, rng: np.random.Generator) -> Iterator[Layer]:
+    incoming = own.incoming.shape[1]
+    mean, factor = gaussian_of(np.hstack([own.incoming, own.outgoing]))
+    factor[incoming:] *= _SCATTER  # it is triangular, so these rows reach only the outgoing weights
+    for _ in range(_DRAWS):
+        weights = mean + rng.standard_normal((width, len(factor))) @ factor
+        yield Layer(weights[:, :incoming], weights[:, incoming:], own.activation)
+
+
+def _misses(layers: list[Layer], maxent: NonlinearMaxEnt) -> dict[str, np.ndarray]:
+    """Each layer's relative squared error in the function, and the part that is sampling noise."""
+    wanted = maxent.responses
+    some = slice(None, None, -(-len(wanted.probes) // _PROBES))
+    found = np.array([layer(wanted.probes[some]) for layer in layers])
+    power = np.mean(wanted.targets**2, axis=0)
+    power = np.where(power > 0, power, maxent.outgoing_variance)
+    squares = {
+        "miss": (found - wanted.targets[some]) ** 2,
+        "noise": (found - found.mean(0)) ** 2 * _DRAWS / (_DRAWS - 1),
+    }
+    return {name: np.mean(values / power, axis=(1, 2)) for name, values in squares.items()}
