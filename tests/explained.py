@@ -56,3 +56,18 @@ def integrator(neurons=200, seed=0):
     signs = rng.choice([-1.0, 1.0], 200)
     inputs = 0.2 * signs[:, None, None] + 0.1 * rng.normal(size=(200, 15, 1))
     return mp.RNN(m=m, n=n, input_weights=W, output_weights=readout), mp.Trials(inputs, signs)
+
+
+def untrained(neurons, seed, gain=1.0, rank=None, activation="tanh"):
+    """Independent Gaussian weights, and trials with no targets. Rank 0 is feed-forward."""
+    rng = np.random.default_rng(seed)
+    W, readout = rng.normal(size=(neurons, 3)), rng.normal(size=(neurons, 1)) * neurons**0.5
+    if rank == 0:
+        return mp.Layer(W, readout, activation), mp.Trials(rng.normal(size=(200, 3)))
+    if rank is None:
+        J = {"recurrent": gain * rng.normal(size=(neurons, neurons)) / neurons**0.5}
+    else:
+        J = dict(zip("mn", gain * rng.normal(size=(2, neurons, rank)), strict=True))
+    inputs = 0.5 * rng.normal(size=(200, 1, 3)) + 0.2 * rng.normal(size=(200, 25, 3))
+    rnn = mp.RNN(input_weights=W, output_weights=readout, activation=activation, **J)
+    return rnn, mp.Trials(inputs)

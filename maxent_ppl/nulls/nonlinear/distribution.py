@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,13 +12,16 @@ from maxent_ppl.networks.layer import Layer
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Indices, PopulationMoments
 from maxent_ppl.support.activations import GAIN_ACTIVATIONS, activation_named
-from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.checks import Floats, read_only
 from maxent_ppl.support.formatting import one_if_equal
 from maxent_ppl.support.seeds import Seed, generator
 
 from ..interface import BaseMaxEnt, Checks, task_of
 from . import sampling, storage
 from .parameters import Parameters
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +35,7 @@ class NonlinearMaxEnt(Parameters, BaseMaxEnt):
         outgoing_variance: E[w_r²], (outgoing,).
         tolerance: The relative squared error of E[w φ(x·z)] that was allowed.
         entropy: In nats.
-        information_error: The Monte Carlo standard error of `entropy` and `information`.
+        information_error: The standard deviation of `entropy` and `information` between seeds.
         settings: How the distribution was made.
     """
 
@@ -81,8 +84,13 @@ class NonlinearMaxEnt(Parameters, BaseMaxEnt):
         variances = {"outgoing": self.outgoing_variance, "incoming": self.incoming_variance}
         betas = {"beta": self.beta}
         if self.task:
-            alike = self.task.symmetry is not None
-            goal["coupling"] = f"{self.coupling.diagonal().mean():.2f}" if alike else self.coupling
+            coupling, error = self.coupling, self.coupling_error
+            if self.task.symmetry is None:
+                goal |= {"coupling": coupling, "coupling error": error}
+            else:
+                goal["coupling"] = (
+                    f"{coupling.diagonal().mean():.2f} ± {error.diagonal().mean():.2f}"
+                )
             I, H = np.split(self.incoming_variance, [self.task.inputs])
             variances = {"output": self.outgoing_variance, "input": I, "context": H}
             I, H = np.split(self.beta, [self.task.inputs])
@@ -157,6 +165,22 @@ class NonlinearMaxEnt(Parameters, BaseMaxEnt):
     def coupling(self) -> Floats:
         """E[w φ'(H_c) I_a], (contexts, inputs): the linear task that the neurons would do."""
         return self._many_neurons.coupling
+
+    @cached_property
+    def coupling_error(self) -> Floats:
+        """The standard deviation of `coupling` between seeds, (contexts, inputs)."""
+        networks = map(self.as_network, sampling.rerun_neurons(self))
+        return read_only(np.std([one.coupling for one in networks], axis=0, ddof=1))
+
+    def population_errors(
+        self, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None
+    ) -> "pd.DataFrame":
+        """The standard deviation between seeds of each number in `populations`."""
+        import pandas as pd
+
+        networks = map(self.as_network, sampling.rerun_neurons(self))
+        tables = pd.concat(one.populations(by, split=split, inputs=inputs) for one in networks)
+        return tables.drop(columns=["neurons", "note"], errors="ignore").groupby(level=0).std()
 
     def population_moments(
         self, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None

@@ -1,5 +1,7 @@
 """Neurons from a `NonlinearMaxEnt`, in the user's units."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from maxent_ppl.networks.layer import Layer
@@ -9,10 +11,12 @@ from maxent_ppl.support.errors import ConvergenceError
 from maxent_ppl.support.threads import one_blas_thread
 from maxent_ppl.tasks.responses import Responses
 
+from ..interface import task_of
 from .blocks import Singles
 from .goals import sobol_stimuli, task_responses
 from .parameters import Parameters
 from .pinning import Pinned, Pinner
+from .solver.reruns import reruns
 
 _KEPT_NEURONS = 2**18
 _FLOAT32_STEP = 2.0**-23
@@ -54,15 +58,28 @@ def outgoing_about(maxent: Parameters, mean: Floats, rng: np.random.Generator) -
 @one_blas_thread()
 def kept_neurons(maxent: Parameters) -> Layer:
     """The verifying chains' draws and their images under the symmetries: many, but correlated."""
-    density, x = maxent.solution.density, maxent.solution.draws
-    orbits = density.problem.orbits
-    copies = range(0, len(orbits.signs), -(-len(x) * len(orbits.signs) // _KEPT_NEURONS))
-    mean = density.at(x).mean
+    x, rng = maxent.solution.draws, seeds.generator(0, "kept neurons")
+    return _with_images(maxent, x, maxent.solution.density.at(x).mean, rng)
+
+
+@one_blas_thread()
+def rerun_neurons(maxent: Parameters) -> Iterator[Layer]:
+    """Like `kept_neurons`, as other seeds might have given them. The goal must be a task."""
+    rng, task = seeds.generator(0, "rerun neurons"), task_of(maxent)
+    found = list(
+        reruns(maxent.solution, maxent.tolerance, task.contexts // maxent.goal.orbits.shifts)
+    )
+    return (_with_images(maxent, x, mean, rng) for x, mean in found)
+
+
+def _with_images(maxent: Parameters, x: Singles, mean: Singles, rng: np.random.Generator) -> Layer:
+    orbits, kept = maxent.solution.density.problem.orbits, len(maxent.solution.draws)
+    copies = range(0, len(orbits.signs), -(-kept * len(orbits.signs) // _KEPT_NEURONS))
     return layer_of(
         maxent,
         np.vstack([orbits.apply(index, x) for index in copies]),
         np.vstack([orbits.signs[index] * mean for index in copies]),
-        seeds.generator(0, "kept neurons"),
+        rng,
     )
 
 
