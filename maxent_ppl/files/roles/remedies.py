@@ -78,17 +78,24 @@ def does_task(score: float, trials: Trials) -> bool:
 
 
 def find_remedies(
-    readings: Sequence[Any], trials: Trials, seed: seeds.Seed = 0, fixed: Collection[str] = ()
+    readings: Sequence[Any],
+    trials: Trials,
+    seed: seeds.Seed = 0,
+    fixed: Collection[str] = (),
+    *,
+    simplest: bool = False,
 ) -> list[Remedy]:
     """The way of lowest loss to do the task, then its near ties and its other step sizes.
 
     The best candidate so far is changed in one respect at a time, but for the `fixed` options.
+    With `simplest`, the near tie of fewest changes comes first.
     """
     order = seeds.generator(seed, "screening").permutation(len(trials))
     many = trials[np.sort(order[:_CONFIRMED])]
     few = trials[order[:_SCREENED]] if trials.inputs.ndim == 3 else many
     spaces = [_Variants(read, trials, seed, fixed) for read in readings]
     tried: dict[tuple[int, frozenset[Change]], Remedy] = {}
+    every: list[Remedy] = []
 
     def attempt(
         number: int,
@@ -105,6 +112,7 @@ def find_remedies(
             results.append(
                 Remedy(grade, loss, departures, score, number, changes.union(more), gain)
             )
+        every.extend(results)
         return min(results, key=lambda result: result.rank)
 
     waiting = [(number, frozenset[Change]()) for number in range(len(spaces))]
@@ -126,6 +134,8 @@ def find_remedies(
                 waiting = [key for key in nearby if key not in tried]
 
     passing = sorted((r for r in tried.values() if r.grade < 2), key=lambda result: result.rank)
+    if simplest:
+        passing = list(dict.fromkeys([*_simplest_first(every), *passing]))
     for index, best in enumerate(passing[:_FINALISTS]):
         score = attempt(best.reading, best.changes, many, {best.gain: ()}).score
         if does_task(score, trials):
@@ -136,6 +146,16 @@ def find_remedies(
             paces = [r for r in alike if r not in near and _differences(r, best) == {"step_size"}]
             return [best._replace(score=score), *near, *paces]
     return []
+
+
+def _simplest_first(remedies: Sequence[Remedy]) -> list[Remedy]:
+    """Those that do the task about as well as any, from the fewest changes up."""
+    lowest = [min((r.loss for r in remedies if r.grade == g), default=math.inf) for g in (0, 1)]
+    # Each change is another chance that the outputs meet the targets by the luck of their scale.
+    earned = any(r.grade == 0 and r.loss * _NEAR**r.departures < _CLOSE for r in remedies)
+    grades = (0,) if earned else (0, 1)
+    near = [r for r in remedies if r.grade in grades and r.loss < _NEAR * lowest[r.grade]]
+    return sorted(near, key=lambda remedy: (remedy.departures, remedy.rank))
 
 
 def _differences(one: Remedy, other: Remedy) -> set[str]:

@@ -52,7 +52,7 @@ def troubleshoot(network: AnyNetwork, trials: Trials, seed: seeds.Seed = 0) -> s
         symptom = f"its {measure} is {score:.2f}, where a constant output has {trials.chance:.2f}"
     lines = [f"The network as loaded does not perform the task: {symptom}."]
     has_options = network.as_general(trials) is not None
-    remedies = find_remedies([network], trials, seed) if has_options else []
+    remedies = find_remedies([network], trials, seed, simplest=True) if has_options else []
     if remedies and (remedy := remedies[0]).changes:
         words = " and ".join(sorted(change.words for change in remedy.changes))
         lines += [

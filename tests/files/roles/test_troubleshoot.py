@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from explained import integrator
 
 import maxent_ppl as mp
 from maxent_ppl.files.roles.remedies import does_task
@@ -32,6 +33,14 @@ def test_a_reversed_readout_is_found():
     message = troubleshoot(broken, TRIALS)
     assert "output_weights='-1*a+-1*b'" in message
     assert "--output-weights '-1*a+-1*b'" in message
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_of_remedies_that_do_equally_well_the_simplest_is_offered(seed):
+    """Several changes together can saturate this network, or bring its outputs near ±1."""
+    rnn, trials = integrator(seed=seed)
+    message = troubleshoot(rnn.replace(output_weights=-rnn.output_weights), trials)
+    assert "is 1.00 with the sign of the readout reversed.\n" in message
 
 
 def test_a_transposed_matrix_is_found():
