@@ -249,6 +249,7 @@ def load(name):
 
 if __name__ == "__main__":
     # The table in docs/your-network.md. The argument is a folder in which a rerun resumes.
-    networks, trials = zip(*map(load, PUBLISHED), strict=True)
-    table = mp.explain(dict(zip(PUBLISHED, networks, strict=True)), trials, out=sys.argv[1])
+    names = [*PUBLISHED, "pycog"]
+    networks, trials = zip(*map(load, names), strict=True)
+    table = mp.explain(dict(zip(names, networks, strict=True)), trials, out=sys.argv[1])
     print(table.drop(columns=["measure", "problems"]).to_string(float_format="{:.3g}".format))

@@ -1,11 +1,10 @@
-"""The information that the analysis finds in a network whose weights have been shuffled.
+"""Quick repeats of the fit: of the network with its weights shuffled, and on other trials.
 
-It is not 0. A finite network's function is partly the accident of its neurons, and a core is
-correlated with the activity that chose it, even if the recurrent matrix is pure noise.
+Shuffled weights have information too. A finite network's function is partly the accident of its
+neurons, and a core is correlated with the activity that chose it, even if J is pure noise.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -21,10 +20,11 @@ from maxent_ppl.tasks.trials import Trials
 
 from .evidence import FEWEST_SHUFFLES, baseline_of
 from .ladder import tighten
-from .subject import core_of, goal_of, responses_of
+from .subject import core_of, goal_of, rank_step, responses_of
 
 _SHUFFLES = 5
 _PLAIN = 10  # errors of the baseline, beyond which more shuffles could not change the verdict
+_RESAMPLES = 3
 _PARTICLES = 2048
 
 
@@ -53,24 +53,43 @@ def baseline_table(
     maxent: NonlinearMaxEnt,
     trials: Trials,
     seed: int,
-    tick: Callable[[float], object],
 ) -> pd.DataFrame:
     """A row for each shuffle, at this rank and the tolerance of `maxent`."""
     rng, rows = seeds.generator(seed, "shuffles"), []
     for _ in range(_SHUFFLES):
-        other, own_seed = shuffled(network, rng), int(rng.integers(2**63))
-        try:
-            with np.errstate(over="ignore", invalid="ignore"):  # shuffles can be unstable
-                core = core_of(other, trials, own_seed, rank or None)
-                goal = goal_of(core, responses_of(core, trials, own_seed))
-            search = Search(goal, own_seed, _PARTICLES, tick=tick)
-            tighten(search, maxent.tolerance)
-            rows.append((*map(float, rough_information(search.fit)), ""))
-        except (InputError, ConvergenceError, NoSolutionError) as error:
-            rows.append((math.nan, math.nan, str(error)))
+        rows.append(_refitted(shuffled(network, rng), rank, maxent.tolerance, trials, rng))
         table = pd.DataFrame(rows, columns=["information", "error", "failure"])
         mean, spread = baseline_of(table)
         hopeless = table["information"].isna().sum() > _SHUFFLES - FEWEST_SHUFFLES
         if hopeless or abs(maxent.information - mean) > _PLAIN * spread:
             break
     return table.rename_axis("shuffle")
+
+
+def core_error(
+    network: PlainNetwork, rank: int, maxent: NonlinearMaxEnt, trials: Trials, seed: int
+) -> float:
+    """Other trials would give another core. This is how far its information would typically lie."""
+    rng = seeds.generator(seed, "resampled trials")
+    found = [
+        _refitted(network, rank, maxent.tolerance, trials[rows], rng)[0]
+        for rows in rng.integers(len(trials), size=(_RESAMPLES, len(trials)))
+    ]
+    squares = [(value - maxent.information) ** 2 for value in found if math.isfinite(value)]
+    return math.sqrt(np.mean(squares)) if squares else rank_step(rank) * maxent.information
+
+
+def _refitted(
+    network: PlainNetwork, rank: int, tolerance: float, trials: Trials, rng: np.random.Generator
+) -> tuple[float, float, str]:
+    """The information and its error; or NaN, and why."""
+    seed = int(rng.integers(2**63))
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):  # shuffles can be unstable
+            core = core_of(network, trials, seed, rank or None)
+            goal = goal_of(core, responses_of(core, trials, seed))
+        tighten(search := Search(goal, seed, _PARTICLES), tolerance)
+    except (InputError, ConvergenceError, NoSolutionError) as failure:
+        return math.nan, math.nan, str(failure)
+    value, error = rough_information(search.fit)
+    return float(value), float(error), ""

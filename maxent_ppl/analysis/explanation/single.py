@@ -10,6 +10,7 @@ import pandas as pd
 from maxent_ppl.files.roles.troubleshoot import troubleshoot
 from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.layer import Layer
+from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
 from maxent_ppl.nulls.nonlinear.solver.search import Search
 from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.errors import InputError
@@ -19,10 +20,10 @@ from maxent_ppl.support.threads import one_blas_thread
 from maxent_ppl.tasks.trials import Trials, loss
 
 from . import contenders, reference, verdict
-from .baseline import baseline_table
+from .baseline import baseline_table, core_error
 from .deviations import deviations_of, forced_by
 from .extra import FOLDS, extra_information
-from .ladder import Climb, climb
+from .ladder import climb
 from .result import Explanation
 from .subject import Split, core_of, goal_of, rank_step, responses_of, standard_form
 from .surrogates import Surrogates
@@ -84,9 +85,12 @@ def explain_one(
         wide = wide_table(standard, core, maxent, drawn, split.held_out, seed)
 
         bar.set_description("Fitting shuffled networks")
-        baseline = baseline_table(
-            standard, core.rank, maxent, split.fitted, seed, lambda _: bar.update()
-        )
+        baseline = baseline_table(standard, core.rank, maxent, split.fitted, seed)
+        curve = pd.DataFrame(found.rungs).rename(columns={"score": split.held_out.measure})
+        if core is not standard:
+            other_cores = core_error(standard, core.rank, maxent, split.fitted, seed)
+            share = other_cores / max(maxent.information, other_cores)
+            curve["error"] = np.hypot(curve["error"], share * curve["information"])
 
         bar.set_description("Looking for extra structure")
         names = [name for part in core.weight_names() for name in part]
@@ -113,7 +117,7 @@ def explain_one(
         maxent,
         found.pinned_tolerance,
         performance,
-        pd.DataFrame(found.rungs).rename(columns={"score": split.held_out.measure}),
+        curve,
         extra.value,
         (extra.lower, extra.upper),
         structure,
@@ -121,7 +125,7 @@ def explain_one(
         examples,
         Settings(settings),
         test.reason,
-        _error(found, tolerance is None, core.rank if rank is None and core is not standard else 0),
+        _error(curve, maxent, tolerance is None, rank is None and core is not standard, core.rank),
         baseline,
         wide,
         wider_move,
@@ -148,12 +152,12 @@ def _imitating(network: PlainNetwork, trials: Trials, seed: int) -> Trials:
     return trials.imitating(outputs)
 
 
-def _error(found: Climb, chose_tolerance: bool, chosen_rank: int) -> float:
+def _error(
+    curve: pd.DataFrame, maxent: NonlinearMaxEnt, own_tolerance: bool, own_rank: bool, rank: int
+) -> float:
     """Of the information. With another seed, either search may well stop one step away."""
-    fitted = [rung for rung in found.rungs if math.isfinite(rung.information)]
-    index = [rung.tolerance for rung in fitted].index(found.maxent.tolerance)
-    nearby = [0.0, *(rung.information for rung in fitted)][index : index + 3]
-    errors = [fitted[index].error, chose_tolerance * np.abs(np.diff(nearby)).max()]
-    if chosen_rank:
-        errors.append(rank_step(chosen_rank) * found.maxent.information)
-    return math.hypot(*errors)
+    fitted = curve.dropna(subset="information")
+    index = fitted["tolerance"].tolist().index(maxent.tolerance)
+    rung = np.abs(np.diff([0, *fitted["information"]][index : index + 3])).max()
+    ranks = rank_step(rank) * maxent.information if own_rank else 0
+    return math.hypot(fitted["error"].iloc[index], own_tolerance * rung, ranks)
