@@ -14,10 +14,11 @@ from maxent_ppl.tasks.task import input_selection
 from .layout import STATISTICS
 
 _NAMES = ("coupling", *STATISTICS)
+_OF_THE_FIT = ("coupling_error", "information", "information_error", "bound_matters")
 COLUMNS = [
     *("variance", "seed", "population", "test_error", *_NAMES),
     *(f"{model}_{name}" for model in ("paper", "nonlinear") for name in _NAMES),
-    *("nonlinear_information", "nonlinear_bound_matters"),
+    *(f"nonlinear_{name}" for name in _OF_THE_FIT),
 ]
 
 
@@ -46,7 +47,9 @@ def _predict(contexts: int, arguments: dict[str, Any]) -> Outcome:
     values = {
         **maxent.population_moments(**vars(GROUPING)).statistics(),
         "coupling": maxent.coupling.diagonal().mean(),
+        "coupling_error": maxent.coupling_error.diagonal().mean(),
         "information": maxent.information,
+        "information_error": maxent.information_error,
         "bound_matters": maxent.bound_matters,
     }
     return Outcome(OK, values=values)
@@ -60,6 +63,6 @@ def prediction_rows(trained: Outcome, predicted: Outcome) -> pd.DataFrame:
     columns["paper_coupling"] = 1.0  # the task's, which is what the paper constrains
     for name in STATISTICS:
         columns[f"paper_{name}"] = own[f"predicted_{name}"][MATCHES.index("task")]
-    for name in (*_NAMES, "information", "bound_matters"):
+    for name in (*_NAMES, *_OF_THE_FIT):
         columns[f"nonlinear_{name}"] = predicted.values[name]
     return pd.DataFrame({"population": GROUPING.labels, **columns})[COLUMNS]
