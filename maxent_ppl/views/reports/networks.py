@@ -91,7 +91,10 @@ def _weight_sections(layer: Layer, names: Names, hidden: slice = slice(0)) -> li
 
 def layer_page(network: PlainNetwork) -> Page:
     """The weights of its layer. Networks with contexts have pages of their own."""
-    lines = ["To learn how much of its structure its task forces, use explain."]
+    lines = [
+        "To learn how much of its structure its function forces, use explain; for its task, "
+        "sample_ensemble."
+    ]
     sections = [Section("Settings", [facts(network.settings)])] * bool(network.settings)
     if network.rank > _SHOWN_RANK:
         lines.append(f"Of m and n, the {_SHOWN_RANK} leading singular vectors are shown.")
