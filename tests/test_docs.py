@@ -20,6 +20,7 @@ PUBLISHED = ROOT.parent / "shared" / "networks"
 SLOW_PAGES = {
     "README.md",
     "comparison.md",
+    "ensemble.md",
     "model.md",
     "nonlinear.md",
     "paper.md",
@@ -75,11 +76,12 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 def test_commands_run(line, tmp_path):
     words = shlex.split(line, comments=True)[1:]
     if "--scheduler" in words:
-        pytest.skip("needs the reader's cluster; tests/sweeps starts one of its own")
+        pytest.skip("needs the reader's cluster; tests/analysis/sweeps starts one of its own")
     status = 3 if NOT_OK.intersection(words) else 0
     words = with_published_files(words)
     # The same command on a smaller job, where the whole one takes many minutes.
-    words += {"figures": ["--quick"], "sweep": ["--seeds", "1"]}.get(words[0], [])
+    smaller = {"figures": ["--quick"], "sweep": ["--seeds", "1"], "ensemble": ["--no-information"]}
+    words += smaller.get(words[0], [])
     run = subprocess.run(
         [sys.executable, "-m", "maxent_ppl", *words], cwd=tmp_path, capture_output=True
     )

@@ -22,6 +22,7 @@ from models import (
     mixed_stimuli,
     network_prior,
     rank_one_rnn,
+    whole_network,
 )
 
 FOLDER = Path(__file__).parents[1] / "models"
@@ -205,3 +206,10 @@ def test_network_prior_agrees_with_importance_sampling(capsys):
     error = np.hypot(error, np.sqrt(weights**2 @ (coupling - exact) ** 2))
     np.testing.assert_array_less(np.abs(mean - exact), 4 * error)
     assert np.max(np.abs(exact - SELECTION.target.ravel()) / error) > 20  # the data moved it
+
+
+@pytest.mark.slow
+def test_whole_network():
+    drawn, by_nuts = whole_network.main()
+    (ours, our_error), (theirs, their_error) = map(mean_and_error, (drawn.reshape(4, -1), [by_nuts]))
+    assert abs(ours - theirs) < 4 * np.hypot(our_error, their_error) < ours
