@@ -13,7 +13,7 @@ from maxent_ppl.support.limits import cores
 from . import scaling
 
 CASES = (
-    *("solver", "exact", "mcmc", "posterior", "nonlinear"),
+    *("solver", "exact", "mcmc", "posterior", "nonlinear", "ensemble"),
     *("training", "gradient", "startup", "sweeps"),
 )
 

@@ -36,6 +36,7 @@ def verdicts(notebook):
         "A maximally random network does this task",
         "of extra structure",
         "In read_network: .*",
+        "Ensemble\\(draws=\\d+|ok=\\w+\\)|Training added it|The task accounts for it",
     )
     return re.findall("|".join(conclusions), "\n".join(texts(notebook)))
 
@@ -49,7 +50,7 @@ def assert_clean(notebook):
 
 
 def test_committed_notebooks_hold_plots_and_no_error_or_machine_path():
-    assert len(NOTEBOOKS) == 5
+    assert len(NOTEBOOKS) == 6
     for path in NOTEBOOKS:
         notebook = nbformat.read(path, as_version=4)
         nbformat.validate(notebook)
@@ -64,6 +65,8 @@ def test_committed_notebooks_hold_plots_and_no_error_or_machine_path():
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook_runs_and_reaches_its_committed_verdicts(path, tmp_path, monkeypatch):
+    if "pytorch" in path.name:
+        pytest.importorskip("torch")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     committed, fresh = (nbformat.read(path, as_version=4) for _ in range(2))

@@ -1,6 +1,6 @@
-"""How often `sample_ensemble` rejects networks drawn from it, and how often it finds what is planted.
+"""How often `sample_ensemble` rejects its own draws, and how often it finds what is planted.
 
-    python -m benchmarks.ensembles FOLDER [NETWORKS]
+    python -m benchmarks.ensemble_calibration FOLDER [NETWORKS]
 
 A rerun resumes. Each network goes through the public call, with the shortest chains that it runs.
 """
