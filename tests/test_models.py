@@ -211,5 +211,7 @@ def test_network_prior_agrees_with_importance_sampling(capsys):
 @pytest.mark.slow
 def test_whole_network():
     drawn, by_nuts = whole_network.main()
-    (ours, our_error), (theirs, their_error) = map(mean_and_error, (drawn.reshape(4, -1), [by_nuts]))
+    (ours, our_error), (theirs, their_error) = map(
+        mean_and_error, (drawn.reshape(4, -1), [by_nuts])
+    )
     assert abs(ours - theirs) < 4 * np.hypot(our_error, their_error) < ours

@@ -36,7 +36,7 @@ def verdicts(notebook):
         "A maximally random network does this task",
         "of extra structure",
         "In read_network: .*",
-        "Ensemble\\(draws=\\d+|ok=\\w+\\)|Training added it|The task accounts for it",
+        r"ok=\w+\)",
     )
     return re.findall("|".join(conclusions), "\n".join(texts(notebook)))
 

@@ -85,14 +85,22 @@ class Groups:
 
 
 def find_groups(
-    weights: Mapping[str, Any], roles: Mapping[str, Role], overrides: Overrides
+    weights: Mapping[str, Any],
+    roles: Mapping[str, Role],
+    overrides: Overrides,
+    unused: Mapping[str, Any] | None = None,
 ) -> Groups:
-    """Integer arrays never change, nor does a group of one weight, whose scale fixes it."""
+    """Integer arrays never change, nor does a group of one weight, whose scale fixes it.
+
+    Weights that are `unused` form groups apart, or the others could trade their scale with them.
+    """
     arrays = {name: np.asarray(values) for name, values in weights.items()}
     groups, signs, zeros, frozen = (
         _by_name(given, option, arrays) for option, given in overrides._asdict().items()
     )
-    senders = _dale_signs(arrays, roles)
+    hidden = {name: np.asarray((unused or {}).get(name, False)) for name in arrays}
+    used = {name: array * ~hidden[name] for name, array in arrays.items()}
+    senders = _dale_signs(used, roles)
     labels, kept = {}, {}
     names: list[str] = []
     for name, array in arrays.items():
@@ -100,13 +108,13 @@ def find_groups(
         moves = ~_mask(frozen.get(name, False), "frozen", name, array)
         moves &= (array != 0) | ~_mask(zeros.get(name, True), "zeros", name, array)
         moves &= array.dtype.kind not in "iub"
-        pattern = _sign_pattern(array, role, senders)
+        pattern = _sign_pattern(used[name], role, senders)
         if name in signs and not _mask(signs[name], "signs", name, array).any():
             pattern = None
         if name in groups:
             parts = _chosen_parts(groups[name], name, array)
         else:
-            parts = _default_parts(array, role, pattern)
+            parts = _default_parts(array, role, pattern, hidden[name])
         labels[name], kept[name] = np.full(array.shape, FIXED), np.zeros(array.shape, np.int8)
         for words, part in parts:
             if (part := part & moves).sum() < 2 or not array[part].any():
@@ -116,7 +124,7 @@ def find_groups(
             if name in signs:
                 part = part & _mask(signs[name], "signs", name, array)
                 kept[name][part] = np.sign(array[part])
-            elif pattern is not None:
+            elif pattern is not None and used[name][part].any():
                 kept[name][part] = np.broadcast_to(pattern, array.shape)[part]
             elif _one_sign(array[part], 0):
                 kept[name][part] = np.sign(array[part].sum())
@@ -202,7 +210,9 @@ def _along(values: NDArray[Any], axis: Any, ndim: int) -> NDArray[Any]:
     return values.reshape([-1 if other == axis else 1 for other in range(ndim)])
 
 
-def _default_parts(array: NDArray[Any], role: Role, pattern: NDArray[Any] | None) -> Parts:
+def _default_parts(
+    array: NDArray[Any], role: Role, pattern: NDArray[Any] | None, hidden: NDArray[np.bool_]
+) -> Parts:
     splits: list[dict[str, Any]] = []
     if role.gates and role.neuron_axis is not None:
         gates = np.repeat(role.gates, array.shape[role.neuron_axis] // len(role.gates))
@@ -216,7 +226,8 @@ def _default_parts(array: NDArray[Any], role: Role, pattern: NDArray[Any] | None
         splits.append({", from E": pattern > 0, ", from I": pattern < 0})
         if array.shape == (pattern.size,) * 2:
             splits.append({" to E": pattern.T > 0, " to I": pattern.T < 0})
-    return _crossed(splits, "", np.ones(array.shape, bool))
+    yield from _crossed(splits, "", np.ones(array.shape, bool) & ~hidden)
+    yield ", unused", np.broadcast_to(hidden, array.shape)
 
 
 def _crossed(splits: list[dict[str, Any]], words: str, within: NDArray[np.bool_]) -> Parts:

@@ -89,12 +89,12 @@ def shortfall(performance: pd.DataFrame, trials: Trials, own_level: bool) -> str
         return memorised if gap > MARGIN and beyond_chance else None
     if (behind := worse * (drawn["score"] - original["score"])) <= MARGIN:
         return None
-    if worse * (drawn["fitted_score"] - original["fitted_score"]) < behind / 2:
+    if gap > behind / 2:
         return memorised
     return (
-        f"The draws score {drawn['score']:.3g}, against the original's {original['score']:.3g}, "
-        "and are also behind on their own trials with new noise. Give more trials, since each "
-        "has one draw of the noise; or a lower level, if this loss leaves the score open."
+        f"The draws score {drawn['score']:.3g}, against the original's {original['score']:.3g}. "
+        "Give more trials: a few score by luck, and each has one draw of the network's noise, "
+        "which chains can memorise. If this loss leaves the score open, give a lower level."
     )
 
 

@@ -81,4 +81,5 @@ def _ranks(distances: NDArray[Any]) -> NDArray[Any]:
     many small ones, which is what tells a network from its neighbours in a slow chain.
     """
     totals = np.cumsum(distances**4, 1)
-    return (totals >= totals[0]).mean(0)
+    # A refused move leaves a copy of the network in float32, which must count as a tie.
+    return (totals >= (1 - 1e-3) * totals[0]).mean(0)

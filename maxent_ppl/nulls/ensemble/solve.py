@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from maxent_ppl.files.storage.atomic import PathLike, checked_folder, require_writable
 from maxent_ppl.jobs.batch import run_jobs
-from maxent_ppl.jobs.job import Job, Outcome
+from maxent_ppl.jobs.job import FAILED, Job, Outcome
 from maxent_ppl.jobs.runners import dask_client
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.live.wrap import as_network
@@ -41,6 +42,9 @@ class Options(NamedTuple):
     effort: float
     information: bool
     minutes: float | None
+
+
+How = tuple[Options, Statistics, Overrides]
 
 
 def sample_ensemble(
@@ -116,7 +120,7 @@ def sample_ensemble(
 
 
 def _sample_many(
-    how: tuple[Options, Statistics, Overrides],
+    how: How,
     networks: Any,
     trials: Any,
     out: PathLike | None,
@@ -124,20 +128,34 @@ def _sample_many(
     workers: int,
     progress: bool,
 ) -> dict[Any, Outcome]:
-    jobs, (options, match, overrides) = {}, how
+    """One network's failure stops no other."""
     chains = None if scheduler else out  # a cluster's workers may not see the folder
-    for name, (model, given) in with_trials(networks, trials).items():
-        network = as_network(model)
-        own = network.default_trials(given, options.seed)
-        # What the code of the network and of `match` gives stands in for the code itself.
-        code = [network.run(own[:2]).sum(), *(f(network.weights) for f in match.values())]
-        content = network.weights, own.inputs, own.loss_terms(), repr(network), list(match)
-        key = {"ensemble": fingerprint([content, overrides]), "options": options}
-        key["code"] = [f"{float(value):.4g}" for value in code]
-        run = partial(outcome_of, _sample_one, *how, network, own, out=chains)
-        jobs[name] = Job(key, f"ensemble-{name}", run, _REVISION)
-    running = {"scheduler": scheduler, "workers": workers, "progress": progress}
-    return dict(zip(jobs, run_jobs(list(jobs.values()), out, **running), strict=True))
+    made = {
+        name: outcome_of(_job, how, f"ensemble-{name}", model, given, chains)
+        for name, (model, given) in with_trials(networks, trials).items()
+    }
+    jobs = {name: outcome.result for name, outcome in made.items() if outcome.result}
+    running: dict[str, Any] = {"scheduler": scheduler, "workers": workers, "progress": progress}
+    return made | dict(zip(jobs, run_jobs(list(jobs.values()), out, **running), strict=True))
+
+
+def _job(how: How, label: str, model: Any, trials: Any, out: PathLike | None) -> Job:
+    options, match, overrides = how
+    network = as_network(model)
+    own = network.default_trials(trials, options.seed)
+    content = network.weights, own.inputs, own.loss_terms(), repr(network), list(match)
+    key: dict[str, Any] = {"ensemble": fingerprint([content, overrides]), "options": options}
+    # What the code of the network and of `match` gives stands in for the code itself.
+    code = [np.abs(network.run(own[:2])).sum(), *(f(network.weights) for f in match.values())]
+    key["code"] = [f"{np.sum(value):.4g}" for value in code]
+    return Job(key, label, partial(_outcome, *how, network, own, out=out), _REVISION)
+
+
+def _outcome(*arguments: Any, out: PathLike | None) -> Outcome:
+    """A run that the budget cut short counts as failed, so that a rerun goes on with it."""
+    outcome = outcome_of(_sample_one, *arguments, out=out)
+    cut_short = outcome.result is not None and outcome.result.settings["done"] < 1
+    return replace(outcome, status=FAILED) if cut_short else outcome
 
 
 def _sample_one(
@@ -152,7 +170,7 @@ def _sample_one(
     progress: bool = False,
 ) -> Ensemble:
     started = time.monotonic()
-    labelled = None if options.level else as_labels(network, trials)
+    labelled = as_labels(network, trials)
     subject = Subject.of(network, labelled or trials, options.held_out, match, overrides)
     level = options.level or subject.loss
     if level <= _RESOLVED * np.nanmean(np.asarray(subject.trials.targets) ** 2):

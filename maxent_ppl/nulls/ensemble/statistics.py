@@ -54,13 +54,22 @@ def blocks_of(arrays: Mapping[str, Any], roles: Mapping[str, Role]) -> dict[str,
 class WeightStatistics:
     """The statistics that suit an architecture, as a function of its weights."""
 
-    def __init__(self, groups: Groups, roles: Mapping[str, Role]) -> None:
+    def __init__(
+        self, groups: Groups, roles: Mapping[str, Role], unused: Mapping[str, Any] | None = None
+    ) -> None:
+        self.unused = unused or {}
         scales, labels = groups.scales, groups.labels
-        units = {name: np.where(at == FIXED, np.inf, scales[at]) for name, at in labels.items()}
+        units = {
+            name: np.where((at == FIXED) | self.unused.get(name, False), np.inf, scales[at])
+            for name, at in labels.items()
+        }
         self.roles, self.units = roles, blocks_of(units, roles)
 
     def __call__(self, arrays: Mapping[str, Any]) -> dict[str, float]:
-        blocks = blocks_of({name: np.asarray(a, float) for name, a in arrays.items()}, self.roles)
+        used = {
+            n: np.where(self.unused.get(n, False), 0.0, a).astype(float) for n, a in arrays.items()
+        }
+        blocks = blocks_of(used, self.roles)
         found: dict[str, Any] = {}
         with np.errstate(all="ignore"):
             for name, (block, role) in blocks.items():

@@ -11,6 +11,7 @@ from .performance import DRAWN, NO_TASK, ORIGINAL
 
 SIGNIFICANT = 0.05
 FORCED = 3.0  # standard deviations between the ensemble and networks with no task
+_UNIFORM_TAILS = np.log(1.8 / 3)
 _ARRAYS = {
     "activity": "the activity",
     "recurrent": "the recurrent weights",
@@ -49,11 +50,14 @@ def _performance(ensemble: Any) -> str:
     held = ensemble.held_out.sum()
     where = f"{held:,} held-out trials" if held else "those trials (none were held out)"
     matched = f", its {listing(ensemble.settings['match'])}" * bool(ensemble.settings["match"])
+    drawn, original, bare = (
+        format(score[kind], ".2f" if ensemble.trials.measure == "accuracy" else ".2g")
+        for kind in (DRAWN, ORIGINAL, NO_TASK)
+    )
     return (
         f"The most random networks with this architecture, its weights' scales{matched} and a loss "
         f"of {ensemble.level:.3g} on {len(ensemble.trials) - held:,} trials have {measure} of "
-        f"{score[DRAWN]:.3g} on {where}, against {score[ORIGINAL]:.3g} for the original and "
-        f"{score[NO_TASK]:.3g} with no task."
+        f"{drawn} on {where}, against {original} for the original and {bare} with no task."
     )
 
 
@@ -61,22 +65,22 @@ def _forced(ensemble: Any) -> str:
     if not ensemble.multiplier:
         return "Networks with no task already reach that loss, so it forces nothing."
     value, error = ensemble.information, ensemble.information_error
+    shown = ensemble.statistics["forced"][lambda forced: forced.abs() > FORCED]
+    visible = f"in: {_in_words(shown)}" if len(shown) else "in no single statistic"
     if np.isnan(value):
-        amount = "an amount of information that was not measured"
-    elif np.isinf(error):
-        amount = f"at least about {value:,.0f} nats of information"
+        return f"The information was not measured; what the task forces shows {visible}."
+    if np.isinf(error):
+        amount = f"at least about {value:,.0f}"
     else:
         digits = int(np.clip(1 - np.floor(np.log10(max(error, 1e-3))), 0, 3))
-        amount = f"{value:,.{digits}f} ± {error:,.{digits}f} nats of information"
-    shown = ensemble.statistics["forced"][lambda forced: forced.abs() > FORCED]
-    visible = f"most visibly in: {_in_words(shown)}" if len(shown) else "in no one statistic"
-    return f"Reaching that loss forces {amount} on the whole network, {visible}."
+        amount = f"{value:,.{digits}f} ± {error:,.{digits}f}"
+    return f"Reaching that loss forces {amount} nats on the whole network, which shows {visible}."
 
 
 def _added(ensemble: Any) -> str:
     table, p = ensemble.statistics, ensemble.p_value
-    if np.isnan(p):
-        reason = "the chains mixed too little" if len(table) else "no built-in statistic applies"
+    if np.isnan(p) or len(ensemble.networks) < 1 / SIGNIFICANT:
+        reason = "the chains were too short" if len(table) else "no built-in statistic applies"
         return f"Whether the network has more structure than that was not tested: {reason}."
     if not ensemble.settings["at_level"]:
         return (
@@ -93,4 +97,8 @@ def _added(ensemble: Any) -> str:
             "While the run is not ok, training cannot be credited with the network's difference "
             f"from these draws ({across}), in: {found}."
         )
-    return f"The network has structure beyond that ({across}), in: {found}."
+    # Frameworks start from uniform weights, whose tails are already lighter than a Gaussian's.
+    tails = table[table.index.str.endswith(": tails") & (table["p_value"] <= SIGNIFICANT)]
+    uniform = ((tails["observed"] < _UNIFORM_TAILS / 2) & (tails["z"] < 0)).any()
+    caveat = "; tails this light may be left from a uniform initialisation" * bool(uniform)
+    return f"The network has structure beyond that ({across}), in: {found}{caveat}."

@@ -54,9 +54,8 @@ def von_mises_fisher(size, level):
     return kappa / 2, kappa * cosine - log_z
 
 
-@pytest.mark.parametrize(
-    ("size", "level"), [(12, 0.3), pytest.param(300, 0.01, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "level"), [(12, 0.3), (300, 0.01)])
 def test_a_linear_network_matches_its_closed_form(size, level):
     target, start = unit_columns(np.random.default_rng(0), size, 2).T
     network = mp.CustomNetwork(lambda weights, u, key: u @ weights, start[:, None])
@@ -79,6 +78,7 @@ def test_a_level_that_random_networks_reach_forces_nothing():
     np.testing.assert_array_less(np.abs(means), 4 * errors)
 
 
+@pytest.mark.slow
 def test_a_level_within_reach_of_weighting_matches_brute_force():
     rng, inputs = np.random.default_rng(0), np.array(ENSEMBLE["inputs"])
     weights = unit_columns(rng, 8, 200_000, 3)

@@ -3,13 +3,14 @@ import signal
 import subprocess
 import sys
 import time
+from functools import cache
 
 import arviz as az
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from ensembles import TINY, TINY_TRIALS, tiny, tiny_layer, unit_columns
+from ensembles import TINY, TINY_TRIALS, tiny_layer, unit_columns
 
 import maxent_ppl as mp
 from maxent_ppl.cli import main
@@ -22,8 +23,11 @@ def brief(**options):
     return mp.sample_ensemble(tiny_layer(), TINY_TRIALS, **BRIEF | options)
 
 
+brief_once = cache(brief)
+
+
 def test_draws_are_networks_with_the_scales_and_the_loss():
-    ensemble = tiny()
+    ensemble = brief_once()
     assert len(ensemble.networks) == ensemble.fit["posterior"]["loss"].size == 200
     losses = [TINY_TRIALS.loss(network.run(TINY_TRIALS)) for network in ensemble.networks]
     np.testing.assert_allclose(losses, ensemble.fit["posterior"]["loss"].values.ravel(), 1e-3)
@@ -35,11 +39,11 @@ def test_draws_are_networks_with_the_scales_and_the_loss():
 
 
 def test_a_seed_repeats_and_another_differs():
-    assert brief(seed=1) == brief(seed=jax.random.key(1)) != brief(seed=2)
+    assert brief_once() == brief(seed=jax.random.key(0)) != brief(seed=2)
 
 
 def test_a_statistic_of_ones_own():
-    ensemble = mp.sample_ensemble(tiny().networks[0], TINY_TRIALS, **BRIEF)
+    ensemble = mp.sample_ensemble(brief_once().networks[0], TINY_TRIALS, **BRIEF)
     original = ensemble.network.incoming
     test = ensemble.test(lambda layer: np.abs(layer.incoming - original).sum())
     assert (test.observed, len(test.null)) == (0, len(ensemble.networks))
@@ -52,7 +56,7 @@ def test_a_statistic_of_ones_own():
 
 
 def test_it_saves_loads_pickles_and_reports(tmp_path):
-    ensemble = tiny()
+    ensemble = brief_once()
     for again in (
         mp.load(mp.save(ensemble, tmp_path / "e.nc")),
         pickle.loads(pickle.dumps(ensemble)),
@@ -72,9 +76,10 @@ def test_a_network_that_fails_its_trials_is_not_ok_unless_it_is_given_a_level():
     assert "give a level" in ensemble.problems[0]
     assert ensemble.p_value > 0.05
     assert ensemble.information < 2
-    assert "do not show what training added" in tiny().sentences[2]
+    assert "do not show what training added" in brief_once().sentences[2]
 
 
+@pytest.mark.slow
 def test_a_level_out_of_reach_is_not_ok():
     beyond = mp.Trials(TINY_TRIALS.inputs, 10 * TINY_TRIALS.targets)
     ensemble = mp.sample_ensemble(tiny_layer(), beyond, **BRIEF | {"effort": 0.01})
@@ -85,6 +90,7 @@ def line(weights, inputs, key):
     return inputs @ weights["w"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "memorised"), [(24, True), (800, False)])
 def test_memorised_trials_are_noticed(count, memorised):
     rng = np.random.default_rng(0)
@@ -97,6 +103,27 @@ def test_memorised_trials_are_noticed(count, memorised):
     assert np.isnan(ensemble.information)
 
 
+@pytest.mark.slow
+def test_weights_that_the_code_hides_do_not_share_a_scale_with_the_rest():
+    rng = np.random.default_rng(0)
+    mask = rng.random((30, 4)) < 0.3
+    w, inputs = np.where(mask, 1.0, 0.1) * rng.standard_normal(mask.shape), rng.random((20, 30))
+    network = mp.CustomNetwork(lambda weights, u, key: u @ (weights["w"] * mask), {"w": w})
+    trials = mp.Trials(inputs, np.zeros((20, 4)))
+    ensemble = mp.sample_ensemble(network, trials, 0, False, 100, effort=0.05)
+    assert ensemble.groups["weights"].to_dict() == {"w": mask.sum(), "w, unused": (~mask).sum()}
+    assert np.mean(ensemble.weights[0]["w"][mask] ** 2) == pytest.approx(np.mean(w[mask] ** 2))
+    assert ensemble.p_value > 0.05
+
+
+def test_uniform_initial_weights_are_not_put_down_to_training():
+    rng = np.random.default_rng(0)
+    network = mp.Layer(rng.uniform(-1, 1, (100, 2)), rng.uniform(-1, 1, (100, 1)))
+    ensemble = mp.sample_ensemble(network, TINY_TRIALS, **BRIEF | {"level": 5})
+    assert "uniform initialisation" in ensemble.sentences[2]
+
+
+@pytest.mark.slow
 def test_outputs_that_can_only_be_logits_get_the_cross_entropy():
     rng = np.random.default_rng(0)
     w, inputs = 10 * unit_columns(rng, 4, 3), rng.standard_normal((400, 4))
@@ -194,7 +221,7 @@ def transitions_made(monkeypatch):
     return counter
 
 
-@pytest.mark.parametrize("on_disk", [False, True])
+@pytest.mark.parametrize("on_disk", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_an_interrupted_run_goes_on_to_the_same_result(on_disk, transitions_made, tmp_path):
     whole, total = brief(), transitions_made["done"]
     out = {"out": tmp_path} if on_disk else {}
@@ -208,6 +235,7 @@ def test_an_interrupted_run_goes_on_to_the_same_result(on_disk, transitions_made
     assert transitions_made["done"] == total
 
 
+@pytest.mark.slow
 def test_a_budget_gives_what_there_is_and_says_so(transitions_made, tmp_path):
     partial = brief(minutes=1e-6, seed=5)
     assert "budget" in partial.problems[0]
@@ -218,10 +246,18 @@ def test_a_budget_gives_what_there_is_and_says_so(transitions_made, tmp_path):
     assert resumed == brief(seed=5)
 
 
+@pytest.mark.slow
 def test_many_networks_give_a_table_and_resume(transitions_made, tmp_path):
     networks = {"a": tiny_layer(0), "b": tiny_layer(1)}
     table = mp.sample_ensemble(networks, TINY_TRIALS, out=tmp_path, **BRIEF)
     assert table.loc["a", "information"] == brief().information != table.loc["b", "information"]
+    wrong = mp.Layer(np.ones((8, 3)), np.ones((8, 1)))
+    hurried = {"a": tiny_layer(), "wrong": wrong}, TINY_TRIALS
+    options = BRIEF | {"out": tmp_path, "minutes": 1e-6, "seed": 9}
+    problems = mp.sample_ensemble(*hurried, **options)["problems"]
+    assert "budget" in problems["a"]
+    assert "inputs have shape" in problems["wrong"]
+    assert sum('"failed"' in path.read_text() for path in tmp_path.glob("jobs/*.json")) == 1
     transitions_made["stop_after"] = -1
     assert mp.sample_ensemble(networks, TINY_TRIALS, out=tmp_path, **BRIEF).equals(table)
 
@@ -240,6 +276,7 @@ def command(folder, *more):
     return list(map(str, ["ensemble", files[0], "--trials", files[1], *options]))
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, capsys):
     with pytest.raises(SystemExit, match="0"):
         main(command(tmp_path, "--effort", "0.05"))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from maxent_ppl.files.roles.troubleshoot import troubleshoot
 from maxent_ppl.inference.arviz_compat import az
 from maxent_ppl.inference.fits import build_fit
-from maxent_ppl.inference.mixing import statistic
+from maxent_ppl.inference.mixing import listing, statistic
 from maxent_ppl.networks.leaves import with_leaves
 from maxent_ppl.support import seeds
 from maxent_ppl.support.results import Settings
@@ -33,7 +33,7 @@ from ..statistics import WeightStatistics, activity_statistics, roles_of
 from .plan import Solution
 from .subject import Subject
 
-_SCORED = {ORIGINAL: 4, DRAWN: 20, NO_TASK: 8}
+_SCORED = {ORIGINAL: 4, DRAWN: 20, NO_TASK: 20}
 _NO_TASK_MEASURED = 40
 _ACTIVITY_SAMPLES = 512
 _RELABELLED = (
@@ -69,6 +69,8 @@ def ensemble_of(subject: Subject, solution: Solution, settings: Mapping[str, Any
     for kind, some in ((DRAWN, states[draws.ravel()]), (NO_TASK, no_task)):
         arrays = map(groups.filled, _spaced(some, _SCORED[kind]))
         kinds[kind] = [with_leaves(subject.network.weights, one) for one in arrays]
+    if not solution.multiplier:  # they are one distribution, and must not seem to differ
+        kinds[NO_TASK] = kinds[DRAWN]
     size = subject.potential.inputs.shape[1]
     performance, examples = performance_table(
         subject.potential.code, kinds, fitted, fresh, size, seed
@@ -77,8 +79,15 @@ def ensemble_of(subject: Subject, solution: Solution, settings: Mapping[str, Any
     problems = _problems(subject, solution, performance, settings)
     notes = [loose_fit(performance) if subject.held_out.any() and not settings["level"] else None]
     notes += [_RELABELLED if settings["relabelled"] else None]
+    if subject.unused:
+        notes.append(
+            f"The network's code hides some weights of {listing(subject.unused)}. They have groups "
+            "of their own, and count as 0 in the statistics."
+        )
     notes += _notes(solution, by_chain, table)
-    at_level = solution.through_network or not solution.from_network
+    at_level = solution.through_network
+    if not solution.from_network:
+        at_level = losses.min() / 2 <= subject.loss <= 2 * losses.max()
     settings = {**settings, "own_loss": subject.loss, "at_level": bool(at_level)}
     settings |= {"spacing": solution.spacing, "roles": _roles(subject)}
     series = {"loss": losses[draws]} | {n: by_chain[..., i] for i, n in enumerate(observed.index)}
@@ -141,7 +150,7 @@ def _roles(subject: Subject) -> dict[str, Any]:
 
 def _measurer(subject: Subject) -> Callable[[Mapping[str, Any]], dict[str, float]]:
     """Every built-in statistic, as a function of the arrays."""
-    of_weights = WeightStatistics(subject.groups, _roles(subject))
+    of_weights = WeightStatistics(subject.groups, _roles(subject), subject.unused)
     if (activity := subject.network.functions_for(subject.trials)[1]) is None:
         return of_weights
     recurrent = subject.trials.inputs.ndim > 2

@@ -101,6 +101,10 @@ class Plan:
     def _matching(self) -> bool:
         return bool(len(self.runner.held))
 
+    def _share(self, share: float) -> float:
+        """Of the budget, by which a step must end to leave time for the paths."""
+        return share if self.paths else share / 0.65
+
     def _course(self, stream: str, z: Any, *rest: Any, **how: Any) -> Course:
         return Course(self.seed, stream, z, *rest, **how)
 
@@ -143,7 +147,9 @@ class Plan:
                 self._course(f"tuning-{spacing}-{chain}", z, dials, _TUNING_STAGES, spacing, **how)
                 for chain, z in enumerate(starts)
             ]
-            tuned = self.runner.run("Finding λ", courses, 0.65 if best else 0.3, _LEAST_STAGES)
+            tuned = self.runner.run(
+                "Finding λ", courses, self._share(0.65 if best else 0.3), _LEAST_STAGES
+            )
             dials = _settled(tuned, None if known else self.level)
             latest = self._draw_at(dials, tuned, no_task, spacing, not best)
             if best and min(len(walk.stages) for walk in latest.from_network) < STAGES:
@@ -190,7 +196,7 @@ class Plan:
             )
             for direction, walk in zip((1, -1), tuned, strict=True)
         ]
-        walks = tuple(self.runner.run("Drawing", courses, 0.65, first * _LEAST_STAGES))
+        walks = tuple(self.runner.run("Drawing", courses, self._share(0.65), first * _LEAST_STAGES))
         unknown = Information.unknown()
         return Solution(
             dials.multiplier, dials.centres, no_task, unknown, walks, through, spacing=spacing

@@ -33,8 +33,9 @@ from ..potential import Potential
 _SLICE_SECONDS = 0.5
 _DASK_SLICE_SECONDS = 5.0
 _SAVE_SECONDS = 3.0
+_REMEMBERED = 8
 
-# The walks of the last run, if it was interrupted or ran out of time.
+# The walks of the last few runs that were interrupted or ran out of time.
 _unfinished: dict[str, dict[str, Walk]] = {}
 
 
@@ -75,11 +76,12 @@ class Runner:
     @contextmanager
     def resuming(self) -> Iterator[None]:
         self._walks = _unfinished.pop(self.name, {})
-        _unfinished.clear()
+        for name in list(_unfinished)[:-_REMEMBERED]:
+            del _unfinished[name]
         _unfinished[self.name] = self._walks
         yield
         if not self.cut_short:
-            _unfinished.clear()
+            _unfinished.pop(self.name, None)
 
     def plan(self, transitions: int) -> None:
         self.planned += transitions

@@ -8,20 +8,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from maxent_ppl.files.roles.remedies import does_task
+from maxent_ppl.files.storage.kinds import kind_of
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import named_leaves
 from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.tasks.trials import Trials
 
-from ..groups import Groups, Overrides, find_groups
+from ..groups import FIXED, Groups, Overrides, find_groups
 from ..mcmc import loss_and_gradient
 from ..performance import outputs_of
 from ..potential import Potential, Statistics
+from ..spheres import Spheres
 
 # A spring's width, over its statistic's slope in z. Left alone, the statistic would vary by about
 # that slope, so this holds it closely, and is still far softer than a task.
 _TIGHTNESS = 0.05
+_PROBES = 24  # a weight behind a ReLU has a gradient at only half of them
 _KEPT_POINTS = 1200  # as chains, as weights, and while they are saved
 
 
@@ -31,6 +34,7 @@ class Subject:
 
     Attributes:
         held_out: Which trials are.
+        unused: For arrays of which the network's code hides a part, that part.
         z, loss, held: The network's own point, its loss, and its matched statistics.
         probe: A few numbers that change whenever the code of the network or of `match` does.
     """
@@ -39,6 +43,7 @@ class Subject:
     trials: Trials
     held_out: NDArray[np.bool_]
     groups: Groups
+    unused: dict[str, NDArray[np.bool_]]
     potential: Potential
     z: NDArray[Any]
     loss: float
@@ -57,7 +62,8 @@ class Subject:
         if trials.targets is None:
             raise InputError("The ensemble needs a task. Give Trials with targets or labels.")
         held_out = _held_out(trials, share)
-        groups = find_groups(named_leaves(network.weights), network.roles(), overrides)
+        described = named_leaves(network.weights), network.roles(), overrides
+        groups = find_groups(*described)
         size = int(groups.sizes.sum())
         limits.require_memory(
             4.0 * _KEPT_POINTS * size, f"An ensemble of {size:,} weights", "Freeze some arrays."
@@ -66,13 +72,19 @@ class Subject:
         potential = Potential.of(network, trials[~held_out], groups, match)
         z = potential.spheres.point(groups.free(groups.weights))
         held, widths = _matched(potential, z)
+        loss, slope = _checked_loss(replace(potential, widths=widths), z)
+        # The kinds that can be saved have no masks, only zeros.
+        if unused := {} if kind_of(network) else _unused(potential, groups):
+            groups = find_groups(*described, unused)
+            potential = replace(potential, spheres=Spheres.of(groups))
+            z = potential.spheres.point(groups.free(groups.weights))
+            held, widths = _matched(potential, z)
         potential = replace(potential, widths=widths)
-        loss, slope = _checked_loss(potential, z)
         # Only this checks the labels against the logits.
         size, key = potential.inputs.shape[1], seeds.jax_key(0, "check")
         trials.loss(outputs_of(potential.code, network.weights, trials.inputs, size, key))
         probe = tuple(f"{value:.3g}" for value in (loss, slope, *held, *widths))
-        return cls(network, trials, held_out, groups, potential, z, loss, held, probe)
+        return cls(network, trials, held_out, groups, unused, potential, z, loss, held, probe)
 
     @property
     def fitted(self) -> Trials:
@@ -119,6 +131,21 @@ def _held_out(trials: Trials, share: float) -> NDArray[np.bool_]:
         )
     chosen = seeds.generator(0, "held out").permutation(scored)[:count]
     return np.isin(np.arange(len(trials)), chosen)
+
+
+def _unused(potential: Potential, groups: Groups) -> dict[str, NDArray[np.bool_]]:
+    """Weights with no gradient at any of many random points and inputs, such as masked ones."""
+    rng, spheres = seeds.generator(0, "unused"), potential.spheres
+    scale, idle = np.sqrt(np.mean(potential.inputs**2)), np.ones(spheres.slots.size, bool)
+    for _ in range(_PROBES):
+        inputs = scale * rng.standard_normal(potential.inputs.shape, np.float32)
+        z = spheres.point(spheres.factors * rng.standard_normal(idle.size))
+        gradient = loss_and_gradient(replace(potential, inputs=inputs), z)[1]
+        if not (idle := idle & (np.ravel(gradient)[spheres.slots] == 0)).any():
+            return {}
+    found = {name: (at != FIXED) & idle[at] for name, at in spheres.places.items()}
+    moving = {name: np.sum(at != FIXED) for name, at in groups.labels.items()}
+    return {name: part for name, part in found.items() if 0 < part.sum() < moving[name]}
 
 
 def _matched(potential: Potential, z: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
