@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from maxent_ppl.networks.functions.elements import ACTIVATIONS
-from maxent_ppl.nulls.nonlinear.density import Multipliers
+from maxent_ppl.nulls.nonlinear.solver.density import Multipliers
 from maxent_ppl.nulls.nonlinear.solver.problem import Problem
 
 _STEPS = 100  # between looks at the result

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 import maxent_ppl as mp
 from maxent_ppl.networks.functions.elements import ACTIVATIONS
-from maxent_ppl.nulls.nonlinear.density import Multipliers
+from maxent_ppl.nulls.nonlinear.solver.density import Multipliers
 from maxent_ppl.support.threads import one_blas_thread
 
 from . import adam

@@ -4,8 +4,8 @@ import numpy as np
 
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Grouping
-from maxent_ppl.nulls.nonlinear.blocks import Singles
 from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
+from maxent_ppl.nulls.nonlinear.solver.blocks import Singles
 from maxent_ppl.support.activations import activation_named
 from maxent_ppl.support.checks import Floats
 

@@ -12,7 +12,7 @@ import pandas as pd
 from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
-from maxent_ppl.nulls.nonlinear.solver.search import Search
+from maxent_ppl.nulls.nonlinear.search import Search
 from maxent_ppl.nulls.nonlinear.solver.verify import rough_information
 from maxent_ppl.support import seeds
 from maxent_ppl.support.errors import ConvergenceError, InputError, NoSolutionError

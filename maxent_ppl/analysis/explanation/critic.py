@@ -7,7 +7,7 @@ import itertools
 
 import numpy as np
 
-from maxent_ppl.nulls.nonlinear.blocks import Singles, singles
+from maxent_ppl.nulls.nonlinear.solver.blocks import Singles, singles
 
 _WIDTH = 48
 _BATCH = 128  # of each class

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maxent_ppl.nulls.nonlinear.blocks import Singles, singles
+from maxent_ppl.nulls.nonlinear.solver.blocks import Singles, singles
 from maxent_ppl.support.checks import Floats
 
 from .critic import trained_critic

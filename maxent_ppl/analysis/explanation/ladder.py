@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from maxent_ppl.networks.layer import Layer
-from maxent_ppl.nulls.nonlinear.density import Particles
 from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
-from maxent_ppl.nulls.nonlinear.solution import unlifted
+from maxent_ppl.nulls.nonlinear.search import Search
+from maxent_ppl.nulls.nonlinear.solver.density import Particles
 from maxent_ppl.nulls.nonlinear.solver.fit import Fit
-from maxent_ppl.nulls.nonlinear.solver.search import Search
+from maxent_ppl.nulls.nonlinear.solver.solution import unlifted
 from maxent_ppl.nulls.nonlinear.solver.verify import probe_error, rough_information
 from maxent_ppl.support.errors import ConvergenceError, NoSolutionError
 

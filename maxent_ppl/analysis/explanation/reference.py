@@ -12,9 +12,9 @@ import numpy as np
 import scipy.linalg
 
 from maxent_ppl.networks.layer import Layer
-from maxent_ppl.nulls.nonlinear.blocks import Singles, singles
 from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
-from maxent_ppl.nulls.nonlinear.linear_algebra import leading_features
+from maxent_ppl.nulls.nonlinear.solver.blocks import Singles, singles
+from maxent_ppl.nulls.nonlinear.solver.linear_algebra import leading_features
 from maxent_ppl.support.checks import Floats
 
 from .statistics import neuron_statistics

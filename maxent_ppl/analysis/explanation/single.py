@@ -11,7 +11,7 @@ from maxent_ppl.files.roles.troubleshoot import troubleshoot
 from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
-from maxent_ppl.nulls.nonlinear.solver.search import Search
+from maxent_ppl.nulls.nonlinear.search import Search
 from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.progress import progress_bar

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from maxent_ppl.nulls.nonlinear.blocks import Singles
+from maxent_ppl.nulls.nonlinear.solver.blocks import Singles
 
 from ..replicates.shapes import shapes
 

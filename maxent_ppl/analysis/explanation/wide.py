@@ -12,9 +12,9 @@ import pandas as pd
 
 from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.layer import Layer
-from maxent_ppl.nulls.nonlinear.blocks import singles
-from maxent_ppl.nulls.nonlinear.density import Particles
 from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
+from maxent_ppl.nulls.nonlinear.solver.blocks import singles
+from maxent_ppl.nulls.nonlinear.solver.density import Particles
 from maxent_ppl.nulls.nonlinear.solver.lift import Lift
 from maxent_ppl.support import seeds
 from maxent_ppl.tasks.trials import Trials

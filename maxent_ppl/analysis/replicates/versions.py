@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from maxent_ppl.networks.layer import Layer
-from maxent_ppl.nulls.nonlinear.blocks import Singles, singles
+from maxent_ppl.nulls.nonlinear.solver.blocks import Singles, singles
 from maxent_ppl.nulls.nonlinear.solver.problem import Problem
 from maxent_ppl.support import limits
 from maxent_ppl.support.checks import Floats

@@ -15,7 +15,7 @@ from typing import Self
 
 import numpy as np
 
-from maxent_ppl.nulls.nonlinear.blocks import Singles, singles
+from maxent_ppl.nulls.nonlinear.solver.blocks import Singles, singles
 from maxent_ppl.support.activations import ODD
 from maxent_ppl.support.checks import Floats
 

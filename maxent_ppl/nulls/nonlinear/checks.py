@@ -8,10 +8,10 @@ from maxent_ppl.inference.mixing import floored_mcse
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 
-from .blocks import activate, over_blocks, singles
-from .density import Multipliers
 from .parameters import Parameters
 from .solver.averages import GROUPS, Averages, groups_of
+from .solver.blocks import activate, over_blocks, singles
+from .solver.density import Multipliers
 
 REMEDY = (
     "check the model. If it is maxent.model() as it stands, the solver missed some rare neurons: "

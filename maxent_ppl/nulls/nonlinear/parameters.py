@@ -20,7 +20,7 @@ from maxent_ppl.tasks.task import Task
 
 from ..interface import gaussian_entropy
 from .goals import Goal
-from .solution import Solution
+from .solver.solution import Solution
 
 if TYPE_CHECKING:
     import pandas as pd

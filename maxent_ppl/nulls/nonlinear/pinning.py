@@ -14,8 +14,8 @@ from maxent_ppl.networks.layer import Layer
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.tasks.responses import Responses
 
-from .blocks import Singles, activate, singles, slope
-from .linear_algebra import Features, conjugate_gradients, leading_features
+from .solver.blocks import Singles, activate, singles, slope
+from .solver.linear_algebra import Features, conjugate_gradients, leading_features
 
 _MOST_STEPS = 80
 _MARGIN = 0.9  # of the tolerance, to aim at

@@ -12,10 +12,10 @@ from maxent_ppl.support.threads import one_blas_thread
 from maxent_ppl.tasks.responses import Responses
 
 from ..interface import task_of
-from .blocks import Singles
 from .goals import sobol_stimuli, task_responses
 from .parameters import Parameters
 from .pinning import Pinned, Pinner
+from .solver.blocks import Singles
 from .solver.reruns import reruns
 
 _KEPT_NEURONS = 2**18

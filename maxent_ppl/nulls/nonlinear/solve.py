@@ -16,8 +16,8 @@ from maxent_ppl.tasks.task import Task
 
 from .distribution import NonlinearMaxEnt
 from .goals import Goal
+from .search import Search
 from .solver.problem import is_bounded
-from .solver.search import Search
 
 MIN_TOLERANCE = 1e-7  # the particles are float32
 _MIN_PARTICLES = 1024

@@ -6,14 +6,14 @@ from maxent_ppl.support.results import Settings, tree_of
 from maxent_ppl.tasks.responses import Responses
 from maxent_ppl.tasks.task import Task
 
-from .density import Density, Multipliers
 from .goals import Goal
 from .parameters import Parameters
-from .solution import Estimate, Solution
+from .solver.density import Density, Multipliers
 from .solver.lift import Lift
 from .solver.mixture import Mixture
 from .solver.moves import Kernel
 from .solver.problem import Orbits, Problem
+from .solver.solution import Estimate, Solution
 
 if TYPE_CHECKING:
     import xarray as xr

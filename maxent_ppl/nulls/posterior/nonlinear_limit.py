@@ -17,13 +17,13 @@ from maxent_ppl.support.progress import progress_bar
 from maxent_ppl.support.threads import one_blas_thread
 from maxent_ppl.tasks.task import Task
 
-from ..nonlinear.density import Multipliers
 from ..nonlinear.distribution import NonlinearMaxEnt
 from ..nonlinear.goals import Goal, task_responses
-from ..nonlinear.solution import Solution
 from ..nonlinear.solve import MIN_TOLERANCE, require_solvable
+from ..nonlinear.solver.density import Multipliers
 from ..nonlinear.solver.fit import Fit, Noise
 from ..nonlinear.solver.problem import is_bounded, usual_radius
+from ..nonlinear.solver.solution import Solution
 from ..nonlinear.solver.verify import MOST_MEMORY, entropy_of, memory_of, verified
 
 _PARTICLES = 8192

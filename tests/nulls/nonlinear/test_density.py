@@ -5,9 +5,9 @@ import pytest
 from grid_solution import FUNCTIONS
 
 import maxent_ppl as mp
-from maxent_ppl.nulls.nonlinear.density import Density, Multipliers
 from maxent_ppl.nulls.nonlinear.goals import Goal
 from maxent_ppl.nulls.nonlinear.solver.averages import Averages
+from maxent_ppl.nulls.nonlinear.solver.density import Density, Multipliers
 from maxent_ppl.nulls.nonlinear.solver.problem import Problem
 
 

@@ -9,8 +9,8 @@ import pytest
 from solved import CASES, CURVE, PROBES, STIMULI, for_responses, for_task, solve, solved
 
 import maxent_ppl as mp
-from maxent_ppl.nulls.nonlinear import blocks
-from maxent_ppl.nulls.nonlinear.solver import search
+from maxent_ppl.nulls.nonlinear import search
+from maxent_ppl.nulls.nonlinear.solver import blocks
 from maxent_ppl.nulls.nonlinear.solver.moves import Kernel
 from maxent_ppl.support import limits
 

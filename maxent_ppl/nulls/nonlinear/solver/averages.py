@@ -6,7 +6,7 @@ import numpy as np
 
 from maxent_ppl.support.checks import Floats
 
-from ..density import Density, Multipliers, Particles
+from .density import Density, Multipliers, Particles
 
 GROUPS = 32
 

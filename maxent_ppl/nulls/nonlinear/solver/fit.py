@@ -8,9 +8,9 @@ import numpy as np
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import ConvergenceError
 
-from ..blocks import singles
-from ..density import Density, Multipliers
 from .averages import Averages
+from .blocks import singles
+from .density import Density, Multipliers
 from .newton import Curvature, features_of, log_sum_exp, shortened
 from .problem import Problem
 from .swarm import Swarm

@@ -10,7 +10,7 @@ import numpy as np
 
 from maxent_ppl.support.checks import Floats
 
-from ..blocks import Singles, singles
+from .blocks import Singles, singles
 
 _SHELLS = 32
 _WIDTH = 0.2  # of a shell, in log |x|²

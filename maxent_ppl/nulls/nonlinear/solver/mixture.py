@@ -9,7 +9,7 @@ import numpy as np
 
 from maxent_ppl.support.checks import Floats
 
-from ..blocks import Singles, over_blocks, singles
+from .blocks import Singles, over_blocks, singles
 
 
 @dataclass(frozen=True)

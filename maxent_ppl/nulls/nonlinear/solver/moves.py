@@ -8,8 +8,8 @@ import numpy as np
 
 from maxent_ppl.support.checks import Floats
 
-from ..blocks import Singles, singles
-from ..density import Density, Particles
+from .blocks import Singles, singles
+from .density import Density, Particles
 from .mixture import Mixture
 
 ACCEPTANCE = 0.65

@@ -8,9 +8,9 @@ import numpy as np
 
 from maxent_ppl.support.checks import Floats
 
-from ..blocks import singles
-from ..density import Density, Multipliers, Particles
-from ..linear_algebra import Features, conjugate_gradients, leading_features
+from .blocks import singles
+from .density import Density, Multipliers, Particles
+from .linear_algebra import Features, conjugate_gradients, leading_features
 
 _KEPT_SHARE = 0.5  # of the particles, under the importance weights of a step
 _RIDGE_RANGE = (1e-14, 1e14)

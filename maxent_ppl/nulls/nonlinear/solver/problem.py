@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from maxent_ppl.support.activations import ACTIVATIONS
 from maxent_ppl.support.checks import Floats
 
-from ..blocks import Singles, activate, over_blocks, singles
+from .blocks import Singles, activate, over_blocks, singles
 
 _SLAB = 512  # probes
 _FEW_COLUMNS = 7  # with more, BLAS keeps its quick kernel only for blocks of half the size

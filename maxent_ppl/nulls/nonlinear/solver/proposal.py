@@ -6,7 +6,7 @@ import numpy as np
 
 from maxent_ppl.support.activations import ODD
 
-from ..density import Density, Particles
+from .density import Density, Particles
 from .mixture import Mixture
 
 _MOST_COMPONENTS = 32

@@ -11,11 +11,11 @@ import numpy as np
 
 from maxent_ppl.support import seeds
 
-from ..blocks import Singles, singles
-from ..density import Multipliers
-from ..solution import Solution
+from .blocks import Singles, singles
+from .density import Multipliers
 from .lift import Lift
 from .newton import Curvature, features_of
+from .solution import Solution
 
 _RERUNS = 32
 _CURVATURE_NEURONS = 4096

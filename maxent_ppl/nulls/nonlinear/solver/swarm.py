@@ -6,7 +6,7 @@ import numpy as np
 
 from maxent_ppl.support.checks import Floats
 
-from ..density import Density, Multipliers
+from .density import Density, Multipliers
 from .mixture import Mixture
 from .moves import Kernel, adapted, resample
 from .newton import log_sum_exp

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..blocks import Singles, singles
-from ..density import Density, Particles
+from .blocks import Singles, singles
+from .density import Density, Particles
 from .mixture import Mixture
 from .moves import Kernel, adapted
 

@@ -8,13 +8,13 @@ from scipy.special import expit
 
 from maxent_ppl.support.checks import Floats
 
-from ..blocks import Singles
-from ..density import Density, Multipliers, Particles
-from ..solution import Estimate, Solution, new_chains, unlifted
 from .averages import GROUPS, Averages, groups_of
+from .blocks import Singles
+from .density import Density, Multipliers, Particles
 from .fit import Fit, Noise
 from .moves import Kernel
 from .problem import Problem, is_bounded
+from .solution import Estimate, Solution, new_chains, unlifted
 from .tails import steepest_tail
 
 _KEPT_NUMBERS = 2**19

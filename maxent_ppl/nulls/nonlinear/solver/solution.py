@@ -9,7 +9,7 @@ from maxent_ppl.support.checks import Floats
 
 from .blocks import Singles
 from .density import Density, Particles
-from .solver.moves import Kernel
+from .moves import Kernel
 
 _MOST_CHAINS = 2**15  # at a time
 _RIM = 0.9  # of the radius

@@ -9,12 +9,19 @@ from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.activations import ACTIVATIONS
 from maxent_ppl.support.errors import ConvergenceError, NoSolutionError
 
-from ..distribution import NonlinearMaxEnt
-from ..goals import Goal
-from ..solution import Solution
-from .fit import MOST_ROUNDS, Fit
-from .problem import Problem, is_bounded, usual_radius
-from .verify import MOST_MEMORY, entropy_of, memory_of, probe_error, required_moments, verified
+from .distribution import NonlinearMaxEnt
+from .goals import Goal
+from .solver.fit import MOST_ROUNDS, Fit
+from .solver.problem import Problem, is_bounded, usual_radius
+from .solver.solution import Solution
+from .solver.verify import (
+    MOST_MEMORY,
+    entropy_of,
+    memory_of,
+    probe_error,
+    required_moments,
+    verified,
+)
 
 _FIRST_STIMULI = 128
 _OVERFIT = 0.3  # of the tolerance; more brings more stimuli

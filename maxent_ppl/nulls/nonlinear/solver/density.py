@@ -9,8 +9,8 @@ import numpy as np
 from maxent_ppl.support.checks import Floats
 
 from .blocks import Singles, activate, over_blocks, singles, slope
-from .solver.lift import Lift
-from .solver.problem import Problem
+from .lift import Lift
+from .problem import Problem
 
 _NARROW = 64  # columns, up to which one product costs less than another pass over the activations
 
