@@ -91,7 +91,7 @@ FITS = {
     "ReLU selection": lambda: _task(mp.input_selection(2), "relu", (4, 2.4, 2.6), 3e-3),
     "tanh selection": lambda: _task(mp.input_selection(2), "tanh", (8, 2, 2), 0.01),
     "ReLU mixture": lambda: _task(mp.Task([[1, 0.5], [-0.3, 0.6]]), "relu", (3, [3, 1.2], 2), 1e-3),
-    "erf selection": lambda: _task(mp.input_selection(2), "erf", (5, 4, 1), 0.03),
+    "erf selection": lambda: _task(mp.input_selection(2), "erf", (10, 2, 1.5), 0.02),
     "strong ReLU": lambda: _task(mp.input_selection(2), "relu", (2, 1.5, 4), 0.01),
     "three contexts": lambda: _task(mp.input_selection(3), "relu", (5, 2, 2), 0.01),
     "integrator": lambda: _recurrent(*explained.integrator(1000)),
