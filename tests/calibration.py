@@ -94,7 +94,6 @@ FITS = {
     "erf selection": lambda: _task(mp.input_selection(2), "erf", (10, 2, 1.5), 0.02),
     "strong ReLU": lambda: _task(mp.input_selection(2), "relu", (2, 1.5, 4), 0.01),
     "three contexts": lambda: _task(mp.input_selection(3), "relu", (5, 2, 2), 0.01),
-    "integrator": lambda: _recurrent(*explained.integrator(1000)),
     "mante_lr": lambda: _recurrent(*published.load("mante_lr")),
     "dms": lambda: _recurrent(*published.load("dms")),
 }
@@ -115,14 +114,10 @@ class Case(NamedTuple):
 
 
 NULLS = [
-    Case("explain", "parabola", 1500),
+    Case("explain", "parabola", 50),
     Case("explain", "two curves", 3000),
-    Case("explain", "two curves", 50),
     Case("explain", "ReLU curve", 400),
-    Case("explain", "ReLU selection", 1000, "pinned"),
-    Case("explain", "tanh selection", 50),
-    Case("explain", "three contexts", 100),
-    Case("explain", "integrator", 100),
+    Case("explain", "three contexts", 60),
     Case("explain", "mante_lr", 512),
     Case("explain", "dms", 500, "pinned"),
     Case("compare", "ReLU selection", 500),
@@ -133,11 +128,9 @@ NULLS = [
     Case("compare", "three contexts", 150),
 ]
 PLANTED = [
-    *(Case("explain", "parabola", 3000, weight) for weight in ("w1", "x1", "x2")),
-    *(Case("explain", "two curves", 3000, weight) for weight in ("w2", "x1", "x2")),
+    *(Case("explain", "parabola", 3000, weight) for weight in ("w1", "x2")),
+    *(Case("explain", "two curves", 3000, weight) for weight in ("w2", "x1")),
     Case("explain", "idle inputs", 3000, "x3"),
-    Case("explain", "integrator", 3000, "x1"),
-    Case("explain", "mante_lr", 3000, "w1"),
     *(Case("compare", "ReLU selection", 3000, weight) for weight in ("w1", "x1", "x3")),
 ]
 

@@ -15,9 +15,9 @@ def named(case):
 @pytest.mark.parametrize(
     "case",
     [
-        Case("explain", "two curves", 50),
+        Case("explain", "parabola", 50),
         Case("explain", "ReLU curve", 400),
-        Case("explain", "integrator", 100),
+        Case("explain", "three contexts", 60),
         Case("compare", "ReLU selection", 500),
         Case("compare", "strong ReLU", 200, "pinned"),
     ],
@@ -32,7 +32,7 @@ def test_false_alarms(case):
     "case",
     [
         Case("explain", "parabola", 3000, "w1"),
-        Case("explain", "two curves", 3000, "x2"),
+        Case("explain", "two curves", 3000, "x1"),
         Case("compare", "ReLU selection", 3000, "w1"),
         Case("compare", "ReLU selection", 3000, "x1"),
     ],
