@@ -59,7 +59,7 @@ def baseline_table(
     for _ in range(_SHUFFLES):
         rows.append(_refitted(shuffled(network, rng), rank, maxent.tolerance, trials, rng))
         table = pd.DataFrame(rows, columns=["information", "error", "failure"])
-        mean, spread = baseline_of(table)
+        mean, spread = baseline_of(table, network.neurons)
         hopeless = table["information"].isna().sum() > _SHUFFLES - FEWEST_SHUFFLES
         if hopeless or abs(maxent.information - mean) > _PLAIN * spread:
             break

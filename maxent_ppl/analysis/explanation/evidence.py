@@ -100,12 +100,12 @@ class Evidence:
     @property
     def baseline_information(self) -> float:
         """The mean `information` of the network with its weights shuffled; NaN if there is none."""
-        return baseline_of(self.baseline)[0]
+        return baseline_of(self.baseline, self.core.neurons)[0]
 
     @property
     def baseline_error(self) -> float:
         """How far from `baseline_information` one more shuffle would typically lie."""
-        return baseline_of(self.baseline)[1]
+        return baseline_of(self.baseline, self.core.neurons)[1]
 
     @property
     def differs_from_baseline(self) -> bool:
@@ -183,13 +183,15 @@ class Evidence:
         return self.structure[self.structure["p_adjusted"] <= LEVEL]
 
 
-def baseline_of(table: pd.DataFrame | None) -> tuple[float, float]:
+def baseline_of(table: pd.DataFrame | None, neurons: int) -> tuple[float, float]:
     """The shuffles' mean, and its error as a prediction of one more; NaN for too few."""
     if table is None or (count := table["information"].count()) < FEWEST_SHUFFLES:
         return math.nan, math.nan
-    scatter = table["information"].std() * math.sqrt(1 + 1 / count)
+    mean = max(float(table["information"].mean()), 0.0)
+    # A few shuffles can agree by luck. Chance information is χ² / 2N, whose variance is mean / N.
+    variance = max(table["information"].std() ** 2, mean / neurons) * (1 + 1 / count)
     # The fits' own errors are partly a bias, which averaging does not reduce.
-    return max(float(table["information"].mean()), 0.0), math.hypot(scatter, table["error"].mean())
+    return mean, math.sqrt(variance + table["error"].mean() ** 2)
 
 
 def _clearly_above(differences: np.ndarray, least: float) -> bool:

@@ -115,7 +115,7 @@ def overview_page(summary: pd.DataFrame, explanations: Mapping[str, Explanation]
         ),
     }
     sections = [
-        Section(title, [table(numbers.filter(columns), caption, most=1000)])
+        Section(title, [table(numbers.filter(columns).rename(columns=_spaced), caption, most=1000)])
         for title, (columns, caption) in captions.items()
     ]
     for name, one in explanations.items():
@@ -123,3 +123,8 @@ def overview_page(summary: pd.DataFrame, explanations: Mapping[str, Explanation]
     return Page(
         "Explanations", [Verdict("bad" if problems else "good", headline, problems)], sections
     )
+
+
+def _spaced(name: str) -> str:
+    """So that long headings can wrap."""
+    return name.replace("_", " ")

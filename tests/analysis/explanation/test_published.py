@@ -1,8 +1,7 @@
-"""`explain` on published networks. `python tests/published.py FOLDER` runs all twelve."""
+"""`explain` on published networks. `python tests/published.py FOLDER` runs them all."""
 
 from functools import cache
 
-import numpy as np
 import pytest
 from published import load
 
@@ -23,27 +22,25 @@ def explained(name):
 def test_surrogates_do_the_task(name, one_gaussian_suffices):
     network, trials = load(name)
     explanation = explained(name)
-    scores = explanation.scores
     assert explanation.ok, explanation.problems
     assert explanation.surrogate(seed=1).score(trials) >= network.score(trials) - 0.03
-    assert (scores["Gaussian control"] >= scores["original"] - 0.03) == one_gaussian_suffices
+    assert explanation.gaussian_suffices == one_gaussian_suffices
+    assert explanation.favours_fit or one_gaussian_suffices
+
+
+@pytest.mark.parametrize("name", ["romo", "dms", "mante_lr"])
+def test_trained_networks_of_low_rank_exceed_their_baselines(name):
+    explanation = explained(name)
+    assert explanation.exceeds_baseline
+    assert explanation.information > 3 * explanation.baseline_information
 
 
 @pytest.mark.parametrize("name", ["mante_lr", "dms"])
 def test_wide_networks_from_the_fit_need_no_pinning_but_gaussian_ones_still_fail(name):
-    core, maxent, trials = explained(name).core, explained(name).maxent, load(name)[1][:100]
-    own, neurons = core.as_layer(), 2**15
-    weights = np.hstack([own.incoming, own.outgoing])
-    drawn = np.random.default_rng(0).multivariate_normal(
-        weights.mean(0), np.cov(weights.T), neurons
-    )
-    gaussian = mp.Layer(*np.hsplit(drawn, [own.incoming.shape[1]]), own.activation)
-    fitted, control = (
-        core.with_neurons(layer).accuracy(trials) for layer in (maxent.sample(neurons), gaussian)
-    )
-    assert fitted > 0.9 > control
+    scores = explained(name).summary()
+    assert scores["wide surrogate"] > 0.9 > scores["wide Gaussian control"]
 
 
 def test_a_network_too_small_for_its_rank_is_not_ok():
     explanation = explained("brody")
-    assert any("had to move" in problem for problem in explanation.problems)
+    assert any("having few neurons is a cause" in problem for problem in explanation.problems)
