@@ -75,6 +75,13 @@ def _conversions(model: Model, double: bool) -> list[Any]:
         return [x for x in constants if isinstance(x, np.ndarray) and x.dtype.kind in "fi"]
 
 
+def reads_wide_arrays(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether it closes over 64-bit NumPy arrays, which tie it to the precision of its first use."""
+    with jax.enable_x64(True):
+        constants = _constants(jax.make_jaxpr(lambda *given: function(*given))(*arguments))
+        return any(isinstance(x, np.ndarray) and x.itemsize == 8 for x in constants)
+
+
 def _constants(jaxpr: Any) -> Iterator[Any]:
     yield from getattr(jaxpr, "consts", ())
     for equation in getattr(jaxpr, "eqns", ()):

@@ -10,7 +10,9 @@ from maxent_ppl.support.errors import ConvergenceError, InputError
 
 
 def is_many(networks: Any) -> bool:
-    """A framework's container of layers can be called, and is one network."""
+    """A framework's container of layers is one network, and so is a module with its variables."""
+    if isinstance(networks, tuple) and len(networks) == 2 and isinstance(networks[1], Mapping):
+        return False
     several = isinstance(networks, Sequence | Mapping) and not isinstance(networks, str)
     return several and not callable(networks)
 

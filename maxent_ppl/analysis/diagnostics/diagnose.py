@@ -14,6 +14,7 @@ from maxent_ppl.inference.quantities import judged_series, unjudged
 from maxent_ppl.nulls.fits import maxent_of
 from maxent_ppl.nulls.interface import AnyMaxEnt, require_maxent
 from maxent_ppl.support.formatting import listing
+from maxent_ppl.support.results import offers
 
 from .diagnosis import Diagnosis
 
@@ -28,7 +29,7 @@ def diagnose(
 
     Args:
         fit: From `run_mcmc` or `bayesian_posterior`; or a result that holds one as its `fit`, an
-            ArviZ tree, or a stock NumPyro `MCMC`.
+            ArviZ tree, or a stock NumPyro `MCMC`. An `Ensemble` keeps its own verdict.
         maxent: The distribution whose constraints the draws should meet. A fit of one
             already records it.
         variables: Judge the mixing of only these, such as summaries that a symmetry of the model
@@ -44,6 +45,8 @@ def diagnose(
         series = judged_series(tree, posterior if maxent else None, variables)
         table = pd.concat(map(mixing_table, series))
         problems = list(mixing_problems(table, chains, draws))
+        if offers(fit, "problems"):  # a result with its own checks, which suit its few draws
+            problems = list(fit.problems)
         if maxent is not None:
             constraints = maxent.draw_checks.constraint_table(posterior, maxent)
             problems += _constraint_problems(constraints, maxent.draw_checks.REMEDY)

@@ -13,7 +13,7 @@ from maxent_ppl.networks.leaves import named_leaves, with_leaves
 from maxent_ppl.networks.live.wrap import as_network
 from maxent_ppl.support import checks
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.results import Displayed, Settings, Summary, relock, same_contents
+from maxent_ppl.support.results import Result, Settings, Summary
 from maxent_ppl.tasks.trials import Trials
 
 from . import storage, verdict
@@ -50,7 +50,7 @@ class Draws(Sequence[Any]):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Ensemble(Displayed):
+class Ensemble(Result):
     """The most random networks of one architecture that do a task, p(θ) ∝ exp(-λ L(θ)).
 
     Attributes:
@@ -216,9 +216,6 @@ class Ensemble(Displayed):
     @classmethod
     def from_datatree(cls, tree: "xr.DataTree") -> Self:
         return cls(**storage.fields_from_tree(tree))
-
-    __eq__ = same_contents
-    __setstate__ = relock
 
     def _summary(self) -> Summary:
         title = "Maximum-entropy ensemble: " + ("ok" if self.ok else "not ok")

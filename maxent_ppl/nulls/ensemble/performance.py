@@ -20,7 +20,8 @@ MARGIN = 0.03
 
 @jax.jit(static_argnums=0)
 def _run(code: Code, weights: Any, inputs: Any, key: jax.Array) -> Any:
-    return code.function(weights, inputs, key)
+    with jax.enable_x64(code.wide):
+        return code.outputs(weights, inputs, key)
 
 
 def outputs_of(code: Code, weights: Any, inputs: Any, size: int, key: jax.Array) -> NDArray[Any]:
@@ -56,7 +57,12 @@ def performance_table(
             new = old = outputs_of(code, weights, fresh.inputs, size, key)
             if fitted is not fresh:
                 old = outputs_of(code, weights, fitted.inputs, size, jax.random.fold_in(key, 1))
-            examples.setdefault(kind, new[:3])
+            # A single output may come without its axis.
+            bare = (
+                new.ndim == 1
+                or new.shape == fresh.inputs.shape[:-1] == np.shape(fresh.targets)[:-1]
+            )
+            examples.setdefault(kind, new[:3, ..., None] if bare else new[:3])
             with np.errstate(all="ignore"):
                 shares.append(np.nan_to_num(trial_losses(new, terms), nan=np.inf, posinf=np.inf))
                 old_loss = trial_losses(old, fitted_terms).sum()

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from maxent_ppl.files.storage.kinds import kind_of
+from maxent_ppl.inference.precision import reads_wide_arrays, unshared
 from maxent_ppl.networks.base import Bound
 from maxent_ppl.networks.interface import AnyNetwork, Function
 from maxent_ppl.networks.leaves import named_leaves, with_leaves
@@ -43,11 +44,19 @@ class Code:
     """What is compiled. Equal ones share a compilation, also after pickling.
 
     Users' code gets a new `identity` in every run, since data that it closes over may have changed.
+    It is `wide` if it cannot leave float64.
     """
 
     function: Function = field(compare=False)
     match: Statistics = field(compare=False)
     identity: Any
+    wide: bool = False
+
+    def outputs(self, weights: Any, inputs: Any, key: Any) -> Any:
+        """Call it, and take any gradient, under ``jax.enable_x64(wide)``."""
+        if self.wide:
+            weights, inputs = jax.tree.map(lambda x: x.astype(jnp.float64), (weights, inputs))
+        return self.function(weights, inputs, key).astype(jnp.float32)
 
 
 @jax.tree_util.register_dataclass
@@ -77,6 +86,10 @@ class Potential:
         function = network.functions_for(trials)[0]
         # A kind that can be saved is all data, and its function equals that of its likes.
         ours = kind_of(network) and isinstance(function, Bound) and not match
+        leaves = jax.tree.leaves(network.weights)
+        wide = not kind_of(network) and max(leaves, key=np.size).dtype == np.float64
+        example = unshared((network.weights, trials.inputs[:4]))
+        wide = wide and reads_wide_arrays(function, *example, jax.random.key(0))
         size = batch_size(network, trials)
         batches = -(-len(trials) // size)
         size = -(-len(trials) // batches)
@@ -86,7 +99,7 @@ class Potential:
             return single(np.pad(array, extra, padding)).reshape(batches, size, *array.shape[1:])
 
         return cls(
-            Code(function, Matched(match), function if ours else uuid4().hex),
+            Code(function, Matched(match), function if ours else uuid4().hex, wide),
             Spheres.of(groups),
             jax.tree.map(single, network.weights),
             batched(trials.inputs, "edge"),
@@ -101,12 +114,12 @@ class Potential:
     def _batch_loss(self, weights: Any, batch: tuple[Any, LossTerms, Any]) -> jax.Array:
         inputs, terms, key = batch
         key = jax.random.wrap_key_data(key, impl="threefry2x32")
-        outputs = self.code.function(weights, inputs, key)
-        return trial_losses(outputs, terms, jnp).sum().astype(jnp.float32)
+        return trial_losses(self.code.outputs(weights, inputs, key), terms, jnp).sum()
 
     def loss(self, z: jax.Array) -> jax.Array:
         weights, batches = self.weights(z), (self.inputs, self.terms, self.keys)
-        return jax.lax.map(lambda batch: self._batch_loss(weights, batch), batches).sum()
+        with jax.enable_x64(self.code.wide):
+            return jax.lax.map(lambda batch: self._batch_loss(weights, batch), batches).sum()
 
     def loss_and_gradient(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         """One batch at a time, so that memory does not grow with the number of trials."""
@@ -124,7 +137,8 @@ class Potential:
 
         arrays, pull_back = jax.vjp(floating, z)
         zeros = jnp.float32(0), jax.tree.map(jnp.zeros_like, arrays)
-        (loss, gradient), _ = jax.lax.scan(add, zeros, (self.inputs, self.terms, self.keys))
+        with jax.enable_x64(self.code.wide):
+            (loss, gradient), _ = jax.lax.scan(add, zeros, (self.inputs, self.terms, self.keys))
         return loss, pull_back(gradient)[0]
 
     def matched(self, z: jax.Array) -> jax.Array:

@@ -115,7 +115,7 @@ def sample_ensemble(
     if workers != 1:
         raise InputError("One network's chains use every core already. Leave workers out.")
     given = as_network(network)
-    own = given.default_trials(trials, options.seed)
+    own = given.default_trials(trials)
     return _sample_one(*how, given, own, out=out, scheduler=scheduler, progress=progress)
 
 
@@ -142,7 +142,7 @@ def _sample_many(
 def _job(how: How, label: str, model: Any, trials: Any, out: PathLike | None) -> Job:
     options, match, overrides = how
     network = as_network(model)
-    own = network.default_trials(trials, options.seed)
+    own = network.default_trials(trials)
     content = network.weights, own.inputs, own.loss_terms(), repr(network), list(match)
     key: dict[str, Any] = {"ensemble": fingerprint([content, overrides]), "options": options}
     # What the code of the network and of `match` gives stands in for the code itself.

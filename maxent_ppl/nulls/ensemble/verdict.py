@@ -25,7 +25,8 @@ _ARRAYS = {
 
 
 def sentences(ensemble: Any) -> list[str]:
-    return [_performance(ensemble), _forced(ensemble), _added(ensemble)]
+    warning = "" if ensemble.ok else "This run is not ok, so all of this is provisional. "
+    return [warning + _performance(ensemble), _forced(ensemble), _added(ensemble)]
 
 
 def _in_words(deviations: pd.Series) -> str:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro.infer.util import log_density
 from ensembles import TINY, TINY_TRIALS, tiny_layer, unit_columns
 
 import maxent_ppl as mp
@@ -35,6 +36,7 @@ def test_draws_are_networks_with_the_scales_and_the_loss():
     assert type(drawn) is mp.Layer
     np.testing.assert_allclose(np.mean(drawn.incoming**2, 0), 1, rtol=1e-5)
     assert list(ensemble.groups["root_mean_square"]) == pytest.approx([1, 1, 2])
+    assert mp.diagnose(ensemble).ok
     assert (az.summary(mp.to_arviz(ensemble))["r_hat"].astype(float) < 1.1).all()
 
 
@@ -114,6 +116,26 @@ def test_weights_that_the_code_hides_do_not_share_a_scale_with_the_rest():
     assert ensemble.groups["weights"].to_dict() == {"w": mask.sum(), "w, unused": (~mask).sum()}
     assert np.mean(ensemble.weights[0]["w"][mask] ** 2) == pytest.approx(np.mean(w[mask] ** 2))
     assert ensemble.p_value > 0.05
+
+
+@pytest.mark.slow
+def test_a_float64_function_that_closes_over_arrays_and_gives_a_vector(tmp_path):
+    rng = np.random.default_rng(0)
+    gains, order, inputs = rng.random((3, 6)), rng.permutation(6), rng.standard_normal((40, 3))
+
+    def function(weights, u, key):
+        return jnp.tanh(u @ (weights["in"] * gains))[:, order] @ weights["out"]
+
+    weights = {"in": rng.standard_normal((3, 6)), "out": rng.standard_normal(6)}
+    network = mp.CustomNetwork(function, weights)
+    trials = mp.Trials(inputs, network.run(mp.Trials(inputs)))
+    ensemble = mp.sample_ensemble(network, trials, 0, False, 0.1, 0, effort=0.05)
+    loss = ensemble.fit["posterior"]["loss"].values
+    assert trials.loss(ensemble.networks[-1].run(trials)) == pytest.approx(loss[-1, -1], rel=1e-4)
+    model = ensemble.model()
+    slope = jax.jit(jax.grad(lambda z: log_density(model, (), {}, {"z": z})[0]))(model.start["z"])
+    assert np.isfinite(slope).all()
+    assert mp.report(ensemble, tmp_path / "report.html").exists()
 
 
 def test_uniform_initial_weights_are_not_put_down_to_training():

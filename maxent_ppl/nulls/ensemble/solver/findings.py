@@ -1,6 +1,7 @@
 """From the chains to an `Ensemble`: its draws, their statistics and their scores."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ from ..performance import (
     performance_table,
     shortfall,
 )
-from ..potential import Code, batch_size
+from ..potential import batch_size
 from ..significance import p_values, robust_scale, window_around
 from ..statistics import WeightStatistics, activity_statistics, roles_of
 from .plan import Solution
@@ -84,6 +85,8 @@ def ensemble_of(subject: Subject, solution: Solution, settings: Mapping[str, Any
             f"The network's code hides some weights of {listing(subject.unused)}. They have groups "
             "of their own, and count as 0 in the statistics."
         )
+    if solution.from_network and not settings["information"]:
+        notes.append("No chain began from random weights, so other kinds of solution may exist.")
     notes += _notes(solution, by_chain, table)
     at_level = solution.through_network
     if not solution.from_network:
@@ -162,7 +165,8 @@ def _measurer(subject: Subject) -> Callable[[Mapping[str, Any]], dict[str, float
             within = np.arange(shown.shape[1]) < trials.lengths[:, None]
     samples = _spaced(np.flatnonzero(within), _ACTIVITY_SAMPLES)
     shown = shown.reshape(within.size, -1)[samples]
-    code = Code(activity, {}, ("activity", subject.potential.code.identity))
+    own = subject.potential.code
+    code = replace(own, function=activity, identity=("activity", own.identity))
     size, key = batch_size(subject.network, trials), seeds.jax_key(0, "activity")
 
     def measure(arrays: Mapping[str, Any]) -> dict[str, float]:
@@ -204,6 +208,7 @@ def _problems(
             f"The budget of {settings['minutes']:g} min ran out after {settings['done']:.0%} of the "
             "planned steps. Run it again to go on from here, or give more minutes."
         )
+        return found  # the other checks would blame the chains for being short
     if walks := solution.from_network:
         found += [
             checks.level_miss(walks, settings["level"] or subject.loss),
