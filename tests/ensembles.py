@@ -3,9 +3,9 @@
 from functools import cache
 
 import numpy as np
+from reference import ENSEMBLE
 
 import maxent_ppl as mp
-from reference import ENSEMBLE
 
 TINY_TRIALS = mp.Trials(ENSEMBLE["inputs"], ENSEMBLE["targets"])
 TINY = {"level": ENSEMBLE["level"], "held_out": 0, "progress": False}

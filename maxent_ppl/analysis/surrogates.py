@@ -80,7 +80,7 @@ def gaussian_control(network: Kind, seed: seeds.Seed = 0) -> Kind:
 def gaussian_of(weights: Floats) -> tuple[Floats, Floats]:
     """The mean, and a triangular R whose Rᵀ R is the covariance, even if that is singular."""
     mean = weights.mean(0)
-    return mean, np.linalg.qr((weights - mean) / np.sqrt(len(weights)), mode="r")
+    return mean, np.asarray(np.linalg.qr((weights - mean) / np.sqrt(len(weights)), mode="r"))
 
 
 def _gaussian_like(parts: list[Floats], seed: seeds.Seed) -> list[Floats]:

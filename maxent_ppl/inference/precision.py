@@ -76,7 +76,7 @@ def _conversions(model: Model, double: bool) -> list[Any]:
 
 
 def reads_wide_arrays(function: Callable[..., Any], *arguments: Any) -> bool:
-    """Whether it closes over 64-bit NumPy arrays, which tie it to the precision of its first use."""
+    """Whether it closes over 64-bit NumPy arrays, which tie it to its first precision."""
     with jax.enable_x64(True):
         constants = _constants(jax.make_jaxpr(lambda *given: function(*given))(*arguments))
         return any(isinstance(x, np.ndarray) and x.itemsize == 8 for x in constants)

@@ -1,7 +1,7 @@
 """One test across many statistics, by a network's rank among its replicates."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -91,7 +91,7 @@ def median_test(networks: Sequence[Replicates]) -> Test:
     """Of a typical one among dependent networks."""
     tests = [one.test() for one in networks]
     worst = max(tests, key=lambda test: (test.reason, test.notes))
-    means = {
+    means: dict[str, Any] = {
         name: mean_of_known(np.array([getattr(test, name) for test in tests]))
         for name in ("centre", "spread", "departure")
     }

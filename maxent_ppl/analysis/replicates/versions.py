@@ -194,4 +194,5 @@ def _most_features(neurons: int, tied: int) -> int:
 
 def _combined(means: Floats, choices: np.ndarray) -> Floats:
     """From (groups, versions, values) to (networks, values)."""
-    return sum(group[chosen] for group, chosen in zip(means, choices.T, strict=True)) / len(means)
+    total = sum(group[chosen] for group, chosen in zip(means, choices.T, strict=True))
+    return np.asarray(total) / len(means)

@@ -76,7 +76,7 @@ class Chains:
             chain, rows = np.nonzero(accepted)[0][:, None], pairs[accepted]
             x[chain, rows], values[chain, rows] = new[accepted], after[accepted]
         if self.features.problem.activation in ODD:  # a whole neuron's sign changes nothing
-            x *= rng.choice(np.float32([-1, 1]), (count, neurons, 1))
+            x *= rng.choice(np.array([-1, 1], np.float32), (count, neurons, 1))
         return replace(self, x=x)
 
     def outgoing(self, rng: np.random.Generator) -> Floats:
@@ -100,7 +100,7 @@ class Chains:
         """Each weight has its own angle, which is wider if the probes say less about it."""
         *shape, _, weights = pairs.shape
         drive = np.sqrt(np.mean(self.features.problem.probes**2, axis=0))
-        sizes = np.exp(rng.uniform(*np.log(_ANGLES), (*shape, 1)))
+        sizes = np.exp(rng.uniform(np.log(_ANGLES[0]), np.log(_ANGLES[1]), (*shape, 1)))
         sizes = sizes * np.mean(drive) / np.maximum(drive, 0.05 * np.mean(drive))
         angles = sizes * rng.standard_normal(sizes.shape)
         angles *= rng.random(sizes.shape) < _TURNED / weights

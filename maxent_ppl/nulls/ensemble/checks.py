@@ -92,8 +92,9 @@ def other_kind(own: NDArray[Any], random: NDArray[Any], names: pd.Index) -> str 
     spread = np.sqrt((own.var((0, 1)) + random.var((0, 1))) / 2)
     if not (differ := (apart > 5 * error) & (apart > spread)).any():
         return None
+    named = listing([f"“{name}”" for name in names[differ]], 3)
     return (
-        f"Chains from the network and from random weights differ in {listing([f'“{name}”' for name in names[differ]], 3)}: the "
+        f"Chains from the network and from random weights differ in {named}: the "
         "task has more than one kind of solution, as far as chains of this length can tell. The "
         "draws hold both kinds, in shares that mean nothing."
     )
@@ -103,6 +104,6 @@ def rough_statistics(r_hat: pd.Series) -> str | None:
     if not (rough := r_hat > _ROUGH).any():
         return None
     return (
-        f"{rough.sum()} of {len(rough)} statistics mixed slowly (R-hat up to {r_hat.max():.2f}), so "
-        "their means and standard deviations are rough. The p-value does not rest on mixing."
+        f"{rough.sum()} of {len(rough)} statistics mixed slowly (R-hat up to {r_hat.max():.2f}), "
+        "so their means and standard deviations are rough. The p-value does not rest on mixing."
     )

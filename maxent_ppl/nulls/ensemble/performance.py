@@ -60,7 +60,7 @@ def performance_table(
             # A single output may come without its axis.
             bare = (
                 new.ndim == 1
-                or new.shape == fresh.inputs.shape[:-1] == np.shape(fresh.targets)[:-1]
+                or new.shape == fresh.inputs.shape[:-1] == np.asarray(fresh.targets).shape[:-1]
             )
             examples.setdefault(kind, new[:3, ..., None] if bare else new[:3])
             with np.errstate(all="ignore"):

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpyro.infer.util import log_density
 from ensembles import TINY, TINY_TRIALS, tiny_layer, unit_columns
+from numpyro.infer.util import log_density
 
 import maxent_ppl as mp
 from maxent_ppl.cli import main

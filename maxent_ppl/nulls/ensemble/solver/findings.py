@@ -205,8 +205,8 @@ def _problems(
             found.append(f"{failing}\nTo use only its architecture and scales, give a level.")
     if settings["done"] < 1:
         found.append(
-            f"The budget of {settings['minutes']:g} min ran out after {settings['done']:.0%} of the "
-            "planned steps. Run it again to go on from here, or give more minutes."
+            f"The budget of {settings['minutes']:g} min ran out after {settings['done']:.0%} of "
+            "the planned steps. Run it again to go on from here, or give more minutes."
         )
         return found  # the other checks would blame the chains for being short
     if walks := solution.from_network:
