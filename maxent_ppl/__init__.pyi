@@ -28,6 +28,7 @@ from .networks.stacked import Dense as Dense
 from .networks.stacked import StackedNetwork as StackedNetwork
 from .networks.training.result import TrainedNetwork as TrainedNetwork
 from .networks.training.train import train as train
+from .nulls.ensemble.bayes import Posterior as Posterior
 from .nulls.ensemble.distribution import Ensemble as Ensemble
 from .nulls.ensemble.solve import sample_ensemble as sample_ensemble
 from .nulls.linear import closed_forms as closed_forms

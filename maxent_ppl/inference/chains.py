@@ -18,10 +18,10 @@ from numpy.typing import NDArray
 from numpyro.infer.mcmc import MCMCKernel
 
 from maxent_ppl.support import checks, limits, seeds
+from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.progress import progress_bar
 
-from .precision import unshared
 from .resuming import State, pack, unpack
 
 Draws = dict[str, NDArray[Any]]

@@ -10,7 +10,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,13 +18,9 @@ from numpyro import handlers
 from numpyro.infer import init_to_uniform
 from numpyro.infer.util import log_density
 
-T = TypeVar("T")
+from maxent_ppl.support.conversions import constants_of
+
 Model = Callable[[], Any]
-
-
-def unshared(tree: T) -> T:
-    """The same values, in NumPy arrays that JAX has never converted."""
-    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
 
 
 @contextmanager
@@ -71,22 +67,8 @@ def _conversions(model: Model, double: bool) -> list[Any]:
 
     with jax.enable_x64(double), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the run itself gives those that apply
-        constants = _constants(jax.make_jaxpr(density)())
+        constants = constants_of(jax.make_jaxpr(density)())
         return [x for x in constants if isinstance(x, np.ndarray) and x.dtype.kind in "fi"]
-
-
-def reads_wide_arrays(function: Callable[..., Any], *arguments: Any) -> bool:
-    """Whether it closes over 64-bit NumPy arrays, which tie it to its first precision."""
-    with jax.enable_x64(True):
-        constants = _constants(jax.make_jaxpr(lambda *given: function(*given))(*arguments))
-        return any(isinstance(x, np.ndarray) and x.itemsize == 8 for x in constants)
-
-
-def _constants(jaxpr: Any) -> Iterator[Any]:
-    yield from getattr(jaxpr, "consts", ())
-    for equation in getattr(jaxpr, "eqns", ()):
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            yield from _constants(inner)
 
 
 def _release(references: list[weakref.ref[Any]], clear_caches: bool = True) -> bool:

@@ -15,10 +15,11 @@ from numpyro.infer import init_to_sample
 from numpyro.infer.inspect import get_dependencies
 from numpyro.ops.provenance import eval_provenance
 
+from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import InputError
 
 from .fits import variable_name
-from .precision import Model, unshared
+from .precision import Model
 from .supports import Levels, Site, in_scan, layers
 
 

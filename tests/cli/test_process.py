@@ -54,6 +54,12 @@ print(jax.device_count())"""
     assert result.stdout == "3\n", result.stderr
 
 
+@pytest.mark.parametrize("name", ["closed_forms", "plots"])
+def test_an_exported_module_can_be_the_first_thing_used(name):
+    result = python(f"import maxent_ppl; print(type(maxent_ppl.{name}).__name__)")
+    assert result.stdout == "module\n", result.stderr
+
+
 def test_results_are_saved_when_nobody_reads_the_output(tmp_path):
     line = [sys.executable, "-m", "maxent_ppl", *SOLVE, "--out", tmp_path]
     with subprocess.Popen(line, stdout=subprocess.PIPE) as process:

@@ -20,7 +20,7 @@ _STRETCH = 20  # steps between glances
 _AMBITIOUS_STEPS = 200  # an easy task meets the tolerance before its couplings have settled
 _MARGIN = 5  # standard errors by which to beat the tolerance
 _WORK_AT_ONCE = 3e8  # activations between looks at Ctrl-C
-_DIVERGED = 1e6  # times the first loss
+DIVERGED = 1e6  # times the first loss
 
 
 def initial_weights(target: Floats, neurons: int, variance: float, seed: int) -> Weights:
@@ -74,8 +74,8 @@ class Run:
                 stretch = advance(self._activation, stretch, batch, start, stop)
                 losses += np.asarray(stretch.losses)[start:stop].tolist()
                 bar.update(stop - start)
-            if not np.max(losses[-length:]) < _DIVERGED * max(losses[0], 1):
-                raise _divergence(min(len(losses), steps), learning_rate, optimizer)
+            if not np.max(losses[-length:]) < DIVERGED * max(losses[0], 1):
+                raise divergence(min(len(losses), steps), learning_rate, optimizer)
             weights, state, self.weights = stretch.weights, stretch.state, stretch.best
             self.loss_curve = losses[: len(losses) - length + int(np.argmin(losses[-length:])) + 1]
 
@@ -88,11 +88,11 @@ class Run:
             bar.set_postfix(error=f"{error:.2g}", stimuli=self.stimuli, refresh=False)
 
 
-def _divergence(steps: int, learning_rate: float | None, optimizer: Any) -> ConvergenceError:
+def divergence(steps: int, learning_rate: float | None, optimizer: Any) -> ConvergenceError:
     if optimizer is not None:
         remedy = "Lower the optimizer's learning rate."
     elif learning_rate is not None:
-        remedy = "Lower learning_rate, or leave it out so that the curvature sets it."
+        remedy = "Lower learning_rate, or leave it out so that the steps size themselves."
     else:
-        remedy = "Give a small learning_rate, or bring the target and init_variance nearer 1."
+        remedy = "Give a small learning_rate, or bring the targets and the weights nearer 1."
     return ConvergenceError(f"Training diverged within {steps:,} steps. {remedy}")

@@ -1,6 +1,7 @@
 """`train`."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, overload
 
 import jax
 import numpy as np
@@ -10,54 +11,84 @@ from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.progress import progress_bar
 from maxent_ppl.tasks.task import Task, require_task
+from maxent_ppl.tasks.trials import Trials
 
+from ..base import BaseNetwork
+from .any_network import train_network
 from .loss import BLOCK, GAINS
 from .result import TrainedNetwork
 from .run import MAX_STIMULI, TEST, Run, initial_weights
 from .stimuli import checked_stimuli
 
+Model = TypeVar("Model")
+_FOR_TASKS = 5000, 2.0, "relu", None
 
-def train(
-    task: Task,
-    neurons: int = 5000,
+
+@overload
+def train(task: Task, *sizes: Any, **options: Any) -> TrainedNetwork: ...
+@overload
+def train(task: Model, *trials: Any, **options: Any) -> Model: ...
+def train(  # type: ignore[misc]
+    task: Any,
+    neurons: Any = 5000,
     init_variance: float = 2.0,
     activation: str = "relu",
     seed: seeds.Seed = 0,
     *,
+    trials: Trials | None = None,
     steps: int = 5000,
     tolerance: float = 0.01,
     stimuli: int | None = None,
     learning_rate: float | None = None,
     optimizer: Any = None,
+    callback: Callable[[float], Any] | None = None,
     progress: bool = True,
-) -> TrainedNetwork:
-    """Train ``mean(w φ(I·u + H_c))`` by full-batch gradient descent, with no regularisation.
+) -> Any:
+    """Train by full-batch steps in float32: the paper's network on a `Task`, or any on `Trials`.
 
-    The loss is the mean squared error over the mean square of the target, for stimuli u that are
-    uniform on [-1, 1]. The arithmetic is float32.
+    ``train(task)`` fits ``mean(w φ(I·u + H_c))`` by gradient descent, with no regularisation, for
+    stimuli u that are uniform on [-1, 1]. It returns a `TrainedNetwork`.
+
+    ``train(network, trials)`` takes whatever `as_network` does, leaves it unchanged, and returns a
+    trained one of the same kind. Its optimiser is Adam by default.
 
     Args:
-        init_variance: Every weight starts as a normal draw with this variance.
-        activation: ``"relu"``, ``"erf"`` or ``"tanh"``.
+        init_variance: For a task, every weight starts as a normal draw with this variance.
+        activation: For a task, ``"relu"``, ``"erf"`` or ``"tanh"``.
         steps: The most steps to take.
-        tolerance: Training stops once the error on fresh stimuli is safely below this. For its
-            first 200 steps it aims for a tenth of this.
-        stimuli: The size of the training set, a multiple of 8; every context sees all of it. By
-            default it starts at 64, and doubles whenever the network overfits it.
-        learning_rate: A fixed step size, about ``0.02 * neurons``. By default each step is sized
-            by the curvature of the loss.
-        optimizer: An Optax optimiser to use in place of gradient descent.
+        tolerance: A share of the loss of outputs that are all 0. For a task, training stops once
+            the loss on fresh stimuli is safely below it, and for its first 200 steps aims for a
+            tenth of it. For a network it is the loss on `trials`, and 0 means to take every step.
+        stimuli: For a task, the size of the training set, a multiple of 8; every context sees all
+            of it. By default it starts at 64, and doubles whenever the network overfits it.
+        learning_rate: The fixed step of plain gradient descent; for a task, about
+            ``0.02 * neurons``. By default a task's steps are sized by the curvature of the loss.
+        optimizer: An Optax optimiser to use instead.
+        callback: Called with the training loss at the start and after each step, in order.
 
     Raises:
         ConvergenceError: If the loss diverges. A run that only stops short warns.
     """
+    seed, steps = seeds.as_int(seed), checks.count(steps, "steps")
+    learning_rate = _checked_rate(learning_rate, optimizer)
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of the loss, not {callback!r}.")
+    if isinstance(neurons, Trials) and trials is None:
+        trials, neurons = neurons, 5000
+    if trials is not None or isinstance(task, BaseNetwork):
+        if isinstance(task, Task) or (neurons, init_variance, activation, stimuli) != _FOR_TASKS:
+            raise InputError(
+                "Call train(network, trials), or train(task, neurons). A network has its own "
+                "size, weights and activation, so leave those and stimuli out."
+            )
+        how = steps, tolerance, learning_rate, optimizer, callback, progress
+        return train_network(task, trials, seed, *how)
+
     neurons = checks.count(neurons, "neurons", maximum=limits.MAX_NEURONS)
     init_variance = checks.positive(init_variance, "init_variance")
     checks.choice(activation, "activation", GAINS)
-    seed, steps = seeds.as_int(seed), checks.count(steps, "steps")
     tolerance = checks.positive(tolerance, "tolerance")
     stimuli = None if stimuli is None else checked_stimuli(stimuli)
-    learning_rate = _checked_rate(learning_rate, optimizer)
     target = _checked_target(require_task(task), neurons, init_variance, stimuli or MAX_STIMULI)
 
     with jax.enable_x64(False), progress_bar(steps, "Training", " steps", progress) as bar:
@@ -65,6 +96,9 @@ def train(
         run = Run(target, weights, activation, seed, stimuli)
         run.descend(steps, tolerance, learning_rate, optimizer, bar)
         error = run.error(TEST)
+    if callback:
+        for loss in run.loss_curve:
+            callback(loss)
     if error >= tolerance:
         warn(
             f"Training stopped short: after {steps:,} steps the error on fresh stimuli is "

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self, overload
+from typing import TYPE_CHECKING, Any, Literal, Self, overload
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import named_leaves, with_leaves
 from maxent_ppl.networks.live.wrap import as_network
-from maxent_ppl.support import checks
+from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Result, Settings, Summary
 from maxent_ppl.tasks.trials import Trials
@@ -25,6 +25,8 @@ from .significance import StatisticTest, p_values
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from .bayes import Posterior
 
 
 class Draws(Sequence[Any]):
@@ -182,6 +184,31 @@ class Ensemble(Result):
         start = {"z": self._states[self._draws[0, -1]] / potential.spheres.factors}
         potential = replace(potential, widths=np.float32(widths))
         return EnsembleModel(potential, self.multiplier, centres, start)
+
+    def posterior(
+        self,
+        prior_variance: float | Mapping[str, float] | Literal["own"] | None = None,
+        noise: float | None = None,
+        seed: seeds.Seed = 0,
+        *,
+        draws: int = 500,
+        warmup: int = 300,
+        progress: bool = True,
+    ) -> "Posterior":
+        """Sample a Bayesian posterior of the same network by stock NUTS, and set it beside this.
+
+        With the defaults the two are one distribution. Zeros, signs and frozen weights stay.
+
+        Args:
+            prior_variance: Of a normal prior in place of the fixed scales: one number, one for
+                each array by its name, or ``"own"`` for each group's mean square.
+            noise: The standard deviation of the targets' errors, in place of the matched loss. For
+                labels it is a temperature, and 1 is the plain categorical likelihood.
+            draws, warmup: Of each of two chains, which start at draws of the ensemble.
+        """
+        from .bayes import posterior_of
+
+        return posterior_of(self, prior_variance, noise, seed, draws, warmup, progress)
 
     def with_network(
         self, network: Any, *, match: Statistics | None = None, **options: Any

@@ -14,6 +14,7 @@ from maxent_ppl.support.errors import InputError
 
 FIXED = -1
 _BEYOND_CHANCE = 16  # signs that agree, each of which had one chance in two
+_UNUSED = ", unused"
 _SPLITS = ("array", "rows", "columns")
 
 Parts = Iterator[tuple[str, NDArray[np.bool_]]]
@@ -65,6 +66,13 @@ class Groups:
         """Each group's root mean square."""
         squares = self.free(self.weights).astype(float) ** 2
         return np.sqrt(np.bincount(self.free(self.labels), squares) / self.sizes)
+
+    @property
+    def unused(self) -> dict[str, NDArray[np.bool_]]:
+        """For arrays of which the network's code hides a part, that part."""
+        numbers = [number for number, name in enumerate(self.names) if name.endswith(_UNUSED)]
+        parts = {name: np.isin(at, numbers) for name, at in self.labels.items()}
+        return {name: part for name, part in parts.items() if part.any()}
 
     def table(self) -> pd.DataFrame:
         """A row for each group, and for each array's zeros and frozen weights."""
@@ -227,7 +235,7 @@ def _default_parts(
         if array.shape == (pattern.size,) * 2:
             splits.append({" to E": pattern.T > 0, " to I": pattern.T < 0})
     yield from _crossed(splits, "", np.ones(array.shape, bool) & ~hidden)
-    yield ", unused", np.broadcast_to(hidden, array.shape)
+    yield _UNUSED, np.broadcast_to(hidden, array.shape)
 
 
 def _crossed(splits: list[dict[str, Any]], words: str, within: NDArray[np.bool_]) -> Parts:

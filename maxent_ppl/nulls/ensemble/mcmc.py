@@ -134,7 +134,7 @@ def _first_state(potential: Potential, course: Course) -> State:
 
 def _at_once(potential: Potential, dials: Dials) -> int:
     """Transitions in one compiled call, which nothing can interrupt."""
-    work = potential.inputs[..., 0].size * potential.spheres.slots.size * dials.leaps
+    work = potential.objective.inputs[..., 0].size * potential.spheres.slots.size * dials.leaps
     return int(np.clip(3e8 // work, 1, 64))
 
 

@@ -23,12 +23,14 @@ class EnsembleModel:
 
     Attributes:
         start: A draw of the ensemble, for NumPyro's ``init_to_value(values=...)``.
+        prior: If given, the scales are not fixed: a group is z times this many of its scale.
     """
 
     potential: Potential
     multiplier: float
     centres: NDArray[Any]
     start: dict[str, NDArray[Any]]
+    prior: NDArray[Any] | None = None
 
     def __call__(self) -> Any:
         potential = jax.tree.map(jnp.asarray, self.potential)
@@ -36,7 +38,11 @@ class EnsembleModel:
         free = numpyro.sample("z", dist.Normal().expand(spheres.slots.shape).to_event(1))
         padded = jnp.zeros(spheres.used.size, jnp.float32)
         padded = padded.at[spheres.slots].set(jnp.float32(free))
-        z = spheres.normalised(padded.reshape(spheres.used.shape))
+        z = padded.reshape(spheres.used.shape)
+        if self.prior is None:
+            z = spheres.normalised(z)
+        else:
+            z *= spheres.spread(jnp.float32(self.prior))
         loss = numpyro.deterministic("loss", _loss(potential, z))
         numpyro.factor("task", -self.multiplier * loss if self.multiplier else 0.0)
         if len(self.centres):

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from maxent_ppl.networks.objective import Code, single
 from maxent_ppl.support import seeds
 from maxent_ppl.tasks.losses import trial_losses
 from maxent_ppl.tasks.trials import Trials
-
-from .potential import Code, single
 
 ORIGINAL, DRAWN, NO_TASK = "original", "ensemble", "no task"
 MARGIN = 0.03

@@ -54,10 +54,8 @@ def blocks_of(arrays: Mapping[str, Any], roles: Mapping[str, Role]) -> dict[str,
 class WeightStatistics:
     """The statistics that suit an architecture, as a function of its weights."""
 
-    def __init__(
-        self, groups: Groups, roles: Mapping[str, Role], unused: Mapping[str, Any] | None = None
-    ) -> None:
-        self.unused = unused or {}
+    def __init__(self, groups: Groups, roles: Mapping[str, Role]) -> None:
+        self.unused = groups.unused
         scales, labels = groups.scales, groups.labels
         units = {
             name: np.where((at == FIXED) | self.unused.get(name, False), np.inf, scales[at])

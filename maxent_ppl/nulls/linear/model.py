@@ -10,9 +10,9 @@ import xarray as xr
 
 from maxent_ppl.inference.any_model import sample_model
 from maxent_ppl.inference.gibbs import OF_NETWORK
-from maxent_ppl.inference.precision import unshared
 from maxent_ppl.inference.request import Request
 from maxent_ppl.support import checks, limits
+from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import InputError, warn
 
 from .. import derived

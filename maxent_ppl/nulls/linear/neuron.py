@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution, biject_to, constraints
 
-from maxent_ppl.inference.precision import unshared
 from maxent_ppl.support import checks
+from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import ConvergenceError, InputError
 from maxent_ppl.tasks.task import Task, require_task
 

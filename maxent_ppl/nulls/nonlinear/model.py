@@ -9,8 +9,8 @@ import numpyro
 import numpyro.distributions as dist
 import xarray as xr
 
-from maxent_ppl.inference.precision import unshared
 from maxent_ppl.inference.request import Request
+from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import InputError
 
 from .. import derived

@@ -11,12 +11,12 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from maxent_ppl.inference.precision import unshared
 from maxent_ppl.networks.functions.elements import ACTIVATIONS
 from maxent_ppl.networks.training.loss import GAINS
 from maxent_ppl.networks.training.stimuli import checked_stimuli, spread_stimuli
 from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.conversions import unshared
 
 from ..linear.arguments import GAIN_KINDS
 

@@ -183,14 +183,14 @@ def test_a_record_under_another_name_is_not_believed(tmp_path):
 
 
 def fail_at_variance_3(patch, error):
-    original = work._RUNNERS["maxent"]
+    original = work.METHODS["maxent"]
 
     def runner(solve, task, arguments):
         if arguments["variance"] == 3:
             raise error
-        return original(solve, task, arguments)
+        return original.run(solve, task, arguments)
 
-    patch.setitem(work._RUNNERS, "maxent", runner)
+    patch.setitem(work.METHODS, "maxent", original._replace(run=runner))
 
 
 def test_a_failed_job_stops_nothing_and_is_retried(tmp_path, ran, monkeypatch):

@@ -29,6 +29,7 @@ TYPES = {
     "stacked-network": mp.StackedNetwork,
     "trials": mp.Trials,
     "explanation": mp.Explanation,
+    "ensemble": mp.Ensemble,
 }
 # These are computed again on saving, and so are equal only to rounding.
 DERIVED = {"entropy", "information", "residual", "quadrature_error", "slope"}

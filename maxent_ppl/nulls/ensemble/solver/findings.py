@@ -1,7 +1,6 @@
 """From the chains to an `Ensemble`: its draws, their statistics and their scores."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,24 +18,21 @@ from maxent_ppl.support.threads import one_blas_thread
 
 from .. import checks
 from ..distribution import Ensemble
+from ..measurer import Measurer, spaced
 from ..performance import (
     DRAWN,
     NO_TASK,
     ORIGINAL,
     loose_fit,
-    outputs_of,
     performance_table,
     shortfall,
 )
-from ..potential import batch_size
 from ..significance import p_values, robust_scale, window_around
-from ..statistics import WeightStatistics, activity_statistics, roles_of
 from .plan import Solution
 from .subject import Subject
 
 _SCORED = {ORIGINAL: 4, DRAWN: 20, NO_TASK: 20}
 _NO_TASK_MEASURED = 40
-_ACTIVITY_SAMPLES = 512
 _RELABELLED = (
     "The network chooses rightly with outputs far from the targets, so they were taken as logits, "
     "and the loss is the cross-entropy."
@@ -49,9 +45,10 @@ def ensemble_of(subject: Subject, solution: Solution, settings: Mapping[str, Any
     level = settings["level"] or subject.loss
     points, losses, draws, window = _kept(solution, level, seed)
     states = spheres.free(points)
-    no_task = spheres.free(_spaced(solution.no_task.points, _NO_TASK_MEASURED))
+    no_task = spheres.free(spaced(solution.no_task.points, _NO_TASK_MEASURED))
 
-    measure = _measurer(subject)
+    objective = subject.potential.objective
+    measure = Measurer(subject.network, subject.trials, groups, objective.code)
     observed = pd.Series(measure(groups.weights), dtype=float)
     values, bare = (
         pd.DataFrame([measure(groups.filled(free)) for free in some], columns=observed.index)
@@ -68,21 +65,19 @@ def ensemble_of(subject: Subject, solution: Solution, settings: Mapping[str, Any
     fresh = subject.trials[subject.held_out] if subject.held_out.any() else fitted
     kinds = {ORIGINAL: [subject.network.weights] * _SCORED[ORIGINAL]}
     for kind, some in ((DRAWN, states[draws.ravel()]), (NO_TASK, no_task)):
-        arrays = map(groups.filled, _spaced(some, _SCORED[kind]))
+        arrays = map(groups.filled, spaced(some, _SCORED[kind]))
         kinds[kind] = [with_leaves(subject.network.weights, one) for one in arrays]
     if not solution.multiplier:  # they are one distribution, and must not seem to differ
         kinds[NO_TASK] = kinds[DRAWN]
-    size = subject.potential.inputs.shape[1]
-    performance, examples = performance_table(
-        subject.potential.code, kinds, fitted, fresh, size, seed
-    )
+    size = objective.inputs.shape[1]
+    performance, examples = performance_table(objective.code, kinds, fitted, fresh, size, seed)
 
     problems = _problems(subject, solution, performance, settings)
     notes = [loose_fit(performance) if subject.held_out.any() and not settings["level"] else None]
     notes += [_RELABELLED if settings["relabelled"] else None]
-    if subject.unused:
+    if groups.unused:
         notes.append(
-            f"The network's code hides some weights of {listing(subject.unused)}. They have groups "
+            f"The network's code hides some weights of {listing(groups.unused)}. They have groups "
             "of their own, and count as 0 in the statistics."
         )
     if solution.from_network and not settings["information"]:
@@ -92,7 +87,7 @@ def ensemble_of(subject: Subject, solution: Solution, settings: Mapping[str, Any
     if not solution.from_network:
         at_level = losses.min() / 2 <= subject.loss <= 2 * losses.max()
     settings = {**settings, "own_loss": subject.loss, "at_level": bool(at_level)}
-    settings |= {"spacing": solution.spacing, "roles": _roles(subject)}
+    settings |= {"spacing": solution.spacing, "roles": measure.roles}
     series = {"loss": losses[draws]} | {n: by_chain[..., i] for i, n in enumerate(observed.index)}
     return Ensemble(
         level,
@@ -113,12 +108,8 @@ def ensemble_of(subject: Subject, solution: Solution, settings: Mapping[str, Any
         draws,
         window,
         np.array([solution.centres, subject.potential.widths], float),
-        subject.potential.code.match,
+        subject.potential.match.functions,
     )
-
-
-def _spaced(items: NDArray[Any], count: int) -> NDArray[Any]:
-    return items[np.unique(np.linspace(0, len(items) - 1, count).round().astype(int))]
 
 
 def _kept(solution: Solution, level: float, seed: int) -> tuple[NDArray[Any], ...]:
@@ -144,42 +135,6 @@ def _kept(solution: Solution, level: float, seed: int) -> tuple[NDArray[Any], ..
     return np.array(points), np.array(losses), *indices
 
 
-def _roles(subject: Subject) -> dict[str, Any]:
-    trials = subject.trials
-    assert trials.targets is not None
-    sizes = trials.inputs.shape[-1], trials.targets.shape[-1]
-    return roles_of(subject.groups.weights, subject.network.roles(), *sizes, trials.inputs.ndim > 2)
-
-
-def _measurer(subject: Subject) -> Callable[[Mapping[str, Any]], dict[str, float]]:
-    """Every built-in statistic, as a function of the arrays."""
-    of_weights = WeightStatistics(subject.groups, _roles(subject), subject.unused)
-    if (activity := subject.network.functions_for(subject.trials)[1]) is None:
-        return of_weights
-    recurrent = subject.trials.inputs.ndim > 2
-    trials = subject.trials[_spaced(np.arange(len(subject.trials)), 32 if recurrent else 256)]
-    shown, within = trials.inputs, np.ones(trials.inputs.shape[:-1], bool)
-    if recurrent:
-        shown = shown.cumsum(1)
-        if trials.lengths is not None:
-            within = np.arange(shown.shape[1]) < trials.lengths[:, None]
-    samples = _spaced(np.flatnonzero(within), _ACTIVITY_SAMPLES)
-    shown = shown.reshape(within.size, -1)[samples]
-    own = subject.potential.code
-    code = replace(own, function=activity, identity=("activity", own.identity))
-    size, key = batch_size(subject.network, trials), seeds.jax_key(0, "activity")
-
-    def measure(arrays: Mapping[str, Any]) -> dict[str, float]:
-        weights = with_leaves(subject.network.weights, arrays)
-        rates = outputs_of(code, weights, trials.inputs, size, key)
-        if rates.shape[:-1] != within.shape:  # a layer that sees only the last step
-            return of_weights(arrays)
-        rates = rates.reshape(within.size, -1)[samples]
-        return of_weights(arrays) | activity_statistics(rates, shown)
-
-    return measure
-
-
 def _statistics_table(
     observed: pd.Series, by_chain: NDArray[Any], bare: pd.DataFrame
 ) -> pd.DataFrame:
@@ -200,7 +155,7 @@ def _problems(
     found: list[str | None] = []
     own_level, failing = settings["level"] is None, None
     if own_level:
-        some = subject.trials[_spaced(np.arange(len(subject.trials)), 1000)]
+        some = subject.trials[spaced(np.arange(len(subject.trials)), 1000)]
         if failing := troubleshoot(subject.network, some, settings["seed"]):
             found.append(f"{failing}\nTo use only its architecture and scales, give a level.")
     if settings["done"] < 1:

@@ -50,7 +50,7 @@ class Solution:
 
 def nominal_seconds(potential: Potential, z: NDArray[Any]) -> float:
     """Roughly what one transition costs, from the sizes alone."""
-    batches, *shape, _ = potential.inputs.shape
+    batches, *shape, _ = potential.objective.inputs.shape
     arrays = potential.spheres.places.values()
     steps, weights = math.prod(shape[1:]), sum(array.size for array in arrays)
     neurons = max(max(array.shape, default=1) for array in arrays)

@@ -18,7 +18,7 @@ from maxent_ppl.tasks.trials import Trials
 from ..groups import FIXED, Groups, Overrides, find_groups
 from ..mcmc import loss_and_gradient
 from ..performance import outputs_of
-from ..potential import Potential, Statistics
+from ..potential import MatchCode, Potential, Statistics
 from ..spheres import Spheres
 
 # A spring's width, over its statistic's slope in z. Left alone, the statistic would vary by about
@@ -34,7 +34,6 @@ class Subject:
 
     Attributes:
         held_out: Which trials are.
-        unused: For arrays of which the network's code hides a part, that part.
         z, loss, held: The network's own point, its loss, and its matched statistics.
         probe: A few numbers that change whenever the code of the network or of `match` does.
     """
@@ -43,7 +42,6 @@ class Subject:
     trials: Trials
     held_out: NDArray[np.bool_]
     groups: Groups
-    unused: dict[str, NDArray[np.bool_]]
     potential: Potential
     z: NDArray[Any]
     loss: float
@@ -81,10 +79,10 @@ class Subject:
             held, widths = _matched(potential, z)
         potential = replace(potential, widths=widths)
         # Only this checks the labels against the logits.
-        size, key = potential.inputs.shape[1], seeds.jax_key(0, "check")
-        trials.loss(outputs_of(potential.code, network.weights, trials.inputs, size, key))
+        size, key = potential.objective.inputs.shape[1], seeds.jax_key(0, "check")
+        trials.loss(outputs_of(potential.objective.code, network.weights, trials.inputs, size, key))
         probe = tuple(f"{value:.3g}" for value in (loss, slope, *held, *widths))
-        return cls(network, trials, held_out, groups, unused, potential, z, loss, held, probe)
+        return cls(network, trials, held_out, groups, potential, z, loss, held, probe)
 
     @property
     def fitted(self) -> Trials:
@@ -135,12 +133,13 @@ def _held_out(trials: Trials, share: float) -> NDArray[np.bool_]:
 
 def _unused(potential: Potential, groups: Groups) -> dict[str, NDArray[np.bool_]]:
     """Weights with no gradient at any of many random points and inputs, such as masked ones."""
-    rng, spheres = seeds.generator(0, "unused"), potential.spheres
-    scale, idle = np.sqrt(np.mean(potential.inputs**2)), np.ones(spheres.slots.size, bool)
+    rng, spheres, objective = seeds.generator(0, "unused"), potential.spheres, potential.objective
+    scale, idle = np.sqrt(np.mean(objective.inputs**2)), np.ones(spheres.slots.size, bool)
     for _ in range(_PROBES):
-        inputs = scale * rng.standard_normal(potential.inputs.shape, np.float32)
+        inputs = scale * rng.standard_normal(objective.inputs.shape, np.float32)
         z = spheres.point(spheres.factors * rng.standard_normal(idle.size))
-        gradient = loss_and_gradient(replace(potential, inputs=inputs), z)[1]
+        probed = replace(potential, objective=replace(objective, inputs=inputs))
+        gradient = loss_and_gradient(probed, z)[1]
         if not (idle := idle & (np.ravel(gradient)[spheres.slots] == 0)).any():
             return {}
     found = {name: (at != FIXED) & idle[at] for name, at in spheres.places.items()}
@@ -151,13 +150,13 @@ def _unused(potential: Potential, groups: Groups) -> dict[str, NDArray[np.bool_]
 def _matched(potential: Potential, z: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     """The network's value of each statistic, and the width of the spring that holds it."""
     values, widths = [], []
-    for name, statistic in potential.code.match.items():
-        one = replace(potential, code=replace(potential.code, match={name: statistic}))
+    for name, statistic in potential.match.functions.items():
+        one = replace(potential, match=MatchCode.of({name: statistic}))
         try:
             value, slope = jax.jit(jax.value_and_grad(lambda z, one=one: one.matched(z)[0]))(z)
         except (TypeError, ValueError, KeyError, AttributeError, NotImplementedError) as error:
             raise InputError(
-                f"match[{name!r}] must take the weights, {list(named_leaves(potential.own))}, and "
+                f"match[{name!r}] must take the weights, {list(potential.spheres.places)}, and "
                 f"give one number, by code that JAX can differentiate: {_first_line(error)}"
             ) from error
         along = float(np.linalg.norm(potential.spheres.tangent(z, slope)))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlogy
 
-from maxent_ppl.inference.precision import unshared
+from maxent_ppl.support.conversions import unshared
 
 from ..gains.draws import WIDE_GAP
 from ..gains.general import GeneralLaw

@@ -1,0 +1,1 @@
+"""Which ways of learning end at maximum entropy? docs/learning.md has the study."""

@@ -1,0 +1,59 @@
+"""How far apart two networks of one architecture are, whatever the order of their neurons."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from maxent_ppl.support import seeds
+from maxent_ppl.support.activations import ODD
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.tasks.trials import Trials
+
+
+def distances(first: Any, second: Any, trials: Trials) -> dict[str, float]:
+    """Of the activity, the angle in degrees that no rotation removes; and of the weights.
+
+    Neurons are paired by their activity. The weights are the recurrent ones, if there are any.
+    ``weights`` is their root mean square difference, and ``relative`` its share of that between
+    unrelated weights of their sizes.
+    """
+    one, other = _activity(first, trials), _activity(second, trials)
+    products = one.T @ other
+    cosine = np.linalg.norm(products, "nuc") / np.linalg.norm(one) / np.linalg.norm(other)
+    alike = products / (np.outer(*(np.linalg.norm(x, axis=0) for x in (one, other))) + 1e-30)
+    flips = first.activation in ODD
+    own, order = linear_sum_assignment(np.abs(alike) if flips else alike, maximize=True)
+    signs = np.where(flips & (alike[own, order] < 0), -1, 1)
+    if "recurrent" in first.weights:
+        a, b = first.recurrent, np.outer(signs, signs) * second.recurrent[np.ix_(order, order)]
+    else:
+        a, b = (np.column_stack(list(net.weights.values())) for net in (first, second))
+        b = signs[:, None] * b[order]
+    apart = np.sqrt(np.mean((a - b) ** 2))
+    return {
+        "activity": float(np.degrees(np.arccos(min(cosine, 1)))),
+        "weights": float(apart),
+        "relative": float(apart / np.sqrt(np.mean(a**2 + b**2))),
+    }
+
+
+def mean_distances(networks: Sequence[Any], trials: Trials) -> dict[str, tuple[float, float]]:
+    """Over all pairs, with the jackknife's error, since pairs share networks."""
+    count = len(networks)
+    pairs = np.array(list(combinations(range(count), 2)))
+    found = [distances(networks[i], networks[j], trials) for i, j in pairs]
+    means = {}
+    for name in found[0]:
+        values = np.array([one[name] for one in found])
+        without = [values[(pairs != left).all(1)].mean() for left in range(count)]
+        means[name] = float(values.mean()), float(np.sqrt((count - 1) * np.var(without)))
+    return means
+
+
+def _activity(network: Any, trials: Trials) -> Floats:
+    rates = network.activity(network.weights, trials.inputs.copy(), seeds.jax_key(0, "activity"))
+    rates = np.asarray(rates, float).reshape(-1, network.neurons)
+    return rates - rates.mean(0)

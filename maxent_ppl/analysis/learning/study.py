@@ -1,0 +1,113 @@
+"""The study as jobs, and its results as one long table."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from maxent_ppl.jobs.job import OK, Job, Outcome
+
+from . import work
+from .cases import CASES, FLIP_FLOP, TEN_CONTEXTS, TWO_CONTEXTS, Case
+from .ways import ADAM, DESCENT, WAYS
+
+COLUMNS = ["question", "task", "size", "neurons", "way", "measure", "value", "error", "seeds"]
+_REVISION = "0.2.0"
+_LEVEL = 0.05
+
+
+class Design(NamedTuple):
+    """What is run.
+
+    Attributes:
+        seeds: For each way of learning and each width.
+        random_starts: The networks for which chains start from random weights.
+        widths: Of the layer at two contexts, which is trained as far as the paper's are.
+        ladder: Tasks of rising difficulty.
+    """
+
+    cases: Sequence[Case]
+    ways: Sequence[str]
+    seeds: int
+    random_starts: int
+    widths: Sequence[Case]
+    ladder: Sequence[Case]
+
+
+FULL = Design(
+    CASES,
+    tuple(WAYS),
+    seeds=10,
+    random_starts=5,
+    widths=[
+        TWO_CONTEXTS._replace(neurons=N, count=256, tolerance=1e-3, rate=3 * N / 64)
+        for N in (64, 256, 1024)
+    ],
+    ladder=[
+        *(FLIP_FLOP._replace(size=bits) for bits in range(1, 6)),
+        *(TEN_CONTEXTS._replace(size=K) for K in (2, 4, 7, 10)),
+    ],
+)
+# One architecture, which is compiled once.
+QUICK = Design([TWO_CONTEXTS], tuple(WAYS), 1, 1, [TWO_CONTEXTS], [TWO_CONTEXTS])
+
+Label = tuple[str, Case, str]  # a question, a case and a way
+
+
+def planned(design: Design) -> list[tuple[Label, Job]]:
+    def job(function: Callable[..., Outcome], case: Case, *arguments: Any) -> Job:
+        name = function.__name__
+        key = {"learning": name, "case": case, "arguments": arguments}
+        label = "-".join(map(str, (name, case.task, case.size, *arguments)))
+        return Job(key, label, partial(function, case, *arguments), _REVISION)
+
+    seeds, starts = range(design.seeds), range(design.random_starts)
+    jobs = [
+        (("test", case, way), job(work.tested, case, way, seed))
+        for case in design.cases
+        for way in design.ways
+        for seed in seeds
+    ]
+    jobs += [
+        (("prediction", case, way), job(work.predicted, case, way, seed))
+        for case in design.cases
+        for way in (DESCENT, ADAM)
+        for seed in starts
+    ]
+    jobs += [
+        (("width", case, DESCENT), job(work.sized, case, seed, case == design.widths[-1]))
+        for case in design.widths
+        for seed in seeds
+    ]
+    count = max(design.random_starts, 3)  # a jackknife over pairs needs as many
+    return jobs + [(("difficulty", c, ADAM), job(work.compared, c, count)) for c in design.ladder]
+
+
+def table_of(labels: Sequence[Label], outcomes: Sequence[Outcome]) -> pd.DataFrame:
+    """Means over the seeds with their standard errors. Jobs that failed are left out."""
+    finished: dict[Label, list[dict[str, Any]]] = {}
+    for label, outcome in zip(labels, outcomes, strict=True):
+        if outcome.status == OK:
+            finished.setdefault(label, []).append(outcome.values)
+    rows = [
+        (question, case.task, case.size, case.neurons, way, *row)
+        for (question, case, way), values in finished.items()
+        for row in _summaries(question, values)
+    ]
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def _summaries(question: str, values: list[dict[str, Any]]) -> Iterator[tuple[Any, ...]]:
+    if question == "difficulty":  # its one job has averaged already
+        yield from ((name, *pair, np.nan) for name, pair in values[0].items())
+        return
+    table = pd.DataFrame(values)
+    if question == "test":
+        p = table.pop("p_value")
+        table.insert(0, "rejected", (p <= _LEVEL).where(p.notna()).astype(float))
+    for name in [name for name in table if name.endswith(", trained")]:
+        own = name.removesuffix("trained")
+        table[f"{own}trained less ensemble"] = table[name] - table[f"{own}ensemble"]
+    yield from ((name, x.mean(), x.sem(), x.count()) for name, x in table.items())

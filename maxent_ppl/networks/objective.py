@@ -1,0 +1,131 @@
+"""Any network's loss on its trials, as a function of its weights that JAX compiles once."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+from uuid import uuid4
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from maxent_ppl.support import seeds
+from maxent_ppl.support.conversions import reads_wide_arrays, unshared
+from maxent_ppl.tasks.losses import LossTerms, trial_losses
+from maxent_ppl.tasks.trials import Trials
+
+from .base import Bound
+from .custom import CustomNetwork
+from .interface import AnyNetwork, Function
+from .leaves import named_leaves, with_leaves
+
+# Trials in a batch. A low-rank step does little arithmetic, so its activity must stay in cache.
+_BATCH, _LOW_RANK_BATCH, _FEED_FORWARD_BATCH = 128, 32, 512
+
+Arrays = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Code:
+    """What is compiled. Equal ones share a compilation, also after pickling.
+
+    Users' code gets a new `identity` in every run, since data that it closes over may have changed.
+    It is `wide` if it cannot leave float64.
+    """
+
+    function: Function = field(compare=False)
+    identity: Any
+    wide: bool = False
+
+    @classmethod
+    def of(cls, network: AnyNetwork, trials: Trials) -> Self:
+        function = network.functions_for(trials)[0]
+        if isinstance(function, Bound) and not isinstance(network, CustomNetwork):
+            return cls(function, function)
+        double = max(jax.tree.leaves(network.weights), key=np.size).dtype == np.float64
+        example = *unshared((network.weights, trials.inputs[:4])), jax.random.key(0)
+        return cls(function, uuid4().hex, bool(double and reads_wide_arrays(function, *example)))
+
+    def outputs(self, weights: Any, inputs: Any, key: Any) -> Any:
+        """Call it, and take any gradient, under ``jax.enable_x64(wide)``."""
+        if self.wide:
+            weights, inputs = jax.tree.map(lambda x: x.astype(jnp.float64), (weights, inputs))
+        return self.function(weights, inputs, key).astype(jnp.float32)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Objective:
+    """A pytree in float32, so that its arrays are arguments of compiled code and not constants.
+
+    Attributes:
+        own: The network's weights, in the structure that its function takes.
+        inputs, terms: The trials, (batches, trials, ...).
+        keys: The data of each batch's key. The noise thus belongs to the trials, whatever the seed.
+    """
+
+    code: Code = field(metadata={"static": True})
+    own: Any
+    inputs: Any
+    terms: LossTerms
+    keys: Any
+
+    @classmethod
+    def of(cls, network: AnyNetwork, trials: Trials) -> Self:
+        batches = -(-len(trials) // batch_size(network, trials))
+        size = -(-len(trials) // batches)
+
+        def batched(array: Any, padding: Any) -> Any:
+            extra = [(0, batches * size - len(array))] + [(0, 0)] * (array.ndim - 1)
+            return single(np.pad(array, extra, padding)).reshape(batches, size, *array.shape[1:])
+
+        return cls(
+            Code.of(network, trials),
+            jax.tree.map(single, network.weights),
+            batched(trials.inputs, "edge"),
+            jax.tree.map(lambda array: batched(array, "constant"), trials.loss_terms()),
+            seeds.generator(0, "frozen noise").integers(2**32, size=(batches, 2), dtype=np.uint32),
+        )
+
+    def weights(self, arrays: Arrays) -> Any:
+        """The network's own, with these in place of some."""
+        return with_leaves(self.own, named_leaves(self.own) | arrays)
+
+    def _batch_loss(self, arrays: Arrays, batch: tuple[Any, LossTerms, Any]) -> jax.Array:
+        inputs, terms, key = batch
+        key = jax.random.wrap_key_data(key, impl="threefry2x32")
+        return trial_losses(self.code.outputs(self.weights(arrays), inputs, key), terms, jnp).sum()
+
+    def loss(self, arrays: Arrays) -> jax.Array:
+        batches = self.inputs, self.terms, self.keys
+        with jax.enable_x64(self.code.wide):
+            return jax.lax.map(lambda batch: self._batch_loss(arrays, batch), batches).sum()
+
+    def loss_and_gradient(self, arrays: Arrays) -> tuple[jax.Array, Arrays]:
+        """One batch at a time, so that memory does not grow with the number of trials."""
+
+        def add(totals: Any, batch: Any) -> tuple[Any, None]:
+            new = jax.value_and_grad(self._batch_loss)(arrays, batch)
+            return jax.tree.map(jnp.add, totals, new), None
+
+        zeros = jnp.float32(0), jax.tree.map(jnp.zeros_like, arrays)
+        with jax.enable_x64(self.code.wide):
+            return jax.lax.scan(add, zeros, (self.inputs, self.terms, self.keys))[0]
+
+
+def floating(arrays: Arrays) -> Arrays:
+    """Those that have a gradient."""
+    return {name: a for name, a in arrays.items() if jnp.issubdtype(a.dtype, jnp.floating)}
+
+
+def single(array: Any) -> Any:
+    """A copy in single precision."""
+    array = np.asarray(array)
+    narrow = {"f": np.float32, "V": np.float32, "i": np.int32}.get(array.dtype.kind)
+    return array.astype(narrow or array.dtype)
+
+
+def batch_size(network: AnyNetwork, trials: Trials) -> int:
+    if trials.inputs.ndim == 2:
+        return _FEED_FORWARD_BATCH
+    low_rank = any(role.kind == "left" for role in network.roles().values())
+    return _LOW_RANK_BATCH if low_rank else _BATCH

@@ -1,0 +1,259 @@
+"""The Bayesian posterior of a whole network, beside its ensemble.
+
+With Gaussian errors of deviation σ on n targets, the likelihood is exp(-λL) at λ = n / 2σ².
+A normal prior is uniform on each sphere, so its posterior is a mixture of ensembles of all scales.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+from numpyro.infer import MCMC, NUTS
+
+from maxent_ppl.inference.arviz_compat import az
+from maxent_ppl.inference.fits import build_fit
+from maxent_ppl.inference.mixing import listing, statistic
+from maxent_ppl.networks.leaves import named_leaves, with_leaves
+from maxent_ppl.support import checks, limits, seeds
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.results import Displayed, Summary
+from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.tasks.trials import Trials
+
+from .groups import FIXED, Groups
+from .measurer import Measurer
+from .model import EnsembleModel
+
+_ERRORS, _DEVIATIONS = 4.0, 0.25  # a difference is named if it exceeds both
+_MIXED = 1.1  # an R-hat
+_DIVERGENT = 0.01
+_TREE_DEPTH = 8  # at a ReLU's kinks NUTS shrinks its step until every tree is full
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Displayed):
+    """What `Ensemble.posterior` gives. To keep it, `save` its `fit`.
+
+    Attributes:
+        same: Whether it is the ensemble's own distribution, by construction.
+        noise, matched_noise: Its noise level, and the one at which its λ is the ensemble's.
+        table: The loss, each group's scale and each built-in statistic: the mean and the ``sd``
+            under both, their ``difference`` in standard deviations, and its Monte Carlo ``error``.
+        problems: Why the comparison should not be quoted. Empty if `ok`.
+        fit: The same quantities by chain, for ArviZ.
+        networks: The draws, each of the kind that was given.
+        model: Its NumPyro model.
+    """
+
+    same: bool
+    noise: float
+    matched_noise: float
+    table: pd.DataFrame
+    problems: tuple[str, ...]
+    fit: xr.DataTree
+    networks: Sequence[Any]
+    model: EnsembleModel
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    @property
+    def differences(self) -> list[str]:
+        """The rows of `table` that differ beyond their errors, the largest first."""
+        size = self.table["difference"].abs()
+        named = (size > _ERRORS * self.table["error"]) & (size > _DEVIATIONS)
+        return size[named].sort_values(ascending=False).index.tolist()
+
+    @property
+    def sentences(self) -> list[str]:
+        """Are the two one distribution? Where do their draws differ?"""
+        causes = []
+        if self.model.prior is not None:
+            causes.append("its prior lets the scales vary")
+        if self.noise != self.matched_noise:
+            causes.append(f"its noise is {self.noise:.3g}, not {self.matched_noise:.3g}")
+        first = (
+            f"This posterior is not the ensemble: {', and '.join(causes)}."
+            if causes
+            else "This posterior is the ensemble: a uniform prior at the network's scales, with "
+            f"noise of {self.noise:.3g}."
+        )
+        rows = self.table.loc[self.differences[:3]]
+        named = [
+            f"{r.Index} ({r.posterior:.3g} against {r.ensemble:.3g})" for r in rows.itertuples()
+        ]
+        found = f"Its draws differ in {len(self.differences)} of {len(self.table)} quantities"
+        return [first, f"{found}, most in {listing(named)}." if named else _ALIKE]
+
+    def _summary(self) -> Summary:
+        title = "Bayesian posterior beside the ensemble: " + ("ok" if self.ok else "not ok")
+        return Summary(title, [*self.problems, *self.sentences], {}, self.table)
+
+    def __str__(self) -> str:
+        return "\n".join([*self.sentences, *(f"Not ok: {one}" for one in self.problems)])
+
+    def __repr__(self) -> str:
+        return f"Posterior(same={self.same}, differences={len(self.differences)}, ok={self.ok})"
+
+
+_ALIKE = "No difference between their draws was found."
+
+
+def posterior_of(
+    ensemble: Any,
+    prior_variance: Any,
+    noise: float | None,
+    seed: seeds.Seed,
+    draws: int,
+    warmup: int,
+    progress: bool,
+) -> Posterior:
+    """`Ensemble.posterior` describes the arguments."""
+    model, groups, fitted = ensemble.model(), ensemble._groups, ensemble.trials[~ensemble.held_out]
+    draws, warmup = checks.count(draws, "draws", minimum=4), checks.count(warmup, "warmup")
+    limits.require_memory(32.0 * draws * groups.sizes.sum(), "These draws", "Ask for fewer.")
+    if ensemble.settings["match"]:
+        raise InputError("A posterior matches no statistics. Use an ensemble made without match.")
+    matched = noise_at(model.multiplier, fitted)
+    if noise is not None:
+        noise = checks.positive(noise, "noise")
+        model = replace(model, multiplier=multiplier_at(noise, fitted))
+    if prior_variance is not None:
+        model = with_prior(model, groups, prior_variance)
+
+    free, series, divergent = [], [], 0
+    measure = Measurer(ensemble.network, ensemble.trials, groups, model.potential.objective.code)
+    sampler = stock_nuts(model, warmup, draws, progress)
+    for chain, state in enumerate(ensemble._draws[[0, -1], -1]):
+        start = ensemble._states[state] / _deviations(model)
+        with jax.enable_x64(False):
+            sampler.run(seeds.jax_key(seed, "posterior", chain), init_params={"z": start})
+        samples = jax.device_get(sampler.get_samples())
+        divergent += int(np.sum(sampler.get_extra_fields()["diverging"]))
+        free.append(weights := free_weights(model, samples["z"]))
+        series.append(_measured(measure, groups, weights, samples["loss"]))
+
+    by_chain = {name: np.array([one[name] for one in series]) for name in series[0]}
+    own = {str(name): array.values for name, array in ensemble.fit["posterior"].data_vars.items()}
+    scales = {f"{n}: scale": s for n, s in zip(groups.names, groups.scales, strict=True)}
+    kept = ["loss", *scales] if prior_variance is not None else ["loss"]
+    by_chain = {name: by_chain[name] for name in [*kept, *ensemble.statistics.index]}
+    own = dict(zip(["loss", *ensemble.statistics.index], own.values(), strict=True)) | scales
+    table = pd.DataFrame({n: _row(own[n], drawn) for n, drawn in by_chain.items()}).T
+    states, like = np.concatenate(free), named_leaves(ensemble.network.weights)
+
+    def network_at(state: int) -> Any:
+        arrays = with_leaves(like, groups.filled(states[state]))
+        return ensemble.network.with_weights(arrays).as_given()
+
+    return Posterior(
+        prior_variance is None and noise in (None, matched),
+        matched if noise is None else noise,
+        matched,
+        table.rename_axis("quantity"),
+        _problems(ensemble, table, divergent / (2 * draws)),
+        build_fit(by_chain, {}, {}, {"source": "Ensemble.posterior"}),
+        type(ensemble.networks)(network_at, np.arange(len(states))),
+        model,
+    )
+
+
+def _targets(trials: Trials) -> float:
+    """How many are scored. A mask's weight multiplies a target's precision."""
+    return float(np.sum(trials.loss_terms().weights > 0 if trials.mask is None else trials.mask))
+
+
+def multiplier_at(noise: float, trials: Trials) -> float:
+    return _targets(trials) / (2 * noise**2 if trials.labels is None else noise)
+
+
+def noise_at(multiplier: float, trials: Trials) -> float:
+    ratio = _targets(trials) / multiplier if multiplier else math.inf
+    return math.sqrt(ratio / 2) if trials.labels is None else ratio
+
+
+def with_prior(model: EnsembleModel, groups: Groups, variance: Any) -> EnsembleModel:
+    """The model with normal priors of this variance, and its start rescaled to suit them."""
+    variances = groups.scales**2
+    if not isinstance(variance, str) or variance != "own":
+        arrays = [name for name, at in groups.labels.items() if (at != FIXED).any()]
+        given = variance if isinstance(variance, Mapping) else dict.fromkeys(arrays, variance)
+        if isinstance(variance, str) or given.keys() != set(arrays):
+            raise InputError(
+                f"prior_variance must be 'own', a number, or one for each of {arrays}."
+            )
+        for name, at in groups.labels.items():
+            if name in given:
+                variances[at[at != FIXED]] = checks.positive(given[name], "prior_variance")
+    new = replace(model, prior=np.sqrt(variances) / groups.scales)
+    return replace(new, start={"z": model.start["z"] * _deviations(model) / _deviations(new)})
+
+
+def stock_nuts(model: EnsembleModel, warmup: int, draws: int, progress: bool) -> MCMC:
+    # Neurons are exchangeable, so a mass for each weight would fit only the warmup's noise.
+    kernel = NUTS(model, adapt_mass_matrix=False, max_tree_depth=_TREE_DEPTH)
+    return MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=progress)
+
+
+def _group_of_each(model: EnsembleModel) -> NDArray[Any]:
+    spheres = model.potential.spheres
+    return spheres.group[spheres.slots // spheres.used.shape[1]]
+
+
+def _deviations(model: EnsembleModel) -> NDArray[Any]:
+    """Each weight over its z, with the sign that it keeps."""
+    ratios = 1 if model.prior is None else model.prior[_group_of_each(model)]
+    return np.asarray(model.potential.spheres.factors * ratios, np.float32)
+
+
+def free_weights(model: EnsembleModel, z: NDArray[Any]) -> NDArray[Any]:
+    """`Groups.free` at draws of the site ``z``, (draws, weights)."""
+    spheres, group = model.potential.spheres, _group_of_each(model)
+    z = np.where(spheres.signed, np.abs(z), z)
+    if model.prior is None:
+        z = z / np.sqrt([np.bincount(group, one**2) / spheres.sizes for one in z])[:, group]
+    return np.asarray(z * _deviations(model), np.float32)
+
+
+@one_blas_thread()
+def _measured(measure: Measurer, groups: Groups, free: NDArray[Any], losses: Any) -> pd.DataFrame:
+    rows = []
+    for arrays in map(groups.filled, free):
+        scales = zip(groups.names, replace(groups, weights=arrays).scales, strict=True)
+        rows.append(measure.in_own_scales(arrays) | {f"{n}: scale": s for n, s in scales})
+    return pd.DataFrame(rows).assign(loss=losses.astype(float))
+
+
+def _row(own: Any, drawn: NDArray[Any]) -> dict[str, float]:
+    """Each is (chains, draws), unless the ensemble holds it fixed."""
+    errors = [statistic(az.mcse, x[..., None])[0] for x in (own, drawn) if np.ndim(x)]
+    spread = np.sqrt((np.var(own) + drawn.var()) / 2) + 1e-300
+    row = {"ensemble": np.mean(own), "ensemble_sd": np.std(own)}
+    row |= {"posterior": drawn.mean(), "posterior_sd": drawn.std()}
+    row |= {"difference": (drawn.mean() - np.mean(own)) / spread}
+    return row | {
+        "error": math.hypot(*errors) / spread,
+        "r_hat": statistic(az.rhat, drawn[..., None])[0],
+    }
+
+
+def _problems(ensemble: Any, table: pd.DataFrame, divergent: float) -> tuple[str, ...]:
+    found = ["The ensemble is not ok. Mend its problems first."] * (not ensemble.ok)
+    if (rough := ~(table["r_hat"] <= _MIXED)).any():
+        found.append(
+            f"NUTS did not mix in {listing(list(table.index[rough]), 3)} (R-hat up to "
+            f"{table['r_hat'].max():.2f}). Raise draws and warmup."
+        )
+    if divergent > _DIVERGENT:
+        found.append(
+            f"{divergent:.0%} of the steps of NUTS diverged. Raise warmup, or run the result's "
+            "model yourself with a higher target_accept_prob."
+        )
+    return tuple(found)
