@@ -7,7 +7,9 @@ from concurrent.futures import ProcessPoolExecutor
 from statistics import median
 from typing import Any
 
+import numpy as np
 import psutil
+from scipy.signal import lfilter
 
 import maxent_ppl as mp
 
@@ -35,6 +37,15 @@ def _explained(neurons: int = 512, trials: int = 400) -> Any:
     )
 
 
+def _ensemble(weights: int = 256, trials: int = 64, steps: int = 12) -> Any:
+    """Its shortest chains, for an integrator."""
+    rng, N = np.random.default_rng(0), round(weights**0.5)
+    inputs = rng.standard_normal((trials, steps, 1))
+    rnn = mp.RNN(rng.normal(0, N**-0.5, (N, N)), rng.normal(size=(N, 1)), rng.normal(0, 4, (N, 1)))
+    task = mp.Trials(inputs, lfilter([0.3], [1, -0.8], inputs, axis=1), time_first=False)
+    return mp.sample_ensemble(rnn, task, 0, False, 0.01, information=False, effort=1e-4)
+
+
 JOBS: dict[str, tuple[Callable[[int], Any], int]] = {
     "Solve, binary: K": (_solved, 1000),
     "Solve, continuous: K": (lambda K: _solved(K, "continuous"), 100),
@@ -49,14 +60,17 @@ JOBS: dict[str, tuple[Callable[[int], Any], int]] = {
     "`compare`, K = 2: N": (lambda N: mp.compare(_solved(2).sample(N), progress=False), 5000),
     "`explain`, rank one: N": (_explained, 512),
     "`explain`, rank one: trials": (lambda trials: _explained(trials=trials), 400),
+    "`sample_ensemble`: weights": (_ensemble, 256),
+    "`sample_ensemble`: trials": (lambda trials: _ensemble(trials=trials), 64),
+    "`sample_ensemble`: steps": (lambda steps: _ensemble(steps=steps), 12),
 }
 
 
 def _measure(name: str, factor: int) -> tuple[float, float]:
     """Seconds, and the most that the process grew during its first run, compilation included."""
     job, size = JOBS[name]
-    for function in ("run_mcmc", "diagnose", "train", "bayesian_posterior", "compare", "explain"):
-        getattr(mp, function)
+    for public in mp.__all__:
+        getattr(mp, public)
     process, done = psutil.Process(), threading.Event()
     memory = [process.memory_info().rss]
 

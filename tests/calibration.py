@@ -122,7 +122,7 @@ NULLS = [
     Case("explain", "dms", 500, "pinned"),
     Case("compare", "ReLU selection", 500),
     Case("compare", "strong ReLU", 200, "pinned"),
-    Case("compare", "ReLU mixture", 50),
+    Case("compare", "ReLU mixture", 50, "pinned"),
     Case("compare", "erf selection", 100, "pinned"),
     Case("compare", "tanh selection", 3000),
     Case("compare", "three contexts", 150),
@@ -204,13 +204,13 @@ def _batch(case, count, first_seed):
 def table_of(cases, networks, folder):
     rows = []
     for case in cases:
-        batches = [(min(BATCH, networks), seed) for seed in range(0, networks, BATCH)]
-        jobs = [
-            Job({"case": case, "batch": batch}, case.fit, partial(_batch, case, *batch))
-            for batch in batches
-        ]
-        outcomes = run_jobs(jobs, folder, progress=False)
-        p = np.concatenate([one.values.get("p", []) for one in outcomes])
+        p, outcomes = np.zeros(0), []
+        # Networks that get no p-value are made up for.
+        while np.isfinite(p).sum() < networks and len(outcomes) < 4:
+            batch = min(BATCH, networks), BATCH * len(outcomes)
+            job = Job({"case": case, "batch": batch}, case.fit, partial(_batch, case, *batch))
+            outcomes += run_jobs([job], folder, progress=False)
+            p = np.append(p, outcomes[-1].values.get("p", []))
         counts = {"networks": len(p), "no p-value": np.isnan(p).sum()}
         counts |= {f"p ≤ {level}": np.sum(p <= level) for level in (0.01, 0.05, 0.5)}
         rows.append(case._asdict() | counts)

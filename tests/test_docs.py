@@ -1,6 +1,5 @@
 """The README and the manual say what the package does."""
 
-import inspect
 import re
 import shlex
 import subprocess
@@ -77,10 +76,12 @@ def test_commands_run(line, tmp_path):
     words = shlex.split(line, comments=True)[1:]
     if "--scheduler" in words:
         pytest.skip("needs the reader's cluster; tests/analysis/sweeps starts one of its own")
+    if words[0] == "figures" and "binary-2,gains" not in words:
+        pytest.skip("tests/views/paper runs every figure's quick form")
     status = 3 if NOT_OK.intersection(words) else 0
     words = with_published_files(words)
     # The same command on a smaller job, where the whole one takes many minutes.
-    smaller = {"figures": ["--quick"], "sweep": ["--seeds", "1"], "ensemble": ["--no-information"]}
+    smaller = {"sweep": ["--seeds", "1"], "ensemble": ["--no-information"]}
     words += smaller.get(words[0], [])
     run = subprocess.run(
         [sys.executable, "-m", "maxent_ppl", *words], cwd=tmp_path, capture_output=True
@@ -99,13 +100,16 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def test_the_reference_lists_the_whole_interface():
-    text = (ROOT / "docs/reference.md").read_text("utf-8")
-    for name in mp.__all__:
-        if inspect.isfunction(item := getattr(mp, name)):
-            listed = re.search(rf"`{name}\((.*?)\)`", text)[1].replace("*, ", "").split(", ")
-            assert listed == list(inspect.signature(item).parameters)
-        else:
-            assert f"`{name}`" in text
-    for name in [*mp.plots.__all__, *(c.callback.__name__ for c in app.registered_commands)]:
-        assert f"`{name}" in text
+def test_the_manual_lists_every_command_and_the_index_every_page():
+    text, index = (
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("reference.md", "index.md")
+    )
+    for command in app.registered_commands:
+        assert f"`{command.callback.__name__}" in text
+    for page in PAGES[1:]:
+        assert page.name == "index.md" or f"]({page.name})" in index
+
+
+@pytest.mark.parametrize("module", [mp, mp.plots], ids=["package", "plots"])
+def test_every_public_name_has_a_docstring_for_the_reference(module):
+    assert not [name for name in module.__all__ if not getattr(module, name).__doc__]

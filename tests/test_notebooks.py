@@ -33,7 +33,8 @@ def verdicts(notebook):
     conclusions = (
         "The chains (?:converged|did not converge)",
         "(?:More|No) structure",
-        "A maximally random network does this task",
+        "describes this network better|population suffices|Nothing here favours",
+        "This posterior is (?:not )?the ensemble",
         "of extra structure",
         "In read_network: .*",
         r"ok=\w+\)",
@@ -50,7 +51,7 @@ def assert_clean(notebook):
 
 
 def test_committed_notebooks_hold_plots_and_no_error_or_machine_path():
-    assert len(NOTEBOOKS) == 6
+    assert len(NOTEBOOKS) == 7
     for path in NOTEBOOKS:
         notebook = nbformat.read(path, as_version=4)
         nbformat.validate(notebook)

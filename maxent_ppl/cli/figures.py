@@ -16,7 +16,7 @@ def figures(
         Option(
             metavar="NAME[,NAME...]",
             help="binary-2, binary-10, continuous-2, gains, gradient-descent, multipliers, "
-            "phase-diagram, methods, matching or nonlinear.",
+            "phase-diagram, methods, matching, nonlinear or learning.",
         ),
     ] = None,
     quick: Annotated[bool, Option("--quick", help="Train fewer and smaller networks.")] = False,
@@ -24,7 +24,7 @@ def figures(
     workers: Workers = 1,
     progress: o.Progress = None,
 ) -> None:
-    """Redraw the paper's figures, and three more.
+    """Redraw the paper's figures, and four more.
 
     Writes each as PNG and PDF, with its numbers as CSV.
     """

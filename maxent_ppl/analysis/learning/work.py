@@ -62,12 +62,11 @@ def predicted(case: Case, way: str, seed: int) -> Outcome:
     groups = find_groups(network.weights, network.roles(), Overrides())
     table = ensemble.statistics
     own = pd.Series(Measurer(network, trials, groups, Code.of(network, trials))(network.weights))
-    misses = {
-        "task": (own[table.index] - table["mean"]) / table["sd"],
-        "no task": (own[table.index] - table["no_task"]) / table["no_task_sd"],
-    }
-    values = {f"within, {name}": np.mean(z.abs() <= 2) for name, z in misses.items()}
-    values |= {f"miss, {name}": np.sqrt(np.mean(z**2)) for name, z in misses.items()}
+    values = {}
+    for name, centre, sd in (("task", "mean", "sd"), ("no task", "no_task", "no_task_sd")):
+        miss = own[table.index] - table[centre]
+        values[f"within, {name}"] = np.mean(miss.abs() <= 2 * table[sd])
+        values[f"miss, {name}"] = np.sqrt(np.mean((miss / table["no_task_sd"]) ** 2))  # one unit
     return Outcome(OK, values=values | {"ok": ensemble.ok})
 
 
@@ -81,7 +80,7 @@ def _specialisation(populations: pd.DataFrame) -> dict[str, float]:
 
 
 def sized(case: Case, seed: int, limits: bool) -> Outcome:
-    """A layer at two contexts beside its ensemble, and perhaps beside the infinitely wide models."""
+    """A layer at two contexts beside its ensemble, and perhaps the infinitely wide models."""
     network = descent(case, seed)
     ensemble = _ensemble(network, case, seed, effort=case.neurons / _NEURONS_AN_EFFORT)
     drawn = pd.DataFrame([_specialisation(one.populations()) for one in ensemble.networks])

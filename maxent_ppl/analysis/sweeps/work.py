@@ -21,6 +21,7 @@ from ..comparison.result import slope
 
 GROUPING = Grouping(by=(0, 1), split=(0.5, 0.5), inputs=(0, 1))
 MATCHES = ("task", "realised")
+_NOT_SWEPT = ("task", "trials", "callback", "progress")
 
 
 class Method(NamedTuple):
@@ -38,7 +39,7 @@ class Method(NamedTuple):
     @property
     def defaults(self) -> dict[str, Any]:
         parameters = inspect.signature(self.function).parameters.values()
-        return {p.name: p.default for p in parameters if p.name not in ("task", "progress")}
+        return {p.name: p.default for p in parameters if p.name not in _NOT_SWEPT}
 
 
 def job_at(

@@ -2,8 +2,8 @@
 
 If the network is a draw, a reversible chain through it is stationary. The network is then as likely
 to be the most extreme as any other state of a window that is placed at random around it, however
-poorly the chain mixes (Besag and Clifford's serial test). The p-value is the larger of that rank
-and the plain rank among the draws, so it is valid, and never claims more than the draws show.
+poorly the chain mixes (Besag and Clifford's serial test). Without such a chain, the p-value is the
+network's rank among the draws.
 """
 
 from typing import Any, NamedTuple
@@ -49,10 +49,10 @@ def p_values(
     """
     among_draws = _distances(observed, values[draws.ravel()])
     order = np.argsort(among_draws[0])
-    found = _ranks(among_draws[:, order])
     if len(window):
-        found = np.maximum(found, _ranks(_distances(observed, values[window])[:, order]))
+        found = _ranks(_distances(observed, values[window])[:, order])
     else:
+        found = _ranks(among_draws[:, order])
         effective = statistic(az.ess, values[draws], method="bulk")
         if draws.size < _ENOUGH_DRAWS or (effective < _ENOUGH_DRAWS).any():
             found = np.full_like(found, np.nan)

@@ -15,7 +15,7 @@ from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.formatting import csv_bytes
 from maxent_ppl.support.threads import one_blas_thread
 
-from . import distributions, large_k, learning, nonlinear
+from . import distributions, large_k, learning, nonlinear, ways
 from .layout import STYLE, Drawing
 from .studies import Studies
 
@@ -30,6 +30,7 @@ FIGURES: dict[str, Callable[[Studies], Drawing]] = {
     "methods": learning.methods,
     "matching": learning.matching,
     "nonlinear": nonlinear.nonlinear,
+    "learning": ways.ways,
 }
 _LABELS = ("panel", "method", "gains", "contexts", "match", "variance", "seeds")
 _UNDATED = {"png": None, "pdf": {"CreationDate": None}}  # so that a rerun gives the same bytes
@@ -49,9 +50,10 @@ def figures(
     Jobs that fail or do not converge are left out of the figures, with a warning.
 
     Args:
-        only: Names from docs/paper.md, such as ``"binary-2"``. By default, all ten.
+        only: Names from docs/paper.md, such as ``"binary-2"``. By default, all eleven.
         quick: Train 2 seeds of 1,000 neurons at two variances, in place of 10 seeds of 5,000.
-            The figure ``nonlinear`` then predicts one of them at each number of contexts.
+            The figure ``nonlinear`` then predicts one of them at each number of contexts, and
+            ``learning`` takes one seed of one task, where its whole study takes half an hour.
         scheduler: As in `sweep`, which runs the training and resumes it from ``out/sweeps``.
         workers: As in `sweep`.
 

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from maxent_ppl.analysis.learning import study
 from maxent_ppl.analysis.sweeps.dataset import problems
 from maxent_ppl.analysis.sweeps.grid import Grid
 from maxent_ppl.analysis.sweeps.sweep import run_grid
@@ -77,17 +78,23 @@ class Studies:
             (_QUICK_VARIANCES[-1:], 1) if self._quick else (_PREDICTED_VARIANCES[contexts], 10)
         )
         training = self._grid("train", contexts, variances, seeds).jobs()
-        trained = [one for one in self._run(training, "train", contexts) if one.status == OK]
+        outcomes = self._run(training, self._folder("train", contexts))
+        trained = [one for one in outcomes if one.status == OK]
         particles = _QUICK_PARTICLES if self._quick else None
         jobs = [prediction_job(one.result, particles) for one in trained]
-        pairs = zip(trained, self._run(jobs, "nonlinear", contexts), strict=True)
+        pairs = zip(trained, self._run(jobs, self._folder("nonlinear", contexts)), strict=True)
         rows = [
             prediction_rows(own, predicted) for own, predicted in pairs if predicted.status == OK
         ]
         return pd.concat(rows or [pd.DataFrame(columns=COLUMNS, dtype=float)], ignore_index=True)
 
-    def _run(self, jobs: Sequence[Job], method: str, contexts: int) -> list[Outcome]:
-        outcomes = run_jobs(jobs, self._folder(method, contexts), **self.running)
+    def learning(self) -> pd.DataFrame:
+        """The study of the ways of learning."""
+        labels, jobs = zip(*study.planned(study.QUICK if self._quick else study.FULL), strict=True)
+        return study.table_of(labels, self._run(jobs, self.out / "sweeps" / "learning"))
+
+    def _run(self, jobs: Sequence[Job], folder: Path) -> list[Outcome]:
+        outcomes = run_jobs(jobs, folder, **self.running)
         for job, outcome in zip(jobs, outcomes, strict=True):
             if outcome.status != OK:
                 self._left_out.append(f"{job.name}: {outcome.status}. {outcome.message}")

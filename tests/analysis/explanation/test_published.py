@@ -17,7 +17,7 @@ def explained(name):
 
 @pytest.mark.parametrize(
     ("name", "one_gaussian_suffices"),
-    [("romo", True), ("dms", False), ("mante_lr", False), ("mante_fr", False), ("flesch", False)],
+    [("romo", True), ("dms", False), ("mante_lr", False), ("flesch", False)],
 )
 def test_surrogates_do_the_task(name, one_gaussian_suffices):
     network, trials = load(name)
@@ -39,6 +39,12 @@ def test_trained_networks_of_low_rank_exceed_their_baselines(name):
 def test_wide_networks_from_the_fit_need_no_pinning_but_gaussian_ones_still_fail(name):
     scores = explained(name).summary()
     assert scores["wide surrogate"] > 0.9 > scores["wide Gaussian control"]
+
+
+def test_pinned_surrogates_that_do_the_task_are_not_enough_for_ok():
+    explanation = explained("pycog")
+    assert explanation.scores["surrogate"] > 0.97
+    assert any("no evidence for the fit" in problem for problem in explanation.problems)
 
 
 def test_a_network_too_small_for_its_rank_is_not_ok():

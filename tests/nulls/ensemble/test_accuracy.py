@@ -164,7 +164,6 @@ def test_a_wide_layer_on_the_papers_task_approaches_the_infinite_one():
     assert misses[512] < min(misses[64], 0.05)
     # A finite layer also pays a constant for holding its function still, so compare the slope.
     (small, small_error), (large, large_error) = information.values()
-    print(limit.information, limit.information_error, information, misses)
     assert small / 64 > large / 512 > limit.information
     error = np.hypot(np.hypot(small_error, large_error) / 448, limit.information_error)
     assert abs((large - small) / 448 - limit.information) < 3 * error < 0.05 * limit.information

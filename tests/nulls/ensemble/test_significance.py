@@ -28,7 +28,7 @@ def rejections(memory, shift=0.0, exact=True, count=1000):
 
 @pytest.mark.parametrize("memory", [0.0, 0.9, 0.999])
 def test_the_level_holds_however_poorly_the_chain_mixes(memory):
-    assert 10 <= rejections(memory) <= binom.isf(1e-3, 1000, 0.05)
+    assert binom.ppf(1e-3, 1000, 0.05) <= rejections(memory) <= binom.isf(1e-3, 1000, 0.05)
 
 
 def test_a_plain_rank_among_slow_draws_would_not():

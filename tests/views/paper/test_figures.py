@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import maxent_ppl as mp
+from maxent_ppl.analysis.learning.ways import WAYS
 from maxent_ppl.analysis.sweeps import work
 from maxent_ppl.cli import main
 from maxent_ppl.jobs import runners
@@ -119,7 +120,7 @@ def test_failed_jobs_are_left_out_and_reported(tmp_path, monkeypatch, capsys):
         raise RuntimeError("out of order")
 
     for method in ("train", "posterior"):
-        monkeypatch.setitem(work._RUNNERS, method, fail)
+        monkeypatch.setitem(work.METHODS, method, work.METHODS[method]._replace(run=fail))
     assert command("--out", tmp_path, "--quick", "--only", ",".join(LEARNED)) == 3
     assert "out of order" in capsys.readouterr().out
     assert pd.read_csv(tmp_path / "gradient-descent.csv").empty
@@ -135,8 +136,13 @@ def test_a_quick_run_draws_everything_and_resumes(tmp_path, monkeypatch):
     first = {name: (tmp_path / name).read_bytes() for name in names}
 
     monkeypatch.delattr(runners, "run_job")
-    numbers = mp.figures(tmp_path, LEARNED, quick=True)
+    numbers = mp.figures(tmp_path, [*LEARNED, "learning"], quick=True)
     assert {name: (tmp_path / name).read_bytes() for name in names} == first
+
+    study = numbers["learning"].set_index(["measure", "way"])["value"]
+    assert set(study["rejected"].dropna().index) == set(WAYS)
+    assert study["error"].drop("untrained").max() < 0.02 < study["error", "untrained"]
+    assert study["information", "Adam"] > 10
 
     slopes = numbers["matching"].query("contexts == 10").groupby("match")["slope"].mean()
     assert slopes["task"] > 1.3
