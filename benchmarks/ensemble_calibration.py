@@ -2,7 +2,8 @@
 
     python -m benchmarks.ensemble_calibration FOLDER [NETWORKS]
 
-A rerun resumes. Each network goes through the public call, with the shortest chains that it runs.
+A rerun resumes. Each network goes through the public call, with the shortest chains that it runs
+unless they are said to be the default ones.
 """
 
 import sys
@@ -53,6 +54,7 @@ CASES: dict[str, Callable[[np.random.Generator], Case]] = {
     "Noisy RNN with Dale's law": dale_integrator,
     "GRU": gated_memory,
 }
+PLANTED = "planted, default chains"
 BRIEF = {"progress": False, "held_out": 0, "information": False, "effort": 0.01}
 
 
@@ -77,9 +79,9 @@ def p_value(case: str, kind: str, number: int) -> Outcome:
     network = ensemble.networks[number % len(ensemble.networks)]
     if kind == "untrained":
         network = CASES[case](rng)[0]
-    elif kind == "planted":
+    elif kind.startswith("planted"):
         network = rescaled(network, rng)
-    options: dict[str, Any] = BRIEF
+    options: dict[str, Any] = BRIEF | ({"effort": 1.0} if kind == PLANTED else {})
     result = mp.sample_ensemble(network, ensemble.trials, number + 1, **options)
     return Outcome(OK, values={"p_value": result.p_value})
 
@@ -101,5 +103,5 @@ if __name__ == "__main__":
     count = int(sys.argv[2]) if len(sys.argv) > 2 else 100
     rows = {(case, "drawn"): count for case in CASES}
     rows |= {(case, "untrained"): count // 5 for case in CASES}
-    rows["Deep ReLU classifier", "planted"] = count // 5
+    rows |= {("Deep ReLU classifier", kind): count // 5 for kind in ("planted", PLANTED)}
     print(study(rows, sys.argv[1]).to_string())

@@ -86,7 +86,7 @@ class Dense(_Stage):
 class Cell(_Stage):
     """A recurrent layer whose state h starts at 0. Each gate has a block of rows in every array.
 
-    With x = W u + b and y = U h + c, block by block, and the gates σ(x + y), a step is
+    With x = W u + b and y = U h + c, block by block, and the gates σ(x + y), a step is::
 
         plain              h = φ(x + y)
         gru                h = update h + (1 - update) φ(x + reset y)

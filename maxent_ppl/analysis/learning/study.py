@@ -82,7 +82,11 @@ def planned(design: Design) -> list[tuple[Label, Job]]:
         for seed in seeds
     ]
     count = max(design.random_starts, 3)  # a jackknife over pairs needs as many
-    return jobs + [(("difficulty", c, ADAM), job(work.compared, c, count)) for c in design.ladder]
+    return jobs + [
+        (("difficulty", case, ADAM), job(function, case, count))
+        for case in design.ladder
+        for function in (work.compared, work.unrelated)
+    ]
 
 
 def table_of(labels: Sequence[Label], outcomes: Sequence[Outcome]) -> pd.DataFrame:
@@ -100,8 +104,8 @@ def table_of(labels: Sequence[Label], outcomes: Sequence[Outcome]) -> pd.DataFra
 
 
 def _summaries(question: str, values: list[dict[str, Any]]) -> Iterator[tuple[Any, ...]]:
-    if question == "difficulty":  # its one job has averaged already
-        yield from ((name, *pair, np.nan) for name, pair in values[0].items())
+    if question == "difficulty":  # its jobs have averaged already
+        yield from ((name, *pair, np.nan) for one in values for name, pair in one.items())
         return
     table = pd.DataFrame(values)
     if question == "test":

@@ -87,8 +87,8 @@ def adam(case: Case, seed: int, decay: float = 0.0) -> Any:
     return _trained(case, case.untrained(seed), _adam(case, decay), _MOST_STEPS, case.tolerance)
 
 
-def noisy(case: Case, seed: int, steps: int) -> Any:
-    return _trained(case, descent(case, seed), _noisy_descent(case), steps, 0)
+def noisy(case: Case, seed: int, steps: int, factor: float = 1.0) -> Any:
+    return _trained(case, descent(case, seed, factor), _noisy_descent(case), steps, 0)
 
 
 @cache
@@ -103,9 +103,12 @@ def _posterior_sampler(case: Case) -> tuple[Any, EnsembleModel, Any]:
 
 
 def posterior(case: Case, seed: int) -> Any:
-    """The last draw of a chain of stock NUTS, whose prior is that of the medium initial weights."""
+    """The last draw of a chain of stock NUTS, whose prior is that of the medium initial weights.
+
+    It starts where descent from small weights ended, so a chain that stood still would not pass.
+    """
     groups, model, sampler = _posterior_sampler(case)
-    start = descent(case, seed)
+    start = descent(case, seed, _SMALL)
     z = groups.free({name: start.weights[name] / scale for name, scale in case.scales.items()})
     with jax.enable_x64(False):
         sampler.run(seeds.jax_key(seed, "posterior"), init_params={"z": np.float32(z)})
@@ -122,5 +125,9 @@ WAYS: dict[str, Callable[[Case, int], Any]] = {
     ADAM: adam,
     "Adam, decay": partial(adam, decay=_DECAY),
     **{f"noisy, {steps:,} steps": partial(noisy, steps=steps) for steps in NOISY_STEPS},
+    **{
+        f"small, noisy, {steps:,} steps": partial(noisy, steps=steps, factor=_SMALL)
+        for steps in NOISY_STEPS
+    },
     "posterior": posterior,
 }

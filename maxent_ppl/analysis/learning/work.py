@@ -44,15 +44,19 @@ def tested(case: Case, way: str, seed: int) -> Outcome:
     return Outcome(OK, values=values | _errors(network, case) | z.add_prefix(Z).to_dict())
 
 
-def _from_random(network: Any, case: Case, seed: int) -> Ensemble:
-    """It knows nothing of the network but its scales and its loss."""
+def _with_no_task(network: Any, seed: int) -> Any:
+    """A random network of the same scales."""
     groups = find_groups(network.weights, network.roles(), Overrides())
     labels = groups.free(groups.labels)
     z = seeds.generator(seed, "random start").standard_normal(len(labels))
     z *= (groups.scales / np.sqrt(np.bincount(labels, z**2) / groups.sizes))[labels]
+    return network.with_weights(groups.filled(z))
+
+
+def _from_random(network: Any, case: Case, seed: int) -> Ensemble:
+    """It knows nothing of the network but its scales and its loss."""
     level = (trials := case.trials()).loss(network.run(trials))
-    start = network.with_weights(groups.filled(z))
-    return _ensemble(start, case, seed, level=level, information=True)
+    return _ensemble(_with_no_task(network, seed), case, seed, level=level, information=True)
 
 
 def predicted(case: Case, way: str, seed: int) -> Outcome:
@@ -117,3 +121,10 @@ def compared(case: Case, count: int) -> Outcome:
     scatter = nats[:, 0].std(ddof=1) / np.sqrt(count)
     values["information"] = nats[:, 0].mean(), np.hypot(scatter, nats[:, 1].mean())
     return Outcome(OK, values=values | {"ok": (np.mean([one.ok for one in ensembles]), np.nan)})
+
+
+def unrelated(case: Case, count: int) -> Outcome:
+    """The distances of `compared`, for networks that have those scales and no task."""
+    networks = [_with_no_task(WAYS[ADAM](case, seed), seed) for seed in range(count)]
+    found = mean_distances(networks, case.trials("fresh"))
+    return Outcome(OK, values={f"{name}, no task": pair for name, pair in found.items()})

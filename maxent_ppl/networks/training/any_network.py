@@ -18,7 +18,9 @@ from maxent_ppl.tasks.trials import Trials
 
 from ..leaves import named_leaves
 from ..live.wrap import as_network
+from ..network import Network
 from ..objective import Arrays, Objective, floating
+from .result import TrainedNetwork
 from .run import DIVERGED, divergence
 
 _LONGEST_STRETCH = 1024
@@ -52,8 +54,10 @@ def train_network(
         tolerance = checks.positive(tolerance, "tolerance")
     network = as_network(model)
     trials = network.default_trials(trials, seed)
-    # The errors of these two calls name what does not fit.
-    silence = trials.loss(np.zeros_like(network.run(trials, seed)))
+    if isinstance(network, TrainedNetwork):  # its record would be of another training
+        network = Network(**network.weights, activation=network.activation)
+    trials.loss(outputs := network.run(trials, seed))  # these name what does not fit
+    silence = trials.loss(np.zeros_like(outputs))
     objective, goal = Objective.of(network, trials), np.float32(tolerance * silence)
     arrays = floating(named_leaves(objective.own))
     key = seeds.jax_key(seed, "training noise")
@@ -84,8 +88,9 @@ def train_network(
             f"of that of no output, not below {tolerance:g}. Raise steps or tolerance, or change "
             "the learning rate."
         )
-    trained = named_leaves(network.weights) | _moved(network.weights, arrays, now.arrays)
-    return network.with_weights(trained).as_given()
+    moved = _moved(network.weights, arrays, now.arrays)
+    trained = network.with_weights(named_leaves(network.weights) | moved)
+    return trained if model is network else trained.as_given()
 
 
 def _moved(weights: Any, start: Arrays, end: Arrays) -> Arrays:

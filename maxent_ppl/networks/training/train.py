@@ -75,11 +75,12 @@ def train(  # type: ignore[misc]
         raise InputError(f"callback must be a function of the loss, not {callback!r}.")
     if isinstance(neurons, Trials) and trials is None:
         trials, neurons = neurons, 5000
-    if trials is not None or isinstance(task, BaseNetwork):
-        if isinstance(task, Task) or (neurons, init_variance, activation, stimuli) != _FOR_TASKS:
+    if trials is not None or isinstance(task, BaseNetwork) or callable(task):
+        sizes = neurons, init_variance, activation, stimuli
+        if isinstance(task, Task) or not all(map(np.array_equal, sizes, _FOR_TASKS)):
             raise InputError(
-                "Call train(network, trials), or train(task, neurons). A network has its own "
-                "size, weights and activation, so leave those and stimuli out."
+                "Call train(network, Trials(inputs, targets)), or train(task, neurons). A network "
+                "has its own size, weights and activation, so leave those and stimuli out."
             )
         how = steps, tolerance, learning_rate, optimizer, callback, progress
         return train_network(task, trials, seed, *how)

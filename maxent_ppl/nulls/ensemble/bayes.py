@@ -21,7 +21,7 @@ from maxent_ppl.inference.fits import build_fit
 from maxent_ppl.inference.mixing import listing, statistic
 from maxent_ppl.networks.leaves import named_leaves, with_leaves
 from maxent_ppl.support import checks, limits, seeds
-from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.results import Displayed, Summary
 from maxent_ppl.support.threads import one_blas_thread
 from maxent_ppl.tasks.trials import Trials
@@ -74,16 +74,19 @@ class Posterior(Displayed):
     @property
     def sentences(self) -> list[str]:
         """Are the two one distribution? Where do their draws differ?"""
-        causes = []
+        causes, noise = (
+            [],
+            "noise" if self.model.potential.objective.terms.labels is None else "temperature",
+        )
         if self.model.prior is not None:
             causes.append("its prior lets the scales vary")
         if self.noise != self.matched_noise:
-            causes.append(f"its noise is {self.noise:.3g}, not {self.matched_noise:.3g}")
+            causes.append(f"its {noise} is {self.noise:.3g}, not {self.matched_noise:.3g}")
         first = (
             f"This posterior is not the ensemble: {', and '.join(causes)}."
             if causes
             else "This posterior is the ensemble: a uniform prior at the network's scales, with "
-            f"noise of {self.noise:.3g}."
+            f"a {noise} of {self.noise:.3g}."
         )
         rows = self.table.loc[self.differences[:3]]
         named = [
@@ -124,6 +127,8 @@ def posterior_of(
     matched = noise_at(model.multiplier, fitted)
     if noise is not None:
         noise = checks.positive(noise, "noise")
+        if ensemble.settings["relabelled"]:
+            warn("The ensemble took the targets as labels, so noise is a temperature here.")
         model = replace(model, multiplier=multiplier_at(noise, fitted))
     if prior_variance is not None:
         model = with_prior(model, groups, prior_variance)

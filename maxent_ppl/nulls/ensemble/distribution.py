@@ -18,7 +18,6 @@ from maxent_ppl.tasks.trials import Trials
 
 from . import storage, verdict
 from .groups import Groups
-from .model import EnsembleModel
 from .performance import DRAWN, NO_TASK, ORIGINAL
 from .potential import Matched, Potential, Statistics
 from .significance import StatisticTest, p_values
@@ -27,6 +26,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from .bayes import Posterior
+    from .model import EnsembleModel
 
 
 class Draws(Sequence[Any]):
@@ -170,8 +170,10 @@ class Ensemble(Result):
         p_value = p_values(np.array([observed]), values, self._draws, self._window)[0]
         return StatisticTest(observed, values[self._draws.ravel(), 0], float(p_value))
 
-    def model(self) -> EnsembleModel:
+    def model(self) -> "EnsembleModel":
         """The same distribution as a NumPyro model, for any of its samplers."""
+        from .model import EnsembleModel  # only this needs NumPyro
+
         if self.network is None or list(self._match) != self.settings["match"]:
             raise InputError(
                 "A file holds no code, and this ensemble needs its model or its matched "

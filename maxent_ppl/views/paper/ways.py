@@ -18,6 +18,7 @@ _CONTROLS = ("untrained", "posterior")
 _KINDS: dict[str, tuple[str, dict[str, Any]]] = {
     "trained": ("Trained", {"color": VERMILLION, "marker": "o"}),
     "ensemble": ("Ensemble", {"color": BLUE, "marker": "s"}),
+    "no task": ("No task", {"color": GREY, "marker": "^"}),
     "non-linear": ("Non-linear, infinite width", {"color": GREEN, "linestyle": "--"}),
     "paper": ("The paper's model", {"color": ORANGE, "linestyle": ":"}),
 }
@@ -26,7 +27,7 @@ _LADDERS = {"flip-flop": "Bits", "selection": "Contexts"}
 
 def ways(studies: Studies) -> Drawing:
     table = studies.learning()
-    figure, (tests, middle, *ladders) = layout.page([4, 3, 3, 3], [2.1, 1.7, 1.4, 1.4])
+    figure, (tests, middle, *ladders) = layout.page([4, 3, 3, 3], [2.4, 1.7, 1.4, 1.4])
     for ax, case in zip(tests, CASES, strict=True):
         _draw_tests(ax, _of_case(table, "test", case), case)
     tests[0].set_yticklabels(WAYS)
@@ -41,7 +42,7 @@ def ways(studies: Studies) -> Drawing:
     for row, letters in zip((middle, *ladders), ("BCC", "DDD", "EEE"), strict=True):
         layout.letter(row, letters)
     keys = [layout.key(label, **style) for label, style in _KINDS.values()]
-    layout.legend(figure, [*keys, layout.key("No task", color=GREY, marker="^", linestyle="")])
+    layout.legend(figure, keys)
     panels = {"test": "A", "prediction": "B", "width": "C", "difficulty": "D-E"}
     return Drawing(figure, table.assign(panel=table["question"].map(panels)))
 
@@ -56,23 +57,24 @@ def _rows(table: pd.DataFrame, measure: str) -> pd.DataFrame:
 
 
 def _draw_tests(ax: Axes, table: pd.DataFrame, case: Case) -> None:
-    """Bars are the share rejected, and the numbers beside them the departure."""
-    rejected, departure = (
+    """Bars are the share rejected, and the numbers the departure; starred if a run was not ok."""
+    rejected, departure, ok = (
         _rows(table, name).set_index("way")["value"].reindex(WAYS).astype(float)
-        for name in ("rejected", "departure")
+        for name in ("rejected", "departure", "ok")
     )
     places = np.arange(len(WAYS))
     ax.barh(places, rejected, color=[GREY if way in _CONTROLS else VERMILLION for way in WAYS])
-    for place, size in zip(places, departure, strict=True):
-        ax.text(1.22, place, "" if np.isnan(size) else f"{size:.1f}", ha="right", va="center")
+    for place, (way, size) in enumerate(departure.items()):
+        doubt = "*" if ok[way] < 1 and way != "untrained" else ""  # which fails its trials
+        ax.text(1.05, place, "" if np.isnan(size) else f"{size:.1f}{doubt}", va="center")
     ax.axvline(0.05, color=BLACK, linewidth=0.6, linestyle="--")
-    ax.set(xlim=(0, 1.22), ylim=(len(WAYS) - 0.4, -0.6), xticks=[0, 0.5, 1])
+    ax.set(xlim=(0, 1.3), ylim=(len(WAYS) - 0.4, -0.6), xticks=[0, 0.5, 1])
     ax.set_yticks(places, [""] * len(WAYS))
     ax.set(title=case.label.capitalize(), xlabel="Rejected; departure")
 
 
 def _draw_predictions(ax: Axes, table: pd.DataFrame) -> None:
-    styles = {"task": _KINDS["ensemble"][1], "no task": {"color": GREY, "marker": "^"}}
+    styles = {"task": _KINDS["ensemble"][1], "no task": _KINDS["no task"][1]}
     for place, case in enumerate(CASES):
         own = _of_case(table, "prediction", case)
         for kind, style in styles.items():
@@ -103,10 +105,14 @@ def _draw_widths(ax: Axes, table: pd.DataFrame, name: str) -> None:
 def _draw_ladder(row: Any, table: pd.DataFrame, label: str) -> None:
     nats = _rows(table, "information")
     _points(row[0], nats["size"], nats, **_KINDS["ensemble"][1])
-    for ax, name in zip(row[1:], ("activity", "weights"), strict=True):
-        for kind in ("trained", "ensemble"):
+    for ax, name in zip(row[1:], ("activity", "relative"), strict=True):
+        for kind in ("no task", "trained", "ensemble"):
             rows = _rows(table, f"{name}, {kind}")
             _points(ax, rows["size"], rows, **_KINDS[kind][1])
-    titles = "Information (nats)", "Angle between activities (°)", "Distance between weights"
+    titles = (
+        "Information (nats)",
+        "Angle between activities (°)",
+        "Relative distance between weights",
+    )
     for ax, title in zip(row, titles, strict=True):
         ax.set(title=title, xlabel=label, xticks=nats["size"].to_numpy(float))

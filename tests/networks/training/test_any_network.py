@@ -76,6 +76,24 @@ def test_a_pytorch_module_comes_back_as_one_and_follows_pytorchs_own_steps():
     torch.testing.assert_close(trained.state_dict(), model.state_dict(), atol=1e-5, rtol=0)
 
 
+def test_a_wrapped_module_keeps_its_call_and_a_sigmoid_is_noticed():
+    torch = pytest.importorskip("torch")
+    wrapped = mp.as_network(torch.nn.Linear(3, 1), call=lambda model, u: model(3 * u))
+    assert mp.train(wrapped, TRIALS, **QUIET).score(TRIALS) < 0.01
+    model = torch.nn.Sequential(torch.nn.Linear(3, 1), torch.nn.Sigmoid())
+    labelled = mp.Trials(INPUTS, labels=(TARGETS[:, 0] > 0).astype(int))
+    with pytest.warns(mp.MaxEntWarning, match="look like probabilities"):
+        mp.train(model, labelled, steps=1, tolerance=0, **QUIET)
+
+
+def test_a_trained_network_trained_again_drops_its_old_record():
+    first = mp.train(mp.input_selection(2), 50, tolerance=0.1, **QUIET)
+    trials = first.default_trials(mp.Task(-np.eye(2)))
+    again = mp.train(first, trials, tolerance=0.1, **QUIET)
+    assert type(again) is mp.Network
+    assert again.score(trials) < 0.1
+
+
 def test_stopping_short_warns_and_diverging_raises():
     with pytest.warns(mp.MaxEntWarning, match="stopped short: after 2 steps"):
         mp.train(LINEAR, TRIALS, steps=2, **QUIET)
@@ -86,7 +104,8 @@ def test_stopping_short_warns_and_diverging_raises():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: mp.train(mp.input_selection(2), TRIALS), "Call train\\(network, trials\\)"),
+        (lambda: mp.train(mp.input_selection(2), TRIALS), "Call train"),
+        (lambda: mp.train(LINEAR, INPUTS, TARGETS), "Trials\\(inputs, targets\\)"),
         (lambda: mp.train(LINEAR, TRIALS, activation="tanh"), "leave those"),
         (lambda: mp.train(LINEAR), "trials must be"),
         (lambda: mp.train(LINEAR, mp.Trials(INPUTS)), "no targets"),
