@@ -69,7 +69,7 @@ JOBS: dict[str, tuple[Callable[[int], Any], int]] = {
 def _measure(name: str, factor: int) -> tuple[float, float]:
     """Seconds, and the most that the process grew during its first run, compilation included."""
     job, size = JOBS[name]
-    for public in mp.__all__:
+    for public in vars(mp)["__all__"]:
         getattr(mp, public)
     process, done = psutil.Process(), threading.Event()
     memory = [process.memory_info().rss]

@@ -27,7 +27,7 @@ class Case(NamedTuple):
     task: str
     size: int
     neurons: int
-    count: int
+    trial_count: int
     tolerance: float
     rate: float
     noise: float
@@ -39,7 +39,8 @@ class Case(NamedTuple):
 
     def trials(self, purpose: str = "fitted") -> Trials:
         """Every seed and every way of learning has the same ones."""
-        return _TRIALS[self.task](self.size, self.count, seeds.generator(0, f"{purpose} trials"))
+        rng = seeds.generator(0, f"{purpose} trials")
+        return _TRIALS[self.task](self.size, self.trial_count, rng)
 
     @property
     def scales(self) -> dict[str, float]:

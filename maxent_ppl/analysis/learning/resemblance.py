@@ -34,7 +34,7 @@ def distances(first: Any, second: Any, trials: Trials) -> dict[str, float]:
         b = signs[:, None] * b[order]
     apart = np.sqrt(np.mean((a - b) ** 2))
     return {
-        "activity": float(np.degrees(np.arccos(min(cosine, 1)))),
+        "activity": float(np.degrees(np.arccos(np.minimum(cosine, 1)))),
         "weights": float(apart),
         "relative": float(apart / np.sqrt(np.mean(a**2 + b**2))),
     }

@@ -42,7 +42,7 @@ FULL = Design(
     seeds=10,
     random_starts=5,
     widths=[
-        TWO_CONTEXTS._replace(neurons=N, count=256, tolerance=1e-3, rate=3 * N / 64)
+        TWO_CONTEXTS._replace(neurons=N, trial_count=256, tolerance=1e-3, rate=3 * N / 64)
         for N in (64, 256, 1024)
     ],
     ladder=[

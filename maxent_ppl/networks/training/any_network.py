@@ -55,7 +55,8 @@ def train_network(
     network = as_network(model)
     trials = network.default_trials(trials, seed)
     if isinstance(network, TrainedNetwork):  # its record would be of another training
-        network = Network(**network.weights, activation=network.activation)
+        w, I, H = network.output_weights, network.input_weights, network.context_weights
+        network = Network(w, I, context_weights=H, activation=network.activation)
     trials.loss(outputs := network.run(trials, seed))  # these name what does not fit
     silence = trials.loss(np.zeros_like(outputs))
     objective, goal = Objective.of(network, trials), np.float32(tolerance * silence)

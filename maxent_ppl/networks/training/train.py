@@ -21,7 +21,7 @@ from .run import MAX_STIMULI, TEST, Run, initial_weights
 from .stimuli import checked_stimuli
 
 Model = TypeVar("Model")
-_FOR_TASKS = 5000, 2.0, "relu", None
+_FOR_TASKS: tuple[Any, ...] = 5000, 2.0, "relu", None
 
 
 @overload
@@ -76,7 +76,7 @@ def train(  # type: ignore[misc]
     if isinstance(neurons, Trials) and trials is None:
         trials, neurons = neurons, 5000
     if trials is not None or isinstance(task, BaseNetwork) or callable(task):
-        sizes = neurons, init_variance, activation, stimuli
+        sizes: tuple[Any, ...] = neurons, init_variance, activation, stimuli
         if isinstance(task, Task) or not all(map(np.array_equal, sizes, _FOR_TASKS)):
             raise InputError(
                 "Call train(network, Trials(inputs, targets)), or train(task, neurons). A network "

@@ -41,7 +41,7 @@ class Measurer:
         trials = trials[spaced(np.arange(len(trials)), 32 if recurrent else 256)]
         within = np.ones(trials.inputs.shape[:-1], bool)
         if trials.lengths is not None:
-            within = np.arange(within.shape[1]) < trials.lengths[:, None]
+            within = np.arange(trials.inputs.shape[1]) < trials.lengths[:, None]
         self._samples = spaced(np.flatnonzero(within), _ACTIVITY_SAMPLES)
         shown = trials.inputs.cumsum(1) if recurrent else trials.inputs
         self._shown = shown.reshape(within.size, -1)[self._samples]
