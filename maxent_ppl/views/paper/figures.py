@@ -53,7 +53,7 @@ def figures(
         only: Names from docs/paper.md, such as ``"binary-2"``. By default, all eleven.
         quick: Train 2 seeds of 1,000 neurons at two variances, in place of 10 seeds of 5,000.
             The figure ``nonlinear`` then predicts one of them at each number of contexts, and
-            ``learning`` takes one seed of one task, where its whole study takes half an hour.
+            ``learning`` takes one seed of one task, where its whole study takes 40 minutes.
         scheduler: As in `sweep`, which runs the training and resumes it from ``out/sweeps``.
         workers: As in `sweep`.
 

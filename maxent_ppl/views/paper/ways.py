@@ -22,6 +22,7 @@ _KINDS: dict[str, tuple[str, dict[str, Any]]] = {
     "non-linear": ("Non-linear, infinite width", {"color": GREEN, "linestyle": "--"}),
     "paper": ("The paper's model", {"color": ORANGE, "linestyle": ":"}),
 }
+_SPECIALISATION = {"corr_I1_I2": label_of("corr_I1_I2"), "selectivity": "Selectivity"}
 _LADDERS = {"flip-flop": "Bits", "selection": "Contexts"}
 
 
@@ -32,7 +33,7 @@ def ways(studies: Studies) -> Drawing:
         _draw_tests(ax, _of_case(table, "test", case), case)
     tests[0].set_yticklabels(WAYS)
     _draw_predictions(middle[0], table)
-    for ax, name in zip(middle[1:], ("corr_I1_I2", "selectivity"), strict=True):
+    for ax, name in zip(middle[1:], _SPECIALISATION, strict=True):
         _draw_widths(ax, table.query("question == 'width'"), name)
     for row, (task, label) in zip(ladders, _LADDERS.items(), strict=True):
         _draw_ladder(
@@ -99,7 +100,7 @@ def _draw_widths(ax: Axes, table: pd.DataFrame, name: str) -> None:
         elif len(rows):
             ax.axhline(rows["value"].iloc[-1], **style)
     layout.log_axis(ax, "Neurons", (64, 256, 1024))
-    ax.set_title(f"{label_of(name)} of specialised neurons")
+    ax.set_title(f"{_SPECIALISATION[name]} of specialised neurons")
 
 
 def _draw_ladder(row: Any, table: pd.DataFrame, label: str) -> None:
