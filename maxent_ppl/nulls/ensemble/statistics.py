@@ -124,9 +124,10 @@ def _of_layer(blocks: Mapping[str, tuple[Any, Role]], layer: int) -> Named:
     """How the matrices that meet at one layer's neurons line up."""
 
     def last(*kinds: str, layer: int = layer) -> Any:
+        """By name, whatever the order of the weights: a `Network`'s inputs, and not its cues."""
         found = [
             (name, block.reshape(len(block), -1))
-            for name, (block, role) in blocks.items()
+            for name, (block, role) in sorted(blocks.items())
             if role.kind in kinds and role.layer == layer and block.ndim and block.any()
         ]
         # Of a gated cell, the candidate is what writes to the state.

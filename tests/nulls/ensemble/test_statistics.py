@@ -1,3 +1,5 @@
+from itertools import permutations
+
 import numpy as np
 import pytest
 
@@ -35,6 +37,16 @@ def test_a_symmetric_matrix_is_normal_and_reciprocal():
     found = statistics(rnn.replace(recurrent=rnn.recurrent + rnn.recurrent.T))
     assert found["recurrent: normality"] == pytest.approx(1)
     assert found["recurrent: reciprocity"] == pytest.approx(1, abs=0.02)
+
+
+def test_the_order_of_the_arrays_does_not_matter():
+    w, H = np.hsplit(np.random.default_rng(0).standard_normal((30, 3)), [1])
+    network = mp.Network(w[:, 0], w * [1, 2], context_weights=H, activation="relu")
+    measure = WeightStatistics(
+        find_groups(network.weights, network.roles(), Overrides()), network.roles()
+    )
+    for arrays in permutations(network.weights.items()):
+        assert measure(dict(arrays))["alignment of inputs with outputs"] == pytest.approx(1)
 
 
 def test_neither_the_order_nor_the_signs_of_neurons_matter():
