@@ -7,6 +7,7 @@ without the fit, which it does not use, and `compare`'s runs with the first netw
 """
 
 import sys
+import warnings
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -184,7 +185,9 @@ def p_values(case, count, first_seed=0, public=True):
     else:
         options = {"match": "nonlinear", "replicates": REPLICATES, "surrogates": 0}
         test, whole = compare_test, partial(mp.compare, networks[0], truth.maxent.task, **options)
-    first = whole(seed=first_seed, progress=False) if public else truth
+    with warnings.catch_warnings():  # a few hundred unpinned neurons can miss the task by chance
+        warnings.filterwarnings("ignore", "The network as loaded does not perform the task")
+        first = whole(seed=first_seed, progress=False) if public else truth
     given = truth.trials if case.call == "explain" else first.maxent
     found = np.array(
         [test(one, given, seed).p_value for one, seed in zip(networks, seeds, strict=True)]
