@@ -178,7 +178,7 @@ def test_many_networks_give_one_table_and_resume(recurrent, tmp_path, monkeypatc
     assert table["ok"].to_dict() == {"good": True, "bad": False}
     assert table.loc["good", "information"] == explanation.information
     assert "does not perform" in table.loc["bad", "problems"]
-    monkeypatch.delattr(entry, "explain_one")
+    monkeypatch.setattr(entry, "explain_one", lambda *_, **__: pytest.fail("It ran again."))
     pd.testing.assert_frame_equal(mp.explain(networks, trials, out=tmp_path, progress=False), table)
 
 

@@ -55,12 +55,13 @@ def von_mises_fisher(size, level):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("size", "level"), [(12, 0.3), (300, 0.01)])
-def test_a_linear_network_matches_its_closed_form(size, level):
+@pytest.mark.parametrize(("size", "level", "effort"), [(12, 0.3, 0.5), (300, 0.01, 8)])
+def test_a_linear_network_matches_its_closed_form(size, level, effort):
+    """The chains are long enough for an error of 2%, without which a miss could hide in it."""
     target, start = unit_columns(np.random.default_rng(0), size, 2).T
     network = mp.CustomNetwork(lambda weights, u, key: u @ weights, start[:, None])
     trials = mp.Trials(np.eye(size), target)
-    ensemble = mp.sample_ensemble(network, trials, 0, False, level, 0, effort=0.5)
+    ensemble = mp.sample_ensemble(network, trials, 0, False, level, 0, effort=effort)
     multiplier, information = von_mises_fisher(size, level)
     assert ensemble.ok
     assert ensemble.multiplier == pytest.approx(multiplier, rel=0.05)
