@@ -22,7 +22,7 @@ _LEAST_STAGES = 2
 _CHAINS = 2 * (_TUNING_STAGES + STAGES)
 _PATHS = 2 * (2 * _PATH_STAGES + _RANDOM_STAGES)
 
-# In seconds as `nominal_seconds` reckons them, so that a seed repeats on any machine.
+# In seconds as `nominal_seconds` reckons them, so that lengths do not depend on the machine.
 _SPENT_FREELY, _SPENT_IF_NEEDED = 30.0, 1200.0
 _WIDEST_SPACING = 64
 _USUAL_HEAT = 200  # λL of most published networks is below this
