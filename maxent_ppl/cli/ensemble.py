@@ -1,10 +1,9 @@
 """``maxent-ppl ensemble``."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 from maxent_ppl.support.errors import InputError
 
@@ -16,9 +15,7 @@ from .sweep import Scheduler, Workers
 
 @o.with_groups
 def ensemble(
-    files: Annotated[
-        list[Path], Argument(metavar="FILE", help="Your network; several give one table.")
-    ],
+    files: roles.NetworkFiles,
     *,
     trials: roles.TrialsFile = None,
     reading: roles.Reading,
@@ -50,11 +47,7 @@ def ensemble(
         raise InputError("The ensemble needs a task. Give --trials FILE, with inputs and targets.")
     single = len(files) == 1
     output = Output(out, *(("report.html", "ensemble.nc") if single else ("ensembles.csv",)))
-    from maxent_ppl.files.roles.networks import read_network
-    from maxent_ppl.files.roles.trials import read_trials
-
-    shown = read_trials(trials, **reading_trials)
-    networks = {str(file): read_network(file, **reading, trials=shown) for file in files}
+    networks, shown = roles.read(files, reading, trials, reading_trials)
     from maxent_ppl.nulls.ensemble.solve import sample_ensemble
 
     result = sample_ensemble(

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 from maxent_ppl.support.errors import InputError
 
@@ -17,9 +17,7 @@ from .sweep import Scheduler, Workers
 
 @o.with_groups
 def explain(
-    files: Annotated[
-        list[Path], Argument(metavar="FILE", help="Your network; several give one table.")
-    ],
+    files: roles.NetworkFiles,
     *,
     trials: roles.TrialsFile = None,
     reading: roles.Reading,
@@ -49,11 +47,7 @@ def explain(
     if single and (scheduler or workers != 1):
         raise InputError("--scheduler and --workers apply only to several files. Leave them out.")
     output = Output(out, "report.html", "explanation.nc" if single else "explanations.csv")
-    from maxent_ppl.files.roles.networks import read_network
-    from maxent_ppl.files.roles.trials import read_trials
-
-    shown = trials and read_trials(trials, **reading_trials)
-    networks = {str(file): read_network(file, **reading, trials=shown) for file in files}
+    networks, shown = roles.read(files, reading, trials, reading_trials)
     if shown is None:
         _require_own_task(networks)
     options: dict[str, Any] = {"seed": seed, "rank": rank, "tolerance": tolerance}

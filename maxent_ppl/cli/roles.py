@@ -6,7 +6,7 @@ Each is named after its argument of `read_network` or `read_trials`.
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from .options import Group, option
 
@@ -60,6 +60,20 @@ TRIALS = Group(
 )
 Reading = Annotated[dict[str, Any], NETWORK]
 ReadingTrials = Annotated[dict[str, Any], TRIALS]
+NetworkFiles = Annotated[
+    list[Path], Argument(metavar="FILE", help="Your network; several give one table.")
+]
 TrialsFile = Annotated[
     Path | None, Option(metavar="FILE", help="The trials: arrays named inputs and targets.")
 ]
+
+
+def read(
+    files: list[Path], reading: Reading, trials: Path | None, reading_trials: ReadingTrials
+) -> tuple[dict[str, Any], Any]:
+    """The networks by their files' names, and the trials if there are any."""
+    from maxent_ppl.files.roles.networks import read_network
+    from maxent_ppl.files.roles.trials import read_trials
+
+    shown = trials and read_trials(trials, **reading_trials)
+    return {str(file): read_network(file, **reading, trials=shown) for file in files}, shown

@@ -12,6 +12,7 @@ import numpy as np
 
 from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Settings, assign
 from maxent_ppl.tasks.trials import Trials, require_trials
@@ -182,7 +183,7 @@ class _Fixed:
     """Calls a function with the leaves that are not weights put back."""
 
     def __init__(self, whole: Any) -> None:
-        self.whole = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, whole)
+        self.whole = unshared(whole)
 
     def __call__(self, function: Function, weights: Any, inputs: Any, key: Any) -> Any:
         leaves = named_leaves(self.whole) | named_leaves(weights)

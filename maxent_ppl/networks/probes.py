@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import InputError
 
 from .base import Function
@@ -109,8 +110,7 @@ class Runner:
         dtype = max(named_leaves(weights).values(), key=np.size).dtype
         try:
             with jax.enable_x64(bool(dtype == np.float64)):
-                # Copies, since JAX would reuse an array's earlier conversion to float32.
-                yield jax.tree.map(np.array, weights), inputs.astype(dtype)
+                yield unshared(weights), inputs.astype(dtype)
         except (InputError, MemoryError):
             raise
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:

@@ -77,7 +77,7 @@ class Layout(NamedTuple):
         """The targets, with NaN after the end of each trial."""
         if self.lengths is None or targets.ndim == 2:
             return targets
-        return np.where(_within(self.lengths, self.shape[1])[..., None], targets, np.nan)
+        return np.where(unpadded_steps(self.lengths, self.shape[1])[..., None], targets, np.nan)
 
     def _read(self, values: Any, name: str) -> tuple[Floats, bool]:
         """One array, and whether its steps would come first."""
@@ -132,7 +132,7 @@ def arrange(inputs: Any, lengths: Any, time_first: bool) -> tuple[Floats, Layout
             f"lengths must be whole numbers of steps from 1 to {steps}, but run from "
             f"{lengths.min():g} to {lengths.max():g}. Check their unit."
         )
-    u = np.ascontiguousarray(np.where(_within(lengths, steps)[..., None], u, 0))
+    u = np.ascontiguousarray(np.where(unpadded_steps(lengths, steps)[..., None], u, 0))
     if np.isnan(u).any():
         trial, step, _ = np.argwhere(np.isnan(u))[0]
         raise InputError(
@@ -180,7 +180,8 @@ def _roughness(signals: Floats, axis: int) -> Floats:
         return np.where(jumps > 0, jumps / (2 * signals.var(axis, ddof=1).mean(0)), np.nan)
 
 
-def _within(lengths: Any, steps: int) -> np.ndarray:
+def unpadded_steps(lengths: Any, steps: int) -> np.ndarray:
+    """True up to the end of each trial, (trials, steps)."""
     return np.arange(steps) < lengths[:, None]
 
 

@@ -323,6 +323,11 @@ def loss(score: float, original: float, measure: str) -> float:
     return original - score if measure == "accuracy" else score - original
 
 
+def scored_rows(trials: Trials) -> Integers:
+    """The indices of the trials in which anything is scored."""
+    return np.flatnonzero(~np.isnan(trials._scored_targets()).reshape(len(trials), -1).all(1))
+
+
 def require_trials(trials: Any) -> Trials:
     return checks.instance(trials, "trials", Trials, "Trials(inputs, targets) or read_trials")
 

@@ -12,6 +12,7 @@ from maxent_ppl.nulls.nonlinear.solve import require_solvable
 from maxent_ppl.support import seeds
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.tasks.layouts import unpadded_steps
 from maxent_ppl.tasks.responses import Responses
 from maxent_ppl.tasks.trials import Trials, loss
 
@@ -95,7 +96,7 @@ def responses_of(core: PlainNetwork, trials: Trials, seed: int) -> Responses:
     rng, layer = seeds.generator(seed, "probes"), core.as_layer()
     visited = core.probes(trials := _filled_in(trials, rng), seed)
     if trials.lengths is not None:
-        visited = visited[np.arange(visited.shape[1]) < trials.lengths[:, None]]
+        visited = visited[unpadded_steps(trials.lengths, visited.shape[1])]
     visited = visited.reshape(-1, visited.shape[-1])
     count = 512 if core.rank <= 2 else 1024
     probes = _spread_out(visited, np.sqrt(layer.incoming_variance), count, rng)

@@ -17,7 +17,7 @@ from maxent_ppl.nulls.nonlinear.solver.blocks import singles
 from maxent_ppl.nulls.nonlinear.solver.density import Particles
 from maxent_ppl.nulls.nonlinear.solver.lift import Lift
 from maxent_ppl.support import seeds
-from maxent_ppl.tasks.trials import Trials
+from maxent_ppl.tasks.trials import Trials, scored_rows
 
 from ..contenders import keeps_up, mean_scores
 from ..surrogates import gaussian_of
@@ -45,9 +45,8 @@ def wide_table(
     Args:
         drawn: Independent neurons of the fit.
     """
-    assert trials.targets is not None
     rng = seeds.generator(seed, "wide networks")
-    scored = np.flatnonzero(~np.isnan(trials.targets).reshape(len(trials), -1).all(1))
+    scored = scored_rows(trials)
     shares = np.array_split(scored[:_MOST_TRIALS], _DRAWS)
     parts = [trials[share if len(share) else scored] for share in shares]
 

@@ -14,7 +14,7 @@ from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.rnn import RNN
 from maxent_ppl.support.activations import ACTIVATIONS
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.tasks.trials import Trials
+from maxent_ppl.tasks.trials import Trials, scored_rows
 
 from ..formats.arrays import Arrays
 from .assembly import ROLES, Conventions, Read, assemble, is_recurrent, missing, require_compatible
@@ -164,9 +164,8 @@ def _known(arrays: Arrays, stack: Stack) -> dict[str, Any]:
 
 
 def _takes(network: Read, trials: Trials) -> bool:
-    assert trials.targets is not None
-    one = trials[int(np.isnan(trials.targets).reshape(len(trials), -1).all(1).argmin())]
     with suppress(InputError):
+        one = trials[scored_rows(trials)[0]]
         one.relative_error(network.run(one))
         return True
     return False

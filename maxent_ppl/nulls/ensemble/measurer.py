@@ -11,6 +11,7 @@ from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import with_leaves
 from maxent_ppl.networks.objective import Code, batch_size
 from maxent_ppl.support import seeds
+from maxent_ppl.tasks.layouts import unpadded_steps
 from maxent_ppl.tasks.trials import Trials
 
 from .groups import Groups
@@ -41,7 +42,7 @@ class Measurer:
         trials = trials[spaced(np.arange(len(trials)), 32 if recurrent else 256)]
         within = np.ones(trials.inputs.shape[:-1], bool)
         if trials.lengths is not None:
-            within = np.arange(trials.inputs.shape[1]) < trials.lengths[:, None]
+            within = unpadded_steps(trials.lengths, trials.inputs.shape[1])
         self._samples = spaced(np.flatnonzero(within), _ACTIVITY_SAMPLES)
         shown = trials.inputs.cumsum(1) if recurrent else trials.inputs
         self._shown = shown.reshape(within.size, -1)[self._samples]

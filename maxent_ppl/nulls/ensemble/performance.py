@@ -12,6 +12,7 @@ from maxent_ppl.networks.objective import Code, single
 from maxent_ppl.support import seeds
 from maxent_ppl.tasks.losses import trial_losses
 from maxent_ppl.tasks.trials import Trials
+from maxent_ppl.tasks.trials import loss as worse_by
 
 ORIGINAL, DRAWN, NO_TASK = "original", "ensemble", "no task"
 MARGIN = 0.03
@@ -82,8 +83,7 @@ def performance_table(
 def shortfall(performance: pd.DataFrame, trials: Trials, own_level: bool) -> str | None:
     """Why the draws do not count as doing the task, if they do not."""
     original, drawn = performance.loc[ORIGINAL], performance.loc[DRAWN]
-    worse = 1 if trials.measure == "relative_error" else -1
-    gap = worse * (drawn["score"] - drawn["fitted_score"])
+    gap = worse_by(drawn["score"], drawn["fitted_score"], trials.measure)
     scores = f"{drawn['score']:.3g} on held-out trials and {drawn['fitted_score']:.3g} on their own"
     memorised = (
         f"The chains memorised their trials: the draws score {scores}. Give several times as many "
@@ -92,7 +92,7 @@ def shortfall(performance: pd.DataFrame, trials: Trials, own_level: bool) -> str
     if not own_level:  # the original is then no standard
         beyond_chance = drawn["loss"] - drawn["fitted_loss"] > 2 * drawn["loss_error"]
         return memorised if gap > MARGIN and beyond_chance else None
-    if (behind := worse * (drawn["score"] - original["score"])) <= MARGIN:
+    if (behind := worse_by(drawn["score"], original["score"], trials.measure)) <= MARGIN:
         return None
     if gap > behind / 2:
         return memorised

@@ -13,7 +13,7 @@ from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import named_leaves
 from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.tasks.trials import Trials
+from maxent_ppl.tasks.trials import Trials, scored_rows
 
 from ..groups import FIXED, Groups, Overrides, find_groups
 from ..mcmc import loss_and_gradient
@@ -97,7 +97,7 @@ def as_labels(network: AnyNetwork, trials: Trials) -> Trials | None:
     """
     if trials.labels is not None or trials.answers is None or trials.targets is None:
         return None
-    some = trials[np.flatnonzero(_scored(trials))[:256]]
+    some = trials[scored_rows(trials)[:256]]
     outputs, y = network.run(some), trials.targets
     if some.relative_error(outputs) < 1 or not does_task(some.score(outputs), some):
         return None
@@ -113,14 +113,9 @@ def as_labels(network: AnyNetwork, trials: Trials) -> Trials | None:
     return Trials(trials.inputs, labels=np.where(known, labels, -1), mask=mask, **layout)
 
 
-def _scored(trials: Trials) -> NDArray[np.bool_]:
-    weights = trials.loss_terms().weights
-    return weights.reshape(len(weights), -1).any(1)
-
-
 def _held_out(trials: Trials, share: float) -> NDArray[np.bool_]:
     """Of the trials that score something."""
-    scored = np.flatnonzero(_scored(trials))
+    scored = scored_rows(trials)
     count = max(round(share * len(scored)), 1) if share else 0
     if count >= len(scored):
         raise InputError(
