@@ -1,7 +1,7 @@
 """``python -m benchmarks [CASE ...]`` prints Markdown tables."""
 
-import importlib
 import os
+import pkgutil
 import platform
 import sys
 from tempfile import TemporaryDirectory
@@ -12,10 +12,14 @@ from maxent_ppl.support.limits import cores
 
 from . import scaling
 
-CASES = (
-    *("solver", "exact", "mcmc", "posterior", "nonlinear", "ensemble"),
-    *("training", "gradient", "startup", "sweeps"),
-)
+_MODULES = "solver", "exact", "mcmc", "posterior", "nonlinear", "training", "gradient", "sweeps"
+CASES = {name: f".{name}:rows" for name in _MODULES} | {
+    "ensemble": ".ensemble:rows",
+    "ensemble-published": ".ensemble:published_rows",
+    "startup": ".commands:short_rows",
+    "explain-command": ".commands:explain_rows",
+    "ensemble-command": ".commands:ensemble_rows",
+}
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or [*CASES, "scaling"]
@@ -27,7 +31,7 @@ if __name__ == "__main__":
     with TemporaryDirectory() as cache:
         os.environ["MAXENT_PPL_CACHE"] = cache  # each command's first run fills it
         for case in (case for case in CASES if case in chosen):
-            for row in importlib.import_module(f"{__package__}.{case}").rows():
+            for row in pkgutil.resolve_name(f"{__package__}{CASES[case]}")():
                 print(row, flush=True)
     if "scaling" in chosen:
         scaling.print_table()

@@ -1,13 +1,15 @@
-"""The ensemble's kernel against stock NUTS on its model, by effective draws for their gradients.
+"""The ensemble's kernel against stock NUTS on its model, by effective draws a second with warm-up.
 
-Both are given λ, start two chains at one draw and tune themselves. Ours then spends as many
-gradients on its draws as NUTS did, and keeps as many states. Tuning is not counted.
+Both are given λ, start two chains at one draw and tune themselves, one chain after the other.
+Ours spends as many gradients in all as NUTS did, and keeps as many states.
 ``python -m benchmarks.ensemble FILE`` does this for a saved ensemble.
 """
 
 import math
 import sys
 from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import jax
@@ -20,26 +22,30 @@ from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
 from maxent_ppl.nulls.ensemble.mcmc import Course, Dials, Walk, advance
 from maxent_ppl.nulls.ensemble.statistics import WeightStatistics
 
+from . import subjects
 from .ensemble_calibration import BRIEF, CASES
-from .measure import effective_draws
+from .measure import Run, effective_draws, timed
 
-_DRAWS = 150
+# Of each chain, after as many of warm-up. For a published network, one can take 1,023 gradients.
+_DRAWS, _DEAR_DRAWS = 150, 50
 Chains = tuple[list[Any], float]  # the weights of both chains, and the gradients that they took
 
 
-def _stock(model: Any) -> Chains:
+def _stock(model: Any, length: int) -> Chains:
     kernel = NUTS(model, init_strategy=init_to_value(values=model.start))
-    mcmc = MCMC(kernel, num_warmup=_DRAWS, num_samples=_DRAWS, progress_bar=False)
+    mcmc = MCMC(kernel, num_warmup=length, num_samples=length, progress_bar=False)
     spheres, draws, gradients = model.potential.spheres, [], 0.0
     for chain in range(2):
-        mcmc.run(jax.random.key(chain), extra_fields=["num_steps"])
+        mcmc.warmup(jax.random.key(chain), extra_fields=["num_steps"], collect_warmup=True)
+        gradients += float(mcmc.get_extra_fields()["num_steps"].sum())
+        mcmc.run(mcmc.post_warmup_state.rng_key, extra_fields=["num_steps"])
         gradients += float(mcmc.get_extra_fields()["num_steps"].sum())
         points = (spheres.point(spheres.factors * z) for z in np.asarray(mcmc.get_samples()["z"]))
         draws += [model.potential.weights(spheres.normalised(z)) for z in points]
     return draws, gradients
 
 
-def _ours(model: Any, budget: float) -> Chains:
+def _ours(model: Any, length: int, budget: float) -> Chains:
     potential, draws, gradients = model.potential, [], 0.0
     spheres, groups = potential.spheres, len(potential.spheres.sizes)
     start = spheres.point(spheres.factors * model.start["z"])
@@ -49,41 +55,52 @@ def _ours(model: Any, budget: float) -> Chains:
         return advance(potential, model.centres, course, Walk(None, course.dials), math.inf)
 
     for chain in range(2):
-        tuned = walked(Course(chain, "tuning", start, first, 80, 4))
+        tuned = walked(Course(chain, "tuning", start, first, 80, 1))
         assert tuned.state is not None
-        cost = tuned.series("gradients")[40:].mean()
-        spacing = max(round(budget / (2 * _DRAWS * cost)), 1)
+        spent, cost = tuned.series("gradients").sum(), tuned.series("gradients")[40:].mean()
+        spacing = max(round((budget / 2 - spent) / (length * cost)), 1)
         z = tuned.state.z
-        exact = walked(Course(chain, "drawing", z, tuned.dials, _DRAWS, spacing, tuned=False))
-        gradients += spacing * exact.series("gradients").sum()
+        exact = walked(Course(chain, "drawing", z, tuned.dials, length, spacing, tuned=False))
+        gradients += spent + spacing * exact.series("gradients").sum()
         draws += [potential.weights(stage.z) for stage in exact.stages]
     return draws, gradients
 
 
-def compared(name: str, ensemble: Any) -> Iterator[str]:
+def compared(name: str, ensemble: Any, length: int) -> Iterator[str]:
     model, network = ensemble.model(), ensemble.network
     roles = network.roles()
     statistics = WeightStatistics(find_groups(network.weights, roles, Overrides()), roles)
 
-    def rates(draws: list[Any], gradients: float) -> list[float]:
-        arrays = (named_leaves(jax.device_get(weights)) for weights in draws)
+    def effective(run: Run) -> list[float]:
+        arrays = (named_leaves(jax.device_get(weights)) for weights in run.result[0])
         values = np.array([list(statistics(weights).values()) for weights in arrays])
-        return [1e4 * effective_draws(series.reshape(2, -1)) / gradients for series in values.T]
+        return [effective_draws(series.reshape(2, -1)) for series in values.T]
 
-    stock = _stock(model)
-    both = rates(*_ours(model, stock[1])), rates(*stock)
+    stock = timed(lambda _: _stock(model, length), 0)
+    runs = timed(lambda _: _ours(model, length, stock.result[1]), 0), stock
+    sizes, compiling = list(map(effective, runs)), ", ".join(f"{r.compiling:.0f} s" for r in runs)
     for which, summary in (("median", np.nanmedian), ("slowest", np.nanmin)):
-        ours, theirs = map(summary, both)
-        work = f"Ensemble, {name}: draws of the {which} statistic for 10,000 gradients"
-        yield f"| {work} | {ours:.3g} | {theirs:.3g} | {ours / theirs:.2g}× | |"
+        pairs = [(summary(size), run.seconds) for size, run in zip(sizes, runs, strict=True)]
+        ours, theirs = (draws / seconds for draws, seconds in pairs)
+        cells = " | ".join(f"{draws:.3g} in {seconds:.3g} s" for draws, seconds in pairs)
+        work = f"Ensemble, {name}: draws of the {which} statistic, {stock.result[1]:,.0f} gradients"
+        yield f"| {work} | {cells} | {ours / theirs:.2g}× | {compiling} |"
 
 
 def rows() -> Iterator[str]:
     for name, case in CASES.items():
         untrained, trials, level = case(np.random.default_rng(0))
         options: dict[str, Any] = BRIEF | {"level": level, "effort": 0.2}
-        yield from compared(name, mp.sample_ensemble(untrained, trials, **options))
+        yield from compared(name, mp.sample_ensemble(untrained, trials, **options), _DRAWS)
+
+
+def published_rows() -> Iterator[str]:
+    with TemporaryDirectory() as folder:
+        for name, file, trials, options in subjects.for_ensembles(Path(folder)):
+            given = mp.read_network(file, **options), mp.read_trials(trials)
+            ensemble = mp.sample_ensemble(*given, progress=False, information=False)
+            yield from compared(name, ensemble, _DEAR_DRAWS)
 
 
 if __name__ == "__main__":
-    print(*compared(sys.argv[1], mp.load(sys.argv[1])), sep="\n")
+    print(*compared(sys.argv[1], mp.load(sys.argv[1]), _DEAR_DRAWS), sep="\n")

@@ -1,11 +1,12 @@
-"""Networks that labs have published, with their trials. They are not distributed."""
+"""Networks that labs have published, with their trials. They are not distributed.
+
+``python -m benchmarks.published FOLDER`` makes the table in docs/your-network.md. A rerun resumes.
+"""
 
 import sys
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
-
-import pytest
+from typing import Any, NamedTuple
 
 import maxent_ppl as mp
 
@@ -20,12 +21,20 @@ class Published(NamedTuple):
 
     file: str
     trials_file: str
-    options: dict
+    options: dict[str, Any]
     accuracy: float | None
     error: float | None = None
 
+    @property
+    def paths(self) -> tuple[Path, Path]:
+        return FOLDER / self.file, FOLDER / self.trials_file
 
-def _row(file, trials, accuracy, prefix="", **options):
+    @property
+    def present(self) -> bool:
+        return all(path.exists() for path in self.paths)
+
+
+def _row(file: str, trials: str, accuracy: float, prefix: str = "", **options: Any) -> Published:
     """`prefix` stands wherever a selection has an @."""
     options = {k: v.replace("@", prefix) if isinstance(v, str) else v for k, v in options.items()}
     return Published(file, f"trials/{trials}.npz", {"activation": "tanh"} | options, accuracy)
@@ -149,7 +158,13 @@ PUBLISHED = {
 }
 
 
-def _whole(file, trials, accuracy=None, error=None, **options):
+def _whole(
+    file: str,
+    trials: str,
+    accuracy: float | None = None,
+    error: float | None = None,
+    **options: Any,
+) -> Published:
     return Published(file, f"trials/{trials}.npz", options, accuracy, error)
 
 
@@ -230,25 +245,16 @@ DIVERSE = {
     "mnist_torch": _whole("mnist_mlp.pth", "mnist", 0.9690, activation="relu"),
 }
 ALL = PUBLISHED | DIVERSE
-
-
-def paths(name):
-    """The network's file and that of its trials. The calling test is skipped if they are absent."""
-    files = FOLDER / ALL[name].file, FOLDER / ALL[name].trials_file
-    if not all(file.exists() for file in files):
-        pytest.skip(f"{ALL[name].file} or its trials are absent")
-    return files
+PLAIN = (*PUBLISHED, "psychrnn", "pycog", "zhou", "keras_vanilla")  # `explain` takes these
 
 
 @cache
-def load(name):
-    """The network and its trials."""
-    network, trials = paths(name)
+def load(name: str) -> tuple[Any, mp.Trials]:
+    network, trials = ALL[name].paths
     return mp.read_network(network, **ALL[name].options), mp.read_trials(trials)
 
 
 if __name__ == "__main__":
-    # The table in docs/your-network.md. The argument is a folder in which a rerun resumes.
     names = [*PUBLISHED, "pycog"]
     networks, trials = zip(*map(load, names), strict=True)
     table = mp.explain(dict(zip(names, networks, strict=True)), trials, out=sys.argv[1])

@@ -8,13 +8,13 @@ from itertools import takewhile
 from pathlib import Path
 
 import pytest
+from published import FOLDER as PUBLISHED
 
 import maxent_ppl as mp
 from maxent_ppl.cli import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLISHED = ROOT.parent / "shared" / "networks"
 # Their first runs compile several samplers, train networks or solve without linearising.
 SLOW_PAGES = {
     "README.md",

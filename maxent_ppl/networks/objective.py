@@ -7,6 +7,7 @@ from uuid import uuid4
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import NDArray
 
 from maxent_ppl.support import seeds
 from maxent_ppl.support.conversions import reads_wide_arrays, unshared
@@ -110,6 +111,23 @@ class Objective:
         zeros = jnp.float32(0), jax.tree.map(jnp.zeros_like, arrays)
         with jax.enable_x64(self.code.wide):
             return jax.lax.scan(add, zeros, (self.inputs, self.terms, self.keys))[0]
+
+
+@jax.jit(static_argnums=0)
+def _run(code: Code, weights: Any, inputs: Any, key: jax.Array) -> Any:
+    with jax.enable_x64(code.wide):
+        return code.outputs(weights, inputs, key)
+
+
+def outputs_of(code: Code, weights: Any, inputs: Any, size: int, key: jax.Array) -> NDArray[Any]:
+    """In batches of at most `size`, which all have one shape."""
+    weights, inputs = jax.tree.map(single, weights), single(inputs)
+    size, parts = min(size, len(inputs)), []
+    for start in range(0, len(inputs), size):
+        first = min(start, len(inputs) - size)
+        outputs = _run(code, weights, inputs[first : first + size], jax.random.fold_in(key, start))
+        parts.append(np.asarray(outputs, float)[start - first :])
+    return np.concatenate(parts)
 
 
 def floating(arrays: Arrays) -> Arrays:

@@ -21,6 +21,11 @@ class Activation(NamedTuple):
     bound: float
 
 
+def relu(x: Floats, out: Floats | None = None) -> Floats:
+    """NumPy vectorises the maximum with a row of zeros, and not that with a number."""
+    return np.maximum(x, np.zeros(np.shape(x)[-1:], np.result_type(x, 0.0)), out=out)
+
+
 def _relu_weights(gains: Floats, rng: np.random.Generator) -> Floats:
     if not is_binary(gains):
         raise InputError("ReLU has only the gains 0 and 1. Use 'erf' or 'tanh' for these gains.")
@@ -46,7 +51,7 @@ def _sigmoid(x: Floats) -> Floats:
 
 
 def _softplus(x: Floats) -> Floats:
-    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
+    return relu(x) + np.log1p(np.exp(-np.abs(x)))
 
 
 def _step(x: Floats) -> Floats:
@@ -58,13 +63,13 @@ def _tanh_slope(x: Floats) -> Floats:
 
 
 ACTIVATIONS = {
-    "relu": Activation(lambda x: np.maximum(x, 0.0), _step, math.inf),
+    "relu": Activation(relu, _step, math.inf),
     "erf": Activation(_erf, lambda x: np.exp(-np.square(x)), math.sqrt(math.pi) / 2),
     "tanh": Activation(np.tanh, _tanh_slope, 1.0),
     "softplus": Activation(_softplus, _sigmoid, math.inf),
     "sigmoid": Activation(_sigmoid, lambda x: _tanh_slope(x / 2) / 4, 1.0),
     "rectified-tanh": Activation(
-        lambda x: np.maximum(np.tanh(x), 0.0), lambda x: _step(x) * _tanh_slope(x), 1.0
+        lambda x: relu(np.tanh(x)), lambda x: _step(x) * _tanh_slope(x), 1.0
     ),
 }
 

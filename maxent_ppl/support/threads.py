@@ -1,16 +1,66 @@
-"""Keeping BLAS to one thread while many small products are computed."""
+"""Work on all cores in threads of our own, with BLAS kept to one meanwhile."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from . import limits
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# For each call of `on_cores` that this code runs under, the errors that have ended it.
+_failures: ContextVar[tuple[list[BaseException], ...]] = ContextVar("failures", default=())
 _lock = threading.Lock()
 _limiters: list[Any] = []
 _controller = cache(ThreadpoolController)
+
+
+def on_cores(
+    work: Callable[[Item], Result], items: Sequence[Item], most: int | None = None
+) -> list[Result]:
+    """`work` on each item, in order, on at most `most` threads, of which this is one.
+
+    After an error or Ctrl-C, no further item is begun, either here or in calls within `work`.
+
+    >>> on_cores(abs, [-1, 2, -3])
+    [1, 2, 3]
+    """
+    failures: list[BaseException] = []
+    watched = *_failures.get(), failures
+    results: list[Any] = [None] * len(items)
+    queue = enumerate(items)
+
+    def drain() -> None:
+        _failures.set(watched)
+        try:
+            for index, item in queue:
+                if any(watched):
+                    raise CancelledError
+                results[index] = work(item)
+        except BaseException as failure:
+            failures.append(failure)
+
+    if (threads := min(limits.cores(), len(items), len(items) if most is None else most)) < 2:
+        copy_context().run(drain)
+    else:
+        with ThreadPoolExecutor(threads - 1) as pool:
+            try:
+                helpers = [pool.submit(copy_context().run, drain) for _ in range(threads - 1)]
+                copy_context().run(drain)
+                for helper in helpers:
+                    helper.result()
+            except BaseException as interruption:  # while this thread only waits
+                failures.append(interruption)
+    if failures:
+        raise next((f for f in failures if isinstance(f, KeyboardInterrupt)), failures[0])
+    return results
 
 
 @contextmanager

@@ -1,5 +1,8 @@
 """The networks that are set beside the original, and how each does on held-out trials."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -12,13 +15,38 @@ from ..surrogates import gaussian_control
 from .evidence import WIDER
 from .ladder import Climb
 from .surrogates import Surrogates
+from .verdict import FAR
 
 DRAWS = 4
 _EXAMPLE_TRIALS = 4
 _EXAMPLE_STEPS = 200
 
 
-def contenders(
+class Tried(NamedTuple):
+    """`wider_move` is measured only if the surrogates move far."""
+
+    performance: pd.DataFrame
+    examples: pd.DataFrame
+    wider_move: float
+
+
+def tried(
+    network: PlainNetwork,
+    core: PlainNetwork,
+    climb: Climb,
+    surrogates: Surrogates,
+    drawn: Layer,
+    rng: np.random.Generator,
+    held_out: Trials,
+    seed: int,
+) -> Tried:
+    rivals = _contenders(network, core, climb, surrogates, drawn, rng)
+    far = np.mean([one.move for one in rivals if one.kind == "surrogate"]) > FAR
+    wider_move = _wider_move(climb, surrogates, drawn) if far else math.nan
+    return Tried(*_tables(rivals, held_out, seed), wider_move)
+
+
+def _contenders(
     network: PlainNetwork,
     core: PlainNetwork,
     climb: Climb,
@@ -47,7 +75,7 @@ def contenders(
     return found
 
 
-def wider_move(climb: Climb, surrogates: Surrogates, drawn: Layer) -> float:
+def _wider_move(climb: Climb, surrogates: Surrogates, drawn: Layer) -> float:
     """How far a wider layer has to move. If few neurons are why others move far, it is less."""
     layer = _rows(drawn, 0, WIDER * surrogates.neurons)
     return surrogates.working(layer, climb.pinned_tolerance, climb.maxent.tolerance).move
@@ -57,7 +85,7 @@ def _rows(layer: Layer, start: int, stop: int) -> Layer:
     return Layer(layer.incoming[start:stop], layer.outgoing[start:stop], layer.activation)
 
 
-def tables(found: list[Contender], trials: Trials, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _tables(found: list[Contender], trials: Trials, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The performance, and example outputs. Every network meets the same trials."""
     assert trials.targets is not None
     original, shown = found[0].network, _example_trials(trials)

@@ -1,7 +1,9 @@
 """The explanation of one network, stage by stage."""
 
 import math
+import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +18,10 @@ from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.progress import progress_bar
 from maxent_ppl.support.results import Settings
-from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.support.threads import on_cores, one_blas_thread
 from maxent_ppl.tasks.trials import Trials, loss
 
-from . import contenders, reference, verdict
+from . import contenders, reference
 from .baseline import baseline_table, core_error
 from .deviations import deviations_of, forced_by
 from .extra import FOLDS, extra_information
@@ -72,29 +74,37 @@ def explain_one(
             search, surrogates, score, _shortfall(standard, core, checked, seed), tolerance
         )
 
-        bar.set_description("Drawing surrogates")
+        bar.set_description("Drawing surrogates and controls")
         rng, maxent = seeds.generator(seed, "explanation"), found.maxent
         count = max(reference.reference_size(maxent, core.neurons), contenders.DRAWS * core.neurons)
         drawn = maxent.sample(count, rng.integers(2**63))
-        rivals = contenders.contenders(standard, core, found, surrogates, drawn, rng)
-        performance, examples = contenders.tables(rivals, split.held_out, seed)
-        far = np.mean([one.move for one in rivals if one.kind == "surrogate"]) > verdict.FAR
-        wider_move = contenders.wider_move(found, surrogates, drawn) if far else math.nan
-
-        bar.set_description("Running wide networks")
-        wide = wide_table(standard, core, maxent, drawn, split.held_out, seed)
-
-        bar.set_description("Fitting shuffled networks")
-        baseline = baseline_table(standard, core.rank, maxent, split.fitted, seed)
+        refits = standard, core.rank, maxent, split.fitted, seed
+        # Each has random numbers of its own, so they can run at once.
+        stages: list[Callable[[], Any]] = [
+            partial(
+                contenders.tried,
+                standard,
+                core,
+                found,
+                surrogates,
+                drawn,
+                rng,
+                split.held_out,
+                seed,
+            ),
+            partial(baseline_table, *refits),
+            partial(wide_table, standard, core, maxent, drawn, split.held_out, seed),
+            lambda: 0.0 if core is standard else core_error(*refits),
+            partial(deviations_of, core, responses, split.both, seed),
+        ]
+        tried, baseline, wide, other_cores, test = on_cores(operator.call, stages)
         curve = pd.DataFrame(found.rungs).rename(columns={"score": split.held_out.measure})
-        if core is not standard:
-            other_cores = core_error(standard, core.rank, maxent, split.fitted, seed)
+        if other_cores:
             share = other_cores / max(maxent.information, other_cores)
             curve["error"] = np.hypot(curve["error"], share * curve["information"])
 
         bar.set_description("Looking for extra structure")
         names = [name for part in core.weight_names() for name in part]
-        test = deviations_of(core, responses, split.both, seed)
         pair = reference.side_by_side(maxent, own, drawn, rng, names)
         structure = test.table.assign(forced=forced_by(pair[1], names))
         extra = extra_information(*pair, rng)
@@ -116,19 +126,19 @@ def explain_one(
         split.fitted,
         maxent,
         found.pinned_tolerance,
-        performance,
+        tried.performance,
         curve,
         extra.value,
         (extra.lower, extra.upper),
         structure,
         test.p_value,
-        examples,
+        tried.examples,
         Settings(settings),
         test.reason,
         _error(curve, maxent, tolerance is None, rank is None and core is not standard, core.rank),
         baseline,
         wide,
-        wider_move,
+        tried.wider_move,
     )
 
 

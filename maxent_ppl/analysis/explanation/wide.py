@@ -12,11 +12,13 @@ import pandas as pd
 
 from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.layer import Layer
+from maxent_ppl.networks.objective import Code, outputs_of
 from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
 from maxent_ppl.nulls.nonlinear.solver.blocks import singles
 from maxent_ppl.nulls.nonlinear.solver.density import Particles
 from maxent_ppl.nulls.nonlinear.solver.lift import Lift
 from maxent_ppl.support import seeds
+from maxent_ppl.support.threads import on_cores
 from maxent_ppl.tasks.trials import Trials, scored_rows
 
 from ..contenders import keeps_up, mean_scores
@@ -27,6 +29,8 @@ _WIDTHS = (2**12, 2**15)
 _DRAWS = 4
 _MOST_TRIALS = 128
 _PROBES = 64
+_WORTH_COMPILING = 3e7  # neurons × trials × steps
+_BATCH = 16
 # The layer is linear in its outgoing weights. So shrinking their scatter about its mean, given the
 # incoming ones, is the same as using 256 neurons in place of each.
 _SCATTER = 1 / 16
@@ -51,7 +55,7 @@ def wide_table(
     parts = [trials[share if len(share) else scored] for share in shares]
 
     def rows(kind: str, networks: list[PlainNetwork]) -> pd.DataFrame:
-        scores = [one.score(part, seed) for one, part in zip(networks, parts, strict=True)]
+        scores = on_cores(lambda draw: _score(networks[draw], parts[draw], seed), range(_DRAWS))
         table = pd.DataFrame({"network": kind, "draw": range(_DRAWS), trials.measure: scores})
         return table.assign(neurons=networks[0].neurons)
 
@@ -69,6 +73,14 @@ def wide_table(
         if all(keeps_up(mean_scores(table), kind, CLOSE) for kind in kinds):
             break
     return table
+
+
+def _score(network: PlainNetwork, trials: Trials, seed: int) -> float:
+    """Compiled steps are about five times as fast as NumPy's."""
+    if network.neurons * trials.inputs[..., 0].size < _WORTH_COMPILING:
+        return network.score(trials, seed)
+    code, key = Code.of(network, trials), seeds.jax_key(seed, "neuron noise")
+    return trials.score(outputs_of(code, network.weights, trials.inputs, _BATCH, key))
 
 
 def _from_fit(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.activations import activation_named
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.support.threads import on_cores, one_blas_thread
 
 from .parameters import Parameters
 
@@ -51,6 +50,7 @@ def integrate(
 
 
 @one_blas_thread()
+@np.errstate(over="ignore", invalid="ignore")
 def integrate_together(
     rnns: Sequence[Parameters], inputs: Floats, seed: seeds.Seed, *, moments: bool = False
 ) -> list[Activity]:
@@ -68,7 +68,6 @@ def integrate_together(
     traces = [np.empty(shape) for shape in shapes]
     size = max(_BLOCK // neurons, 1 if low_rank else _FULL_RANK_TRIALS)
 
-    @np.errstate(over="ignore", invalid="ignore")
     def run(start: int) -> list[Any]:
         rng, rows = seeds.generator(seed, "neuron noise", start), slice(start, start + size)
         count = len(inputs[rows])
@@ -79,9 +78,10 @@ def integrate_together(
                 trace[rows, step] = block.advance(inputs[rows, step], noise)
         return [block.drive_moments for block in blocks]
 
-    totals = [0] * len(rnns)
-    with ThreadPoolExecutor(limits.cores()) as pool, np.errstate(invalid="ignore"):
-        for sums in pool.map(run, range(0, len(inputs), size)):
+    starts, totals = range(0, len(inputs), size), [0] * len(rnns)
+    at_once = limits.cores() if moments else len(starts)  # each block's moments are N × N
+    for first in range(0, len(starts), at_once):
+        for sums in on_cores(run, starts[first : first + at_once]):
             totals = [total + part for total, part in zip(totals, sums, strict=True)]
     return list(map(_Euler.activity, eulers, traces, totals))
 

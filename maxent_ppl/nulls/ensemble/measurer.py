@@ -9,13 +9,12 @@ from numpy.typing import NDArray
 
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import with_leaves
-from maxent_ppl.networks.objective import Code, batch_size
+from maxent_ppl.networks.objective import Code, batch_size, outputs_of
 from maxent_ppl.support import seeds
 from maxent_ppl.tasks.layouts import unpadded_steps
 from maxent_ppl.tasks.trials import Trials
 
 from .groups import Groups
-from .performance import outputs_of
 from .statistics import WeightStatistics, activity_statistics, roles_of
 
 _ACTIVITY_SAMPLES = 512

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from maxent_ppl.networks.objective import Code, single
+from maxent_ppl.networks.objective import Code, outputs_of
 from maxent_ppl.support import seeds
 from maxent_ppl.tasks.losses import trial_losses
 from maxent_ppl.tasks.trials import Trials
@@ -16,23 +16,6 @@ from maxent_ppl.tasks.trials import loss as worse_by
 
 ORIGINAL, DRAWN, NO_TASK = "original", "ensemble", "no task"
 MARGIN = 0.03
-
-
-@jax.jit(static_argnums=0)
-def _run(code: Code, weights: Any, inputs: Any, key: jax.Array) -> Any:
-    with jax.enable_x64(code.wide):
-        return code.outputs(weights, inputs, key)
-
-
-def outputs_of(code: Code, weights: Any, inputs: Any, size: int, key: jax.Array) -> NDArray[Any]:
-    """In batches of at most `size`, which all have one shape."""
-    weights, inputs = jax.tree.map(single, weights), single(inputs)
-    size, parts = min(size, len(inputs)), []
-    for start in range(0, len(inputs), size):
-        first = min(start, len(inputs) - size)
-        outputs = _run(code, weights, inputs[first : first + size], jax.random.fold_in(key, start))
-        parts.append(np.asarray(outputs, float)[start - first :])
-    return np.concatenate(parts)
 
 
 def performance_table(

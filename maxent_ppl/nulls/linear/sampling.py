@@ -1,7 +1,6 @@
 """Exact, independent neurons: D first, then w given D, then I given both."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +10,7 @@ from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.activations import GAIN_ACTIVATIONS, activation_named
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
-from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.support.threads import on_cores, one_blas_thread
 
 from .parameters import Parameters
 from .pinning import pinned_weights
@@ -85,6 +84,6 @@ def _draw(
     if neurons <= step:
         fill(0)
     else:
-        with one_blas_thread(), ThreadPoolExecutor(limits.cores()) as pool:
-            list(pool.map(fill, range(0, neurons, step)))
+        with one_blas_thread():
+            on_cores(fill, range(0, neurons, step))
     return w, I, D

@@ -3,10 +3,10 @@ import pickle
 import sys
 import warnings
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pytest
+from published import FOLDER
 
 import maxent_ppl as mp
 from maxent_ppl.support import checks
@@ -185,7 +185,7 @@ def test_arguments_may_be_any_tensor():
     ],
 )
 def test_published_models(name, array):
-    if not (path := Path(__file__).parents[4] / "shared" / "networks" / name).exists():
+    if not (path := FOLDER / name).exists():
         pytest.skip("the published networks are absent")
     assert mp.read_arrays(path)[array].ndim == 2
 

@@ -1,14 +1,13 @@
 """The networks of Dubreuil et al. (2022), which have no licence and so are not distributed."""
 
 import dataclasses
-from pathlib import Path
 
 import numpy as np
 import pytest
+from published import FOLDER
 
 import maxent_ppl as mp
 
-FOLDER = Path(__file__).parents[4] / "shared" / "networks"
 LARGE, SMALL = ("mante_rank1_4096.pt", 0.5), ("mante_lr_fig1.pt", 0.1)
 
 

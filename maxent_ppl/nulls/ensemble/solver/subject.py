@@ -11,13 +11,13 @@ from maxent_ppl.files.roles.remedies import does_task
 from maxent_ppl.files.storage.kinds import kind_of
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import named_leaves
+from maxent_ppl.networks.objective import outputs_of
 from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.tasks.trials import Trials, scored_rows
 
 from ..groups import FIXED, Groups, Overrides, find_groups
 from ..mcmc import loss_and_gradient
-from ..performance import outputs_of
 from ..potential import MatchCode, Potential, Statistics
 from ..spheres import Spheres
 

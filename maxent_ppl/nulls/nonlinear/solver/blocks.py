@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from maxent_ppl.support import limits
-from maxent_ppl.support.activations import ACTIVATIONS
+from maxent_ppl.support.activations import ACTIVATIONS, relu
+from maxent_ppl.support.threads import on_cores
 
 Singles = NDArray[Any]  # float32
 T = TypeVar("T")
@@ -28,25 +27,7 @@ def over_blocks(work: Callable[[slice], T], rows: int, width: int, passes: int =
     """
     size = max(_BLOCK // width, 64)
     blocks = [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
-    threads = min(limits.cores(), len(blocks), passes * len(blocks) // _BLOCKS_A_THREAD)
-    if threads < 2:
-        return [work(block) for block in blocks]
-    results: list[Any] = [None] * len(blocks)
-    queue = iter(enumerate(blocks))
-
-    def drain() -> None:
-        for index, block in queue:
-            results[index] = work(block)
-
-    with ThreadPoolExecutor(threads - 1) as pool:
-        helpers = [pool.submit(drain) for _ in range(threads - 1)]
-        try:
-            drain()
-        finally:
-            list(queue)  # after Ctrl-C, leave the other threads nothing to do
-        for helper in helpers:
-            helper.result()
-    return results
+    return on_cores(work, blocks, passes * len(blocks) // _BLOCKS_A_THREAD)
 
 
 def singles(values: NDArray[Any]) -> Singles:
@@ -59,7 +40,7 @@ def activate(activation: str, drive: Singles) -> Singles:
         case "tanh":
             return np.tanh(drive, out=drive)
         case "relu":
-            return np.maximum(drive, np.zeros(drive.shape[-1], drive.dtype), out=drive)
+            return relu(drive, out=drive)
         case "rectified-tanh":
             return activate("relu", activate("tanh", drive))
         case "erf":

@@ -1,6 +1,6 @@
 """The table of published networks in docs/ensemble.md.
 
-    python tests/published_ensembles.py FOLDER MINUTES [NAME ...]
+    python -m benchmarks.published_ensembles FOLDER MINUTES [NAME ...]
 
 A network whose chains would take more than MINUTES of one core gets only that estimate. Every
 other gets the default call. A rerun goes on where the last one stopped.
@@ -9,19 +9,21 @@ other gets the default call. A rerun goes on where the last one stopped.
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
-import published
 
 import maxent_ppl as mp
 from maxent_ppl.nulls.ensemble.groups import Overrides
 from maxent_ppl.nulls.ensemble.mcmc import loss_and_gradient
 from maxent_ppl.nulls.ensemble.solver.subject import Subject
 
+from . import published
+
 GRADIENTS = 26_000  # of the shortest whole run
 
 
-def row(name, folder, limit):
+def row(name: str, folder: Path, limit: float) -> dict[str, Any]:
     network, trials = published.load(name)
     subject = Subject.of(network, trials, 0.25, {}, Overrides())
     start = time.process_time()
