@@ -37,8 +37,8 @@ def predict(
     Args:
         model: The model that was fitted, called with `args` and `kwargs`. Its observed sites are
             drawn afresh, whether or not it is given their data, and it goes on with what
-            ``numpyro.sample`` returns. So an autoregression, in a loop or in NumPyro's ``scan``,
-            gives whole new series. Data that it reads from its arguments instead stay as they are.
+            ``numpyro.sample`` returns. So an autoregression, in a loop or in NumPyro's ``scan`` or
+            ``cond``, gives whole new series. Data read from its arguments stay as they are.
         from_prior: Latent sites to draw from their prior, such as the effects of new groups.
         one_step_ahead: Let the model go on with its data. Each observation is then predicted from
             the real ones before it, and a forecast continues the real series.

@@ -1,1 +1,1 @@
-"""Networks from any source against maximum entropy. docs/comparison.md gives the method."""
+"""Networks from any source against maximum entropy. docs/calibration.md gives the method."""

@@ -166,7 +166,11 @@ class Evidence:
 
     @property
     def favours_fit(self) -> bool:
-        """Whether the fit's neurons clearly beat Gaussian ones: unpinned, or by moving less."""
+        """Whether the fit's neurons beat Gaussian ones, beyond the scatter of the draws.
+
+        Either its wide networks score over 0.03 better, or Gaussian neurons move over 1.25 times
+        as far.
+        """
         own, gaussian = (self._moves(kind).to_numpy() for kind in ("surrogate", "pinned Gaussian"))
         if _clearly_above(gaussian - own, (_CLEARLY_FURTHER - 1) * self.move):
             return True

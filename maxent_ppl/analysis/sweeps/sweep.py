@@ -50,7 +50,17 @@ def sweep(
             results are the same.
 
     Returns:
-        Variables over ``source`` (the method), ``contexts``, ``variance`` and ``seed``.
+        Variables over ``source`` (the method), ``contexts``, ``variance`` and ``seed``, which are
+        NaN where a job did not measure them.
+
+        - ``status``, ``message``, ``converged``: how the job ended. ``job`` names its files.
+        - ``output_variance``, the mean ``input_variance``, and ``weight_scale``, σ_w σ_I.
+        - ``coupling``: the mean over contexts of E[w D_c I_c].
+        - MaxEnt's ``entropy``, training's ``test_error``, and the posterior's largest ``r_hat``.
+        - By ``population`` (D1, D2), split at a gain of 1/2: ``fraction``, ``corr_w_I1``,
+          ``corr_w_I2``, ``corr_I1_I2``, ``selectivity_I1`` and ``selectivity_I2``. A posterior's
+          are means over 100 evenly spaced draws, which are not kept.
+        - By ``match``, as in `compare`: ``predicted_`` and each of those, and the ``slope``.
 
     >>> results = sweep(2, [1, 2], seeds=1, methods="maxent", progress=False)
     >>> results.status.squeeze().values.tolist()

@@ -27,12 +27,14 @@ class MaxEntNeuron(Distribution):
     """The maximum-entropy distribution of one neuron, as a vector: w, then I, then D.
 
     It equals ``solve(task, variance, gains)``, but `jit`, `grad` and `vmap` work through the
-    variance, so that can be inferred. The first use of a task solves it at all variances.
+    variance, so that can be inferred. The first use of a task solves it at all variances in
+    float64, with derivatives from the implicit function theorem, and keeps Chebyshev series. After
+    those few seconds a gradient costs no solve, and float32 stays accurate near the bound.
 
-    At or below `min_variance` the log density is -inf, with gradient 0, and draws are NaN. Where a
-    solution exists that float64 cannot resolve, both are NaN. With binary gains the vector is
-    partly discrete: it can be observed or drawn forward, but no kernel can sample it as a latent
-    site. `MaxEnt.model` serves for that.
+    Up to `min_variance`, and for at most 1e-5 of it beyond, the log density is -inf, with gradient
+    0, and draws are NaN. Where a solution exists that float64 cannot resolve, both are NaN. With
+    binary gains the vector is partly discrete: it can be observed or drawn forward, but no kernel
+    can sample it as a latent site. `MaxEnt.model` serves for that.
 
     Args:
         task: Symmetric, with any number of contexts. Any other target may have up to 128 couplings

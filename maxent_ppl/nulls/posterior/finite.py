@@ -71,9 +71,10 @@ def bayesian_posterior(
         target_accept: The acceptance rate to which NUTS adapts its step.
 
     Returns:
-        A tree for `diagnose`, `compare`, `report` and ArviZ. Its ``posterior`` holds
-        ``output_variance``, ``input_variance``, ``coupling`` and ``gain_products``, and the
-        weights ``w``, ``I``, ``D`` and, for non-linear networks, ``H``.
+        A tree for `diagnose`, `compare`, `report` and ArviZ. Its ``posterior`` holds the weights
+        ``w``, ``I``, ``D`` and, for non-linear networks, ``H``; and their means over the neurons,
+        ``output_variance`` (w²), ``input_variance`` (I²), ``coupling`` (w D I) and
+        ``gain_products`` (D_c D_d, which fix the sizes of binary populations).
     """
     require_task(task)
     neurons = checks.count(neurons, "neurons", maximum=limits.MAX_NEURONS)
