@@ -255,7 +255,6 @@ def load(name: str) -> tuple[Any, mp.Trials]:
 
 
 if __name__ == "__main__":
-    names = [*PUBLISHED, "pycog"]
-    networks, trials = zip(*map(load, names), strict=True)
-    table = mp.explain(dict(zip(names, networks, strict=True)), trials, out=sys.argv[1])
+    networks, trials = zip(*map(load, PLAIN), strict=True)
+    table = mp.explain(dict(zip(PLAIN, networks, strict=True)), trials, out=sys.argv[1])
     print(table.drop(columns=["measure", "problems"]).to_string(float_format="{:.3g}".format))

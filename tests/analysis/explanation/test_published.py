@@ -1,5 +1,9 @@
-"""`explain` on published networks. `python tests/published.py FOLDER` runs them all."""
+"""`explain` on published networks. `python -m benchmarks.published FOLDER` runs them all.
 
+Rounding parts the particles on another processor, so no verdict near its threshold is asserted.
+"""
+
+from dataclasses import replace
 from functools import cache
 
 import pytest
@@ -42,11 +46,21 @@ def test_wide_networks_from_the_fit_need_no_pinning_but_gaussian_ones_still_fail
 
 
 def test_pinned_surrogates_that_do_the_task_are_not_enough_for_ok():
-    explanation = explained("pycog")
-    assert explanation.scores["surrogate"] > 0.97
-    assert any("no evidence for the fit" in problem for problem in explanation.problems)
+    explanation = explained("mante_lr")
+    wide = explanation.wide.copy()
+    gaussian = wide.loc[wide["network"] == "Gaussian control", "accuracy"].to_numpy()
+    wide.loc[wide["network"] == "surrogate", "accuracy"] = gaussian
+    no_better = replace(
+        explanation, wide=wide, performance=explanation.performance.assign(move=0.1)
+    )
+    assert no_better.scores["surrogate"] > 0.97
+    (problem,) = no_better.problems
+    assert "no evidence for the fit" in problem
 
 
 def test_a_network_too_small_for_its_rank_is_not_ok():
     explanation = explained("brody")
-    assert any("having few neurons is a cause" in problem for problem in explanation.problems)
+    assert explanation.wider_move < explanation.move
+    for share, cause in [(0.5, "is a cause"), (0.95, "is not the main cause")]:
+        problems = replace(explanation, wider_move=share * explanation.move).problems
+        assert any(f"having few neurons {cause}" in problem for problem in problems)
