@@ -34,14 +34,14 @@ Chains = tuple[list[Any], float]  # the weights of both chains, and the gradient
 def _stock(model: Any, length: int) -> Chains:
     kernel = NUTS(model, init_strategy=init_to_value(values=model.start))
     mcmc = MCMC(kernel, num_warmup=length, num_samples=length, progress_bar=False)
-    spheres, draws, gradients = model.potential.spheres, [], 0.0
+    arrays, draws, gradients = model.potential.spheres.places, [], 0.0
     for chain in range(2):
         mcmc.warmup(jax.random.key(chain), extra_fields=["num_steps"], collect_warmup=True)
         gradients += float(mcmc.get_extra_fields()["num_steps"].sum())
         mcmc.run(mcmc.post_warmup_state.rng_key, extra_fields=["num_steps"])
         gradients += float(mcmc.get_extra_fields()["num_steps"].sum())
-        points = (spheres.point(spheres.factors * z) for z in np.asarray(mcmc.get_samples()["z"]))
-        draws += [model.potential.weights(spheres.normalised(z)) for z in points]
+        sites = jax.device_get(mcmc.get_samples())
+        draws += [{name: sites[name][draw] for name in arrays} for draw in range(length)]
     return draws, gradients
 
 
