@@ -106,12 +106,7 @@ def test_work_past_a_memory_cap_is_refused(arguments, tmp_path):
 )
 def test_ctrl_c(arguments, tmp_path):
     (tmp_path / "report.html").write_text("earlier")
-    # A background job inherits an ignored SIGINT, so the handler is put back first.
-    script = (
-        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
-        "from maxent_ppl.cli import main; main()"
-    )
-    line = [sys.executable, "-c", script, *arguments.split(), "--progress", "--out", tmp_path]
+    line = [sys.executable, "-m", "maxent_ppl", *arguments.split(), "--progress", "--out", tmp_path]
     with subprocess.Popen(line, stderr=subprocess.PIPE) as process:
         try:
             seen = b""

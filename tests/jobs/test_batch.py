@@ -84,9 +84,8 @@ def test_workers_follow_the_callers_jax_settings():
 @pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
 def test_workers_end_with_a_script_that_has_no_main_guard(tmp_path, stop):
     (tmp_path / "study.py").write_text("""
-import functools, pathlib, signal, job_functions
+import functools, pathlib, job_functions
 from maxent_ppl.jobs.batch import Job, run_jobs
-signal.signal(signal.SIGINT, signal.default_int_handler)
 print("started", flush=True)
 hang = functools.partial(job_functions.hang, pathlib.Path("busy"))
 try:

@@ -67,12 +67,8 @@ def test_ctrl_c_between_two_renames_leaves_a_matching_set(earlier, monkeypatch):
     monkeypatch.setattr(
         Path, "replace", lambda *a: [replace(*a), signal.raise_signal(signal.SIGINT)]
     )
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            write_files({earlier: b"new", earlier.with_name("b"): b"new"})
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with pytest.raises(KeyboardInterrupt):
+        write_files({earlier: b"new", earlier.with_name("b"): b"new"})
     assert [path.read_text() for path in earlier.parent.iterdir()] == ["new"] * 2
 
 
