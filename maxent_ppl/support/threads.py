@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 
 from . import limits
+from .signals import stops_postponed
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -52,7 +53,8 @@ def on_cores(
     else:
         with ThreadPoolExecutor(threads - 1) as pool:
             try:
-                helpers = [pool.submit(copy_context().run, drain) for _ in range(threads - 1)]
+                with stops_postponed():  # or the pool would not know of a thread that it started
+                    helpers = [pool.submit(copy_context().run, drain) for _ in range(threads - 1)]
                 copy_context().run(drain)
                 for helper in helpers:
                     helper.result()

@@ -58,6 +58,25 @@ def test_a_failure_also_stops_the_work_within_other_items(stop, raised):
     assert count == len(done) < 1000
 
 
+def test_ctrl_c_while_a_thread_starts_leaves_no_work_running(monkeypatch):
+    start, begun, done = threading.Thread.start, threading.Event(), []
+
+    def interrupted_start(thread):
+        start(thread)
+        begun.wait(30)
+        press_ctrl_c()
+
+    def work(item):
+        begun.set()
+        time.sleep(0.2)
+        done.append(item)
+
+    monkeypatch.setattr(threading.Thread, "start", interrupted_start)
+    with pytest.raises(KeyboardInterrupt):
+        on_cores(work, range(2), most=2)
+    assert 0 in done
+
+
 def test_an_error_that_an_item_handles_stops_nothing_else():
     def work(item):
         with pytest.raises(ZeroDivisionError):
