@@ -24,35 +24,45 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Trials(Result):
-    """Inputs, and the outputs that they call for. docs/trials.md has examples of each form.
+    """Inputs, and the outputs that they call for.
 
-    Where the targets take a few distinct values, a network's answer to a trial is the one of
-    `answers` nearest to its mean output over the scored steps, and its score is its accuracy.
-    With labels, its answer is its largest output. Otherwise the score is the relative squared
-    error, ``Σ mask (output - target)² / Σ mask target²``.
+    Where the targets take at most 16 values, and their means over a trial make a few answers, a
+    network's answer to a trial is the one of `answers` nearest to its mean output over the scored
+    steps, and its score is its accuracy. With labels, its answer is its largest output. Otherwise
+    the score is the relative squared error, ``Σ mask (output - target)² / Σ mask target²``.
 
     Args:
         inputs: An array, in which NaN may pad the ends of trials; or a list of trials of any
-            lengths. Targets, labels and masks for every step then come in the same form.
-        time_first: Whether arrays with steps have them first. If it is not given, they are read
-            as having the trials first, with a warning if they look otherwise.
+            lengths. Targets, labels and masks for every step then come in the same form. Flatten
+            images.
+        time_first: Whether arrays with steps have them first. If it is not given, they are read as
+            having the trials first, with a warning if they look otherwise: something changes slowly
+            along the first axis, and nothing along the second. False silences it. The attributes
+            always have the trials first. A list of arrays that all have one shape is read as one
+            array, so do not combine a list of trials with this.
         classes: How many there are, if more than the labels show.
 
     Attributes:
         inputs: (trials, steps, inputs), or (trials, inputs) for a feed-forward network. They are 0
             after the end of a trial.
         targets: (trials, outputs) for each trial's last step, or (trials, steps, outputs); NaN
-            where nothing is scored. For labels they are one-hot. None if no answer is right.
+            where nothing is scored. One number a trial may be given as (trials,). For labels they
+            are one-hot. None if no answer is right.
         answers: The possible answers, (answers, outputs), which are found from the targets unless
             given. None if the targets are not choices.
         settings: How the trials were made.
         mask: The weight in the loss of each target or label, and 0 if it is not scored. It may be
-            given for only some axes, such as (trials, steps) or (steps,). None if none was given.
+            given for only some axes, such as (trials, steps), (steps,) or (trials,). With one
+            target a trial, a mask with steps holds that target at the steps that it picks. None if
+            none was given.
         labels: Classes counted from 0, (trials,) or (trials, steps); negative where nothing is
-            scored. The outputs are then logits. None if targets were given.
-        lengths: The number of steps in each trial. None if no trial is padded.
-        fixation: The label that means "do not answer yet", or None. Steps at which it is both
-            asked for and given do not count towards the accuracy. By default it is the label
+            scored. The outputs are then logits, and a single output is the log-odds of label 1.
+            Outputs that look like probabilities get a warning. None if targets were given.
+        lengths: The number of steps in each trial, which may be given in place of padding with NaN.
+            None if no trial is padded.
+        fixation: The label that means "do not answer yet", or None. Steps at which it is both asked
+            for and given do not count towards the accuracy, and each step of broken fixation counts
+            as one more error. The loss still counts every scored step. By default it is the label
             that fills over two thirds of the scored steps, and is in nine trials of ten.
 
     >>> trials = Trials([[0.5], [-2.0], [1.0], [-1.0]], [1, -1, 1, -1])
@@ -121,13 +131,20 @@ class Trials(Result):
     ) -> Self:
         """The next `count` trials of a task generator; by default, all that a DataLoader has.
 
+        - A NeuroGym ``Dataset`` keeps its rows as it gives them: several trials end to end, so a
+          row may start in the middle of one.
+        - A NeuroGym environment gives one whole trial a row, each with its own length.
+        - A PsychRNN task comes with its mask.
+        - An iterable of batches is never repeated to reach the count.
+
         Args:
             source: A NeuroGym dataset or environment, a PsychRNN task, a DataLoader or another
                 iterable of batches, or a function with no arguments that gives one. A batch is
                 ``(inputs, targets)``, ``(inputs, targets, mask)``, `Trials`, or a dict with
                 ``inputs`` and any of ``targets``, ``labels``, ``mask`` and ``lengths``.
             seed: Seeds a NeuroGym source, and for the time of the call the global generators of
-                Python, NumPy and PyTorch. With None, each call gives new trials.
+                Python, NumPy and PyTorch. With None, each call gives new trials. So does a function
+                with a generator of its own.
             time_first: Whether batches have the steps first. A NeuroGym dataset says so itself.
             labels: Whether the targets are class labels. By default, integers with no axis of
                 outputs are, unless they are just -1 and 1.

@@ -60,6 +60,15 @@ def explain(  # type: ignore[misc]
 
     Raises:
         InputError: If a single network fails its trials. The message has the likely causes.
+
+    Notes:
+        For a live model, it looks for an `RNN` or a `Layer` that is made of the model's weights,
+        trying orientations, activations, forms and step sizes. It takes one only if its outputs
+        match the model's, to a part in 10,000 of their spread on random probes and a part in 1,000
+        on the trials. Otherwise it raises an error.
+
+        It refuses an `RNN` with ``readout="unbiased-rates"`` or a `step_size` for each neuron,
+        since it needs neurons that all answer the same signals.
     """
     seed = seeds.as_int(seed)
     if is_many(network):

@@ -35,16 +35,52 @@ _READERS = {
 def read_arrays(path: PathLike | Any, *, header_line: int | None = None) -> Arrays:
     """Every array in a file, by name. No code in the file is run.
 
-    It reads .npy, .npz, a folder of .npy, PyTorch checkpoints and whole models, pickles,
-    safetensors, MATLAB, Octave, HDF5, netCDF, Keras, Matrix Market, JSON and text tables. Nested
-    entries get dotted names, such as ``model.wi``. A table gives one array for each column or, if
-    it has no header, one matrix named ``table``.
+    The formats, and the names that their arrays get:
+
+    - ``.npz``, a folder of ``.npy``, safetensors: as saved. A saved dictionary is read as a pickle.
+    - One ``.npy``, Matrix Market: the file's name without its suffix.
+    - PyTorch checkpoints and whole models, pickles: dotted, as in ``model.fc1.weight``. They need
+      no PyTorch, no GPU and none of the model's classes. Nothing that a pickle names is imported or
+      called: an object gives its stored attributes.
+    - MATLAB v5 to v7.3, Octave text and HDF5: dotted for structs, as in ``net.wi``; ``table`` for
+      Octave text with one matrix. Arrays are oriented as MATLAB shows them, and doubles stay
+      doubles. Axes of length 1 are removed, except from a target.
+    - HDF5, netCDF, Keras ``.h5`` and ``.keras``: paths, as in ``layer/kernel``. Links are followed,
+      ``scale_factor`` and ``add_offset`` are applied, and fill values become NaN.
+    - JSON: dotted.
+    - CSV, TSV, text split by spaces, with one row a neuron: one array for each column of the
+      header. With no header there is one matrix, ``table``; pick columns as in ``table[:, 1:3]``.
+
+    An entry that is neither numbers nor text is left out with a warning. Sparse arrays become
+    dense; quantised and bfloat16 ones become float32.
+
+    R's data files, TensorFlow's checkpoints, spreadsheets, Parquet, pickled pandas tables and
+    joblib's format are not read. The error names the format and a way to convert it.
 
     Args:
         path: The file or folder. Its content decides how it is read, not its suffix. Or a mapping,
             a pandas DataFrame, a `torch.nn.Module` or a Keras model, whose arrays are copied.
         header_line: For a table that leaves it unclear, the line that names the columns, counted
             from 1; 0 if there is none.
+
+    Notes:
+        In a text table, byte-order marks, UTF-16, legacy code pages, semicolons, decimal commas, an
+        index column, blank rows, a title, and notes that start with ``#`` or ``%`` all give the
+        same numbers as a clean table. ``1.234`` always has a decimal point. Other cases:
+
+        - An empty cell, ``n/a`` or ``#DIV/0!`` is NaN, and an error if a role uses it.
+        - A word among numbers gives a warning with the line, and makes the column text.
+        - A row of the wrong length is an error with the line. Repair it, or name the separator in a
+          first line such as ``sep=;``.
+        - Two lines that could be the header, or a first line ``0,1,2``, are an error. Give
+          `header_line`.
+        - Both ``1,5`` and ``1.5``, or only numbers like ``1,234``, are an error with the cells.
+          Save with decimal points.
+        - A last row labelled ``Total`` or ``Mean`` is an error. Delete or relabel it.
+        - Several blocks of rows, each under a ``#`` heading, are read as one table, with a warning.
+          Give each its own file.
+        - Accented names in a legacy code page are read as Windows-1252, with a warning. Save as
+          UTF-8.
     """
     return dict(read_contents(path, header_line))
 

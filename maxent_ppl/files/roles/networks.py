@@ -73,19 +73,32 @@ def read_network(
 
     Other arrays need roles. They make an `RNN` if there is `recurrent` or m and n, else a `Layer`.
     With `gains` or `context_weights` it is instead a `Network` or a `RankOneRNN`, which `compare`
-    takes, provided that those types can hold all that was given.
+    takes, provided that those types can hold all that was given: they cannot hold several outputs
+    or a `step_size`, and a `RankOneRNN` needs a recurrence of rank one. `input_weights` and
+    `output_weights` are required.
 
-    Each role, from `output_weights` to `initial_state`, picks an array (``"wo"``), a slice
-    (``"W[:, 2:4]"``), a transpose (``"J.T"``), several columns (``"I1,I2"`` or ``"I1..I8"``), a
-    product (``"si*wi"`` or ``"4*w"``) or a formula (``"relu(w)@signs+b"``). Arrays that are not
-    square may have the neurons along either axis. An array that has a role's own name takes that
-    role, unless the role is given as ``""``. If options are missing, the error lists the file's
-    arrays and suggests some. Weights that are left out get a warning.
+    Each role, from `output_weights` to `initial_state`, picks one of these:
+
+    - ``"wo"``: an array, in any letter case.
+    - ``"W[:, 2:4]"``, ``"J.T"``: a slice, which must be in range; a transpose.
+    - ``"I1,I2"`` or ``"I1..I8"``: several columns or slices, side by side.
+    - ``"4*w"``, ``"si*wi"``, ``"W*mask"``: a product with a number, a vector, or an array of the
+      same shape.
+    - ``"bias_ih+bias_hh"``: a sum.
+    - ``"(w@signs)*mask"``, ``"1/(4+16*sigmoid(t))"``: a formula with ``@``, ``/``, ``abs``,
+      ``diag``, ``exp``, ``relu``, ``sigmoid``, ``softplus`` or ``tanh``.
+
+    Arrays that are not square may have the neurons along either axis. An array that has a role's
+    own name takes that role, unless the role is given as ``""``. If options are missing, the error
+    lists the file's arrays and suggests some. A warning names any weights that are left out: a
+    library's ``weight``, ``bias`` or ``kernel``, arrays named like biases or an initial state, and
+    masks that would change a matrix in use. Zeros and an optimiser's state do not count.
 
     Args:
         path: Anything that `read_arrays` reads, or a network written by `save`.
         layers: In place of roles, the layers in the order in which they act, with any activations
-            between them, as in ``"fc1,tanh,fc2,softmax"``.
+            between them, as in ``"fc1,tanh,fc2,softmax"``. A prefix stands for all the layers under
+            it.
         output_weights: w. A `RankOneRNN` without it is read out along m.
         input_weights: The weights of the inputs.
         gains: D, for a gain-modulated linear network.
@@ -93,21 +106,53 @@ def read_network(
             or a `Layer`, the cues are the last inputs.
         m: The output directions of the recurrence ``m nᵀ``.
         n: Its input directions.
-        recurrent: The matrix itself, in place of m and n.
+        recurrent: The matrix itself, in place of m and n. It counts as rank one if at most 1% of
+            its norm lies outside that part; above 0.001% there is a warning.
         biases: One for each neuron, or one for all.
         output_biases: One for each output, or one for all.
         initial_state: The state before the first step.
-        activation: See `Layer`; needed unless there are `gains` or the source states it.
+        activation: See `Layer`; needed unless there are `gains` or the source states it. Among
+            layers it goes to each hidden one that still has none, and may be ``"linear"``.
         form, readout, step_size, noise: As in `RNN`, and with its defaults. The step size may
             be picked from the file like a role, as in ``"20/taus"``.
         cue_amplitude: The size of the cue with which the network was trained.
         divided_by_n: Whether the network divides its sums over neurons by N, both the recurrent
-            ones and the readout. If not, the weights are scaled to this package's convention.
+            ones and the readout. If not, the weights are scaled to this package's convention. To
+            scale only one of the two, use a product.
         neuron_axis: For square arrays, 0 if each row is a neuron and 1 if each column is. For
             `recurrent`, it is the axis of the receiving neurons, and an `RNN` takes it to be 0.
         header_line: As in `read_arrays`.
         trials: `Trials` or their file. If roles are missing, only options under which the network
             does these trials are suggested.
+
+    Notes:
+        **Layers.** Dense layers and plain, GRU and LSTM cells that act one after another are
+        recognised, under any prefix of their names. The options that each source needs:
+
+        - None: a Keras 2 or 3 model (``.keras``, ``.h5`` or live); a pickled or live PyTorch
+          ``Sequential``, or module with an ``nn.RNN``, ``GRU`` or ``LSTM`` and one ``Linear``; the
+          state dict of a GRU or an LSTM with one readout.
+        - `activation`: the state dict of an ``nn.RNN``, or of numbered ``Linear`` layers (``fc1``,
+          ``fc2``; ``0``, ``2``); Keras weights without their configuration.
+        - `layers`: several heads or models, layers in no clear order, or other parameters beside
+          them. Gated Keras cells without their configuration need it too, to confirm that the gates
+          are sigmoids.
+
+        A plain cell takes `step_size` and `noise`. A softmax that the source states is kept, so the
+        outputs are the model's own. A pruned layer is ``weight_orig`` times ``weight_mask``. After
+        a leading ``Flatten``, give the inputs flat. Lambda layers, convolutions, normalisation,
+        attention, bidirectional cells, branches, and classes of your own within a ``Sequential``
+        are refused by name.
+
+        **Suggestions.** They use the activation and the step size (``alpha``, or ``dt`` and
+        ``tau``) where the file states them, and multiply weights by a 0/1 mask beside them. Every
+        value that is only assumed is named. Noise is never guessed.
+
+        Given `trials`, the search tries other roles, transposing, dividing by N, and another form,
+        readout, step size, activation or sign. Candidates are ranked by their loss, and near ties
+        are named. A network does its task if it gets 60% of the way from the best constant answer
+        to full accuracy, or if its squared error is at most a quarter of the best constant
+        output's. `explain` runs the same search on a network that fails its trials.
     """
     arguments = locals()
     given = {role: arguments[role] for role in ROLES if arguments[role] is not None}

@@ -1,4 +1,11 @@
-"""One search for options under which a network does its task, from one reading of it or many."""
+"""One search for options under which a network does its task, from one reading of it or many.
+
+Candidates are ranked by their loss on 32 trials, or 400 for a feed-forward network; outputs that
+are far from their targets, such as logits, are first brought to their best scale. Each departure
+from the usual must lower the loss by a factor of 1.3. Losses within a factor of 3 are near ties.
+For a network that was read and fails its trials, the remedy offered is the near tie with the fewest
+changes.
+"""
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence

@@ -24,6 +24,10 @@ def read_target(
 ) -> Task:
     """The task whose target is in a file: one row a context, one column an input.
 
+    The columns are in the network's order: names are not matched. A header and columns of words are
+    labels. A first column that counts 0, 1, 2 or 1, 2, 3 is labels if the header leaves it unnamed
+    or calls it ``context`` or ``index``; otherwise the error asks for `row_labels`.
+
     Args:
         path: A text table, a nested list in JSON, a saved `Task`, or any file that `read_arrays`
             reads and that holds one array, or one named ``target``.

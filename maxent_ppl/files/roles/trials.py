@@ -36,7 +36,11 @@ def read_trials(
     """The trials in anything that `read_arrays` reads, or in a file written by `save`.
 
     Each array is picked as in `read_network`, and is by default the one named after its option.
-    ``""`` reads none. A warning names any other array that looks as if it bore on the scoring.
+    ``""`` reads none, and `labels` are looked for only if there are no `targets`. A flag named
+    ``time_first``, ``time_major`` or ``batch_first`` in the file is heeded.
+
+    A warning names any array that was not read but could change the scoring: one whose name
+    suggests a mask, weights, labels or lengths, or one of zeros and ones for every step.
 
     Args:
         inputs: Several, such as ``"stimuli,cues"``, are joined along the last axis. It may also

@@ -18,14 +18,60 @@ def as_network(
     """A live PyTorch, Flax, Equinox or Keras model as a network. Our own networks pass through.
 
     The model is run by its own code, in evaluation mode and in its own precision. It is never
-    changed, and training it further does not change the network.
+    changed, and training it further does not change the network. Noise that it draws in evaluation
+    mode is fixed by a seed, and the global generators are left as they were.
+
+    What to give, which arrays are the `weights`, and what `as_given()` returns:
+
+    - PyTorch: the module. The weights are the parameters that require a gradient; with a
+      parametrization, its raw ones. It returns a copy, on the CPU.
+    - Flax linen: the module and its `variables`, or a bound module. The weights are the collection
+      ``params``. It returns a bound module.
+    - Flax NNX: the module. Every ``nnx.Param`` is a weight. It returns a clone.
+    - Equinox: the module, and its state if it has one. It may be written for one trial, for one
+      step or for a batch, and gets ``key`` if it takes one. The weights are the floating-point
+      arrays, except those of 0 and ±1 whose name contains ``mask``, ``sign`` or ``dale``. It
+      returns a new module.
+    - Keras 3, on JAX, PyTorch or TensorFlow: the built model. The weights are the trainable
+      variables. It returns a copy, if Keras can save the model.
+
+    If a PyTorch or Keras model is frozen whole, all its parameters are weights. A layer pruned by
+    ``torch.nn.utils.prune`` has exact zeros in `weights`, and keeps its mask in every copy. A mask
+    that ``forward`` applies is kept too, but the entries that it hides are not zero in `weights`:
+    an ensemble finds them by their gradient, and sets them apart.
 
     Args:
         variables: Of a Flax linen module that is not bound; or an Equinox module's state.
         time_first: Whether it takes and gives (steps, trials, ...). A bare ``nn.RNN``, ``GRU`` or
             ``LSTM`` says so itself. With the wrong order, running the network raises an error.
-        call: ``call(model, inputs)`` gives the outputs for a batch, if ``model(inputs)`` does not.
-            Of a tuple, the first is the output.
+        call: ``call(model, inputs)`` gives the outputs for a batch, if ``model(inputs)`` does not,
+            as in ``lambda model, x: model(x, h0)[1]``. Of a tuple, the first is the output; of a
+            dict, the entry with a name such as ``output`` or ``logits``.
+
+    Notes:
+        A network is first run on a few trials. Each of these findings raises an `InputError` that
+        names the remedy. The usual causes are:
+
+        - One trial's inputs change another's outputs: a missing or wrong `time_first`, or
+          normalising over the batch.
+        - The outputs differ from call to call: noise from a generator made inside the model.
+        - It fails on another number of trials: a batch size that is fixed in the model.
+        - There is no gradient: ``detach``, ``no_grad``, ``argmax`` or rounding before the outputs.
+        - New weights would not reach the outputs: a product of parameters that is cached outside
+          ``forward``, or layers in a plain list.
+        - Padding would change the outputs: trials of different lengths, and a model that gives only
+          its last step or looks ahead.
+
+        The last three stop `sample_ensemble`, but not the scoring of the model as it is: there,
+        trials of different lengths are run apart.
+
+        In the network's JAX `function`, PyTorch and TensorFlow are called back on the CPU, and have
+        only reverse-mode first derivatives. A gradient takes one forward and one backward pass, and
+        a fresh copy of the module, so keep large attributes out of it. Threads take turns at the
+        forward pass; use processes for parallel chains.
+
+        `save` refuses the network, since a file cannot hold code. It can be pickled, unless the
+        model is a TorchScript module.
     """
     if isinstance(model, BaseNetwork | AnyNetwork):
         if variables is not None or time_first or call is not None:
