@@ -24,10 +24,15 @@ Kind = TypeVar("Kind", bound=AnyNetwork)
 def surrogate(network: Kind, seed: seeds.Seed = 0) -> Kind:
     """The most random network with the same context weights, gains, variances and couplings.
 
-    A non-linear surrogate also has mean(w φ(H_c)) = 0. So a recurrent one has a fixed point at
-    κ = 0, with the variances and couplings of ``network.linearize()`` and the gains φ'(H), which
-    are the original's as far as its own fixed point is near 0. It is read out along its own m:
-    a separate readout is dropped.
+    A non-linear surrogate also has mean(w φ(H_c)) = 0. So a recurrent one has a fixed point at κ =
+    0, with the variances and couplings of ``network.linearize()`` and the gains φ'(H), which are
+    the original's as far as its own fixed point is near 0. It is read out along its own m: a
+    separate readout is dropped. It warns if the original's fixed point lies far enough from 0 to
+    change the gains by 0.02 (root mean square).
+
+    The other weights are redrawn by Gibbs sampling. The offsets are pinned because they would bias
+    the choice, and the variances because a few neurons can carry much of them. It needs more than
+    contexts × (inputs + 1) + 1 neurons, where m counts as an input.
 
     >>> from maxent_ppl import input_selection
     >>> network = solve(input_selection(2), variance=2.0).sample(500)

@@ -34,6 +34,9 @@ if TYPE_CHECKING:
 class RankOneRNN(ContextNetwork):
     """N neurons with ``dh/dt = -h + m κ + I·u + H_c``, where ``κ = mean(n φ(h))``.
 
+    Trials start from h = 0 and run in float32. Its `function` has the step size and the noise of
+    the default `DecisionTask`; ``functions_for(trials)`` has those of the task behind the trials.
+
     Attributes:
         m: The direction along which κ is fed back, (neurons,).
         n: The direction from which κ is read, (neurons,).
@@ -105,6 +108,8 @@ class RankOneRNN(ContextNetwork):
 
         The columns are ``kappa``; ``slope``, which is mean(n φ'(h) m) - 1, the one eigenvalue of
         the Jacobian that is not -1; and ``stable``.
+
+        They are bracketed on 513 values of κ and the turning points between them.
         """
         import pandas as pd
 

@@ -37,7 +37,8 @@ class RNN(Parameters):
     """N neurons whose state h takes Euler steps of size a under the inputs u.
 
     In the current form, ``h += a (-h + J φ(h) + W u + b) + noise``. In the rate form,
-    ``h += a (-h + φ(J h + W u + b + noise))``. Give either `recurrent`, or `m` and `n`.
+    ``h += a (-h + φ(J h + W u + b + noise))``. Give either `recurrent`, with row i onto neuron i,
+    or `m` and `n`, with which the N × N matrix is never built.
 
     Attributes:
         m, n: The factors of ``J = m nᵀ / N``, (neurons, rank). They are found if `recurrent` is
@@ -51,7 +52,7 @@ class RNN(Parameters):
         form: ``"current"`` or ``"rate"``.
         readout: ``"rates"`` reads φ(h) and ``"state"`` reads h. The rate form always reads h.
             ``"unbiased-rates"`` reads φ(h - b), for a model whose biases stand inside φ in its
-            recurrence, but not in its readout.
+            recurrence, but not in its readout; add b to such a model's initial state.
         step_size: a, the time step over the neurons' time constant: one number, or (neurons,).
         noise: The standard deviation of each neuron's noise at each step.
         settings: How the network was made.

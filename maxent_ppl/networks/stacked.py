@@ -166,7 +166,8 @@ class Cell(_Stage):
 class StackedNetwork(BaseNetwork):
     """Layers that each take the output of the one before. Nothing is divided by N.
 
-    Its `weights` are named by layer, as in ``"0.recurrent"``.
+    Its `weights` are named by layer, as in ``"0.recurrent"``. States start at 0, and there is no
+    noise. For skips or cells that run backwards, give the live model to `as_network`.
 
     Attributes:
         layers: Each is a `Dense` or a `Cell`.

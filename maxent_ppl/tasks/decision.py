@@ -35,7 +35,10 @@ class Trials(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class DecisionTask:
-    """Report the sign of the cued stimulus at the last step. The defaults are the published ones.
+    """Report the sign of the cued stimulus at the last step.
+
+    The defaults are those of the context-dependent decision of Dubreuil, Valente, Beiran,
+    Mastrogiuseppe and Ostojic (2022).
 
     Attributes:
         target: A `Task` or a matrix (contexts, inputs) that says how each context mixes the

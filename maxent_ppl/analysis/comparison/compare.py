@@ -54,15 +54,29 @@ def compare(
         task: What it should do. A trained network and a fit know theirs, and a recurrent network
             is given the default `DecisionTask`.
         match: ``"realised"`` solves at the network's own couplings and variances. ``"task"`` is the
-            paper's way: at the task's couplings and the network's variances. ``"nonlinear"`` does
-            not linearise: it is `solve_nonlinear` at the network's variances and its error.
+            paper's way: at the task's couplings and the network's variances, with one mean input
+            variance if the task is symmetric. ``"nonlinear"`` does not linearise: it is
+            `solve_nonlinear` at the network's variances and its error, and needs context weights.
         gains: ``"binary"``, ``"continuous"``, or ``"fixed"`` at the network's own. ``"auto"`` is
             binary for binary gains and fixed for others.
         by, split, inputs: As in `MaxEnt.populations`. By default the split is 1/2, or the median
             gain if that would leave a side nearly empty; and of more than three inputs, the two
             that the contexts in `by` use most are reported.
-        replicates: Networks drawn from the fit, for standard errors and p-values.
+        replicates: Networks drawn from the fit, for standard errors and p-values. With binary gains
+            and ``match="realised"`` each refit sums over 2^K patterns, so near 20 contexts the test
+            takes minutes; use fewer, or ``gains="fixed"``.
         surrogates: How many surrogates and Gaussian controls of a single network to score.
+
+    Notes:
+        What is tested, and where the intervals come from, depends on the source:
+
+        - One network is tested itself. Its intervals come from resampling its neurons.
+        - Of a list of networks, each from its own seed, the mean is tested, with each against its
+          own fit. The intervals are Student's t over them.
+        - Of a posterior, each of 100 draws is tested as one network, and the p-value is the median.
+          The intervals are quantiles over the draws.
+        - The draws of a fit from `run_mcmc` are taken as neurons, thinned to near independence. The
+          intervals come from resampling.
     """
     check_options(match, replicates, surrogates, gains)
     subject = subject_of(source)

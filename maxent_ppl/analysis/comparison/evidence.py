@@ -31,7 +31,9 @@ class Evidence:
             statistics tested; the population's ``neurons``; and a ``note`` on any NaN. With
             ``match="nonlinear"``, ``allowance`` is the part of the difference that the replicates
             share, since they keep the network's function and variances, and ``z`` leaves it out.
-        structure: The same for statistics of tails, clusters and extra correlations.
+        structure: The same for statistics of tails, clusters and extra correlations. They are
+            computed after standardising w given D, and I given both, which leaves independent
+            normals under the null. With ``match="nonlinear"`` they are moments of w, I and H.
         by_network: ``observed`` and ``predicted`` for each network, with its weight scale.
         p_value: The chance that maximum entropy gives a departure as large as the largest seen,
             over both tables. It cannot fall below 1 / (replicates + 1). NaN if it is untrustworthy.

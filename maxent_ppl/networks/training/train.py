@@ -50,24 +50,45 @@ def train(  # type: ignore[misc]
     stimuli u that are uniform on [-1, 1]. It returns a `TrainedNetwork`.
 
     ``train(network, trials)`` takes whatever `as_network` does, leaves it unchanged, and returns a
-    trained one of the same kind. Its optimiser is Adam by default.
+    trained one of the same kind. Its optimiser is Adam by default, at 2% of each array's initial
+    root mean square. A network's own noise is drawn afresh at each step.
 
     Args:
         init_variance: For a task, every weight starts as a normal draw with this variance.
         activation: For a task, ``"relu"``, ``"erf"`` or ``"tanh"``.
         steps: The most steps to take.
         tolerance: A share of the loss of outputs that are all 0. For a task, training stops once
-            the loss on fresh stimuli is safely below it, and for its first 200 steps aims for a
-            tenth of it. For a network it is the loss on `trials`, and 0 means to take every step.
+            the loss on fresh stimuli is five standard errors below it, and for its first 200 steps
+            aims for a tenth of it. For a network it is the loss on `trials`, and 0 means to take
+            every step.
         stimuli: For a task, the size of the training set, a multiple of 8; every context sees all
-            of it. By default it starts at 64, and doubles whenever the network overfits it.
+            of it. By default it starts at 64 points of a Sobol sequence, and doubles, up to 16,384,
+            whenever the error on fresh stimuli pulls away from the training loss.
         learning_rate: The fixed step of plain gradient descent; for a task, about
-            ``0.02 * neurons``. By default a task's steps are sized by the curvature of the loss.
-        optimizer: An Optax optimiser to use instead.
+            ``0.02 * neurons``, since gradients shrink as 1 / neurons. By default a task's step is
+            one over the curvature met along the last one (the Barzilai-Borwein rule), and moves the
+            weights by at most 2% of their norm.
+        optimizer: An Optax optimiser to use instead; Adam's rate need not grow with the network.
+            For a network it sees a dict of the floating-point arrays by name, and ``optax.freeze``
+            leaves some out.
         callback: Called with the training loss at the start and after each step, in order.
 
     Raises:
-        ConvergenceError: If the loss diverges. A run that only stops short warns.
+        ConvergenceError: If the loss diverges. Lower the learning rate, or leave it out.
+
+    Notes:
+        For a task, the default steps give the loss curve spikes. The network returned is the one
+        with the lowest loss in the last stretch of about 20 steps, and `loss_curve` ends at it.
+        `test_error` is then measured on 4,096 new stimuli.
+
+        A step costs in proportion to neurons × contexts × stimuli. Smooth networks with many
+        contexts need the most stimuli, and are by far the slowest; raise `tolerance` for a quicker,
+        rougher network.
+
+        A run that stops short gives a `MaxEntWarning`, and a task's result has `converged` false:
+
+        - If the steps ran out, raise `steps`; or `neurons`, if the loss curve has levelled off.
+        - If a fixed training set was overfitted, raise `stimuli`, or leave it out.
     """
     seed, steps = seeds.as_int(seed), checks.count(steps, "steps")
     learning_rate = _checked_rate(learning_rate, optimizer)

@@ -56,6 +56,19 @@ def bayesian_posterior(
 ) -> xr.DataTree:
     """Sample whole networks from ``prior × exp(-neurons × error / (2 temperature))``.
 
+    - The gain-modulated network has a uniform prior on its gains, and the error
+      ``‖coupling - target‖²``. Its block Gibbs sampler has nothing to tune, and a sweep costs in
+      proportion to the neurons.
+    - A non-linear network has the gains φ'(H), a normal prior on H, and the error
+      ``Σ_c mean_u (output - right answer)² / mean(u²)``. Its output is evaluated in float32, and
+      NUTS's trajectory in float64.
+
+    The two errors are equal for a network that is linear in the stimulus.
+
+    `maxent_ppl.nulls.posterior.models` has both as ordinary NumPyro models, to run with stock
+    kernels or to copy and change: `gain_modulated`, and `nonlinear` with `white_stimuli` for its
+    stimuli. Binary gains then need ``DiscreteHMCGibbs(NUTS(...))``.
+
     Args:
         prior_variance: Of the normal prior on every weight.
         temperature: How loosely the task is enforced; lower is stricter.
@@ -64,11 +77,13 @@ def bayesian_posterior(
         gains: ``"binary"`` or ``"continuous"``, for the gain-modulated network. The others have
             the gains of their activation.
         draws: The draws kept from each chain, one every `thin` steps after `warmup` steps.
-        init: A network, such as one from `train`, at which every chain starts. By default each
-            starts at its own draw from the prior.
-        stimuli: For non-linear networks, the number of stimuli on which the error is measured,
-            a multiple of 8. By default 16 for each input, and at least 32.
-        target_accept: The acceptance rate to which NUTS adapts its step.
+        init: A network, such as one from `train`, at which every chain starts. Its size and
+            activation must be the posterior's. By default each starts at its own draw from the
+            prior.
+        stimuli: For non-linear networks, the number of stimuli on which the error is measured, a
+            multiple of 8. By default 16 for each input, and at least 32. They are fixed, spread
+            over [-1, 1] and whitened, and are kept in the group ``constant_data``.
+        target_accept: The acceptance rate to which NUTS adapts its step. Raise it if steps diverge.
 
     Returns:
         A tree for `diagnose`, `compare`, `report` and ArviZ. Its ``posterior`` holds the weights
