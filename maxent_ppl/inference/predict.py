@@ -39,7 +39,8 @@ def predict(
             drawn afresh, whether or not it is given their data, and it goes on with what
             ``numpyro.sample`` returns. So an autoregression, in a loop or in NumPyro's ``scan`` or
             ``cond``, gives whole new series. Data read from its arguments stay as they are.
-        from_prior: Latent sites to draw from their prior, such as the effects of new groups.
+        from_prior: Latent sites to draw from their prior, such as the effects of new groups. Any
+            other latent site that the fit lacks is refused.
         one_step_ahead: Let the model go on with its data. Each observation is then predicted from
             the real ones before it, and a forecast continues the real series.
     """

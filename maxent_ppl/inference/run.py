@@ -43,17 +43,23 @@ def run_mcmc(
 
     Args:
         model: A distribution from `solve` or `solve_nonlinear`, or a NumPyro model that is called
-            with `args` and `kwargs`. One that cannot run in float64 runs in float32.
+            with `args` and `kwargs`. One that cannot run in float64, as when a ``lax.scan`` carries
+            float32, runs in float32; the fit's settings say which.
         kernel: ``"nuts"``, ``"gibbs"`` or ``"mixed-hmc"``. ``"auto"`` takes Gibbs if there are
             discrete sites, with NUTS for any continuous ones, and NUTS otherwise. For a
             `NonlinearMaxEnt` it adds jumps between modes, which ``"nuts"`` leaves out.
+            ``"mixed-hmc"`` is slower and reports no divergences. It is biased, and so refused, if a
+            discrete and a continuous site share a term of the density; any factor on w or I is such
+            a term, since both depend on D.
         draws: The draws kept from each chain, one every `thin` steps after `warmup` steps.
-        init: Values of some latent sites, at which every chain starts.
-        resume: A fit of the same model, to which `draws` more are added. Its chains go on with
-            their own settings and no new warmup.
+        init: Values of some latent sites, at which every chain starts. For the others a chain tries
+            up to 1,000 random starts; if none has a finite density, the error names the site.
+        resume: A fit of the same model and data, saved or not, to which `draws` more are added. Its
+            chains go on with their own settings and no new warmup.
         target_accept: The acceptance rate to which HMC adapts its step. Raise it against
             divergences.
-        log_likelihood: Whether to keep the log-likelihood of each observation at each draw.
+        log_likelihood: Whether to keep the log-likelihood of each observation at each draw. Factors
+            are not observations.
 
     Returns:
         A tree for `diagnose`, `predict`, `report` and `to_arviz`. For a `MaxEnt`, its ``posterior``
@@ -61,6 +67,21 @@ def run_mcmc(
         `NonlinearMaxEnt` it holds ``incoming``, ``outgoing`` and ``outgoing_mean``, and with a task
         ``w``, ``I``, ``H`` and ``D``. A model with data adds the groups ``observed_data`` and
         ``log_likelihood``.
+
+    Notes:
+        - For a `MaxEnt` the chains move D alone, and (w, I) is then drawn exactly for each draw. A
+          second run with the same shapes compiles nothing.
+        - For a `NonlinearMaxEnt`, NUTS moves ``incoming``, and ``outgoing`` is drawn exactly. The
+          jumps after each step are eight Metropolis proposals from the solver's Gaussian mixture,
+          and a random symmetry of the density. A poor mixture slows the chains but cannot bias
+          them.
+        - Your own model is compiled on every call, since it may read data that has changed.
+        - A discrete site can have any finite support, with its own bounds for each entry. Refused
+          by name are discrete bounds that depend on a latent site, a shifted support inside
+          ``scan``, and, beside discrete sites, continuous bounds that are not plain numbers.
+        - JAX reuses a NumPy array's conversion across precisions. If compiled float32 code shares
+          an array that your model closes over, `run_mcmc` and `predict` clear JAX's caches to free
+          it. Arrays passed in `args` or `kwargs` are copied instead.
     """
     request = Request.checked(locals(), DEFAULTS)
     given: Any = model

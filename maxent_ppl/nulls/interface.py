@@ -135,6 +135,9 @@ class BaseMaxEnt(Result):
     ) -> "pd.DataFrame":
         """Fractions, correlations and selectivity, one row per population; sampled unless `exact`.
 
+        The selectivity for input a is (Var I_a - v) / (Var I_a + v), where v is the mean variance
+        of the other inputs. Labels such as ``corr_w_I1`` count from 1, as in the paper.
+
         Args:
             by: The one or two contexts, counted from 0, whose gains define the populations. The
                 default is the paper's (D1, D2); ``by=0`` conditions on D1 alone.

@@ -17,8 +17,10 @@ class NoSolutionError(InputError):
     """No maximum-entropy distribution exists for this task at these variances.
 
     Attributes:
-        cause: ``"infeasible"`` if no distribution meets the constraints; ``"not attained"`` if
-            some do, but none has the highest entropy.
+        cause: ``"infeasible"`` if no distribution meets the constraints; ``"not attained"`` if some
+            do, but none has the highest entropy. The first means that the weights are too small. In
+            `solve` the second needs continuous gains: entropy keeps rising as ever fewer neurons,
+            with gains at 0 and 1, take ever larger weights.
         min_variance: The weight scale σ² above which a solution exists; ``inf`` if there is none.
             It is NaN from `solve_nonlinear`, which does not find that bound.
     """

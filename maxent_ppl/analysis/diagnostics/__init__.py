@@ -1,1 +1,1 @@
-"""Whether a fit can be trusted. docs/diagnostics.md lists the checks and their limits."""
+"""Whether a fit can be trusted. `diagnose` lists the checks, and docs/samplers.md their limits."""

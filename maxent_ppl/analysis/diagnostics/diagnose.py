@@ -27,6 +27,22 @@ def diagnose(
 ) -> Diagnosis:
     """Judge whether the chains converged, and to the right distribution.
 
+    The checks, each with when it fails and its remedy:
+
+    - Stuck: a sampled quantity never moves in some chain. Use another kernel, or a longer warmup.
+    - Flips: a discrete quantity changes fewer than 100 times. Use more draws, or `thin`.
+    - Rank R-hat: above 1.01, or above what chance allows if that is more. Use a longer warmup; else
+      the chains are in different modes.
+    - Bulk and tail ESS: below 400. Use more draws, or `thin`.
+    - Constraints: a mean is further from its target than chance allows, and at least 4 MCSE. The
+      draws are from another distribution, so check the model.
+    - Divergences (NUTS): there is one, even in a step that `thin` drops. Raise `target_accept`.
+    - BFMI (NUTS alone): below 0.3. Reparameterise.
+
+    One chain, fewer than eight draws, and non-finite draws never pass. The limits on R-hat and on
+    the constraints widen with the number of quantities, so that each kind of check fails a healthy
+    run about once in a thousand (Bonferroni).
+
     Args:
         fit: From `run_mcmc` or `bayesian_posterior`; or a result that holds one as its `fit`, an
             ArviZ tree, or a stock NumPyro `MCMC`. An `Ensemble` keeps its own verdict.
@@ -34,6 +50,19 @@ def diagnose(
             already records it.
         variables: Judge the mixing of only these, such as summaries that a symmetry of the model
             leaves unchanged.
+
+    Notes:
+        Every variable is judged, and the squares of continuous ones, because a chain can mix well
+        in the mean and badly in the variance.
+
+        For a `MaxEnt` the constraints are the variances, the couplings, and the means of w, I and
+        Q. Past 32 contexts, each context's off-diagonal couplings are checked as their mean. With
+        ``neurons=N``, each constraint is averaged over the neurons.
+
+        For a `NonlinearMaxEnt` they are the variances, and the responses' relative squared
+        ``error``, for which the tolerance is an upper limit. Noise would inflate a squared error,
+        so it is estimated from products of the means of 32 stretches of the chains, and can come
+        out negative. Each MCSE includes the solver's own, from ``maxent.verification``.
     """
     tree = as_fit(fit)
     maxent = maxent_of(tree) if maxent is None else require_maxent(maxent)

@@ -21,12 +21,17 @@ class Diagnosis(Result):
         problems: What is wrong, in plain words, each with its remedy.
         table: One row per quantity: ``mean``, ``sd``, ``mcse``, ``r_hat``, ``ess_bulk``,
             ``ess_tail``, the ``flips`` of a discrete one, and for a constraint its ``target`` and
-            ``z = (mean - target) / mcse``. NaN marks a column that does not apply. A constraint's
-            ``mcse`` is scaled up where exact draws are more spread than the chain's. The
-            ``error`` of a non-linear distribution may lie below its target, and then has z = 0.
+            ``z = (mean - target) / mcse``. NaN, or a dash in a report, marks a column that does not
+            apply, such as the ESS of a quantity that never moves, which ArviZ would report as
+            perfect. A constraint's ``mcse`` is scaled up where exact draws are more spread than the
+            chain's. The ``error`` of a non-linear distribution may lie below its target, and then
+            has z = 0.
         divergences: Their number, or None if the kernel reports none that mean anything.
         bfmi: The lowest of any chain, or None likewise.
-        unchecked: What `ok` does not vouch for, in plain words.
+        unchecked: What `ok` does not vouch for, in plain words: entries that never move, as in a
+            Cholesky factor; variables outside the chosen summaries; and divergences that the run
+            did not record. Stock `DiscreteHMCGibbs` records them only with
+            ``extra_fields=["hmc_state.diverging"]``.
         unjudged: The name of every variable or entry whose mixing was not judged.
     """
 

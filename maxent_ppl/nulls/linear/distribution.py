@@ -100,9 +100,11 @@ class MaxEnt(Parameters, BaseMaxEnt):
         Args:
             neurons: How many. Fixed gains are used once each, in order, if this is their number
                 or None; otherwise they are drawn with replacement.
-            pinned: Condition the draw on meeting the couplings exactly and, with an
-                `activation`, on giving no output without a stimulus.
-            activation: Add context weights that give this activation the drawn gains.
+            pinned: Condition the draw on meeting the couplings exactly and, with an `activation`,
+                on giving no output without a stimulus, which is otherwise of order N^-1/2. It needs
+                20 or more neurons for each context.
+            activation: Add context weights that give this activation the drawn gains. For ReLU they
+                have standard normal sizes; smooth activations stand in a gain of 1e-12 for 0.
         """
         return sampling.sample(self, neurons, seed, pinned, activation)
 
@@ -119,16 +121,36 @@ class MaxEnt(Parameters, BaseMaxEnt):
     ) -> Callable[[], dict[str, Any]]:
         """A NumPyro model: a function of no arguments, for `run_mcmc` or `numpyro.infer.MCMC`.
 
-        It has the site ``"D"`` and records ``"Q"``. It returns its values by name, so another
-        model can call it and add factors or data.
+        It returns its values by name, so another model can call it and add factors or data. Its
+        sites are:
+
+        - ``D``: Bernoulli or uniform, in the plate ``context``. For fixed gains it is looked up by
+          the discrete site ``neuron``.
+        - ``potential``: the unnormalised factor -½ log(1 - Q), unless the gains are fixed.
+        - ``Q``: deterministic.
+        - With ``marginalize=False``, the standard normal ``w_noise`` and ``I_noise``, and the
+          deterministic ``w`` and ``I``.
 
         Args:
             marginalize: Integrate the weights out, which is the default unless `centered`.
                 Otherwise the model also provides ``"w"`` and ``"I"``.
             centered: Make ``"w"`` and ``"I"`` sample sites, which can be conditioned on. By default
-                they are computed from standard normal sites, which mix better.
-            neurons: The prior of a network: every site gains a leading axis of this length.
-                Without it, p(D) is the factor -½ log(1 - Q), which `Predictive` ignores.
+                they are computed from standard normal sites, which mix better, and `condition`,
+                `substitute` and `do` refuse them.
+            neurons: The prior of a network: every site gains a leading axis of this length, in the
+                plate ``neuron``, and ``D`` has its normalised distribution in place of the
+                potential, which `Predictive` ignores. With this many rows of fixed gains, each is
+                used once. `run_mcmc` updates the gains in groups, so that a sweep's cost grows as
+                N; for N scoped neurons, or under stock Gibbs, it grows as N².
+
+        Notes:
+            Of NumPyro's own kernels, use `NUTS` for continuous gains, `DiscreteGibbs` for binary
+            ones, and ``DiscreteHMCGibbs(NUTS(...))`` once there are continuous sites as well.
+            ``chain_method="vectorized"`` fails for the discrete kernels.
+
+            The model is accurate in float32 even next to the smallest variance, because 1 - Q is
+            measured from values tabulated in float64. The exception is one continuous gain, and the
+            model warns of it.
         """
         from .model import NeuronModel
 

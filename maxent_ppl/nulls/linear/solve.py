@@ -32,11 +32,17 @@ def solve(
 ) -> MaxEnt:
     """The most random distribution of neurons that performs `task` at a given weight scale.
 
+    A symmetric target has one diagonal and one off-diagonal value. With one input variance and free
+    gains it is solved at any number of contexts, and γ has only the paper's two eigenvalues,
+    `MaxEnt.s` and `MaxEnt.t`.
+
     Args:
-        variance: The weight scale σ² = E[w²] = E[I_a²]. Or give the next two instead.
+        variance: The weight scale σ² = E[w²] = E[I_a²]. Or give the next two instead; correlations
+            depend only on the product σ_w σ_I.
         output_variance: E[w²].
         input_variance: E[I_a²]: one number, or one per input.
-        gains: ``"binary"``, ``"continuous"``, or an array (neurons, contexts) to hold fixed.
+        gains: ``"binary"``, 0 or 1 as for ``"relu"``; ``"continuous"``, in [0, 1] as for ``"erf"``
+            or ``"tanh"``; or an array (neurons, contexts) to hold fixed.
 
     Raises:
         NoSolutionError: The weight scale is not above `min_variance`.

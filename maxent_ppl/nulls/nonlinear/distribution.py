@@ -124,7 +124,8 @@ class NonlinearMaxEnt(Parameters, BaseMaxEnt):
     def model(self) -> Callable[[], dict[str, Any]]:
         """A NumPyro model of one neuron, with the outgoing weights integrated out.
 
-        It has the site ``"incoming"`` and a potential, and records ``"outgoing_mean"``.
+        It has the site ``"incoming"`` and a potential, and records ``"outgoing_mean"``. A finite
+        `bound` is the site's support. `Predictive` ignores the potential.
         """
         from .model import LayerModel
 

@@ -98,8 +98,9 @@ class Parameters:
     def bound(self) -> float:
         """The largest length of x, with each weight in its standard deviations; it may be infinite.
 
-        An unbounded activation needs one for the density to be proper. A bounded one gets it if
-        the entropy would otherwise peak with a few huge neurons, too rare to count reliably.
+        An unbounded activation needs one for the density to be proper. A bounded one gets it if the
+        entropy would otherwise peak with a few huge neurons, too rare to count reliably. By default
+        it holds B incoming weights to ``|x|² < B + 12√(2B)``.
         """
         return self.solution.density.problem.radius
 
@@ -114,6 +115,10 @@ class Parameters:
         """Each constraint's ``target``, its value ``measured`` on new chains, and the ``mcse``.
 
         The last includes the noise in the multipliers. A task's error is on fresh stimuli.
+
+        `solve_nonlinear` returns a result only if all hold within four errors, and warns if the
+        chains mix too slowly to trust. The squared error is estimated without bias, so it can come
+        out negative; a note says when its noise exceeds the tolerance.
         """
         import pandas as pd
 

@@ -48,7 +48,8 @@ def solve_nonlinear(
         target: `Responses`, with `incoming_variance` and `outgoing_variance`. Or a `Task`, to be
             done on stimuli that are uniform on [-1, 1], with the variances of the output weight w,
             the input weights I and the context weights H. Each variance is a mean square: one
-            number, or one for each weight.
+            number, or one for each weight. For a task, stimuli are added until the fit holds on
+            fresh ones.
         activation: For a task; ReLU by default. `Responses` have their own.
         tolerance: The squared error allowed, relative to the squared targets, for each outgoing
             weight. Where its targets are all 0, it is relative to its variance at each probe.

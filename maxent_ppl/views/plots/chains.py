@@ -23,6 +23,7 @@ def plot_trace(fit: Any, names: Sequence[str] | None = None, *, axes: Any = None
     """ArviZ's trace plot, one of the `axes` for each of `names`.
 
     Names are rows of the table of `diagnose`, such as ``"D[0]"``. The default is up to four.
+    Healthy chains overlap and do not drift.
     """
     from maxent_ppl.inference import arviz_compat
 
@@ -30,7 +31,10 @@ def plot_trace(fit: Any, names: Sequence[str] | None = None, *, axes: Any = None
 
 
 def plot_rank(fit: Any, names: Sequence[str] | None = None, *, axes: Any = None) -> NDArray[Any]:
-    """ArviZ's rank plot, on which chains that agree are flat. See `plot_trace` for `names`."""
+    """ArviZ's rank plot, on which chains that agree are flat. See `plot_trace` for `names`.
+
+    ArviZ 0.23 draws histograms; 1.x draws curves, which should stay inside the envelope.
+    """
     from maxent_ppl.inference import arviz_compat
 
     def with_ties_broken(series: NDArray[Any], *target: Any) -> None:
@@ -76,7 +80,10 @@ def _each(
 
 
 def plot_constraints(diagnosis: Diagnosis, *, axes: Any = None) -> NDArray[Any]:
-    """How far each constraint's sampled value lies from its target, in MCSE."""
+    """How far each constraint's sampled value lies from its target, in MCSE.
+
+    In a healthy run, about 95% of the points lie in the band.
+    """
     z = checks.instance(diagnosis, "diagnosis", Diagnosis, "diagnose").constraints["z"]
     if z.empty:
         raise InputError("This diagnosis has no constraints. Diagnose a fit of a MaxEnt.")

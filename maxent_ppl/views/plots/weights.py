@@ -41,7 +41,8 @@ def plot_weights(
 ) -> NDArray[Any]:
     """Up to 5,000 neurons, and the ellipses that `maxent` predicts at 2 standard deviations.
 
-    It takes one of the `axes` for each plane: three for two inputs.
+    It takes one of the `axes` for each plane: three for two inputs. Where the prediction holds,
+    each colour fills its ellipse.
     """
     checks.instance(network, "network", Network, "maxent.sample, train or read_network")
     grouping = Grouping.checked((network.contexts, network.inputs), by, split, inputs)

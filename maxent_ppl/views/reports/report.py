@@ -30,6 +30,9 @@ PAGES: dict[str, Callable[[Any], Page]] = {
 def report(result: Any, path: PathLike = "report.html", *, maxent: AnyMaxEnt | None = None) -> Path:
     """Write one self-contained HTML file, verdict first, and return its path.
 
+    A fit's verdict is green if the run can be trusted, and orange with a remedy for each problem if
+    not. A result with no page of its own gets the summary that a notebook shows.
+
     Args:
         result: A fit, or any other result of this package. A dict of named comparisons is
             shown side by side.
