@@ -71,8 +71,12 @@ def compare(
     """Compare networks with maximum entropy.
 
     With FILE, test your own network; without roles, this lists the file's arrays. Without FILE,
-    train networks and sample the posterior. Writes report.html, and the numbers as .nc and .csv.
-    For a higher rank, other dynamics or another task, use explain.
+    train networks and sample the posterior. For a higher rank, other dynamics or another task, use
+    explain.
+
+    Writes report.html and comparison.csv. With FILE it adds comparison.nc; without,
+    comparison-trained.nc, comparison-posterior.nc, comparison-limit.nc (the non-linear posterior at
+    infinite width), posterior.nc, and network-0.nc onward.
     """
     from maxent_ppl.analysis.comparison.null import GAINS
     from maxent_ppl.analysis.comparison.subjects import USE_EXPLAIN

@@ -1,4 +1,4 @@
-"""Outcomes gathered into one labelled dataset. docs/sweeps.md describes it."""
+"""Outcomes gathered into one labelled dataset. `sweep` describes it."""
 
 from collections.abc import Sequence
 from typing import Any

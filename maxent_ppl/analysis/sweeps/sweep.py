@@ -33,8 +33,14 @@ def sweep(
 ) -> xr.Dataset:
     """Run each method on input selection over a grid, and gather the results.
 
-    A job that fails or does not converge is recorded in ``status`` and ``message``, and one
-    warning counts them.
+    MaxEnt is solved once, and repeated along ``seed``. A grid may have up to 100,000 points. Each
+    job ends with a ``status``, and one `MaxEntWarning` counts the last two kinds:
+
+    - ``ok``.
+    - ``no solution``: the variance is not above `min_variance`.
+    - ``not converged``: training stopped short, or `diagnose` found a problem. The numbers are
+      kept.
+    - ``failed``: the job raised an error, or its worker kept dying. Only these are tried again.
 
     Args:
         variance: The weight scale of MaxEnt, the initial variance of training, and the prior
@@ -46,8 +52,12 @@ def sweep(
         train: Arguments for `train`, such as ``{"neurons": 1000}``.
         posterior: Arguments for `bayesian_posterior`.
         scheduler: A Dask client, or its scheduler's address. By default jobs run in this process.
+            Only the driver writes, so no shared disk is needed. The jobs of a worker that dies move
+            to another; with no worker, the sweep waits for one. Jobs that Dask gives up on together
+            are run again one by one, so only the one at fault fails.
         workers: Run this many jobs at once, each in a process of its own on this machine. The
-            results are the same.
+            results are the same. Workers take a few seconds to start and end with the sweep. They
+            help most with many training runs: a posterior already uses every core.
 
     Returns:
         Variables over ``source`` (the method), ``contexts``, ``variance`` and ``seed``, which are
@@ -61,6 +71,20 @@ def sweep(
           ``corr_w_I2``, ``corr_I1_I2``, ``selectivity_I1`` and ``selectivity_I2``. A posterior's
           are means over 100 evenly spaced draws, which are not kept.
         - By ``match``, as in `compare`: ``predicted_`` and each of those, and the ``slope``.
+
+    Notes:
+        Each job is written to ``jobs/`` atomically as it finishes, and ``sweep.nc`` at the end. A
+        job whose files fail their checksums is computed again. A hidden ``.partial`` file, left by
+        a killed process, is never read.
+
+        A job's name ends in a hash of all its arguments, defaults included, and of its revision:
+        the last version of this package that changed what that kind of job returns. So an upgrade
+        runs again only the jobs whose results it corrects, and leaves their old files in place. The
+        revisions are:
+
+        - 0.1.0 for `sweep`, and for the training and posteriors of `figures`.
+        - 0.2.0 for `explain` and `sample_ensemble`, and for the non-linear predictions and the
+          study of learning of `figures`.
 
     >>> results = sweep(2, [1, 2], seeds=1, methods="maxent", progress=False)
     >>> results.status.squeeze().values.tolist()

@@ -1,4 +1,4 @@
-"""`save` and `load`: every result is one netCDF file. docs/file-format.md describes it."""
+"""`save` and `load`: every result is one netCDF file."""
 
 import json
 import sys
@@ -23,7 +23,65 @@ _HEADER = "maxent_ppl"
 
 
 def save(result: Any, path: PathLike) -> Path:
-    """Write any result of this package to a netCDF file, atomically, and return its path."""
+    """Write any result of this package to a netCDF file, atomically, and return its path.
+
+    The file is written under a temporary name and then renamed, so Ctrl-C or a full disk leaves an
+    earlier one whole. An overwritten file keeps its permissions.
+
+    The root's attribute `maxent_ppl_kind` names one of these kinds. Each is listed with its
+    variables; what a result does not have is absent.
+
+    - ``task``: `target` (context, input); or `contexts`, `diagonal`, `off_diagonal`.
+    - ``maxent``: `alpha`, `beta`, `s` and `t` or `gamma`, `output_variance`, `input_variance`,
+      `fixed_gains`, and those of its task. `entropy`, `residual` and `quadrature_error` are for
+      other readers: `load` derives them again. Attribute `gains`.
+    - ``non-linear maxent``: `incoming_variance`, `outgoing_variance`, `tolerance`, `entropy`,
+      `information`, `information_error`, `bound`, and those of its task or responses. The rest is
+      the solver's state, in units of `incoming_scale` and `outgoing_scale`. Attribute `activation`.
+    - ``responses``: `probes`, `targets`. Attribute `activation`.
+    - ``layer``: `incoming`, `outgoing`, `output_biases`. Attributes `activation`, `biased`,
+      `names`.
+    - ``network``: `output_weights`, `input_weights`, `gains`, `context_weights`. Attribute
+      `activation`.
+    - ``trained network``: `loss_curve`, `test_error`, `converged`, and those of a network. Group
+      `task`.
+    - ``rank-one rnn``: `m`, `n`, `input_weights`, `context_weights`, `output_weights`. Attribute
+      `activation`.
+    - ``rnn``: `recurrent`, or `m` and `n`; `input_weights`, `output_weights`, `biases`,
+      `output_biases`, `initial_state`. Attributes `activation`, `form`, `readout`, `step_size`,
+      `noise`; a step for each neuron is a variable.
+    - ``stacked network``: attribute `last_step`. Groups `layer_0`, `layer_1`, …, each with its
+      arrays and the JSON attribute `options`.
+    - ``trials``: `inputs`, `targets` or `labels`, `mask`, `lengths`, `answers`. Attributes
+      `classes`, `fixation`.
+    - ``datatree``, a fit: ArviZ's groups `posterior`, `sample_stats` (with `lp` for your own
+      model), `observed_data`, `log_likelihood`, `posterior_predictive`; `sampler_state`, for
+      resuming; `maxent` or `task`. Binary gains are int8. The `posterior` has the JSON attributes
+      `latent` and `summaries`, which tell `diagnose` what must move and what to judge, and `sites`,
+      which gives the NumPyro site of each renamed variable.
+    - ``diagnosis``: table `table`. JSON attributes `verdict`, `unchecked`, `unjudged`.
+    - ``explanation``: `information`, `extra_information`, `extra_interval`, `p_value`,
+      `pinned_tolerance`, `information_error`, `baseline_information`, `baseline_error`,
+      `wider_move`. Groups `core`, `maxent`, `fitted_trials`. Tables `performance`, `curve`,
+      `structure`, `examples`, `baseline`, `wide`. Attribute `no_p_value`; JSON attribute
+      `problems`.
+    - ``ensemble``: `states` (each kept network's free weights, array after array; the last has no
+      task), `draws` and `window` (indices into them), `held_out`, `springs`. Attributes `level`,
+      `multiplier`, `information`, `information_error`; JSON attributes `problems`, `notes`,
+      `groups`. Tables `curve`, `performance`, `statistics`. Groups `trials`, `fit`, `network`
+      (absent for a live model); and `weights`, `labels` (a weight's group, or -1 if it is fixed),
+      `signs` and `outputs`, whose numbered arrays are listed in `names`.
+    - ``comparison``: `p_value`, `slope`. Groups `maxent`, `network`, `task`. Tables `table`,
+      `structure`, `by_network`, `performance`, `psychometric`. JSON attributes `notes`, `warnings`.
+    - ``dataset``, a sweep: as in memory.
+
+    A table is a group with one variable per column along `row`, and a JSON attribute `index` that
+    names its index columns.
+
+    The root's other attributes are `maxent_ppl_format`, which is 1; `maxent_ppl_versions`, the
+    versions of this package and its main libraries when the file was written, as JSON; and
+    `settings`, the arguments and the seed of a result that has them, as JSON.
+    """
     target = require_writable(path)
     write_files({target: encode(result)})
     return target

@@ -1,4 +1,4 @@
-"""A `NonlinearMaxEnt` as one flat group, which ArviZ 0.23 keeps. docs/file-format.md lists it."""
+"""A `NonlinearMaxEnt` as one flat group, which ArviZ 0.23 keeps. `save` lists it."""
 
 from typing import TYPE_CHECKING, Any
 

@@ -47,13 +47,34 @@ def figures(
 ) -> dict[str, pd.DataFrame]:
     """Write each figure to the folder `out` as PNG and PDF, with its numbers as CSV.
 
-    Jobs that fail or do not converge are left out of the figures, with a warning.
+    A figure is ``NAME.png`` and ``NAME.pdf``, with its numbers in ``NAME.csv`` and any scattered
+    neurons in ``NAME-neurons.csv``. Jobs that fail or do not converge are left out, with a warning,
+    and the column ``seeds`` counts the rest. The paper's figures are:
+
+    - ``binary-2``, ``binary-10``: binary gains at K = 2 and 10. A, B: 5,000 neurons. C, D: ellipses
+      at 2 standard deviations. E-G: statistics against the weight scale, at K = 10 with the large-K
+      lines.
+    - ``continuous-2``: density (on a log scale), correlations and selectivity over (D1, D2).
+    - ``gains``: binary against continuous gains over K, conditioned on D1.
+    - ``gradient-descent``: trained networks at K = 2 (A-G) and 10 (H, I). Means of 10 seeds; bars
+      are their standard deviation.
+    - ``multipliers``: the exact α, β, s and t against the large-K solution.
+    - ``phase-diagram``: the exact bounds on c = σ_w² σ_I² over the paper's. Its third curve, α = 0,
+      lies at c < 0, and is in the CSV only.
+
+    Four more are this package's own:
+
+    - ``methods``: MaxEnt, the Bayesian posterior and gradient descent together, at K = 2.
+    - ``matching``: the gap at K = 10, before and after matching the realised coupling.
+    - ``nonlinear``: trained networks against the paper's prediction and the non-linear one. Its CSV
+      also has each fit's information, and the errors of that and of the coupling.
+    - ``learning``: which ways of learning end at maximum entropy. It takes longest.
 
     Args:
-        only: Names from docs/paper.md, such as ``"binary-2"``. By default, all eleven.
-        quick: Train 2 seeds of 1,000 neurons at two variances, in place of 10 seeds of 5,000.
-            The figure ``nonlinear`` then predicts one of them at each number of contexts, and
-            ``learning`` takes one seed of one task, where its whole study takes 40 minutes.
+        only: Some of those names, such as ``"binary-2"``. By default, all eleven.
+        quick: Train 2 seeds of 1,000 neurons at two variances, in place of 10 seeds of 5,000. The
+            figure ``nonlinear`` then predicts one of them at each number of contexts, and
+            ``learning`` takes one seed of one task.
         scheduler: As in `sweep`, which runs the training and resumes it from ``out/sweeps``.
         workers: As in `sweep`.
 
