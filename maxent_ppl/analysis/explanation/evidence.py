@@ -90,7 +90,11 @@ class Evidence:
 
     @property
     def error_at_tolerance(self) -> float:
-        """The scatter of `information` between seeds, at this tolerance and rank."""
+        """The scatter of `information` between seeds, at this tolerance and rank.
+
+        It covers the particles, the probes and, from three resamplings, the trials that chose a
+        core.
+        """
         if "error" not in self.curve:
             return math.nan
         return float(

@@ -35,7 +35,17 @@ class Explanation(Evidence, Result):
 
     @property
     def problems(self) -> tuple[str, ...]:
-        """Why these numbers should not be quoted as a description of this network."""
+        """Why these numbers should not be quoted as a description of this network.
+
+        There are none, and the result is `ok`, if all of these hold:
+
+        - The evidence favours the fit, or one Gaussian suffices.
+        - Pinned surrogates come within 0.03 of the original, after moving at most 0.3 standard
+          deviations. If they move further, a layer four times as wide is pinned too, to see whether
+          few neurons are the cause.
+        - The information can be told from its baseline, if there is one.
+        - The fit reached the `tolerance` that you gave, if you gave one.
+        """
         return tuple(verdict.problems(self))
 
     @property

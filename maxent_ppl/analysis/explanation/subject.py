@@ -1,4 +1,8 @@
-"""A network made ready for maximum entropy: in a standard form, of low rank, with probes."""
+"""A network made ready for maximum entropy: in a standard form, of low rank, with probes.
+
+Neurons are sorted, and m and n put in the basis of J's singular vectors, so that neither order nor
+basis affects the result.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,9 @@
-"""Weights conditioned on meeting the constraints exactly at finite N."""
+"""Weights conditioned on meeting the constraints exactly at finite N.
+
+The offsets are linear in w, so they are a projection. The couplings are bilinear: three
+Gauss-Newton steps make the shortest joint change to the standardised w and I, and a last projection
+of I makes them exact.
+"""
 
 from collections.abc import Callable
 

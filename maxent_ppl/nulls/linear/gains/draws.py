@@ -1,4 +1,9 @@
-"""Exact draws of gains."""
+"""Exact draws of gains.
+
+Binary gains are drawn from a table of patterns, or for a symmetric target as a count and then a
+random subset. Continuous gains are drawn by rejection. Uniform proposals would stall as the
+smallest gap closes; the acceptance of `draw_by_rejection` does not depend on it.
+"""
 
 from collections.abc import Callable
 from functools import cached_property

@@ -1,4 +1,11 @@
-"""Sums over gains for a target without symmetry: patterns, quadrature nodes, or fixed neurons."""
+"""Sums over gains for a target without symmetry: patterns, quadrature nodes, or fixed neurons.
+
+- Binary gains: all 2^K patterns. The Hessian's fourth moments come from one pass of subset sums.
+- Continuous: a tensor Gauss rule for K ≤ 8, and then 2^17 fixed Sobol points, reflected in pairs.
+- Fixed: the neurons, with the mean of -½ log gap in place of the log of a sum.
+
+Q is largest at a vertex, so the vertices are checked even when no quadrature node lies on one.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache, reduce

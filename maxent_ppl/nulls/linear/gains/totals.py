@@ -1,7 +1,13 @@
 """Quadrature over exchangeable gains, at a cost that stays bounded as they grow in number.
 
 With a symmetric target, Q depends on the gains only through ΣD and ΣD². A rule is therefore a list
-of weighted values of those totals. docs/methods.md gives the accuracy.
+of weighted values of those totals. docs/methods.md gives the accuracy. The rules are:
+
+- Binary gains: K + 1 binomial terms.
+- Continuous, K ≤ 23: a tensor Gauss rule with each unordered choice of nodes listed once. For K ≤ 4
+  the nodes crowd toward 0 and 1, where the integrands are singular.
+- Continuous, K ≥ 24: the density of the two totals on a 48 × 48 grid, by Fourier inversion of the
+  K-th power of one gain's characteristic function.
 """
 
 import bisect

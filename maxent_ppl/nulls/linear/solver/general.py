@@ -1,6 +1,10 @@
 """The solver for any target: Newton's method, and a path toward the boundary where that fails.
 
 Everything here is in units where the variances asked for are 1.
+
+The path follows the solutions down from large variance, with α + Σβ held constant. Each point on it
+is a solution at one variance and a proof that a slightly smaller one is infeasible, so it brackets
+the bound and tells an impossible target from a hard one. `min_variance` is its end.
 """
 
 import math

@@ -5,6 +5,12 @@ Every value of them gives a normalisable density, and the gap keeps its precisio
 The level sets the weight scale at each tilt, and the tilt balances the target's two eigenvalues.
 In that order each search has one root: it minimises the convex dual along a ray, and then over the
 rays. In the other order it has not, since the level can turn back as the variance falls.
+
+At each tilt the level is found by Newton's method within a bracket.
+
+Rounding the multipliers would change a small gap by more than the residual allows. So the smallest
+is computed in rational arithmetic, the multipliers are chosen among neighbouring floats to preserve
+it and the two beside it, and every other gap is measured from it.
 """
 
 import math
