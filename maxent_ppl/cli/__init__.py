@@ -51,10 +51,11 @@ def _options(
 ) -> None:
     """Maximum-entropy networks: the most random connectivity that performs a task.
 
-    The exit status is 0 for success, 2 for bad input, 3 for work that did not converge, and 130
-    after Ctrl-C or SIGTERM.
+    The exit status is 0 for success, 2 for bad input or a file that cannot be written, 3 for work
+    that did not converge or is not ok, and 130 after Ctrl-C, SIGTERM or SIGHUP.
 
-    Compiled programs are kept in your cache folder. Set MAXENT_PPL_CACHE to another, or to "off".
+    Up to 256 MB of compiled programs are kept in your cache folder. Set MAXENT_PPL_CACHE to
+    another, or to "off". Your own JAX_COMPILATION_CACHE_DIR takes precedence, and is not bounded.
     """
     context.with_resource(compilation_cache())
 

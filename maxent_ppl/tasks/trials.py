@@ -62,8 +62,8 @@ class Trials(Result):
             None if no trial is padded.
         fixation: The label that means "do not answer yet", or None. Steps at which it is both asked
             for and given do not count towards the accuracy, and each step of broken fixation counts
-            as one more error. The loss still counts every scored step. By default it is the label
-            that fills over two thirds of the scored steps, and is in nine trials of ten.
+            as one more error. The loss still counts every scored step. By default, fixation is the
+            label that fills over two thirds of the scored steps, and is in nine trials of ten.
 
     >>> trials = Trials([[0.5], [-2.0], [1.0], [-1.0]], [1, -1, 1, -1])
     >>> trials.measure, trials.score([0.2, -3.0, 0.9, 0.1])
@@ -143,8 +143,8 @@ class Trials(Result):
                 ``(inputs, targets)``, ``(inputs, targets, mask)``, `Trials`, or a dict with
                 ``inputs`` and any of ``targets``, ``labels``, ``mask`` and ``lengths``.
             seed: Seeds a NeuroGym source, and for the time of the call the global generators of
-                Python, NumPy and PyTorch. With None, each call gives new trials. So does a function
-                with a generator of its own.
+                Python, NumPy and PyTorch. With None, each call gives new trials. A function with a
+                generator of its own ignores the seed.
             time_first: Whether batches have the steps first. A NeuroGym dataset says so itself.
             labels: Whether the targets are class labels. By default, integers with no axis of
                 outputs are, unless they are just -1 and 1.

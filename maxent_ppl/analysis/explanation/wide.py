@@ -2,10 +2,6 @@
 
 Pinning rescues any neurons, and sampling noise spoils any narrow network. These have no pinning
 and little noise, so their scores are the distributions' own.
-
-Four of each kind share up to 128 held-out trials. They have 32,768 neurons, or 4,096 if both kinds
-already do as well as the original. Their outgoing weights keep a sixteenth of their scatter about
-the conditional mean, which is like having 256 neurons for each.
 """
 
 from collections.abc import Iterator

@@ -74,8 +74,8 @@ def read_network(
     Other arrays need roles. They make an `RNN` if there is `recurrent` or m and n, else a `Layer`.
     With `gains` or `context_weights` it is instead a `Network` or a `RankOneRNN`, which `compare`
     takes, provided that those types can hold all that was given: they cannot hold several outputs
-    or a `step_size`, and a `RankOneRNN` needs a recurrence of rank one. `input_weights` and
-    `output_weights` are required.
+    or a `step_size`, and a `RankOneRNN` needs a recurrence of rank one. All need `input_weights`,
+    and all but a `RankOneRNN` need `output_weights`.
 
     Each role, from `output_weights` to `initial_state`, picks one of these:
 

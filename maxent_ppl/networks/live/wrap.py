@@ -21,19 +21,20 @@ def as_network(
     changed, and training it further does not change the network. Noise that it draws in evaluation
     mode is fixed by a seed, and the global generators are left as they were.
 
-    What to give, which arrays are the `weights`, and what `as_given()` returns:
+    For each framework, this is what to give, which arrays are the network's `weights`, and what its
+    `as_given()` is:
 
     - PyTorch: the module. The weights are the parameters that require a gradient; with a
-      parametrization, its raw ones. It returns a copy, on the CPU.
+      parametrization, its raw ones. `as_given()` is a copy, on the CPU.
     - Flax linen: the module and its `variables`, or a bound module. The weights are the collection
-      ``params``. It returns a bound module.
-    - Flax NNX: the module. Every ``nnx.Param`` is a weight. It returns a clone.
+      ``params``. `as_given()` is a bound module.
+    - Flax NNX: the module. Every ``nnx.Param`` is a weight. `as_given()` is a clone.
     - Equinox: the module, and its state if it has one. It may be written for one trial, for one
       step or for a batch, and gets ``key`` if it takes one. The weights are the floating-point
-      arrays, except those of 0 and ±1 whose name contains ``mask``, ``sign`` or ``dale``. It
-      returns a new module.
+      arrays, except those of 0 and ±1 whose name contains ``mask``, ``sign`` or ``dale``.
+      `as_given()` is a new module.
     - Keras 3, on JAX, PyTorch or TensorFlow: the built model. The weights are the trainable
-      variables. It returns a copy, if Keras can save the model.
+      variables. `as_given()` is a copy, if Keras can save the model.
 
     If a PyTorch or Keras model is frozen whole, all its parameters are weights. A layer pruned by
     ``torch.nn.utils.prune`` has exact zeros in `weights`, and keeps its mask in every copy. A mask
