@@ -21,6 +21,9 @@ from .leaves import named_leaves, with_leaves
 
 # Trials in a batch. A low-rank step does little arithmetic, so its activity must stay in cache.
 _BATCH, _LOW_RANK_BATCH, _FEED_FORWARD_BATCH = 128, 32, 512
+# A model that is called back pays Python for each step of each batch, so its batches are as large
+# as memory comfortably allows: this many trials × steps × neurons.
+_HOST_ACTIVITY, _LARGEST_HOST_BATCH = 2**21, 2048
 
 Arrays = dict[str, Any]
 
@@ -145,5 +148,9 @@ def single(array: Any) -> Any:
 def batch_size(network: AnyNetwork, trials: Trials) -> int:
     if trials.inputs.ndim == 2:
         return _FEED_FORWARD_BATCH
+    if getattr(network, "on_host", False):
+        neurons = max(max(array.shape, default=1) for array in network.weights.values())
+        fitting = _HOST_ACTIVITY // (trials.inputs.shape[1] * neurons)
+        return int(np.clip(fitting, _BATCH, _LARGEST_HOST_BATCH))
     low_rank = any(role.kind == "left" for role in network.roles().values())
     return _LOW_RANK_BATCH if low_rank else _BATCH

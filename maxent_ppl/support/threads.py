@@ -1,9 +1,10 @@
-"""Work on all cores in threads of our own, with BLAS kept to one meanwhile."""
+"""Work on all cores in threads of our own, with BLAS and PyTorch kept to one meanwhile."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
@@ -21,6 +22,7 @@ _failures: ContextVar[tuple[list[BaseException], ...]] = ContextVar("failures", 
 _lock = threading.Lock()
 _limiters: list[Any] = []
 _controller = cache(ThreadpoolController)
+_openmp = cache(lambda: ThreadpoolController().select(user_api="openmp"))  # once PyTorch is loaded
 
 
 def on_cores(
@@ -79,3 +81,11 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             if limiter := _limiters.pop():
                 limiter.restore_original_limits()
+
+
+def one_torch_thread() -> AbstractContextManager[Any]:
+    """Unlike ``torch.set_num_threads``, OpenMP's setting reaches no thread but this one."""
+    if (torch := sys.modules.get("torch")) is None:
+        return nullcontext()
+    torch.get_num_threads()  # its first call in a thread would overwrite the limit
+    return _openmp().limit(limits=1)

@@ -110,7 +110,13 @@ def arrange(inputs: Any, lengths: Any, time_first: bool) -> tuple[Floats, Layout
         u = u[..., None] if u.ndim == 2 else u
     else:
         u = checks.real(inputs, "inputs")
-    if u.ndim not in (2, 3) or not u.size:
+    if u.ndim > 3:
+        raise InputError(
+            f"inputs has shape {u.shape}, but must be (trials, steps, inputs) or (trials, inputs). "
+            "Flatten each image. A model that needs their shape can restore it, as in "
+            f"as_network(model, call=lambda model, x: model(x.reshape{(-1, *u.shape[1:])}))."
+        )
+    if u.ndim < 2 or not u.size:
         raise InputError(
             f"inputs has shape {u.shape}, but must be a non-empty array of shape (trials, "
             "steps, inputs), or (trials, inputs) for a feed-forward network."

@@ -3,6 +3,7 @@
 import itertools
 import threading
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.tensors import seeded_globals
+from maxent_ppl.support.threads import one_torch_thread
 
 from .model import Model
 
@@ -19,6 +21,7 @@ from .model import Model
 Pullback = Callable[[Floats], list[Floats]]
 
 _KEPT = 8  # forward passes that may await their backward pass, as under vmap or in threads
+_FEW_WEIGHTS = 2**15  # waking more threads then costs more than the arithmetic
 _pullbacks: dict[int, Pullback] = {}
 _tickets = itertools.count()
 _lock = threading.Lock()
@@ -89,7 +92,8 @@ def _forward(model: HostModel, flat: Any, inputs: Any, key: Any, gradients: int)
         return [outputs, ticket]
 
     outputs = jax.ShapeDtypeStruct(model._output_shape(inputs.shape, gradients), flat.dtype)
-    return _callback(on_host, [outputs, jax.ShapeDtypeStruct((), np.uint32)], flat, inputs, key)
+    like = [outputs, jax.ShapeDtypeStruct((), np.uint32)]
+    return _callback(model, on_host, like, flat, inputs, key)
 
 
 def _recording(model: HostModel, flat: Any, inputs: Any, key: Any) -> tuple[Any, Any]:
@@ -112,28 +116,28 @@ def _backward(model: HostModel, residuals: Any, cotangent: Any) -> tuple[Any, An
 
     if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
         return None, None, None
-    found = _callback(on_host, arguments[:gradients], ticket, cotangent, *arguments)
+    found = _callback(model, on_host, arguments[:gradients], ticket, cotangent, *arguments)
     return found[0], found[1] if inputs_too else None, None
 
 
 _outputs.defvjp(_recording, _backward, symbolic_zeros=True)
 
 
-def _callback(function: Callable[..., list[Any]], like: Any, *arguments: Any) -> list[Any]:
+def _callback(
+    model: HostModel, function: Callable[..., list[Any]], like: Any, *arguments: Any
+) -> list[Any]:
     """`jax.pure_callback`, with float64 sent as pairs of words.
 
     XLA's threads are outside any ``with jax.enable_x64``, and would round it to float32.
     """
     given = [(x.shape, np.dtype(x.dtype)) for x in arguments]
     wanted = [(x.shape, np.dtype(x.dtype)) for x in like]
+    small = sum(array.size for array in model.weights.values()) < _FEW_WEIGHTS
 
     def on_host(*words: Any) -> list[Any]:
-        found = function(
-            *(
-                np.array(x).view(t).reshape(shape)
-                for x, (shape, t) in zip(words, given, strict=True)
-            )
-        )
+        pairs = zip(words, given, strict=True)
+        with one_torch_thread() if small else nullcontext():
+            found = function(*(np.array(x).view(t).reshape(shape) for x, (shape, t) in pairs))
         return [
             np.ascontiguousarray(x, dtype).view(np.uint32).reshape(struct.shape)
             for x, (_, dtype), struct in zip(found, wanted, structs, strict=True)

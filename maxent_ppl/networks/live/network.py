@@ -49,6 +49,11 @@ class LiveNetwork(CustomNetwork):
     def as_given(self) -> Any:
         return self._function.model.rebuilt(self._weights)
 
+    @property
+    def on_host(self) -> bool:
+        """Whether JAX calls the model back, and does not compile it."""
+        return isinstance(self._function.model, HostModel)
+
     def functions_for(self, trials: Trials) -> tuple[Function, Function | None]:
         function, activity = super().functions_for(trials)
         inputs = few(trials.inputs)
@@ -63,7 +68,7 @@ class LiveNetwork(CustomNetwork):
     def _linearly_read(self, inputs: Floats) -> Function | None:
         """`_read_rates` for this model, if its outputs are that activity times the readout."""
         name = _readout(self._roles)
-        if name is None or isinstance(self._function.model, HostModel):
+        if name is None or self.on_host:
             return None
         axis = self._roles[name].neuron_axis
         bias = next((name for name, role in self._roles.items() if role.neuron_axis is None), None)

@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import maxent_ppl as mp
+from maxent_ppl.networks.objective import Objective
 
 torch = pytest.importorskip("torch")
 nn = torch.nn
@@ -202,6 +203,36 @@ def test_a_gradient_costs_one_forward_pass_and_reaches_the_inputs():
     assert len(calls) == 1
     slopes = jax.grad(lambda u: network.function(network.weights, u, KEY).sum())(U)
     assert_allclose(slopes, network.weights["weight"] + 0 * U, rtol=1e-6)
+
+
+def test_a_small_model_gets_large_batches_and_one_thread_only_while_it_runs():
+    model, seen, threads = Read(nn.RNN(2, 5, batch_first=True)), [], torch.get_num_threads()
+
+    def call(model, inputs):
+        seen.append((len(inputs), torch.get_num_threads()))
+        return model(inputs)
+
+    inputs = np.random.default_rng(0).normal(size=(3000, 4, 2))
+    network = mp.as_network(model, call=call)
+    objective = Objective.of(network, mp.Trials(inputs, 0 * inputs))
+    compiled = jax.jit(Objective.loss_and_gradient).lower(objective, network.weights).compile()
+    seen.clear()
+    _, found = jax.block_until_ready(compiled(objective, network.weights))
+    assert seen == [(1500, 1)] * 2
+    assert torch.get_num_threads() == threads
+    model(torch.tensor(inputs).float())[0].square().mean().backward()
+    for name, parameter in model.named_parameters():
+        assert_allclose(found[name], parameter.grad, atol=1e-5)
+
+
+def test_images_go_in_by_the_remedy_that_is_offered():
+    model = nn.Sequential(nn.Conv2d(1, 2, 3), nn.Flatten(), nn.Linear(8, 3))
+    images = torch.randn(5, 1, 4, 4)
+    with pytest.raises(mp.InputError, match="Flatten each image") as refusal:
+        mp.Trials(images)
+    remedy = re.search(r"as_network.*\)", str(refusal.value))[0]
+    network = eval(remedy, {"as_network": mp.as_network, "model": model})
+    assert_allclose(network.run(mp.Trials(images.flatten(1))), model(images).detach(), atol=1e-6)
 
 
 def test_the_wrong_order_of_axes_is_never_a_number():
