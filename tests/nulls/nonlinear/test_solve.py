@@ -10,9 +10,8 @@ from solved import CASES, CURVE, PROBES, STIMULI, for_responses, for_task, solve
 
 import maxent_ppl as mp
 from maxent_ppl.nulls.nonlinear import search
-from maxent_ppl.nulls.nonlinear.solver import blocks
 from maxent_ppl.nulls.nonlinear.solver.moves import Kernel
-from maxent_ppl.support import limits
+from maxent_ppl.support import limits, threads
 
 
 def test_a_bound_is_there_only_where_it_is_needed():
@@ -150,8 +149,8 @@ def test_a_seed_repeats_exactly_and_progress_is_shown_on_request(capsys):
 
 @pytest.mark.slow
 def test_the_number_of_cores_changes_nothing(monkeypatch):
-    pools, results, pool = [], [], blocks.ThreadPoolExecutor
-    monkeypatch.setattr(blocks, "ThreadPoolExecutor", lambda size: pools.append(size) or pool(size))
+    pools, results, pool = [], [], threads.ThreadPoolExecutor
+    monkeypatch.setattr(threads, "ThreadPoolExecutor", lambda n: pools.append(n) or pool(n))
     for cores in (1, 2):
         monkeypatch.setattr(limits, "cores", lambda cores=cores: cores)
         maxent = solve(CASES["task"], particles=4096)
