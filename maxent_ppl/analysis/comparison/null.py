@@ -82,8 +82,10 @@ class NullModel:
         gains: str | Floats = self.gains
         if self.gains == "fixed":
             gains = np.vstack([network.gains for network in networks])
-            if near and (found := refitted(near, task, gains, output, inputs)):
-                return found
+        # The symmetric solver is quick anyway, and with continuous gains there may be no maximum.
+        start = near if near and not near.symmetric and self.gains != "continuous" else None
+        if start and (found := refitted(start, task, gains, output, inputs)):
+            return found
         try:
             return solve(task, gains=gains, output_variance=output, input_variance=inputs)
         except NoSolutionError as error:

@@ -13,9 +13,9 @@ _STEPS = 25
 
 
 def refitted(
-    near: MaxEnt, task: Task, gains: Floats, output: float, inputs: Floats
+    near: MaxEnt, task: Task, gains: str | Floats, output: float, inputs: Floats
 ) -> MaxEnt | None:
-    """What `solve` gives for these fixed gains; None if it is not found from `near`."""
+    """What `solve` gives for binary or fixed gains; None if it is not found from `near`."""
     scale = np.sqrt(output * inputs)
     problem = problem_of(task.target / scale, gains)
     dual, gamma = Dual(problem.measure, problem.target), near.gamma * scale[:, None]

@@ -9,6 +9,12 @@ N = 2000
 OPTIONS = {"replicates": 39, "surrogates": 0, "progress": False}  # rejects at exactly 2 in 40
 
 
+@pytest.fixture(autouse=True)
+def _rough_intervals(monkeypatch):
+    """They are a third of the time, and no p-value depends on them."""
+    monkeypatch.setattr("maxent_ppl.analysis.comparison.intervals._RESAMPLES", 2)
+
+
 def hidden_clusters(noise, w, rng):
     """Two halves in which the first input follows w with opposite signs."""
     side = rng.choice([-1, 1], len(w))

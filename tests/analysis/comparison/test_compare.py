@@ -179,9 +179,10 @@ def test_bad_arguments(network, call, message):
         call(network)
 
 
-def test_a_refit_from_nearby_is_the_fit_from_nothing(monkeypatch):
-    maxent = mp.solve(TASK, 20.0, np.random.default_rng(0).uniform(0.6, 1, (500, 2)))
-    sample, null = maxent.sample(), NullModel(None, "fixed", False)
+@pytest.mark.parametrize("gains", ["binary", np.random.default_rng(0).uniform(0.6, 1, (500, 2))])
+def test_a_refit_from_nearby_is_the_fit_from_nothing(gains, monkeypatch):
+    maxent = mp.solve(mp.Task([[1, 0.2], [0, 1]]), 20.0, gains)
+    sample, null = maxent.sample(500), NullModel(None, maxent.gain_kind, False)
     cold = null.fit(sample)
     monkeypatch.delattr("maxent_ppl.analysis.comparison.null.solve")
     np.testing.assert_allclose(null.fit(sample, near=maxent).gamma, cold.gamma, rtol=1e-8)
