@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import softmax
 
 from maxent_ppl.nulls.ensemble.distribution import Ensemble
 from maxent_ppl.nulls.ensemble.performance import DRAWN, NO_TASK, ORIGINAL
@@ -15,6 +16,8 @@ from .style import BLACK, BLUE, GREY, SKY, VERMILLION, axes_for
 _COLOURS = {ORIGINAL: VERMILLION, DRAWN: BLUE, NO_TASK: GREY}
 _SHOWN_NEURONS = 120
 _REACH = 12  # standard deviations, past which a marker stands at the edge
+
+_Panel = tuple[dict[str, NDArray[Any]], NDArray[Any], str]  # each kind's curve, the targets, a name
 
 
 def main_array(ensemble: Ensemble) -> str:
@@ -101,48 +104,57 @@ def output_panels(ensemble: Ensemble) -> int:
 
 
 def plot_outputs(ensemble: Ensemble, *, axes: Any = None) -> NDArray[Any]:
-    """The original, a draw and a network with no task, on the first held-out trials."""
+    """The original, a draw and a network with no task, on the first held-out trials.
+
+    For labels it shows probabilities: over time, that of the right label.
+    """
     row = axes_for(axes, 1, output_panels(ensemble))[0]
     trials = ensemble.trials[ensemble.held_out] if ensemble.held_out.any() else ensemble.trials
-    outputs = ensemble.outputs
-    assert trials.targets is not None
-    targets = trials.targets[: len(outputs[ORIGINAL])]
-    in_time, single = outputs[ORIGINAL].ndim == 3, outputs[ORIGINAL][0].size == 1
+    first = ensemble.outputs[ORIGINAL]
+    in_time, single = first.ndim == 3, first.shape[1:] == (1,)
     for trial, ax in enumerate(row):
-        unit = int(
-            np.nan_to_num(np.abs(targets[trial])).reshape(-1, targets.shape[-1]).sum(0).argmax()
-        )
-        unit = min(unit, outputs[ORIGINAL].shape[-1] - 1)
-
-        def shown(values: NDArray[Any], trial: int = trial, unit: int = unit) -> NDArray[Any]:
-            return (
-                values.ravel() if single else values[trial, ..., unit] if in_time else values[trial]
-            )
-
-        for kind in (NO_TASK, ORIGINAL, DRAWN):
-            style = "-" if in_time else "o"
-            ax.plot(shown(outputs[kind]), style, color=_COLOURS[kind], lw=1.2, ms=4, label=kind)
-        wanted = np.atleast_1d(shown(targets))
+        rows = slice(len(first)) if single else trial
+        outputs = {kind: values[rows] for kind, values in ensemble.outputs.items()}
         if trials.labels is None:
-            last = (
-                outputs[ORIGINAL].shape[1] - 1
-                if trials.lengths is None
-                else trials.lengths[trial] - 1
-            )
-            where = [last] if in_time and targets.ndim == 2 else np.arange(len(wanted))
-            ax.plot(
-                where,
-                wanted,
-                "_" if not in_time else ".",
-                color=BLACK,
-                ms=2 + 6 * (len(wanted) < 20),
-                label="target",
-            )
-        ends = np.r_[shown(outputs[ORIGINAL]), shown(outputs[DRAWN]), wanted]
+            assert trials.targets is not None
+            shown, wanted, name = _values(outputs, trials.targets[rows], in_time)
+        else:
+            shown, wanted, name = _probabilities(outputs, trials.labels[rows], in_time)
+        steps = None if trials.lengths is None or not in_time else trials.lengths[trial]
+        for kind in (NO_TASK, ORIGINAL, DRAWN):
+            style = {"color": _COLOURS[kind], "lw": 1.2, "ms": 4, "label": kind}
+            ax.plot(shown[kind][:steps], "-" if in_time else "o", **style)
+        where = np.arange(len(shown[ORIGINAL]))[:steps][-len(wanted) :]  # one target is the last's
+        style = {"color": BLACK, "ms": 2 + 6 * (len(where) < 20), "label": "target"}
+        ax.plot(where, wanted[: len(where)], "." if in_time else "_", **style)
+        ends = np.r_[shown[ORIGINAL], shown[DRAWN], wanted]
         margin = 0.3 * (np.nanmax(ends) - np.nanmin(ends)) or 1.0
-        ax.set_ylim(np.nanmin(ends) - margin, np.nanmax(ends) + margin)
-        ax.set(xlabel="Trial" if single else "Step" if in_time else "Output")
-        ax.set(ylabel=f"Output {unit + 1}" if in_time else "Value")
+        limits = np.nanmin(ends) - margin, np.nanmax(ends) + margin
+        ax.set_ylim(*(limits if trials.labels is None else (-0.05, 1.05)))
+        ax.set(xlabel="Trial" if single else "Step" if in_time else "Output", ylabel=name)
         ax.xaxis.get_major_locator().set_params(integer=True)
     row[-1].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return row
+
+
+def _values(outputs: dict[str, NDArray[Any]], targets: NDArray[Any], in_time: bool) -> _Panel:
+    """Over time, of the output whose targets are largest."""
+    if not in_time:
+        return {kind: values.ravel() for kind, values in outputs.items()}, targets.ravel(), "Value"
+    targets = np.atleast_2d(targets)
+    unit = int(np.nansum(np.abs(targets), 0).argmax())
+    shown = {kind: values[:, unit] for kind, values in outputs.items()}
+    return shown, targets[:, unit], f"Output {unit + 1}"
+
+
+def _probabilities(logits: dict[str, NDArray[Any]], labels: Any, in_time: bool) -> _Panel:
+    """A single logit is the log-odds of label 1."""
+    if (count := logits[ORIGINAL].shape[-1]) == 1:
+        logits = {kind: np.concatenate([np.zeros_like(x), x], -1) for kind, x in logits.items()}
+    with np.errstate(invalid="ignore"):  # a network with no task may overflow
+        chances = {kind: softmax(values, -1) for kind, values in logits.items()}
+    if count > 1 and not in_time:
+        return chances, np.arange(count) == labels, "Probability"
+    scored = np.where(labels >= 0, 1, np.nan)
+    shown = {kind: scored * p[np.arange(len(p)), labels.clip(0)] for kind, p in chances.items()}
+    return shown, np.atleast_1d(scored), "P(right label)"
