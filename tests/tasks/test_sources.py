@@ -68,6 +68,7 @@ def test_a_data_loader():
         mp.Trials.draw(data)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning:gymnasium")  # about NeuroGym's metadata
 def test_the_real_neurogym():
     neurogym = pytest.importorskip("neurogym")
     dataset = neurogym.Dataset("PerceptualDecisionMaking-v0", None, 4, 60, cache_len=100)

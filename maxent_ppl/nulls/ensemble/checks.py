@@ -72,7 +72,8 @@ def still_leaving(walks: Sequence[Walk], start: NDArray[Any]) -> str | None:
     return (
         "The chains did not leave their start: "
         + ("nearly all their moves were refused" if stuck else "they moved too slowly")
-        + f", so the draws resemble the network more than the task requires. {LONGER}"
+        + f", so the draws resemble the network more than the task requires. {LONGER} If the "
+        + "network's loss is far below what counts as doing the task, give that as the level."
     )
 
 
