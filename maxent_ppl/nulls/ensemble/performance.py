@@ -63,8 +63,14 @@ def performance_table(
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("network"), examples
 
 
-def shortfall(performance: pd.DataFrame, trials: Trials, own_level: bool) -> str | None:
-    """Why the draws do not count as doing the task, if they do not."""
+def shortfall(
+    performance: pd.DataFrame, trials: Trials, own_level: bool, frozen_loss: float
+) -> str | None:
+    """Why the draws do not count as doing the task, if they do not.
+
+    Args:
+        frozen_loss: The scored draws' ``fitted_loss``, but under the noise that the chains saw.
+    """
     original, drawn = performance.loc[ORIGINAL], performance.loc[DRAWN]
     gap = worse_by(drawn["score"], drawn["fitted_score"], trials.measure)
     scores = f"{drawn['score']:.3g} on held-out trials and {drawn['fitted_score']:.3g} on their own"
@@ -72,11 +78,19 @@ def shortfall(performance: pd.DataFrame, trials: Trials, own_level: bool) -> str
         f"The chains memorised their trials: the draws score {scores}. Give several times as many "
         "trials, or held_out=0 if these are all that the task has."
     )
+    behind = worse_by(drawn["score"], original["score"], trials.measure)
+    if own_level and behind <= MARGIN:
+        return None
+    allowed = frozen_loss / 2, MARGIN * performance.loc[NO_TASK, "loss"], 2 * drawn["loss_error"]
+    if drawn["fitted_loss"] - frozen_loss > max(allowed):
+        return (
+            f"The chains memorised the network's noise: the draws' loss is {frozen_loss:.3g} under "
+            f"the one draw of it that each trial has, and {drawn['fitted_loss']:.3g} under fresh "
+            "noise. Give several times as many trials, or repeat each."
+        )
     if not own_level:  # the original is then no standard
         beyond_chance = drawn["loss"] - drawn["fitted_loss"] > 2 * drawn["loss_error"]
         return memorised if gap > MARGIN and beyond_chance else None
-    if (behind := worse_by(drawn["score"], original["score"], trials.measure)) <= MARGIN:
-        return None
     if gap > behind / 2:
         return memorised
     return (
@@ -89,7 +103,7 @@ def shortfall(performance: pd.DataFrame, trials: Trials, own_level: bool) -> str
 def loose_fit(performance: pd.DataFrame) -> str | None:
     """The score can hold up while the loss shows that part of the task was left out."""
     original, drawn = performance.loc[ORIGINAL], performance.loc[DRAWN]
-    excess = drawn["loss"] - 1.5 * max(original["loss"], drawn["fitted_loss"])
+    excess = drawn["loss"] - 1.5 * max(original["loss"], original["fitted_loss"])
     if not excess > 0:
         return None
     return (

@@ -106,6 +106,24 @@ def test_memorised_trials_are_noticed(count, memorised):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("count", "memorised"), [(8, True), (2000, False)])
+def test_memorised_noise_is_noticed_without_an_original_to_compare(count, memorised):
+    """A weight for the signal and 39 for noise, which on few trials can stand in for it."""
+
+    def noisy(weights, inputs, key):
+        noise = jax.random.normal(key, (len(inputs), 39))
+        return jnp.hstack([inputs, noise]) @ weights["w"]
+
+    rng = np.random.default_rng(0)
+    inputs, w = rng.standard_normal((count, 1)), unit_columns(rng, 40, 1) / 40**0.5
+    options = {"level": 0.2, "held_out": 0, "effort": 0.1, "information": False, "progress": False}
+    network = mp.CustomNetwork(noisy, {"w": w})
+    ensemble = mp.sample_ensemble(network, mp.Trials(inputs, inputs), **options)
+    assert ("memorised the network's noise" in " ".join(ensemble.problems)) == memorised
+    assert ensemble.ok != memorised
+
+
+@pytest.mark.slow
 def test_weights_that_the_code_hides_do_not_share_a_scale_with_the_rest():
     rng = np.random.default_rng(0)
     mask = rng.random((30, 4)) < 0.3

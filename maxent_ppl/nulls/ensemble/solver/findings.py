@@ -72,7 +72,8 @@ def ensemble_of(subject: Subject, solution: Solution, settings: Mapping[str, Any
     size = objective.inputs.shape[1]
     performance, examples = performance_table(objective.code, kinds, fitted, fresh, size, seed)
 
-    problems = _problems(subject, solution, performance, settings)
+    frozen_loss = float(np.median(spaced(losses[draws.ravel()], _SCORED[DRAWN])))
+    problems = _problems(subject, solution, performance, frozen_loss, settings)
     notes = [loose_fit(performance) if subject.held_out.any() and not settings["level"] else None]
     notes += [_RELABELLED if settings["relabelled"] else None]
     if groups.unused:
@@ -150,7 +151,11 @@ def _statistics_table(
 
 
 def _problems(
-    subject: Subject, solution: Solution, performance: pd.DataFrame, settings: Mapping[str, Any]
+    subject: Subject,
+    solution: Solution,
+    performance: pd.DataFrame,
+    frozen_loss: float,
+    settings: Mapping[str, Any],
 ) -> list[str | None]:
     found: list[str | None] = []
     own_level, failing = settings["level"] is None, None
@@ -170,7 +175,9 @@ def _problems(
             checks.still_leaving(walks, subject.z),
             checks.match_miss(walks, settings["match"], subject.held, subject.potential.widths),
         ]
-    return [*found, None if failing else shortfall(performance, subject.trials, own_level)]
+    if not failing:
+        found.append(shortfall(performance, subject.trials, own_level, frozen_loss))
+    return found
 
 
 def _notes(solution: Solution, by_chain: NDArray[Any], table: pd.DataFrame) -> list[str | None]:
