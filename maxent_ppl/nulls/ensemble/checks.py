@@ -16,6 +16,7 @@ LONGER = "Run it again with a higher effort."
 _STILL_GROWING = 1.25  # 1 once the start is forgotten, and 1.7 while a chain only diffuses
 _NEAR = 0.4  # squared distance a weight; an overlap of 0.8
 _ROUGH = 1.2
+_FAR = 1.5  # a factor by which a rough λ alone seldom misses the level
 
 
 def _late(walks: Sequence[Walk], name: str) -> NDArray[Any]:
@@ -30,17 +31,28 @@ def _error_of_mean(series: NDArray[Any]) -> float:
     return float(np.fmax(np.std(halves) / 2, statistic(az.mcse, series[..., None])[0]))
 
 
-def level_miss(walks: Sequence[Walk], level: float) -> str | None:
-    """A miss matters if it is a tenth of the level, or leaves a network at the level an outlier."""
+def level_miss(walks: Sequence[Walk], level: float, least_loss: float = np.inf) -> str | None:
+    """A miss matters if it is a tenth of the level, or leaves a network at the level an outlier.
+
+    `least_loss` is one that the architecture is known to reach, and decides only the remedy.
+    """
     losses = _late(walks, "loss")
     deviation = np.std([stage.loss for walk in walks for stage in walk.stages[-losses.shape[1] :]])
     matters = np.clip(1.5 * deviation, 0.005 * level, 0.1 * level)
     if abs(losses.mean() - level) <= np.clip(3 * _error_of_mean(losses), matters, 2 * matters):
         return None
-    remedy = "This architecture may not reach it: give a higher level, or a higher effort."
+    if 1 / _FAR <= losses.mean() / level <= _FAR:
+        remedy = LONGER
+    elif min(least_loss, losses.mean()) > level:
+        remedy = "This architecture may not reach it: give a higher level, or a higher effort."
+    else:
+        remedy = (
+            "That loss can be reached, but some tasks are done either well or badly, with no "
+            "stable loss between. Give a lower level, or else a higher effort."
+        )
     return (
         f"The chains did not hold the level: their mean loss is {losses.mean():.3g}, not "
-        f"{level:.3g}. {remedy if losses.mean() > 1.5 * level else LONGER}"
+        f"{level:.3g}. {remedy}"
     )
 
 

@@ -64,12 +64,13 @@ def performance_table(
 
 
 def shortfall(
-    performance: pd.DataFrame, trials: Trials, own_level: bool, frozen_loss: float
+    performance: pd.DataFrame, trials: Trials, own_level: bool, frozen_loss: float, off_level: bool
 ) -> str | None:
     """Why the draws do not count as doing the task, if they do not.
 
     Args:
         frozen_loss: The scored draws' ``fitted_loss``, but under the noise that the chains saw.
+        off_level: Whether the chains missed the level, which is then cause enough of a low score.
     """
     original, drawn = performance.loc[ORIGINAL], performance.loc[DRAWN]
     gap = worse_by(drawn["score"], drawn["fitted_score"], trials.measure)
@@ -93,6 +94,8 @@ def shortfall(
         return memorised if gap > MARGIN and beyond_chance else None
     if gap > behind / 2:
         return memorised
+    if off_level:
+        return None
     return (
         f"The draws score {drawn['score']:.3g}, against the original's {original['score']:.3g}. "
         "Give more trials: a few score by luck, and each has one draw of the network's noise, "

@@ -86,6 +86,26 @@ def test_a_level_out_of_reach_is_not_ok():
     beyond = mp.Trials(TINY_TRIALS.inputs, 10 * TINY_TRIALS.targets)
     ensemble = mp.sample_ensemble(tiny_layer(), beyond, **BRIEF | {"effort": 0.01})
     assert "did not hold the level" in " ".join(ensemble.problems)
+    assert "may not reach it" in " ".join(ensemble.problems)
+
+
+def all_or_none(weights, inputs, key):
+    """With an overlap m, the entropy falls as m² and the loss only as m⁴, so m jumps with λ."""
+    return inputs * jnp.mean(weights["w"] * np.resize([1.0, -1.0], 100)) ** 4
+
+
+@pytest.mark.slow
+def test_a_level_in_a_gap_between_stable_losses_is_not_ok_and_a_lower_one_is():
+    network = mp.CustomNetwork(all_or_none, {"w": np.resize([1.4, 0.01, -0.01, -1.4], 100)})
+    inputs = np.resize([1.0, -1.0], (8, 1))
+    options = {"held_out": 0, "progress": False, "effort": 0.03, "information": False}
+    in_gap, lower = (
+        mp.sample_ensemble(network, mp.Trials(inputs, inputs), level=level, **options)
+        for level in (0.55, 0.05)
+    )
+    assert "did not hold the level" in in_gap.problems[0]
+    assert "may not reach it" not in in_gap.problems[0]
+    assert lower.ok
 
 
 def line(weights, inputs, key):

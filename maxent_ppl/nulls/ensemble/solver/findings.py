@@ -73,8 +73,11 @@ def ensemble_of(subject: Subject, solution: Solution, settings: Mapping[str, Any
     performance, examples = performance_table(objective.code, kinds, fitted, fresh, size, seed)
 
     frozen_loss = float(np.median(spaced(losses[draws.ravel()], _SCORED[DRAWN])))
-    problems = _problems(subject, solution, performance, frozen_loss, settings)
-    notes = [loose_fit(performance) if subject.held_out.any() and not settings["level"] else None]
+    walks = solution.from_network
+    missed = checks.level_miss(walks, level, solution.least_loss) if walks else None
+    problems = _problems(subject, solution, performance, frozen_loss, missed, settings)
+    comparable = subject.held_out.any() and not settings["level"] and not missed
+    notes = [loose_fit(performance) if comparable else None]
     notes += [_RELABELLED if settings["relabelled"] else None]
     if groups.unused:
         notes.append(
@@ -155,6 +158,7 @@ def _problems(
     solution: Solution,
     performance: pd.DataFrame,
     frozen_loss: float,
+    missed: str | None,
     settings: Mapping[str, Any],
 ) -> list[str | None]:
     found: list[str | None] = []
@@ -171,12 +175,12 @@ def _problems(
         return found  # the other checks would blame the chains for being short
     if walks := solution.from_network:
         found += [
-            checks.level_miss(walks, settings["level"] or subject.loss),
+            missed,
             checks.still_leaving(walks, subject.z),
             checks.match_miss(walks, settings["match"], subject.held, subject.potential.widths),
         ]
     if not failing:
-        found.append(shortfall(performance, subject.trials, own_level, frozen_loss))
+        found.append(shortfall(performance, subject.trials, own_level, frozen_loss, bool(missed)))
     return found
 
 

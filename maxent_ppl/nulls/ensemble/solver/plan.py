@@ -36,6 +36,7 @@ class Solution:
         from_network: Two exact chains, or none if the networks with no task are the answer.
         through_network: Whether they are the halves of one chain through the network itself.
         from_random: Exact chains that were cooled from random weights.
+        least_loss: The network's own, or the least mean of a stage while λ was being found.
     """
 
     multiplier: float
@@ -46,6 +47,7 @@ class Solution:
     through_network: bool = False
     from_random: tuple[Walk, ...] = ()
     spacing: int = 1
+    least_loss: float = math.inf
 
 
 def nominal_seconds(potential: Potential, z: NDArray[Any]) -> float:
@@ -197,10 +199,9 @@ class Plan:
             for direction, walk in zip((1, -1), tuned, strict=True)
         ]
         walks = tuple(self.runner.run("Drawing", courses, self._share(0.65), first * _LEAST_STAGES))
-        unknown = Information.unknown()
-        return Solution(
-            dials.multiplier, dials.centres, no_task, unknown, walks, through, spacing=spacing
-        )
+        least = min(self.loss, *(loss for walk in tuned for loss in walk.series("loss")))
+        found = dials.multiplier, dials.centres, no_task, Information.unknown(), walks, through
+        return Solution(*found, spacing=spacing, least_loss=least)
 
     def _follow_paths(self, solution: Solution) -> Solution:
         """Cool from random weights and heat from the draws, then draw where the cooling ended."""
