@@ -1,6 +1,7 @@
-"""What is recorded of version 0.1.0, and computed again today. It uses only public names."""
+"""What is recorded of every release since 0.1.0, and computed again today, by public names."""
 
 import inspect
+import json
 import warnings
 from contextlib import contextmanager
 from functools import cache
@@ -12,7 +13,7 @@ import xarray as xr
 
 import maxent_ppl as mp
 
-FOLDER = Path(__file__).with_name("0.1.0")
+RELEASES = ("0.1.0", "0.2.0")
 QUIET = {"progress": False}
 SWEEP = {
     **{"contexts": 2, "variance": [1, 2], "seeds": 1, **QUIET},
@@ -22,6 +23,15 @@ TASK = mp.input_selection(2)
 UNEVEN = mp.Task([[1.0, 0.2, -0.3], [0.1, 0.8, 0.4]])
 DECISION = mp.DecisionTask(steps=12, cue=(1, 11), stimulus=(3, 10), step_size=0.4)
 VARIANCES = {"output_variance": 4.0, "input_variance": 3.0, "context_variance": 2.0}
+
+
+def folder(release):
+    return Path(__file__).with_name(release)
+
+
+@cache
+def recorded(release, name):
+    return json.loads((folder(release) / f"{name}.json").read_text())
 
 
 @contextmanager

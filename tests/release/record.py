@@ -1,8 +1,10 @@
-"""Writes the folder 0.1.0. It shows how that was made: never run it on a later version.
+"""Writes the folder 0.2.0. It shows how that was made: never run it on a later version.
 
-With commit 5941884 checked out in RELEASE:
+With commit d450a06 checked out in RELEASE, and every framework installed:
 
-    PYTHONPATH=RELEASE:tests python -m release.record
+    PYTHONPATH=RELEASE:tests python -P -m release.record
+
+That commit's own copy of this file wrote the folder 0.1.0.
 """
 
 import copyreg
@@ -10,23 +12,33 @@ import inspect
 import json
 import lzma
 import pickle
+import platform
+from collections.abc import Mapping
+from contextlib import suppress
 from importlib import metadata
+from unittest import mock
 
+import cloudpickle
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 import maxent_ppl as mp
 
-from . import cases
-from .cases import FOLDER, TASK, numbers, wave
+from . import cases, cases_0_2
+from .cases import TASK, numbers, wave
 
+RELEASE = "0.2.0"
+FOLDER = cases.folder(RELEASE)
+LIBRARIES = ("jax", "numpy", "numpyro", "pandas", "scipy", "xarray")
+FRAMEWORKS = ("equinox", "flax", "keras", "torch")
 MOST_NUMBERS = 400  # of one attribute
 
 
 def interface():
     """Every public class and function at its module, with its parameters and its members."""
-    from maxent_ppl.bayes import models
-
     from maxent_ppl.cli import main
+    from maxent_ppl.nulls.posterior import models
 
     public = [getattr(mp, name) for name in mp.__all__]
     public += [getattr(mp.plots, name) for name in mp.plots.__all__]
@@ -50,7 +62,9 @@ def _is_plain_exception(one):
     return inspect.isclass(one) and issubclass(one, Exception) and "__init__" not in vars(one)
 
 
-def objects():
+def earlier_objects():
+    """The types of 0.1.0, whose files are unchanged, but whose pickles name new modules."""
+
     def copy(one):
         return type(one).from_datatree(one.to_datatree())
 
@@ -60,7 +74,12 @@ def objects():
         refusal = error
     responses = mp.Responses(wave(8, 2), 0.2 * np.tanh(wave(8, 2) @ [1.0, 0.5]))
     fitted = mp.solve_nonlinear(
-        responses, incoming_variance=1, outgoing_variance=2, tolerance=0.05, particles=1024
+        responses,
+        incoming_variance=1,
+        outgoing_variance=2,
+        tolerance=0.05,
+        particles=1024,
+        **cases.QUIET,
     )
     return {
         "task-symmetric": TASK,
@@ -73,7 +92,6 @@ def objects():
         "maxent-continuous": copy(cases.continuous()),
         "maxent-general": copy(cases.general()),
         "maxent-fixed": copy(cases.fixed()),
-        "nonlinear-task": cases.curved(),
         "nonlinear-responses": fitted,
         "network": cases.network(),
         "trained-network": cases.trained(),
@@ -99,8 +117,53 @@ def objects():
     }
 
 
+def new_objects():
+    new = cases_0_2
+    ensemble = new.sample_curve(new.small_layer())
+    kept = {"frozen": ["1.biases"], "signs": {"0.recurrent": True}, "groups": {"1.weights": "rows"}}
+    labelled = mp.sample_ensemble(
+        new.stacked(last_step=True), new.SEQUENCES, 3, False, 0.5, **kept, **new.BRIEF
+    )
+    posterior = new.posterior(ensemble)
+    return {
+        "trials-masked": new.masked_trials(),
+        "trials-labelled": new.labelled_trials(),
+        "trials-ragged": new.ragged_trials(),
+        "trials-drawn": new.drawn_trials(),
+        "dense": new.stacked().layers[1],
+        "cell": new.cell("lstm", 4),
+        "stacked-network": new.stacked(),
+        "custom-network": new.custom(),
+        "live-torch": new.torch_gru(),
+        "live-flax-linen": new.linen(),
+        "live-flax-nnx": new.nnx(),
+        "live-equinox": new.equinox(),
+        "live-keras": new.keras(),
+        "ensemble": ensemble,
+        "ensemble-matched": new.matched(),
+        "ensemble-labelled": labelled,
+        "ensemble-torch": new.sample_curve(new.torch_layers(), information=False),
+        "ensemble-unfinished": new.sample_curve(new.small_layer(), minutes=1e-6, held_out=0),
+        "statistic-test": ensemble.test(new.first_weights),
+        "model-ensemble": ensemble.model(),
+        "posterior": posterior,
+        "posterior-fit": posterior.fit,
+    }
+
+
+def numbers_by_name(value):
+    """A table or a dict is recorded by name, so that later versions can add to it."""
+    if isinstance(value, Mapping | pd.DataFrame) and not isinstance(value, xr.DataTree):
+        return {name: numbers(np.asarray(value[name]))[:MOST_NUMBERS] for name in _numeric(value)}
+    return numbers(value)[:MOST_NUMBERS]
+
+
+def _numeric(parts):
+    return [n for n in parts if isinstance(n, str) and np.asarray(parts[n]).dtype.kind in "biuf"]
+
+
 def facts(one):
-    """The numbers of each public attribute, and of the calls in `cases.USES`."""
+    """The numbers of each public attribute, and of the calls in `USES`."""
     found = {}
     if type(one).__module__.startswith("maxent_ppl") and not isinstance(one, mp.MaxEntNeuron):
         for name in (name for name in dir(one) if not name.startswith("_")):
@@ -109,36 +172,67 @@ def facts(one):
             except (mp.InputError, AttributeError):
                 continue
             if not callable(value):
-                found[name] = numbers(value)[:MOST_NUMBERS]
-    if use := cases.USES.get(type(one).__name__):
-        found["()"] = numbers(use(one))
+                found[name] = numbers_by_name(value) if name != "settings" else []
+    kind = type(one).__name__
+    if kind in cases_0_2.USES and not (kind == "DataTree" and "w" not in one["posterior"]):
+        found["()"] = numbers(cases_0_2.USES[kind](one))
     return found
+
+
+def pickled(one):
+    """A `Posterior` holds a local function, which only cloudpickle takes."""
+    return (cloudpickle if isinstance(one, mp.Posterior) else pickle).dumps(one, 4)
 
 
 def record_objects():
     (folder := FOLDER / "objects").mkdir()
-    made, recorded = objects(), {}
+    new = new_objects()
+    made, recorded = earlier_objects() | new, {}
     for kind in list(copyreg.dispatch_table):
         if issubclass(kind, BaseException):  # Dask would have each pickled with its traceback
             del copyreg.dispatch_table[kind]
-    fresh = {name: pickle.dumps(one, 4) for name, one in made.items()}
+    fresh = {name: pickled(one) for name, one in made.items()}
     for name, one in made.items():
-        if hasattr(one, "to_datatree") and name != "explanation":  # the jobs' folder has that
-            mp.save(one, folder / f"{name}.nc")
+        if name in new:
+            with suppress(mp.InputError):  # a file cannot hold every type
+                mp.save(one, folder / f"{name}.nc")
         recorded[name] = {"type": type(one).__name__, "facts": facts(one)}
+        if isinstance(one, mp.Ensemble):
+            recorded[name]["test"] = numbers(list(one.test(cases_0_2.first_weights)))
+            recorded[name]["model"] = numbers(cases_0_2.model_numbers(one.model()))
         (folder / f"{name}.pkl.xz").write_bytes(lzma.compress(fresh[name]))
-        if len(used := pickle.dumps(one, 4)) > len(fresh[name]) + 20:  # it has cached something
+        used = pickled(one)
+        if name in new and len(used) > len(fresh[name]) + 10:  # it has cached something
             (folder / f"{name}.used.pkl.xz").write_bytes(lzma.compress(used))
     return recorded
 
 
-def record_folders():
-    from maxent_ppl.paper.predictions import prediction_job
-    from maxent_ppl.sweeps.batch import run_jobs
+def record_interrupted_chains():
+    """Ctrl-C is pressed after half of the transitions that the whole run takes."""
+    from maxent_ppl.nulls.ensemble.solver import runner
 
-    mp.sweep(out=FOLDER / "sweep", **cases.SWEEP)
+    advance, done, limit = runner.advance, 0, np.inf
+
+    def counting(potential, held, course, walk, seconds):
+        nonlocal done
+        if done > limit:
+            raise KeyboardInterrupt
+        after = advance(potential, held, course, walk, 0.003)
+        done += after.done - walk.done
+        return after
+
+    with mock.patch.object(runner, "advance", counting), suppress(KeyboardInterrupt):
+        cases_0_2.sample_curve(cases_0_2.small_layer())
+        done, limit = 0, done / 2
+        cases_0_2.sample_curve(cases_0_2.small_layer(), out=FOLDER / "interrupted")
+    assert runner._unfinished
+    runner._unfinished.clear()
+
+
+def record_folders():
+    record_interrupted_chains()
+    cases_0_2.sample_many(FOLDER / "ensembles")
     mp.explain(*cases.explained(), out=FOLDER / "explain", progress=False)
-    run_jobs([prediction_job(cases.trained(), 1024)], FOLDER / "prediction", progress=False)
 
 
 def write(name, entries):
@@ -147,13 +241,14 @@ def write(name, entries):
 
 
 def main():
-    assert mp.__version__ == "0.1.0"
+    assert mp.__version__ == RELEASE
     FOLDER.mkdir()
-    libraries = ("jax", "numpy", "numpyro", "pandas", "scipy", "xarray")
-    write("libraries", {name: metadata.version(name) for name in libraries})
+    versions = {name: metadata.version(name) for name in (*LIBRARIES, *FRAMEWORKS)}
+    write("libraries", versions | {"python": platform.python_version()})
     write("interface", interface())
     write("flags", cases.flags())
-    write("seeded", {name: numbers(run()) for name, run in (cases.EXACT | cases.ROUNDED).items()})
+    seeded = cases_0_2.EXACT | cases_0_2.ROUNDED
+    write("seeded", {name: numbers(run()) for name, run in seeded.items()})
     record_folders()
     write("objects", record_objects())
 

@@ -1,29 +1,31 @@
-"""Programs written against version 0.1.0 keep working, and get the numbers that they got."""
+"""Programs written against a release keep working, and get the numbers that they got."""
 
 import importlib
-import json
 import pkgutil
 import subprocess
 import sys
 
 import pytest
 from numpy.testing import assert_allclose
-from release import cases
+from release import cases, cases_0_2
 
 import maxent_ppl as mp
 
-INTERFACE, FLAGS, SEEDED, OBJECTS = (
-    json.loads((cases.FOLDER / f"{name}.json").read_text())
-    for name in ("interface", "flags", "seeded", "objects")
-)
+CASES = {"0.1.0": cases, "0.2.0": cases_0_2}
+PUBLIC = [
+    (release, path)
+    for release in cases.RELEASES
+    for path in cases.recorded(release, "interface")
+    if "." not in path.split(":")[1]
+]
 
 
-@pytest.mark.parametrize("path", [path for path in INTERFACE if "." not in path.split(":")[1]])
-def test_a_public_name_is_at_its_old_module_and_takes_its_old_arguments(path):
+@pytest.mark.parametrize(("release", "path"), PUBLIC)
+def test_a_public_name_is_at_its_old_module_and_takes_its_old_arguments(release, path):
     found, name = pkgutil.resolve_name(path), path.split(":")[1]
     for exporter in (mp, mp.plots):
         assert name not in exporter.__all__ or found is getattr(exporter, name)
-    for member, old in INTERFACE.items():
+    for member, old in cases.recorded(release, "interface").items():
         if member == path or member.startswith(f"{path}."):
             function = pkgutil.resolve_name(member)
             if old is not None:
@@ -41,9 +43,10 @@ def assert_accepts(new, old, what):
     assert all("=" in one for name, one in now.items() if name not in names[1]), what
 
 
-def test_every_flag_remains():
-    now = cases.flags()
-    assert not [(name, flag) for name in FLAGS for flag in FLAGS[name] if flag not in now[name]]
+@pytest.mark.parametrize("release", cases.RELEASES)
+def test_every_flag_remains(release):
+    old, now = cases.recorded(release, "flags"), cases.flags()
+    assert not [(name, flag) for name in old for flag in old[name] if flag not in now[name]]
 
 
 def test_each_way_to_import_an_old_module_gives_the_same_objects():
@@ -81,21 +84,23 @@ def test_what_never_existed_is_still_an_error():
     assert not hasattr(mp, "absent")
 
 
-@pytest.mark.parametrize("name", cases.EXACT)
-def test_seeded_results(name):
+@pytest.mark.parametrize(("release", "name"), [(r, n) for r in CASES for n in CASES[r].EXACT])
+def test_seeded_results(release, name):
     with cases.unwarned():
-        assert_allclose(cases.numbers(cases.EXACT[name]()), SEEDED[name], rtol=1e-7, atol=1e-9)
+        new = cases.numbers(CASES[release].EXACT[name]())
+    assert_allclose(new, cases.recorded(release, "seeded")[name], rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", cases.ROUNDED)
-def test_seeded_results_that_rounding_moves(name):
+@pytest.mark.parametrize(("release", "name"), [(r, n) for r in CASES for n in CASES[r].ROUNDED])
+def test_seeded_results_that_rounding_moves(release, name):
     with cases.unwarned():
-        assert_allclose(cases.numbers(cases.ROUNDED[name]()), SEEDED[name], rtol=1e-4, atol=1e-4)
+        new = cases.numbers(CASES[release].ROUNDED[name]())
+    assert_allclose(new, cases.recorded(release, "seeded")[name], rtol=1e-4, atol=1e-4)
 
 
 def test_a_nonlinear_solve_agrees_within_its_error():
     """Its particles accept or reject moves in float32, so other processors take other paths."""
-    old, new = OBJECTS["nonlinear-task"]["facts"], cases.curved()
+    old, new = cases.recorded("0.1.0", "objects")["nonlinear-task"]["facts"], cases.curved()
     error = (old["information_error"][0] ** 2 + new.information_error**2) ** 0.5
     assert new.information == pytest.approx(old["information"][0], abs=4 * error)
