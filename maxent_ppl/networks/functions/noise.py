@@ -24,9 +24,24 @@ def normal_steps(
     key: Array, steps: int, shape: tuple[int, ...]
 ) -> tuple[Array, Callable[[Array], Array]]:
     """A word for each step, and the function that turns a word into standard normals."""
+    words, bits = _bit_steps(key, steps, shape)
+    return words, lambda word: quantile(bits(word))
+
+
+def uniform_steps(
+    key: Array, steps: int, shape: tuple[int, ...]
+) -> tuple[Array, Callable[[Array], Array]]:
+    """As `normal_steps`, for numbers that are uniform on [0, 1)."""
+    words, bits = _bit_steps(key, steps, shape)
+    return words, lambda word: (bits(word) >> 8).astype(jnp.float32) * 2.0**-24
+
+
+def _bit_steps(
+    key: Array, steps: int, shape: tuple[int, ...]
+) -> tuple[Array, Callable[[Array], Array]]:
     words = jax.random.bits(key, (steps + 1,), jnp.uint32)
     positions = _mixed(jnp.arange(math.prod(shape), dtype=jnp.uint32) + words[0]).reshape(shape)
-    return words[1:], lambda word: quantile(_mixed(positions ^ word))
+    return words[1:], lambda word: _mixed(positions ^ word)
 
 
 def _mixed(x: Array) -> Array:

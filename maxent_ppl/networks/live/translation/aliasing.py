@@ -1,0 +1,171 @@
+"""Tensors that share memory and are written in place, recorded as values that never change.
+
+A view is recorded only when it is read, since a view that is only written to needs no node.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .graph import Graph, Node, Shape, Untranslatable
+
+
+class Step(NamedTuple):
+    """One operation on the way from a buffer to a view of it, and the shape that it gives."""
+
+    operation: str
+    shape: Shape
+    arguments: tuple[Any, ...] = ()
+
+
+@dataclass(eq=False)
+class Buffer:
+    """The present contents of one tensor's memory.
+
+    Attributes:
+        node: Its value, apart from `rows`. None while `parts` holds it.
+        rows: What has been written at single indices of `axis`, as by ``out[:, t] = y``. A row
+            is read back as it was written, so a loop need not carry the whole array.
+        parts: What was concatenated along `axis`. They are joined only when they are read, so
+            that ``out = cat([out, y])`` in a loop becomes one concatenation after it.
+    """
+
+    shape: Shape
+    dtype: np.dtype
+    node: Node | None = None
+    axis: int = 0
+    rows: dict[int, Node] = field(default_factory=dict)
+    parts: list[Node] = field(default_factory=list)
+
+    @property
+    def varies(self) -> bool:
+        nodes = self.node, *self.rows.values(), *self.parts
+        return any(node is not None and node.varies for node in nodes)
+
+    def whole(self, graph: Graph) -> Node:
+        if self.node is None:
+            self.node = graph.add("cat", self.shape, self.dtype, self.parts, self.axis)
+        if self.rows and 2 * len(self.rows) > self.shape[self.axis]:
+            rows = [self.row(graph, index) for index in range(self.shape[self.axis])]
+            self.node = graph.add("stack", self.shape, self.dtype, rows, self.axis)
+        else:
+            for index, row in self.rows.items():
+                step = Step("select", row.shape, (self.axis, graph.number(index)))
+                self.node = _overwritten(graph, self.node, (step,), row)
+        self.rows, self.parts = {}, []
+        return self.node
+
+    def row(self, graph: Graph, index: int) -> Node:
+        if index in self.rows:
+            return self.rows[index]
+        shape = self.shape[: self.axis] + self.shape[self.axis + 1 :]
+        assert self.node is not None
+        return _viewed(graph, self.node, Step("select", shape, (self.axis, graph.number(index))))
+
+
+@dataclass(eq=False)
+class View:
+    """What a tensor shows of a buffer. No gradient passes through one that is `detached`."""
+
+    buffer: Buffer
+    steps: tuple[Step, ...] = ()
+    detached: bool = False
+    _taken: tuple[Node, int] | None = None  # the buffer's value and the time, when it was taken
+    _node: Node | None = None
+
+    @classmethod
+    def of(cls, node: Node) -> Self:
+        """All of a new buffer."""
+        return cls(Buffer(node.shape, node.dtype, node))
+
+    @property
+    def shape(self) -> Shape:
+        return self.steps[-1].shape if self.steps else self.buffer.shape
+
+    def then(self, operation: str, shape: Shape, *arguments: Any) -> "View":
+        """A view of this view. Steps that change nothing are left out."""
+        if operation == "reshape" and self.steps and self.steps[-1].operation == "reshape":
+            return View(self.buffer, self.steps[:-1], self.detached).then(operation, shape)
+        if operation in ("reshape", "expand", "narrow") and shape == self.shape:
+            return self
+        return View(self.buffer, (*self.steps, Step(operation, shape, arguments)), self.detached)
+
+    def taken_now(self, graph: Graph) -> "View":
+        """The same view, whose nodes will be placed here and not where it is first read.
+
+        A view of the initial state would otherwise make a loop's first step unlike the others.
+        """
+        value = None if self.buffer.rows else self.buffer.node
+        taken = None if value is None else (value, next(graph.clock))
+        return View(self.buffer, self.steps, self.detached, taken)
+
+    def read(self, graph: Graph) -> Node:
+        if self._taken is None or self.buffer.rows or self.buffer.node is not self._taken[0]:
+            return self._recorded(graph)
+        if self._node is None:
+            self._node = node = self._recorded(graph)
+            while node is not self.buffer.node and node.operands:
+                graph.times[node], node = self._taken[1], node.operands[0]
+        return self._node
+
+    def _recorded(self, graph: Graph) -> Node:
+        if self.buffer.rows and (index := self._row_index()) is not None:
+            node, steps = self.buffer.row(graph, index), self.steps[1:]
+        else:
+            node, steps = self.buffer.whole(graph), self.steps
+        for step in steps:
+            node = _viewed(graph, node, step)
+        if self.detached and node.varies:
+            return graph.add("detach", node.shape, node.dtype, node)
+        return node
+
+    def write(self, graph: Graph, new: Node) -> None:
+        buffer = self.buffer
+        if self.detached:  # the values change, and the gradient goes where it went before
+            old = View(buffer, self.steps).read(graph)
+            new = graph.add("with_values", new.shape, new.dtype, old, new)
+        if not self.steps:
+            buffer.node, buffer.rows, buffer.parts = new, {}, []
+        elif self.steps[0].operation == "select":
+            if not buffer.rows or self._row_index() is None:
+                buffer.whole(graph)
+            buffer.axis, index = self.steps[0].arguments[0], self.steps[0].arguments[1].value
+            if self.steps[1:]:
+                new = _overwritten(graph, buffer.row(graph, index), self.steps[1:], new)
+            buffer.rows[index] = new
+        else:
+            buffer.node = _overwritten(graph, buffer.whole(graph), self.steps, new)
+
+    def _row_index(self) -> int | None:
+        """The row of the buffer within which the view lies, if there is one."""
+        if self.steps and self.steps[0].operation == "select":
+            axis, index = self.steps[0].arguments
+            return index.value if axis == self.buffer.axis else None
+        return None
+
+
+def _viewed(graph: Graph, node: Node, step: Step) -> Node:
+    if node.operation == "constant" and node.value.ndim == 0:
+        return graph.constant(np.broadcast_to(node.value, step.shape))
+    sized = step.operation in ("reshape", "expand")
+    arguments = (step.shape,) if sized else step.arguments
+    return graph.add(step.operation, step.shape, node.dtype, node, *arguments)
+
+
+def _overwritten(graph: Graph, old: Node, steps: tuple[Step, ...], new: Node) -> Node:
+    """`old`, with `new` in the place that the steps lead to."""
+    step = steps[0]
+    if steps[1:]:
+        new = _overwritten(graph, _viewed(graph, old, step), steps[1:], new)
+    match step.operation:
+        case "reshape":
+            return graph.add("reshape", old.shape, old.dtype, new, old.shape)
+        case "permute":
+            inverse = np.argsort(step.arguments[0]).tolist()
+            return graph.add("permute", old.shape, old.dtype, new, inverse)
+        case "select" | "narrow":
+            return graph.add("overwrite", old.shape, old.dtype, old, new, *step.arguments[:2])
+        case "take":
+            return graph.add("put", old.shape, old.dtype, old, *step.arguments, new)
+    raise Untranslatable("it writes in place into an expanded tensor")

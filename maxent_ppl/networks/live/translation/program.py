@@ -1,0 +1,321 @@
+"""A graph as a JAX function, with a `lax.scan` for each of its loops."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...functions.noise import normal_steps, uniform_steps
+from .graph import Graph, Node, Shape, Untranslatable, filled
+from .loops import Carried, Local, Loop, PerStep, Shared, Source, rolled
+from .operations import ELEMENTWISE, OPERATIONS
+
+_NOISE = {"randn": normal_steps, "rand": uniform_steps}
+
+
+class _Place(NamedTuple):
+    """Where in a loop a node was computed."""
+
+    loop: Loop
+    step: int
+    position: int
+
+
+class Program:
+    """``program(weights, inputs, key)`` repeats the graph, for inputs of the shape that it had.
+
+    Attributes:
+        stages: The nodes and loops that the output depends on, in order.
+        positions: For each loop, those of a step's nodes that the output depends on.
+        needed: The nodes that are used outside the loop, if any, that computes them.
+
+    Raises:
+        Untranslatable: If the output depends on an operation that has no translation.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self.output, self.draws = graph.output, graph.draws
+        self.stages: list[Node | Loop] = []
+        self.positions: dict[Loop, list[int]] = {}
+        self.needed = {graph.output}
+        for stage in reversed(rolled(graph.nodes)):
+            if isinstance(stage, Loop):
+                self._keep_loop(stage)
+            elif stage in self.needed:
+                self.stages.append(stage)
+                self.needed.update(stage.operands)
+        self.stages.reverse()
+        if unknown := {node.operation for node in self.compiled_nodes} - {*OPERATIONS, *_NOISE}:
+            raise Untranslatable(f"it uses {', '.join(sorted(unknown))}, which has no translation")
+
+    def __call__(self, weights: Mapping[str, Any], inputs: Any, key: Array) -> Array:
+        return _Evaluation(self, weights, inputs, key).run()
+
+    @property
+    def compiled_nodes(self) -> list[Node]:
+        """Those outside the loops, and those of each loop's first step."""
+        return [
+            node
+            for stage in self.stages
+            for node in (
+                [stage.nodes[p] for p in self.positions[stage]]
+                if isinstance(stage, Loop)
+                else [stage]
+            )
+        ]
+
+    @cached_property
+    def structure(self) -> str:
+        """A digest of its operations and loops, which leaves out all sizes and values."""
+        loops = [(loop.steps, len(positions)) for loop, positions in self.positions.items()]
+        operations = [node.operation for node in self.compiled_nodes]
+        return hashlib.blake2b(repr((loops, operations)).encode()).hexdigest()
+
+    def _keep_loop(self, loop: Loop) -> None:
+        waiting = [i % loop.period for i, node in enumerate(loop.nodes) if node in self.needed]
+        kept: set[int] = set()
+        while waiting:
+            if (position := waiting.pop()) not in kept:
+                kept.add(position)
+                for source in loop.sources[position]:
+                    if isinstance(source, Local | Carried):
+                        waiting.append(source.position)
+                    self.needed.update(_outer_nodes(source))
+        if kept:
+            self.stages.append(loop)
+            self.positions[loop] = sorted(kept)
+
+
+def noise_source(
+    kind: str, key: Array, draws: int, shape: Shape
+) -> tuple[Array, Callable[[Array], Array]]:
+    """A word for each of a run's draws, and the function that turns a word into noise."""
+    return _NOISE[kind](key, draws, shape)
+
+
+def _outer_nodes(source: Source) -> Iterable[Node]:
+    match source:
+        case Shared(node):
+            return (node,)
+        case PerStep(nodes) | Carried(_, nodes):
+            return nodes
+    return ()
+
+
+class _Evaluation:
+    def __init__(
+        self, program: Program, weights: Mapping[str, Any], inputs: Any, key: Array
+    ) -> None:
+        self.program, self.weights, self.inputs, self.key = program, weights, inputs, key
+        self.values: dict[Node, Any] = {}
+        self.places: dict[Node, _Place] = {}
+        self.histories: dict[tuple[Loop, int], Array] = {}  # of a position, with the steps first
+        self.noises: dict[tuple[str, Shape], tuple[Array, Callable[[Array], Array]]] = {}
+
+    def run(self) -> Array:
+        for stage in self.program.stages:
+            if isinstance(stage, Loop):
+                self._run_loop(stage)
+            elif stage.operation in _NOISE:
+                words, noise = self._noise(stage)
+                self.values[stage] = _cast(noise(words[stage.operands[0].value]), stage)
+            elif stage.operation in ("stack", "cat") and self._joins_steps(stage):
+                self.values[stage] = _cast(self._joined(stage), stage)
+            else:
+                self.values[stage] = _applied(stage, [self._value(x) for x in stage.operands])
+        return self._value(self.program.output)
+
+    def _value(self, node: Node) -> Any:
+        if node.operation == "number":
+            return node.value
+        if node not in self.values:
+            if node in self.places:
+                loop, step, position = self.places[node]
+                value = lax.index_in_dim(self.histories[loop, position], step, keepdims=False)
+            elif node.operation == "constant":
+                value = jnp.broadcast_to(node.value.astype(_dtype(node)), node.shape)
+            else:
+                value = self.inputs if node.operation == "inputs" else self.weights[node.value]
+            self.values[node] = _cast(value, node)
+        return self.values[node]
+
+    def _noise(self, node: Node) -> tuple[Array, Callable[[Array], Array]]:
+        kind = node.operation, node.shape
+        if kind not in self.noises:
+            self.noises[kind] = noise_source(
+                node.operation, self.key, self.program.draws, node.shape
+            )
+        return self.noises[kind]
+
+    def _joins_steps(self, node: Node) -> bool:
+        alike = len({(x.shape, x.dtype) for x in node.operands}) == 1
+        return alike and any(x in self.places for x in node.operands)
+
+    def _joined(self, node: Node) -> Array:
+        """A ``stack`` or ``cat`` of what loops computed, without taking their steps apart."""
+        axis = node.arguments[1] if node.arguments[1:] else 0
+        stacked = jnp.moveaxis(self._stacked(node.operands), 0, axis)
+        return stacked.reshape(node.shape)
+
+    def _stacked(self, nodes: Sequence[Node]) -> Array:
+        """The values of nodes of one shape, along a new first axis."""
+        if all(node.operation == "number" for node in nodes):
+            return jnp.asarray(np.array([node.value for node in nodes]))
+        if all(node.operation == "constant" for node in nodes):
+            arrays = [np.broadcast_to(node.value, node.shape) for node in nodes]
+            return jnp.asarray(np.stack(arrays).astype(_dtype(nodes[0])))
+        steps: dict[Any, list[int]] = {}  # that are taken from each history, or from a lone node
+        picks = []
+        for node in nodes:
+            place = self.places.get(node)
+            origin, step = ((place.loop, place.position), place.step) if place else (node, 0)
+            steps.setdefault(origin, []).append(step)
+            picks.append((origin, step))
+        blocks, offsets, count = [], {}, 0
+        for origin, taken in steps.items():
+            whole = (
+                self._value(origin)[None] if isinstance(origin, Node) else self.histories[origin]
+            )
+            blocks.append(whole[min(taken) : max(taken) + 1])
+            offsets[origin], count = count - min(taken), count + len(blocks[-1])
+        return _rows(jnp.concatenate(blocks), [offsets[origin] + step for origin, step in picks])
+
+    def _run_loop(self, loop: Loop) -> None:
+        body = _Body(loop)
+        for position in self.program.positions[loop]:
+            self._prepare(body, position)
+        used: dict[int, list[int]] = {}  # the steps whose values are used after the loop
+        for index, node in enumerate(loop.nodes):
+            if node in self.program.needed:
+                step, position = divmod(index, loop.period)
+                if Local(position) in body.shared:
+                    self.values[node] = body.shared[Local(position)]
+                else:
+                    used.setdefault(position, []).append(step)
+        last_only = [p for p, steps in used.items() if steps == [loop.steps - 1]]
+        stacked = [position for position in used if position not in last_only]
+        finals, histories = body.run(last_only, stacked)
+        for position, final in zip(last_only, finals, strict=True):
+            self.values[loop.nodes[position - loop.period]] = final
+        for position, history in zip(stacked, histories, strict=True):
+            self.histories[loop, position] = history
+            for step in used[position]:
+                self.places[loop.nodes[step * loop.period + position]] = _Place(
+                    loop, step, position
+                )
+
+    def _prepare(self, body: "_Body", position: int) -> None:
+        """Compute before the loop all that this position of a step takes from outside it."""
+        node, sources = body.loop.nodes[position], body.loop.sources[position]
+        for source in sources:
+            if isinstance(source, Shared):
+                body.shared[source] = self._value(source.node)
+        if node.operation in _NOISE:
+            words, noise = self._noise(node)
+            draws = [number.value for number in _outer_nodes(sources[0])]
+            body.per_step[sources[0]] = _rows(words, draws)
+            body.computed[position] = lambda word: _cast(noise(word), node)
+        elif all(source in body.shared for source in sources):
+            body.shared[Local(position)] = _applied(node, [body.shared[x] for x in sources])
+        elif node.operation == "select" and sources[0] in body.shared:
+            # Indexing within a step would make the gradient add up a whole array at each one.
+            whole = jnp.moveaxis(body.shared[sources[0]], node.arguments[1], 0)
+            indices = [number.value for number in _outer_nodes(sources[1])]
+            body.per_step[Local(position)] = _rows(whole, indices)
+        else:
+            body.computed[position] = lambda *operands: _applied(node, operands)
+            for source in sources:
+                if isinstance(source, PerStep) and source not in body.per_step:
+                    body.per_step[source] = self._stacked(source.nodes)
+                elif isinstance(source, Carried):
+                    body.initial[source] = [self._value(first) for first in source.initial]
+
+
+class _Body:
+    """One step of a loop.
+
+    Attributes:
+        shared: The values that are the same in every step, such as transformed weights.
+        per_step: Those that were known before the loop, with the steps first.
+        initial: For each carried value, what the first steps take in its place.
+        computed: For each other position in order, its value as a function of its operands.
+    """
+
+    def __init__(self, loop: Loop) -> None:
+        self.loop = loop
+        self.shared: dict[Source, Any] = {}
+        self.per_step: dict[Source, Array] = {}
+        self.initial: dict[Carried, list[Array]] = {}
+        self.computed: dict[int, Callable[..., Array]] = {}
+
+    def run(self, last_only: list[int], stacked: list[int]) -> tuple[list[Array], list[Array]]:
+        """The last step's values at some positions, and every step's at others."""
+        carried, rows = list(self.initial), list(self.per_step.values())
+        if not carried:
+            wanted = last_only + stacked
+            histories = jax.vmap(lambda row: _at(self._step([], row), wanted))(rows)
+            return [x[-1] for x in histories[: len(last_only)]], histories[len(last_only) :]
+        positions = [source.position for source in carried]
+        extra = [position for position in last_only if position not in positions]
+
+        def step(state: Any, row: list[Array]) -> tuple[Any, list[Array]]:
+            values = self._step([queue[0] for queue in state[0]], row)
+            pairs = zip(state[0], _at(values, positions), strict=True)
+            queues = [[*queue[1:], new] for queue, new in pairs]
+            return (queues, _at(values, extra)), _at(values, stacked)
+
+        blanks = [jnp.zeros(self.loop.nodes[p].shape, _dtype(self.loop.nodes[p])) for p in extra]
+        first = list(self.initial.values()), blanks
+        (queues, ends), histories = lax.scan(step, first, rows, length=self.loop.steps)
+        finals = dict(zip(positions + extra, [queue[-1] for queue in queues] + ends, strict=True))
+        return [finals[position] for position in last_only], histories
+
+    def _step(self, carried: list[Array], row: list[Array]) -> dict[Source, Any]:
+        values = self.shared | dict(
+            zip([*self.initial, *self.per_step], carried + row, strict=True)
+        )
+        for position, compute in self.computed.items():
+            values[Local(position)] = compute(*(values[x] for x in self.loop.sources[position]))
+        return values
+
+
+def _at(values: Mapping[Source, Array], positions: Sequence[int]) -> list[Array]:
+    return [values[Local(position)] for position in positions]
+
+
+def _rows(array: Array, indices: Sequence[int]) -> Array:
+    """``array[indices]``, as a slice where they are consecutive."""
+    low, high = min(indices), max(indices)
+    if list(indices) == list(range(low, high + 1)):
+        return array[low : high + 1]
+    if list(indices) == list(range(high, low - 1, -1)):
+        return jnp.flip(array[low : high + 1], 0)
+    return array[np.array(indices)]
+
+
+def _applied(node: Node, operands: Sequence[Any]) -> Array:
+    if node.operation in ELEMENTWISE:
+        operands = [x if isinstance(x, int | float) else _cast(x, node) for x in operands]
+    arguments, options = filled((node.arguments, node.options), iter(operands))
+    try:
+        result = OPERATIONS[node.operation](*arguments, **dict(options))
+        result = result if node.part is None else result[node.part]
+        if jnp.shape(result) != node.shape:
+            raise ValueError(f"It gives the shape {jnp.shape(result)}, not {node.shape}.")
+    except (TypeError, ValueError, IndexError, NotImplementedError) as error:
+        message = f"it uses {node.operation} in a way that has no translation"
+        raise Untranslatable(message) from error
+    return _cast(result, node)
+
+
+def _dtype(node: Node) -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(node.dtype)
+
+
+def _cast(value: Any, node: Node) -> Array:
+    return jnp.asarray(value, _dtype(node))

@@ -1,0 +1,349 @@
+"""Recording the ATen operations of one run of a PyTorch model."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.weak import WeakTensorKeyDictionary
+
+from .aliasing import Buffer, View
+from .graph import Graph, Node, Untranslatable
+from .operations import OPERATIONS
+from .torch_layers import WRITTEN_OUT
+from .torch_noise import from_standard_noise, is_random
+
+_DTYPES = {
+    getattr(torch, name): np.dtype(name)
+    for name in ("float32", "float64", "int8", "int16", "int32", "int64", "uint8", "bool")
+}
+_RESHAPES = {"view", "_unsafe_view", "_reshape_alias", "squeeze", "unsqueeze", "alias"}
+_SPLITS = {"split", "split_with_sizes", "unsafe_split", "unsafe_split_with_sizes"}
+_FILLED_LIKE = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
+_UNFILLED = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
+_IGNORED_OPTIONS = {"dtype", "layout", "device", "pin_memory", "memory_format", "out"}
+_LEAVING_PYTORCH = {Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__}
+_READS_VALUES = (
+    "it reads a value that depends on the weights, the inputs or noise into Python (as an `if` on "
+    "a tensor, `item` or `numpy` does), so what it computes may differ from run to run"
+)
+
+
+def trace(
+    forward: Callable[[Tensor], Tensor], weights: Mapping[str, Tensor], inputs: Tensor
+) -> Graph:
+    """Run ``forward(inputs)`` once, and record how it follows from the weights and the inputs.
+
+    Every other tensor that it uses is recorded as a constant. The weights are best given without
+    ``requires_grad``, so that PyTorch keeps nothing for a backward pass.
+
+    Raises:
+        Untranslatable: If the record would not hold for other weights or inputs.
+    """
+    recorder = _Recorder()
+    for name, tensor in weights.items():
+        recorder.bind(tensor, Node("weight", *_described(tensor), varies=True, value=name))
+    recorder.bind(inputs, Node("inputs", *_described(inputs), varies=True))
+    with torch.enable_grad():
+        with _Interceptor(recorder), recorder:
+            outputs = forward(inputs)
+        recorder.graph.output = recorder.read(outputs)
+    if recorder.refusal:  # the model caught it
+        raise recorder.refusal
+    return recorder.graph
+
+
+class EagerMode(TorchDispatchMode):
+    """A mode that sees every ATen operation, without the seconds that importing Dynamo takes."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
+
+
+class _Interceptor(TorchFunctionMode):
+    """Sees what never reaches ATen, or reaches it as one fused operation."""
+
+    def __init__(self, recorder: "_Recorder") -> None:
+        super().__init__()
+        self.recorder = recorder
+
+    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function in WRITTEN_OUT and not kwargs:
+            if (result := WRITTEN_OUT[function](*args)) is not NotImplemented:
+                return result
+        elif function in _LEAVING_PYTORCH and self.recorder.view(args[0]).buffer.varies:
+            self.recorder.refusal = Untranslatable(_READS_VALUES)
+            raise self.recorder.refusal
+        elif function == Tensor.data.__set__:
+            self.recorder.replace_data(*args)
+        return function(*args, **(kwargs or {}))
+
+
+class _Recorder(EagerMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.graph = Graph()
+        self.refusal: Untranslatable | None = None
+        self._views = WeakTensorKeyDictionary()
+        # For each piece of memory: its buffer, and the strides and offset of the buffer in it.
+        self._memory: WeakKeyDictionary[Any, tuple[Buffer, Any, int]] = WeakKeyDictionary()
+
+    def bind(self, tensor: Tensor, contents: Node | Buffer) -> View:
+        """Take note of a tensor that has memory of its own."""
+        view = View.of(contents) if isinstance(contents, Node) else View(contents)
+        self._views[tensor] = view
+        layout = view.buffer, tensor.stride(), tensor.storage_offset()
+        self._memory[tensor.untyped_storage()] = layout
+        return view
+
+    def view(self, tensor: Tensor) -> View:
+        if (view := self._views.get(tensor)) is not None:
+            return view
+        _described(tensor)
+        shared = self._memory.get(tensor.untyped_storage())
+        if shared is not None and shared[0].varies:
+            raise Untranslatable("two of its tensors share memory in a way that cannot be traced")
+        return self.bind(tensor, self._constant(tensor))
+
+    def read(self, tensor: Tensor) -> Node:
+        return self._as_now(self.view(tensor)).read(self.graph)
+
+    def replace_data(self, tensor: Tensor, new: Tensor) -> None:
+        """``tensor.data = new`` gives it other values, and leaves its gradient where it was."""
+        old, values = self.view(tensor).read(self.graph), self.read(new)
+        if old.varies and old.shape == values.shape and old.dtype == values.dtype:
+            values = self.graph.add("with_values", old.shape, old.dtype, old, values)
+        self._views[tensor] = View.of(values)
+
+    def __torch_dispatch__(self, operation: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        try:
+            with torch._C.DisableTorchFunction():
+                return self._record(operation, args, kwargs or {})
+        except Untranslatable as refusal:
+            self.refusal = refusal
+            raise
+
+    def _record(self, operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        name, in_place, is_view, random = _kind(operation)
+        if random:
+            with self:
+                return from_standard_noise(operation, args, kwargs, self._draw)
+        if is_view:
+            source = self._as_now(self.view(args[0]))
+            result = operation(*args, **kwargs)
+            self._record_views(name, source, args[1:], result)
+            return result
+        target = args[0] if in_place else kwargs.get("out")
+        if name in _UNFILLED or name in _FILLED_LIKE:
+            result = operation(*args, **kwargs)
+            self.bind(result, self._constant(result.zero_() if name in _UNFILLED else result))
+            return result
+        if name == "cat" and target is None:
+            result = operation(*args, **kwargs)
+            self._record_concatenation(result, *args)
+            return result
+        name, arguments, options = self._operands(operation, name, args, kwargs)
+        written = None if target is None else self._as_now(self.view(target))
+        result = operation(*args, **kwargs)
+        several = isinstance(result, tuple | list)
+        for part, tensor in enumerate(result if several else [result]):
+            if not isinstance(tensor, Tensor):
+                if tensor is not None and _varies([*arguments, *options.values()]):
+                    raise Untranslatable(_READS_VALUES)
+                continue
+            node = self._computed(name, arguments, options, tensor, part if several else None)
+            if written is not None and written.shape == node.shape:
+                written.write(self.graph, node)
+            else:
+                self.bind(tensor, node)
+        return result
+
+    def _computed(
+        self, name: str, arguments: Any, options: Any, result: Tensor, part: int | None
+    ) -> Node:
+        shape, dtype = _described(result)
+        if name == "expand":
+            same = (arguments[0].shape, arguments[0].dtype) == (shape, dtype)
+            if same and arguments[0].operation != "number":
+                return arguments[0]
+            arguments = arguments[0], shape
+        elif name not in OPERATIONS and not _varies([*arguments, *options.values()]):
+            return self._constant(result)
+        return self.graph.add(name, shape, dtype, *arguments, options=options, part=part)
+
+    def _operands(
+        self, operation: Any, name: str, args: Sequence[Any], kwargs: dict[str, Any]
+    ) -> tuple[str, list[Any], dict[str, Any]]:
+        """The operation's name in the graph, and what it is given, with nodes for tensors."""
+        if name in ("clone", "_to_copy"):
+            return "expand", [self.read(args[0])], {}
+        if name in ("copy", "fill", "zero"):
+            return "expand", [self._operand(args[1] if args[1:] else 0, True)], {}
+        if name in ("index", "index_put"):
+            name, args = self._without_masks(name, *args)
+        numeric = _numeric_arguments(operation)
+        arguments = [self._operand(x, index in numeric) for index, x in enumerate(args)]
+        kept = {key: x for key, x in kwargs.items() if key not in _IGNORED_OPTIONS}
+        return name, arguments, {key: self._operand(x, key in numeric) for key, x in kept.items()}
+
+    def _operand(self, argument: Any, numeric: bool) -> Any:
+        if isinstance(argument, Tensor):
+            return self.read(argument)
+        if isinstance(argument, list | tuple):
+            return [self._operand(item, False) for item in argument]
+        if numeric and isinstance(argument, bool | int | float):
+            return self.graph.number(argument)
+        return argument
+
+    def _without_masks(self, name: str, x: Tensor, indices: Any, *rest: Any) -> tuple[str, Any]:
+        """Indexing by a Boolean mask, in a form whose shapes do not depend on values."""
+        plain = []
+        for index in indices:
+            if index is None or index.dtype not in (torch.bool, torch.uint8):
+                plain.append(index)
+            elif not self.view(index).buffer.varies:
+                plain += [positions.clone() for positions in index.nonzero(as_tuple=True)]
+            elif rest and rest[0].ndim == 0 and index.shape == x.shape and not any(rest[1:]):
+                return "masked_fill", (x, index, rest[0])
+            else:
+                raise Untranslatable("it indexes by a mask that depends on the weights or inputs")
+        return name, (x, plain, *rest)
+
+    def _record_concatenation(
+        self, result: Tensor, tensors: Sequence[Tensor], dim: int = 0
+    ) -> None:
+        axis, parts = dim % result.ndim, []
+        for tensor in (tensor for tensor in tensors if tensor.numel()):
+            view = self._as_now(self.view(tensor))
+            unread = view.buffer.node is None and not view.steps and not view.detached
+            parts += (
+                view.buffer.parts if unread and view.buffer.axis == axis else [self.read(tensor)]
+            )
+        if not parts:
+            self.bind(result, self._constant(result))
+        elif len(parts) == 1 and parts[0].dtype == _DTYPES.get(result.dtype):
+            self.bind(result, parts[0])
+        else:
+            self.bind(result, Buffer(*_described(result), axis=axis, parts=parts))
+
+    def _record_views(self, name: str, source: View, args: Sequence[Any], result: Any) -> None:
+        rank, number = len(source.shape), self.graph.number
+
+        def sliced(tensor: Tensor, axis: int, start: int) -> View:
+            shape = tuple(tensor.shape)
+            if shape[axis] != 1 or source.shape[axis] == 1:
+                return source.then("narrow", shape, axis, number(start), shape[axis])
+            row = source.then("select", shape[:axis] + shape[axis + 1 :], axis, number(start))
+            return row.then("reshape", shape)
+
+        # The pieces of a split are placed where they are read, which is within the model's loop.
+        if name in _SPLITS:
+            axis, start = (args[1] if args[1:] else 0) % rank, 0
+            for tensor in result:
+                self._views[tensor] = sliced(tensor, axis, start)
+                start += tensor.shape[axis]
+            return
+        if name == "unbind":
+            axis = (args[0] if args else 0) % rank
+            for index, tensor in enumerate(result):
+                self._views[tensor] = source.then(
+                    "select", tuple(tensor.shape), axis, number(index)
+                )
+            return
+        shape, dtype = _described(result)
+        if dtype != source.buffer.dtype:
+            raise Untranslatable("it views a tensor's memory as another type")
+        if name in _RESHAPES or name == "lift_fresh":
+            view = source.then("reshape", shape)
+        elif name == "detach":
+            view = View(source.buffer, source.steps, detached=True)
+        elif name == "expand":
+            view = source.then("expand", shape)
+        elif name in ("t", "transpose", "permute"):
+            view = source.then("permute", shape, _order(name, rank, args)) if rank > 1 else source
+        elif name == "select":
+            axis = args[0] % rank
+            view = source.then("select", shape, axis, number(args[1] % source.shape[axis]))
+        elif name == "slice" and (len(args) < 4 or args[3] == 1):
+            axis = (args[0] if args else 0) % rank
+            start = slice(args[1] if args[1:] else None, None).indices(source.shape[axis])[0]
+            view = sliced(result, axis, start)
+        else:
+            view = self._by_positions(source, result)
+        self._views[result] = view.taken_now(self.graph)
+
+    def _by_positions(self, source: View, tensor: Tensor) -> View:
+        """Any other view, such as a diagonal, by where its entries lie in memory."""
+        buffer, strides, offset = self._memory.get(tensor.untyped_storage(), (None, (), 0))
+        if buffer is not source.buffer:
+            raise Untranslatable("it takes a view of a tensor that cannot be traced")
+        positions = torch.full((tensor.untyped_storage().nbytes() // tensor.element_size(),), -1)
+        in_order = torch.arange(int(np.prod(buffer.shape))).reshape(buffer.shape)
+        positions.as_strided(buffer.shape, strides, offset).copy_(in_order)
+        positions = positions.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
+        whole = View(buffer, detached=source.detached)
+        return whole.then("take", tuple(tensor.shape), self._constant(positions))
+
+    def _as_now(self, view: View) -> View:
+        """Under ``torch.no_grad``, every tensor is as if detached."""
+        return view if torch.is_grad_enabled() else View(view.buffer, view.steps, detached=True)
+
+    def _constant(self, tensor: Tensor) -> Node:
+        _described(tensor)
+        with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+            return self.graph.constant(tensor.numpy(force=True))
+
+    def _draw(self, kind: str, like: Tensor) -> Tensor:
+        with torch._C._DisableTorchDispatch():
+            noise = getattr(torch, kind)(like.shape, dtype=like.dtype)
+        self.bind(noise, self.graph.noise(kind, *_described(noise)))
+        return noise
+
+
+def _described(tensor: Tensor) -> tuple[tuple[int, ...], np.dtype]:
+    if tensor.layout != torch.strided:
+        raise Untranslatable("it uses sparse tensors")
+    if tensor.dtype not in _DTYPES:
+        raise Untranslatable(f"it computes in {tensor.dtype}")
+    return tuple(tensor.shape), _DTYPES[tensor.dtype]
+
+
+def _varies(argument: Any) -> bool:
+    if isinstance(argument, list | tuple):
+        return any(map(_varies, argument))
+    return isinstance(argument, Node) and argument.varies
+
+
+def _order(name: str, rank: int, args: Sequence[Any]) -> tuple[int, ...]:
+    """The axes after ``permute``, ``transpose`` or ``t``."""
+    if name == "permute":
+        return tuple(axis % rank for axis in args[0])
+    order, (first, second) = list(range(rank)), args or (0, 1)
+    order[first], order[second] = order[second], order[first]
+    return tuple(order)
+
+
+@cache
+def _kind(operation: Any) -> tuple[str, bool, bool, bool]:
+    """Its name without a final underscore, and whether it is in place, a view, and random."""
+    name = operation.overloadpacket.__name__
+    in_place = name.endswith("_") and not name.endswith("__")
+    name = name.removesuffix("_") if in_place else name
+    is_view = operation.is_view or torch.Tag.inplace_view in operation.tags
+    return name, in_place, is_view or name in _RESHAPES | _SPLITS, is_random(operation)
+
+
+@cache
+def _numeric_arguments(operation: Any) -> frozenset[int | str]:
+    """The positions and names at which a Python number is a value, and not a size or an axis."""
+    numeric = ("Tensor", "number", "Optional[Tensor]", "Optional[number]")
+    arguments = enumerate(operation._schema.arguments)
+    return frozenset(
+        key for index, x in arguments if str(x.type) in numeric for key in (index, x.name)
+    )
