@@ -1,6 +1,7 @@
 """Finished jobs on the driver's disk: a record each, and beside it any result."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +51,17 @@ def recall(out: Path, job: Job, with_result: bool) -> Outcome | None:
         return None
     result = load(path) if with_result and record["result"] else None
     return Outcome(record["status"], record["message"], record["values"], result)
+
+
+def adopt(out: Path, job: Job) -> None:
+    """If the job was finished under another label, record its outcome under this one too."""
+    if record_path(out, job.name).exists():
+        return
+    for path in sorted((out / "jobs").glob(f"*-{job.fingerprint}.json")):
+        twin = replace(job, label=path.stem.removesuffix(f"-{job.fingerprint}"))
+        if outcome := recall(out, twin, with_result=True):
+            store(out, job, outcome)
+            return
 
 
 def _migrated(record: dict[str, Any], job: Job) -> dict[str, Any]:

@@ -1,12 +1,87 @@
 """Many networks set against a null model, one job each, and the table of their results."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from maxent_ppl.jobs.job import NOT_CONVERGED, OK, Outcome
-from maxent_ppl.support.errors import ConvergenceError, InputError
+from maxent_ppl.files.storage.atomic import PathLike, checked_folder, require_writable
+from maxent_ppl.jobs.batch import run_jobs
+from maxent_ppl.jobs.fingerprint import fingerprint
+from maxent_ppl.jobs.job import FAILED, NOT_CONVERGED, OK, Job, Outcome
+from maxent_ppl.jobs.store import adopt, record_path
+from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.support import limits
+from maxent_ppl.support.errors import ConvergenceError, InputError, causes_of, warn
+from maxent_ppl.tasks.trials import Trials
+
+
+@dataclass(frozen=True)
+class Question:
+    """What is asked of one network.
+
+    Attributes:
+        work: Takes no argument, and gives the result. It must pickle.
+        options, functions: All else that decides the result; see `fingerprint`.
+        is_finished: Whether a result is final. One that is not is worked on again by a rerun.
+    """
+
+    network: AnyNetwork
+    trials: Trials
+    work: Callable[[], Any]
+    options: Any = None
+    functions: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
+    is_finished: Callable[[Any], bool] | None = None
+
+
+def run_many(
+    ask: Callable[[Any, Any], Question],
+    networks: Any,
+    trials: Any,
+    *,
+    kind: str,
+    revision: str,
+    out: PathLike | None,
+    scheduler: Any = None,
+    workers: int = 1,
+    progress: bool = True,
+) -> dict[Any, Outcome]:
+    """Each network's outcome, by its name or number. One network's failure stops no other.
+
+    Args:
+        ask: Makes the question from one of the networks and its trials, as the user gave them.
+        kind: The word that begins the names of the files.
+        revision, out, scheduler, workers, progress: As for `Job` and `run_jobs`.
+    """
+    named = with_trials(networks, trials)
+    folder = None if out is None else checked_folder(out)
+    if folder:
+        require_writable(record_path(folder, kind))
+
+    def job_for(number: int, name: Any) -> Job:
+        asked = ask(*named[name])
+        identity: int | str = number  # with no folder, nothing is looked up
+        if folder:
+            identity = fingerprint(
+                asked.network, asked.trials, asked.options, functions=asked.functions, out=folder
+            )
+        work = partial(_outcome_of, asked.work, asked.is_finished)
+        job = Job({kind: identity}, f"{kind}-{name}", work, revision)
+        if folder:
+            adopt(folder, job)
+        return job
+
+    made = {name: _outcome_of(partial(job_for, number, name)) for number, name in enumerate(named)}
+    jobs = {name: outcome.result for name, outcome in made.items() if outcome.result}
+    outcomes = run_jobs(
+        list(jobs.values()), out, scheduler=scheduler, workers=workers, progress=progress
+    )
+    for name, outcome in zip(jobs, outcomes, strict=True):
+        if outcome.result is not None and outcome.message:
+            warn(f"Network {name!r}: {outcome.message}")
+    return made | dict(zip(jobs, outcomes, strict=True))
 
 
 def is_many(networks: Any) -> bool:
@@ -31,12 +106,21 @@ def with_trials(networks: Any, trials: Any) -> dict[Any, tuple[Any, Any]]:
     return {name: (network, trials[name]) for name, network in named.items()}
 
 
-def outcome_of(function: Callable[..., Any], *arguments: Any, **options: Any) -> Outcome:
-    """A network that is refused would be refused again, so that is its result."""
+def _outcome_of(
+    work: Callable[[], Any], is_finished: Callable[[Any], bool] | None = None
+) -> Outcome:
+    """A refusal would be repeated and so is kept, unless the machine's memory or disk caused it."""
     try:
-        return Outcome(OK, result=function(*arguments, **options))
+        with limits.refusing_out_of_memory("This network", "Use fewer workers or shorter trials."):
+            result = work()
     except (InputError, ConvergenceError) as error:
-        return Outcome(NOT_CONVERGED, str(error))
+        disk = any(isinstance(cause, OSError) for cause in causes_of(error))
+        return Outcome(
+            FAILED if disk or limits.ran_out_of_memory(error) else NOT_CONVERGED, str(error)
+        )
+    except Exception as error:  # the user's own code may raise anything
+        return Outcome.failure(error)
+    return Outcome(OK if is_finished is None or is_finished(result) else FAILED, result=result)
 
 
 def table_of(outcomes: Mapping[Any, Outcome]) -> pd.DataFrame:

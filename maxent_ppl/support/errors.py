@@ -3,6 +3,7 @@
 import errno
 import inspect
 import warnings
+from collections.abc import Iterator
 from typing import Any, Literal
 
 _OURS = ("maxent_ppl", "contextlib")  # the second runs our decorators
@@ -11,6 +12,10 @@ _WINDOWS_LOCKS = (32, 33)  # sharing and lock violations
 
 class InputError(ValueError):
     """An argument or a file cannot be used as given."""
+
+
+class OutOfMemoryError(InputError):
+    """The work does not fit into the memory that this machine has free now."""
 
 
 class NoSolutionError(InputError):
@@ -50,6 +55,14 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in _OURS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, MaxEntWarning, stacklevel=level)
+
+
+def causes_of(error: BaseException) -> Iterator[BaseException]:
+    """The error, the one that it was raised in response to, and so on."""
+    cause: BaseException | None = error
+    while cause is not None:
+        yield cause
+        cause = cause.__cause__ or cause.__context__
 
 
 def outside_cause(error: Exception) -> str | None:

@@ -1,12 +1,15 @@
 """Sizes past which the package refuses at once, and what this machine has to offer."""
 
 import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
 
 from .cgroups import room_under_caps
-from .errors import InputError
+from .errors import InputError, OutOfMemoryError, causes_of
 
 MAX_CONTEXTS = 1_000_000
 MAX_ENUMERATED_CONTEXTS = 20  # a target without symmetry needs all 2^K gain patterns
@@ -21,6 +24,11 @@ MAX_FILE_BYTES = 8 * 2**30  # after decompression
 MAX_MAGNITUDE = 1e50  # of a variance, a target or their reciprocals; products must fit in float64
 
 _ALWAYS_FITS = 2**24  # bytes; not worth asking the operating system about
+# How XLA, TensorFlow and PyTorch say that an allocation failed. They have no common class for it.
+_ALLOCATION_FAILED = re.compile(
+    r"RESOURCE_EXHAUSTED|[Oo]ut of memory|OOM when allocating|can't allocate memory|bad_alloc"
+    r"|MemoryError"
+)
 
 
 def cores() -> int:
@@ -46,10 +54,36 @@ def available_memory() -> int:
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Refuse work that needs `size` bytes if they are not there."""
     if size > _ALWAYS_FITS and size > (available := available_memory()):
-        raise InputError(
+        raise OutOfMemoryError(
             f"{what} would need {size / 1e9:,.2f} GB of memory, but {available / 1e9:,.2f} GB "
             f"is available. {remedy}"
         )
+
+
+def ran_out_of_memory(error: BaseException) -> bool:
+    """Whether a lack of memory caused this error, in whichever library it arose."""
+    return any(
+        isinstance(cause, MemoryError | OutOfMemoryError) or _ALLOCATION_FAILED.search(str(cause))
+        for cause in causes_of(error)
+    )
+
+
+@contextmanager
+def refusing_out_of_memory(what: str, remedy: str) -> Iterator[None]:
+    """Turn any library's failed allocation into an `OutOfMemoryError`. It also decorates functions.
+
+    JAX works in the background, so fetch its results inside the block.
+    """
+    try:
+        yield
+    except OutOfMemoryError:
+        raise
+    except Exception as error:
+        if not ran_out_of_memory(error):
+            raise
+        asked = re.search(r"allocat\w+ (\d+) bytes", " ".join(map(str, causes_of(error))))
+        size = f": it asked for {int(asked[1]) / 1e9:,.2f} GB at once" if asked else ""
+        raise OutOfMemoryError(f"{what} does not fit into memory{size}. {remedy}") from error
 
 
 def require_file_size(size: int, path: Path) -> None:

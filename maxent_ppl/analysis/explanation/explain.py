@@ -4,16 +4,14 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, overload
 
-import numpy as np
 import pandas as pd
 
 from maxent_ppl.files.roles.networks import candidates
 from maxent_ppl.files.storage.atomic import PathLike
-from maxent_ppl.jobs.batch import run_jobs
-from maxent_ppl.jobs.job import Job, Outcome, digest
+from maxent_ppl.jobs.job import Outcome
 from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.live.equal import equal_plain
-from maxent_ppl.nulls.many import is_many, outcome_of, table_of, with_trials
+from maxent_ppl.nulls.many import Question, is_many, run_many, table_of
 from maxent_ppl.nulls.nonlinear.solve import checked_tolerance
 from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.errors import InputError
@@ -93,29 +91,17 @@ def explain_many(
     **running: Any,
 ) -> dict[Any, Outcome]:
     """One network's failure stops no other."""
-    named, options = with_trials(networks, trials), _checked(rank, tolerance)
-    outcomes, jobs = {}, {}
-    for name, (given, task) in named.items():
-        outcomes[name] = outcome_of(equal_plain, given, task, candidates)
-        if (network := outcomes[name].result) is None:
-            continue
+    rank, tolerance = _checked(rank, tolerance)
+
+    def ask(model: Any, task: Any) -> Question:
+        network = equal_plain(model, task, candidates)
         own = network.default_trials(task, seed)
-        key: dict[str, Any] = {"explain": [_fingerprint(network), _fingerprint(own)], "seed": seed}
-        key |= dict(zip(("rank", "tolerance"), options, strict=True))
-        work = partial(outcome_of, explain_one, network, own, seed, *options, progress=False)
-        jobs[name] = Job(key, f"explain-{name}", work, revision="0.2.0")
-    return outcomes | dict(zip(jobs, run_jobs(list(jobs.values()), out, **running), strict=True))
+        work = partial(explain_one, network, own, seed, rank, tolerance, progress=False)
+        return Question(network, own, work, {"seed": seed, "rank": rank, "tolerance": tolerance})
+
+    return run_many(ask, networks, trials, kind="explain", revision="0.3.0", out=out, **running)
 
 
 def _checked(rank: int | None, tolerance: float | None) -> tuple[int | None, float | None]:
     rank = None if rank is None else checks.count(rank, "rank")
     return rank, None if tolerance is None else checked_tolerance(tolerance)
-
-
-def _fingerprint(result: Any) -> str:
-    tree = result.to_datatree()
-    arrays = {
-        str(name): [values.shape, digest(np.ascontiguousarray(values).tobytes())]
-        for name, values in tree.data_vars.items()
-    }
-    return digest([arrays, {name: str(value) for name, value in tree.attrs.items()}])

@@ -49,7 +49,8 @@ def require_writable(path: PathLike) -> Path:
                 return target
     except (OSError, ValueError, StopIteration) as error:
         problem = getattr(error, "strerror", None) or "it is not a valid file name"
-    raise InputError(f"Cannot write {target}: {problem}. Choose another output path.")
+    message = f"Cannot write {target}: {problem}. Choose another output path."
+    raise InputError(message) from OSError(problem)  # the cause marks it as this machine's fault
 
 
 def write_files(contents: Mapping[Path, bytes | memoryview]) -> None:

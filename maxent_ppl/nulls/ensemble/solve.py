@@ -4,15 +4,12 @@ import math
 import time
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from maxent_ppl.files.storage.atomic import PathLike, checked_folder, require_writable
-from maxent_ppl.jobs.batch import run_jobs
-from maxent_ppl.jobs.job import FAILED, Job, Outcome
 from maxent_ppl.jobs.runners import dask_client
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.live.wrap import as_network
@@ -20,7 +17,7 @@ from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.progress import progress_bar
 
-from ..many import is_many, outcome_of, table_of, with_trials
+from ..many import Question, is_many, run_many, table_of
 from .distribution import Ensemble
 from .groups import Overrides
 from .potential import Matched, Statistics
@@ -111,7 +108,19 @@ def sample_ensemble(
         raise InputError("match must be a dict of names and functions of the weights.")
     how = options, Matched(match or {}), Overrides(groups, signs, zeros, frozen)
     if is_many(network):
-        return table_of(_sample_many(how, network, trials, out, scheduler, workers, progress))
+        chains = None if scheduler else out  # a cluster's workers may not see the folder
+        outcomes = run_many(
+            partial(_question, how, chains),
+            network,
+            trials,
+            kind="ensemble",
+            revision=_REVISION,
+            out=out,
+            scheduler=scheduler,
+            workers=workers,
+            progress=progress,
+        )
+        return table_of(outcomes)
     if workers != 1:
         raise InputError("One network's chains use every core already. Leave workers out.")
     given = as_network(network)
@@ -119,43 +128,22 @@ def sample_ensemble(
     return _sample_one(*how, given, own, out=out, scheduler=scheduler, progress=progress)
 
 
-def _sample_many(
-    how: How,
-    networks: Any,
-    trials: Any,
-    out: PathLike | None,
-    scheduler: Any,
-    workers: int,
-    progress: bool,
-) -> dict[Any, Outcome]:
-    """One network's failure stops no other."""
-    chains = None if scheduler else out  # a cluster's workers may not see the folder
-    made = {
-        name: outcome_of(_job, how, f"ensemble-{name}", model, given, chains)
-        for name, (model, given) in with_trials(networks, trials).items()
-    }
-    jobs = {name: outcome.result for name, outcome in made.items() if outcome.result}
-    running: dict[str, Any] = {"scheduler": scheduler, "workers": workers, "progress": progress}
-    return made | dict(zip(jobs, run_jobs(list(jobs.values()), out, **running), strict=True))
-
-
-def _job(how: How, label: str, model: Any, trials: Any, out: PathLike | None) -> Job:
+def _question(how: How, out: PathLike | None, model: Any, trials: Any) -> Question:
     options, match, overrides = how
     network = as_network(model)
     own = network.default_trials(trials)
-    content = network.weights, own.inputs, own.loss_terms(), repr(network), list(match)
-    key: dict[str, Any] = {"ensemble": fingerprint([content, overrides]), "options": options}
-    # What the code of the network and of `match` gives stands in for the code itself.
-    code = [np.abs(network.run(own[:2])).sum(), *(f(network.weights) for f in match.values())]
-    key["code"] = [f"{np.sum(value):.4g}" for value in code]
-    return Job(key, label, partial(_outcome, *how, network, own, out=out), _REVISION)
+    return Question(
+        network,
+        own,
+        partial(_sample_one, *how, network, own, out=out),
+        options=[options._replace(minutes=None), overrides],
+        functions=match,
+        is_finished=_is_finished,
+    )
 
 
-def _outcome(*arguments: Any, out: PathLike | None) -> Outcome:
-    """A run that the budget cut short counts as failed, so that a rerun goes on with it."""
-    outcome = outcome_of(_sample_one, *arguments, out=out)
-    cut_short = outcome.result is not None and outcome.result.settings["done"] < 1
-    return replace(outcome, status=FAILED) if cut_short else outcome
+def _is_finished(ensemble: Ensemble) -> bool:
+    return bool(ensemble.settings["done"] == 1)
 
 
 def _sample_one(

@@ -1,0 +1,154 @@
+"""The arrays of a live model that are not its weights: frozen parameters, buffers and masks."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from maxent_ppl.support.tensors import is_instance, is_tensor, without_tensors
+
+from ..interface import AnyNetwork
+from ..leaves import named_leaves, with_leaves
+from .network import LiveNetwork
+from .wrap import as_network
+
+Arrays = dict[str, NDArray[Any]]
+
+
+class _Slot(NamedTuple):
+    """One array of a model, and how to overwrite it."""
+
+    name: str
+    value: Any
+    write: Callable[[NDArray[Any]], Any]
+
+
+def fixed_arrays(network: AnyNetwork, *, attributes: bool = True) -> Arrays:
+    """By name; empty unless the network is a live model.
+
+    Args:
+        attributes: Whether to include the arrays that a PyTorch module keeps outside its state
+            dict. Masks are often among them, and so is the activity of the last batch.
+    """
+    if not isinstance(network, LiveNetwork):
+        return {}
+    model = network.as_given()
+    if _is_pytree(model):
+        leaves = named_leaves(_pytree_of(network, model))
+        found = {name: leaf for name, leaf in leaves.items() if hasattr(leaf, "shape")}
+        own = {f"{root}.{name}" for root in ("params", 0) for name in network.weights}
+    else:
+        found = {slot.name: slot.value for slot in _slots(model, attributes)}
+        own = set(network.weights)
+    arrays = {name: _as_numbers(value) for name, value in found.items()}
+    return {name: array for name, array in arrays.items() if array is not None and name not in own}
+
+
+def with_fixed_arrays(
+    network: AnyNetwork, arrays: Mapping[str, NDArray[Any]], options: Mapping[str, Any]
+) -> AnyNetwork:
+    """The network with these values in each fixed array that has their name and shape.
+
+    Args:
+        options: Those with which `as_network` made it.
+    """
+    own = fixed_arrays(network)
+    changed = {
+        name: arrays[name]
+        for name in own.keys() & arrays.keys()
+        if own[name].shape == arrays[name].shape and not np.array_equal(own[name], arrays[name])
+    }
+    if not changed:
+        return network
+    model, variables = network.as_given(), None
+    if _is_pytree(model):
+        tree = _pytree_of(network, model)
+        leaves = named_leaves(tree)
+        new = {name: jax.numpy.asarray(changed[name], leaves[name].dtype) for name in changed}
+        tree = with_leaves(tree, leaves | new)
+        model, variables = tree if isinstance(tree, tuple) else (model, tree)
+    else:
+        for slot in _slots(model, attributes=True):
+            if slot.name in changed:
+                slot.write(changed[slot.name])
+    return as_network(model, **{**_inherited(network), **options, "variables": variables})
+
+
+def _inherited(network: Any) -> dict[str, Any]:
+    """The options of a network that the user made with `as_network` before giving it."""
+    model = network._function.model
+    return {"time_first": model.time_first, "call": model._call}
+
+
+def _is_pytree(model: Any) -> bool:
+    return is_instance(model, "flax.linen", "Module") or is_instance(model, "equinox", "Module")
+
+
+def _pytree_of(network: Any, model: Any) -> Any:
+    """A linen module's variables, or an Equinox module and its state."""
+    if is_instance(model, "flax.linen", "Module"):
+        return dict(model.variables)
+    return model, network._function.model._state
+
+
+def _slots(model: Any, attributes: bool) -> Iterator[_Slot]:
+    if is_instance(model, "keras", "Layer"):  # by position, since its names change
+        for index, variable in enumerate(model.weights):
+            if not variable.trainable:
+                yield _Slot(f"variable {index}", variable.value, variable.assign)
+    elif is_instance(model, "flax.nnx", "Module"):
+        yield from _nnx_slots(model)
+    else:
+        yield from _torch_slots(model, attributes)
+
+
+def _nnx_slots(model: Any) -> Iterator[_Slot]:
+    from flax import nnx
+
+    def write(setter: Callable[[Any], Any], own: Any, values: NDArray[Any]) -> None:
+        setter(jax.numpy.asarray(values, own.dtype))
+
+    for path, node in nnx.iter_graph(model):
+        if isinstance(node, nnx.Variable) and not isinstance(node, nnx.RngState | nnx.Param):
+            if hasattr(value := node.get_value(), "shape"):
+                yield _Slot(_dotted(*path), value, partial(write, node.set_value, value))
+        elif isinstance(node, nnx.Module):
+            for name, value in vars(node).items():
+                if isinstance(value, np.ndarray | jax.Array):
+                    setter = partial(setattr, node, name)
+                    yield _Slot(_dotted(*path, name), value, partial(write, setter, value))
+
+
+def _torch_slots(model: Any, attributes: bool) -> Iterator[_Slot]:
+    def write(own: Any, values: NDArray[Any]) -> None:
+        if is_tensor(own):
+            own.detach().copy_(own.new_tensor(values))
+        else:
+            own[...] = values
+
+    declared = model.state_dict(keep_vars=True)
+    found = dict(model.named_parameters())
+    found |= {name: x for name, x in model.named_buffers() if attributes or name in declared}
+    for prefix, layer in model.named_modules() if attributes else ():
+        for name, value in vars(layer).items():
+            if is_tensor(value) or isinstance(value, np.ndarray):
+                found[_dotted(prefix, name)] = value
+    for name, value in found.items():
+        yield _Slot(name, value, partial(write, value))
+
+
+def _dotted(*parts: Any) -> str:
+    return ".".join(map(str, parts)).lstrip(".")
+
+
+def _as_numbers(value: Any) -> NDArray[Any] | None:
+    """A copy that a file can hold; None for keys, text and complex numbers."""
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return None
+    array = np.array(without_tensors(value))
+    if array.dtype.kind in "fV" and array.dtype.itemsize < 4:
+        return array.astype(np.float32)
+    return array if array.dtype.kind in "fiub" else None
