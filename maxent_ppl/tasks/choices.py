@@ -9,6 +9,7 @@ from maxent_ppl.support.checks import Floats
 Integers = NDArray[np.int64]
 
 _FEW = 16  # distinct targets that still count as choices
+_MOST = 0.9  # of the trials
 
 
 def find_answers(targets: Floats) -> Floats | None:
@@ -41,13 +42,26 @@ def answer_accuracy(outputs: Floats, targets: Floats, answers: Floats) -> float:
 
 
 def find_fixation(labels: Integers) -> int | None:
-    """The label that fills over two thirds of the scored steps, and is in nine trials of ten."""
-    counts = np.bincount(labels[labels >= 0])
-    commonest = int(counts.argmax())
-    if labels.ndim == 1 or not 2 / 3 < counts[commonest] / counts.sum() < 1:
+    """A guess at the label that means "do not answer yet"; `Trials` gives the rule."""
+    if labels.ndim == 1:
         return None
-    with_it = (labels == commonest).any(1).sum() / (labels >= 0).any(1).sum()
-    return commonest if with_it >= 0.9 else None
+    rows = labels[(labels >= 0).any(1)]
+    counts = np.bincount(rows[rows >= 0])
+    commonest = int(counts.argmax())
+    if 2 / 3 < counts[commonest] / counts.sum() < 1 and (rows == commonest).any(1).mean() >= _MOST:
+        return commonest
+    scored, trial = rows >= 0, np.arange(len(rows))
+    first, last = rows[trial, scored.argmax(1)], rows[trial, -1 - scored[:, ::-1].argmax(1)]
+    opening = int(np.bincount(first).argmax())
+    # After it, each trial holds one other label to its end.
+    waits = scored & (rows == opening)
+    late = waits & (np.cumsum(scored & ~waits, axis=1) > 0)
+    plain = (~scored | waits | (rows == last[:, None])).all(1) & ~late.any(1)
+    answered = plain & (first == opening) & (last != opening)
+    withheld = plain & (last == opening)  # as in the no-go trials of a go/no-go task
+    return (
+        opening if answered.mean() >= 1 - _MOST and (answered | withheld).mean() >= _MOST else None
+    )
 
 
 def label_accuracy(logits: Floats, labels: Integers, fixation: int | None) -> float:
@@ -56,17 +70,6 @@ def label_accuracy(logits: Floats, labels: Integers, fixation: int | None) -> fl
     if fixation is not None:
         counted &= ~(right & (labels == fixation))
     return float(right[counted].mean()) if counted.any() else 1.0
-
-
-def label_chance(labels: Integers, fixation: int | None) -> float:
-    """The accuracy of always giving the commonest answer, while fixating where that is asked."""
-    scored = labels[labels >= 0]
-    responses = scored[scored != fixation]
-    if not len(responses):
-        return 1.0
-    counts = np.bincount(responses)
-    # Where there is only one response, knowing when to give it is the whole task.
-    return float(counts.max() / len(responses if np.count_nonzero(counts) > 1 else scored))
 
 
 def _best(merits: Floats) -> Floats:

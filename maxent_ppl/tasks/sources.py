@@ -1,196 +1,39 @@
-"""`Trials.draw`: batches from a lab's own generator, gathered into the arguments of `Trials`."""
+"""Task generators: telling one from other arguments, and drawing as many trials as will fit."""
 
-import inspect
-from collections.abc import Iterable, Iterator, Mapping, Sized
-from contextlib import nullcontext
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
-from maxent_ppl.support import checks, seeds
-from maxent_ppl.support.checks import Floats
-from maxent_ppl.support.errors import InputError, warn
-from maxent_ppl.support.tensors import is_instance, seeded_globals, without_tensors
+from maxent_ppl.support import seeds
 
-from . import layouts
-
-_PARTS = ("inputs", "targets", "mask", "labels", "lengths")
-_FORMS = (
-    "A batch is (inputs, targets), (inputs, targets, mask), or a dict with inputs and any of "
-    "targets, labels, mask and lengths. Wrap the source in a function that gives one of these."
-)
+from . import batches, environments
+from .trials import Trials
 
 
-class _Batch(NamedTuple):
-    inputs: Floats
-    layout: layouts.Layout
-    rest: dict[str, Any]  # as they were given
+def is_source(value: Any) -> bool:
+    """Whether it is something to give to `Trials.draw`, and not trials, a task or None.
+
+    >>> is_source(lambda: None), is_source(Trials([[1.0]])), is_source(None)
+    (True, False, False)
+    """
+    if isinstance(value, str | bytes | Mapping | np.ndarray):
+        return False
+    if environments.is_environment(value) or hasattr(value, "get_trial_batch"):
+        return True
+    return callable(value) or isinstance(value, Iterable) or batches.is_torch_dataset(value)
 
 
-def gather(
-    source: Any,
-    count: int | None,
-    seed: "seeds.Seed | None",
-    time_first: bool | None,
-    labels: bool | None,
-) -> dict[str, Any]:
-    """The arguments of `Trials` for the next `count` trials of the source."""
-    if count is not None:
-        count = checks.count(count, "count")
-    elif not isinstance(source, Sized):
-        raise InputError(f"A {type(source).__name__} may never end. Say how many trials to draw.")
-    if time_first is None and hasattr(source, "batch_first"):
-        time_first = not source.batch_first
-    with nullcontext() if seed is None else seeded_globals(_seed_own(source, seed)):
-        batches = _take(_batches(source), count, bool(time_first))
-    if len(batches) > 1 and all(np.array_equal(b.inputs, batches[0].inputs) for b in batches[1:]):
-        warn(
-            "Every batch has the same inputs, so trials that are held out would not be new. Check "
-            "that the source does not reset its seed, or draw one batch."
-        )
-    if labels is None:
-        labels = _are_labels(batches)
-    arranged = [_arranged(batch, labels) for batch in batches]
-    if len({frozenset(parts) for parts in arranged}) > 1:
-        raise InputError(f"The batches do not all have the same parts. {_FORMS}")
-    arguments = {name: _joined([a[name] for a in arranged], name)[:count] for name in arranged[0]}
-    return arguments | {"time_first": None if time_first is None else False}
+def draw_up_to(source: Any, count: int, *, seed: "seeds.Seed | None", max_bytes: float) -> Trials:
+    """As `Trials.draw`, but fewer trials where the source ends or they would pass `max_bytes`.
 
+    The bytes are those of the arrays in the result, which has at least one trial. While they are
+    drawn, about three times as many are in use.
 
-def _seed_own(source: Any, seed: seeds.Seed) -> int:
-    """Seed a NeuroGym source. Return a seed for the global generators, which others use."""
-    number = int(seeds.generator(seed, "drawn trials").integers(2**31))
-    if hasattr(source, "envs") or hasattr(source, "new_trial"):
-        source.seed(number)
-        if hasattr(source, "_cache"):
-            source._cache()  # it holds trials from before, and has no public way to drop them
-    return number
-
-
-def _batches(source: Any) -> Iterator[Any]:
-    if is_instance(source, "torch.utils.data", "Dataset"):
-        raise InputError("A PyTorch Dataset gives single trials. Wrap it in a DataLoader.")
-    if hasattr(source, "get_trial_batch"):  # PsychRNN, whose tasks may count their batches
-        yield from getattr(source, "batch_generator", lambda: _calls(source.get_trial_batch))()
-    elif hasattr(source, "new_trial"):  # a NeuroGym environment
-        while True:
-            source.new_trial()
-            yield source.unwrapped.ob[None], source.unwrapped.gt[None]
-    elif isinstance(source, Iterable) and not isinstance(source, str | Mapping | np.ndarray):
-        yield from source
-    elif inspect.isgeneratorfunction(source):
-        yield from source()
-    elif callable(source):
-        yield from _calls(source)
-    else:
-        raise InputError(
-            f"Cannot draw trials from a {type(source).__name__}. Give a NeuroGym dataset or "
-            "environment, a PsychRNN task, a DataLoader, or a function that gives batches."
-        )
-
-
-def _calls(function: Any) -> Iterator[Any]:
-    try:
-        inspect.signature(function).bind()
-    except TypeError as error:
-        raise InputError(
-            f"The source is called with no arguments, and is {error}. Give one such as "
-            "lambda: make_batch(100)."
-        ) from None
-    while True:
-        yield function()
-
-
-def _take(batches: Iterator[Any], count: int | None, time_first: bool) -> list[_Batch]:
-    taken, total = [], 0
-    for batch in batches:
-        parts = _parts(batch)
-        inputs, layout = layouts.arrange(
-            parts.pop("inputs"), parts.pop("lengths", None), time_first
-        )
-        taken.append(_Batch(inputs, layout, {name: _copy(part) for name, part in parts.items()}))
-        total += len(inputs)
-        if count is not None and total >= count:
-            return taken
-    if count is not None or not taken:
-        raise InputError(
-            f"The source ended after {total:,} trials. Draw no more than it has: repeats would "
-            "pass for new trials when some are held out."
-        )
-    return taken
-
-
-def _parts(batch: Any) -> dict[str, Any]:
-    if isinstance(batch, Mapping):
-        if "inputs" not in batch or not batch.keys() <= set(_PARTS):
-            raise InputError(f"The source gave a dict of {list(batch)}. {_FORMS}")
-        parts = dict(batch)
-    elif hasattr(batch, "loss_terms"):  # Trials
-        parts = {name: getattr(batch, name) for name in _PARTS}
-        parts["targets"] = batch.targets if batch.labels is None else None
-    elif isinstance(batch, tuple | list) and 1 <= len(batch) <= 4:
-        # A fourth part is PsychRNN's parameters. One number a trial may be a length, or a weight.
-        for place, part in enumerate(batch[2:], 3):
-            values = _copy(part)
-            numeric = isinstance(values, list) or values.dtype != object
-            if (place == 4 and numeric) or (place == 3 and numeric and _is_one_a_trial(values)):
-                raise InputError(f"It is not clear what part {place} of a batch is. {_FORMS}")
-        parts = dict(zip(_PARTS[:3], batch, strict=False))
-    else:
-        raise InputError(f"The source gave a {type(batch).__name__}. {_FORMS}")
-    return {name: part for name, part in parts.items() if part is not None}
-
-
-def _is_one_a_trial(values: Any) -> bool:
-    return not isinstance(values, list) and values.ndim == 1 and values.max() > 1
-
-
-def _copy(values: Any) -> Any:
-    """An array, or a list of them, that keeps its type. NeuroGym overwrites what it gave."""
-    values = without_tensors(values)
-    if layouts.is_ragged(values):
-        return [np.array(trial, subok=True) for trial in values]
-    return np.array(values, subok=True)
-
-
-def _are_labels(batches: list[_Batch]) -> bool:
-    """Whether the targets are integers with no axis of outputs, other than the answers ±1."""
-    values = []
-    for _, layout, rest in batches:
-        y = rest.get("targets", np.zeros(0))
-        if isinstance(y, list):
-            y = np.concatenate(y)
-            plain = y.ndim == 1
-        else:
-            first = layout.shape[1::-1] if layout.time_first else layout.shape[:-1]
-            plain = y.shape in (layout.shape[:1], first)
-        if not plain or y.dtype.kind not in "iu":
-            return False
-        values.append(y.ravel())
-    return set(np.unique(np.concatenate(values))) != {-1, 1}
-
-
-def _arranged(batch: _Batch, labels: bool) -> dict[str, Any]:
-    inputs, layout, rest = batch
-    parts = {"inputs": inputs}
-    if inputs.ndim == 3:
-        full = np.full(len(inputs), inputs.shape[1])
-        parts["lengths"] = full if layout.lengths is None else layout.lengths
-    for name in rest.keys() & {"targets", "labels"}:
-        role = "labels" if labels else name
-        parts[role] = y = getattr(layout, role)(rest[name])
-        if "mask" in rest:
-            parts["mask"] = layout.mask(rest["mask"], y.shape)
-    return parts
-
-
-def _joined(parts: list[Floats], name: str) -> Floats:
-    if all(part.ndim == 3 for part in parts):
-        steps = max(part.shape[1] for part in parts)
-        parts = [layouts.pad_steps(part, steps) for part in parts]
-    if len(shapes := {part.shape[1:] for part in parts}) > 1:
-        raise InputError(
-            f"From batch to batch, a trial's {name} have the shapes {sorted(shapes)}. Only the "
-            "number of steps may differ. If the steps come first, give time_first=True."
-        )
-    return np.concatenate(parts)
+    >>> len(draw_up_to([(np.eye(3), np.ones(3))], 100, seed=0, max_bytes=1e6))
+    3
+    """
+    trials = Trials(**batches.gather(source, count, seed=seed, max_bytes=max_bytes))
+    arrays = trials.inputs, trials.targets, trials.mask, trials.labels, trials.lengths
+    size = sum(array.nbytes for array in arrays if array is not None)
+    return trials if size <= max_bytes else trials[: max(int(len(trials) * max_bytes / size), 1)]

@@ -14,12 +14,14 @@ from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.results import Result, Settings, Summary, arrays_table, assign, tree_of
 
-from . import choices, layouts, sources
+from . import batches, chance, choices, layouts
 from .choices import Integers
 from .losses import LossTerms, aligned, log_softmax, trial_losses
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_TINY = float(np.finfo(float).tiny)  # in place of a mean square that underflows
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -62,8 +64,9 @@ class Trials(Result):
             None if no trial is padded.
         fixation: The label that means "do not answer yet", or None. Steps at which it is both asked
             for and given do not count towards the accuracy, and each step of broken fixation counts
-            as one more error. The loss still counts every scored step. By default, fixation is the
-            label that fills over two thirds of the scored steps, and is in nine trials of ten.
+            as one more error. The loss still counts every scored step. By default it is guessed:
+            the label that fills over two thirds of the scored steps and is in nine trials of ten,
+            or that opens nine trials of ten and gives way to at most one other in each.
 
     >>> trials = Trials([[0.5], [-2.0], [1.0], [-1.0]], [1, -1, 1, -1])
     >>> trials.measure, trials.score([0.2, -3.0, 0.9, 0.1])
@@ -133,7 +136,10 @@ class Trials(Result):
 
         - A NeuroGym ``Dataset`` keeps its rows as it gives them: several trials end to end, so a
           row may start in the middle of one.
-        - A NeuroGym environment gives one whole trial a row, each with its own length.
+        - A NeuroGym environment gives one whole trial a row, each with its own length. The wrapper
+          ``Noise`` and observation wrappers are applied. Wrappers whose inputs or labels depend on
+          the actions are refused, and so are tasks that have only rewards.
+        - Both give `classes` and `fixation` as the environment declares them.
         - A PsychRNN task comes with its mask.
         - An iterable of batches is never repeated to reach the count.
 
@@ -142,9 +148,9 @@ class Trials(Result):
                 iterable of batches, or a function with no arguments that gives one. A batch is
                 ``(inputs, targets)``, ``(inputs, targets, mask)``, `Trials`, or a dict with
                 ``inputs`` and any of ``targets``, ``labels``, ``mask`` and ``lengths``.
-            seed: Seeds a NeuroGym source, and for the time of the call the global generators of
-                Python, NumPy and PyTorch. With None, each call gives new trials. A function with a
-                generator of its own ignores the seed.
+            seed: Seeds a copy of a NeuroGym source, and for the time of the call a DataLoader's
+                generator and the global ones of Python, NumPy and PyTorch. With None, each call
+                gives new trials. A function with a generator of its own ignores the seed.
             time_first: Whether batches have the steps first. A NeuroGym dataset says so itself.
             labels: Whether the targets are class labels. By default, integers with no axis of
                 outputs are, unless they are just -1 and 1.
@@ -154,10 +160,10 @@ class Trials(Result):
         >>> Trials.draw(lambda: (rng.normal(size=(8, 20, 2)), rng.integers(3, size=8)), 50)
         Trials(trials=50, steps=20, inputs=2, measure='accuracy')
         """
-        arguments = sources.gather(source, count, seed, time_first, labels)
-        name = getattr(source, "__name__", type(source).__name__)
-        settings = {"source": name, "seed": None if seed is None else seeds.as_int(seed)}
-        return cls(**arguments, **{"settings": settings, **options})
+        arguments = batches.gather(source, count, seed=seed, time_first=time_first, labels=labels)
+        if "fixation" in options:
+            arguments["settings"].pop("fixation", None)
+        return cls(**arguments | options)
 
     def _set_labels(
         self, column: Floats, mask: Floats | None, classes: int | None, fixation: Any
@@ -184,7 +190,7 @@ class Trials(Result):
         if rows.ndim != 1 or not len(rows):
             raise InputError("Pick at least one trial, by a number, a slice, a list or a mask.")
         part = copy(self)
-        vars(part).pop("chance", None)
+        part._forget_baselines()
         for name in ("inputs", "targets", "mask", "labels"):
             if (values := getattr(self, name)) is not None:
                 assign(part, **{name: checks.read_only(values[rows])})
@@ -210,16 +216,33 @@ class Trials(Result):
 
     @cached_property
     def chance(self) -> float:
-        """The best score of an output that never changes, except to fixate where it should."""
+        """The best score of a network that is blind to the stimulus.
+
+        It may use the time within a trial, and an input that only says when to respond.
+        """
         y = self._scored_targets()
         if self.labels is not None:
-            return choices.label_chance(self.labels, self.fixation)
+            return chance.label_chance(self.labels, self.fixation, self.inputs, self.lengths)
         if self.answers is not None:
             return max(self.score(np.broadcast_to(answer, y.shape)) for answer in self.answers)
-        terms, axes = self.loss_terms(), tuple(range(y.ndim - 1))
-        with np.errstate(invalid="ignore"):  # an output may never be scored
-            means = (terms.weights * terms.targets).sum(axes) / terms.weights.sum(axes)
-        return self.relative_error(np.broadcast_to(means, y.shape))
+        terms = self.loss_terms()
+        return self.relative_error(chance.blind_outputs(terms.targets, terms.weights))
+
+    @cached_property
+    def constant_error(self) -> float:
+        """The relative squared error of the best output that never changes; not for labels."""
+        if self.labels is not None:
+            raise InputError("Trials with labels are scored by accuracy. Use trials.chance.")
+        terms = self.loss_terms()
+        return self.relative_error(chance.constant_outputs(terms.targets, terms.weights))
+
+    def _forget_baselines(self) -> None:
+        for name in ("chance", "constant_error"):
+            vars(self).pop(name, None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._forget_baselines()  # an earlier version may have found another chance
 
     def score(self, outputs: ArrayLike) -> float:
         """The `measure` of `outputs`, (trials, steps, outputs) or (trials, outputs).
@@ -245,8 +268,10 @@ class Trials(Result):
     def relative_error(self, outputs: ArrayLike) -> float:
         """The relative squared error, whatever the `measure`; infinite after an overflow.
 
-        For labels it is that of the softmax, beside one-hot targets.
+        For labels it is that of the softmax, beside one-hot targets. Targets that are all 0 have
+        none, and are refused.
         """
+        _require_scale(self)
         terms = self.loss_terms()
         given = self._aligned(outputs, terms)
         if self.labels is not None:
@@ -255,7 +280,7 @@ class Trials(Result):
             one_hot = self.labels[..., None] == np.arange(given.shape[-1])
             weights = np.broadcast_to(terms.weights[..., None], given.shape)
             terms = LossTerms(weights, one_hot, None, None)
-        return _total(given, terms) / (_total(np.zeros_like(given), terms) or 1)
+        return _total(given, terms) / (_total(np.zeros_like(given), terms) or _TINY)
 
     def loss_terms(self) -> LossTerms:
         """The arrays from which `trial_losses` finds `loss`, in batches and in JAX."""
@@ -338,6 +363,22 @@ class Trials(Result):
 def loss(score: float, original: float, measure: str) -> float:
     """By how much a score is worse than the original's."""
     return original - score if measure == "accuracy" else score - original
+
+
+def require_score(trials: Trials) -> None:
+    """Refuse, before any long work, trials on which `Trials.score` would fail."""
+    if trials.targets is not None and trials.answers is None:
+        _require_scale(trials)
+
+
+def _require_scale(trials: Trials) -> None:
+    y = trials._scored_targets()
+    if not ((y != 0) & ~np.isnan(y)).any():
+        raise InputError(
+            "The scored targets are all 0, so no error is relative to them. Add trials or steps "
+            "that call for a response, and check the mask. trials.loss gives the squared error "
+            "itself."
+        )
 
 
 def scored_rows(trials: Trials) -> Integers:

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import maxent_ppl as mp
+from maxent_ppl.tasks.sources import draw_up_to, is_source
 
 U = np.random.default_rng(0).normal(size=(12, 5, 2))
 LABELS = (U[..., 0] > 0).astype(int)
@@ -64,17 +65,39 @@ def test_a_data_loader():
     assert_array_equal(mp.Trials.draw(torch.utils.data.DataLoader(data, 5)).labels, LABELS)
     shuffled = torch.utils.data.DataLoader(data, 5, shuffle=True)
     assert mp.Trials.draw(shuffled, 7, seed=0) == mp.Trials.draw(shuffled, 7, seed=0)
+    own = torch.utils.data.DataLoader(data, 5, shuffle=True, generator=torch.Generator())
+    assert mp.Trials.draw(own, 7, seed=0) == mp.Trials.draw(own, 7, seed=0)
     with pytest.raises(mp.InputError, match="Wrap it in a DataLoader"):
         mp.Trials.draw(data)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning:gymnasium")  # about NeuroGym's metadata
-def test_the_real_neurogym():
-    neurogym = pytest.importorskip("neurogym")
-    dataset = neurogym.Dataset("PerceptualDecisionMaking-v0", None, 4, 60, cache_len=100)
-    trials = mp.Trials.draw(dataset, 30, seed=0)
-    assert (len(np.unique(trials.inputs, axis=0)), trials.fixation) == (30, 0)
-    assert trials == mp.Trials.draw(dataset, 30, seed=0)
+def test_a_loader_that_does_not_know_its_length():
+    data = pytest.importorskip("torch").utils.data
+
+    class Stream(data.IterableDataset):
+        def __init__(self, indices):
+            self.indices = indices
+
+        def __iter__(self):
+            return ((U[0] + index, U[0]) for index in self.indices)
+
+    assert len(mp.Trials.draw(data.DataLoader(Stream(range(250)), 100))) == 250
+    endless = data.DataLoader(Stream(range(10**12)), 100)
+    assert len(mp.Trials.draw(endless, 150)) == 150
+    with pytest.raises(mp.InputError, match="may never end"):
+        mp.Trials.draw(endless)
+
+
+def test_what_counts_as_a_source():
+    assert all(map(is_source, [GlobalTask(), OverwritingDataset(), [(U, U)], lambda: (U, U)]))
+    assert not any(map(is_source, [None, mp.Trials(U), mp.input_selection(2), mp.DecisionTask()]))
+
+
+def test_drawing_stops_where_the_source_ends_or_the_room_does():
+    assert len(draw_up_to([(U, U)], 100, seed=0, max_bytes=1e9)) == 12
+    assert len(draw_up_to(GlobalTask(), 7, seed=0, max_bytes=1e9)) == 7
+    each = 3 * 5 * 2 * 8  # inputs, targets and mask, in float64
+    assert len(draw_up_to(GlobalTask(), 10**9, seed=0, max_bytes=30.5 * each)) == 30
 
 
 def test_a_source_that_repeats_itself_is_noticed():

@@ -19,7 +19,8 @@ from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.progress import progress_bar
 from maxent_ppl.support.results import Settings
 from maxent_ppl.support.threads import on_cores, one_blas_thread
-from maxent_ppl.tasks.trials import Trials, loss
+from maxent_ppl.tasks.repeats import count_distinct
+from maxent_ppl.tasks.trials import Trials, loss, require_score
 
 from . import contenders, reference
 from .baseline import baseline_table, core_error
@@ -52,6 +53,7 @@ def explain_one(
         split = Split(*(_imitating(standard, part, seed) for part in split))
     elif complaint := troubleshoot(network, given[:: -(-len(given) // 400)], seed):
         raise InputError(complaint)
+    require_score(split.held_out)
 
     with progress_bar(0, "Finding the core", " sweeps", progress) as bar:
         core = core_of(standard, split.fitted, seed, rank)
@@ -63,7 +65,7 @@ def explain_one(
             bar.update()
 
         # A few held-out trials could all be right by luck, so then the others must be too.
-        checked = split.held_out if len(split.held_out) >= _FEW_TRIALS else split.both
+        checked = split.held_out if count_distinct(split.held_out) >= _FEW_TRIALS else split.both
 
         def score(layer: Layer) -> float:
             return core.with_neurons(layer).score(checked, seed)
@@ -116,6 +118,8 @@ def explain_one(
         "tolerance": tolerance,
         "fitted_trials": len(split.fitted),
         "held_out_trials": len(split.held_out),
+        "distinct_fitted": count_distinct(split.fitted),
+        "distinct_held_out": count_distinct(split.held_out),
         "targets": given.targets is not None,
         "chance": split.held_out.chance,
         "test_note": test.note,

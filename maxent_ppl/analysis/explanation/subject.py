@@ -16,7 +16,9 @@ from maxent_ppl.nulls.nonlinear.solve import require_solvable
 from maxent_ppl.support import seeds
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.tasks.choices import Integers
 from maxent_ppl.tasks.layouts import unpadded_steps
+from maxent_ppl.tasks.repeats import distinct_inputs
 from maxent_ppl.tasks.responses import Responses
 from maxent_ppl.tasks.trials import Trials, loss
 
@@ -38,19 +40,36 @@ class Split(NamedTuple):
 
     @classmethod
     def of(cls, trials: Trials, seed: int) -> "Split":
-        if len(trials) < 4:
+        """Trials that repeat an input stay on one side."""
+        numbers = distinct_inputs(trials)
+        first = np.unique(numbers, return_index=True)[1]  # the first trial with each input
+        if len(first) < 4:
             raise InputError(
-                f"{len(trials)} trials are too few to hold some out. Give at least 4, and "
-                "preferably a few hundred."
+                f"{len(trials)} trials with {len(first)} distinct inputs are too few to hold some "
+                "out. Give at least 4 distinct inputs, and preferably a few hundred, as by adding "
+                "the noise that the network was trained with."
             )
-        order = seeds.generator(seed, "split").permutation(len(trials))
-        if len(trials) < _FEW_TRIALS:  # blends of the fitted ones should cover those held out
-            totals = trials.inputs.reshape(len(trials), -1, trials.inputs.shape[-1]).sum(1)
+        order = seeds.generator(seed, "split").permutation(len(first))
+        if len(first) < _FEW_TRIALS:  # blends of the fitted ones should cover those held out
+            totals = trials.inputs[first].reshape(len(first), -1, trials.inputs.shape[-1]).sum(1)
             varied = totals[:, np.ptp(totals, axis=0) > 0]
             order = order[np.isin(order, [varied.argmin(0), varied.argmax(0)]).argsort(stable=True)]
-        held = min(len(trials) // (2 if len(trials) >= 200 else 4), _MOST_TRIALS)
-        order = order[: held + _MOST_TRIALS]
-        return cls(trials[order[held:]], trials[order[:held]], trials[order])
+        held = min(len(first) // (2 if len(first) >= 200 else 4), _MOST_TRIALS)
+        held_out, fitted = (_showing(part, numbers) for part in (order[:held], order[held:]))
+        return cls(trials[fitted], trials[held_out], trials[np.append(held_out, fitted)])
+
+
+def _showing(inputs: Integers, numbers: Integers) -> Integers:
+    """Some hundreds of the trials that show these inputs: one for each input, then the repeats."""
+    by_input = np.argsort(numbers, stable=True)
+    repeat = np.empty_like(numbers)
+    repeat[by_input] = np.arange(len(numbers)) - np.searchsorted(
+        numbers[by_input], numbers[by_input]
+    )
+    place = np.full(numbers.max() + 1, -1)
+    place[inputs] = np.arange(len(inputs))
+    order = np.lexsort([place[numbers], repeat])
+    return order[place[numbers[order]] >= 0][:_MOST_TRIALS]
 
 
 def standard_form(network: PlainNetwork) -> PlainNetwork:
@@ -126,13 +145,15 @@ def rank_step(rank: int) -> float:
 
 def _filled_in(trials: Trials, rng: np.random.Generator) -> Trials:
     """A few trials with blends of them, so that what holds for them carries over to others."""
-    if len(trials) >= _FEW_TRIALS:
+    first = np.unique(distinct_inputs(trials), return_index=True)[1]
+    if len(first) >= _FEW_TRIALS:
         return trials
+    trials = trials[first]
     inputs, lengths = trials.inputs, trials.lengths
     pairs = rng.integers(len(inputs), size=(2, 2 * _FEW_TRIALS - len(inputs)))
-    (first, second), shares = inputs[pairs], rng.random((pairs.shape[1], *[1] * (inputs.ndim - 1)))
+    (one, other), shares = inputs[pairs], rng.random((pairs.shape[1], *[1] * (inputs.ndim - 1)))
     return Trials(
-        np.vstack([inputs, first + shares * (second - first)]),
+        np.vstack([inputs, one + shares * (other - one)]),
         lengths=None if lengths is None else np.append(lengths, lengths[pairs].max(0)),
         time_first=False,
         settings=trials.settings,

@@ -213,8 +213,15 @@ def notes(found: Evidence) -> Iterator[str]:
         )
     if not found.maxent.settings["mixed"]:
         yield "The fit's chains mix too slowly, so its information and its neurons may be biased."
-    if settings["held_out_trials"] < _FEW_TRIALS:
-        yield f"Only {settings['held_out_trials']} trials were held out, so the scores are rough."
+    fitted, held_out = settings["fitted_trials"], settings["held_out_trials"]
+    distinct = settings.get("distinct_held_out", held_out)  # earlier versions did not count them
+    if distinct < held_out or settings.get("distinct_fitted", fitted) < fitted:
+        yield (
+            f"Some trials repeat an input, and were kept together: {settings['distinct_fitted']} "
+            f"distinct inputs were fitted, and {distinct} others held out."
+        )
+    if distinct < _FEW_TRIALS:
+        yield f"Only {distinct} trials were held out, so the scores are rough."
     if not settings["targets"]:
         yield "The trials have no targets, so the scores are errors against the network's outputs."
 

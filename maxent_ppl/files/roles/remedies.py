@@ -28,6 +28,7 @@ from .selection import scaled
 # A shortfall is 0 for a perfect score and 1 at chance. With two answers, 0.4 is an accuracy of
 # 0.8, which lies above the 0.75 of a network that ignores its context.
 _PASSING = {"accuracy": 0.4, "relative_error": 0.25}
+_LEAST_CHANCE = 0.2  # of the error of a constant output
 _CONVINCING = 0.1  # a shortfall that can end the search
 _CLOSE, _EXACT = 0.25, 1e-9  # relative squared errors
 _TOLL = 1.3  # the factor by which one more change must lower the loss
@@ -76,6 +77,8 @@ def shortfall(score: float, trials: Trials) -> float:
     chance = trials.chance
     if trials.measure == "accuracy":
         return (1 - score) / (1 - chance or 1)
+    # Where time alone nearly fixes the targets, as in making a pattern, no network beats chance.
+    chance = max(chance, _LEAST_CHANCE * trials.constant_error)
     return score / (chance if chance > 1e-12 else 1)
 
 
@@ -100,6 +103,8 @@ def find_remedies(
     order = seeds.generator(seed, "screening").permutation(len(trials))
     many = trials[np.sort(order[:_CONFIRMED])]
     few = trials[order[:_SCREENED]] if trials.inputs.ndim == 3 else many
+    if not np.nan_to_num(np.asarray(few.targets)).any():  # no error is relative to these
+        few = many
     spaces = [_Variants(read, trials, seed, fixed) for read in readings]
     tried: dict[tuple[int, frozenset[Change]], Remedy] = {}
     every: list[Remedy] = []

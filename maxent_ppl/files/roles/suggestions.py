@@ -166,7 +166,7 @@ def _known(arrays: Arrays, stack: Stack) -> dict[str, Any]:
 def _takes(network: Read, trials: Trials) -> bool:
     with suppress(InputError):
         one = trials[scored_rows(trials)[0]]
-        one.relative_error(network.run(one))
+        one.loss(network.run(one))
         return True
     return False
 

@@ -35,7 +35,8 @@ def troubleshoot(network: AnyNetwork, trials: Trials, seed: seeds.Seed = 0) -> s
     """None if the network does its task; else its score, the likely causes, and any remedy found.
 
     It does the task if it gets 60% of the way from chance to full accuracy, which for two even
-    answers is 0.8, or if its squared error is under a quarter of a constant output's.
+    answers is 0.8, or if its squared error is under a quarter of chance's or a twentieth of a
+    constant output's.
 
     >>> from maxent_ppl import Layer
     >>> layer = Layer([[1.0]], [[-1.0]])
@@ -49,7 +50,7 @@ def troubleshoot(network: AnyNetwork, trials: Trials, seed: seeds.Seed = 0) -> s
     elif does_task(score, trials):
         return None
     else:
-        symptom = f"its {measure} is {score:.2f}, where a constant output has {trials.chance:.2f}"
+        symptom = f"its {measure} is {score:.2f}, where chance is {trials.chance:.2f}"
     lines = [f"The network as loaded does not perform the task: {symptom}."]
     has_options = network.as_general(trials) is not None
     remedies = find_remedies([network], trials, seed, simplest=True) if has_options else []

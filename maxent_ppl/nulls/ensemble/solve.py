@@ -16,6 +16,7 @@ from maxent_ppl.networks.live.wrap import as_network
 from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.progress import progress_bar
+from maxent_ppl.tasks.trials import require_score
 
 from ..many import Question, is_many, run_many, table_of
 from .distribution import Ensemble
@@ -158,6 +159,7 @@ def _sample_one(
     progress: bool = False,
 ) -> Ensemble:
     started = time.monotonic()
+    require_score(trials)
     labelled = as_labels(network, trials)
     subject = Subject.of(network, labelled or trials, options.held_out, match, overrides)
     level = options.level or subject.loss
