@@ -13,8 +13,9 @@ import numpy as np
 from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.conversions import unshared
-from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.results import Settings, assign
+from maxent_ppl.tasks.losses import aligned
 from maxent_ppl.tasks.trials import Trials, require_trials
 
 from . import probes
@@ -32,7 +33,8 @@ class CustomNetwork(BaseNetwork):
         weights: Any pytree. Leaves that are not floating point, such as Boolean masks, stay as
             they are, and are None in the attribute `weights`.
         activity: A function like `function` that gives the neurons' rates.
-        roles: What some of the arrays do, by their dotted names: a `Role`, or just its kind.
+        roles: What some of the arrays do, by their dotted names: a `Role`, or just its kind,
+            in which case the axis that runs over the neurons is found from the sizes.
 
     >>> def line(weights, inputs, key):
     ...     return inputs @ weights["slopes"]
@@ -75,7 +77,7 @@ class CustomNetwork(BaseNetwork):
             fixed = _Fixed(weights)
             function = Bound(fixed, function)
             activity = activity and Bound(fixed, activity)
-        known = {name: Role(r) if isinstance(r, str) else r for name, r in (roles or {}).items()}
+        known = _with_axes(roles or {}, free)
         assign(self, _weights=with_leaves(weights, dict.fromkeys(leaves) | free))
         assign(self, _function=function, _activity=activity, _roles=known)
         assign(self, _runner=probes.Runner(function), settings=Settings(settings))
@@ -105,9 +107,20 @@ class CustomNetwork(BaseNetwork):
         return other
 
     def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+        outputs = self._outputs(trials, seed)
+        if doubt := self._surplus_logits(trials, outputs.shape):
+            warn(doubt)
+        return outputs
+
+    def score(self, trials: Trials, seed: seeds.Seed = 0) -> float:
+        outputs = self._outputs(trials, seed)
+        self._require_fit(trials, outputs.shape)
+        return trials.score(outputs)
+
+    def _outputs(self, trials: Trials, seed: seeds.Seed) -> Floats:
         inputs, lengths = require_trials(trials).inputs, trials.lengths
         run = partial(self._runner.outputs, self._weights)
-        ignores_padding = self._runner.ignores_padding(self._weights, inputs)
+        ignores_padding = self._examined(trials)
         if lengths is None or ignores_padding:
             return run(inputs, seeds.jax_key(seed, "neuron noise"))
         outputs = None
@@ -122,19 +135,62 @@ class CustomNetwork(BaseNetwork):
         return outputs
 
     def functions_for(self, trials: Trials) -> tuple[Function, Function | None]:
-        """They are first tried on a few of the trials. For labels, a softmax is undone."""
+        """They are first tried on the trials. For labels, a softmax is undone."""
         inputs = require_trials(trials).inputs
-        if not self._runner.ignores_padding(self._weights, inputs) and trials.lengths is not None:
+        if not self._examined(trials) and trials.lengths is not None:
             raise InputError(
                 "The trials differ in length, and the padding would change this network's outputs: "
                 "it gives only its last step, or looks ahead. Have it give every step, or take "
                 "trials of one length, such as trials[trials.lengths == 50]."
             )
         outputs = self._runner.differentiable_outputs(self._weights, inputs)
+        self._require_fit(trials, outputs.shape)
         softmax = outputs.ndim > 1 and outputs.shape[-1] > 1 and (outputs >= 0).all()
         if trials.labels is not None and softmax and np.allclose(outputs.sum(-1), 1, atol=1e-4):
             return Bound(_logarithm, self._function), self._activity
         return self._function, self._activity
+
+    def _examined(self, trials: Trials) -> bool:
+        """Check that it can be used on these trials, and say whether it ignores their padding."""
+        return self._runner.ignores_padding(self._weights, trials.inputs)
+
+    def _require_fit(self, trials: Trials, shape: tuple[int, ...]) -> None:
+        """Refuse outputs of a shape that the targets rule out."""
+        if trials.targets is None or np.isnan(trials.targets).all():
+            return
+        call = self._fitting_call(trials.targets.shape[-1])
+        try:
+            aligned(np.broadcast_to(False, (len(trials), *shape[1:])), trials.loss_terms())
+        except InputError as error:
+            remedy = f"Another of its results may fit: {call}." if call else self._how_to_pick
+            raise InputError(f"{error} {remedy}") from None
+        if doubt := self._surplus_logits(trials, shape):
+            if call:
+                raise InputError(doubt)
+            warn(doubt)
+
+    def _surplus_logits(self, trials: Trials, shape: tuple[int, ...]) -> str | None:
+        """What to say if there are more outputs than classes, since rates would pass for logits."""
+        if trials.labels is None or trials.targets is None or len(shape) <= trials.labels.ndim:
+            return None
+        classes = trials.targets.shape[-1]
+        if shape[-1] <= classes:
+            return None
+        call = self._fitting_call(classes)
+        remedy = f"Another of its results has {classes}: use {call}." if call else self._how_to_pick
+        return (
+            f"The network gives {shape[-1]} outputs for {classes} classes, so they may be its "
+            f"neurons' rates and not logits. {remedy} If they are logits, give Trials the option "
+            f"classes={shape[-1]}."
+        )
+
+    def _fitting_call(self, width: int) -> str | None:
+        """How to take another of a model's results, of this width, if it has one."""
+        return None
+
+    @property
+    def _how_to_pick(self) -> str:
+        return "Have the function return the readout's outputs, with the trials first."
 
     def to_datatree(self) -> NoReturn:
         raise InputError(
@@ -177,6 +233,32 @@ def as_weights(values: Any, name: str) -> Floats:
     """A finite, read-only copy, in float64 if it was and else in float32."""
     wide = np.asarray(values).dtype == np.float64
     return checks.read_only(checks.finite(values, name).astype(np.float64 if wide else np.float32))
+
+
+def _with_axes(roles: Mapping[str, Role | str], arrays: Mapping[str, Floats]) -> dict[str, Role]:
+    """Where only a role's kind is given, its axis of neurons is found from the sizes.
+
+    The number of neurons is a size that all these arrays share: that of a vector or a square matrix
+    if there is one, and else the largest. An array with no such axis has its neurons on the first.
+    """
+    kinds = ("input", "recurrent", "output", "left", "right")
+    shapes = [arrays[name].shape for name, role in roles.items() if _kind(role) in kinds]
+    shared = set.intersection(*map(set, shapes)) if shapes else set()
+    if not shared:  # there are several layers, each with a size of its own
+        hidden = (arrays[name].shape for name, role in roles.items() if _kind(role) == "hidden")
+        shared = {size for shape in hidden for size in shape}
+    found = {}
+    for name, role in roles.items():
+        shape = arrays[name].shape
+        axis = 0
+        if role in kinds and (sizes := shared.intersection(shape) or set(shape)):
+            axis = shape.index(max(sizes))
+        found[name] = Role(role, axis) if isinstance(role, str) else role
+    return found
+
+
+def _kind(role: Role | str) -> str:
+    return role if isinstance(role, str) else role.kind
 
 
 class _Fixed:

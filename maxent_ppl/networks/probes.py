@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import jax
@@ -11,13 +12,16 @@ import numpy as np
 
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.conversions import unshared
-from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.errors import InputError, MaxEntWarning, warn
+from maxent_ppl.support.precision import full_float32
 
 from .base import Function
 from .leaves import named_leaves
 
-_KEY: Any = np.zeros(2, np.uint32)
 _ORDER = "A function takes and gives the trials first."
+# A probe takes all the trials, up to this many, and this many steps in all.
+_MOST_TRIALS, _MOST_STEPS = 2048, 2**16
+_ENOUGH_STEPS, _EARLY_STEPS = 64, 4
 
 
 class Runner:
@@ -26,15 +30,20 @@ class Runner:
     Args:
         compiles: Whether `jax.jit` speeds it up.
         order: What to say if its trials may not be where they should.
+        remedy: What else to say if it fails.
     """
 
-    def __init__(self, function: Function, *, compiles: bool = True, order: str = _ORDER) -> None:
-        self.function, self.compiles, self.order = function, compiles, order
+    def __init__(
+        self, function: Function, *, compiles: bool = True, order: str = _ORDER, remedy: str = ""
+    ) -> None:
+        self.function, self.compiles, self.order, self.remedy = function, compiles, order, remedy
         self._compiled = jax.jit(function) if compiles else function
         self._causal: dict[tuple[int, ...], bool] = {}
+        self._examined: set[tuple[int, ...]] = set()  # the shapes of real inputs
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(Runner, compiles=self.compiles, order=self.order), (self.function,)
+        build = partial(Runner, compiles=self.compiles, order=self.order, remedy=self.remedy)
+        return build, (self.function,)
 
     def outputs(self, weights: Any, inputs: Floats, key: Any = None) -> Floats:
         with self._running(weights, inputs) as (weights, inputs):
@@ -54,9 +63,18 @@ class Runner:
         Raises:
             InputError: If one trial's outputs depend on another trial, or on chance.
         """
-        if inputs.shape[1:] not in self._causal:
-            self._causal[inputs.shape[1:]] = self._examine(weights, few(inputs))
-        return self._causal[inputs.shape[1:]]
+        steps = inputs.shape[1] if inputs.ndim == 3 else 1
+        count = min(len(inputs), _MOST_TRIALS, max(_MOST_STEPS // steps, _ENOUGH_STEPS))
+        if (shape := (count, *inputs.shape[1:])) not in self._examined:
+            self._causal[shape[1:]] = self._examine(weights, _spread(inputs, count))
+            self._examined.add(shape)
+        return self._causal[shape[1:]]
+
+    def examine_shape(self, weights: Any, shape: tuple[int, ...]) -> None:
+        """The same checks on random inputs, unless trials of this length have passed them."""
+        if shape[1:] not in self._causal:
+            example = np.random.default_rng(0).random((5, *shape[1:]))
+            self._causal[shape[1:]] = self._examine(weights, example)
 
     def differentiable_outputs(self, weights: Any, inputs: Floats) -> Floats:
         """The outputs on a few trials. Their gradient must exist, and not be 0."""
@@ -77,41 +95,65 @@ class Runner:
         return outputs
 
     def _examine(self, weights: Any, inputs: Floats) -> bool:
-        outputs, changed = self.outputs(weights, inputs), inputs == 0
-
-        def moves(where: Any, watched: Any) -> bool:
-            other = inputs.copy()
-            other[where] = changed[where]
-            return _differ(outputs[watched], self.outputs(weights, other)[watched])
-
-        if moves(np.s_[:0], np.s_[:]):
-            raise InputError(
-                "The network's outputs change from call to call, so they cannot be repeated. Draw "
-                "its noise from the key, or in PyTorch from torch.randn and its like."
-            )
-        if moves(1, [0, 2]):
-            raise InputError(
-                "One trial's inputs change the outputs of other trials, so the network takes "
-                f"another axis for the trials, or normalises over them. {self._hint(inputs)}"
-            )
+        steps = inputs.shape[1] if inputs.ndim == 3 else 1
+        # A model that takes the trials for steps needs enough of them to show it: a spiking
+        # neuron is silent at first.
+        if len(inputs) < (enough := min(max(steps + 1, 3), _ENOUGH_STEPS)):
+            repeated = inputs[np.arange(enough) % len(inputs)]
+            self._require_separate_trials(weights, repeated)
+            inputs = inputs if len(inputs) > 2 else repeated
+        outputs = self._require_separate_trials(weights, inputs)
+        self._watch_places(weights, inputs, outputs)
         if inputs.ndim == 2 or outputs.shape[:2] != inputs.shape[:2]:
             return False
-        half = inputs.shape[1] // 2
-        return not moves(np.s_[:, half:], np.s_[:, :half])
+        later = self.outputs(weights, _changed(inputs, np.s_[:, steps // 2 :]))
+        return not _differ(outputs[:, : steps // 2], later[:, : steps // 2])
 
-    def _key(self) -> Any:
-        return jax.random.wrap_key_data(_KEY, impl="threefry2x32") if self.compiles else _KEY
+    def _require_separate_trials(self, weights: Any, inputs: Floats) -> Floats:
+        """The outputs, which must depend on nothing but the key and each trial's own inputs."""
+        outputs = self.outputs(weights, inputs)
+        if not _differ(outputs[::2], self.outputs(weights, _changed(inputs, np.s_[1::2]))[::2]):
+            return outputs
+        if _differ(outputs, self.outputs(weights, inputs)):
+            raise InputError(
+                "The network's outputs change from call to call, so they cannot be repeated. Draw "
+                "its noise from the key, or in PyTorch from torch.randn and its like, and reset "
+                "any state that it keeps."
+            )
+        raise InputError(
+            "One trial's inputs change the outputs of other trials, so the network takes "
+            f"another axis for the trials, or normalises over them. {self._hint(inputs)}"
+        )
+
+    def _watch_places(self, weights: Any, inputs: Floats, outputs: Floats) -> None:
+        """Warn if, with no noise, a trial's outputs depend on its place in the batch."""
+        moved = np.roll(self.outputs(weights, np.roll(inputs, 1, 0)), -1, 0)
+        # Rounding may differ by place, and chaos would amplify it in later steps.
+        early = np.s_[:, :_EARLY_STEPS] if outputs.ndim == 3 else np.s_[:]
+        pairs = zip(outputs[early], moved[early], strict=True)
+        differing = np.mean([_differ(*pair, tolerance=1e-2) for pair in islice(pairs, 64)])
+        if differing > 0.25 and not _differ(outputs, self.outputs(weights, inputs, self._key(1))):
+            warn(
+                "A trial's outputs depend on its place in the batch, and not on the seed. The "
+                "network keeps state from an earlier batch, draws noise from a fixed seed, or "
+                f"takes another axis for the trials. {self._hint(inputs)}"
+            )
+
+    def _key(self, seed: int = 0) -> Any:
+        words: Any = np.array([0, seed], np.uint32)
+        return jax.random.wrap_key_data(words, impl="threefry2x32") if self.compiles else words
 
     def _hint(self, inputs: Floats) -> str:
-        return self.order if inputs.ndim == 3 else "Give it one row for each trial."
+        order = self.order if inputs.ndim == 3 else "Give it one row for each trial."
+        return f"{order} {self.remedy}".rstrip()
 
     @contextmanager
     def _running(self, weights: Any, inputs: Floats, fault: str = "fails") -> Iterator[Any]:
         dtype = max(named_leaves(weights).values(), key=np.size).dtype
         try:
-            with jax.enable_x64(bool(dtype == np.float64)):
+            with jax.enable_x64(bool(dtype == np.float64)), full_float32():
                 yield unshared(weights), inputs.astype(dtype)
-        except (InputError, MemoryError):
+        except (InputError, MemoryError, MaxEntWarning):
             raise
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise InputError(
@@ -128,10 +170,19 @@ class Runner:
 
 def few(inputs: Floats) -> Floats:
     """Trials from all over, whose number cannot be taken for that of the steps or the inputs."""
-    count = min({3, 4, 5} - set(inputs.shape[1:]))
-    return inputs[np.linspace(0, len(inputs) - 1, count).astype(int)]
+    return _spread(inputs, min({3, 4, 5} - set(inputs.shape[1:])))
 
 
-def _differ(first: Floats, second: Floats) -> bool:
+def _spread(inputs: Floats, count: int) -> Floats:
+    return inputs[np.linspace(0, len(inputs) - 1, count).round().astype(int)]
+
+
+def _changed(inputs: Floats, where: Any) -> Floats:
+    other = inputs.copy()
+    other[where] = inputs[where] == 0
+    return other
+
+
+def _differ(first: Floats, second: Floats, tolerance: float = 1e-5) -> bool:
     scale = np.abs(first[np.isfinite(first)]).max(initial=0)
-    return not np.allclose(first, second, rtol=0, atol=1e-5 * scale, equal_nan=True)
+    return not np.allclose(first, second, rtol=0, atol=tolerance * scale, equal_nan=True)

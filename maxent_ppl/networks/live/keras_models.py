@@ -121,7 +121,7 @@ class _OnTorch(_OnHost):
             tensors = [torch.tensor(x) for x in self._arrays(weights, inputs)]
             leaves = [x.requires_grad_() for x in tensors[: len(weights) + (gradients == 2)]]
             outputs = self._on_host(tensors, seed)
-        return without_tensors(outputs), pullback(outputs, leaves, gradients)
+        return without_tensors(outputs), pullback(outputs, leaves, gradients, seed)
 
 
 class _OnTensorFlow(_OnHost):

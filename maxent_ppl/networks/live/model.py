@@ -2,19 +2,30 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
+
+from .steps import Signature, Step
 
 Call = Callable[..., Any]  # of a model and its inputs
 Shapes = dict[str, tuple[int, ...]]
 
 _OUTPUT_KEYS = {"output", "outputs", "out", "logits", "y", "prediction", "predictions"}
 _EVALUATION = {"train": False, "training": False, "is_training": False, "deterministic": True}
+
+
+class Returned(NamedTuple):
+    """An array in the tuple that a model returns, after the first."""
+
+    position: int
+    width: int
+    like_first: bool
 
 
 class Model:
@@ -24,15 +35,27 @@ class Model:
         name: Of the user's class.
         weights: What could be trained, by dotted names.
         time_first: Whether it takes the steps first, as far as the model itself says.
+        signature: Where it takes a state, if it does.
+        step: How it is run along a trial, once it has been found to be a model of one step.
+        also_returned: What its last call gave beside the outputs.
     """
 
     name: str
     weights: dict[str, Floats]
     time_first = False
+    signature: Signature | None = None
+    step: Step | None = None
+    also_returned: tuple[Returned, ...] = ()
 
     def __call__(self, weights: Mapping[str, Any], inputs: Any, key: Any) -> Any:
         """The outputs, as the model lays them out. JAX can trace and differentiate this."""
         raise NotImplementedError
+
+    def prepare(self, inputs: Floats) -> None:
+        """Find how to run it on inputs like these, and check what only its framework can.
+
+        It is called before the first run on inputs with this number of axes, and outside any trace.
+        """
 
     def rebuilt(self, weights: Mapping[str, Floats]) -> Any:
         """A new model of the user's class."""
@@ -45,6 +68,29 @@ class Model:
     def up_to(self, readout: str) -> "Model | None":
         """A model whose outputs are what the layer with these weights reads, if one can be made."""
         return None
+
+    def _main_output(self, result: Any) -> Any:
+        """`main_output`, with a note of the other arrays that might have been meant."""
+        outputs = main_output(result)
+        if isinstance(result, tuple | list):
+            self.also_returned = tuple(
+                Returned(index, x.shape[-1], tuple(x.shape) == tuple(outputs.shape))
+                for index, x in enumerate(result)
+                if index and x is not outputs and len(getattr(x, "shape", ()))
+            )
+        return outputs
+
+    def _remembers(self, inputs: Any, run: Callable[[Any], Any]) -> bool:
+        """Whether `run` takes whole trials, as a model of one step may seem to by broadcasting."""
+        changed = np.asarray(inputs).copy()
+        np.moveaxis(changed, int(not self.time_first), 0)[0] += 1
+        try:
+            first, second = np.asarray(run(inputs)), np.asarray(run(changed))
+        except Exception:  # whatever the user's code makes of a wrong shape
+            return False
+        if first.shape[:2] != changed.shape[:2]:
+            return True
+        return bool(np.moveaxis(first != second, int(not self.time_first), 0)[1:].any())
 
     def _narrowed(self, weights: Mapping[str, Any], inputs: Any) -> tuple[dict[str, Any], Any]:
         """JAX arrays in the model's own precision: a recurrent state must keep its type."""

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from maxent_ppl.support.checks import Floats
-from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.errors import InputError, warn
+from maxent_ppl.support.precision import full_float32
 from maxent_ppl.support.results import assign
 from maxent_ppl.tasks.trials import Trials
 
@@ -20,6 +21,12 @@ from ..probes import Runner, few
 from .host import HostModel
 from .model import Model
 from .roles import find_roles
+
+_HALF_PRECISION = 2**-6  # a bound on the relative error of a product in TF32 or bfloat16
+_OTHER_CALL = (
+    "If model(inputs) is not how it is run on a batch, say how, as in as_network(model, "
+    "call=lambda model, inputs: ...). That function may reorder axes, or loop over the steps."
+)
 
 
 class LiveNetwork(CustomNetwork):
@@ -37,12 +44,15 @@ class LiveNetwork(CustomNetwork):
         readout = _readout(roles)
         hidden = model.up_to(readout) if readout else None
         function = _TrialsFirst(model)
+        settings = {"model": model.name, "time_first": model.time_first}
+        if model.signature is not None and not model.signature.optional:
+            settings["call"] = "one step at a time, from its own initial state or else from zeros"
         super().__init__(
             function,
             model.weights,
             activity=hidden and _TrialsFirst(hidden),
             roles={name: role for name, role in roles.items() if name in model.weights},
-            settings={"model": model.name, "time_first": model.time_first},
+            settings=settings,
         )
         assign(self, _runner=function.runner)
 
@@ -77,12 +87,46 @@ class LiveNetwork(CustomNetwork):
         outputs = self._runner.outputs(self._weights, inputs)
         readout = self._weights[name].T if axis else self._weights[name]
         expected = rates @ readout + self._weights.get(bias, 0)
-        close = np.allclose(expected, outputs, rtol=0, atol=1e-4 * np.abs(outputs).max())
-        return activity if close else None
+        error = np.abs(expected - outputs).max()
+        if error <= 1e-4 * np.abs(outputs).max():
+            return activity
+        # A model may round its products. Its outputs still scale exactly with a power of 2.
+        unbiased = self._weights | ({bias: 0 * self._weights[bias]} if bias else {})
+        once, scaled = (
+            self._runner.outputs(unbiased | {name: factor * self._weights[name]}, inputs) / factor
+            for factor in (1, -4)
+        )
+        rounded = error <= _HALF_PRECISION * (np.abs(rates) @ np.abs(readout)).max()
+        return activity if rounded and np.array_equal(once, scaled) else None
+
+    def _examined(self, trials: Trials) -> bool:
+        ignores_padding, model = super()._examined(trials), self._function.model
+        if twins := [other.position for other in model.also_returned if other.like_first]:
+            warn(
+                "The model returns more than one array of the same shape, and the first is taken "
+                f"as its outputs. Say which it is, as in {_picking(0)}, or with [{twins[0]}]."
+            )
+        return ignores_padding
+
+    def _fitting_call(self, width: int) -> str | None:
+        model = self._function.model
+        fitting = (other.position for other in model.also_returned if other.width == width)
+        return None if model.step else next(map(_picking, fitting), None)
+
+    @property
+    def _how_to_pick(self) -> str:
+        return (
+            "If the model gives its rates, apply the readout too, as in as_network(model, "
+            "call=lambda model, inputs: model.readout(model(inputs)))."
+        )
 
     @property
     def _name(self) -> str:
         return self._function.model.name
+
+
+def _picking(position: int) -> str:
+    return f"as_network(model, call=lambda model, inputs: model(inputs)[{position}])"
 
 
 def _readout(roles: Mapping[str, Role]) -> str | None:
@@ -122,7 +166,9 @@ class _TrialsFirst:
             if model.time_first
             else "If the model takes (steps, trials, inputs), give as_network time_first=True."
         )
-        self.runner = Runner(self.unchecked, compiles=not isinstance(model, HostModel), order=order)
+        self._prepared: set[int] = set()
+        compiles = not isinstance(model, HostModel)
+        self.runner = Runner(self.unchecked, compiles=compiles, order=order, remedy=_OTHER_CALL)
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(self.model)  # its class may have been defined in a notebook
@@ -132,15 +178,21 @@ class _TrialsFirst:
 
     def __call__(self, weights: Mapping[str, Any], inputs: Any, key: Any) -> Any:
         if isinstance(self.model, HostModel):  # it can be tried even while JAX traces
-            example = np.random.default_rng(0).random((5, *inputs.shape[1:]))
-            self.runner.ignores_padding(self.model.weights, example)
+            self.runner.examine_shape(self.model.weights, inputs.shape)
         outputs = self.unchecked(weights, inputs, key)
         return jnp.asarray(outputs, jnp.result_type(*weights.values(), inputs))
 
     def unchecked(self, weights: Mapping[str, Any], inputs: Any, key: Any) -> Any:
-        if not (self.model.time_first and inputs.ndim == 3):
-            return self.model(weights, inputs, key)
-        inputs = inputs.swapaxes(0, 1)
-        outputs = self.model(weights, inputs, key)
+        swapped = self.model.time_first and inputs.ndim == 3
+        with full_float32():
+            if inputs.ndim not in self._prepared:
+                random = np.random.default_rng(0).random((5, *inputs.shape[1:]))
+                example = few(inputs if isinstance(inputs, np.ndarray) else random)
+                self.model.prepare(example.swapaxes(0, 1) if swapped else example)
+                self._prepared.add(inputs.ndim)
+            inputs = inputs.swapaxes(0, 1) if swapped else inputs
+            outputs = self.model(weights, inputs, key)
+        if not swapped:
+            return outputs
         each_step = outputs.ndim == 3 or outputs.shape == inputs.shape[:2]
         return outputs.swapaxes(0, 1) if each_step else outputs

@@ -2,29 +2,35 @@
 
 import copy
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import nn
-from torch.nn.utils import parametrize, prune
-from torch.nn.utils.spectral_norm import SpectralNorm
-from torch.nn.utils.weight_norm import WeightNorm
+from torch.nn.utils import parametrize
 
 from maxent_ppl.support.checks import Floats
-from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.tensors import to_numpy
+from maxent_ppl.support.errors import InputError, warn
+from maxent_ppl.support.precision import full_float32_in_torch
+from maxent_ppl.support.tensors import seeded_globals, to_numpy
 
 from ..custom import as_weights
+from . import torch_checks, torch_copies
 from .host import HostModel, Pullback
-from .model import Call, Shapes, main_output
-
-_WEIGHT_HOOKS = (prune.BasePruningMethod, WeightNorm, SpectralNorm)
+from .model import Call, Shapes
+from .steps import Signature, Step, find_step, signature_of, unlike
+from .torch_copies import Registry, Tie, copy_of
 
 
 class TorchModel(HostModel):
     """The weights are the parameters that require a gradient, or all of them if none does."""
+
+    # Older pickles lack these, and find the defaults on the class.
+    _ties: Sequence[Tie] = ()
+    _registries: Sequence[Registry] = ()
+    _backward_draws = True  # whether the backward pass may use the global generators
 
     def __init__(self, module: Any, call: Call | None) -> None:
         super().__init__()
@@ -32,10 +38,15 @@ class TorchModel(HostModel):
             raise InputError("The model's lazy layers have no weights yet. Run it once first.")
         self.name, self._call = type(module).__name__, call
         self._readout: str | None = None  # the layer whose inputs are given in place of outputs
-        self._module, self._derived = _detached_copy(module)
+        self._module, self._derived = torch_copies.detached_copy(module)
+        self._ties = torch_copies.find_ties(module)
+        self._registries = torch_copies.find_registries(module)
         self._examined = False
+        self.signature = None if call else signature_of(module, "forward")
         self.time_first = isinstance(module, nn.RNNBase) and not module.batch_first and not call
-        parameters = dict(self._module.named_parameters())
+        tied = {tie.name for tie in self._ties}
+        self._derived -= tied
+        parameters = {name: p for name, p in self._module.named_parameters() if name not in tied}
         self._trained = {name for name, p in module.named_parameters() if p.requires_grad}
         trained = {name: p for name, p in parameters.items() if name in self._trained} or parameters
         masks = dict(self._module.named_buffers())
@@ -50,20 +61,35 @@ class TorchModel(HostModel):
     ) -> tuple[Floats, Pullback]:
         # Its own weights give its own outputs, whatever it does to reach them.
         examine = not self._examined and (gradients or not self._has(weights))
-        with torch.inference_mode(False), torch.set_grad_enabled(bool(gradients or examine)):
+        with running(gradients=bool(gradients or examine)):
             module, parameters = self._loaded(weights, trainable=True)
             _seed_generators(module, seed)
             given = torch.tensor(inputs, dtype=max(parameters, key=torch.numel).dtype)
             leaves = [*parameters, given.requires_grad_()] if gradients == 2 else parameters
             outputs = self._outputs(module, given.clone() if gradients == 2 else given)
             if examine:
-                self._require_own_weights(module, outputs)
+                torch_checks.require_own_weights(module, outputs, self._derived)
+                self._backward_draws = torch_checks.backward_runs_python(outputs)
                 self._examined = True
-        return to_numpy(outputs), pullback(outputs, leaves, gradients)
+        backward = pullback(outputs, leaves, gradients, seed if self._backward_draws else None)
+        return to_numpy(outputs), backward
+
+    def prepare(self, inputs: Floats) -> None:
+        with seeded_globals(0), running(gradients=False):
+            dtype = max(self._module.parameters(), key=torch.numel).dtype
+            given = torch.tensor(inputs, dtype=dtype)
+            if self.signature is not None and given.ndim == 3:
+                self.step = self._find_step(self.signature, given)
+            if self._readout is None:
+                self._check(given)
 
     def rebuilt(self, weights: Mapping[str, Floats]) -> Any:
         with torch.inference_mode(False), torch.no_grad():
-            return self._loaded(weights, trainable=False)[0]
+            module = self._loaded(weights, trainable=False)[0]
+        with seeded_globals(0):  # no run has the lists on loan meanwhile
+            for registry in self._registries:
+                registry.instances.extend(registry.layers_of(module))
+        return module
 
     def shapes(self) -> Shapes:
         standard = (nn.Linear, nn.RNNBase, nn.RNNCellBase)
@@ -79,27 +105,72 @@ class TorchModel(HostModel):
         other._readout, other._output_shapes = readout.rpartition(".")[0], {}
         return other
 
+    def _find_step(self, signature: Signature, inputs: torch.Tensor) -> Step | None:
+        if signature.optional and self._remembers(inputs, self._fresh_outputs):
+            return None
+        module = self._loaded(self.weights, trainable=True)[0]
+        sizes = {size for parameter in module.parameters() for size in parameter.shape}
+        rows = inputs.flatten(0, 1)
+        now = rows[torch.arange(unlike(sizes)[0]) % len(rows)]
+        return find_step(_Stepper(module, now.dtype), signature, now, sizes, module)
+
+    def _fresh_outputs(
+        self, inputs: Any, change: Callable[[nn.Module], None] | None = None, seed: int = 0
+    ) -> torch.Tensor:
+        module = self._loaded(self.weights, trainable=True)[0]
+        _seed_generators(module, seed)
+        if change is not None:
+            change(module)
+        with seeded_globals(seed):
+            return self._outputs(module, torch.as_tensor(inputs).clone())
+
+    def _check(self, inputs: torch.Tensor) -> None:
+        """Look for dropout that stays on, hooks that record, and state kept from the last batch."""
+        before, module = (self._loaded(self.weights, trainable=True)[0] for _ in range(2))
+        with torch_checks.watching_hooks(module), torch_checks.DropoutWatch(module) as dropout:
+            self._outputs(module, inputs.clone())
+        if dropout.found and not torch.equal(
+            *(self._fresh_outputs(inputs, seed=s) for s in (0, 1))
+        ):
+            warn(
+                "The model's dropout stays on in evaluation mode, so it is treated as the model's "
+                "own noise. To turn it off, call model.eval() before tracing the model, and give "
+                "F.dropout the argument training=self.training."
+            )
+        axis = int(self.time_first and inputs.ndim == 3)
+
+        def run(count: int, change: Callable[[nn.Module], None]) -> torch.Tensor:
+            rows = torch.arange(count) % inputs.shape[axis]
+            return self._fresh_outputs(inputs.index_select(axis, rows), change)
+
+        torch_checks.refuse_kept_state(before, module, run)
+
     def _has(self, weights: Mapping[str, Floats]) -> bool:
         return all(np.array_equal(weights[name], own) for name, own in self.weights.items())
 
     def _loaded(self, weights: Mapping[str, Floats], *, trainable: bool) -> tuple[Any, list[Any]]:
-        with torch.no_grad():
-            module = copy.deepcopy(self._module)
+        module = copy_of(self._module)
         named = dict(module.named_parameters())
         parameters = [named[name] for name in self.weights]
         for name, parameter in zip(self.weights, parameters, strict=True):
             parameter.detach().copy_(torch.tensor(weights[name]))
             parameter.requires_grad_(trainable or name in self._trained)
+        for tie in self._ties:
+            tie.restore(module, differentiable=trainable)
+        torch_copies.keep_constraints(module, self._module)
         for layer in module.modules():  # a pruned layer's weight is stale until its hook has run
             for hook in layer._forward_pre_hooks.values():
-                if isinstance(hook, _WEIGHT_HOOKS):
+                if isinstance(hook, torch_copies.WEIGHT_HOOKS):
                     hook(layer, ())
         return module, parameters
 
     def _outputs(self, module: Any, inputs: Any) -> Any:
         def run(inputs: Any) -> Any:
-            result = module(inputs) if self._call is None else self._call(module, inputs)
-            return torch.as_tensor(main_output(result))
+            with torch_copies.registered_alone(module, self._registries):
+                if self.step is not None and inputs.ndim == 3:
+                    return self._step_by_step(self.step, module, inputs)
+                result = module(inputs) if self._call is None else self._call(module, inputs)
+            return torch.as_tensor(self._main_output(result))
 
         if self._readout is None:
             return run(inputs)
@@ -117,25 +188,16 @@ class TorchModel(HostModel):
         rates = rates if rates.shape[:2] == inputs.shape[:2] else rates.transpose(0, 1)
         return rates.narrow(axis, 0, count)
 
-    def _require_own_weights(self, module: Any, outputs: Any) -> None:
-        """Refuse outputs that came from trainable tensors which new weights would not replace."""
-        own = {id(parameter) for parameter in module.parameters()}
-        stale = {id(x): name for name, x in _plain_tensors(module) if name in self._derived}
-        for leaf in _leaves(outputs):
-            if id(leaf) in stale:
-                raise InputError(
-                    f"The model uses {stale[id(leaf)]!r}, which was computed from its parameters "
-                    "before the call, and would not follow new ones. Compute it in forward."
-                )
-            if isinstance(leaf, nn.Parameter) and id(leaf) not in own:
-                raise InputError(
-                    f"The model uses a parameter of shape {tuple(leaf.shape)} that is not among "
-                    "those of a copy of it, as one in a plain list or reached through a lambda is "
-                    "not. Use nn.ModuleList and methods, or freeze it with requires_grad_(False)."
-                )
+    def _step_by_step(self, step: Step, module: nn.Module, inputs: torch.Tensor) -> torch.Tensor:
+        axis, stepper = int(not self.time_first), _Stepper(module, inputs.dtype)
+        state, outputs = step.start.state(stepper, inputs.select(axis, 0)), []
+        for now in inputs.unbind(axis):
+            state, result = step.advance(stepper, state, now)
+            outputs.append(self._main_output(result))
+        return torch.stack(outputs, axis)
 
     def __getstate__(self) -> dict[str, Any]:
-        module = copy.deepcopy(self._module)
+        module = copy_of(self._module)
         for layer in module.modules():  # the classes that parametrizations make cannot be pickled
             if parametrize.is_parametrized(layer):
                 layer.__class__ = parametrize.type_before_parametrizations(layer)
@@ -150,8 +212,36 @@ class TorchModel(HostModel):
                     parametrize._inject_property(layer, name)
 
 
-def pullback(outputs: Any, leaves: Sequence[Any], gradients: int) -> Pullback:
-    """The backward pass from these outputs to these tensors."""
+class _Stepper(NamedTuple):
+    module: nn.Module
+    dtype: torch.dtype
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.module(*arguments)
+
+    def method(self, name: str, *arguments: Any) -> Any:
+        return getattr(self.module, name)(*arguments)
+
+    def zeros(self, shape: tuple[int, ...]) -> torch.Tensor:
+        return torch.zeros(shape, dtype=self.dtype)
+
+
+@contextmanager
+def running(*, gradients: bool) -> Iterator[None]:
+    """PyTorch's settings for a run, whatever the caller's are."""
+    with (
+        torch.inference_mode(False),
+        torch.set_grad_enabled(gradients),
+        full_float32_in_torch(torch),
+    ):
+        yield
+
+
+def pullback(outputs: Any, leaves: Sequence[Any], gradients: int, seed: int | None) -> Pullback:
+    """The backward pass from these outputs to these tensors.
+
+    With a seed it holds the global generators, so it cannot disturb another thread's noise.
+    """
     if gradients and not outputs.requires_grad:
         raise InputError(
             "The model has no gradient: its outputs are cut off from its weights. Remove any "
@@ -160,52 +250,11 @@ def pullback(outputs: Any, leaves: Sequence[Any], gradients: int) -> Pullback:
 
     def backward(cotangent: Floats) -> list[Floats]:
         given = torch.tensor(cotangent, dtype=outputs.dtype)
-        found = torch.autograd.grad(outputs, leaves, given, materialize_grads=True)
+        with nullcontext() if seed is None else seeded_globals(seed), full_float32_in_torch(torch):
+            found = torch.autograd.grad(outputs, leaves, given, materialize_grads=True)
         return [to_numpy(gradient) for gradient in found]
 
     return backward
-
-
-def _detached_copy(module: Any) -> tuple[Any, set[str]]:
-    """A copy on the CPU, and the names of the computed tensors that it keeps from earlier calls."""
-    derived = {name: x for name, x in _plain_tensors(module) if not x.is_leaf}
-    with torch.inference_mode(False), torch.no_grad():  # or TorchScript's copies stay linked
-        # deepcopy refuses such tensors, unless it is told what to put in their place.
-        memo = {id(x): x.detach().cpu().clone().requires_grad_() for x in derived.values()}
-        try:
-            copied = copy.deepcopy(module, memo).cpu()
-        except (RuntimeError, TypeError) as error:
-            raise InputError(
-                f"The model cannot be copied, and yours is never changed: {error} Remove the "
-                "attribute at fault, such as an open file or a logger."
-            ) from error
-    copied.eval()
-    return copied, set(derived)
-
-
-def _plain_tensors(module: Any) -> Iterator[tuple[str, Any]]:
-    """The tensors that a module and its layers hold, in containers too."""
-
-    def within(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-        if isinstance(value, torch.Tensor):
-            yield name.lstrip("."), value
-        elif isinstance(value, list | tuple | dict):
-            for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-                yield from within(f"{name}.{key}", item)
-
-    for prefix, layer in module.named_modules():
-        yield from within(prefix, vars(layer))
-
-
-def _leaves(outputs: Any) -> Iterator[Any]:
-    """The tensors that a backward pass would reach."""
-    waiting, seen = [outputs.grad_fn], {None}
-    while waiting:
-        if (node := waiting.pop()) not in seen:
-            seen.add(node)
-            waiting += [earlier for earlier, _ in node.next_functions]
-            if hasattr(node, "variable"):
-                yield node.variable
 
 
 def _seed_generators(module: Any, seed: int) -> None:

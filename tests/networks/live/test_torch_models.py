@@ -280,10 +280,10 @@ def test_roles_and_activity():
 class Indirect(nn.Linear):
     def __init__(self, how):
         super().__init__(2, 2)
-        self.how, self.doubled, self.get = how, 2 * self.weight, lambda: self.weight
+        self.how, self.doubled, self.get = how, 2 * self.weight, [lambda: self.weight]
 
     def forward(self, x):
-        return self.bias + x @ (self.doubled if self.how == "stale" else self.get()).T
+        return self.bias + x @ (self.doubled if self.how == "stale" else self.get[0]()).T
 
 
 @pytest.mark.parametrize(("how", "message"), [("stale", "'doubled'"), ("closure", "lambda")])

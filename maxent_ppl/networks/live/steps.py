@@ -1,0 +1,186 @@
+"""Models of one step, ``model(input, state)``. How to run one is found by trying it."""
+
+import inspect
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from maxent_ppl.support.errors import InputError
+
+_SURELY_STATE = r".*(state|hid|carry|mem|prev|rate).*|(h|hx|hc|r)_?(t|0|old|tm1)?"
+_MAYBE_STATE = rf"{_SURELY_STATE}|[cxvsz]_?(t|0|old|tm1)?"  # if it follows the input
+_STARTING = re.compile(
+    r"_?((get_|default_)?(init|initial|initiali[sz]e|zero|start)_?(hidden|state|carry|[hxr])"
+    r"(_?state)?s?|(hidden|state|carry|[hxrcv])_?(0|init|initial))",
+    re.IGNORECASE,
+)
+_WRITE_THE_LOOP = (
+    "Write the loop over the steps yourself, and give it as as_network(model, call=loop), where "
+    "loop(model, inputs) returns the outputs of every step."
+)
+
+
+class Stepper(Protocol):
+    """A model with its weights in place, as its framework runs it on one step of a batch."""
+
+    def __call__(self, *arguments: Any) -> Any: ...
+
+    def method(self, name: str, *arguments: Any) -> Any:
+        """The result of another of the model's methods."""
+
+    def zeros(self, shape: tuple[int, ...]) -> Any: ...
+
+
+class Signature(NamedTuple):
+    """Where a model takes its state, in how many arguments, and whether it may be left out."""
+
+    state_first: bool
+    parts: int
+    optional: bool
+
+
+def signature_of(model: Any, method: str = "__call__") -> Signature | None:
+    """None if no argument of the method is named as a state."""
+    function: Any = inspect.getattr_static(type(model), method, None)
+    try:
+        _, *given = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # compiled code has no signature
+        return None
+    given = [p for p in given if p.kind <= p.POSITIONAL_OR_KEYWORD and p.name != "key"]
+    required = [p.name for p in given if p.default is p.empty]
+    if len(required) == 2 and re.fullmatch(_SURELY_STATE, required[0]):
+        return Signature(state_first=True, parts=1, optional=False)
+    states = required[1:] or [p.name for p in given[1:2] if p.default is None]
+    if states and all(re.fullmatch(_MAYBE_STATE, name) for name in states):
+        return Signature(state_first=False, parts=len(states), optional=len(required) < 2)
+    return None
+
+
+@dataclass(frozen=True)
+class Start:
+    """The first state: from a method of the model, or zeros of these widths, or else None."""
+
+    method: str = ""
+    takes: str = "nothing"
+    widths: tuple[int, ...] = ()
+
+    def state(self, model: Stepper, inputs: Any) -> Any:
+        if self.method:
+            arguments = {"trials": [len(inputs)], "inputs": [inputs], "shape": [inputs.shape]}
+            return model.method(self.method, *arguments.get(self.takes, []))
+        parts = tuple(model.zeros((len(inputs), width)) for width in self.widths)
+        return parts[0] if len(parts) == 1 else parts or None
+
+
+@dataclass(frozen=True)
+class Step:
+    """How a model is run along a trial.
+
+    Attributes:
+        state: The indices of the new state in the tuple that it returns; None if that is all state.
+    """
+
+    signature: Signature
+    start: Start
+    state: tuple[int, ...] | None
+
+    def advance(self, model: Stepper, state: Any, inputs: Any) -> tuple[Any, Any]:
+        """The new state, and whatever else the model returns."""
+        parts = state if self.signature.parts > 1 else [state]
+        result = model(*parts, inputs) if self.signature.state_first else model(inputs, *parts)
+        if self.state is None:
+            return result, jax.tree.leaves(result)[0]
+        new = tuple(result[index] for index in self.state)
+        rest = tuple(part for index, part in enumerate(result) if index not in self.state)
+        return new[0] if len(new) == 1 else new, rest
+
+
+def find_step(
+    model: Stepper, signature: Signature, inputs: Any, sizes: Collection[int], owner: Any
+) -> Step | None:
+    """The way in which the model takes back its own state; None if there is none.
+
+    Args:
+        inputs: One step of a number of trials that is none of the `sizes`.
+        sizes: Those of the weights' axes, which are the possible widths of the state.
+        owner: The user's module, which may say how a trial starts.
+
+    Raises:
+        InputError: If the start is unclear, or if two ways fit and give different outputs.
+    """
+    named = [name for name in dir(owner) if _STARTING.fullmatch(name)]
+    methods = [name for name in named if inspect.isfunction(getattr(type(owner), name, None))]
+    kinds = ("trials", "nothing", "inputs", "shape")
+    own = [Start(name, takes) for name, takes in product(methods, kinds)]
+    counts = (1, 2) if signature.parts == 1 else (signature.parts,)
+    zeros = [Start(widths=(size,) * count) for count, size in product(counts, sorted(sizes))]
+    for start in (*own, Start(), *zeros):
+        if not (found := dict(_fitting(model, signature, start, inputs))):
+            continue
+        used = _names_in_code(type(owner))
+        unused = methods or [n for n in named if n not in used and _is_array(getattr(owner, n, 0))]
+        if unused and not start.method:
+            raise InputError(
+                f"The model takes one step, and has {unused[0]!r}, but it is not clear how a trial "
+                f"starts from that. {_WRITE_THE_LOOP}"
+            )
+        (step, outputs), *others = found.items()
+        if not all(_shapes(y) == _shapes(outputs) and (y == outputs).all() for _, y in others):
+            raise InputError(
+                "The model takes one step, and more than one of its results could be the state. "
+                + _WRITE_THE_LOOP
+            )
+        return step
+    return None
+
+
+def _fitting(
+    model: Stepper, signature: Signature, start: Start, inputs: Any
+) -> Iterator[tuple[Step, Any]]:
+    """Each way that runs for two steps with a state for every trial, and its second output."""
+    for indices in ((1,), (0,), (2,), (1, 2), None):
+        step = Step(signature, start, indices)
+        try:
+            first = start.state(model, inputs)
+            second, _ = step.advance(model, first, inputs)
+            third, rest = step.advance(model, second, inputs)
+            outputs = jax.tree.leaves(rest)[0]
+            shapes = _shapes(second)
+        except InputError:
+            raise
+        except Exception:  # whatever the user's code makes of a wrong state
+            continue
+        steady = shapes == _shapes(third) and (not start.widths or shapes == _shapes(first))
+        batched = all(len(inputs) in shape for shape in shapes)
+        if shapes and steady and batched and np.shape(outputs)[:1] == (len(inputs),):
+            yield step, outputs
+
+
+def _shapes(state: Any) -> list[tuple[int, ...]]:
+    return [tuple(np.shape(part)) for part in jax.tree.leaves(state)]
+
+
+def _is_array(value: Any) -> bool:
+    return hasattr(value, "shape") and not inspect.isroutine(value)
+
+
+def _names_in_code(kind: type) -> set[str]:
+    """The attributes that a class's methods use once it has been built."""
+    building = ("__init__", "reset_parameters", "setup", "build")
+    members = inspect.getmembers_static(kind, inspect.isfunction)
+    codes = (inspect.unwrap(code).__code__ for name, code in members if name not in building)
+    return {name for code in codes for name in code.co_names}
+
+
+def unlike(sizes: Collection[int], count: int = 1) -> list[int]:
+    """Small numbers of trials or steps that cannot be taken for any of these sizes.
+
+    >>> unlike({2, 5, 7}, 2)
+    [6, 8]
+    """
+    return [n for n in range(5, 5 + count + len(sizes)) if n not in sizes][:count]
