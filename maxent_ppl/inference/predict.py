@@ -20,6 +20,7 @@ from .sites import batch_shape, bind, dims_of, is_data, is_latent, trace_at
 from .supports import Site, in_scan
 
 
+@limits.refusing_out_of_memory("Predicting", "Use fewer draws.")
 def predict(
     fit: Any,
     model: Callable[..., Any],

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import xarray as xr
 
+from maxent_ppl.support import limits
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import offers
 from maxent_ppl.support.seeds import Seed
@@ -22,6 +23,7 @@ class HasModel(Protocol):
         """A NumPyro model. If it has a sampler of its own, it offers ``run_chains(request)``."""
 
 
+@limits.refusing_out_of_memory("Sampling", "Use fewer chains, draws or neurons.")
 def run_mcmc(
     model: Callable[..., Any] | HasModel,
     kernel: str = "auto",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from maxent_ppl.support import seeds
+from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.results import Result, Settings, Summary, arrays_table, tree_of
 from maxent_ppl.tasks.trials import Trials, require_trials
@@ -94,6 +94,7 @@ class BaseNetwork(Result):
     def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
         return self._evaluate(self.function, require_trials(trials).inputs, seed)
 
+    @limits.refusing_out_of_memory("The activity", "Run fewer or shorter trials at once.")
     def _evaluate(self, function: Function, inputs: Floats, seed: seeds.Seed) -> Floats:
         import jax
 

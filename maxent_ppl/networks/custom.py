@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from maxent_ppl.support import checks, seeds
+from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import InputError, warn
@@ -106,6 +106,7 @@ class CustomNetwork(BaseNetwork):
         assign(other, **vars(self) | {"_weights": checked_like(self._weights, weights)})
         return other
 
+    @limits.refusing_out_of_memory("The activity", "Run fewer or shorter trials at once.")
     def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
         outputs = self._outputs(trials, seed)
         if doubt := self._surplus_logits(trials, outputs.shape):
@@ -134,6 +135,7 @@ class CustomNetwork(BaseNetwork):
         assert outputs is not None
         return outputs
 
+    @limits.refusing_out_of_memory("The gradient", "Use shorter trials, or a smaller network.")
     def functions_for(self, trials: Trials) -> tuple[Function, Function | None]:
         """They are first tried on the trials. For labels, a softmax is undone."""
         inputs = require_trials(trials).inputs

@@ -98,7 +98,9 @@ def test_it_opens_whole(file):
     if hasattr(one, "_repr_html_"):
         assert one._repr_html_()
     if hasattr(one, "to_datatree") and (saved := f"{release}/{name}.nc") in FILES:
-        for _, nodes in xr.group_subtrees(one.to_datatree(), opened(saved).to_datatree()):
+        # A pickle holds the user's code, of which the present version would also save a record.
+        tree = one.to_datatree().drop_nodes("code", errors="ignore")
+        for _, nodes in xr.group_subtrees(tree, opened(saved).to_datatree()):
             xr.testing.assert_allclose(*(node.to_dataset() for node in nodes))
 
 

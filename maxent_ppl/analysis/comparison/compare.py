@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import MIN_NEURONS, Indices
-from maxent_ppl.support import checks, seeds
+from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.errors import ConvergenceError, InputError, warn
 from maxent_ppl.support.results import Settings
 from maxent_ppl.support.threads import one_blas_thread
@@ -33,6 +33,7 @@ _SURROGATE_CONTEXTS = 12
 
 
 @one_blas_thread()
+@limits.refusing_out_of_memory("This comparison", "Use fewer replicates or neurons.")
 def compare(
     source: PlainNetwork | Sequence[Network] | xr.DataTree,
     task: Task | DecisionTask | None = None,

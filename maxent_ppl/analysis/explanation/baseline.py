@@ -14,7 +14,7 @@ from maxent_ppl.networks.layer import Layer
 from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
 from maxent_ppl.nulls.nonlinear.search import Search
 from maxent_ppl.nulls.nonlinear.solver.verify import rough_information
-from maxent_ppl.support import seeds
+from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.errors import ConvergenceError, InputError, NoSolutionError
 from maxent_ppl.tasks.trials import Trials
 
@@ -90,6 +90,8 @@ def _refitted(
             goal = goal_of(core, responses_of(core, trials, seed))
         tighten(search := Search(goal, seed, _PARTICLES), tolerance)
     except (InputError, ConvergenceError, NoSolutionError) as failure:
+        if limits.ran_out_of_memory(failure):  # a saved result would lack its baseline for good
+            raise
         return math.nan, math.nan, str(failure)
     value, error = rough_information(search.fit)
     return float(value), float(error), ""

@@ -13,7 +13,7 @@ from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.live.equal import equal_plain
 from maxent_ppl.nulls.many import Question, is_many, run_many, table_of
 from maxent_ppl.nulls.nonlinear.solve import checked_tolerance
-from maxent_ppl.support import checks, seeds
+from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.errors import InputError
 
 from .result import Explanation
@@ -26,7 +26,8 @@ Networks = Sequence[PlainNetwork] | Mapping[str, PlainNetwork]
 def explain(network: PlainNetwork, trials: Any = ..., seed: Any = ..., **_: Any) -> Explanation: ...
 @overload
 def explain(network: Networks, trials: Any = ..., seed: Any = ..., **_: Any) -> pd.DataFrame: ...
-def explain(  # type: ignore[misc]
+@limits.refusing_out_of_memory("This explanation", "Use fewer or shorter trials.")  # type: ignore[misc]
+def explain(
     network: PlainNetwork | Networks,
     trials: Any = None,
     seed: seeds.Seed = 0,

@@ -11,6 +11,7 @@ import maxent_ppl
 from maxent_ppl.jobs.job import NOT_CONVERGED, OK, Job, Outcome
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Grouping
+from maxent_ppl.support import limits
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import ConvergenceError, InputError
 from maxent_ppl.tasks.task import Task, input_selection
@@ -127,6 +128,8 @@ def _against_maxent(networks: Sequence[Network], task: Task) -> tuple[dict[str, 
         try:
             fitted = np.array([measure(network, null, GROUPING).predicted for network in networks])
         except (InputError, ConvergenceError) as error:
+            if limits.ran_out_of_memory(error):  # the job then fails, and a rerun tries it again
+                raise
             notes.append(f"There is no prediction for match {match!r}. {error}")
         else:
             row[:] = mean_of_known(np.where(np.isfinite(each), fitted, np.nan))

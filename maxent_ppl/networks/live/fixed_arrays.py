@@ -1,6 +1,8 @@
 """The arrays of a live model that are not its weights: frozen parameters, buffers and masks."""
 
-from collections.abc import Callable, Iterator, Mapping
+import copy
+import re
+from collections.abc import Callable, Iterator, Mapping, Set
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -48,14 +50,14 @@ def fixed_arrays(network: AnyNetwork, *, attributes: bool = True) -> Arrays:
 
 
 def with_fixed_arrays(
-    network: AnyNetwork, arrays: Mapping[str, NDArray[Any]], options: Mapping[str, Any]
+    network: AnyNetwork, arrays: Mapping[str, NDArray[Any]], options: Mapping[str, Any] | None
 ) -> AnyNetwork:
     """The network with these values in each fixed array that has their name and shape.
 
     Args:
-        options: Those with which `as_network` made it.
+        options: Those with which `as_network` made it; None if the user made it.
     """
-    own = fixed_arrays(network)
+    own = fixed_arrays(network) if arrays else {}
     changed = {
         name: arrays[name]
         for name in own.keys() & arrays.keys()
@@ -74,7 +76,39 @@ def with_fixed_arrays(
         for slot in _slots(model, attributes=True):
             if slot.name in changed:
                 slot.write(changed[slot.name])
-    return as_network(model, **{**_inherited(network), **options, "variables": variables})
+    options = _inherited(network) if options is None else options
+    return as_network(model, **{**options, "variables": variables})
+
+
+def under_names(network: AnyNetwork, names: Set[str]) -> AnyNetwork:
+    """The network with these names for its weights, if Keras has only numbered its layers anew."""
+    if not isinstance(network, LiveNetwork) or network.weights.keys() == names:
+        return network
+    model: Any = copy.copy(network._function.model)
+    own, wanted = _renumbered(model.weights.keys()), _renumbered(names)
+    if not hasattr(model, "_values") or own.keys() != wanted.keys():
+        return network
+    new = {own[form]: wanted[form] for form in own}
+    model._values = {new.get(name, f"{name}, fixed"): x for name, x in model._values.items()}
+    model.weights = {new[name]: array for name, array in network.weights.items()}
+    return LiveNetwork(model)
+
+
+def _renumbered(names: Set[str]) -> dict[str, str]:
+    """Each name, under the form that it has if the layers of each kind are counted from 0.
+
+    >>> _renumbered({"dense_9.bias"})
+    {'dense_0.bias_0': 'dense_9.bias'}
+    """
+
+    def split(part: str) -> tuple[str, int]:
+        numbered = re.fullmatch(r"(.+)_(\d+)", part)
+        return (numbered[1], int(numbered[2])) if numbered else (part, 0)
+
+    paths = {name: [split(part) for part in name.split(".")] for name in names}
+    parts = sorted({part for path in paths.values() for part in path})
+    ranks = {part: sum(other[0] == part[0] for other in parts[:i]) for i, part in enumerate(parts)}
+    return {".".join(f"{p[0]}_{ranks[p]}" for p in path): name for name, path in paths.items()}
 
 
 def _inherited(network: Any) -> dict[str, Any]:

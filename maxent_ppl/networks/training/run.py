@@ -1,5 +1,6 @@
 """One run of training: when to enlarge the training set, and when to stop."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -58,7 +59,13 @@ class Run:
         return error + margin * noise
 
     def descend(
-        self, steps: int, tolerance: float, learning_rate: float | None, optimizer: Any, bar: tqdm
+        self,
+        steps: int,
+        tolerance: float,
+        learning_rate: float | None,
+        optimizer: Any,
+        bar: tqdm,
+        callback: Callable[[float], Any] | None = None,
     ) -> None:
         """Train until the tolerance is met or the steps run out."""
         advance, state = prepare(self.weights, learning_rate, optimizer)
@@ -77,7 +84,11 @@ class Run:
             if not np.max(losses[-length:]) < DIVERGED * max(losses[0], 1):
                 raise divergence(min(len(losses), steps), learning_rate, optimizer)
             weights, state, self.weights = stretch.weights, stretch.state, stretch.best
+            reported = len(self.loss_curve)
             self.loss_curve = losses[: len(losses) - length + int(np.argmin(losses[-length:])) + 1]
+            if callback:
+                for value in self.loss_curve[reported:]:
+                    callback(value)
 
             goal = tolerance / 10 if len(losses) < _AMBITIOUS_STEPS else tolerance
             error, loss = self.error(GLANCE), self.loss_curve[-1]

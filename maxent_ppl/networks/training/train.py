@@ -28,6 +28,7 @@ _FOR_TASKS: tuple[Any, ...] = 5000, 2.0, "relu", None
 def train(task: Task, *sizes: Any, **options: Any) -> TrainedNetwork: ...
 @overload
 def train(task: Model, *trials: Any, **options: Any) -> Model: ...
+@limits.refusing_out_of_memory("Training", "Use fewer neurons, or shorter trials.")
 def train(  # type: ignore[misc]
     task: Any,
     neurons: Any = 5000,
@@ -72,6 +73,7 @@ def train(  # type: ignore[misc]
             For a network it sees a dict of the floating-point arrays by name, and ``optax.freeze``
             leaves some out.
         callback: Called with the training loss at the start and after each step, in order.
+            The calls come during training, in bursts of some 20 steps or a fraction of a second.
 
     Raises:
         ConvergenceError: If the loss diverges. Lower the learning rate, or leave it out.
@@ -116,11 +118,8 @@ def train(  # type: ignore[misc]
     with jax.enable_x64(False), progress_bar(steps, "Training", " steps", progress) as bar:
         weights = initial_weights(target, neurons, init_variance, seed)
         run = Run(target, weights, activation, seed, stimuli)
-        run.descend(steps, tolerance, learning_rate, optimizer, bar)
+        run.descend(steps, tolerance, learning_rate, optimizer, bar, callback)
         error = run.error(TEST)
-    if callback:
-        for loss in run.loss_curve:
-            callback(loss)
     if error >= tolerance:
         warn(
             f"Training stopped short: after {steps:,} steps the error on fresh stimuli is "

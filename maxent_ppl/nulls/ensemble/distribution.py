@@ -9,17 +9,17 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from maxent_ppl.networks.interface import AnyNetwork
-from maxent_ppl.networks.leaves import named_leaves, with_leaves
-from maxent_ppl.networks.live.wrap import as_network
+from maxent_ppl.networks.leaves import with_leaves
 from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Result, Settings, Summary
 from maxent_ppl.tasks.trials import Trials
 
-from . import storage, verdict
+from . import restore, storage, verdict
 from .groups import Groups
 from .performance import DRAWN, NO_TASK, ORIGINAL
 from .potential import Matched, Potential, Statistics
+from .record import NO_RECORD, CodeRecord
 from .significance import StatisticTest, p_values
 
 if TYPE_CHECKING:
@@ -98,6 +98,7 @@ class Ensemble(Result):
     _window: NDArray[Any]  # likewise, those that are exchangeable with the original
     _springs: NDArray[Any]  # the centres and the widths of the matched statistics
     _match: Statistics = field(default_factory=dict)
+    _record: CodeRecord = NO_RECORD  # from a file
 
     @property
     def ok(self) -> bool:
@@ -217,18 +218,20 @@ class Ensemble(Result):
     ) -> Self:
         """After `load`, give back the code that a file cannot hold.
 
+        The saved weights, frozen weights and buffers replace those of a copy of the model, which
+        must then give the saved network's outputs.
+
         Args:
-            network, options: As for `as_network`. Its weights are replaced by the saved ones.
+            network, options: As for `as_network`.
             match: As it was given to `sample_ensemble`.
+
+        Raises:
+            InputError: If the model or a function of `match` computes something else.
         """
-        given = as_network(network, **options)
-        if named_leaves(given.weights).keys() != self._groups.weights.keys():
-            raise InputError(
-                f"The ensemble's arrays are {list(self._groups.weights)}, and this network's are "
-                f"{list(named_leaves(given.weights))}. Give the model that it was made from."
-            )
-        original = given.with_weights(dict(self._groups.weights))
-        return replace(self, network=original, _match=Matched(match or self._match))
+        record = self._record.completed(self.network, self.trials, self._match)
+        original = restore.restored_network(self, record, network, options)
+        functions = restore.restored_match(self, record, original, match) if match else self._match
+        return replace(self, network=original, _match=Matched(functions), _record=record)
 
     def summary(self) -> pd.Series:
         """The main numbers, as one row of a table of many networks."""

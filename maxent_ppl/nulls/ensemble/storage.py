@@ -13,6 +13,7 @@ from maxent_ppl.support.results import Settings, tree_of
 from maxent_ppl.tasks.trials import Trials
 
 from .groups import Groups
+from .record import CodeRecord
 
 _NUMBERS = ("level", "multiplier", "information", "information_error")
 _TEXTS = ("problems", "notes")
@@ -38,6 +39,9 @@ def to_tree(ensemble: Any) -> xr.DataTree:
     children["outputs"] = _arrays_to_tree(ensemble.outputs)
     if kind_of(ensemble.network):
         children["network"] = tagged(ensemble.network)
+    record = ensemble._record.completed(ensemble.network, ensemble.trials, ensemble._match)
+    if recorded := record.to_arrays():
+        children["code"] = _arrays_to_tree(recorded)
     return tree_of(variables, attrs, children)
 
 
@@ -50,6 +54,8 @@ def fields_from_tree(tree: xr.DataTree) -> dict[str, Any]:
     fields |= {name: table_from_tree(part(name)) for name in _TABLES}
     fields |= {f"_{name}": tree[name].values for name in _AXES}
     weights, labels, signs = (_arrays_from_tree(part(name)) for name in _PER_ARRAY)
+    if "code" in tree.children:
+        fields["_record"] = CodeRecord.from_arrays(_arrays_from_tree(part("code")))
     return fields | {
         "fit": part("fit"),
         "network": untagged(part("network")) if "network" in tree.children else None,

@@ -27,6 +27,7 @@ _LARGEST_BOUND = 1e3
 
 
 @one_blas_thread()
+@limits.refusing_out_of_memory("The fit", "Use fewer particles or probes.")
 def solve_nonlinear(
     target: Responses | Task,
     activation: str | None = None,

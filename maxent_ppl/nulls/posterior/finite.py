@@ -36,6 +36,7 @@ _DIMS = {
 }
 
 
+@limits.refusing_out_of_memory("The posterior", "Use fewer neurons, chains or draws.")
 def bayesian_posterior(
     task: Task,
     neurons: int = 200,

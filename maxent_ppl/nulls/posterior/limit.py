@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from maxent_ppl.support import checks, seeds
+from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.activations import LINEAR, POSTERIOR_NETWORKS
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import ConvergenceError, InputError, NoSolutionError
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ..nonlinear.distribution import NonlinearMaxEnt
 
 
+@limits.refusing_out_of_memory("The posterior", "Use fewer contexts or inputs.")
 def posterior_limit(
     task: Task,
     prior_variance: float = 2.0,

@@ -12,6 +12,7 @@ from maxent_ppl.nulls.ensemble.verdict import SIGNIFICANT
 from maxent_ppl.support.errors import InputError
 
 from .style import BLACK, BLUE, GREY, SKY, VERMILLION, axes_for
+from .text import names_as_text
 
 _COLOURS = {ORIGINAL: VERMILLION, DRAWN: BLUE, NO_TASK: GREY}
 _SHOWN_NEURONS = 120
@@ -27,6 +28,7 @@ def main_array(ensemble: Ensemble) -> str:
     return max(arrays, key=lambda name: (kinds[name] in ("recurrent", "left"), arrays[name].size))
 
 
+@names_as_text
 def plot_draws(ensemble: Ensemble, name: str | None = None, *, axes: Any = None) -> NDArray[Any]:
     """One array of the original, of two draws and of a network with no task, on one scale.
 
@@ -58,6 +60,7 @@ def plot_draws(ensemble: Ensemble, name: str | None = None, *, axes: Any = None)
     return row
 
 
+@names_as_text
 def plot_nulls(ensemble: Ensemble, *, axes: Any = None) -> NDArray[Any]:
     """Each statistic of the original and with no task, over its values in the draws."""
     table, posterior = ensemble.statistics, ensemble.fit["posterior"]

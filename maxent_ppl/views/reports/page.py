@@ -14,6 +14,8 @@ from maxent_ppl import __version__
 from maxent_ppl.support.formatting import cell
 from maxent_ppl.support.results import Displayed
 
+from ..plots.text import escape_names
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -71,6 +73,7 @@ def picture(
     """Let `draw` fill a grid of axes. Pyplot is not involved, so no window or cell shows it."""
     figure = Figure(figsize=size or (2.7 * columns + 1, 2.8 * rows), layout="constrained")
     draw(figure.subplots(rows, columns, squeeze=False))
+    escape_names(figure.axes)
     file = io.BytesIO()
     figure.savefig(file, format="png", dpi=110, metadata={"Software": None})
     return Picture(base64.b64encode(file.getvalue()).decode(), caption)

@@ -10,6 +10,7 @@ import optax
 import pytest
 
 import maxent_ppl as mp
+from maxent_ppl.networks.training.run import Run
 
 TASK = mp.input_selection(2)
 train = partial(mp.train, task=TASK, neurons=200, progress=False)
@@ -145,3 +146,12 @@ def test_the_defaults_need_no_tuning(contexts, activation, variance):
     network = mp.train(mp.input_selection(contexts), 5000, variance, activation, progress=False)
     assert network.converged
     assert relative_error(network, 2000) < 0.01
+
+
+def test_the_callback_is_called_during_training(monkeypatch):
+    losses, seen = [], []
+    error = Run.error
+    monkeypatch.setattr(Run, "error", lambda *given: seen.append(len(losses)) or error(*given))
+    trained = mp.train(mp.input_selection(2), 400, callback=losses.append, progress=False)
+    assert losses == list(trained.loss_curve)
+    assert 0 < seen[0] < seen[-1]
