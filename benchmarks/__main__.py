@@ -10,8 +10,6 @@ import jax
 
 from maxent_ppl.support.limits import cores
 
-from . import scaling
-
 _MODULES = "solver", "exact", "mcmc", "posterior", "nonlinear", "training", "gradient", "sweeps"
 CASES = {name: f".{name}:rows" for name in _MODULES} | {
     "ensemble": ".ensemble:rows",
@@ -20,11 +18,12 @@ CASES = {name: f".{name}:rows" for name in _MODULES} | {
     "explain-command": ".commands:explain_rows",
     "ensemble-command": ".commands:ensemble_rows",
 }
+TABLES = "pytorch", "scaling"  # with columns of their own
 
 if __name__ == "__main__":
-    chosen = sys.argv[1:] or [*CASES, "scaling"]
-    if unknown := set(chosen) - {*CASES, "scaling"}:
-        sys.exit(f"Unknown case {unknown}. Choose from {', '.join(CASES)} and scaling.")
+    chosen = sys.argv[1:] or [*CASES, *TABLES]
+    if unknown := set(chosen) - {*CASES, *TABLES}:
+        sys.exit(f"Unknown case {unknown}. Choose from {', '.join([*CASES, *TABLES])}.")
     print(f"{cores()} cores, Python {platform.python_version()}, JAX {jax.__version__}\n")
     print("| Work | Ours | Baseline | Ratio | Compiling: ours, baseline |")
     print("|---|---|---|---|---|")
@@ -33,5 +32,5 @@ if __name__ == "__main__":
         for case in (case for case in CASES if case in chosen):
             for row in pkgutil.resolve_name(f"{__package__}{CASES[case]}")():
                 print(row, flush=True)
-    if "scaling" in chosen:
-        scaling.print_table()
+    for case in (case for case in TABLES if case in chosen):
+        pkgutil.resolve_name(f"{__package__}.{case}:print_table")()

@@ -114,7 +114,8 @@ def _renumbered(names: Set[str]) -> dict[str, str]:
 def _inherited(network: Any) -> dict[str, Any]:
     """The options of a network that the user made with `as_network` before giving it."""
     model = network._function.model
-    return {"time_first": model.time_first, "call": model._call}
+    translate = model.translator is not None
+    return {"time_first": model.time_first, "call": model._call, "translate": translate}
 
 
 def _is_pytree(model: Any) -> bool:

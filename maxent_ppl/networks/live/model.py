@@ -1,8 +1,8 @@
 """What each framework's file gives: a user's model as a function of named arrays."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,19 @@ class Returned(NamedTuple):
     like_first: bool
 
 
+class Translating(Protocol):
+    """What finds a model's translation to JAX; `torch_translator.Translator` describes it."""
+
+    @property
+    def refused(self) -> bool: ...
+
+    def function(self, shape: tuple[int, ...]) -> Callable[..., Any] | None: ...
+
+    def note(self, inputs: Floats) -> str: ...
+
+    def problem(self, draws: Sequence[Mapping[str, Floats]], inputs: Floats) -> str | None: ...
+
+
 class Model:
     """A private copy of a user's model, in evaluation mode.
 
@@ -38,6 +51,7 @@ class Model:
         signature: Where it takes a state, if it does.
         step: How it is run along a trial, once it has been found to be a model of one step.
         also_returned: What its last call gave beside the outputs.
+        translator: Of a model that JAX cannot trace, if it may be translated.
     """
 
     name: str
@@ -46,6 +60,7 @@ class Model:
     signature: Signature | None = None
     step: Step | None = None
     also_returned: tuple[Returned, ...] = ()
+    translator: Translating | None = None
 
     def __call__(self, weights: Mapping[str, Any], inputs: Any, key: Any) -> Any:
         """The outputs, as the model lays them out. JAX can trace and differentiate this."""

@@ -1,6 +1,6 @@
 """A user's model as a network of this package."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -13,7 +13,7 @@ from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.precision import full_float32
 from maxent_ppl.support.results import assign
-from maxent_ppl.tasks.trials import Trials
+from maxent_ppl.tasks.trials import Trials, require_trials
 
 from ..base import Bound, Function, Role
 from ..custom import CustomNetwork
@@ -61,11 +61,41 @@ class LiveNetwork(CustomNetwork):
 
     @property
     def on_host(self) -> bool:
-        """Whether JAX calls the model back, and does not compile it."""
-        return isinstance(self._function.model, HostModel)
+        """Whether JAX calls the model back, and does not compile it.
+
+        A PyTorch model is taken to be translatable until it has been tried, as by `functions_for`.
+        """
+        model = self._function.model
+        return isinstance(model, HostModel) and (not model.translator or model.translator.refused)
+
+    def execution_note(self, trials: Trials) -> str | None:
+        """Whether the model is translated to JAX or called back, and why; None if it is in JAX."""
+        model = self._function.model
+        if not isinstance(model, HostModel):
+            return None
+        if model.translator is None:
+            return (
+                "The model is called back in its own framework. It is not translated to JAX, "
+                "because it is not a plain PyTorch module, or the translation was turned off with "
+                "translate=False, or the network was pickled before version 0.3."
+            )
+        self._runner.ignores_padding(self._weights, require_trials(trials).inputs)
+        return model.translator.note(trials.inputs)
+
+    def translation_problem(self, weights: Iterable[Any], trials: Trials) -> str | None:
+        """Compare the model's translation with the model again, at each of these weights.
+
+        Returns:
+            How they differ and what to do; None if they agree, or if no translation is in use.
+        """
+        if (translator := self._function.model.translator) is None:
+            return None
+        self._runner.ignores_padding(self._weights, require_trials(trials).inputs)
+        return translator.problem([self.with_weights(x).weights for x in weights], trials.inputs)
 
     def functions_for(self, trials: Trials) -> tuple[Function, Function | None]:
         function, activity = super().functions_for(trials)
+        self.execution_note(trials)  # so that a translation is checked on these trials
         inputs = few(trials.inputs)
         # The readout was found by its size, so the activity is offered only if it stands a test.
         with suppress(InputError):
@@ -78,7 +108,7 @@ class LiveNetwork(CustomNetwork):
     def _linearly_read(self, inputs: Floats) -> Function | None:
         """`_read_rates` for this model, if its outputs are that activity times the readout."""
         name = _readout(self._roles)
-        if name is None or self.on_host:
+        if name is None or isinstance(self._function.model, HostModel):
             return None
         axis = self._roles[name].neuron_axis
         bias = next((name for name, role in self._roles.items() if role.neuron_axis is None), None)
@@ -179,10 +209,12 @@ class _TrialsFirst:
     def __call__(self, weights: Mapping[str, Any], inputs: Any, key: Any) -> Any:
         if isinstance(self.model, HostModel):  # it can be tried even while JAX traces
             self.runner.examine_shape(self.model.weights, inputs.shape)
-        outputs = self.unchecked(weights, inputs, key)
+        outputs = self.unchecked(weights, inputs, key, translate=True)
         return jnp.asarray(outputs, jnp.result_type(*weights.values(), inputs))
 
-    def unchecked(self, weights: Mapping[str, Any], inputs: Any, key: Any) -> Any:
+    def unchecked(
+        self, weights: Mapping[str, Any], inputs: Any, key: Any, *, translate: bool = False
+    ) -> Any:
         swapped = self.model.time_first and inputs.ndim == 3
         with full_float32():
             if inputs.ndim not in self._prepared:
@@ -190,8 +222,10 @@ class _TrialsFirst:
                 example = few(inputs if isinstance(inputs, np.ndarray) else random)
                 self.model.prepare(example.swapaxes(0, 1) if swapped else example)
                 self._prepared.add(inputs.ndim)
+            translator = self.model.translator if translate else None
+            run = (translator and translator.function(inputs.shape)) or self.model
             inputs = inputs.swapaxes(0, 1) if swapped else inputs
-            outputs = self.model(weights, inputs, key)
+            outputs = run(weights, inputs, key)
         if not swapped:
             return outputs
         each_step = outputs.ndim == 3 or outputs.shape == inputs.shape[:2]

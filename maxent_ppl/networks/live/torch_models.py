@@ -1,6 +1,8 @@
 """PyTorch modules. Each call runs a fresh copy, so that no call leaves state for another."""
 
 import copy
+import pickle
+import random
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -22,6 +24,9 @@ from .host import HostModel, Pullback
 from .model import Call, Shapes
 from .steps import Signature, Step, find_step, signature_of, unlike
 from .torch_copies import Registry, Tie, copy_of
+from .translation.graph import Graph, Untranslatable
+from .translation.torch_tracing import trace
+from .translation.torch_translator import Translator
 
 
 class TorchModel(HostModel):
@@ -55,6 +60,7 @@ class TorchModel(HostModel):
             if (mask := masks.get(re.sub(r"_orig$", "_mask", name))) is not None:
                 parameter = torch.where(mask != 0, parameter, 0)
             self.weights[name] = as_weights(to_numpy(parameter), name)
+        self.translator = Translator(self, self._traced)
 
     def forward(
         self, weights: Mapping[str, Floats], inputs: Floats, seed: int, gradients: int
@@ -103,7 +109,26 @@ class TorchModel(HostModel):
     def up_to(self, readout: str) -> Self:
         other = copy.copy(self)
         other._readout, other._output_shapes = readout.rpartition(".")[0], {}
+        other.translator = self.translator and Translator(other, other._traced)
         return other
+
+    def _traced(self, inputs: Floats) -> Graph:
+        """One run at its own weights, with what its ties and constraints compute from them."""
+
+        def forward(given: torch.Tensor) -> torch.Tensor:
+            self._follow_weights(module, differentiable=True)
+            return self._outputs(module, given)
+
+        with seeded_globals(0), running(gradients=False):
+            module, parameters = self._loaded(self.weights, trainable=False)
+            for parameter in module.parameters():
+                parameter.requires_grad_(False)
+            given = torch.tensor(inputs, dtype=max(parameters, key=torch.numel).dtype)
+            before = _other_random_states(module)
+            graph = trace(forward, dict(zip(self.weights, parameters, strict=True)), given)
+            if _other_random_states(module) != before:
+                raise Untranslatable("it draws noise from NumPy or `random`, and not from PyTorch")
+        return graph
 
     def _find_step(self, signature: Signature, inputs: torch.Tensor) -> Step | None:
         if signature.optional and self._remembers(inputs, self._fresh_outputs):
@@ -155,14 +180,18 @@ class TorchModel(HostModel):
         for name, parameter in zip(self.weights, parameters, strict=True):
             parameter.detach().copy_(torch.tensor(weights[name]))
             parameter.requires_grad_(trainable or name in self._trained)
+        self._follow_weights(module, differentiable=trainable)
+        return module, parameters
+
+    def _follow_weights(self, module: nn.Module, *, differentiable: bool) -> None:
+        """Bring up to date all that a copy of the module derives from its parameters."""
         for tie in self._ties:
-            tie.restore(module, differentiable=trainable)
+            tie.restore(module, differentiable=differentiable)
         torch_copies.keep_constraints(module, self._module)
         for layer in module.modules():  # a pruned layer's weight is stale until its hook has run
             for hook in layer._forward_pre_hooks.values():
                 if isinstance(hook, torch_copies.WEIGHT_HOOKS):
                     hook(layer, ())
-        return module, parameters
 
     def _outputs(self, module: Any, inputs: Any) -> Any:
         def run(inputs: Any) -> Any:
@@ -257,11 +286,21 @@ def pullback(outputs: Any, leaves: Sequence[Any], gradients: int, seed: int | No
     return backward
 
 
-def _seed_generators(module: Any, seed: int) -> None:
-    """Seed those that a model keeps for itself, each differently."""
+def _own_generators(module: Any) -> list[Any]:
     attributes = (value for layer in module.modules() for value in vars(layer).values())
     kinds = (torch.Generator, np.random.Generator, np.random.RandomState)
-    for index, generator in enumerate(x for x in attributes if type(x) in kinds):
+    return [value for value in attributes if type(value) in kinds]
+
+
+def _other_random_states(module: Any) -> bytes:
+    """Those of the generators that are not PyTorch's."""
+    own = [x for x in _own_generators(module) if not isinstance(x, torch.Generator)]
+    return pickle.dumps((random.getstate(), np.random.get_state(), own))  # noqa: NPY002
+
+
+def _seed_generators(module: Any, seed: int) -> None:
+    """Seed those that a model keeps for itself, each differently."""
+    for index, generator in enumerate(_own_generators(module)):
         own = (seed + index + 1) % 2**32
         if isinstance(generator, np.random.Generator):
             generator.bit_generator.state = type(generator.bit_generator)(own).state

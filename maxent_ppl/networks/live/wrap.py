@@ -13,7 +13,12 @@ if TYPE_CHECKING:
 
 
 def as_network(
-    model: Any, variables: Any = None, *, time_first: bool | None = None, call: "Call | None" = None
+    model: Any,
+    variables: Any = None,
+    *,
+    time_first: bool | None = None,
+    call: "Call | None" = None,
+    translate: bool = True,
 ) -> AnyNetwork:
     """A live PyTorch, Flax, Equinox or Keras model as a network. Our own networks pass through.
 
@@ -48,6 +53,9 @@ def as_network(
         call: ``call(model, inputs)`` gives the outputs for a batch, if ``model(inputs)`` does not,
             as in ``lambda model, x: model(x, h0)[1]``. Of a tuple, the first is the output; of a
             dict, the entry with a name such as ``output`` or ``logits``.
+        translate: Whether the network's JAX `function` may run a PyTorch model as a translation to
+            JAX, once that has given the module's own outputs and gradients. `run` always runs the
+            module itself, so a noisy model draws other noise there.
 
     Notes:
         A network is first run on a few trials. Each of these findings raises an `InputError` that
@@ -66,16 +74,17 @@ def as_network(
         The last three stop `sample_ensemble`, but not the scoring of the model as it is: there,
         trials of different lengths are run apart.
 
-        In the network's JAX `function`, PyTorch and TensorFlow are called back on the CPU, and have
-        only reverse-mode first derivatives. A gradient takes one forward and one backward pass, and
-        a fresh copy of the module, so keep large attributes out of it. Threads take turns at the
-        forward pass; use processes for parallel chains.
+        In the network's JAX `function`, TensorFlow, and PyTorch where it is not translated, are
+        called back on the CPU; the network's ``execution_note(trials)`` says which way it runs and
+        why. A callback has only reverse-mode first derivatives. Its gradient takes one forward and
+        one backward pass, and a fresh copy of the module, so keep large attributes out of it.
+        Threads take turns at the forward pass; use processes for parallel chains.
 
         `save` refuses the network, since a file cannot hold code. It can be pickled, unless the
         model is a TorchScript module.
     """
     if isinstance(model, BaseNetwork | AnyNetwork):
-        if variables is not None or time_first or call is not None:
+        if variables is not None or time_first or call is not None or not translate:
             raise InputError(
                 f"A {type(model).__name__} is a network already, and takes no options. For trials "
                 "that have the steps first, use Trials(..., time_first=True)."
@@ -86,6 +95,8 @@ def as_network(
     copied = _copied(model, variables, call)
     if time_first is not None:
         copied.time_first = bool(time_first)
+    if not translate:
+        copied.translator = None
     return LiveNetwork(copied)
 
 

@@ -71,9 +71,10 @@ class Checkpointed(nn.Module):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:None of the inputs have requires_grad")
-def test_checkpoints_repeat_their_noise_in_any_thread():
+@pytest.mark.parametrize("translate", [False, True])
+def test_checkpoints_repeat_their_noise_in_any_thread(translate):
     def losses(model):
-        network = mp.as_network(model)
+        network = mp.as_network(model, translate=translate)
         both = jax.jit(jax.value_and_grad(lambda w, k: jnp.sum(network.function(w, U, k) ** 2)))
         return lambda seed: np.hstack(
             [np.ravel(x) for x in jax.tree.leaves(both(network.weights, jax.random.key(seed)))]

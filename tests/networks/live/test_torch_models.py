@@ -167,7 +167,8 @@ class OwnGenerator(Leaky):
 def test_noise_is_fixed_by_the_key_in_any_thread_and_order():
     model = built(lambda: OwnGenerator(noise=0.3))
     model.rng = np.random.default_rng()
-    for network in (mp.as_network(model), mp.as_network(built(lambda: Leaky(noise=0.3)))):
+    called_back = mp.as_network(built(lambda: Leaky(noise=0.3)), translate=False)
+    for network in (mp.as_network(model), called_back):
         before = torch.get_rng_state(), random.getstate()
         assert_array_equal(network.run(TRIALS, 1), network.run(TRIALS, 1))
         assert not np.allclose(network.run(TRIALS, 1), network.run(TRIALS, 2))
@@ -195,7 +196,9 @@ def test_noise_is_fixed_by_the_key_in_any_thread_and_order():
 
 def test_a_gradient_costs_one_forward_pass_and_reaches_the_inputs():
     model, calls = built(lambda: nn.Linear(2, 1)), []
-    network = mp.as_network(model, call=lambda model, x: calls.append(1) or model(x))
+    network = mp.as_network(
+        model, call=lambda model, x: calls.append(1) or model(x), translate=False
+    )
     both = value_and_gradient(network)
     jax.block_until_ready(both(network.weights, KEY))
     calls.clear()
@@ -213,7 +216,7 @@ def test_a_small_model_gets_large_batches_and_one_thread_only_while_it_runs():
         return model(inputs)
 
     inputs = np.random.default_rng(0).normal(size=(3000, 4, 2))
-    network = mp.as_network(model, call=call)
+    network = mp.as_network(model, call=call, translate=False)
     objective = Objective.of(network, mp.Trials(inputs, 0 * inputs))
     compiled = jax.jit(Objective.loss_and_gradient).lower(objective, network.weights).compile()
     seen.clear()

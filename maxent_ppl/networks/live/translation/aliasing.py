@@ -10,6 +10,8 @@ import numpy as np
 
 from .graph import Graph, Node, Shape, Untranslatable
 
+_MOST_COMPONENTS = 4  # a longer axis is taken for that of the steps, and not of a state's parts
+
 
 class Step(NamedTuple):
     """One operation on the way from a buffer to a view of it, and the shape that it gives."""
@@ -146,7 +148,9 @@ class View:
 
 
 def _viewed(graph: Graph, node: Node, step: Step) -> Node:
-    if node.operation == "constant" and node.value.ndim == 0:
+    blank = node.operation == "constant" and node.value.ndim == 0
+    if blank and step.operation == "select" and node.shape[step.arguments[0]] > _MOST_COMPONENTS:
+        # The first row of a history that is yet to be written: later steps need no selection.
         return graph.constant(np.broadcast_to(node.value, step.shape))
     sized = step.operation in ("reshape", "expand")
     arguments = (step.shape,) if sized else step.arguments

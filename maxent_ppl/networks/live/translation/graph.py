@@ -53,7 +53,7 @@ class Graph:
 
     Attributes:
         times: Each node's place in that order, as read from `clock`.
-        draws: How many arrays of noise it draws.
+        draws: The kind and the shape of each array of noise that it draws.
         output: The node that the model returned.
     """
 
@@ -62,7 +62,7 @@ class Graph:
     def __init__(self) -> None:
         self.times: dict[Node, int] = {}
         self.clock = itertools.count()
-        self.draws = 0
+        self.draws: list[tuple[str, Shape]] = []
         self._fixed: dict[Any, Node] = {}
 
     @property
@@ -97,8 +97,8 @@ class Graph:
 
     def noise(self, operation: str, shape: Shape, dtype: np.dtype) -> Node:
         """The next draw of ``"randn"`` or ``"rand"``, whose operand is its number in the run."""
-        self.draws += 1
-        return self.add(operation, shape, dtype, self.number(self.draws - 1))
+        self.draws.append((operation, shape))
+        return self.add(operation, shape, dtype, self.number(len(self.draws) - 1))
 
     def number(self, value: Number) -> Node:
         """A number as an operand, so that it may differ between the steps of a loop."""

@@ -75,6 +75,11 @@ class Loop:
     def steps(self) -> int:
         return len(self.nodes) // self.period
 
+    @property
+    def carries(self) -> bool:
+        """Whether a step depends on an earlier one."""
+        return any(isinstance(source, Carried) for sources in self.sources for source in sources)
+
 
 def rolled(nodes: Sequence[Node]) -> list[Node | Loop]:
     """The nodes in their order, with a loop in place of each stretch that repeats."""

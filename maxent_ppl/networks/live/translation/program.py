@@ -1,6 +1,7 @@
 """A graph as a JAX function, with a `lax.scan` for each of its loops."""
 
 import hashlib
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,6 +17,10 @@ from .loops import Carried, Local, Loop, PerStep, Shared, Source, rolled
 from .operations import ELEMENTWISE, OPERATIONS
 
 _NOISE = {"randn": normal_steps, "rand": uniform_steps}
+_REARRANGING = ("reshape", "permute", "expand", "detach")
+# A step whose values are this many times the size of its state, as with a value for each synapse,
+# is computed again in the backward pass. That is faster than keeping them, and fits in memory.
+_RECOMPUTED_BEYOND = 200
 
 
 class _Place(NamedTuple):
@@ -56,6 +61,15 @@ class Program:
     def __call__(self, weights: Mapping[str, Any], inputs: Any, key: Array) -> Array:
         return _Evaluation(self, weights, inputs, key).run()
 
+    def noise(self, key: Array) -> dict[tuple[str, Shape], Array]:
+        """The noise of a run with this key: for each kind and shape, its draws in their order."""
+        arrays = {}
+        for kind, shape in dict.fromkeys(self.draws):
+            words, noise = _NOISE[kind](key, len(self.draws), shape)
+            own = [number for number, draw in enumerate(self.draws) if draw == (kind, shape)]
+            arrays[kind, shape] = jax.vmap(noise)(_rows(words, own))
+        return arrays
+
     @property
     def compiled_nodes(self) -> list[Node]:
         """Those outside the loops, and those of each loop's first step."""
@@ -68,6 +82,11 @@ class Program:
                 else [stage]
             )
         ]
+
+    @property
+    def size(self) -> int:
+        """How many operations there are to compile, apart from those that only rearrange."""
+        return sum(node.operation not in _REARRANGING for node in self.compiled_nodes)
 
     @cached_property
     def structure(self) -> str:
@@ -89,13 +108,6 @@ class Program:
         if kept:
             self.stages.append(loop)
             self.positions[loop] = sorted(kept)
-
-
-def noise_source(
-    kind: str, key: Array, draws: int, shape: Shape
-) -> tuple[Array, Callable[[Array], Array]]:
-    """A word for each of a run's draws, and the function that turns a word into noise."""
-    return _NOISE[kind](key, draws, shape)
 
 
 def _outer_nodes(source: Source) -> Iterable[Node]:
@@ -147,9 +159,8 @@ class _Evaluation:
     def _noise(self, node: Node) -> tuple[Array, Callable[[Array], Array]]:
         kind = node.operation, node.shape
         if kind not in self.noises:
-            self.noises[kind] = noise_source(
-                node.operation, self.key, self.program.draws, node.shape
-            )
+            count = len(self.program.draws)
+            self.noises[kind] = _NOISE[node.operation](self.key, count, node.shape)
         return self.noises[kind]
 
     def _joins_steps(self, node: Node) -> bool:
@@ -271,9 +282,14 @@ class _Body:
 
         blanks = [jnp.zeros(self.loop.nodes[p].shape, _dtype(self.loop.nodes[p])) for p in extra]
         first = list(self.initial.values()), blanks
+        if self._size(self.computed) > _RECOMPUTED_BEYOND * self._size(positions):
+            step = jax.checkpoint(step, prevent_cse=False)
         (queues, ends), histories = lax.scan(step, first, rows, length=self.loop.steps)
         finals = dict(zip(positions + extra, [queue[-1] for queue in queues] + ends, strict=True))
         return [finals[position] for position in last_only], histories
+
+    def _size(self, positions: Iterable[int]) -> int:
+        return sum(math.prod(self.loop.nodes[position].shape) for position in positions)
 
     def _step(self, carried: list[Array], row: list[Array]) -> dict[Source, Any]:
         values = self.shared | dict(

@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from .aliasing import Buffer, View
+from .escapes import Escape
 from .graph import Graph, Node, Untranslatable
 from .operations import OPERATIONS
 from .torch_layers import WRITTEN_OUT
@@ -28,10 +29,6 @@ _FILLED_LIKE = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones",
 _UNFILLED = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _IGNORED_OPTIONS = {"dtype", "layout", "device", "pin_memory", "memory_format", "out"}
 _LEAVING_PYTORCH = {Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__}
-_READS_VALUES = (
-    "it reads a value that depends on the weights, the inputs or noise into Python (as an `if` on "
-    "a tensor, `item` or `numpy` does), so what it computes may differ from run to run"
-)
 
 
 def trace(
@@ -46,16 +43,15 @@ def trace(
         Untranslatable: If the record would not hold for other weights or inputs.
     """
     recorder = _Recorder()
-    for name, tensor in weights.items():
-        recorder.bind(tensor, Node("weight", *_described(tensor), varies=True, value=name))
-    recorder.bind(inputs, Node("inputs", *_described(inputs), varies=True))
-    with torch.enable_grad():
-        with _Interceptor(recorder), recorder:
-            outputs = forward(inputs)
-        recorder.graph.output = recorder.read(outputs)
-    if recorder.refusal:  # the model caught it
-        raise recorder.refusal
-    return recorder.graph
+    graph = recorder.run(forward, weights, inputs)
+    for branch in recorder.branches:  # an assertion is harmless: the other way leads to an error
+        try:
+            _Recorder(contradicted=branch).run(forward, weights, inputs)
+        except Exception as error:
+            if branch.raised(error):
+                continue
+        raise branch.refusal()
+    return graph
 
 
 class EagerMode(TorchDispatchMode):
@@ -78,7 +74,7 @@ class _Interceptor(TorchFunctionMode):
             if (result := WRITTEN_OUT[function](*args)) is not NotImplemented:
                 return result
         elif function in _LEAVING_PYTORCH and self.recorder.view(args[0]).buffer.varies:
-            self.recorder.refusal = Untranslatable(_READS_VALUES)
+            self.recorder.refusal = Escape.here().refusal()
             raise self.recorder.refusal
         elif function == Tensor.data.__set__:
             self.recorder.replace_data(*args)
@@ -86,13 +82,36 @@ class _Interceptor(TorchFunctionMode):
 
 
 class _Recorder(EagerMode):
-    def __init__(self) -> None:
+    """Builds the graph of one run.
+
+    Attributes:
+        branches: Where the model asked whether something that varies is true.
+        contradicted: A branch at which the model is given the wrong answer.
+    """
+
+    def __init__(self, contradicted: Escape | None = None) -> None:
         super().__init__()
+        self.branches: dict[Escape, None] = {}
+        self.contradicted = contradicted
         self.graph = Graph()
         self.refusal: Untranslatable | None = None
         self._views = WeakTensorKeyDictionary()
         # For each piece of memory: its buffer, and the strides and offset of the buffer in it.
         self._memory: WeakKeyDictionary[Any, tuple[Buffer, Any, int]] = WeakKeyDictionary()
+
+    def run(
+        self, forward: Callable[[Tensor], Tensor], weights: Mapping[str, Tensor], inputs: Tensor
+    ) -> Graph:
+        for name, tensor in weights.items():
+            self.bind(tensor, Node("weight", *_described(tensor), varies=True, value=name))
+        self.bind(inputs, Node("inputs", *_described(inputs), varies=True))
+        with torch.enable_grad():
+            with _Interceptor(self), self:
+                outputs = forward(inputs)
+            self.graph.output = self.read(outputs)
+        if self.refusal:  # the model caught it
+            raise self.refusal
+        return self.graph
 
     def bind(self, tensor: Tensor, contents: Node | Buffer) -> View:
         """Take note of a tensor that has memory of its own."""
@@ -131,6 +150,9 @@ class _Recorder(EagerMode):
 
     def _record(self, operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         name, in_place, is_view, random = _kind(operation)
+        if _is_composite(operation):  # PyTorch has usually replaced it by its parts already
+            with self:
+                return operation.decompose(*args, **kwargs)
         if random:
             with self:
                 return from_standard_noise(operation, args, kwargs, self._draw)
@@ -151,11 +173,15 @@ class _Recorder(EagerMode):
         name, arguments, options = self._operands(operation, name, args, kwargs)
         written = None if target is None else self._as_now(self.view(target))
         result = operation(*args, **kwargs)
+        if isinstance(result, bool | int | float) and _varies([*arguments, *options.values()]):
+            escape = Escape.here()
+            if not isinstance(result, bool):
+                raise escape.refusal()
+            self.branches[escape] = None
+            return result != (escape == self.contradicted)
         several = isinstance(result, tuple | list)
         for part, tensor in enumerate(result if several else [result]):
             if not isinstance(tensor, Tensor):
-                if tensor is not None and _varies([*arguments, *options.values()]):
-                    raise Untranslatable(_READS_VALUES)
                 continue
             node = self._computed(name, arguments, options, tensor, part if several else None)
             if written is not None and written.shape == node.shape:
@@ -337,6 +363,12 @@ def _kind(operation: Any) -> tuple[str, bool, bool, bool]:
     name = name.removesuffix("_") if in_place else name
     is_view = operation.is_view or torch.Tag.inplace_view in operation.tags
     return name, in_place, is_view or name in _RESHAPES | _SPLITS, is_random(operation)
+
+
+@cache
+def _is_composite(operation: Any) -> bool:
+    key = torch._C.DispatchKey.CompositeImplicitAutograd
+    return torch._C._dispatch_has_kernel_for_dispatch_key(operation.name(), key)
 
 
 @cache

@@ -1,0 +1,201 @@
+"""Deciding whether a model runs as its translation, and keeping one for each shape of inputs."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from maxent_ppl.support.checks import Floats
+
+from ...base import Function
+from ...probes import few
+from ..host import HostModel
+from .graph import Graph, Shape, Untranslatable
+from .loops import Loop
+from .program import Program
+from .torch_comparison import Comparison, Weights
+
+_MOST_OPERATIONS = 600  # left after rolling the loops; more would take minutes to compile
+_KEPT_PROGRAMS = 16
+_CONFIRMATIONS = 2
+_SPREAD = 0.1  # of the other weights about the model's, as a fraction of each array's typical size
+_SHRINKAGES = (1.0, 0.5, 0.25, 0.1)  # smaller weights tame a chaotic network enough to compare it
+_lock = threading.RLock()
+
+
+@dataclass
+class _Verdict:
+    """What was found for trials of one shape.
+
+    Attributes:
+        example: A few such trials, trials first.
+        refusal: Why the model is not translated, if it is not.
+        confirmed: The `Program.structure` of each translation that was compared with the model.
+    """
+
+    example: Floats
+    refusal: str | None = None
+    loops: Sequence[int] = ()
+    confirmed: set[str] = field(default_factory=set)
+
+
+class Translator:
+    """A model's checked translations. Shapes and trials have the trials first in all methods.
+
+    The model is traced anew for each number of trials, which costs a few forward passes, so that
+    nothing is assumed about how it depends on that number. The comparison with the module is
+    repeated only if the trace has other operations.
+
+    Args:
+        trace: Records the model on inputs in its own order of axes.
+    """
+
+    def __init__(self, model: HostModel, trace: Callable[[Floats], Graph]) -> None:
+        self._model, self._trace = model, trace
+        self._verdicts: dict[Shape, _Verdict] = {}
+        self._latest: _Verdict | None = None
+        self._functions: dict[Shape, Function | None] = {}
+        self._comparisons: dict[Shape, Comparison] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_functions": {}, "_comparisons": {}}
+
+    @property
+    def refused(self) -> bool:
+        """Whether the model was found untranslatable for the trials that it was last given."""
+        return self._latest is not None and self._latest.refusal is not None
+
+    def function(self, shape: Shape) -> Function | None:
+        """The translation for inputs of this shape. It takes them in the model's order of axes."""
+        with _lock:
+            verdict = self._verdict(np.random.default_rng(0).random((5, *shape[1:])))
+            if shape not in self._functions:
+                self._functions[shape] = self._for_count(verdict, shape[0])
+                while len(self._functions) > _KEPT_PROGRAMS:
+                    del self._functions[next(iter(self._functions))]
+            return self._functions[shape]
+
+    def note(self, inputs: Floats) -> str:
+        """Which way the model runs on such trials, and why. The first such trials decide it."""
+        with _lock:
+            verdict = self._verdict(inputs)
+        if verdict.refusal is not None:
+            return (
+                "The model is called back in PyTorch, which for a small network is many times "
+                "slower than a translation to JAX. It is not translated, because "
+                f"{verdict.refusal}."
+            )
+        steps = " and ".join(map(str, verdict.loops))
+        loops = {0: "", 1: f", with its loop as a scan of {steps} steps"}.get(
+            len(verdict.loops), f", with its loops as scans of {steps} steps"
+        )
+        return (
+            f"The model runs as a translation to JAX{loops}. The translation gave the module's own "
+            "outputs and gradients under the same noise, at weights and on trials other than those "
+            "that it was traced with."
+        )
+
+    def problem(self, draws: Sequence[Weights], inputs: Floats) -> str | None:
+        """How the translation departs from the module at any of these weights, if it does."""
+        with _lock:
+            verdict = self._verdict(inputs)
+            if verdict.refusal is not None:
+                return None
+            shape, rng = verdict.example.shape, np.random.default_rng(0)
+            try:
+                if shape not in self._comparisons:
+                    self._comparisons[shape] = Comparison(
+                        self._model, self._program(verdict.example)
+                    )
+                for weights in draws:
+                    trials = inputs[rng.choice(len(inputs), shape[0], len(inputs) < shape[0])]
+                    self._comparisons[shape].confirms(weights, self._in_order(trials))
+            except Exception as error:
+                return (
+                    "The model's translation to JAX fails its check at the drawn weights, because "
+                    f"{_reason(error)}. Do not use these draws; sample again from "
+                    "as_network(model, translate=False)."
+                )
+        return None
+
+    def _verdict(self, inputs: Floats) -> _Verdict:
+        if inputs.shape[1:] not in self._verdicts:
+            verdict = _Verdict(few(inputs))
+            try:
+                program = self._program(verdict.example)
+                self._comparisons[verdict.example.shape] = self._confirmed(program, verdict.example)
+                verdict.confirmed.add(program.structure)
+                verdict.loops = [
+                    x.steps for x in program.stages if isinstance(x, Loop) and x.carries
+                ]
+            except Exception as error:  # if the fault is the model's, the callback will report it
+                verdict.refusal = _reason(error)
+            self._verdicts[inputs.shape[1:]] = verdict
+        self._latest = self._verdicts[inputs.shape[1:]]
+        return self._latest
+
+    def _for_count(self, verdict: _Verdict, count: int) -> Function | None:
+        if verdict.refusal is not None:
+            return None
+        example = verdict.example[np.arange(count) % len(verdict.example)]
+        try:
+            program = self._program(example)
+            if program.structure not in verdict.confirmed:
+                self._confirmed(program, example)
+                verdict.confirmed.add(program.structure)
+        except Exception:  # the callback serves this number of trials
+            return None
+        return jax.jit(program)
+
+    def _program(self, example: Floats) -> Program:
+        """Traced on other trials than the example, which is kept for the comparison."""
+        program = Program(self._trace(self._in_order(_shuffled(example, seed=0))))
+        if (count := program.size) > _MOST_OPERATIONS:
+            raise Untranslatable(
+                "its steps are too long or too unlike each other to be rolled into a scan, and "
+                f"the {count:,} operations that remain would take too long to compile"
+            )
+        return program
+
+    def _confirmed(self, program: Program, example: Floats) -> Comparison:
+        comparison, confirmations = Comparison(self._model, program), 0
+        for weights, trials in self._probes(example):
+            confirmations += comparison.confirms(weights, self._in_order(trials))
+            if confirmations == _CONFIRMATIONS:
+                return comparison
+        raise Untranslatable(
+            "its outputs or gradients are not finite, or change so much with rounding or from run "
+            "to run that a translation cannot be checked against them"
+        )
+
+    def _probes(self, example: Floats) -> Iterator[tuple[Weights, Floats]]:
+        """Its own weights on the example, and then other weights on other trials."""
+        yield self._model.weights, example
+        rng = np.random.default_rng(1)
+        for seed, shrinkage in enumerate(_SHRINKAGES, 1):
+            weights = {}
+            for name, x in self._model.weights.items():
+                moved = x + _SPREAD * (np.abs(x).mean() or _SPREAD) * rng.normal(size=x.shape)
+                # A weight that is not 0 keeps its sign: it may be a time constant, or in a root.
+                moved = np.where(x == 0, moved, np.copysign(moved, x))
+                weights[name] = moved * (shrinkage if x.ndim > 1 else 1)
+            yield weights, _shuffled(example, seed)
+
+    def _in_order(self, trials: Floats) -> Floats:
+        return trials.swapaxes(0, 1) if self._model.time_first and trials.ndim == 3 else trials
+
+
+def _shuffled(example: Floats, seed: int) -> Floats:
+    """Other trials, in which each input takes the values that it takes in the example."""
+    rows = example.reshape(-1, example.shape[-1])
+    return np.random.default_rng(seed).permuted(rows, axis=0).reshape(example.shape)
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, Untranslatable):
+        return str(error)
+    lines = str(error).strip().splitlines()[:1]
+    return f"following its operations failed with {type(error).__name__} ({''.join(lines)[:200]})"
