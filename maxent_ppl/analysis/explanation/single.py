@@ -48,6 +48,7 @@ def explain_one(
 ) -> Explanation:
     checks.count(network.neurons, "The number of neurons", minimum=2 * FOLDS)
     given, standard = network.default_trials(task, seed), standard_form(network)
+    network.run(given[:1], seed)  # its errors name what does not fit
     split = Split.of(given, seed)
     if given.targets is None:
         split = Split(*(_imitating(standard, part, seed) for part in split))
