@@ -50,3 +50,13 @@ def check_noise(network):
 def kinds(network):
     """The role of each matrix."""
     return {name: role.kind for name, role in network.roles().items() if role.kind != "bias"}
+
+
+def redrawn(network):
+    rng = np.random.default_rng(1)
+    return network.with_weights({n: rng.normal(size=x.shape) for n, x in network.weights.items()})
+
+
+def norm_of(outputs_of, inputs):
+    """The spectral norm of a linear map, from its outputs on the unit vectors."""
+    return np.linalg.norm(outputs_of(np.eye(inputs, dtype=np.float32)), 2)

@@ -21,6 +21,7 @@ from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.progress import progress_bar
+from maxent_ppl.support.threads import with_jax_settings
 
 from .resuming import State, pack, unpack
 
@@ -131,8 +132,7 @@ class Sampler:
             def advance(state: Any, count: int, thin: int) -> tuple[Any, Any]:
                 if stop.is_set():
                     raise CancelledError
-                with jax.enable_x64(double):  # the setting is per thread
-                    result = self._advance(schedule.warmup, args, state, count, thin)
+                result = self._advance(schedule.warmup, args, state, count, thin)
                 state, block = jax.block_until_ready(result)
                 bar.update(count * thin)
                 return state, block
@@ -151,7 +151,7 @@ class Sampler:
 
             with ThreadPoolExecutor(limits.cores()) as pool:
                 try:
-                    ends = list(pool.map(run_chain, range(schedule.chains)))
+                    ends = list(pool.map(with_jax_settings(run_chain), range(schedule.chains)))
                 finally:
                     stop.set()
             return Chains(kept[0], kept[1], pack(ends))

@@ -240,8 +240,8 @@ def as_weights(values: Any, name: str) -> Floats:
 def _with_axes(roles: Mapping[str, Role | str], arrays: Mapping[str, Floats]) -> dict[str, Role]:
     """Where only a role's kind is given, its axis of neurons is found from the sizes.
 
-    The number of neurons is a size that all these arrays share: that of a vector or a square matrix
-    if there is one, and else the largest. An array with no such axis has its neurons on the first.
+    The number of neurons is a size that the input, recurrent and output arrays share, or else a
+    size of a hidden matrix. Of several such sizes it is the largest, and of equal axes the first.
     """
     kinds = ("input", "recurrent", "output", "left", "right")
     shapes = [arrays[name].shape for name, role in roles.items() if _kind(role) in kinds]

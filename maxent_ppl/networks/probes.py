@@ -107,14 +107,14 @@ class Runner:
         if inputs.ndim == 2 or outputs.shape[:2] != inputs.shape[:2]:
             return False
         later = self.outputs(weights, _changed(inputs, np.s_[:, steps // 2 :]))
-        return not _differ(outputs[:, : steps // 2], later[:, : steps // 2])
+        return not differ(outputs[:, : steps // 2], later[:, : steps // 2])
 
     def _require_separate_trials(self, weights: Any, inputs: Floats) -> Floats:
         """The outputs, which must depend on nothing but the key and each trial's own inputs."""
         outputs = self.outputs(weights, inputs)
-        if not _differ(outputs[::2], self.outputs(weights, _changed(inputs, np.s_[1::2]))[::2]):
+        if not differ(outputs[::2], self.outputs(weights, _changed(inputs, np.s_[1::2]))[::2]):
             return outputs
-        if _differ(outputs, self.outputs(weights, inputs)):
+        if differ(outputs, self.outputs(weights, inputs)):
             raise InputError(
                 "The network's outputs change from call to call, so they cannot be repeated. Draw "
                 "its noise from the key, or in PyTorch from torch.randn and its like, and reset "
@@ -131,8 +131,8 @@ class Runner:
         # Rounding may differ by place, and chaos would amplify it in later steps.
         early = np.s_[:, :_EARLY_STEPS] if outputs.ndim == 3 else np.s_[:]
         pairs = zip(outputs[early], moved[early], strict=True)
-        differing = np.mean([_differ(*pair, tolerance=1e-2) for pair in islice(pairs, 64)])
-        if differing > 0.25 and not _differ(outputs, self.outputs(weights, inputs, self._key(1))):
+        differing = np.mean([differ(*pair, tolerance=1e-2) for pair in islice(pairs, 64)])
+        if differing > 0.25 and not differ(outputs, self.outputs(weights, inputs, self._key(1))):
             warn(
                 "A trial's outputs depend on its place in the batch, and not on the seed. The "
                 "network keeps state from an earlier batch, draws noise from a fixed seed, or "
@@ -183,6 +183,7 @@ def _changed(inputs: Floats, where: Any) -> Floats:
     return other
 
 
-def _differ(first: Floats, second: Floats, tolerance: float = 1e-5) -> bool:
+def differ(first: Floats, second: Floats, *, tolerance: float = 1e-5) -> bool:
+    """By more than this share of the first's largest finite value."""
     scale = np.abs(first[np.isfinite(first)]).max(initial=0)
     return not np.allclose(first, second, rtol=0, atol=tolerance * scale, equal_nan=True)

@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Settings, assign, relock, tree_of
 from maxent_ppl.tasks.trials import Trials, inputs_of, require_trials
 
-from .base import BaseNetwork, Function, Role, in_jax
+from .base import BaseNetwork, Bound, Function, Role, in_jax
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -162,6 +162,14 @@ class Cell(_Stage):
         return f"Cell({self.kind}, {self.inputs} → {self.neurons}, {self.activation})"
 
 
+class Tie(NamedTuple):
+    """The array `name` of a stack is the array `source`, or its transpose."""
+
+    name: str
+    source: str
+    transposed: bool = False
+
+
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class StackedNetwork(BaseNetwork):
     """Layers that each take the output of the one before. Nothing is divided by N.
@@ -173,6 +181,8 @@ class StackedNetwork(BaseNetwork):
         layers: Each is a `Dense` or a `Cell`.
         last_step: Whether a recurrent network gives only the output of each trial's last step.
         settings: How the network was made.
+        ties: ``(name, source, transposed)`` for each array that is another one, as in a layer that
+            is used twice. Only the source is among the `weights`.
 
     >>> network = StackedNetwork([Dense([[1.0], [-1.0]], activation="relu"), Dense([[1.0, 1.0]])])
     >>> network.run(Trials([[-2.0], [0.5]]))
@@ -183,6 +193,7 @@ class StackedNetwork(BaseNetwork):
     layers: tuple[Dense | Cell, ...]
     last_step: bool
     settings: Settings
+    ties: tuple[Tie, ...] = ()  # older pickles lack it, and find the default on the class
 
     def __init__(
         self,
@@ -190,6 +201,7 @@ class StackedNetwork(BaseNetwork):
         *,
         last_step: bool = False,
         settings: Mapping[str, Any] | None = None,
+        ties: Sequence[tuple[str, str, bool]] = (),
     ) -> None:
         layers = tuple(layers) if isinstance(layers, Sequence) else ()
         if not layers or not all(isinstance(layer, Dense | Cell) for layer in layers):
@@ -204,6 +216,15 @@ class StackedNetwork(BaseNetwork):
                 )
         assign(self, layers=layers, settings=Settings(settings))
         assign(self, last_step=bool(last_step) and self.takes_steps)
+        assign(self, ties=tuple(Tie(*tie) for tie in ties))
+        arrays, free = self._arrays(), self.weights
+        for tie in self.ties:
+            known = tie.name in arrays and tie.source in free
+            if not known or not np.array_equal(arrays[tie.name], _tied([tie], free)[tie.name]):
+                raise InputError(
+                    f"ties makes {tie.name!r} follow {tie.source!r}. They must be equal arrays "
+                    f"among {list(arrays)}, and the second must follow no other."
+                )
 
     @property
     def inputs(self) -> int:
@@ -231,6 +252,10 @@ class StackedNetwork(BaseNetwork):
 
     @property
     def weights(self) -> dict[str, Floats]:
+        following = {tie.name for tie in self.ties}
+        return {name: array for name, array in self._arrays().items() if name not in following}
+
+    def _arrays(self) -> dict[str, Floats]:
         return {
             f"{index}.{name}": array
             for index, layer in enumerate(self.layers)
@@ -252,6 +277,7 @@ class StackedNetwork(BaseNetwork):
         return Role("hidden" if index else "input", 0, gates, index, by_column=not index)
 
     def _rebuilt(self, weights: dict[str, Any]) -> Self:
+        weights = _tied(self.ties, weights)
         layers = tuple(
             replace(layer, **{name: weights[f"{index}.{name}"] for name in layer.arrays})
             for index, layer in enumerate(self.layers)
@@ -260,11 +286,11 @@ class StackedNetwork(BaseNetwork):
 
     @property
     def function(self) -> Function:
-        return _in_jax(self.layers, self.last_step)
+        return self._in_jax(self.layers, self.last_step)
 
     @property
     def activity(self) -> Function | None:
-        return _in_jax(self.layers[: self._hidden], False) if self._hidden else None
+        return self._in_jax(self.layers[: self._hidden], False) if self._hidden else None
 
     def functions_for(self, trials: Trials) -> tuple[Function, Function | None]:
         """It gives every step, since trials may end before their array, and logits for labels."""
@@ -272,11 +298,11 @@ class StackedNetwork(BaseNetwork):
         *hidden, last = self.layers
         if last.activation == "softmax" and trials.labels is not None:
             last = replace(last, activation="log-softmax")
-        return _in_jax([*hidden, last], False), self.activity
+        return self._in_jax([*hidden, last], False), self.activity
 
     def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
-        inputs, function = self._inputs(trials), _in_jax(self.layers, False)
-        width = max(len(array) for array in self.weights.values())
+        inputs, function = self._inputs(trials), self._in_jax(self.layers, False)
+        width = max(len(array) for array in self._arrays().values())
         size = max(_BLOCK // (width * inputs[0].size // self.inputs), 1)
         blocks = np.split(inputs, range(size, len(inputs), size))
         outputs = np.concatenate([self._evaluate(function, block, seed) for block in blocks])
@@ -284,6 +310,11 @@ class StackedNetwork(BaseNetwork):
             return outputs
         ends = -1 if trials.lengths is None else trials.lengths - 1
         return outputs[np.arange(len(outputs)), ends]
+
+    def _in_jax(self, layers: Sequence[Dense | Cell], last_step: bool) -> Function:
+        options = tuple(tuple(layer.options.items()) for layer in layers)
+        function = in_jax("stack", layers=options, last_step=last_step)
+        return Bound(_with_ties, function, self.ties) if self.ties else function
 
     def _inputs(self, trials: Trials) -> Floats:
         steps = self.takes_steps or require_trials(trials).inputs.shape[2:] == (self.inputs,)
@@ -297,9 +328,10 @@ class StackedNetwork(BaseNetwork):
                 for name, x in layer.arrays.items()
             }
             layers[f"layer_{index}"] = tree_of(arrays, {"options": json.dumps(layer.options)})
-        return tree_of(
-            {}, {"last_step": int(self.last_step), "settings": self.settings.json}, layers
-        )
+        attrs = {"last_step": int(self.last_step), "settings": self.settings.json}
+        if self.ties:
+            attrs["ties"] = json.dumps(self.ties)
+        return tree_of({}, attrs, layers)
 
     @classmethod
     def from_datatree(cls, tree: "xr.DataTree") -> Self:
@@ -309,12 +341,20 @@ class StackedNetwork(BaseNetwork):
             given = json.loads(stored.attrs["options"])
             given |= {name: array.values for name, array in stored.data_vars.items()}
             layers.append(Cell(**given) if "kind" in given else Dense(**given))
-        return cls(layers, last_step=tree.attrs["last_step"], settings=Settings.of(tree))
+        ties = json.loads(tree.attrs.get("ties", "[]"))
+        return cls(layers, last_step=tree.attrs["last_step"], settings=Settings.of(tree), ties=ties)
 
     def __repr__(self) -> str:
         return f"StackedNetwork({list(self.layers)}{', last_step=True' * self.last_step})"
 
 
-def _in_jax(layers: Sequence[Dense | Cell], last_step: bool) -> Function:
-    options = tuple(tuple(layer.options.items()) for layer in layers)
-    return in_jax("stack", layers=options, last_step=last_step)
+def _tied(ties: Sequence[Tie], weights: Mapping[str, Any]) -> dict[str, Any]:
+    """The weights, with the arrays that follow them."""
+    following = {
+        name: weights[source].T if turned else weights[source] for name, source, turned in ties
+    }
+    return {**weights, **following}
+
+
+def _with_ties(function: Function, ties: Sequence[Tie], weights: Any, inputs: Any, key: Any) -> Any:
+    return function(_tied(ties, weights), inputs, key)

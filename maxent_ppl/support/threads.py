@@ -4,10 +4,10 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -16,6 +16,13 @@ from .signals import stops_postponed
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+
+_JAX_CONTEXTS = (  # what ``with jax.<name>(value)`` sets for one thread only
+    *("default_matmul_precision", "default_device", "default_prng_impl", "enable_x64"),
+    *("threefry_partitionable", "numpy_dtype_promotion", "numpy_rank_promotion"),
+    *("debug_nans", "debug_infs"),
+)
 
 # For each call of `on_cores` that this code runs under, the errors that have ended it.
 _failures: ContextVar[tuple[list[BaseException], ...]] = ContextVar("failures", default=())
@@ -55,8 +62,9 @@ def on_cores(
     else:
         with ThreadPoolExecutor(threads - 1) as pool:
             try:
+                shared = with_jax_settings(drain)
                 with stops_postponed():  # or the pool would not know of a thread that it started
-                    helpers = [pool.submit(copy_context().run, drain) for _ in range(threads - 1)]
+                    helpers = [pool.submit(copy_context().run, shared) for _ in range(threads - 1)]
                 copy_context().run(drain)
                 for helper in helpers:
                     helper.result()
@@ -65,6 +73,21 @@ def on_cores(
     if failures:
         raise next((f for f in failures if isinstance(f, KeyboardInterrupt)), failures[0])
     return results
+
+
+def with_jax_settings(work: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`work`, to be called in any thread under the JAX settings that this thread has now."""
+    contexts = (getattr(sys.modules.get("jax"), name, None) for name in _JAX_CONTEXTS)
+    settings = [(context, context.value) for context in contexts if context is not None]
+
+    def in_settings(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        with ExitStack() as stack:
+            for context, value in settings:
+                if context.value != value:
+                    stack.enter_context(context(value))
+            return work(*arguments, **options)
+
+    return in_settings
 
 
 @contextmanager

@@ -80,3 +80,41 @@ def test_what_is_no_model_is_refused():
 def test_saving_says_what_to_keep(tmp_path):
     with pytest.raises(mp.InputError, match="Save its weights"):
         mp.save(mp.CustomNetwork(masked, WEIGHTS), tmp_path / "network.nc")
+
+
+@pytest.mark.parametrize(
+    ("shapes", "axes"),
+    [
+        ({"output": (1, 8)}, [1]),
+        ({"output": (8,), "input": (3, 8)}, [0, 1]),
+        ({"output": (1, 8), "recurrent": (8, 8), "input": (8, 20)}, [1, 0, 0]),
+        ({"output": (8, 10), "input": (20, 8)}, [0, 1]),
+        ({"output": (10, 4), "hidden": (4, 6), "input": (6, 20)}, [1, 0, 0]),
+        ({"left": (8, 2), "right": (2, 8)}, [0, 1]),
+    ],
+)
+def test_a_kind_of_role_takes_its_axis_from_the_sizes(shapes, axes):
+    weights = {kind: np.ones(shape) for kind, shape in shapes.items()}
+    network = mp.CustomNetwork(masked, weights, roles={kind: kind for kind in shapes})
+    assert [role.neuron_axis for role in network.roles().values()] == axes
+
+
+def test_noise_that_ignores_the_key_gets_a_warning():
+    def frozen(w, u, key):
+        return u @ w + jax.random.normal(jax.random.key(0), (*u.shape[:2], 3))
+
+    with pytest.warns(mp.MaxEntWarning, match="place in the batch"):
+        mp.CustomNetwork(frozen, W).run(TRIALS)
+
+
+def test_it_is_probed_and_run_with_products_in_full_precision():
+    seen = set()
+
+    def function(w, u, key):
+        seen.add(jax.config.jax_default_matmul_precision)
+        return u @ w
+
+    with jax.default_matmul_precision("tensorfloat32"):
+        network = mp.CustomNetwork(function, W)
+        network.functions_for(TRIALS), network.run(TRIALS)
+    assert seen == {"highest"}

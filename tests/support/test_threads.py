@@ -1,12 +1,14 @@
 import signal
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 import pytest
 
 from maxent_ppl.support import limits
-from maxent_ppl.support.threads import on_cores
+from maxent_ppl.support.threads import on_cores, with_jax_settings
 
 
 @pytest.fixture(autouse=True)
@@ -84,3 +86,15 @@ def test_an_error_that_an_item_handles_stops_nothing_else():
         return item
 
     assert on_cores(work, range(6)) == list(range(6))
+
+
+def test_other_threads_get_the_callers_jax_settings():
+    def settings():
+        return jax.config.jax_default_matmul_precision, jax.numpy.zeros(()).dtype.name
+
+    with jax.default_matmul_precision("bfloat16"), jax.enable_x64(True):
+        carried = with_jax_settings(settings)
+    with ThreadPoolExecutor(1) as pool:
+        before = pool.submit(settings).result()
+        assert pool.submit(carried).result() == ("bfloat16", "float64") != before
+        assert pool.submit(settings).result() == before

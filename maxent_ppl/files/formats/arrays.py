@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from maxent_ppl.support import limits
 from maxent_ppl.support.errors import InputError
 
@@ -119,7 +121,7 @@ def _copied(live: Any, header_line: int | None) -> Contents:
         contents.keras = keras.live_model(live)
     else:
         contents = flatten(live, source)
-    contents.update({name: array.copy() for name, array in contents.items()})
+    contents.update(_copies(contents))
     return contents
 
 
@@ -184,3 +186,15 @@ def _zip_container(path: Path) -> str:
     if keras.WEIGHTS in names:
         return "Keras"
     return "PyTorch" if any(name.endswith("/data.pkl") for name in names) else ".npz"
+
+
+def _copies(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """An array that is another one, or its transpose, stays so, since that shows tied weights."""
+    made: dict[str, np.ndarray] = {}
+    copies = {}
+    for name, array in arrays.items():
+        if (place := repr(array.__array_interface__)) not in made:
+            made[place] = array.copy()
+            made.setdefault(repr(array.T.__array_interface__), made[place].T)
+        copies[name] = made[place]
+    return copies

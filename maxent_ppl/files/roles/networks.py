@@ -259,6 +259,7 @@ def _stacked(source: Source, stack: Stack, conventions: Conventions, trials: Tri
     network = stack.network(source.arrays, conventions, settings)
     sizes = {block.sizes[1] for block in stack.weighted}
     warn_of_leftovers(source.arrays, stack.sources, sizes)
+    stack.warn_of_lost_ties(network)
     return network
 
 

@@ -1,17 +1,17 @@
 """A source's layers in order, with what it leaves in doubt, and the network that they make."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from itertools import combinations, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.networks.rnn import RNN
-from maxent_ppl.networks.stacked import ACTIVATIONS, Cell, Dense, StackedNetwork
+from maxent_ppl.networks.stacked import ACTIVATIONS, Cell, Dense, StackedNetwork, Tie
 from maxent_ppl.support import activations
-from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.results import assign
 
 from ..formats.arrays import Arrays
@@ -19,6 +19,7 @@ from .assembly import Conventions, Read
 from .weights import option
 
 LIVE_ROUTE = "Load the model with its own code, and pass it to as_network, which runs any model."
+_BEYOND_CHANCE = 6  # distinct values, in two arrays that are equal
 _USUAL = ("relu", "tanh", "sigmoid", "linear", "gelu", "silu", "elu", "leaky-relu", "softplus")
 
 
@@ -104,7 +105,8 @@ class Stack:
                 "apply. Omit it."
             )
         layers = [_layer(block, block.activation or given) for block in self.weighted]
-        whole = StackedNetwork(layers, last_step=self.last_step, settings=settings)
+        ties = [tie for tie, shared in self._equal_arrays() if shared]
+        whole = StackedNetwork(layers, last_step=self.last_step, settings=settings, ties=ties)
         network = _plain(whole, conventions.dynamics(arrays))
         allowed = {"activation", "divided_by_n"}
         allowed |= {"step_size", "noise"} if isinstance(network, RNN) else set()
@@ -114,6 +116,36 @@ class Stack:
                 "as their library runs them. Omit it, or give each array's role."
             )
         return network
+
+    def warn_of_lost_ties(self, network: Read) -> None:
+        """A `Layer` or an `RNN` holds no ties, and arrays that are only equal are not tied."""
+        kept = network.ties if isinstance(network, StackedNetwork) else ()
+        if lost := [tie for tie, _ in self._equal_arrays() if tie not in kept]:
+            first, second = (self.weighted[int(n.split(".")[0])].name for n in lost[0][1::-1])
+            warn(
+                f"The layers {first!r} and {second!r} have the same weights, but are read as two, "
+                "so a null network would give them different ones. That is wrong if they are "
+                f"tied. {LIVE_ROUTE}"
+            )
+
+    def _equal_arrays(self) -> Iterator[tuple[Tie, bool]]:
+        """Each array that repeats an earlier one, and whether the two share their memory."""
+        arrays = [
+            (f"{index}.{name}", array)
+            for index, block in enumerate(self.weighted)
+            for name, array in block.arguments.items()
+            if isinstance(array, np.ndarray)
+        ]
+        following = set()
+        for (source, first), (name, second) in combinations(arrays, 2):
+            if name in following or source in following:
+                continue
+            for transposed, same in enumerate((first, first.T)):
+                shared = same.__array_interface__ == second.__array_interface__
+                if np.array_equal(same, second) and (shared or _is_varied(second)):
+                    following.add(name)
+                    yield Tie(name, source, bool(transposed)), shared
+                    break
 
     def chosen(self, layers: str | Sequence[str], others: Sequence[Block] = ()) -> "Stack":
         """The layers and activations that the user names, in that order."""
@@ -128,6 +160,11 @@ class Stack:
                 )
             blocks += found or [Block(name, {}, name)]
         return replace(self, blocks=blocks, doubts=(), hints=())
+
+
+def _is_varied(array: np.ndarray) -> bool:
+    """Two biases may be equal by training, as those that a cell adds together are."""
+    return array.ndim == 2 and len(np.unique(array)) >= _BEYOND_CHANCE
 
 
 def _merged(blocks: Sequence[Block]) -> list[Block]:

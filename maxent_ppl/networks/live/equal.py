@@ -25,6 +25,7 @@ Readings = Callable[[Any, Trials], Iterable[Any]]
 
 # Squared errors, over the variance of the outputs. Rounding in float32 grows along a trial.
 _ON_PROBES, _ON_TRIALS = 1e-8, 1e-6
+_ROUNDED = 1e-4  # the same error, of a model that computes in half precision
 _PROBES, _PROBE_STEPS = 32, 8
 _MOST_ARRAYS, _MOST_WIRINGS = 8, 48
 _STEP_SIZES = (0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0)
@@ -52,13 +53,21 @@ def equal_plain(model: Any, trials: Any, readings: Readings | None = None) -> Pl
         raise InputError(f"{refusal}: its outputs are not finite. Check the trials' inputs.")
     if not np.array_equal(outputs, network.run(trials, seed=1)):
         raise InputError(f"{refusal}, since it draws noise. {remedy}, or turn the noise off.")
+    closest = np.inf
     if not any(role.gates for role in network.roles().values()):
         probes, whole = _probes(network, trials), _imitation(trials, outputs)
         others = _from_names(network, probes, readings) if readings else ()
         for reading in chain(islice(_from_shapes(network, probes), _MOST_WIRINGS), others):
             for found in _variants(reading, probes) if is_plain(reading) else ():
-                if _error(found, probes) < _ON_PROBES and _error(found, whole) < _ON_TRIALS:
+                if (error := _error(found, probes)) >= _ON_PROBES:
+                    closest = min(closest, error)
+                elif _error(found, whole) < _ON_TRIALS:
                     return found
+    if closest < _ROUNDED:
+        remedy = (
+            f"One comes within {closest**0.5:.0e} of them, as if the model rounded its products, "
+            f"to TF32 or to half precision. If so, run it in float32. {remedy}"
+        )
     raise InputError(
         f"{refusal}: no RNN or Layer that was made of its weights gives its outputs. {remedy}, or "
         "build the RNN yourself."

@@ -1,57 +1,193 @@
 """Equinox modules, which are usually written for one example."""
 
+import copy
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.errors import InputError
 
 from ..custom import as_weights, is_float
 from ..leaves import named_leaves, with_leaves
-from .model import Call, Model, accepted, like, main_output
+from ..probes import differ
+from .jax_models import JaxModel, Weights, evaluated, singular_vectors
+from .model import Call, accepted, evaluation_flags, like
+from .steps import signature_of, unlike
+
+Keyed = Callable[[jax.Array, jax.Array], jax.Array]  # of the inputs and a key
+
+# What a module may be written for, the likeliest first, by the number of axes to map it over.
+_READINGS = {1: "one trial", 0: "a batch", 2: "one step"}
+_CALLS = {1: "jax.vmap(model)", 0: "model", 2: "jax.vmap(jax.vmap(model))"}
 
 
-class EquinoxModel(Model):
+class EquinoxModel(JaxModel):
     """The weights are the floating-point arrays, but for masks that are named as such."""
 
     def __init__(self, module: Any, state: Any, call: Call | None) -> None:
         self.name, self._call = type(module).__name__, call
+        self.signature = None if call or state is not None else signature_of(module)
         # Copies: a training step that donates its arguments would delete the user's arrays.
         copied = jax.tree.map(lambda x: x.copy() if eqx.is_array(x) else x, (module, state))
         self._module, self._state = eqx.nn.inference_mode(copied[0]), copied[1]
+        for layer in _layers(self._module):
+            vars(layer).update(evaluation_flags(layer))
+        self._module = _replaced(self._module, eqx.nn.SpectralNorm, _ExactSpectralNorm)
         self.weights = {
             name: as_weights(leaf, name)
             for name, leaf in named_leaves(self._module).items()
             if eqx.is_array(leaf) and is_float(leaf) and not _is_fixed(name, leaf)
         }
 
-    def __call__(self, weights: Mapping[str, Any], inputs: Any, key: Any) -> Any:
-        weights, inputs = self._narrowed(weights, inputs)
-        whole: Callable[..., Any] = partial(self._once, self.rebuilt(weights))
-        if self._call is not None or (self.time_first and inputs.ndim == 3):
-            return whole(inputs, key)
-        ways = [_mapped(whole), whole, _mapped(_mapped(whole))][: inputs.ndim]
-        # A wrong way may run if two sizes happen to agree, so they are first tried with others.
-        taken = {n for array in (*weights.values(), inputs) for n in array.shape[-2:]}
-        sizes = [n for n in range(5, 8 + len(taken)) if n not in taken][: inputs.ndim - 1]
-        odd = jax.ShapeDtypeStruct((*sizes, inputs.shape[-1]), inputs.dtype)
-        fitting = (way for shaped in (odd, inputs) for way in ways if _fits(way, shaped, key))
-        return next(fitting, ways[0])(inputs, key)
+    def prepare(self, inputs: Floats) -> None:
+        self._find_step(inputs, self._module)
+        if self.step is None and len(readings := self._readings(inputs)) > 1:
+            self._require_one_reading(readings, inputs)
+        if any(isinstance(layer, eqx.nn.Dropout) for layer in _layers(self._module)):
+            other = copy.copy(self)
+            other._module = _replaced(self._module, eqx.nn.Dropout, lambda _: eqx.nn.Dropout(0.0))
+            self._warn_if_unlike(other, inputs)
 
-    def rebuilt(self, weights: Mapping[str, Any]) -> Any:
+    def rebuilt(self, weights: Weights) -> Any:
         own = named_leaves(self._module)
         return with_leaves(self._module, own | {n: like(own[n], weights[n]) for n in self.weights})
 
-    def _once(self, module: Any, inputs: Any, key: Any) -> Any:
+    def _whole(self, weights: Weights, inputs: jax.Array, key: jax.Array) -> jax.Array:
+        axes = next(iter(self._readings(inputs)), 1)
+        return _mapped(partial(self._once, weights), axes)(inputs, key)
+
+    def _once(self, weights: Weights, inputs: jax.Array, key: jax.Array) -> jax.Array:
+        module = self.rebuilt(weights)
         if self._call is not None:
-            return main_output(self._call(module, inputs, **accepted(self._call, {"key": key})))
-        options = accepted(type(module).__call__, {"key": key, "inference": True})
+            options = accepted(self._call, {"key": key})
+            return self._main_output(self._call(module, inputs, **options))
         # A state can be used only once, and mapping over it makes another.
         state = [] if self._state is None else [jax.tree.map(lambda x: x, self._state)]
-        return main_output(module(inputs, *state, **options))
+        return self._main_output(_evaluated(module, key, inputs, *state))
+
+    def _apply(self, weights: Weights, key: jax.Array, method: str, *arguments: Any) -> Any:
+        module = self.rebuilt(weights)
+        if method != "__call__":
+            return getattr(module, method)(*arguments)
+        assert self.signature is not None
+        count = len(arguments[-1 if self.signature.state_first else 0])
+        # The module's own start is that of one trial.
+        rows = jax.tree.map(lambda x: jnp.tile(x, (count, 1)) if x.ndim == 1 else x, arguments)
+        return jax.vmap(partial(_evaluated, module))(jax.random.split(key, count), *rows)
+
+    def _readings(self, inputs: Any) -> list[int]:
+        """The numbers of axes over which the module can be mapped to give a row for each trial."""
+        if self._call is not None or (self.time_first and inputs.ndim == 3):
+            return [0]
+        # A wrong reading may run if two sizes happen to agree, so it is first tried with others.
+        sizes = unlike({**self.shapes(), "inputs": inputs.shape[1:]}, 2)
+        shapes = [(*sizes[: inputs.ndim - 1], inputs.shape[-1]), (sizes[0], *inputs.shape[1:])]
+        for shape in (*shapes, inputs.shape):
+            possible = (axes for axes in _READINGS if axes < inputs.ndim)
+            if fitting := [axes for axes in possible if _fits(_mapped(self._own, axes), shape)]:
+                return fitting
+        return []
+
+    def _own(self, inputs: Any, key: jax.Array) -> jax.Array:
+        return self._once(*self._narrowed(self.weights, inputs), key)
+
+    def _require_one_reading(self, readings: list[int], inputs: Floats) -> None:
+        """Refuse a module whose readings differ, unless its outputs rule out all but the first."""
+
+        def outputs(axes: int, *batches: Floats, seed: int = 0) -> list[Floats]:
+            function = _mapped(self._own, axes)
+            return evaluated(
+                lambda *all: [function(x, jax.random.key(seed)) for x in all], *batches
+            )
+
+        other_trial, later_steps = inputs.copy(), inputs.copy()
+        other_trial[1] += 1
+        later_steps[:, -1] += 1
+        rival = None
+        if readings[:2] == [1, 0]:
+            # One trial gets the same noise from a key, whether or not it is in a batch of one.
+            batch, changed, *alone = outputs(0, inputs, other_trial, inputs[0], inputs[:1])
+            if not differ(batch[::2], changed[::2]) and _unlike(alone[0], alone[1][0]):
+                rival = 0
+        if rival is None and readings[0] == 1 and 2 in readings:
+            (whole, changed), (apart,) = outputs(1, inputs, later_steps), outputs(2, inputs)
+            # Only a module that is written for a trial has a memory and never looks ahead.
+            if whole.shape == apart.shape and differ(whole[:, :-1], changed[:, :-1]):
+                rival = 2 if _unlike(whole, apart) else None
+        if rival is not None:
+            calls = [f"call=lambda model, inputs: {_CALLS[axes]}(inputs)" for axes in (1, rival)]
+            raise InputError(
+                f"The module runs as if written for one trial and as if for {_READINGS[rival]}, "
+                f"with different outputs. Say which it is: give as_network {calls[0]} for one "
+                f"trial, or {calls[1]} for {_READINGS[rival]}. A function that has an argument "
+                "named key is given one."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class _Original:
+    """A matrix over its spectral norm. It is no leaf of the module, and so not a weight."""
+
+    matrix: Floats
+
+
+class _ExactSpectralNorm(eqx.nn.SpectralNorm):  # type: ignore[type-arg]
+    """It gives any weights the norm of the original's, with no need for a state that fits them."""
+
+    original: _Original = eqx.field(static=True)
+
+    def __init__(self, layer: Any) -> None:
+        for name in (
+            "layer",
+            "weight_name",
+            "uv_index",
+            "num_power_iterations",
+            "eps",
+            "inference",
+        ):
+            setattr(self, name, getattr(layer, name))
+        matrix = np.asarray(self._matrix(), float)
+        self.original = _Original(matrix / np.linalg.norm(matrix, 2))
+
+    def _matrix(self) -> jax.Array:
+        weight = getattr(self.layer, self.weight_name)
+        return weight.reshape(len(weight), -1)
+
+    def __call__(self, x: Any, state: Any, *, key: Any = None, inference: Any = None) -> Any:
+        own = u, v = state.get(self.uv_index)
+        left, right = singular_vectors(self._matrix())
+        converged = u @ like(u, self.original.matrix) @ v
+        state = state.set(self.uv_index, (converged * left, right))
+        outputs, state = super().__call__(x, state, inference=True)
+        return outputs, state.set(self.uv_index, own)
+
+
+def _evaluated(module: Any, key: jax.Array, *arguments: Any) -> Any:
+    call = type(module).__call__
+    return module(*arguments, **accepted(call), **accepted(call, {"key": key}))
+
+
+def _layers(module: Any) -> Iterator[eqx.Module]:
+    """The module, and all the modules within it."""
+    yield module
+    for x in jax.tree.leaves(module, lambda x: x is not module and isinstance(x, eqx.Module)):
+        if isinstance(x, eqx.Module):
+            yield from _layers(x)
+
+
+def _replaced(module: Any, kind: type, new: Callable[[Any], Any]) -> Any:
+    def is_kind(x: Any) -> bool:
+        return type(x) is kind
+
+    return jax.tree.map(lambda x: new(x) if is_kind(x) else x, module, is_leaf=is_kind)
 
 
 def _is_fixed(name: str, leaf: Any) -> bool:
@@ -59,12 +195,21 @@ def _is_fixed(name: str, leaf: Any) -> bool:
     return bool(named and np.isin(leaf, (-1, 0, 1)).all())
 
 
-def _mapped(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda inputs, key: jax.vmap(function)(inputs, jax.random.split(key, len(inputs)))
+def _mapped(function: Keyed, axes: int) -> Keyed:
+    """Over that many leading axes, with a key for each entry."""
+    if not axes:
+        return function
+    inner = jax.vmap(_mapped(function, axes - 1))
+    return lambda inputs, key: inner(inputs, jax.random.split(key, len(inputs)))
 
 
-def _fits(function: Callable[..., Any], inputs: Any, key: Any) -> bool:
+def _fits(function: Keyed, shape: tuple[int, ...]) -> bool:
     try:
-        return jax.eval_shape(function, inputs, key).shape[:1] == inputs.shape[:1]
+        outputs = jax.eval_shape(lambda: function(jnp.zeros(shape), jax.random.key(0)))
     except Exception:  # whatever the user's code makes of a wrong shape
         return False
+    return outputs.shape[:1] == shape[:1]
+
+
+def _unlike(first: Floats, second: Floats) -> bool:
+    return first.shape != second.shape or differ(first, second, tolerance=1e-3)

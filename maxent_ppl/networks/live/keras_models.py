@@ -1,26 +1,39 @@
 """Keras 3 models. They run in a stateless scope, which lends other values to their variables."""
 
+import copy
 import pickle
+import threading
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial, wraps
 from types import FunctionType
 from typing import Any
 
 import jax
 import keras
 import numpy as np
+from keras.src.backend.common import global_state
 
 from maxent_ppl.support.checks import Floats
-from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.tensors import seeded_globals, without_tensors
 
 from ..custom import as_weights
 from .host import HostModel, Pullback
-from .model import Call, Model, Shapes, accepted, main_output
+from .jax_models import JaxModel, Weights
+from .model import Call, Model, Shapes, warn_of_dropout
+from .steps import Stepper, find_step, signature_of, unlike
 
 _FUNCTIONS = ("activation", "recurrent_activation", "function")  # that a layer may hold
 _SETTINGS = (int, float, str, np.generic, np.ndarray)
+_HELPERS = (
+    keras.regularizers.Regularizer,
+    keras.constraints.Constraint,
+    keras.initializers.Initializer,
+)
+_UNSEEDED = "global_seed_generator"  # where each thread keeps the generator for seed=None
+_lock = threading.RLock()  # held while the user's model runs
 
 
 class _KerasModel(Model):
@@ -28,6 +41,10 @@ class _KerasModel(Model):
 
     Keras can copy only a model that it can save. So the user's is run, with copied values.
     """
+
+    # Older pickles lack these, and find the defaults on the class.
+    _constrained: Sequence[str] = ()  # the weights that obey the constraint of their variable
+    _norms: Mapping[str, float] = {}  # the spectral norms that the model holds fixed
 
     def __init__(self, model: Any, call: Call | None) -> None:
         super().__init__()
@@ -49,25 +66,96 @@ class _KerasModel(Model):
             for name in trained or named
             if trained or ("float" in named[name].dtype and "moving_" not in name)
         }
+        self.signature = None if call else signature_of(model, "call")
+        self._find_constraints(named)
 
     def rebuilt(self, weights: Mapping[str, Floats]) -> Any:
         model = self._freeze().thawed()
-        model.set_weights(list((self._values | dict(weights)).values()))
+        values = self._obeying(weights).values()
+        model.set_weights([np.asarray(without_tensors(x)) for x in values])
         return model
+
+    def check_rebuilding(self) -> None:
+        try:
+            self._freeze()
+        except InputError as error:
+            warn(f"No new weights can be handed back as a Keras model. {error}")
 
     def shapes(self) -> Shapes:
         return {name: values.shape for name, values in self._values.items()}
 
-    def _outputs(self, weights: Mapping[str, Any], inputs: Any, seeds: Any) -> Any:
-        """`seeds(count)` gives a state for each of the model's generators."""
-        self._inputs = tuple(inputs.shape)
-        model, values = self._model, (self._values | dict(weights)).values()
+    def _find_constraints(self, variables: Mapping[str, Any]) -> None:
+        """Keras applies these after each step of training, so new weights need them applied too."""
+        constrained = [name for name in self.weights if variables[name].constraint is not None]
+        for name in constrained:
+            own = self._values[name]
+            projected = variables[name].constraint(keras.ops.convert_to_tensor(own))
+            if np.allclose(without_tensors(projected), own, rtol=1e-4, atol=1e-6):
+                self._constrained = [*self._constrained, name]
+            else:
+                warn(
+                    f"{name} does not obey its own constraint, which Keras applies in training, so "
+                    "new weights will not either. Train the model, or assign it weights that do."
+                )
+        layers = self._model._flatten_layers()
+        kernels = {
+            id(x.kernel) for x in layers if isinstance(x, keras.layers.SpectralNormalization)
+        }
+        self._norms = {
+            name: float(np.linalg.norm(own.reshape(-1, own.shape[-1]), 2))
+            for name, own in self.weights.items()
+            if id(variables[name]) in kernels
+        }
+
+    def _obeying(self, weights: Weights) -> dict[str, Any]:
+        """The values of all the model's variables, with its constraints applied."""
+        values = self._values | dict(weights)
+        variables = dict(zip(self._values, self._model.weights, strict=True))
+        for name in self._constrained:
+            values[name] = variables[name].constraint(keras.ops.convert_to_tensor(values[name]))
+        for name, norm in self._norms.items():
+            kernel = keras.ops.convert_to_tensor(values[name])
+            matrix = keras.ops.reshape(kernel, (-1, kernel.shape[-1]))
+            values[name] = kernel * (norm / keras.ops.svd(matrix, compute_uv=False)[0])
+        return values
+
+    @contextmanager
+    def _lent(self, weights: Weights, seeds: Callable[[int], Any]) -> Iterator[None]:
+        """Meanwhile the model has these weights. `seeds(count)` gives its generators' states."""
+        model, values = self._model, self._obeying(weights).values()
         generators = [x for x in model.variables if x.name == "seed_generator_state"]
         lent = [*zip(model.weights, values, strict=True)]
-        with keras.StatelessScope([*lent, *zip(generators, seeds(len(generators)), strict=True)]):
-            if self._call is not None:
-                return main_output(self._call(model, inputs))
-            return main_output(model(inputs, **accepted(model.call, {"training": False})))
+        lent += zip(generators, seeds(len(generators)), strict=True)
+        with _lock, _attributes_restored(model), keras.StatelessScope(lent):
+            yield
+
+    def _outputs(self, inputs: Any) -> Any:
+        """Of a model that takes whole trials, within `_lent`."""
+        self._inputs = tuple(inputs.shape)
+        if self._call is not None:
+            return self._main_output(self._call(self._model, inputs))
+        return self._main_output(self._method("__call__", inputs))
+
+    def _method(self, name: str, *arguments: Any) -> Any:
+        options = {"training": False} if name == "__call__" else {}
+        return getattr(self._model, name)(*arguments, **options)
+
+    @contextmanager
+    def _watching_dropout(self) -> Iterator[None]:
+        """Warn if a layer with dropout is called for training meanwhile."""
+        modes = []
+
+        def watched(call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+            modes.append(options.get("training"))
+            return call(*arguments, **options)
+
+        with _lock, _attributes_restored(self._model):
+            for layer in self._model._flatten_layers():
+                if layer.built and _has_dropout(layer):
+                    vars(layer)["call"] = wraps(layer.call)(partial(watched, layer.call))
+            yield
+        if any(modes):
+            warn_of_dropout("call its layers without training=True")
 
     def _freeze(self) -> "_Frozen":
         """Keras rebuilds a model from its configuration, so a copy is first run beside it."""
@@ -92,17 +180,64 @@ class _KerasModel(Model):
         vars(self).update(state, _model=state["_model"].thawed())
 
 
-class _OnJax(_KerasModel):
-    def __call__(self, weights: Mapping[str, Any], inputs: Any, key: Any) -> Any:
-        weights, inputs = self._narrowed(weights, inputs)
-        return self._outputs(weights, inputs, lambda n: jax.random.bits(key, (n, 2), np.uint32))
+class _OnJax(_KerasModel, JaxModel):
+    def prepare(self, inputs: Floats) -> None:
+        self._find_step(inputs, self._model)
+        with self._watching_dropout():
+            jax.eval_shape(lambda: self._own_outputs(inputs))
+
+    def _whole(self, weights: Weights, inputs: jax.Array, key: jax.Array) -> jax.Array:
+        with self._lent(weights, partial(_states, key)):
+            return self._outputs(inputs)
+
+    def _apply(self, weights: Weights, key: jax.Array, method: str, *arguments: Any) -> Any:
+        with self._lent(weights, partial(_states, key)):
+            return self._method(method, *arguments)
+
+
+def _states(key: jax.Array, count: int) -> jax.Array:
+    return jax.random.bits(key, (count, 2), np.uint32)
 
 
 class _OnHost(_KerasModel, HostModel):
+    def prepare(self, inputs: Floats) -> None:
+        def run(inputs: Floats) -> Floats:
+            return self(self.weights, inputs, np.zeros(2, np.uint32))
+
+        signature = self.signature if inputs.ndim == 3 else None
+        if signature and not (signature.optional and self._remembers(inputs, run)):
+            shapes = self.shapes()
+            now = self._arrays(self.weights, np.zeros((unlike(shapes)[0], inputs.shape[-1])))[-1]
+            with seeded_globals(0), self._seeded_and_lent(self.weights, 0):
+                given = keras.ops.convert_to_tensor(now)
+                self.step = find_step(self._stepper(given), signature, given, shapes, self._model)
+        with seeded_globals(0), self._watching_dropout():
+            run(inputs)
+
     def _on_host(self, leaves: list[Any], seed: int) -> Any:
         """The outputs, from tensors for the weights and then for the inputs."""
-        rng, weights = np.random.default_rng(seed), dict(zip(self.weights, leaves, strict=False))
-        return self._outputs(weights, leaves[-1], lambda n: rng.integers(2**30, size=(n, 2)))
+        inputs, axis = leaves[-1], int(not self.time_first)
+        with self._seeded_and_lent(dict(zip(self.weights, leaves, strict=False)), seed):
+            if self.step is None or len(inputs.shape) != 3:
+                return self._outputs(inputs)
+            results = self.step.unrolled(
+                self._stepper(inputs), keras.ops.unstack(inputs, axis=axis)
+            )
+            return keras.ops.stack([self._main_output(result) for result in results], axis)
+
+    def _stepper(self, inputs: Any) -> Stepper:
+        return Stepper(self._method, partial(keras.ops.zeros, dtype=inputs.dtype))
+
+    @contextmanager
+    def _seeded_and_lent(self, weights: Weights, seed: int) -> Iterator[None]:
+        rng, users = np.random.default_rng(seed), global_state.get_global_attribute(_UNSEEDED)
+        own = keras.random.SeedGenerator(int(rng.integers(2**30)), name="unseeded")
+        global_state.set_global_attribute(_UNSEEDED, own)
+        try:
+            with self._lent(weights, lambda count: rng.integers(2**30, size=(count, 2))):
+                yield
+        finally:
+            global_state.set_global_attribute(_UNSEEDED, users)
 
     def _arrays(self, weights: Mapping[str, Floats], inputs: Floats) -> list[Floats]:
         arrays = [np.array(weights[name], own.dtype) for name, own in self.weights.items()]
@@ -110,18 +245,58 @@ class _OnHost(_KerasModel, HostModel):
 
 
 class _OnTorch(_OnHost):
+    """A wrapped PyTorch module reads its own parameters, so a copy with new ones stands in."""
+
+    _wrapped: Sequence[tuple[Any, dict[str, str]]] = ()  # a `TorchModel`, and our names for its own
+
+    def __init__(self, model: Any, call: Call | None) -> None:
+        from .torch_models import TorchModel
+
+        super().__init__(model, call)
+        names = {id(x.value): name for name, x in zip(self._values, model.weights, strict=True)}
+        self._wrapped = []
+        for layer in _wrappers(model):
+            ours = {own: names.get(id(x)) for own, x in layer.module.named_parameters()}
+            free = {own: name for own, name in ours.items() if name in self.weights}
+            self._wrapped.append((TorchModel(layer.module, None), free))
+
     def forward(
         self, weights: Mapping[str, Floats], inputs: Floats, seed: int, gradients: int
     ) -> tuple[Floats, Pullback]:
         import torch
 
-        from .torch_models import pullback
+        from .torch_models import pullback, running
 
-        with torch.inference_mode(False), torch.set_grad_enabled(bool(gradients)):
-            tensors = [torch.tensor(x) for x in self._arrays(weights, inputs)]
-            leaves = [x.requires_grad_() for x in tensors[: len(weights) + (gradients == 2)]]
-            outputs = self._on_host(tensors, seed)
+        with running(gradients=bool(gradients)), _lock, ExitStack() as stack:
+            arrays = self._arrays(weights, inputs)
+            tensors = dict(zip([*self.weights, None], map(torch.tensor, arrays), strict=True))
+            for layer, module, parameters in self._stand_ins(self._model, weights):
+                stack.callback(layer._modules.__setitem__, "module", layer.module)
+                layer._modules["module"] = module
+                module.train = lambda mode=True: None  # the wrapper trains unless told not to
+                tensors |= parameters
+            given = list(tensors.values())
+            leaves = [x.requires_grad_() for x in given[: len(weights) + (gradients == 2)]]
+            outputs = self._on_host(given, seed)
         return without_tensors(outputs), pullback(outputs, leaves, gradients, seed)
+
+    def rebuilt(self, weights: Mapping[str, Floats]) -> Any:
+        model = super().rebuilt(weights)
+        for layer, module, _ in self._stand_ins(model, weights):
+            layer.module.load_state_dict(module.state_dict())
+        return model
+
+    def _stand_ins(self, model: Any, weights: Weights) -> Iterator[tuple[Any, Any, dict[Any, Any]]]:
+        """Each wrapper, a copy of its module with these weights, and those as its parameters."""
+        for layer, (wrapped, names) in zip(_wrappers(model), self._wrapped, strict=False):
+            own = wrapped.weights | {own: weights[name] for own, name in names.items()}
+            module, parameters = wrapped._loaded(own, trainable=True)
+            pairs = zip(wrapped.weights, parameters, strict=True)
+            yield layer, module, {names[own]: x for own, x in pairs if own in names}
+
+
+def _wrappers(model: Any) -> list[Any]:
+    return [x for x in model._flatten_layers() if isinstance(x, keras.layers.TorchModuleWrapper)]
 
 
 class _OnTensorFlow(_OnHost):
@@ -157,11 +332,16 @@ def keras_model(model: Any, call: Call | None) -> Model:
 class _Frozen:
     """A model as Keras pickles it, with the user's code and settings, which that may leave out."""
 
+    helpers: Sequence[dict[str, Any]] = ()  # each layer's regularisers and the like, by attribute
+
     def __init__(self, model: Any) -> None:
         self.code: dict[str, Any] = {}
-        self.settings = []
+        self.settings, self.helpers = [], []
         for layer in model._flatten_layers():
             found: list[Any] = [type(layer), *(getattr(layer, name, None) for name in _FUNCTIONS)]
+            helpers = {name: x for name, x in vars(layer).items() if _is_helper(name, x)}
+            self.helpers.append(helpers)
+            found += helpers.values()
             self.code |= {x.__name__: x for x in found if _is_users(x)}
             public = {name: x for name, x in vars(layer).items() if not name.startswith("_")}
             plain = {name: x for name, x in public.items() if isinstance(x, _SETTINGS)}
@@ -171,11 +351,71 @@ class _Frozen:
 
     def thawed(self) -> Any:
         # Building layers draws seeds, for weights that are then replaced.
-        with _copying(), keras.saving.custom_object_scope(self.code), seeded_globals(0):
+        helpers = [x for own in self.helpers for x in own.values() if isinstance(x, _HELPERS)]
+        code = self.code | {
+            keras.saving.get_registered_name(type(x)): _Originals(type(x), helpers) for x in helpers
+        }
+        with _copying(), keras.saving.custom_object_scope(code), seeded_globals(0):
             model = pickle.loads(self.pickled)
             for layer, settings in zip(model._flatten_layers(), self.settings, strict=True):
                 vars(layer).update(settings)
+            for layer, own in zip(model._flatten_layers(), self.helpers, strict=False):
+                right = {id(vars(layer).get(name, own)): x for name, x in own.items()}
+                for holder in (layer, *layer.weights):
+                    wrong = {n: right[id(x)] for n, x in vars(holder).items() if id(x) in right}
+                    vars(holder).update(wrong)
         return model
+
+
+class _Originals:
+    """Stands in for a class of the user's, whose configuration may leave out what it needs."""
+
+    def __init__(self, kind: type, helpers: Sequence[Any]) -> None:
+        self.originals: list[Any] = [x for x in helpers if type(x) is kind]
+
+    def from_config(self, config: dict[str, Any]) -> Any:
+        matching = (x for x in self.originals if repr(x.get_config()) == repr(config))
+        return copy.copy(next(matching, self.originals[0]))
+
+
+def _has_dropout(layer: Any) -> bool:
+    if isinstance(layer, keras.layers.RNN):
+        return any(getattr(layer.cell, rate, 0) for rate in ("dropout", "recurrent_dropout"))
+    return "Dropout" in type(layer).__name__ and bool(getattr(layer, "rate", 0))
+
+
+def _is_helper(name: str, value: Any) -> bool:
+    """Whether it is a regulariser, a constraint or an initialiser that the user wrote."""
+    if isinstance(value, _HELPERS):
+        return _is_users(type(value))
+    return name.endswith(("regularizer", "constraint", "initializer")) and _is_users(value)
+
+
+@contextmanager
+def _attributes_restored(model: Any) -> Iterator[None]:
+    """Undo what a call keeps in the layers' public attributes, such as its last activity."""
+
+    def public(layer: Any) -> dict[str, Any]:
+        return {name: x for name, x in vars(layer).items() if not name.startswith("_")}
+
+    saved = [(layer, public(layer)) for layer in model._flatten_layers() if layer.built]
+    held = (x for _, own in saved for x in own.values())
+    contents = [
+        (x, list(x) if isinstance(x, list) else dict(x)) for x in held if isinstance(x, list | dict)
+    ]
+    try:
+        yield
+    finally:
+        for layer, own in saved:
+            for name in public(layer).keys() - own.keys():
+                del vars(layer)[name]
+            vars(layer).update(own)
+        for holder, items in contents:  # by the built-in methods, which Keras does not track
+            if isinstance(holder, list):
+                list.__setitem__(holder, slice(None), items)
+            else:
+                dict.clear(holder)
+                dict.update(holder, items)
 
 
 def _is_users(code: Any) -> bool:
@@ -191,5 +431,6 @@ def _copying() -> Iterator[None]:
     except Exception as error:
         raise InputError(
             f"Keras cannot copy this model: {str(error).strip()[:300]}\nGive its layers get_config "
-            "and build, as for saving it. It can be run and scored without them."
+            "and build, and its regularisers and constraints get_config, as for saving it. It can "
+            "be run and scored without them."
         ) from error

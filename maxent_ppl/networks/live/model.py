@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from maxent_ppl.support.checks import Floats
-from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.errors import InputError, warn
 
 from .steps import Signature, Step
 
@@ -17,7 +17,10 @@ Call = Callable[..., Any]  # of a model and its inputs
 Shapes = dict[str, tuple[int, ...]]
 
 _OUTPUT_KEYS = {"output", "outputs", "out", "logits", "y", "prediction", "predictions"}
-_EVALUATION = {"train": False, "training": False, "is_training": False, "deterministic": True}
+_EVALUATION = {
+    **dict.fromkeys(["train", "training", "is_train", "is_training", "train_mode"], False),
+    **dict.fromkeys(["deterministic", "inference", "use_running_average"], True),
+}
 
 
 class Returned(NamedTuple):
@@ -69,12 +72,15 @@ class Model:
     def prepare(self, inputs: Floats) -> None:
         """Find how to run it on inputs like these, and check what only its framework can.
 
-        It is called before the first run on inputs with this number of axes, and outside any trace.
+        It is called before the first run on inputs with this number of axes. JAX may be tracing.
         """
 
     def rebuilt(self, weights: Mapping[str, Floats]) -> Any:
         """A new model of the user's class."""
         raise NotImplementedError
+
+    def check_rebuilding(self) -> None:
+        """Warn now if `rebuilt` is going to fail."""
 
     def shapes(self) -> Shapes:
         """Of the parameters, frozen ones too, from which their roles are found."""
@@ -140,6 +146,24 @@ def accepted(function: Any, options: Mapping[str, Any] = _EVALUATION) -> dict[st
     """Those options that the function names; by default, the usual ways to ask for evaluation."""
     names = inspect.signature(function).parameters
     return {name: value for name, value in options.items() if name in names}
+
+
+def required(function: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those options for which the function has no default."""
+    given = inspect.signature(function).parameters.values()
+    return {p.name: options[p.name] for p in given if p.name in options and p.default is p.empty}
+
+
+def evaluation_flags(layer: Any) -> dict[str, bool]:
+    """What its attributes with the usual names, such as ``train``, are in evaluation mode."""
+    return {name: x for name, x in _EVALUATION.items() if isinstance(vars(layer).get(name), bool)}
+
+
+def warn_of_dropout(remedy: str = "let it follow an argument or a field named training") -> None:
+    warn(
+        "The model's dropout stays on in evaluation mode, so it is treated as the model's own "
+        f"noise. To turn it off, {remedy}."
+    )
 
 
 def like(own: Any, values: Any) -> Any:

@@ -96,6 +96,7 @@ class LiveNetwork(CustomNetwork):
     def functions_for(self, trials: Trials) -> tuple[Function, Function | None]:
         function, activity = super().functions_for(trials)
         self.execution_note(trials)  # so that a translation is checked on these trials
+        self._function.model.check_rebuilding()
         inputs = few(trials.inputs)
         # The readout was found by its size, so the activity is offered only if it stands a test.
         with suppress(InputError):
@@ -130,6 +131,9 @@ class LiveNetwork(CustomNetwork):
         return activity if rounded and np.array_equal(once, scaled) else None
 
     def _examined(self, trials: Trials) -> bool:
+        for function in (self._function, self._activity):
+            if isinstance(function, _TrialsFirst):
+                function.examples[trials.inputs.ndim] = few(trials.inputs)
         ignores_padding, model = super()._examined(trials), self._function.model
         if twins := [other.position for other in model.also_returned if other.like_first]:
             warn(
@@ -196,6 +200,7 @@ class _TrialsFirst:
             if model.time_first
             else "If the model takes (steps, trials, inputs), give as_network time_first=True."
         )
+        self.examples: dict[int, Floats] = {}  # a few real trials, by their number of axes
         self._prepared: set[int] = set()
         compiles = not isinstance(model, HostModel)
         self.runner = Runner(self.unchecked, compiles=compiles, order=order, remedy=_OTHER_CALL)
@@ -219,7 +224,7 @@ class _TrialsFirst:
         with full_float32():
             if inputs.ndim not in self._prepared:
                 random = np.random.default_rng(0).random((5, *inputs.shape[1:]))
-                example = few(inputs if isinstance(inputs, np.ndarray) else random)
+                example = self.examples.get(inputs.ndim, few(random))
                 self.model.prepare(example.swapaxes(0, 1) if swapped else example)
                 self._prepared.add(inputs.ndim)
             translator = self.model.translator if translate else None

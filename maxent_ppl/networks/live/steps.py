@@ -2,15 +2,17 @@
 
 import inspect
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from maxent_ppl.support.errors import InputError
+
+Shapes = Mapping[str, tuple[int, ...]]
 
 _SURELY_STATE = r".*(state|hid|carry|mem|prev|rate).*|(h|hx|hc|r)_?(t|0|old|tm1)?"
 _MAYBE_STATE = rf"{_SURELY_STATE}|[cxvsz]_?(t|0|old|tm1)?"  # if it follows the input
@@ -19,21 +21,27 @@ _STARTING = re.compile(
     r"(_?state)?s?|(hidden|state|carry|[hxrcv])_?(0|init|initial))",
     re.IGNORECASE,
 )
+_OPTIONS = ("key", "rng", "rngs", "train", "training", "deterministic", "inference")
 _WRITE_THE_LOOP = (
     "Write the loop over the steps yourself, and give it as as_network(model, call=loop), where "
     "loop(model, inputs) returns the outputs of every step."
 )
 
 
-class Stepper(Protocol):
-    """A model with its weights in place, as its framework runs it on one step of a batch."""
+class Stepper(NamedTuple):
+    """A model with its weights in place, as its framework runs it on one step of a batch.
 
-    def __call__(self, *arguments: Any) -> Any: ...
+    Attributes:
+        apply: ``apply(name, *arguments)`` gives the result of the model's method of that name.
+        zeros: Makes the framework's array of a given shape, in the model's precision.
+    """
 
-    def method(self, name: str, *arguments: Any) -> Any:
-        """The result of another of the model's methods."""
+    apply: Callable[..., Any]
+    zeros: Callable[[tuple[int, ...]], Any]
 
-    def zeros(self, shape: tuple[int, ...]) -> Any: ...
+    @classmethod
+    def of(cls, model: Any, zeros: Callable[[tuple[int, ...]], Any]) -> "Stepper":
+        return cls(lambda name, *arguments: getattr(model, name)(*arguments), zeros)
 
 
 class Signature(NamedTuple):
@@ -51,7 +59,7 @@ def signature_of(model: Any, method: str = "__call__") -> Signature | None:
         _, *given = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):  # compiled code has no signature
         return None
-    given = [p for p in given if p.kind <= p.POSITIONAL_OR_KEYWORD and p.name != "key"]
+    given = [p for p in given if p.kind <= p.POSITIONAL_OR_KEYWORD and p.name not in _OPTIONS]
     required = [p.name for p in given if p.default is p.empty]
     if len(required) == 2 and re.fullmatch(_SURELY_STATE, required[0]):
         return Signature(state_first=True, parts=1, optional=False)
@@ -72,7 +80,7 @@ class Start:
     def state(self, model: Stepper, inputs: Any) -> Any:
         if self.method:
             arguments = {"trials": [len(inputs)], "inputs": [inputs], "shape": [inputs.shape]}
-            return model.method(self.method, *arguments.get(self.takes, []))
+            return model.apply(self.method, *arguments.get(self.takes, []))
         parts = tuple(model.zeros((len(inputs), width)) for width in self.widths)
         return parts[0] if len(parts) == 1 else parts or None
 
@@ -92,28 +100,39 @@ class Step:
     def advance(self, model: Stepper, state: Any, inputs: Any) -> tuple[Any, Any]:
         """The new state, and whatever else the model returns."""
         parts = state if self.signature.parts > 1 else [state]
-        result = model(*parts, inputs) if self.signature.state_first else model(inputs, *parts)
+        arguments = (*parts, inputs) if self.signature.state_first else (inputs, *parts)
+        result = model.apply("__call__", *arguments)
         if self.state is None:
             return result, jax.tree.leaves(result)[0]
+        if not isinstance(result, tuple | list):
+            raise TypeError("The model returns one array, not its output and its state.")
         new = tuple(result[index] for index in self.state)
         rest = tuple(part for index, part in enumerate(result) if index not in self.state)
         return new[0] if len(new) == 1 else new, rest
 
+    def unrolled(self, model: Stepper, steps: Sequence[Any]) -> Iterator[Any]:
+        """What the model returns beside its state, for the inputs of each step."""
+        state = self.start.state(model, steps[0])
+        for inputs in steps:
+            state, result = self.advance(model, state, inputs)
+            yield result
+
 
 def find_step(
-    model: Stepper, signature: Signature, inputs: Any, sizes: Collection[int], owner: Any
+    model: Stepper, signature: Signature, inputs: Any, shapes: Shapes, owner: Any
 ) -> Step | None:
     """The way in which the model takes back its own state; None if there is none.
 
     Args:
-        inputs: One step of a number of trials that is none of the `sizes`.
-        sizes: Those of the weights' axes, which are the possible widths of the state.
+        inputs: One step of a number of trials that is `unlike` the `shapes`.
+        shapes: Those of the weights, whose axes have the possible widths of the state.
         owner: The user's module, which may say how a trial starts.
 
     Raises:
         InputError: If the start is unclear, or if two ways fit and give different outputs.
     """
-    named = [name for name in dir(owner) if _STARTING.fullmatch(name)]
+    sizes = {size for shape in shapes.values() for size in shape}
+    named = [name for name in sorted({*dir(owner), *shapes}) if _STARTING.fullmatch(name)]
     methods = [name for name in named if inspect.isfunction(getattr(type(owner), name, None))]
     kinds = ("trials", "nothing", "inputs", "shape")
     own = [Start(name, takes) for name, takes in product(methods, kinds)]
@@ -123,26 +142,26 @@ def find_step(
         if not (found := dict(_fitting(model, signature, start, inputs))):
             continue
         used = _names_in_code(type(owner))
-        unused = methods or [n for n in named if n not in used and _is_array(getattr(owner, n, 0))]
+        arrays = [name for name in named if name in shapes or _is_array(getattr(owner, name, 0))]
+        unused = methods or [name for name in arrays if name not in used]
         if unused and not start.method:
             raise InputError(
                 f"The model takes one step, and has {unused[0]!r}, but it is not clear how a trial "
                 f"starts from that. {_WRITE_THE_LOOP}"
             )
-        (step, outputs), *others = found.items()
-        if not all(_shapes(y) == _shapes(outputs) and (y == outputs).all() for _, y in others):
+        if len(found) > 1 and not all(found.values()):
             raise InputError(
                 "The model takes one step, and more than one of its results could be the state. "
                 + _WRITE_THE_LOOP
             )
-        return step
+        return next(iter(found))
     return None
 
 
 def _fitting(
     model: Stepper, signature: Signature, start: Start, inputs: Any
-) -> Iterator[tuple[Step, Any]]:
-    """Each way that runs for two steps with a state for every trial, and its second output."""
+) -> Iterator[tuple[Step, bool]]:
+    """Each way that runs with a state for every trial, and whether its output is that state."""
     for indices in ((1,), (0,), (2,), (1, 2), None):
         step = Step(signature, start, indices)
         try:
@@ -158,7 +177,7 @@ def _fitting(
         steady = shapes == _shapes(third) and (not start.widths or shapes == _shapes(first))
         batched = all(len(inputs) in shape for shape in shapes)
         if shapes and steady and batched and np.shape(outputs)[:1] == (len(inputs),):
-            yield step, outputs
+            yield step, any(outputs is part for part in jax.tree.leaves(third))
 
 
 def _shapes(state: Any) -> list[tuple[int, ...]]:
@@ -174,13 +193,14 @@ def _names_in_code(kind: type) -> set[str]:
     building = ("__init__", "reset_parameters", "setup", "build")
     members = inspect.getmembers_static(kind, inspect.isfunction)
     codes = (inspect.unwrap(code).__code__ for name, code in members if name not in building)
-    return {name for code in codes for name in code.co_names}
+    return {name for code in codes for name in (*code.co_names, *map(str, code.co_consts))}
 
 
-def unlike(sizes: Collection[int], count: int = 1) -> list[int]:
-    """Small numbers of trials or steps that cannot be taken for any of these sizes.
+def unlike(shapes: Shapes, count: int = 1) -> list[int]:
+    """Small numbers of trials or steps that cannot be taken for an axis of these arrays.
 
-    >>> unlike({2, 5, 7}, 2)
+    >>> unlike({"W": (5, 2), "b": (7,)}, 2)
     [6, 8]
     """
+    sizes = {size for shape in shapes.values() for size in shape}
     return [n for n in range(5, 5 + count + len(sizes)) if n not in sizes][:count]

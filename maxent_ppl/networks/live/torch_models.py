@@ -6,7 +6,7 @@ import random
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,15 +14,15 @@ from torch import nn
 from torch.nn.utils import parametrize
 
 from maxent_ppl.support.checks import Floats
-from maxent_ppl.support.errors import InputError, warn
+from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.precision import full_float32_in_torch
 from maxent_ppl.support.tensors import seeded_globals, to_numpy
 
 from ..custom import as_weights
 from . import torch_checks, torch_copies
 from .host import HostModel, Pullback
-from .model import Call, Shapes
-from .steps import Signature, Step, find_step, signature_of, unlike
+from .model import Call, Shapes, warn_of_dropout
+from .steps import Signature, Step, Stepper, find_step, signature_of, unlike
 from .torch_copies import Registry, Tie, copy_of
 from .translation.graph import Graph, Untranslatable
 from .translation.torch_tracing import trace
@@ -134,10 +134,10 @@ class TorchModel(HostModel):
         if signature.optional and self._remembers(inputs, self._fresh_outputs):
             return None
         module = self._loaded(self.weights, trainable=True)[0]
-        sizes = {size for parameter in module.parameters() for size in parameter.shape}
+        shapes = {name: tuple(parameter.shape) for name, parameter in module.named_parameters()}
         rows = inputs.flatten(0, 1)
-        now = rows[torch.arange(unlike(sizes)[0]) % len(rows)]
-        return find_step(_Stepper(module, now.dtype), signature, now, sizes, module)
+        now = rows[torch.arange(unlike(shapes)[0]) % len(rows)]
+        return find_step(Stepper.of(module, now.new_zeros), signature, now, shapes, module)
 
     def _fresh_outputs(
         self, inputs: Any, change: Callable[[nn.Module], None] | None = None, seed: int = 0
@@ -157,10 +157,9 @@ class TorchModel(HostModel):
         if dropout.found and not torch.equal(
             *(self._fresh_outputs(inputs, seed=s) for s in (0, 1))
         ):
-            warn(
-                "The model's dropout stays on in evaluation mode, so it is treated as the model's "
-                "own noise. To turn it off, call model.eval() before tracing the model, and give "
-                "F.dropout the argument training=self.training."
+            warn_of_dropout(
+                "call model.eval() before tracing the model, and give F.dropout the argument "
+                "training=self.training"
             )
         axis = int(self.time_first and inputs.ndim == 3)
 
@@ -174,6 +173,7 @@ class TorchModel(HostModel):
         return all(np.array_equal(weights[name], own) for name, own in self.weights.items())
 
     def _loaded(self, weights: Mapping[str, Floats], *, trainable: bool) -> tuple[Any, list[Any]]:
+        """A fresh copy of the module with these weights, and its parameters in their order."""
         module = copy_of(self._module)
         named = dict(module.named_parameters())
         parameters = [named[name] for name in self.weights]
@@ -218,12 +218,9 @@ class TorchModel(HostModel):
         return rates.narrow(axis, 0, count)
 
     def _step_by_step(self, step: Step, module: nn.Module, inputs: torch.Tensor) -> torch.Tensor:
-        axis, stepper = int(not self.time_first), _Stepper(module, inputs.dtype)
-        state, outputs = step.start.state(stepper, inputs.select(axis, 0)), []
-        for now in inputs.unbind(axis):
-            state, result = step.advance(stepper, state, now)
-            outputs.append(self._main_output(result))
-        return torch.stack(outputs, axis)
+        axis = int(not self.time_first)
+        results = step.unrolled(Stepper.of(module, inputs.new_zeros), inputs.unbind(axis))
+        return torch.stack([self._main_output(result) for result in results], axis)
 
     def __getstate__(self) -> dict[str, Any]:
         module = copy_of(self._module)
@@ -239,20 +236,6 @@ class TorchModel(HostModel):
                 parametrize._inject_new_class(layer)
                 for name in layer.parametrizations:
                     parametrize._inject_property(layer, name)
-
-
-class _Stepper(NamedTuple):
-    module: nn.Module
-    dtype: torch.dtype
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.module(*arguments)
-
-    def method(self, name: str, *arguments: Any) -> Any:
-        return getattr(self.module, name)(*arguments)
-
-    def zeros(self, shape: tuple[int, ...]) -> torch.Tensor:
-        return torch.zeros(shape, dtype=self.dtype)
 
 
 @contextmanager

@@ -24,7 +24,11 @@ def as_network(
 
     The model is run by its own code, in evaluation mode and in its own precision. It is never
     changed, and training it further does not change the network. Noise that it draws in evaluation
-    mode is fixed by a seed, and the global generators are left as they were.
+    mode is fixed by a seed, and the global generators are left as they were. Products are in full
+    float32, whatever a GPU's default. New weights keep the model's ties and constraints.
+
+    A model of one step, ``model(input, state)`` or ``model(carry, input)``, is run along each
+    trial. It starts from its own method, such as ``init_hidden``, or else from None or from zeros.
 
     For each framework, this is what to give, which arrays are the network's `weights`, and what its
     `as_given()` is:
@@ -58,12 +62,14 @@ def as_network(
             module itself, so a noisy model draws other noise there.
 
     Notes:
-        A network is first run on a few trials. Each of these findings raises an `InputError` that
+        A network is first tried on the trials. Each of these findings raises an `InputError` that
         names the remedy. The usual causes are:
 
         - One trial's inputs change another's outputs: a missing or wrong `time_first`, or
           normalising over the batch.
         - The outputs differ from call to call: noise from a generator made inside the model.
+        - It would start from the state of its last batch: a missing reset.
+        - It can be called in two ways that differ, or gives rates for logits: a missing `call`.
         - It fails on another number of trials: a batch size that is fixed in the model.
         - There is no gradient: ``detach``, ``no_grad``, ``argmax`` or rounding before the outputs.
         - New weights would not reach the outputs: a product of parameters that is cached outside
@@ -71,8 +77,8 @@ def as_network(
         - Padding would change the outputs: trials of different lengths, and a model that gives only
           its last step or looks ahead.
 
-        The last three stop `sample_ensemble`, but not the scoring of the model as it is: there,
-        trials of different lengths are run apart.
+        The last four stop `sample_ensemble`, but not the scoring of the model as it is: there,
+        trials of different lengths are run apart. Dropout that cannot be turned off gets a warning.
 
         In the network's JAX `function`, TensorFlow, and PyTorch where it is not translated, are
         called back on the CPU; the network's ``execution_note(trials)`` says which way it runs and

@@ -351,3 +351,23 @@ def test_products_are_in_full_float32_whatever_the_users_settings():
     finally:
         products.fp32_precision = before
     assert_allclose(found, model(X).detach(), atol=1e-6)
+
+
+@pytest.mark.parametrize("saved", [False, True])
+def test_a_layer_that_is_used_twice_is_read_as_one(saved, tmp_path):
+    first, twice, last = nn.Linear(3, 4), nn.Linear(4, 4), nn.Linear(4, 3)
+    last.weight = nn.Parameter(first.weight.t())
+    model = nn.Sequential(first, nn.Tanh(), twice, nn.Tanh(), twice, nn.Tanh(), last)
+    torch.save(model, tmp_path / "model.pt")
+    mp.save(mp.read_network(tmp_path / "model.pt" if saved else model), tmp_path / "network.nc")
+    network = mp.load(tmp_path / "network.nc")
+    assert list(network.weights) == ["0.weights", "0.biases", "1.weights", "1.biases", "3.biases"]
+    draw = redrawn(network)
+    with torch.no_grad():
+        own = first.weight, first.bias, twice.weight, twice.bias, last.bias
+        for parameter, values in zip(own, draw.weights.values(), strict=True):
+            parameter.copy_(torch.tensor(values))
+    assert_allclose(draw.run(mp.Trials(U[0])), model(X[0]).detach(), atol=1e-6)
+    assert_allclose(draw.function(draw.weights, U[0], KEY), model(X[0]).detach(), atol=1e-6)
+    with pytest.warns(mp.MaxEntWarning, match="'0' and '2' have the same weights"):
+        mp.read_network(nn.Sequential(twice, nn.Tanh(), twice))
