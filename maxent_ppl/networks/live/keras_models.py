@@ -43,8 +43,9 @@ class _KerasModel(Model):
     """
 
     # Older pickles lack these, and find the defaults on the class.
-    _constrained: Sequence[str] = ()  # the weights that obey the constraint of their variable
-    _norms: Mapping[str, float] = {}  # the spectral norms that the model holds fixed
+    # Variables go by their position in model.weights, since a saved ensemble may rename them.
+    _constrained: Sequence[int] = ()  # those that obey their own constraint
+    _norms: Mapping[int, float] = {}  # the spectral norms that the model holds fixed
 
     def __init__(self, model: Any, call: Call | None) -> None:
         super().__init__()
@@ -91,7 +92,7 @@ class _KerasModel(Model):
             own = self._values[name]
             projected = variables[name].constraint(keras.ops.convert_to_tensor(own))
             if np.allclose(without_tensors(projected), own, rtol=1e-4, atol=1e-6):
-                self._constrained = [*self._constrained, name]
+                self._constrained = [*self._constrained, list(variables).index(name)]
             else:
                 warn(
                     f"{name} does not obey its own constraint, which Keras applies in training, so "
@@ -102,7 +103,7 @@ class _KerasModel(Model):
             id(x.kernel) for x in layers if isinstance(x, keras.layers.SpectralNormalization)
         }
         self._norms = {
-            name: float(np.linalg.norm(own.reshape(-1, own.shape[-1]), 2))
+            list(variables).index(name): float(np.linalg.norm(own.reshape(-1, own.shape[-1]), 2))
             for name, own in self.weights.items()
             if id(variables[name]) in kernels
         }
@@ -110,13 +111,14 @@ class _KerasModel(Model):
     def _obeying(self, weights: Weights) -> dict[str, Any]:
         """The values of all the model's variables, with its constraints applied."""
         values = self._values | dict(weights)
-        variables = dict(zip(self._values, self._model.weights, strict=True))
-        for name in self._constrained:
-            values[name] = variables[name].constraint(keras.ops.convert_to_tensor(values[name]))
-        for name, norm in self._norms.items():
-            kernel = keras.ops.convert_to_tensor(values[name])
+        names, variables = list(self._values), self._model.weights
+        for index in self._constrained:
+            raw = keras.ops.convert_to_tensor(values[names[index]])
+            values[names[index]] = variables[index].constraint(raw)
+        for index, norm in self._norms.items():
+            kernel = keras.ops.convert_to_tensor(values[names[index]])
             matrix = keras.ops.reshape(kernel, (-1, kernel.shape[-1]))
-            values[name] = kernel * (norm / keras.ops.svd(matrix, compute_uv=False)[0])
+            values[names[index]] = kernel * (norm / keras.ops.svd(matrix, compute_uv=False)[0])
         return values
 
     @contextmanager
@@ -247,17 +249,20 @@ class _OnHost(_KerasModel, HostModel):
 class _OnTorch(_OnHost):
     """A wrapped PyTorch module reads its own parameters, so a copy with new ones stands in."""
 
-    _wrapped: Sequence[tuple[Any, dict[str, str]]] = ()  # a `TorchModel`, and our names for its own
+    _wrapped: Sequence[
+        tuple[Any, dict[str, int]]
+    ] = ()  # a `TorchModel`, and its weights' positions
 
     def __init__(self, model: Any, call: Call | None) -> None:
         from .torch_models import TorchModel
 
         super().__init__(model, call)
-        names = {id(x.value): name for name, x in zip(self._values, model.weights, strict=True)}
+        variables = enumerate(zip(self._values, model.weights, strict=True))
+        positions = {id(x.value): index for index, (name, x) in variables if name in self.weights}
         self._wrapped = []
         for layer in _wrappers(model):
-            ours = {own: names.get(id(x)) for own, x in layer.module.named_parameters()}
-            free = {own: name for own, name in ours.items() if name in self.weights}
+            named = layer.module.named_parameters()
+            free = {own: positions[id(x)] for own, x in named if id(x) in positions}
             self._wrapped.append((TorchModel(layer.module, None), free))
 
     def forward(
@@ -288,7 +293,8 @@ class _OnTorch(_OnHost):
 
     def _stand_ins(self, model: Any, weights: Weights) -> Iterator[tuple[Any, Any, dict[Any, Any]]]:
         """Each wrapper, a copy of its module with these weights, and those as its parameters."""
-        for layer, (wrapped, names) in zip(_wrappers(model), self._wrapped, strict=False):
+        for layer, (wrapped, positions) in zip(_wrappers(model), self._wrapped, strict=False):
+            names = {own: list(self._values)[index] for own, index in positions.items()}
             own = wrapped.weights | {own: weights[name] for own, name in names.items()}
             module, parameters = wrapped._loaded(own, trainable=True)
             pairs = zip(wrapped.weights, parameters, strict=True)

@@ -179,11 +179,11 @@ def keep_constraints(module: nn.Module, original: nn.Module) -> None:
     with torch.no_grad():
         pairs = zip(_spectral_norms(module), _spectral_norms(original), strict=True)
         for (matrix, u, v), (own, own_u, own_v) in pairs:
-            if torch.isfinite(matrix).all():
-                left, _, right = torch.linalg.svd(matrix.double(), full_matrices=False)
-                converged = own_u @ own @ own_v / torch.linalg.matrix_norm(own.double(), 2)
-                u.copy_(converged * left[:, 0])
-                v.copy_(right[0])
+            finite = matrix.double().nan_to_num(0.0, 0.0, 0.0)  # a diverging chain must not raise
+            left, _, right = torch.linalg.svd(finite, full_matrices=False)
+            converged = own_u @ own @ own_v / torch.linalg.matrix_norm(own.double(), 2)
+            u.copy_(converged * left[:, 0])
+            v.copy_(right[0])
         # Householder reflections keep signs on the diagonal, and round anything smaller to 0.
         for signs, own in zip(_reflections(module), _reflections(original), strict=True):
             signs.copy_(own)

@@ -13,6 +13,7 @@ from live_models import TRIALS, U, check_against_own, check_noise, kinds, redraw
 from numpy.testing import assert_allclose, assert_array_equal
 
 import maxent_ppl as mp
+from maxent_ppl.networks.live.fixed_arrays import under_names
 from maxent_ppl.support.tensors import without_tensors
 
 os.environ.setdefault("KERAS_BACKEND", "jax")
@@ -153,6 +154,9 @@ def test_every_draw_obeys_the_models_constraints():
         assert_allclose(without_tensors(draw.as_given()(np.eye(3))), found, atol=1e-6)
         return next(iter(draw.weights.values())), found
 
+    model = keras.Sequential([keras.Input((3,)), linear(kernel_constraint="non_neg", name="dense")])
+    renamed = under_names(mp.as_network(model), {"dense_7.kernel"})  # as in a saved ensemble
+    assert not renamed.with_weights({"dense_7.kernel": -np.eye(3)}).run(mp.Trials(np.eye(3))).any()
     raw, applied = matrices(linear(kernel_constraint="non_neg"))
     assert_allclose(applied, np.maximum(raw, 0), atol=1e-6)
     raw, applied = matrices(layers.SpectralNormalization(linear()))
