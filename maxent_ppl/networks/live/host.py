@@ -2,7 +2,7 @@
 
 import itertools
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import NDArray
 
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.tensors import seeded_globals
@@ -126,26 +127,38 @@ _outputs.defvjp(_recording, _backward, symbolic_zeros=True)
 def _callback(
     model: HostModel, function: Callable[..., list[Any]], like: Any, *arguments: Any
 ) -> list[Any]:
-    """`jax.pure_callback`, with float64 sent as pairs of words.
+    """`jax.pure_callback`, with all the arrays sent as one vector of words.
 
-    XLA's threads are outside any ``with jax.enable_x64``, and would round it to float32.
+    JAX spends time on each array that it passes. And XLA's threads are outside any
+    ``with jax.enable_x64``, so they would round float64 to float32.
     """
-    given = [(x.shape, np.dtype(x.dtype)) for x in arguments]
-    wanted = [(x.shape, np.dtype(x.dtype)) for x in like]
+    given, wanted = _Layout(arguments), _Layout(like)
     small = sum(array.size for array in model.weights.values()) < _FEW_WEIGHTS
 
-    def on_host(*words: Any) -> list[Any]:
-        pairs = zip(words, given, strict=True)
+    def on_host(words: Any) -> NDArray[np.uint32]:
+        arrays = (part.view(t).reshape(shape) for part, shape, t in given.parts(np.array(words)))
         with one_torch_thread() if small else nullcontext():
-            found = function(*(np.array(x).view(t).reshape(shape) for x, (shape, t) in pairs))
-        return [
-            np.ascontiguousarray(x, dtype).view(np.uint32).reshape(struct.shape)
-            for x, (_, dtype), struct in zip(found, wanted, structs, strict=True)
-        ]
+            found = function(*arrays)
+        pairs = zip(found, wanted.dtypes, strict=True)
+        return np.concatenate([np.ravel(np.asarray(x, t)).view(np.uint32) for x, t in pairs])
 
-    structs = [
-        jax.ShapeDtypeStruct(shape + (2,) * (t.itemsize == 8), np.uint32) for shape, t in wanted
+    words = jnp.concatenate([jax.lax.bitcast_convert_type(x, np.uint32).ravel() for x in arguments])
+    result = jax.ShapeDtypeStruct((wanted.ends[-1],), np.uint32)
+    words = jax.pure_callback(on_host, result, words, vmap_method="sequential")
+    return [
+        jax.lax.bitcast_convert_type(part.reshape(shape + (2,) * (t.itemsize == 8)), t)
+        for part, shape, t in wanted.parts(words)
     ]
-    words = [jax.lax.bitcast_convert_type(x, np.uint32) for x in arguments]
-    results = jax.pure_callback(on_host, structs, *words, vmap_method="sequential")
-    return [jax.lax.bitcast_convert_type(x, t) for x, (_, t) in zip(results, wanted, strict=True)]
+
+
+class _Layout:
+    """Where arrays of 32 or 64 bits lie in a vector of words."""
+
+    def __init__(self, arrays: Sequence[Any]) -> None:
+        self.shapes, self.dtypes = [x.shape for x in arrays], [np.dtype(x.dtype) for x in arrays]
+        self.ends = np.cumsum([0, *(x.size * x.dtype.itemsize // 4 for x in arrays)]).tolist()
+
+    def parts(self, words: Any) -> Iterator[tuple[Any, tuple[int, ...], np.dtype]]:
+        """Each array's words, shape and type."""
+        pieces = (words[start:end] for start, end in itertools.pairwise(self.ends))
+        return zip(pieces, self.shapes, self.dtypes, strict=True)
