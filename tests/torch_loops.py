@@ -62,6 +62,13 @@ def grown(m, x):
     return out
 
 
+def grown_and_read(m, x):
+    states = m.zeros(x)[:, None]
+    for u in x.unbind(1):
+        states = torch.cat([states, m.step(u, states[:, -1])[:, None]], 1)
+    return m.out(states[:, 1:])
+
+
 def state_without_trials(m, x):
     h, states = m.h0, []
     for u in x.transpose(0, 1):
@@ -157,14 +164,6 @@ def fused(m, x):
 
 def feed_forward(m, x):
     return m.out(m.extra.norm(F.gelu(m.rec(F.elu(m.inp(x)))))).log_softmax(-1)
-
-
-def noisy(m, x):
-    h, outputs = m.zeros(x), []
-    for u in (x + torch.normal(0.0, 0.1, size=x.shape)).unbind(1):
-        h = m.step(u, h) + 0.1 * torch.randn_like(h)
-        outputs.append(m.out(F.dropout(h, 0.2, training=True)))
-    return torch.stack(outputs, 1)
 
 
 def built(function, **layers):

@@ -1,6 +1,7 @@
 """Copies of a PyTorch module that share nothing with it, and keep its ties and its constraints."""
 
 import copy
+from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -23,6 +24,9 @@ _DEEPEST_CLOSURE = 3  # functions within functions that are searched for parts o
 def copy_of(module: nn.Module, memo: dict[int, Any] | None = None) -> nn.Module:
     """A deep copy, in which hooks and lambdas that referred to the module refer to the copy."""
     memo = {} if memo is None else memo
+    # Every layer has a dozen tables of hooks. Copying the empty ones would take most of the time.
+    tables = (value for layer in module.modules() for value in vars(layer).values())
+    memo.update({id(x): OrderedDict() for x in tables if type(x) is OrderedDict and not x})
     with torch.no_grad():
         copied = copy.deepcopy(module, memo)
     for layer in copied.modules():

@@ -62,8 +62,12 @@ class Buffer:
         if index in self.rows:
             return self.rows[index]
         shape = self.shape[: self.axis] + self.shape[self.axis + 1 :]
-        assert self.node is not None
-        return _viewed(graph, self.node, Step("select", shape, (self.axis, graph.number(index))))
+        for part in self.parts if self.node is None else [self.node]:
+            if index < part.shape[self.axis]:
+                break
+            index -= part.shape[self.axis]
+        row = _viewed(graph, part, Step("select", shape, (self.axis, graph.number(index))))
+        return row if row.dtype == self.dtype else graph.add("expand", shape, self.dtype, row, shape)
 
 
 @dataclass(eq=False)
@@ -112,7 +116,8 @@ class View:
         return self._node
 
     def _recorded(self, graph: Graph) -> Node:
-        if self.buffer.rows and (index := self._row_index()) is not None:
+        in_pieces = self.buffer.rows or self.buffer.node is None
+        if in_pieces and (index := self._row_index()) is not None:
             node, steps = self.buffer.row(graph, index), self.steps[1:]
         else:
             node, steps = self.buffer.whole(graph), self.steps

@@ -46,6 +46,6 @@ def from_standard_noise(
             uniform = draw("rand", torch.empty(arguments[0].shape))
             result = (uniform < chance).to(arguments[0].dtype)
         case _:
-            raise Untranslatable(f"it draws noise with {name}, which has no translation")
+            raise Untranslatable(f"it uses {name}, which has no translation")
     target = first if name.endswith("_") else given.get("out")
     return result.detach() if target is None else target.copy_(result.detach())

@@ -173,7 +173,10 @@ class _Recorder(EagerMode):
         name, arguments, options = self._operands(operation, name, args, kwargs)
         written = None if target is None else self._as_now(self.view(target))
         result = operation(*args, **kwargs)
-        if isinstance(result, bool | int | float) and _varies([*arguments, *options.values()]):
+        varies = _varies([*arguments, *options.values()])
+        if varies and name not in OPERATIONS and torch.Tag.dynamic_output_shape in operation.tags:
+            raise Untranslatable(f"it uses {name}, whose size depends on the weights or inputs")
+        if varies and isinstance(result, bool | int | float):
             escape = Escape.here()
             if not isinstance(result, bool):
                 raise escape.refusal()

@@ -40,6 +40,7 @@ def case(function, lengths, slow=False, name=None, **layers):
         case(loops.dale_inside, [STEPS]),
         case(loops.written_in_place, [STEPS]),
         case(loops.grown, [STEPS], slow=True),
+        case(loops.grown_and_read, [STEPS - 1], slow=True),
         case(loops.state_without_trials, [STEPS - 1], slow=True),
         case(loops.last_step, [3 * STEPS], slow=True),
         case(loops.layer_by_layer, [STEPS, STEPS], slow=True),

@@ -148,6 +148,7 @@ class Surrogate(torch.autograd.Function):
         (lambda: loops.built(stopped_early), "takes a value"),
         (lambda: with_step(lambda h: h + 0 * h.mean().item()), "takes a value"),
         (lambda: with_step(lambda h: h + 0 * h.detach().numpy().mean()), "takes a value"),
+        (lambda: with_step(lambda h: h + len((h > 1e3).nonzero())), "nonzero, whose size depends"),
         (lambda: with_step(faint_numpy_noise), "noise from NumPy"),
         (lambda: with_step(torch.special.i0), "uses i0, which has no translation"),
         pytest.param(lambda: with_step(frozen_noise), "noise repeats", marks=pytest.mark.slow),
