@@ -23,7 +23,7 @@ import maxent_ppl as mp
 _NEURONS = 32, 256
 _TRIALS, _STEPS, _INPUTS, _OUTPUTS, _RANK = 32, 40, 4, 2, 2
 _STEP_SIZE, _NOISE = 0.2, 0.05
-_FEWEST_REPEATS, _SECONDS = 2, 0.3  # each time is the least of at least so many, or so long
+_FEWEST_ROUNDS, _CALLS, _SECONDS = 2, 3, 0.4
 
 
 class DaleRNN(nn.Module):
@@ -124,11 +124,14 @@ def _seconds(work: Callable[[], Any]) -> float:
     return time.process_time() - began
 
 
-def _least(work: Callable[[], Any]) -> float:
-    times: list[float] = []
-    while len(times) < _FEWEST_REPEATS or sum(times) < _SECONDS:
-        times.append(_seconds(work))
-    return min(times)
+def _least(works: list[Callable[[], Any]]) -> list[float]:
+    """The least time of each. They take turns, so that a busy spell slows all alike."""
+    rounds: list[list[float]] = []
+    while len(rounds) < _FEWEST_ROUNDS or np.sum(rounds) < _SECONDS:
+        # Short work is repeated, or it would be timed on the caches that the other work left.
+        calls = 1 if np.sum(rounds[:1]) > _SECONDS or not rounds else _CALLS
+        rounds.append([min(_seconds(work) for _ in range(calls)) for work in works])
+    return np.min(rounds, 0).tolist()
 
 
 def _gradient(network: Any, inputs: np.ndarray) -> Callable[[], Any]:
@@ -153,10 +156,13 @@ def _row(case: Case, neurons: int, inputs: np.ndarray) -> list[str]:
     wrapped = partial(mp.as_network, model, call=case.call, time_first=case.time_first)
     network: Any = wrapped()
     gradient = _gradient(network, inputs)
-    preparation = _seconds(gradient)  # probing, tracing, checking and compiling
-    ours, baseline = _least(gradient), _least(_gradient(case.baseline(model, neurons), inputs))
-    callback = _least(_gradient(wrapped(translate=False), inputs))
-    alone = _least(partial(_in_pytorch, case, model, inputs))
+    first = _seconds(gradient)  # probing, tracing, checking and compiling, and one gradient
+    others = case.baseline(model, neurons), wrapped(translate=False)
+    works = [gradient, *(_gradient(other, inputs) for other in others)]
+    for work in works[1:]:
+        _seconds(work)
+    ours, baseline, callback, alone = _least([*works, partial(_in_pytorch, case, model, inputs)])
+    preparation = first - ours
     way = "callback" if network.on_host else "translated"
     times = [f"{float(f'{1e3 * x:.3g}'):,g} ms" for x in (ours, baseline, callback, alone)]
     return [way, f"{preparation:.1f} s", *times[:2], f"{ours / baseline:.1f}×", *times[2:]]

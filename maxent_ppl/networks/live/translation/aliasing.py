@@ -67,7 +67,9 @@ class Buffer:
                 break
             index -= part.shape[self.axis]
         row = _viewed(graph, part, Step("select", shape, (self.axis, graph.number(index))))
-        return row if row.dtype == self.dtype else graph.add("expand", shape, self.dtype, row, shape)
+        return (
+            row if row.dtype == self.dtype else graph.add("expand", shape, self.dtype, row, shape)
+        )
 
 
 @dataclass(eq=False)
