@@ -1,26 +1,12 @@
-"""False alarms and power of `explain`, each network through the whole of it."""
+"""How much extra structure `explain` finds. `make calibration` measures its error rates."""
 
 import numpy as np
 import pytest
-from calibration import truth_of
 from explained import TRIALS, correlated, fit, folded, two_sizes, two_sizes_nats
-from scipy import stats
 
 import maxent_ppl as mp
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.mark.parametrize("name", ["parabola", "two curves"])
-def test_layers_from_a_fit_pass_on_its_own_nine_probes(name):
-    """Two of the probes are held out, and what they ask of the neurons is no extra structure."""
-    maxent, trials, _ = truth_of(name)
-    layers = [maxent.sample(1500, seed) for seed in range(20)]
-    found = [mp.explain(one, trials, seed, progress=False) for seed, one in enumerate(layers)]
-    p_values = np.array([one.p_value for one in found])
-    print(name, np.sort(p_values), "extra:", [round(one.extra_interval[0], 2) for one in found])
-    assert np.sum(p_values <= 0.05) <= 4  # more has a chance of 0.3%
-    assert stats.kstest(p_values, "uniform").pvalue > 0.002
 
 
 def test_networks_drawn_from_a_fit_show_no_extra_structure():
