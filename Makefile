@@ -1,18 +1,33 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+INSTALL ?= $(BIN)/python -m pip install --quiet
+# The workers fill the cores already, and BLAS's own threads would only wait for each other.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint docs bench torch frameworks
+.PHONY: demo test test-slow test-neurogym calibration lint docs bench torch frameworks
 
 demo: $(VENV)/.package
 	$(BIN)/maxent-ppl sample --contexts 2 --variance 2 --gains binary --out run/
 
+# The quick tests compile many programs and run each briefly, so optimising them does not pay.
 test: $(VENV)/.dev
-	$(PYTEST) -m "not slow"
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow
+
+# NeuroGym pins older versions of NumPy and Matplotlib.
+test-neurogym:
+	$(MAKE) .venv-neurogym/.neurogym VENV=.venv-neurogym
+	.venv-neurogym/bin/python -m pytest tests/tasks/test_neurogym.py
+
+# Both run even if the first fails.
+calibration: $(VENV)/.dev
+	status=0; \
+	PYTHONPATH=tests $(BIN)/python -m calibration build/calibration/neurons || status=1; \
+	$(BIN)/python -m benchmarks.ensemble_calibration build/calibration/ensemble || status=1; \
+	exit $$status
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -31,19 +46,23 @@ torch: $(VENV)/.package
 	$(BIN)/python -m pip install --quiet torch==2.13.0
 
 frameworks: torch
-	$(BIN)/python -m pip install --quiet --editable ".[frameworks]"
+	$(INSTALL) --editable ".[frameworks]"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.package: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 $(VENV)/.docs: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	$(INSTALL) --editable ".[docs]"
 	touch $(VENV)/.package $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(INSTALL) --editable ".[dev]"
 	touch $(VENV)/.package $@
+
+$(VENV)/.neurogym: pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable . "neurogym>=2.3" pytest
+	touch $@
