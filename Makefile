@@ -15,16 +15,17 @@ test: $(VENV)/.dev
 	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not calibration"
 
 # NeuroGym pins older versions of NumPy and Matplotlib.
 test-neurogym:
 	$(MAKE) .venv-neurogym/.neurogym VENV=.venv-neurogym
 	.venv-neurogym/bin/python -m pytest tests/tasks/test_neurogym.py
 
-# Both run even if the first fails.
+# Each part runs even if an earlier one fails.
 calibration: $(VENV)/.dev
 	status=0; \
+	$(PYTEST) -m calibration || status=1; \
 	PYTHONPATH=tests $(BIN)/python -m calibration build/calibration/neurons || status=1; \
 	$(BIN)/python -m benchmarks.ensemble_calibration build/calibration/ensemble || status=1; \
 	exit $$status

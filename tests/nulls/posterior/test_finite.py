@@ -176,7 +176,7 @@ def test_stock_kernels_on_the_plain_model_agree_with_gibbs(gains):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.calibration)])
 @pytest.mark.parametrize(
     "kind", [{"gains": "continuous"}, {"network": "relu"}, {"network": "erf"}], ids=str
 )
