@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.results import Result, Settings, Summary, arrays_table, tree_of
 from maxent_ppl.tasks.trials import Trials, require_trials
 
+from .connectivity import Role, stored_connectivity
 from .leaves import checked_like, named_leaves
 
 if TYPE_CHECKING:
@@ -26,27 +27,6 @@ _KINDS = {
     **dict.fromkeys(["biases", "output_biases"], "bias"),
     **{"recurrent": "recurrent", "m": "left", "n": "right", "initial_state": "state"},
 }
-
-
-class Role(NamedTuple):
-    """What one array of the weights does.
-
-    Attributes:
-        kind: ``"input"``, ``"recurrent"``, ``"output"``, ``"hidden"`` for a matrix between two
-            hidden layers, ``"left"`` and ``"right"`` for the factors m and n, ``"bias"``,
-            ``"state"`` or ``"other"``.
-        neuron_axis: The axis that runs over the layer's neurons, which are the receiving ones of a
-            recurrent or a hidden matrix. None if there is none, as in the outputs' biases.
-        gates: The names of equal blocks that are stacked along that axis.
-        layer: The hidden layer, counted from 0. Output weights belong to the one that they read.
-        by_column: Whether each column, one weight of every neuron, has a scale of its own.
-    """
-
-    kind: str
-    neuron_axis: int | None = 0
-    gates: tuple[str, ...] = ()
-    layer: int = 0
-    by_column: bool = False
 
 
 class BaseNetwork(Result):
@@ -81,6 +61,19 @@ class BaseNetwork(Result):
 
     def roles(self) -> dict[str, Role]:
         return {}
+
+    def connectivity(self, trials: Trials | None = None) -> dict[str, Floats]:
+        """The matrices as the network applies them, with row i onto neuron or output i.
+
+        The keys are ``"input"``, ``"recurrent"`` and ``"output"``. At low rank, ``"m"`` and ``"n"``
+        are the factors of ``recurrent = m nᵀ / N``. A gated cell has its candidate under the plain
+        keys, and more such as ``"recurrent, reset gate"``. Further layers have ``"layer 2: input"``
+        and ``"layer 2: recurrent"``. The step size is no part of any matrix.
+
+        Args:
+            trials: They give a model of your own the shape of its inputs.
+        """
+        return stored_connectivity(named_leaves(self.weights), self.roles())
 
     def as_given(self) -> Any:
         return self
@@ -159,6 +152,12 @@ class ArrayNetwork(BaseNetwork):
             for name, array in self.weights.items()
             if name in _KINDS
         }
+
+    def connectivity(self, trials: Trials | None = None) -> dict[str, Floats]:
+        matrices = super().connectivity(trials)
+        if "output" in matrices:  # the outputs are means over the neurons
+            matrices["output"] /= matrices["output"].shape[1]
+        return matrices
 
     def to_datatree(self) -> "xr.DataTree":
         arrays = {name: (self._axes[name], array) for name, array in self._arrays().items()}

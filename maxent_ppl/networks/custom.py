@@ -1,7 +1,7 @@
 """A network that is any JAX function of its weights."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NoReturn, Self
 
@@ -20,7 +20,9 @@ from maxent_ppl.tasks.trials import Trials, require_trials
 
 from . import probes
 from .base import BaseNetwork, Bound, Function, Role
+from .connectivity import KINDS, stored_connectivity, with_recurrent
 from .leaves import checked_like, named_leaves, with_leaves
+from .reading.reader import Reader, Reading
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -35,6 +37,10 @@ class CustomNetwork(BaseNetwork):
         activity: A function like `function` that gives the neurons' rates.
         roles: What some of the arrays do, by their dotted names: a `Role`, or just its kind,
             in which case the axis that runs over the neurons is found from the sizes.
+        connectivity: ``connectivity(weights)`` gives the recurrent matrix, or a dict like that of
+            the method `connectivity`.
+
+    The last three are read from the function's computation, and are needed only where that fails.
 
     >>> def line(weights, inputs, key):
     ...     return inputs @ weights["slopes"]
@@ -49,6 +55,7 @@ class CustomNetwork(BaseNetwork):
     _weights: Any
     _roles: Mapping[str, Role]
     _runner: probes.Runner
+    _reader: Reader
 
     def __init__(
         self,
@@ -58,6 +65,7 @@ class CustomNetwork(BaseNetwork):
         activity: Function | None = None,
         roles: Mapping[str, Role | str] | None = None,
         settings: Mapping[str, Any] | None = None,
+        connectivity: Callable[[Any], Any] | None = None,
     ) -> None:
         if not callable(function):
             raise InputError(
@@ -71,16 +79,17 @@ class CustomNetwork(BaseNetwork):
                 "The weights hold no floating-point arrays. Give a pytree of NumPy or JAX arrays "
                 "of floats; for a PyTorch or Keras model, use as_network."
             )
-        if unknown := (roles or {}).keys() - free.keys():
-            raise InputError(f"roles names {sorted(unknown)}, but the weights are {list(free)}.")
+        _check_told(free, roles, activity=activity, connectivity=connectivity)
         if len(free) < len(leaves):
             fixed = _Fixed(weights)
             function = Bound(fixed, function)
             activity = activity and Bound(fixed, activity)
+            connectivity = connectivity and partial(fixed.of_weights, connectivity)
         known = _with_axes(roles or {}, free)
         assign(self, _weights=with_leaves(weights, dict.fromkeys(leaves) | free))
         assign(self, _function=function, _activity=activity, _roles=known)
         assign(self, _runner=probes.Runner(function), settings=Settings(settings))
+        assign(self, _reader=Reader(function, self._weights, connectivity))
 
     # `AnyNetwork` describes these.
 
@@ -94,10 +103,47 @@ class CustomNetwork(BaseNetwork):
 
     @property
     def activity(self) -> Function | None:
-        return self._activity
+        return self._activity or (self.reading().activity and self._reader.activity)
 
     def roles(self) -> dict[str, Role]:
-        return dict(self._roles)
+        return dict(self.reading().roles)
+
+    def connectivity(self, trials: Trials | None = None) -> dict[str, Floats]:
+        """An array that was given a role, and is not found in the computation, is as stored."""
+        reading, arrays = self.reading(trials), named_leaves(self._weights)
+        stored = {name: role for name, role in reading.roles.items() if name not in reading.keys}
+        return with_recurrent(stored_connectivity(arrays, stored) | reading.matrices(arrays))
+
+    def reading(self, trials: Trials | None = None) -> Reading:
+        """What its computation shows, unless the roles that were given say otherwise.
+
+        Without trials, the number of inputs is sought among the sizes of its arrays.
+        """
+        if trials is None:
+            found = self._reader.any_reading(self._sizes(), self._takes)
+        else:
+            self._examined(require_trials(trials))
+            found = self._reader.reading(trials.inputs.shape[1:])
+        roles = {name: self._adopted(role) for name, role in found.roles.items()}
+        overruled = [n for n, role in self._roles.items() if role.kind != roles.get(n, role).kind]
+        # A kind that agrees with the reading leaves it the axis and the gates.
+        bare = [n for n, r in self._roles.items() if n in roles and r == Role(*r[:2])]
+        given = {n: r for n, r in self._roles.items() if n in overruled or n not in bare}
+        return replace(found.without(overruled), roles=roles | given)
+
+    def _adopted(self, role: Role) -> Role:
+        """Each array of a function is one group of weights, unless its given role splits it."""
+        return role._replace(by_column=False)
+
+    def _sizes(self) -> Iterable[int]:
+        return (size for leaf in named_leaves(self._weights).values() for size in leaf.shape)
+
+    def _takes(self, shape: tuple[int, ...]) -> bool:
+        """Whether inputs of this shape are worth trying. A function may be tried on any."""
+        return True
+
+    def _activity_on(self, trials: Trials) -> Function | None:
+        return self._activity or self._reader.activity_on(probes.few(trials.inputs))
 
     def with_weights(self, weights: Any) -> Self:
         if isinstance(self._function, Bound) and isinstance(self._function.func, _Fixed):
@@ -112,6 +158,10 @@ class CustomNetwork(BaseNetwork):
         if doubt := self._surplus_logits(trials, outputs.shape):
             warn(doubt)
         return outputs
+
+    def run_without_noise(self, trials: Trials) -> Floats:
+        """The outputs when all that is drawn from the key is 0. Each step is run on its own."""
+        return self._reader.quiet_outputs(self._weights, require_trials(trials).inputs)
 
     def score(self, trials: Trials, seed: seeds.Seed = 0) -> float:
         outputs = self._outputs(trials, seed)
@@ -149,8 +199,8 @@ class CustomNetwork(BaseNetwork):
         self._require_fit(trials, outputs.shape)
         softmax = outputs.ndim > 1 and outputs.shape[-1] > 1 and (outputs >= 0).all()
         if trials.labels is not None and softmax and np.allclose(outputs.sum(-1), 1, atol=1e-4):
-            return Bound(_logarithm, self._function), self._activity
-        return self._function, self._activity
+            return Bound(_logarithm, self._function), self._activity_on(trials)
+        return self._function, self._activity_on(trials)
 
     def _examined(self, trials: Trials) -> bool:
         """Check that it can be used on these trials, and say whether it ignores their padding."""
@@ -211,6 +261,8 @@ class CustomNetwork(BaseNetwork):
 
     def __setstate__(self, state: Any) -> None:
         assign(self, **cloudpickle.loads(state))
+        if "_reader" not in vars(self):  # it was pickled by version 0.2
+            assign(self, _reader=Reader(self._function, self._weights))
         for leaf in named_leaves(self._weights).values():
             checks.read_only(leaf)
 
@@ -235,6 +287,21 @@ def as_weights(values: Any, name: str) -> Floats:
     """A finite, read-only copy, in float64 if it was and else in float32."""
     wide = np.asarray(values).dtype == np.float64
     return checks.read_only(checks.finite(values, name).astype(np.float64 if wide else np.float32))
+
+
+def _check_told(arrays: Mapping[str, Floats], roles: Any, **functions: Any) -> None:
+    if not isinstance(roles or {}, Mapping):
+        raise InputError(f"roles must be a dict by the names {list(arrays)}, not {roles!r}.")
+    if unknown := (roles or {}).keys() - arrays.keys():
+        raise InputError(f"roles names {sorted(unknown)}, but the weights are {list(arrays)}.")
+    for name, role in (roles or {}).items():
+        if not isinstance(role, str | Role):
+            raise InputError(f"roles[{name!r}] must be a Role or one of {KINDS}, not {role!r}.")
+        if _kind(role) not in KINDS:
+            warn(f"roles[{name!r}] is {_kind(role)!r}, which has no effect. Use one of {KINDS}.")
+    for option, function in functions.items():
+        if function is not None and not callable(function):
+            raise InputError(f"{option} must be a function, not {type(function).__name__}.")
 
 
 def _with_axes(roles: Mapping[str, Role | str], arrays: Mapping[str, Floats]) -> dict[str, Role]:
@@ -270,8 +337,10 @@ class _Fixed:
         self.whole = unshared(whole)
 
     def __call__(self, function: Function, weights: Any, inputs: Any, key: Any) -> Any:
-        leaves = named_leaves(self.whole) | named_leaves(weights)
-        return function(with_leaves(self.whole, leaves), inputs, key)
+        return self.of_weights(lambda whole: function(whole, inputs, key), weights)
+
+    def of_weights(self, function: Callable[[Any], Any], weights: Any) -> Any:
+        return function(with_leaves(self.whole, named_leaves(self.whole) | named_leaves(weights)))
 
     def left_out_of(self, weights: Any) -> Any:
         """The weights by name, if they came with the fixed leaves."""

@@ -128,6 +128,10 @@ class Layer(ArrayNetwork):
     def _in_jax(self, *, hidden: bool) -> Function:
         return in_jax("layer", activation=self.activation, biased=self.biased, hidden=hidden)
 
+    def connectivity(self, trials: Trials | None = None) -> dict[str, Floats]:
+        matrices = super().connectivity(trials)
+        return matrices | ({"input": matrices["input"][:, :-1]} if self.biased else {})
+
     def as_general(self, trials: Trials) -> Self:
         return self
 

@@ -283,6 +283,9 @@ class RankOneRNN(ContextNetwork):
         task = task if isinstance(task, DecisionTask) else DecisionTask(target=task)
         return task.trials(count, self.contexts, self.inputs, seed)
 
+    def connectivity(self, trials: Trials | None = None) -> dict[str, Floats]:
+        return self.as_rnn(None if trials is None else task_behind(trials)).connectivity()
+
     def as_general(self, trials: Trials) -> RNN:
         return self.as_rnn(task_behind(trials))
 

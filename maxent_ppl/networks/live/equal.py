@@ -15,10 +15,12 @@ from maxent_ppl.support.errors import InputError
 from maxent_ppl.tasks.trials import Trials, require_trials
 
 from ..base import BaseNetwork
+from ..custom import CustomNetwork
 from ..interface import AnyNetwork, PlainNetwork, is_plain, require_plain
 from ..layer import Layer
 from ..leaves import named_leaves
 from ..rnn import RNN
+from .noise import has_neuron_noise, with_equal_noise
 from .wrap import as_network
 
 Readings = Callable[[Any, Trials], Iterable[Any]]
@@ -27,6 +29,7 @@ Readings = Callable[[Any, Trials], Iterable[Any]]
 _ON_PROBES, _ON_TRIALS = 1e-8, 1e-6
 _ROUNDED = 1e-4  # the same error, of a model that computes in half precision
 _PROBES, _PROBE_STEPS = 32, 8
+_QUIET_TRIALS = 64  # that a noisy model is run on without its noise, step by step
 _MOST_ARRAYS, _MOST_WIRINGS = 8, 48
 _STEP_SIZES = (0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0)
 
@@ -34,10 +37,14 @@ _STEP_SIZES = (0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0)
 def equal_plain(model: Any, trials: Any, readings: Readings | None = None) -> PlainNetwork:
     """An `RNN` or a `Layer` with the model's outputs on these trials. Plain networks pass through.
 
+    A model with noise in its neurons must give the RNN's outputs once that noise is taken out. The
+    RNN's `noise` is then fitted to the spread of the model's outputs over repeats of one trial.
+
     Args:
         model: Whatever `as_network` takes.
         readings: ``readings(source, trials)`` gives networks that may do these trials, made of a
-            live model or a dict of arrays. They are tried after those that the shapes suggest.
+            live model or a dict of arrays. They are tried after those that its connectivity and
+            the shapes suggest.
 
     Raises:
         InputError: If none is found.
@@ -51,17 +58,29 @@ def equal_plain(model: Any, trials: Any, readings: Readings | None = None) -> Pl
     remedy = "Use sample_ensemble, which takes any network"
     if not np.isfinite(outputs).all():
         raise InputError(f"{refusal}: its outputs are not finite. Check the trials' inputs.")
-    if not np.array_equal(outputs, network.run(trials, seed=1)):
-        raise InputError(f"{refusal}, since it draws noise. {remedy}, or turn the noise off.")
+    other_noise = InputError(
+        f"{refusal}, since it draws noise that is not an RNN's, which is added to each neuron's "
+        f"drive at one level. {remedy}, or turn the noise off."
+    )
+    run: Callable[[Trials], Floats] = network.run
+    if noisy := not np.array_equal(outputs, network.run(trials, seed=1)):
+        if not has_neuron_noise(network, trials):
+            raise other_noise
+        assert isinstance(network, CustomNetwork)
+        run, trials = network.run_without_noise, trials[:_QUIET_TRIALS]
+        outputs = run(trials)
     closest = np.inf
-    if not any(role.gates for role in network.roles().values()):
-        probes, whole = _probes(network, trials), _imitation(trials, outputs)
+    wired = _from_connectivity(network, trials)
+    if wired or not any(role.gates for role in network.roles().values()):
+        probes, whole = _probes(run, trials), _imitation(trials, outputs)
         others = _from_names(network, probes, readings) if readings else ()
-        for reading in chain(islice(_from_shapes(network, probes), _MOST_WIRINGS), others):
+        for reading in chain(wired, islice(_from_shapes(network, probes), _MOST_WIRINGS), others):
             for found in _variants(reading, probes) if is_plain(reading) else ():
                 if (error := _error(found, probes)) >= _ON_PROBES:
                     closest = min(closest, error)
                 elif _error(found, whole) < _ON_TRIALS:
+                    if noisy and not (found := with_equal_noise(found, network, probes)):
+                        raise other_noise
                     return found
     if closest < _ROUNDED:
         remedy = (
@@ -74,14 +93,14 @@ def equal_plain(model: Any, trials: Any, readings: Readings | None = None) -> Pl
     )
 
 
-def _probes(network: AnyNetwork, trials: Trials) -> Trials:
+def _probes(run: Callable[[Trials], Floats], trials: Trials) -> Trials:
     """Short random trials, which tell candidates apart sooner than a task's do."""
     shape = (_PROBES, *[_PROBE_STEPS] * (trials.inputs.ndim == 3), trials.inputs.shape[-1])
     scale = np.abs(trials.inputs).max() or 1
     probes = Trials(scale * np.random.default_rng(0).normal(size=shape), time_first=False)
     with suppress(InputError):  # the model may take only its own number of steps
-        return _imitation(probes, network.run(probes))
-    return _imitation(trials[:_PROBES], network.run(trials[:_PROBES]))
+        return _imitation(probes, run(probes))
+    return _imitation(trials[:_PROBES], run(trials[:_PROBES]))
 
 
 def _imitation(trials: Trials, outputs: Floats) -> Trials:
@@ -106,6 +125,32 @@ def _from_names(network: AnyNetwork, probes: Trials, readings: Readings) -> Iter
         if not isinstance(model := network.as_given(), BaseNetwork):
             yield from readings(model, probes)
     yield from readings(named_leaves(network.weights), probes)
+
+
+def _from_connectivity(network: AnyNetwork, trials: Trials) -> list[RNN | Layer]:
+    """The plain network of the matrices that the model applies, if it has just those."""
+    matrices = network.connectivity(trials) if isinstance(network, BaseNetwork) else {}
+    needed = {"input", "output"} | ({"recurrent"} if trials.inputs.ndim == 3 else set())
+    if matrices.keys() - {"m", "n"} != needed:
+        return []
+    W, w = matrices["input"], len(matrices["input"]) * matrices["output"].T
+    arrays, roles = named_leaves(network.weights), network.roles()
+
+    def total(kind: str, size: int, *, of_neurons: bool) -> Floats | None:
+        names = [
+            name
+            for name, role in roles.items()
+            if (role.kind, arrays[name].size, role.neuron_axis is not None)
+            == (kind, size, of_neurons)
+        ]
+        return np.sum([arrays[name].ravel() for name in names], 0, float) if names else None
+
+    b, start = (total(kind, len(W), of_neurons=True) for kind in ("bias", "state"))
+    offsets = total("bias", w.shape[1], of_neurons=False)
+    if "recurrent" not in matrices:
+        x = W if b is None else np.column_stack([W, b])
+        return [Layer(x, w, "tanh", biased=b is not None, output_biases=offsets)]
+    return [RNN(matrices["recurrent"], W, w, b, offsets, start, form="rate", step_size=1.0)]
 
 
 def _from_shapes(network: AnyNetwork, probes: Trials) -> Iterator[RNN | Layer]:

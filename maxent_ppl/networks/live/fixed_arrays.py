@@ -91,7 +91,8 @@ def under_names(network: AnyNetwork, names: Set[str]) -> AnyNetwork:
     new = {own[form]: wanted[form] for form in own}
     model._values = {new.get(name, f"{name}, fixed"): x for name, x in model._values.items()}
     model.weights = {new[name]: array for name, array in network.weights.items()}
-    return LiveNetwork(model)
+    roles = {new[name]: role for name, role in (network._told.get("roles") or {}).items()}
+    return LiveNetwork(model, **{**network._told, "roles": roles})
 
 
 def _renumbered(names: Set[str]) -> dict[str, str]:
@@ -115,7 +116,8 @@ def _inherited(network: Any) -> dict[str, Any]:
     """The options of a network that the user made with `as_network` before giving it."""
     model = network._function.model
     translate = model.translator is not None
-    return {"time_first": model.time_first, "call": model._call, "translate": translate}
+    options = {"time_first": model.time_first, "call": model._call, "translate": translate}
+    return options | dict(network._told)
 
 
 def _is_pytree(model: Any) -> bool:

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.tensors import seeded_globals
 from maxent_ppl.support.threads import one_torch_thread
 
-from .model import Model
+from .model import Call, Model
 
 # From the gradient of the outputs, those of the weights in their order, and then of the inputs.
 Pullback = Callable[[Floats], list[Floats]]
@@ -33,6 +33,11 @@ class HostModel(Model):
 
     def __init__(self) -> None:
         self._output_shapes: dict[tuple[Any, ...], tuple[int, ...]] = {}
+
+    def calling(self, call: Call) -> Self:
+        other = super().calling(call)
+        other._output_shapes = {}
+        return other
 
     def forward(
         self, weights: Mapping[str, Floats], inputs: Floats, seed: int, gradients: int

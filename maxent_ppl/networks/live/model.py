@@ -1,8 +1,9 @@
 """What each framework's file gives: a user's model as a function of named arrays."""
 
+import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -83,8 +84,14 @@ class Model:
         """Warn now if `rebuilt` is going to fail."""
 
     def shapes(self) -> Shapes:
-        """Of the parameters, frozen ones too, from which their roles are found."""
+        """Of the parameters, frozen ones too, among which the number of inputs is sought."""
         return {name: array.shape for name, array in self.weights.items()}
+
+    def calling(self, call: Call) -> Self:
+        """The same model, with the result of ``call(model, inputs)`` in place of its outputs."""
+        other = copy.copy(self)
+        vars(other).update(_call=call, signature=None, step=None, also_returned=())
+        return other
 
     def up_to(self, readout: str) -> "Model | None":
         """A model whose outputs are what the layer with these weights reads, if one can be made."""

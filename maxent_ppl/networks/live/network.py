@@ -1,7 +1,9 @@
 """A user's model as a network of this package."""
 
-from collections.abc import Iterable, Mapping
+import copy
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -13,16 +15,16 @@ from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.precision import full_float32
 from maxent_ppl.support.results import assign
+from maxent_ppl.support.tensors import without_tensors
 from maxent_ppl.tasks.trials import Trials, require_trials
 
-from ..base import Bound, Function, Role
+from ..base import Function, Role
 from ..custom import CustomNetwork
 from ..probes import Runner, few
+from ..reading.reader import outside_trace
 from .host import HostModel
-from .model import Model
-from .roles import find_roles
+from .model import Call, Model
 
-_HALF_PRECISION = 2**-6  # a bound on the relative error of a product in TF32 or bfloat16
 _OTHER_CALL = (
     "If model(inputs) is not how it is run on a batch, say how, as in as_network(model, "
     "call=lambda model, inputs: ...). That function may reorder axes, or loop over the steps."
@@ -37,12 +39,20 @@ class LiveNetwork(CustomNetwork):
 
     _function: "_TrialsFirst"
 
-    def __init__(self, model: Model) -> None:
+    _told: Mapping[str, Any] = {}  # the options that say what its computation does not show
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        roles: Mapping[str, Role | str] | None = None,
+        activity: Call | None = None,
+        connectivity: Callable[[Any], Any] | None = None,
+    ) -> None:
         if not model.weights:
             raise InputError(f"This {model.name} has no weights. Give a model that was built.")
-        roles = find_roles(model.shapes())
-        readout = _readout(roles)
-        hidden = model.up_to(readout) if readout else None
+        if not all(x is None or callable(x) for x in (activity, connectivity)):
+            raise InputError("Give the functions activity(model, inputs) and connectivity(model).")
         function = _TrialsFirst(model)
         settings = {"model": model.name, "time_first": model.time_first}
         if model.signature is not None and not model.signature.optional:
@@ -50,11 +60,13 @@ class LiveNetwork(CustomNetwork):
         super().__init__(
             function,
             model.weights,
-            activity=hidden and _TrialsFirst(hidden),
-            roles={name: role for name, role in roles.items() if name in model.weights},
+            activity=activity and _TrialsFirst(model.calling(activity)),
+            roles=roles,
+            connectivity=connectivity and _GivenConnectivity(model, connectivity),
             settings=settings,
         )
-        assign(self, _runner=function.runner)
+        told = {"roles": roles, "activity": activity, "connectivity": connectivity}
+        assign(self, _runner=function.runner, _told=told)
 
     def as_given(self) -> Any:
         return self._function.model.rebuilt(self._weights)
@@ -94,41 +106,51 @@ class LiveNetwork(CustomNetwork):
         return translator.problem([self.with_weights(x).weights for x in weights], trials.inputs)
 
     def functions_for(self, trials: Trials) -> tuple[Function, Function | None]:
-        function, activity = super().functions_for(trials)
+        functions = super().functions_for(trials)
         self.execution_note(trials)  # so that a translation is checked on these trials
         self._function.model.check_rebuilding()
-        inputs = few(trials.inputs)
-        # The readout was found by its size, so the activity is offered only if it stands a test.
-        with suppress(InputError):
-            if isinstance(activity, _TrialsFirst):
-                activity.runner.ignores_padding(self._weights, inputs)
-                return function, activity
-            return function, self._linearly_read(inputs)
-        return function, None
+        return functions
 
-    def _linearly_read(self, inputs: Floats) -> Function | None:
-        """`_read_rates` for this model, if its outputs are that activity times the readout."""
-        name = _readout(self._roles)
-        if name is None or isinstance(self._function.model, HostModel):
-            return None
-        axis = self._roles[name].neuron_axis
-        bias = next((name for name, role in self._roles.items() if role.neuron_axis is None), None)
-        activity = Bound(_read_rates, self._function, name, axis, bias)
-        rates = Runner(activity).outputs(self._weights, inputs)
-        outputs = self._runner.outputs(self._weights, inputs)
-        readout = self._weights[name].T if axis else self._weights[name]
-        expected = rates @ readout + self._weights.get(bias, 0)
-        error = np.abs(expected - outputs).max()
-        if error <= 1e-4 * np.abs(outputs).max():
-            return activity
-        # A model may round its products. Its outputs still scale exactly with a power of 2.
-        unbiased = self._weights | ({bias: 0 * self._weights[bias]} if bias else {})
-        once, scaled = (
-            self._runner.outputs(unbiased | {name: factor * self._weights[name]}, inputs) / factor
-            for factor in (1, -4)
-        )
-        rounded = error <= _HALF_PRECISION * (np.abs(rates) @ np.abs(readout)).max()
-        return activity if rounded and np.array_equal(once, scaled) else None
+    def function_of(self, call: Call) -> Function:
+        """``call(model, inputs)``, in the model's own framework, as a function like `function`."""
+        return partial(_any_result, _TrialsFirst(self._function.model.calling(call)))
+
+    def _activity_on(self, trials: Trials) -> Function | None:
+        inputs = few(trials.inputs)
+        if self._told.get("activity") and isinstance(self._activity, _TrialsFirst):
+            self._activity.runner.ignores_padding(self._weights, inputs)
+        if (found := super()._activity_on(trials)) is not None:
+            return found
+        # A model that is called back may still show what its readout layer is given.
+        roles = self.reading(trials).roles
+        readouts = [name for name, role in roles.items() if role.kind == "output"]
+        has_layers = any(role.kind in ("input", "hidden", "recurrent") for role in roles.values())
+        hidden = has_layers and len(readouts) == 1 and self._function.model.up_to(readouts[0])
+        with suppress(InputError):
+            if hidden:
+                activity = _TrialsFirst(hidden)
+                activity.runner.ignores_padding(self._weights, inputs)
+                return activity
+        return None
+
+    def _adopted(self, role: Role) -> Role:
+        return role
+
+    def _sizes(self) -> Iterable[int]:
+        return (size for shape in self._function.model.shapes().values() for size in shape)
+
+    def _takes(self, shape: tuple[int, ...]) -> bool:
+        """Tried on a copy, since a model remembers how it was first run."""
+        function = _TrialsFirst(copy.copy(self._function.model))
+        inputs = few(np.random.default_rng(0).random((5, *shape), np.float32))
+        try:
+            if isinstance(function.model, HostModel):
+                function.runner.outputs(self._weights, inputs)
+            else:
+                jax.eval_shape(function.unchecked, self._weights, inputs, jax.random.key(0))
+        except Exception:  # whatever the user's code makes of a wrong shape
+            return False
+        return True
 
     def _examined(self, trials: Trials) -> bool:
         for function in (self._function, self._activity):
@@ -163,31 +185,34 @@ def _picking(position: int) -> str:
     return f"as_network(model, call=lambda model, inputs: model(inputs)[{position}])"
 
 
-def _readout(roles: Mapping[str, Role]) -> str | None:
-    """The name of the output weights, if they read a hidden layer."""
-    names = {role.kind: name for name, role in roles.items()}
-    return names.get("output") if names.keys() & {"input", "hidden", "recurrent"} else None
+def _any_result(function: "_TrialsFirst", weights: Any, inputs: Any, key: Any) -> Any:
+    """Without the checks that outputs get, since it need not have a row for each trial."""
+    return function.unchecked(weights, inputs, key, translate=True)
 
 
-def _read_rates(
-    function: Function, name: str, axis: int, bias: str | None, weights: Any, inputs: Any, key: Any
-) -> Any:
-    """What a linear readout reads, from readouts that each pick a few neurons.
+class _GivenConnectivity:
+    """A user's ``connectivity(model)``, as a function of the weights that JAX can also trace."""
 
-    Nothing before the readout depends on it, so `jax.vmap` runs the rest of the model once.
-    """
-    neurons, outputs = weights[name].shape[axis], weights[name].shape[1 - axis]
-    picks = jnp.eye(-(-neurons // outputs) * outputs, neurons).reshape(-1, outputs, neurons)
-    unbiased = weights | ({bias: 0 * weights[bias]} if bias else {})
+    def __init__(self, model: Model, function: Callable[[Any], Any]) -> None:
+        self._model, self._function = model, function
+        self._traced: dict[str, _TrialsFirst] = {}
 
-    def read(pick: Any) -> Any:
-        found = function(unbiased | {name: pick if axis else pick.T}, inputs, key)
-        if found.shape[-1] != outputs:
-            raise InputError("The outputs are not the readout's. Give a CustomNetwork an activity.")
-        return found
+    def __call__(self, weights: Mapping[str, Any]) -> dict[str, Any]:
+        if not any(isinstance(array, jax.core.Tracer) for array in weights.values()):
+            found = _by_key(self._function, self._model.rebuilt(weights))
+            return {key: np.asarray(without_tensors(matrix)) for key, matrix in found.items()}
+        for key in () if self._traced else outside_trace(self, self._model.weights):
+            self._traced[key] = _TrialsFirst(self._model.calling(partial(self._one, key)))
+        nothing = np.zeros((1, 1), np.float32), jax.random.key(0)
+        return {key: _any_result(one, weights, *nothing) for key, one in self._traced.items()}
 
-    rates = jax.vmap(read, out_axes=-2)(picks)
-    return rates.reshape(*rates.shape[:-2], -1)[..., :neurons]
+    def _one(self, key: str, model: Any, inputs: Any) -> Any:
+        return _by_key(self._function, model)[key]
+
+
+def _by_key(connectivity: Callable[[Any], Any], model: Any) -> Mapping[str, Any]:
+    found = connectivity(model)
+    return found if isinstance(found, Mapping) else {"recurrent": found}
 
 
 class _TrialsFirst:

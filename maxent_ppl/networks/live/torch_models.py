@@ -98,19 +98,23 @@ class TorchModel(HostModel):
         return module
 
     def shapes(self) -> Shapes:
-        standard = (nn.Linear, nn.RNNBase, nn.RNNCellBase)
-        layers, shapes = dict(self._module.named_modules()), {}
-        for name, parameter in self._module.named_parameters():
-            owner = layers[name.rpartition(".")[0]]
-            # A parameter of the user's own class may have a standard name, and another meaning.
-            shapes[name if isinstance(owner, standard) else f"{name}?"] = tuple(parameter.shape)
-        return shapes
+        named = [*self._module.named_parameters(), *self._module.named_buffers()]
+        return {name: tuple(tensor.shape) for name, tensor in named}
 
-    def up_to(self, readout: str) -> Self:
+    def calling(self, call: Call) -> Self:
+        return super().calling(call)._run_anew()
+
+    def up_to(self, readout: str) -> Self | None:
         other = copy.copy(self)
-        other._readout, other._output_shapes = readout.rpartition(".")[0], {}
-        other.translator = self.translator and Translator(other, other._traced)
-        return other
+        other._readout = readout.rpartition(".")[0]
+        is_layer = isinstance(self._module.get_submodule(other._readout), nn.Linear)
+        return other._run_anew() if is_layer else None
+
+    def _run_anew(self) -> Self:
+        """For a copy that gives something else than the outputs."""
+        self._output_shapes = {}
+        self.translator = self.translator and Translator(self, self._traced)
+        return self
 
     def _traced(self, inputs: Floats) -> Graph:
         """One run at its own weights, with what its ties and constraints compute from them."""

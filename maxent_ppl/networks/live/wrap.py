@@ -1,11 +1,12 @@
 """`as_network`."""
 
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.tensors import is_instance
 
-from ..base import BaseNetwork
+from ..base import BaseNetwork, Role
 from ..interface import AnyNetwork
 
 if TYPE_CHECKING:
@@ -19,6 +20,9 @@ def as_network(
     time_first: bool | None = None,
     call: "Call | None" = None,
     translate: bool = True,
+    roles: Mapping[str, Role | str] | None = None,
+    activity: "Call | None" = None,
+    connectivity: Callable[[Any], Any] | None = None,
 ) -> AnyNetwork:
     """A live PyTorch, Flax, Equinox or Keras model as a network. Our own networks pass through.
 
@@ -48,7 +52,7 @@ def as_network(
     If a PyTorch or Keras model is frozen whole, all its parameters are weights. A layer pruned by
     ``torch.nn.utils.prune`` has exact zeros in `weights`, and keeps its mask in every copy. A mask
     that ``forward`` applies is kept too, but the entries that it hides are not zero in `weights`:
-    an ensemble finds them by their gradient, and sets them apart.
+    they are in the network's ``connectivity(trials)``, and an ensemble sets them apart.
 
     Args:
         variables: Of a Flax linen module that is not bound; or an Equinox module's state.
@@ -60,6 +64,11 @@ def as_network(
         translate: Whether the network's JAX `function` may run a PyTorch model as a translation to
             JAX, once that has given the module's own outputs and gradients. `run` always runs the
             module itself, so a noisy model draws other noise there.
+        roles, activity, connectivity: These are read from the model's computation; give them where
+            that fails. `roles` says what some arrays do, by name, as in ``{"tau": "elementwise"}``.
+            ``activity(model, inputs)`` gives the rates, laid out like the outputs.
+            ``connectivity(model)`` gives the recurrent matrix, or a dict with the keys of the
+            network's ``connectivity(trials)``. Both are written in the model's own framework.
 
     Notes:
         A network is first tried on the trials. Each of these findings raises an `InputError` that
@@ -89,8 +98,10 @@ def as_network(
         `save` refuses the network, since a file cannot hold code. It can be pickled, unless the
         model is a TorchScript module.
     """
+    told = {"roles": roles, "activity": activity, "connectivity": connectivity}
     if isinstance(model, BaseNetwork | AnyNetwork):
-        if variables is not None or time_first or call is not None or not translate:
+        given = [variables, call, *told.values()]
+        if any(option is not None for option in given) or time_first or not translate:
             raise InputError(
                 f"A {type(model).__name__} is a network already, and takes no options. For trials "
                 "that have the steps first, use Trials(..., time_first=True)."
@@ -103,7 +114,7 @@ def as_network(
         copied.time_first = bool(time_first)
     if not translate:
         copied.translator = None
-    return LiveNetwork(copied)
+    return LiveNetwork(copied, roles=roles, activity=activity, connectivity=connectivity)
 
 
 def _copied(model: Any, variables: Any, call: "Call | None") -> "Model":

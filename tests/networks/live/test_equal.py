@@ -36,6 +36,33 @@ def test_a_function_with_any_names_and_step(step, activation):
     assert_allclose(found.run(TRIALS), network.run(TRIALS), atol=1e-5)  # an RNN runs in float32
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "levels", [np.full(9, 0.05), np.eye(9)[0]], ids=["one level", "one neuron"]
+)
+def test_a_noisy_function_under_dales_law(levels):
+    signs = np.where(np.arange(9) < 7, 1, -1)
+
+    def function(weights, inputs, key):
+        def advance(h, given):
+            u, noise = given
+            drive = jnp.tanh(h) @ (jnp.abs(weights["a"]) * signs).T + u @ weights["b"]
+            h += 0.2 * (drive - h) + levels * noise
+            return h, jnp.tanh(h) @ weights["d"]
+
+        given = inputs.swapaxes(0, 1), jax.random.normal(key, (inputs.shape[1], len(inputs), 9))
+        return jax.lax.scan(advance, jnp.zeros((len(inputs), 9)), given)[1].swapaxes(0, 1)
+
+    network = mp.CustomNetwork(function, {"a": J, "b": W, "d": OUT})
+    if np.ptp(levels):
+        with pytest.raises(mp.InputError, match="noise that is not an RNN's"):
+            equal_plain(network, TRIALS)
+    else:
+        found = equal_plain(network, TRIALS)
+        assert_allclose(found.recurrent, np.abs(J) * signs)
+        assert (found.step_size, found.noise) == (0.2, pytest.approx(0.05, rel=0.04))
+
+
 def test_a_stack_of_one_layer():
     cell, dense = mp.Cell("plain", W.T, J, B, B, "relu"), mp.Dense(W.T, B, "sigmoid")
     for first, trials in [(cell, TRIALS), (dense, mp.Trials(TRIALS.inputs[0]))]:

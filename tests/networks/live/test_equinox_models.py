@@ -46,13 +46,11 @@ def test_a_module_for_one_trial():
     assert list(kinds(network).values()) == ["input", "recurrent", "output"]
 
 
-def test_the_activity_is_offered_only_where_the_readout_is_linear():
-    model = eqx.nn.MLP(3, 2, 5, 1, key=KEY)
+def test_the_activity_is_what_the_readout_reads():
+    model = eqx.nn.MLP(3, 2, 5, 1, final_activation=jnp.tanh, key=KEY)
     network, trials = mp.as_network(model), mp.Trials(U[0])
     rates = network.functions_for(trials)[1](network.weights, U[0], KEY)
     assert_allclose(rates, jax.nn.relu(jax.vmap(model.layers[0])(U[0])), atol=1e-6)
-    squashed = eqx.nn.MLP(3, 2, 5, 1, final_activation=jnp.tanh, key=KEY)
-    assert mp.as_network(squashed).functions_for(trials)[1] is None
 
 
 @pytest.mark.slow
