@@ -137,7 +137,7 @@ def posterior_of(
     measure = Measurer(ensemble.network, ensemble.trials, groups, model.potential.objective.code)
     sampler = stock_nuts(model, warmup, draws, progress)
     for chain, state in enumerate(ensemble._draws[[0, -1], -1]):
-        start = ensemble._states[state] / _deviations(model)
+        start = (ensemble._states[state] - model.potential.spheres.centres) / _deviations(model)
         with jax.enable_x64(False):
             sampler.run(seeds.jax_key(seed, "posterior", chain), init_params={"z": start})
         samples = jax.device_get(sampler.get_samples())
@@ -224,7 +224,7 @@ def free_weights(model: EnsembleModel, z: NDArray[Any]) -> NDArray[Any]:
     z = np.where(spheres.signed, np.abs(z), z)
     if model.prior is None:
         z = z / np.sqrt([np.bincount(group, one**2) / spheres.sizes for one in z])[:, group]
-    return np.asarray(z * _deviations(model), np.float32)
+    return np.asarray(spheres.within_bounds(z * _deviations(model)), np.float32)
 
 
 @one_blas_thread()
@@ -232,7 +232,7 @@ def _measured(measure: Measurer, groups: Groups, free: NDArray[Any], losses: Any
     rows = []
     for arrays in map(groups.filled, free):
         scales = zip(groups.names, replace(groups, weights=arrays).scales, strict=True)
-        rows.append(measure.in_own_scales(arrays) | {f"{n}: scale": s for n, s in scales})
+        rows.append(measure(arrays) | {f"{n}: scale": s for n, s in scales})
     return pd.DataFrame(rows).assign(loss=losses.astype(float))
 
 

@@ -184,7 +184,8 @@ class Ensemble(Result):
             self.network, self.trials[~self.held_out], self._groups, self._match
         )
         centres, widths = self._springs
-        start = {"z": self._states[self._draws[0, -1]] / potential.spheres.factors}
+        offsets = self._states[self._draws[0, -1]] - potential.spheres.centres
+        start = {"z": offsets / potential.spheres.factors}
         potential = replace(potential, widths=np.float32(widths))
         return EnsembleModel(potential, self.multiplier, centres, start)
 

@@ -1,6 +1,6 @@
-"""What the ensemble keeps of a network's weights: each group's scale, its zeros and its signs."""
+"""What the ensemble keeps of a network's weights: scales, zeros, signs and ranges."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,15 +9,18 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from maxent_ppl.networks.interface import Role
+from maxent_ppl.networks.reading.reader import Reading
 from maxent_ppl.support import checks
 from maxent_ppl.support.errors import InputError
 
+from . import remarks
+from .applied import Applied
+from .signs import Mask, Split, along, dale_signs, default_split, one_sign, sign_pattern
+
 FIXED = -1
-_BEYOND_CHANCE = 16  # signs that agree, each of which had one chance in two
 _UNUSED = ", unused"
 _SPLITS = ("array", "rows", "columns")
-
-Parts = Iterator[tuple[str, NDArray[np.bool_]]]
+_SHORTEST_LINE = 4  # of zeros that counts as architecture; clamping leaves shorter ones by chance
 
 
 class Overrides(NamedTuple):
@@ -27,6 +30,7 @@ class Overrides(NamedTuple):
     signs: Mapping[str, Any] | None = None
     zeros: Mapping[str, Any] | None = None
     frozen: Collection[str] | Mapping[str, Any] | None = None
+    bounds: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +42,16 @@ class Groups:
         labels: For each weight, the number of its group, or `FIXED` if it never changes.
         signs: For each weight, the sign that it keeps, or 0.
         names: What each group is called.
+        bounds: For some arrays, each weight's lowest and highest value, (2, *shape).
+        remarks: For each array, its role and the grounds for what it keeps; see `remarks`.
     """
 
     weights: Mapping[str, NDArray[Any]]
     labels: Mapping[str, NDArray[Any]]
     signs: Mapping[str, NDArray[Any]]
     names: tuple[str, ...]
+    bounds: Mapping[str, NDArray[Any]] | None = None
+    remarks: Mapping[str, Mapping[str, str]] | None = None
 
     def free(self, arrays: Mapping[str, Any]) -> NDArray[Any]:
         """The entries that belong to a group, as one vector."""
@@ -63,9 +71,31 @@ class Groups:
 
     @property
     def scales(self) -> NDArray[Any]:
-        """Each group's root mean square."""
-        squares = self.free(self.weights).astype(float) ** 2
-        return np.sqrt(np.bincount(self.free(self.labels), squares) / self.sizes)
+        """Each group's root mean square, about its `centres`."""
+        return self._root_mean_squares(self.free(self.weights) - self.centres)
+
+    def _root_mean_squares(self, free: NDArray[Any]) -> NDArray[Any]:
+        return np.sqrt(np.bincount(self.free(self.labels), free.astype(float) ** 2) / self.sizes)
+
+    @property
+    def limits(self) -> NDArray[Any]:
+        """The lowest and the highest value of each of `free`, (2, weights)."""
+        return np.array(
+            [
+                self.free(
+                    {
+                        name: (self.bounds or {}).get(name, _unbounded(at.shape))[end]
+                        for name, at in self.labels.items()
+                    }
+                )
+                for end in (0, 1)
+            ]
+        )
+
+    @property
+    def centres(self) -> NDArray[Any] | float:
+        """For each of `free`, the value nearest to 0 that its bounds allow."""
+        return np.clip(0.0, *self.limits) if self.bounds else 0.0
 
     @property
     def unused(self) -> dict[str, NDArray[np.bool_]]:
@@ -76,20 +106,45 @@ class Groups:
 
     def table(self) -> pd.DataFrame:
         """A row for each group, and for each array's zeros and frozen weights."""
-        labels, signs = self.free(self.labels), self.free(self.signs)
-        rows = []
-        for number, row in enumerate(zip(self.names, self.sizes, self.scales, strict=True)):
-            kept = set(np.unique(signs[labels == number]))
-            words = {0: "either", 1: "positive", -1: "negative"}
-            rows.append((*row, words[kept.pop()] if len(kept) == 1 else "each its own"))
+        labels, signs, limits = self.free(self.labels), self.free(self.signs), self.limits
+        scales, rows = self._root_mean_squares(self.free(self.weights)), []
+        said = {name: (self.remarks or {}).get(name, {}) for name in self.labels}
+        for name, at in self.labels.items():
+            for number in np.unique(at[at != FIXED]):
+                members = labels == number
+                kept = set(np.unique(signs[members]))
+                words = {0: "either", 1: "positive", -1: "negative"}
+                sign = words[kept.pop()] if len(kept) == 1 else "each its own"
+                group, span = self.names[number], _span(*limits[:, members])
+                grounds = [said[name].get(topic) for topic in ("signs", "range", "freed")]
+                grounds = [remarks.MASKED] if group.endswith(_UNUSED) else grounds
+                row = group, self.sizes[number], scales[number], sign, span
+                rows.append((*row, said[name].get("role", ""), "; ".join(filter(None, grounds))))
         for name, at in self.labels.items():
             fixed = self.weights[name][at == FIXED].astype(float)
             for label, values in (("zeros", fixed[fixed == 0]), ("frozen", fixed[fixed != 0])):
                 if values.size:
-                    scale = np.sqrt(np.mean(values**2))
-                    rows.append((f"{name}, {label}", values.size, scale, "fixed"))
-        columns = ["group", "weights", "root_mean_square", "sign"]
+                    row = f"{name}, {label}", values.size, np.sqrt(np.mean(values**2)), "fixed", ""
+                    rows.append((*row, said[name].get("role", ""), said[name].get(label, "")))
+        columns = ["group", "weights", "root_mean_square", "sign", "range", "role", "grounds"]
         return pd.DataFrame(rows, columns=columns).set_index("group")
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed, and how to say otherwise."""
+        return remarks.notes(self.remarks or {})
+
+
+def _unbounded(shape: tuple[int, ...]) -> NDArray[Any]:
+    return np.multiply.outer([-np.inf, np.inf], np.ones(shape))
+
+
+def _span(low: NDArray[Any], high: NDArray[Any]) -> str:
+    if (low != low[0]).any() or (high != high[0]).any():
+        return "each its own"
+    if np.isinf(low[0]):
+        return "any" if np.isinf(high[0]) else f"at most {high[0]:.3g}"
+    return f"at least {low[0]:.3g}" if np.isinf(high[0]) else f"{low[0]:.3g} to {high[0]:.3g}"
 
 
 def find_groups(
@@ -97,51 +152,170 @@ def find_groups(
     roles: Mapping[str, Role],
     overrides: Overrides,
     unused: Mapping[str, Any] | None = None,
+    *,
+    reading: Reading | None = None,
 ) -> Groups:
     """Integer arrays never change, nor does a group of one weight, whose scale fixes it.
 
-    Weights that are `unused` form groups apart, or the others could trade their scale with them.
+    Args:
+        unused: Such weights form groups apart, or the others could trade their scale with them.
+        reading: What the model's computation shows, if the network is a user's own code.
     """
     arrays = {name: np.asarray(values) for name, values in weights.items()}
-    groups, signs, zeros, frozen = (
-        _by_name(given, option, arrays) for option, given in overrides._asdict().items()
-    )
-    hidden = {name: np.asarray((unused or {}).get(name, False)) for name in arrays}
-    used = {name: array * ~hidden[name] for name, array in arrays.items()}
-    senders = _dale_signs(used, roles)
-    labels, kept = {}, {}
+    given = {option: _by_name(x, option, arrays) for option, x in overrides._asdict().items()}
+    applied = Applied(reading, arrays)
+    hidden = {name: applied.masked(name) | (unused or {}).get(name, False) for name in arrays}
+    senders = applied.senders + dale_signs({n: x * ~hidden[n] for n, x in arrays.items()}, roles)
+    labels, signs, bounds, said = {}, {}, {}, {}
     names: list[str] = []
     for name, array in arrays.items():
+        own = {option: chosen[name] for option, chosen in given.items() if name in chosen}
         role = roles.get(name, Role("other", None))
-        moves = ~_mask(frozen.get(name, False), "frozen", name, array)
-        moves &= (array != 0) | ~_mask(zeros.get(name, True), "zeros", name, array)
-        moves &= array.dtype.kind not in "iub"
-        pattern = _sign_pattern(used[name], role, senders)
-        if name in signs and not _mask(signs[name], "signs", name, array).any():
-            pattern = None
-        if name in groups:
-            parts = _chosen_parts(groups[name], name, array)
-        else:
-            parts = _default_parts(array, role, pattern, hidden[name])
-        labels[name], kept[name] = np.full(array.shape, FIXED), np.zeros(array.shape, np.int8)
-        for words, part in parts:
-            if (part := part & moves).sum() < 2 or not array[part].any():
-                continue
+        kept = _Kept(name, array, role, own, np.asarray(hidden[name]))
+        kept.find(applied, senders)
+        labels[name] = np.full(array.shape, FIXED)
+        for words, part in kept.parts:
             labels[name][part] = len(names)
             names.append(name + words)
-            if name in signs:
-                part = part & _mask(signs[name], "signs", name, array)
-                kept[name][part] = np.sign(array[part])
-            elif pattern is not None and used[name][part].any():
-                kept[name][part] = np.broadcast_to(pattern, array.shape)[part]
-            elif _one_sign(array[part], 0):
-                kept[name][part] = np.sign(array[part].sum())
+        signs[name] = kept.signs
+        said[name] = kept.remarks | {"role": remarks.role(name, array, role, reading)}
+        if np.isfinite(kept.bounds).any():
+            bounds[name] = kept.bounds
     if not names:
         raise InputError(
             "No weight is free to change: all are zero, frozen or integers. Freeze fewer, or give "
             "a network whose floating-point weights have been initialised."
         )
-    return Groups(arrays, labels, kept, tuple(names))
+    return Groups(arrays, labels, signs, tuple(names), bounds, said)
+
+
+class _Kept:
+    """What one array keeps. `own` has the overrides that name it."""
+
+    def __init__(
+        self, name: str, array: NDArray[Any], role: Role, own: Mapping[str, Any], hidden: Mask
+    ) -> None:
+        self.name, self.array, self.role, self.own, self.hidden = name, array, role, own, hidden
+        self.parts: list[tuple[str, Mask]] = []
+        self.signs = np.zeros(array.shape, np.int8)
+        self.bounds = _unbounded(array.shape)
+        self.remarks: dict[str, str] = {}
+
+    def find(self, applied: Applied, senders: list[NDArray[Any]]) -> None:
+        array, used = self.array, self.array * ~self.hidden
+        parts, pattern = self._split(applied, senders)
+        moves = ~self._mask("frozen", False) & (array.dtype.kind not in "iub")
+        moves &= self._bounded(moves)
+        signed = applied.sets_signs(self.name) or np.any(pattern)
+        moves &= ~self._kept_zeros(parts, moves, may_be_clamped=bool(signed))
+        offsets = array - np.clip(0, *self.bounds)
+        for words, part in parts:
+            if (part := part & moves).sum() < 2 or not offsets[part].any():
+                continue
+            self.parts.append((words, part))
+            if "signs" in self.own:
+                part = part & self._mask("signs", False)
+                self.signs[part] = np.sign(array[part])
+            elif pattern is not None and used[part].any() and np.any(pattern * part):
+                self.signs[part] = np.broadcast_to(pattern, array.shape)[part]
+            elif one_sign(array[part], 0):
+                self.signs[part] = np.sign(array[part].sum())
+        if applied.sets_signs(self.name):
+            self.remarks["signs"] = remarks.SIGNS_SET
+        if np.isfinite(self.bounds).any():  # a reflection at one bound must not cross the other
+            low, high = self.bounds
+            low = np.where(self.signs > 0, np.maximum(low, 0), low)
+            self.bounds = np.array([low, np.where(self.signs < 0, np.minimum(high, 0), high)])
+
+    def _mask(self, option: str, default: bool) -> Mask:
+        return _spread(self.own.get(option, default), option, self.name, self.array, "b")
+
+    def _split(self, applied: Applied, senders: list[NDArray[Any]]) -> Split:
+        signed = bool(self._mask("signs", True).any())
+        split = applied.stored_split(self.name, self.role, signed=signed)
+        if split is None:
+            pattern = (
+                sign_pattern(self.array * ~self.hidden, self.role, senders) if signed else None
+            )
+            split = default_split(self.array, self.role, pattern)
+        if "groups" in self.own:
+            return Split(_chosen_parts(self.own["groups"], self.name, self.array), split.signs)
+        parts = [(words, part & ~self.hidden) for words, part in split.parts]
+        return Split([*parts, (_UNUSED, self.hidden)], split.signs)
+
+    def _bounded(self, moves: Mask) -> bool:
+        """Set the bounds, and say whether they leave the array room to change."""
+        values = self.array[(self.array != 0) & moves]
+        if "bounds" in self.own:
+            self.bounds = _checked_bounds(self.own["bounds"], self.name, self.array)
+            self.remarks["range"] = remarks.GIVEN_RANGE
+            kept_zeros = (self.array == 0) & self._mask("zeros", True)
+            _require_within(self.bounds, self.array, moves & ~kept_zeros, self.name)
+        elif self.role.kind == "elementwise" and values.size:
+            if np.ptp(np.abs(values)) == 0:
+                self.remarks["frozen"] = remarks.NO_RANGE
+                return False
+            values = self.array[moves & ((self.array != 0) | ~self._mask("zeros", True))]
+            self.bounds = np.multiply.outer([values.min(), values.max()], np.ones(self.array.shape))
+            self.remarks["range"] = remarks.OWN_RANGE
+        return True
+
+    def _kept_zeros(
+        self, parts: list[tuple[str, Mask]], moves: Mask, *, may_be_clamped: bool
+    ) -> Mask:
+        zeros = self.array == 0
+        if "zeros" in self.own:
+            self.remarks["zeros"] = remarks.GIVEN_ZEROS
+            return zeros & self._mask("zeros", True)
+        scattered = zeros & moves & ~self.hidden & ~_regular(zeros | self.hidden, parts)
+        # A mask in the computation is the architecture, so other zeros are left from clamping.
+        if scattered.any() and may_be_clamped and self.hidden.any() and "bounds" not in self.own:
+            self.remarks["freed"] = remarks.CLAMPED
+            zeros, scattered = zeros & ~scattered, np.False_
+        if scattered.any():
+            self.remarks["zeros"] = remarks.ASSUMED if may_be_clamped else remarks.PRUNED
+        elif zeros.any():
+            self.remarks["zeros"] = (
+                remarks.REGULAR if (zeros & ~self.hidden).any() else remarks.MASKED
+            )
+        return zeros
+
+
+def _regular(zeros: Mask, parts: list[tuple[str, Mask]]) -> Mask:
+    """The zeros that fill a whole part, row, column or diagonal, as clamping would not."""
+    found = np.zeros(zeros.shape, bool)
+    for _, part in parts:
+        found |= part & zeros[part].all()
+    if zeros.ndim == 2:
+        for axis in np.flatnonzero(np.array(zeros.shape) >= _SHORTEST_LINE).tolist():
+            found |= zeros.all(axis, keepdims=True)
+        if len(zeros) == zeros.shape[1] and zeros.diagonal().all():
+            found |= np.eye(len(zeros), dtype=bool)
+    return found
+
+
+def _checked_bounds(given: Any, name: str, array: NDArray[Any]) -> NDArray[Any]:
+    try:
+        ends = zip(given, (-np.inf, np.inf), strict=True)
+        low, high = (np.asarray(no if end is None else end, float) for end, no in ends)
+        if (low < high).all():
+            return np.array([np.broadcast_to(end, array.shape) for end in (low, high)])
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"bounds[{name!r}] must be (lowest, highest), with lowest < highest. Each is None, a "
+        f"number, or numbers that broadcast to {array.shape}."
+    )
+
+
+def _require_within(bounds: NDArray[Any], array: NDArray[Any], moves: Mask, name: str) -> None:
+    low, high = bounds.astype(array.dtype)  # a weight that was clamped has the rounded bound
+    if (outside := moves & ((array < low) | (array > high))).any():
+        raise InputError(
+            f"{outside.sum()} of the network's own {name} lie outside bounds[{name!r}]: they run "
+            f"from {array[moves].min():.4g} to {array[moves].max():.4g}. Widen the bounds, which "
+            "are of the array as it is stored."
+        )
 
 
 def _by_name(given: Any, option: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
@@ -167,90 +341,11 @@ def _spread(value: Any, option: str, name: str, array: NDArray[Any], kinds: str)
     raise InputError(f"{option}[{name!r}] must be {wanted} that broadcast to {array.shape}.")
 
 
-def _mask(value: Any, option: str, name: str, array: NDArray[Any]) -> NDArray[np.bool_]:
-    return _spread(value, option, name, array, "b")
-
-
-def _one_sign(array: NDArray[Any], axis: int | None) -> bool:
-    """Whether every line along `axis` has one sign, and so many agree that it is no accident."""
-    positive, negative = (array > 0).sum(axis), (array < 0).sum(axis)
-    agreeing = np.maximum(positive + negative - 1, 0).sum()
-    return bool(not np.minimum(positive, negative).any() and agreeing >= _BEYOND_CHANCE)
-
-
-def _line_signs(array: NDArray[Any], role: Role) -> NDArray[Any] | None:
-    """The sign of each column or of each row, if they have one."""
-    if array.ndim == 2:
-        for axis in (1, 0) if role.neuron_axis == 1 else (0, 1):
-            if _one_sign(array, axis):
-                return np.where((array < 0).any(axis, keepdims=True), -1, 1)
-    return None
-
-
-def _dale_signs(arrays: Mapping[str, Any], roles: Mapping[str, Role]) -> list[NDArray[Any]]:
-    """The neurons' signs, for each square matrix that obeys Dale's law."""
-    found = (
-        _line_signs(array, roles.get(name, Role("other")))
-        for name, array in arrays.items()
-        if array.ndim == 2 and len(array) == array.shape[1]
-    )
-    return [signs.ravel() for signs in found if signs is not None and np.ptp(signs)]
-
-
-def _sign_pattern(
-    array: NDArray[Any], role: Role, senders: list[NDArray[Any]]
-) -> NDArray[Any] | None:
-    """Signs for the whole array, in a shape that broadcasts to it; None if it has no rule."""
-    if _one_sign(array, None):
-        return np.sign(array.sum())
-    if (signs := _line_signs(array, role)) is not None:
-        return signs
-    # A readout with one output obeys Dale's law only by agreeing with the recurrent matrix.
-    for signs in senders:
-        for axis in np.flatnonzero(np.array(array.shape) == len(signs)):
-            pattern = _along(signs, axis, array.ndim)
-            if (array * pattern >= 0).all() and _one_sign(array * pattern, None):
-                return pattern
-    return None
-
-
-def _along(values: NDArray[Any], axis: Any, ndim: int) -> NDArray[Any]:
-    return values.reshape([-1 if other == axis else 1 for other in range(ndim)])
-
-
-def _default_parts(
-    array: NDArray[Any], role: Role, pattern: NDArray[Any] | None, hidden: NDArray[np.bool_]
-) -> Parts:
-    splits: list[dict[str, Any]] = []
-    if role.gates and role.neuron_axis is not None:
-        gates = np.repeat(role.gates, array.shape[role.neuron_axis] // len(role.gates))
-        gates = _along(gates, role.neuron_axis, array.ndim)
-        splits.append({f", {gate} gate": gates == gate for gate in role.gates})
-    if role.by_column and array.ndim == 2 and (count := array.shape[1 - (role.neuron_axis or 0)]):
-        columns = _along(np.arange(count), 1 - (role.neuron_axis or 0), 2)
-        if count > 1:
-            splits.append({f" {column + 1}": columns == column for column in range(count)})
-    if pattern is not None and np.ptp(pattern):
-        splits.append({", from E": pattern > 0, ", from I": pattern < 0})
-        if array.shape == (pattern.size,) * 2:
-            splits.append({" to E": pattern.T > 0, " to I": pattern.T < 0})
-    yield from _crossed(splits, "", np.ones(array.shape, bool) & ~hidden)
-    yield _UNUSED, np.broadcast_to(hidden, array.shape)
-
-
-def _crossed(splits: list[dict[str, Any]], words: str, within: NDArray[np.bool_]) -> Parts:
-    if not splits:
-        yield words, within
-        return
-    for more, part in splits[0].items():
-        yield from _crossed(splits[1:], words + more, within & part)
-
-
-def _chosen_parts(choice: Any, name: str, array: NDArray[Any]) -> Parts:
+def _chosen_parts(choice: Any, name: str, array: NDArray[Any]) -> list[tuple[str, Mask]]:
     if isinstance(choice, str):
         if checks.choice(choice, f"groups[{name!r}]", _SPLITS) == "array" or not array.ndim:
-            return _crossed([], "", np.ones(array.shape, bool))
+            return [("", np.ones(array.shape, bool))]
         axis = 0 if choice == "rows" else array.ndim - 1
-        choice = _along(1 + np.arange(array.shape[axis]), axis, array.ndim)
+        choice = along(1 + np.arange(array.shape[axis]), axis, array.ndim)
     labels = _spread(choice, "groups", name, array, "iub")
-    return ((f" {label}", labels == label) for label in np.unique(labels))
+    return [(f" {label}", labels == label) for label in np.unique(labels)]

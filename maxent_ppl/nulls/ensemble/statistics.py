@@ -1,20 +1,42 @@
 """Built-in statistics. None depends on the order of the neurons, or on flipping one's sign.
 
-Each is free of units. Those that are skewed among random networks are given as logarithms.
+All but the mean squared rate are free of units. Those that are skewed among random networks are
+given as logarithms. They are written for NumPy and JAX alike, so that any of them can be held.
 """
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from maxent_ppl.networks.interface import Role
+from maxent_ppl.networks.connectivity import CANDIDATE, Role
+from maxent_ppl.networks.reading.reader import Reading
+from maxent_ppl.support import seeds
 
+from .applied import Applied
 from .groups import FIXED, Groups
 
 Named = Iterator[tuple[str, Any]]
+RATE = "activity: mean squared rate"
 _FEW = 8  # weights, below which an array's shape says nothing
+
+
+class Block(NamedTuple):
+    """A matrix or a gate's part of one, with the neurons along the first axis.
+
+    Attributes:
+        standard: Each weight over the root mean square of its group, and 0 unless it is `free`.
+        is_main: Whether it stands for its kind in its layer, as a gated cell's candidate does.
+    """
+
+    values: Any
+    standard: Any
+    free: NDArray[np.bool_]
+    role: Role
+    is_main: bool
 
 
 def roles_of(
@@ -36,103 +58,165 @@ def roles_of(
     return roles
 
 
-def blocks_of(arrays: Mapping[str, Any], roles: Mapping[str, Role]) -> dict[str, tuple[Any, Role]]:
-    """Each array, or each gate's part of it, with the neurons along the first axis."""
-    blocks = {}
-    for name, array in arrays.items():
-        role = roles.get(name, Role("other"))
-        if array.ndim and role.neuron_axis:
-            array = np.moveaxis(array, role.neuron_axis, 0)
-        if not role.gates:
-            blocks[name] = array, role
-            continue
-        for gate, part in zip(role.gates, np.split(array, len(role.gates)), strict=True):
-            blocks[f"{name}, {gate} gate"] = part, role
-    return blocks
-
-
 class WeightStatistics:
-    """The statistics that suit an architecture, as a function of its weights."""
+    """The statistics that suit an architecture, as a function of its weights.
 
-    def __init__(self, groups: Groups, roles: Mapping[str, Role]) -> None:
-        self.unused = groups.unused
-        scales, labels = groups.scales, groups.labels
-        units = {
-            name: np.where((at == FIXED) | self.unused.get(name, False), np.inf, scales[at])
-            for name, at in labels.items()
+    They are of the matrices that a `reading` found, and of the stored arrays that make none.
+    """
+
+    def __init__(
+        self, groups: Groups, roles: Mapping[str, Role], reading: Reading | None = None
+    ) -> None:
+        self._applied = applied = Applied(reading, groups.weights)
+        self._names = {key: applied.label(key) for key in applied.matrices}
+        self._unused, self._roles = groups.unused, roles
+        # A time constant has the range of the network's own, so it is no fair statistic.
+        self._stored_groups = {
+            name: np.where(self._unused.get(name, False), FIXED, labels)
+            for name, labels in groups.labels.items()
+            if name not in applied.reading.keys and self._role(name).kind != "elementwise"
         }
-        self.roles, self.units = roles, blocks_of(units, roles)
+        self._applied_groups = _applied_groups(applied, groups)
+        self._present: set[str] = set()
+        blocks = self._blocks(groups.weights, np)
+        self._present = {name for name, block in blocks.items() if block.values.any()}
 
     def __call__(self, arrays: Mapping[str, Any]) -> dict[str, float]:
-        used = {
-            n: np.where(self.unused.get(n, False), 0.0, a).astype(float) for n, a in arrays.items()
-        }
-        blocks = blocks_of(used, self.roles)
-        found: dict[str, Any] = {}
         with np.errstate(all="ignore"):
-            for name, (block, role) in blocks.items():
-                units = self.units[name][0]
-                if np.isfinite(units).sum() >= _FEW:
-                    own = _of_block(block, block / units, np.isfinite(units), role)
-                    found |= {f"{name}: {label}": value for label, value in own}
-            for layer in sorted({role.layer for _, role in blocks.values()}):
-                prefix = f"layer {layer + 1}: " * any(role.layer for _, role in blocks.values())
-                found |= {prefix + label: value for label, value in _of_layer(blocks, layer)}
-        return {name: float(value) for name, value in found.items()}
+            return {name: float(value) for name, value in self.of(arrays, np).items()}
+
+    def of(self, arrays: Mapping[str, Any], xp: ModuleType) -> dict[str, Any]:
+        """With `xp` either NumPy or jax.numpy."""
+        blocks = self._blocks(arrays, xp)
+        found: dict[str, Any] = {}
+        for name, block in blocks.items():
+            if block.free.sum() >= _FEW:
+                found |= {f"{name}: {label}": value for label, value in _of_block(block, xp)}
+        layers = sorted({block.role.layer for block in blocks.values()})
+        present = {name: blocks[name] for name in self._present}
+        for layer in layers:
+            prefix = f"layer {layer + 1}: " * any(layers)
+            found |= {prefix + label: value for label, value in _of_layer(present, layer, xp)}
+        return found
+
+    def _role(self, name: str) -> Role:
+        return self._roles.get(name, Role("other"))
+
+    def _blocks(self, arrays: Mapping[str, Any], xp: ModuleType) -> dict[str, Block]:
+        reading, blocks = self._applied.reading, {}
+        matrices = (
+            reading.by_neuron(arrays)
+            if xp is np
+            else reading.turned(reading.traced(arrays, reading.thin_keys))
+        )
+        for key in sorted(matrices, key=self._names.__getitem__):
+            labels = self._applied_groups[key]
+            standard = _standardised(matrices[key], labels, xp)
+            is_main = " from " not in key and not key.endswith(" gate")
+            role = self._applied.roles[key]
+            blocks[self._names[key]] = Block(
+                matrices[key], standard, labels != FIXED, role, is_main
+            )
+        for name, labels in self._stored_groups.items():
+            role = self._role(name)
+            values = xp.where(self._unused.get(name, False), 0.0, arrays[name])
+            values = values.astype(float) if xp is np else values
+            parts = [values, _standardised(values, labels, xp), labels != FIXED]
+            if labels.ndim and role.neuron_axis:
+                order = role.neuron_axis, *np.delete(np.arange(labels.ndim), role.neuron_axis)
+                parts = [part.transpose(order) for part in parts]
+            if not role.gates:
+                blocks[name] = Block(*parts, role, True)  # type: ignore[call-arg]
+            for number, gate in enumerate(role.gates):
+                size = len(parts[0]) // len(role.gates)
+                values, standard, free = (x[number * size : (number + 1) * size] for x in parts)
+                is_main = gate == CANDIDATE or CANDIDATE not in role.gates
+                blocks[f"{name}, {gate} gate"] = Block(values, standard, free, role, is_main)
+        return blocks
 
 
-def _of_block(block: Any, standard: Any, free: Any, role: Role) -> Named:
-    """`standard` is each weight over its group's scale, and 0 where it is not `free`."""
-    squares = standard[free] ** 2
-    yield "tails", np.log(np.mean(squares**2) / np.mean(squares) ** 2 / 3)
-    if block.ndim < 2 or min(len(block), block[0].size) < 2:
+def _applied_groups(applied: Applied, groups: Groups) -> dict[str, NDArray[Any]]:
+    """The number of each connection's part in its matrix, or `FIXED` if no draw can change it."""
+    labels = groups.free(groups.labels)
+    sizes = groups.scales[labels] * seeds.generator(0, "free").uniform(0.5, 1, len(labels))
+    others = [applied.reading.by_neuron(groups.filled(sign * sizes)) for sign in (1, -1)]
+    found = {}
+    for key, matrix in applied.matrices.items():
+        free = np.any([np.abs(other[key] - matrix) > 0 for other in others], 0)
+        found[key] = np.full(matrix.shape, FIXED)
+        for number, (_, part) in enumerate(applied.split(key).parts):
+            found[key][part & free] = number
+    return found
+
+
+def _standardised(values: Any, labels: NDArray[Any], xp: ModuleType) -> Any:
+    """Over the root mean square of each group as it is, so that the original is not special."""
+    groups = labels.ravel() - FIXED
+    counts, squares = np.bincount(groups), values.ravel() ** 2
+    sums = (
+        np.bincount(groups, squares) if xp is np else jnp.zeros(len(counts)).at[groups].add(squares)
+    )
+    scales = xp.sqrt(xp.where(sums > 0, sums, 1) / np.maximum(counts, 1))
+    return xp.where(labels == FIXED, 0, values / scales[labels - FIXED])
+
+
+def _of_block(block: Block, xp: ModuleType) -> Named:
+    values, free = block.values, block.free
+    squares = block.standard**2
+    yield "tails", xp.log(free.sum() * xp.sum(squares**2) / xp.sum(squares) ** 2 / 3)
+    if values.ndim < 2 or min(len(values), values[0].size) < 2:
         return
-    matrix = standard.reshape(len(block), -1)
+    matrix = block.standard.reshape(len(values), -1)
     small = matrix if len(matrix) <= matrix.shape[1] else matrix.T
-    powers = np.maximum(np.linalg.eigvalsh(small @ small.T)[::-1], 0)
-    yield "top singular value", np.sqrt(powers[0] / powers.mean())
+    powers = xp.maximum(_eigenvalues(xp.linalg.eigvalsh, small @ small.T)[::-1], 0)
+    yield "top singular value", xp.sqrt(powers[0] / powers.mean())
     if len(powers) > 2:
-        yield "effective rank", powers.sum() ** 2 / np.sum(powers**2)
+        yield "effective rank", powers.sum() ** 2 / xp.sum(powers**2)
     if len(matrix) >= _FEW:
-        yield "spread of neurons' strengths", _spread(np.sum(matrix**2, 1))
-    if role.kind == "recurrent" and block.shape == (len(block),) * 2:
-        yield from _of_recurrent(block, matrix, free)
+        yield "spread of neurons' strengths", _spread(xp.sum(matrix**2, 1), xp)
+    if block.role.kind == "recurrent" and values.shape == (len(values),) * 2:
+        yield from _of_recurrent(values, matrix, free, xp)
 
 
-def _spread(values: NDArray[Any]) -> Any:
-    return np.log(np.mean(values**2) / np.mean(values) ** 2)
+def _eigenvalues(function: Any, matrix: Any) -> Any:
+    """NumPy refuses a matrix that has overflowed, as a model's transform of its weights may."""
+    if isinstance(matrix, np.ndarray) and not np.isfinite(matrix).all():
+        return np.full(len(matrix), np.nan)
+    return function(matrix)
 
 
-def _correlation(first: NDArray[Any], second: NDArray[Any]) -> Any:
+def _spread(values: Any, xp: ModuleType) -> Any:
+    return xp.log(xp.mean(values**2) / xp.mean(values) ** 2)
+
+
+def _correlation(first: Any, second: Any) -> Any:
     first, second = first - first.mean(), second - second.mean()
-    return first @ second / np.sqrt((first @ first) * (second @ second))
+    return first @ second / ((first @ first) * (second @ second)) ** 0.5
 
 
-def _of_recurrent(J: NDArray[Any], standard: NDArray[Any], free: NDArray[Any]) -> Named:
-    eigenvalues = np.linalg.eigvals(J) / np.sqrt(np.sum(J**2) / len(J))
-    yield "spectral radius", np.abs(eigenvalues).max()
+def _of_recurrent(J: Any, standard: Any, free: NDArray[Any], xp: ModuleType) -> Named:
+    eigenvalues = _eigenvalues(xp.linalg.eigvals, J) / xp.sqrt(xp.sum(J**2) / len(J))
+    yield "spectral radius", xp.abs(eigenvalues).max()
     yield "largest real eigenvalue", eigenvalues.real.max()
-    yield "normality", np.mean(np.abs(eigenvalues) ** 2)
+    yield "normality", xp.mean(xp.abs(eigenvalues) ** 2)
     if np.diag(free).any():
-        yield "self-connections", np.diag(standard)[np.diag(free)].mean()
+        yield "self-connections", xp.trace(standard) / np.trace(free)
     if (pairs := np.triu(free & free.T, 1)).sum() >= _FEW:
-        yield "reciprocity", np.mean((standard * standard.T)[pairs])
-    yield "strength in with strength out", _correlation(np.sum(J**2, 0), np.sum(J**2, 1))
+        yield "reciprocity", xp.sum(standard * standard.T * pairs) / pairs.sum()
+    yield "strength in with strength out", _correlation(xp.sum(J**2, 0), xp.sum(J**2, 1))
 
 
-def _of_layer(blocks: Mapping[str, tuple[Any, Role]], layer: int) -> Named:
+def _of_layer(blocks: Mapping[str, Block], layer: int, xp: ModuleType) -> Named:
     """How the matrices that meet at one layer's neurons line up."""
 
     def last(*kinds: str, layer: int = layer) -> Any:
         """By name, whatever the order of the weights: a `Network`'s inputs, and not its cues."""
         found = [
-            (name, block.reshape(len(block), -1))
-            for name, (block, role) in sorted(blocks.items())
-            if role.kind in kinds and role.layer == layer and block.ndim and block.any()
+            values.reshape(len(values), -1)
+            for _, (values, _, _, role, is_main) in sorted(blocks.items())
+            if role.kind in kinds and role.layer == layer and values.ndim and is_main
         ]
-        # Of a gated cell, the candidate is what writes to the state.
-        found = [one for one in found if "candidate" in one[0]] or found
-        return found[-1][1] if found else None
+        return found[-1] if found else None
 
     into, out, J = last("input", "hidden"), last("output"), last("recurrent")
     if out is None and (onward := last("hidden", "input", layer=layer + 1)) is not None:
@@ -142,33 +226,32 @@ def _of_layer(blocks: Mapping[str, tuple[Any, Role]], layer: int) -> Named:
     pairs |= {"inputs with n": (into, n), "m with outputs": (m, out)}
     for label, (first, second) in pairs.items():
         if first is not None and second is not None and len(first) == len(second) >= _FEW:
-            sizes = np.sum(first**2, 1), np.sum(second**2, 1)
-            overlap = np.sum((first.T @ second) ** 2) / sizes[0].sum() / sizes[1].sum()
-            yield f"alignment of {label}", np.sqrt(overlap)
+            sizes = xp.sum(first**2, 1), xp.sum(second**2, 1)
+            overlap = xp.sum((first.T @ second) ** 2) / sizes[0].sum() / sizes[1].sum()
+            yield f"alignment of {label}", xp.sqrt(overlap)
             yield f"strengths of {label}", _correlation(*sizes)
     if m is not None and n is not None and m.shape == n.shape:
-        yield "m nᵀ: spectral radius", np.abs(np.linalg.eigvals(n.T @ m / len(m))).max()
+        eigenvalues = _eigenvalues(xp.linalg.eigvals, n.T @ m / len(m))
+        yield "m nᵀ: spectral radius", xp.abs(eigenvalues).max()
     if J is not None:
         for label, vectors, matrix in (("inputs", into, J), ("outputs", out, J.T)):
             if vectors is not None and len(vectors) == matrix.shape[1]:
-                gain = len(J) * np.sum((matrix @ vectors) ** 2) / np.sum(J**2) / np.sum(vectors**2)
-                yield f"recurrent gain along the {label}", np.sqrt(gain)
+                gain = len(J) * xp.sum((matrix @ vectors) ** 2) / xp.sum(J**2) / xp.sum(vectors**2)
+                yield f"recurrent gain along the {label}", xp.sqrt(gain)
 
 
-def activity_statistics(rates: NDArray[Any], inputs: NDArray[Any]) -> dict[str, float]:
+def activity_statistics(rates: Any, inputs: NDArray[Any], xp: ModuleType = np) -> dict[str, Any]:
     """Of rates, (samples, neurons), beside the inputs that have been shown, (samples, inputs)."""
-    with np.errstate(all="ignore"):
-        rates = np.asarray(rates, float)
-        rates = rates - rates.mean(0)
-        variances = np.sum(rates**2, 0)
-        small = rates if len(rates) <= rates.shape[1] else rates.T
-        found = {
-            "dimension": variances.sum() ** 2 / np.sum((small @ small.T) ** 2),
-            "spread of neurons' variances": _spread(variances),
-        }
-        inputs = inputs - inputs.mean(0)
-        if (varying := inputs.any(0)).sum() > 1:
-            inputs = inputs[:, varying] / np.linalg.norm(inputs[:, varying], axis=0)
-            tuning = (rates.T @ inputs) ** 2
-            found["selectivity"] = tuning.max(1).sum() / tuning.sum()
-    return {f"activity: {name}": float(value) for name, value in found.items()}
+    rates = rates - rates.mean(0)
+    variances = xp.sum(rates**2, 0)
+    small = rates if len(rates) <= rates.shape[1] else rates.T
+    found = {
+        "dimension": variances.sum() ** 2 / xp.sum((small @ small.T) ** 2),
+        "spread of neurons' variances": _spread(variances, xp),
+    }
+    inputs = inputs - inputs.mean(0)
+    if (varying := inputs.any(0)).sum() > 1:
+        inputs = inputs[:, varying] / np.linalg.norm(inputs[:, varying], axis=0)
+        tuning = (rates.T @ inputs) ** 2
+        found["selectivity"] = tuning.max(1).sum() / tuning.sum()
+    return {f"activity: {name}": value for name, value in found.items()}

@@ -36,6 +36,8 @@ def to_tree(ensemble: Any) -> xr.DataTree:
     children = {name: table_to_tree(getattr(ensemble, name)) for name in _TABLES}
     children |= {name: _arrays_to_tree(getattr(ensemble._groups, name)) for name in _PER_ARRAY}
     children |= {"trials": ensemble.trials.to_datatree(), "fit": ensemble.fit.copy()}
+    children["bounds"] = _arrays_to_tree(ensemble._groups.bounds or {})
+    attrs["remarks"] = json.dumps(ensemble._groups.remarks or {})
     children["outputs"] = _arrays_to_tree(ensemble.outputs)
     if kind_of(ensemble.network):
         children["network"] = tagged(ensemble.network)
@@ -56,13 +58,15 @@ def fields_from_tree(tree: xr.DataTree) -> dict[str, Any]:
     weights, labels, signs = (_arrays_from_tree(part(name)) for name in _PER_ARRAY)
     if "code" in tree.children:
         fields["_record"] = CodeRecord.from_arrays(_arrays_from_tree(part("code")))
+    names, remarks = (json.loads(tree.attrs.get(name, "{}")) for name in ("groups", "remarks"))
+    bounds = _arrays_from_tree(part("bounds")) if "bounds" in tree.children else {}
     return fields | {
         "fit": part("fit"),
         "network": untagged(part("network")) if "network" in tree.children else None,
         "trials": Trials.from_datatree(part("trials")),
         "held_out": np.asarray(tree["held_out"], bool),
         "settings": Settings.of(tree),
-        "_groups": Groups(weights, labels, signs, tuple(json.loads(tree.attrs["groups"]))),
+        "_groups": Groups(weights, labels, signs, tuple(names), bounds, remarks),
         "outputs": _arrays_from_tree(part("outputs")),
     }
 
