@@ -13,10 +13,9 @@ from maxent_ppl.support.limits import cores
 _MODULES = "solver", "exact", "mcmc", "posterior", "nonlinear", "training", "gradient", "sweeps"
 CASES = {name: f".{name}:rows" for name in _MODULES} | {
     "ensemble": ".ensemble:rows",
-    "ensemble-published": ".ensemble:published_rows",
     "startup": ".commands:short_rows",
     "explain-command": ".commands:explain_rows",
-    "ensemble-command": ".commands:ensemble_rows",
+    "ensemble-calls": ".published_ensembles:rows",
 }
 TABLES = "pytorch", "scaling"  # with columns of their own
 

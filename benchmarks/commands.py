@@ -35,6 +35,10 @@ def _timed(*words: str) -> tuple[float, bool]:
         return time.perf_counter() - began, done.returncode == 0
 
 
+def seconds_to_import() -> float:
+    return median(_timed(*_IMPORTS)[0] for _ in range(3))
+
+
 def _row(name: str, words: Sequence[str], runs: int) -> str:
     if runs > 1:
         _timed(_SCRIPT, *words)
@@ -64,8 +68,3 @@ def short_rows() -> Iterator[str]:
 def explain_rows() -> Iterator[str]:
     with TemporaryDirectory() as folder:
         yield from _rows_on("explain", subjects.for_explain(Path(folder)))
-
-
-def ensemble_rows() -> Iterator[str]:
-    with TemporaryDirectory() as folder:
-        yield from _rows_on("ensemble", subjects.for_ensembles(Path(folder)))

@@ -1,15 +1,12 @@
-"""The ensemble's kernel against stock NUTS on its model, by effective draws a second with warm-up.
+"""The exact sampler against stock NUTS on its model, by effective draws a second with warm-up.
 
 Both are given λ, start two chains at one draw and tune themselves, one chain after the other.
 Ours spends as many gradients in all as NUTS did, and keeps as many states.
-``python -m benchmarks.ensemble FILE`` does this for a saved ensemble.
 """
 
 import math
-import sys
 from collections.abc import Iterator
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -19,15 +16,15 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 import maxent_ppl as mp
 from maxent_ppl.networks.leaves import named_leaves
 from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
-from maxent_ppl.nulls.ensemble.mcmc import Course, Dials, Walk, advance
+from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState, ChainSpec
+from maxent_ppl.nulls.ensemble.samplers.chain import ChainProgress, advance, series
+from maxent_ppl.nulls.ensemble.samplers.exact import MAX_LEAPFROG_STEPS, ExactSampler
 from maxent_ppl.nulls.ensemble.statistics import WeightStatistics
 
-from . import subjects
 from .ensemble_calibration import BRIEF, CASES
 from .measure import Run, effective_draws, timed
 
-# Of each chain, after as many of warm-up. For a published network, one can take 1,023 gradients.
-_DRAWS, _DEAR_DRAWS = 150, 50
+_DRAWS = 150  # of each chain, after as many of warm-up
 Chains = tuple[list[Any], float]  # the weights of both chains, and the gradients that they took
 
 
@@ -49,20 +46,33 @@ def _ours(model: Any, length: int, budget: float) -> Chains:
     potential, draws, gradients = model.potential, [], 0.0
     spheres, groups = potential.spheres, len(potential.spheres.sizes)
     start = spheres.point(spheres.factors * model.start["z"])
-    first = Dials(model.multiplier, model.centres, 0.03, np.ones(groups), np.zeros(groups), 1.0)
+    first = AdaptationState(
+        model.multiplier, model.centres, 0.03, np.ones(groups), np.zeros(groups), 1.0
+    )
+    sampler = ExactSampler(jax.device_put(potential), model.centres)
 
-    def walked(course: Course) -> Walk:
-        return advance(potential, model.centres, course, Walk(None, course.dials), math.inf)
+    def finished(spec: ChainSpec) -> ChainProgress:
+        return advance(sampler, spec, ChainProgress(spec.position, spec.adaptation), math.inf)
 
     for chain in range(2):
-        tuned = walked(Course(chain, "tuning", start, first, 80, 1))
-        assert tuned.state is not None
-        spent, cost = tuned.series("gradients").sum(), tuned.series("gradients")[40:].mean()
-        spacing = max(round((budget / 2 - spent) / (length * cost)), 1)
-        z = tuned.state.z
-        exact = walked(Course(chain, "drawing", z, tuned.dials, length, spacing, tuned=False))
-        gradients += spent + spacing * exact.series("gradients").sum()
-        draws += [potential.weights(stage.z) for stage in exact.stages]
+        warm_up = ChainSpec(
+            seed=chain,
+            stream="warm-up",
+            position=start,
+            adaptation=first,
+            num_stages=80,
+            iterations=1,
+            max_leapfrog_steps=MAX_LEAPFROG_STEPS,
+            adapt=True,
+        )
+        tuned = finished(warm_up)
+        spent = series(tuned.stages, "gradients")
+        spacing = max(round((budget / 2 - spent.sum()) / (length * spent[40:].mean())), 1)
+        drawing = replace(warm_up, stream="drawing", adapt=False, keep_positions=True)
+        drawing = replace(drawing, position=tuned.position, adaptation=tuned.adaptation)
+        stages = finished(replace(drawing, num_stages=length, iterations=spacing)).stages
+        gradients += spent.sum() + spacing * series(stages, "gradients").sum()
+        draws += [potential.weights(stage.position) for stage in stages]
     return draws, gradients
 
 
@@ -90,17 +100,5 @@ def compared(name: str, ensemble: Any, length: int) -> Iterator[str]:
 def rows() -> Iterator[str]:
     for name, case in CASES.items():
         untrained, trials, level = case(np.random.default_rng(0))
-        options: dict[str, Any] = BRIEF | {"level": level, "effort": 0.2}
+        options: dict[str, Any] = BRIEF | {"level": level, "method": "exact"}
         yield from compared(name, mp.sample_ensemble(untrained, trials, **options), _DRAWS)
-
-
-def published_rows() -> Iterator[str]:
-    with TemporaryDirectory() as folder:
-        for name, file, trials, options in subjects.for_ensembles(Path(folder)):
-            given = mp.read_network(file, **options), mp.read_trials(trials)
-            ensemble = mp.sample_ensemble(*given, progress=False, information=False)
-            yield from compared(name, ensemble, _DEAR_DRAWS)
-
-
-if __name__ == "__main__":
-    print(*compared(sys.argv[1], mp.load(sys.argv[1]), _DEAR_DRAWS), sep="\n")

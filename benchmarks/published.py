@@ -3,10 +3,14 @@
 ``python -m benchmarks.published FOLDER`` makes the table in docs/your-network.md. A rerun resumes.
 """
 
+import random
+import runpy
 import sys
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 import maxent_ppl as mp
 
@@ -252,6 +256,25 @@ PLAIN = (*PUBLISHED, "psychrnn", "pycog", "zhou", "keras_vanilla")  # `explain` 
 def load(name: str) -> tuple[Any, mp.Trials]:
     network, trials = ALL[name].paths
     return mp.read_network(network, **ALL[name].options), mp.read_trials(trials)
+
+
+# The function of make_trials.py, in that folder, that makes each lab's trials.
+_GENERATORS = {"mante_lr": "mante", "mante_fr": "mante", "keras_gru": "flipflop_late"}
+_GENERATORS |= dict.fromkeys(["keras_vanilla", "golub"], "flipflop")
+_WHOLE_TASKS = ("liu", "flesch", "kim", "smc")  # their files have every trial that the task has
+_BATCH = 1024
+
+
+def task_of(name: str) -> Any:
+    """A generator of the network's trials if there is one, and otherwise its file's `Trials`."""
+    trials = load(name)[1]
+    make = runpy.run_path(str(FOLDER / "make_trials.py"))["TASKS"].get(_GENERATORS.get(name, name))
+
+    def batch() -> Any:
+        rng = np.random.default_rng(random.getrandbits(32))  # `Trials.draw` seeds that
+        return make(rng, _BATCH) if make else trials[rng.integers(len(trials), size=_BATCH)]
+
+    return batch if make or name in _WHOLE_TASKS else trials
 
 
 if __name__ == "__main__":

@@ -1,45 +1,80 @@
-"""The table of published networks in docs/ensemble.md.
+"""The table of published networks in docs/ensemble-results.md, and the speed of whole calls.
 
-    python -m benchmarks.published_ensembles FOLDER MINUTES [NAME ...]
+    python -m benchmarks.published_ensembles FOLDER [--minutes M] [--information] [NAME ...]
 
-A network whose chains would take more than MINUTES of one core gets only that estimate. Every
-other gets the default call. A rerun goes on where the last one stopped.
+Every network gets the same call. A rerun goes on where the last one stopped.
 """
 
-import sys
+import argparse
+import json
 import time
+from collections.abc import Iterator
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
 
 import maxent_ppl as mp
-from maxent_ppl.nulls.ensemble.groups import Overrides
-from maxent_ppl.nulls.ensemble.mcmc import loss_and_gradient
-from maxent_ppl.nulls.ensemble.solver.subject import Subject
 
 from . import published
+from .commands import seconds_to_import
 
-GRADIENTS = 26_000  # of the shortest whole run
+# Over the time of the imports, for a whole call with information=False.
+GOALS = {
+    "keras_vanilla": 40,
+    "pycog": 80,
+    "mante_lr": 150,
+    "romo": 150,
+    "brody": 300,
+    "mante_fr": 1000,
+}
 
 
-def row(name: str, folder: Path, limit: float) -> dict[str, Any]:
-    network, trials = published.load(name)
-    subject = Subject.of(network, trials, 0.25, {}, Overrides())
-    start = time.process_time()
-    for _ in range(3):
-        loss_and_gradient(subject.potential, subject.z)[0].block_until_ready()
-    minutes = (time.process_time() - start) / 3 * GRADIENTS / 60
-    known = {"core_minutes": minutes, "weights": subject.groups.sizes.sum()}
-    if not (path := folder / f"{name}.nc").exists():
-        if minutes > limit:
-            return known
-        mp.save(mp.sample_ensemble(network, trials, minutes=None, out=folder), path)
-    print(f"{name}\n{(ensemble := mp.load(path))}\n", flush=True)
-    return known | dict(ensemble.summary().drop("problems"))
+def row(
+    name: str, folder: Path, *, minutes: float = 90, information: bool = False
+) -> dict[str, Any]:
+    """The times are summed over all the calls that the network took."""
+    path = folder / f"{name}.json"
+    found = json.loads(path.read_text()) if path.exists() else {"seconds": 0, "core_seconds": 0}
+    if found.get("done") == 1 and found["information_measured"] >= information:
+        return found
+    network, task = published.load(name)[0], published.task_of(name)
+    wall, core = time.perf_counter(), time.process_time()
+    ensemble = mp.sample_ensemble(
+        network, task, minutes=minutes, information=information, out=folder
+    )
+    found["seconds"] += time.perf_counter() - wall
+    found["core_seconds"] += time.process_time() - core
+    found |= json.loads(ensemble.summary().to_json()) | {"information_measured": information}
+    found |= {
+        key: ensemble.settings.get(key) for key in ("done", "own_loss", "bias", "fitted_trials")
+    }
+    found |= {"mixed": int(ensemble.mixed.sum()), "statistics": len(ensemble.mixed)}
+    mp.save(ensemble, folder / f"{name}.nc")
+    path.write_text(json.dumps(found))
+    print(f"{name}\n{ensemble}\n", flush=True)
+    return found
+
+
+def rows() -> Iterator[str]:
+    for name, goal in GOALS.items():
+        if published.ALL[name].present:
+            with TemporaryDirectory() as folder:
+                found, imports = row(name, Path(folder)), seconds_to_import()
+            verdict = "" if found["ok"] else ", not ok"
+            times = f"{found['seconds']:.3g} s{verdict} | {imports:.2g} s"
+            ratio = f"{found['seconds'] / imports:.3g} times as long (goal {goal})"
+            yield f"| `sample_ensemble`, `{name}` | {times} | {ratio} | |"
 
 
 if __name__ == "__main__":
-    folder, limit, names = Path(sys.argv[1]), float(sys.argv[2]), sys.argv[3:] or published.ALL
-    table = pd.DataFrame([row(name, folder, limit) for name in names], list(names))
-    print(table.to_string(float_format="{:.3g}".format))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("names", nargs="*", default=list(published.ALL))
+    parser.add_argument("--minutes", type=float, default=90)
+    parser.add_argument("--information", action="store_true")
+    given = parser.parse_intermixed_args()
+    options = {"minutes": given.minutes, "information": given.information}
+    table = pd.DataFrame([row(name, given.folder, **options) for name in given.names], given.names)
+    print(table.drop(columns="problems").to_string(float_format="{:.3g}".format))

@@ -26,6 +26,34 @@ def tiny(seed=0, effort=1.0):
     return mp.sample_ensemble(tiny_layer(), TINY_TRIALS, seed, effort=effort, **TINY)
 
 
+BRIEF = TINY | {"effort": 0.05}
+
+
+def brief(**options):
+    return mp.sample_ensemble(tiny_layer(), TINY_TRIALS, **BRIEF | options)
+
+
+brief_once = cache(brief)
+
+TEACHER = unit_columns(np.random.default_rng(1), 24, 1)
+
+
+def _line(weights, inputs, key):
+    return inputs @ weights["w"]
+
+
+def regression():
+    """A linear network, on inputs whose expected loss is |w - TEACHER|² + noise²."""
+    w = TEACHER + 0.1 * np.random.default_rng(2).standard_normal(TEACHER.shape)
+    return mp.CustomNetwork(_line, {"w": np.float32(w / np.sqrt(np.mean(w**2)))})
+
+
+def regression_batch(rng=None, noise=0.5):
+    rng = rng or np.random.default_rng(np.random.randint(2**31))  # noqa: NPY002
+    inputs = rng.standard_normal((512, len(TEACHER)))
+    return inputs, inputs @ TEACHER + noise * rng.standard_normal((512, 1))
+
+
 def products(incoming, outgoing):
     """The means of wa, wb and ab, on any leading axes."""
     a, b, w = incoming[..., 0], incoming[..., 1], outgoing[..., 0]

@@ -1,6 +1,6 @@
 """``maxent-ppl ensemble``."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 from typer import Option
@@ -29,8 +29,12 @@ def ensemble(
     frozen: Annotated[
         list[str] | None, Option(metavar="NAME", help="An array that keeps its values. Repeatable.")
     ] = None,
+    method: Annotated[
+        Literal["auto", "exact", "fresh"],
+        Option(help="The exact sampler on fixed trials, or the faster one on fresh draws of them."),
+    ] = "auto",
     information: Annotated[bool, Option(help="Without it, a run takes half as long.")] = True,
-    effort: Annotated[float, Option(help="Multiplies the length of every chain.")] = 1.0,
+    effort: Annotated[float, Option(help="Multiplies each chain's planned length.")] = 1.0,
     minutes: Annotated[float, Option(help="The budget of time for each network.")] = 30,
     seed: o.Seed = 0,
     out: o.Out = None,
@@ -57,6 +61,7 @@ def ensemble(
         shows_progress(progress),
         level,
         held_out,
+        method=method,
         frozen=frozen,
         information=information,
         effort=effort,

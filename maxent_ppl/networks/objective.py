@@ -1,6 +1,7 @@
 """Any network's loss on its trials, as a function of its weights that JAX compiles once."""
 
 from dataclasses import dataclass, field
+from hashlib import blake2b
 from typing import Any, Self
 from uuid import uuid4
 
@@ -11,11 +12,13 @@ from numpy.typing import NDArray
 
 from maxent_ppl.support import seeds
 from maxent_ppl.support.conversions import reads_wide_arrays, unshared
+from maxent_ppl.support.precision import full_float32
 from maxent_ppl.tasks.losses import LossTerms, trial_losses
 from maxent_ppl.tasks.trials import Trials
 
 from .base import Bound
 from .custom import CustomNetwork
+from .deferred import with_deferred_products
 from .interface import AnyNetwork, Function
 from .leaves import named_leaves, with_leaves
 
@@ -26,6 +29,7 @@ _BATCH, _LOW_RANK_BATCH, _FEED_FORWARD_BATCH = 128, 32, 512
 _HOST_ACTIVITY, _LARGEST_HOST_BATCH = 2**21, 2048
 
 Arrays = dict[str, Any]
+Batch = tuple[jax.Array, LossTerms, jax.Array]  # inputs, what scores them, and their key's data
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,8 @@ class Code:
         """Call it, and take any gradient, under ``jax.enable_x64(wide)``."""
         if self.wide:
             weights, inputs = jax.tree.map(lambda x: x.astype(jnp.float64), (weights, inputs))
-        return self.function(weights, inputs, key).astype(jnp.float32)
+        with full_float32():
+            return self.function(weights, inputs, key).astype(jnp.float32)
 
 
 @jax.tree_util.register_dataclass
@@ -74,30 +79,55 @@ class Objective:
     keys: Any
 
     @classmethod
-    def of(cls, network: AnyNetwork, trials: Trials) -> Self:
-        batches = -(-len(trials) // batch_size(network, trials))
-        size = -(-len(trials) // batches)
+    def of(
+        cls, network: AnyNetwork, trials: Trials, code: Code | None = None, *, merge: bool = False
+    ) -> Self:
+        """The network's loss on these trials.
+
+        Args:
+            code: That of an earlier one for the same network, to share its compilations.
+            merge: Run repeats of a trial once, with their summed weight. The loss is the same if
+                the network has no noise.
+        """
+        inputs, terms = trials.inputs, trials.loss_terms()
+        if merge:
+            rows, counts = distinct_trials(trials)
+            inputs, terms = jax.tree.map(lambda array: array[rows], (inputs, terms))
+            terms = terms._replace(weights=np.einsum("t...,t->t...", terms.weights, counts))
+        batches = -(-len(inputs) // batch_size(network, trials))
+        size = -(-len(inputs) // batches)
 
         def batched(array: Any, padding: Any) -> Any:
             extra = [(0, batches * size - len(array))] + [(0, 0)] * (array.ndim - 1)
             return single(np.pad(array, extra, padding)).reshape(batches, size, *array.shape[1:])
 
         return cls(
-            Code.of(network, trials),
+            code or Code.of(network, trials),
             jax.tree.map(single, network.weights),
-            batched(trials.inputs, "edge"),
-            jax.tree.map(lambda array: batched(array, "constant"), trials.loss_terms()),
+            batched(inputs, "edge"),
+            jax.tree.map(lambda array: batched(array, "constant"), terms),
             seeds.generator(0, "frozen noise").integers(2**32, size=(batches, 2), dtype=np.uint32),
         )
+
+    @property
+    def trial_weights(self) -> NDArray[Any]:
+        """Each trial's share of what is scored. It is 0 for those that only pad a batch."""
+        weights = np.asarray(self.terms.weights)
+        return weights.reshape(*weights.shape[:2], -1).sum(2).ravel()
 
     def weights(self, arrays: Arrays) -> Any:
         """The network's own, with these in place of some."""
         return with_leaves(self.own, named_leaves(self.own) | arrays)
 
-    def _batch_loss(self, arrays: Arrays, batch: tuple[Any, LossTerms, Any]) -> jax.Array:
+    def _batch_loss(self, arrays: Arrays, batch: Batch) -> jax.Array:
         inputs, terms, key = batch
         key = jax.random.wrap_key_data(key, impl="threefry2x32")
         return trial_losses(self.code.outputs(self.weights(arrays), inputs, key), terms, jnp).sum()
+
+    def batch_loss_and_gradient(self, arrays: Arrays, batch: Batch) -> tuple[jax.Array, Arrays]:
+        """For a batch of a few trials."""
+        with jax.enable_x64(self.code.wide):
+            return jax.value_and_grad(with_deferred_products(self._batch_loss))(arrays, batch)
 
     def loss(self, arrays: Arrays) -> jax.Array:
         batches = self.inputs, self.terms, self.keys
@@ -117,9 +147,9 @@ class Objective:
 
 
 @jax.jit(static_argnums=0)
-def _run(code: Code, weights: Any, inputs: Any, key: jax.Array) -> Any:
+def _run(code: Code, weights: Any, inputs: Any, key: jax.Array, start: int) -> Any:
     with jax.enable_x64(code.wide):
-        return code.outputs(weights, inputs, key)
+        return code.outputs(weights, inputs, jax.random.fold_in(key, start))
 
 
 def outputs_of(code: Code, weights: Any, inputs: Any, size: int, key: jax.Array) -> NDArray[Any]:
@@ -128,9 +158,17 @@ def outputs_of(code: Code, weights: Any, inputs: Any, size: int, key: jax.Array)
     size, parts = min(size, len(inputs)), []
     for start in range(0, len(inputs), size):
         first = min(start, len(inputs) - size)
-        outputs = _run(code, weights, inputs[first : first + size], jax.random.fold_in(key, start))
+        outputs = _run(code, weights, inputs[first : first + size], key, start)
         parts.append(np.asarray(outputs, float)[start - first :])
     return np.concatenate(parts)
+
+
+def distinct_trials(trials: Trials) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The first of each set of trials that are equal in every part, and the size of that set."""
+    parts = jax.tree.leaves((trials.inputs, trials.loss_terms()))
+    rows = zip(*parts, strict=True)
+    names = [blake2b(b"".join(part.tobytes() for part in row)).hexdigest() for row in rows]
+    return np.unique(names, return_index=True, return_counts=True)[1:]
 
 
 def floating(arrays: Arrays) -> Arrays:

@@ -82,6 +82,9 @@ class Posterior(Displayed):
             causes.append("its prior lets the scales vary")
         if self.noise != self.matched_noise:
             causes.append(f"its {noise} is {self.noise:.3g}, not {self.matched_noise:.3g}")
+        if not (causes or self.same):
+            count = np.count_nonzero(self.model.potential.objective.trial_weights)
+            causes.append(f"it has {count:,} fixed trials, and the ensemble ever new ones")
         first = (
             f"This posterior is not the ensemble: {', and '.join(causes)}."
             if causes
@@ -159,7 +162,7 @@ def posterior_of(
         return ensemble.network.with_weights(arrays).as_given()
 
     return Posterior(
-        prior_variance is None and noise in (None, matched),
+        prior_variance is None and noise in (None, matched) and ensemble.method == "exact",
         matched if noise is None else noise,
         matched,
         table.rename_axis("quantity"),

@@ -1,122 +1,199 @@
 """Whether the chains can be trusted. Each check gives a sentence, or None if it finds nothing."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from jaxtyping import Float
 
 from maxent_ppl.inference.arviz_compat import az
 from maxent_ppl.inference.mixing import MIN_DRAWS, listing, statistic
 
-from .mcmc import Walk
+from .convergence import MAX_R_HAT, MIN_EFFECTIVE_DRAWS, MIXED_SHARE, Convergence, Values
+from .samplers.base import Position
+from .samplers.chain import Stage, series
+
+Chains = Sequence[Sequence[Stage]]
 
 LONGER = "Run it again with a higher effort."
-_STILL_GROWING = 1.25  # 1 once the start is forgotten, and 1.7 while a chain only diffuses
-_NEAR = 0.4  # squared distance a weight; an overlap of 0.8
-_ROUGH = 1.2
+_OR_LOOSER = (
+    "If the network's loss is far below what counts as doing the task, give that as the level."
+)
 _FAR = 1.5  # a factor by which a rough λ alone seldom misses the level
+_SMALLEST_MISS, _LARGE_MISS = 0.005, 0.1  # shares of the level
+_MAX_MULTIPLIER_SPREAD = 0.5  # the standard deviation of ln λ, while it is steered
+_STUCK = 0.8  # the share of moves that are refused
+_OVERFLOWING = 0.01  # the share of the fresh sampler's steps at which the loss is not finite
+_NEAR = 0.4  # squared distance a weight; an overlap of 0.8
+_STILL_GROWING = 1.25  # the squared distance from the start, from one half of the draws to the next
+_KINDS_ERRORS = 5  # standard errors between two kinds of solution
 
 
-def _late(walks: Sequence[Walk], name: str) -> NDArray[Any]:
-    """Over the stages that give the draws, (chains, stages, ...)."""
-    length = min(len(walk.stages) for walk in walks)
-    return np.array([walk.series(name)[length // 2 : length] for walk in walks])
+def _losses(chains: Chains) -> Float[np.ndarray, "chains stages"]:
+    return np.array([series(stages, "loss") for stages in chains])
 
 
-def _error_of_mean(series: NDArray[Any]) -> float:
+def _error_of_mean(losses: Float[np.ndarray, "chains stages"]) -> float:
     """From the two halves of each chain, or from ArviZ if that gives more."""
-    halves = [half.mean() for chain in series for half in np.array_split(chain, 2) if len(half)]
-    return float(np.fmax(np.std(halves) / 2, statistic(az.mcse, series[..., None])[0]))
+    halves = [half.mean() for chain in losses for half in np.array_split(chain, 2) if len(half)]
+    by_halves = np.std(halves) / np.sqrt(max(len(halves) - 1, 1))
+    return float(np.fmax(by_halves, statistic(az.mcse, losses[..., None])[0]))
 
 
-def level_miss(walks: Sequence[Walk], level: float, least_loss: float = np.inf) -> str | None:
-    """A miss matters if it is a tenth of the level, or leaves a network at the level an outlier.
+def loss_deviation(chains: Chains, *, steered: bool) -> float:
+    """Of the loss within a chain. Minibatches hide it, so for `steered` chains it is a bound."""
+    if steered:
+        last = chains[-1][-1].adaptation
+        return float(np.sqrt(last.heat_capacity) / last.multiplier)
+    return float(np.sqrt(np.mean([np.var([stage.loss for stage in stages]) for stages in chains])))
+
+
+def misses_level(chains: Chains, level: float, *, steered: bool) -> bool:
+    """A miss matters if it is a tenth of the level, or leaves a network at the level an outlier."""
+    losses, deviation = _losses(chains), loss_deviation(chains, steered=steered)
+    matters = np.clip(1.5 * deviation, _SMALLEST_MISS * level, _LARGE_MISS * level)
+    allowed = np.clip(3 * _error_of_mean(losses), matters, 2 * matters)
+    return not abs(losses.mean() - level) <= allowed
+
+
+def surely_misses(chains: Chains, level: float) -> bool:
+    """Whether exact chains miss it by so much that going on for longer would not help."""
+    losses = _losses(chains)
+    beyond_chance = abs(losses.mean() - level) > 2.5 * _error_of_mean(losses)
+    return bool(beyond_chance and misses_level(chains, level, steered=False))
+
+
+def level_miss(
+    chains: Chains, level: float, *, least_loss: float = np.inf, steered: bool = False
+) -> str | None:
+    """Each chain is judged on its own, since two may miss the level on opposite sides.
 
     `least_loss` is one that the architecture is known to reach, and decides only the remedy.
     """
-    losses = _late(walks, "loss")
-    deviation = np.std([stage.loss for walk in walks for stage in walk.stages[-losses.shape[1] :]])
-    matters = np.clip(1.5 * deviation, 0.005 * level, 0.1 * level)
-    if abs(losses.mean() - level) <= np.clip(3 * _error_of_mean(losses), matters, 2 * matters):
-        return None
-    if 1 / _FAR <= losses.mean() / level <= _FAR:
+    gap = (
+        "That loss can be reached, but some tasks are done either well or badly, with no stable "
+        "loss between. Give a lower level, or else a higher effort."
+    )
+    means = _losses(chains).mean(1)
+    missed = [misses_level([stages], level, steered=steered) for stages in chains]
+    if not any(missed) and not misses_level(chains, level, steered=steered):
+        if not steered:
+            return None
+        logs = np.log([series(stages, "multiplier") for stages in chains])
+        if max(logs[:2].std(), logs[2:].std()) <= _MAX_MULTIPLIER_SPREAD:
+            return None
+        return (
+            f"The chains did not hold the level at one λ: it ranged from {np.exp(logs.min()):.3g} "
+            f"to {np.exp(logs.max()):.3g}. {gap}"
+        )
+    if ((level <= _FAR * means) & (means <= _FAR * level)).all():
         remedy = LONGER
-    elif min(least_loss, losses.mean()) > level:
+    elif min(least_loss, means.min()) > level:
         remedy = "This architecture may not reach it: give a higher level, or a higher effort."
     else:
-        remedy = (
-            "That loss can be reached, but some tasks are done either well or badly, with no "
-            "stable loss between. Give a lower level, or else a higher effort."
-        )
+        remedy = gap
+    found = ", ".join(f"{mean:.3g}" for mean in means)
     return (
-        f"The chains did not hold the level: their mean loss is {losses.mean():.3g}, not "
+        f"The chains did not hold the level: their mean losses are {found}, and the level is "
         f"{level:.3g}. {remedy}"
     )
 
 
-def near_level(walk: Walk, level: float) -> bool:
+def near_level(stages: Sequence[Stage], level: float) -> bool:
     """Whether one chain, at the λ that others chose, has the loss of their draws."""
-    losses = np.array([stage.loss for stage in walk.stages[len(walk.stages) // 2 :]])
+    losses = np.array([stage.loss for stage in stages])
     return bool(abs(losses.mean() - level) <= min(max(2 * losses.std(), 0.2 * level), level))
 
 
-def still_leaving(walks: Sequence[Walk], start: NDArray[Any]) -> str | None:
-    """A chain that has forgotten its start gets no farther from it, however near it must stay."""
-    length = min(len(walk.stages) for walk in walks)
-    distances = np.array(
-        [[np.sum((stage.z - start) ** 2) for stage in walk.stages[:length]] for walk in walks]
-    )
-    middle = distances[:, int(0.35 * length) : int(0.65 * length) + 1]
-    end = distances[:, int(0.7 * length) :]
-    stuck = (_late(walks, "reversed").mean(1) > 0.8).any()
+def still_leaving(chains: Chains, start: Position) -> str | None:
+    """Chains that have forgotten their start get no farther from it, however near they stay."""
+    positions = np.array([[stage.position for stage in stages] for stages in chains])
+    distances = np.sum((positions - start) ** 2, (2, 3))
+    first, second = np.array_split(distances, 2, axis=1)
+    stuck = any(series(stages, "rejected").mean() > _STUCK for stages in chains)
     # Among few weights the distance is noisy, and growth must stand out from that.
-    growing = end.mean() - 2 * end.std() / np.sqrt(end.size) > _STILL_GROWING * middle.mean()
-    # A chain may also creep about near its start. One that must stay there crosses the room fast.
-    late = np.array(
-        [[stage.z for stage in walk.stages[length // 2 - 1 : length]] for walk in walks]
+    growing = (
+        second.mean() - 2 * second.std() / np.sqrt(second.size) > _STILL_GROWING * first.mean()
     )
-    stride = np.sum(np.diff(late, axis=1) ** 2, (2, 3)).mean()
-    creeping = end.mean() < _NEAR * np.sum(start**2) and stride < 0.1 * end.mean()
-    if not (stuck or growing or creeping):
+    # A chain may also creep about near its start. One that is confined there is fine if its steps
+    # are large beside its range.
+    stride = np.sum(np.diff(positions, axis=1) ** 2, (2, 3)).mean()
+    creeping = second.mean() < _NEAR * np.sum(start**2) and stride < 0.02 * second.mean()
+    if stuck:
+        return (
+            "The chains did not leave their start: nearly all their moves were refused. That "
+            "happens when the gradient is not the loss's own, as with spikes, thresholds or "
+            f"detached tensors, so replace those by smooth functions. {_OR_LOOSER}"
+        )
+    if not (growing or creeping):
         return None
     return (
-        "The chains did not leave their start: "
-        + ("nearly all their moves were refused" if stuck else "they moved too slowly")
-        + f", so the draws resemble the network more than the task requires. {LONGER} If the "
-        + "network's loss is far below what counts as doing the task, give that as the level."
+        "The chains did not leave their start: they moved too slowly, so the draws resemble the "
+        f"network more than the task requires. {LONGER} {_OR_LOOSER}"
     )
 
 
-def match_miss(walks: Sequence[Walk], names: Sequence[str], held: Any, widths: Any) -> str | None:
-    missed = np.abs(_late(walks, "matched").mean((0, 1)) - held) > 2 * np.asarray(widths)
-    if not missed.any():
+def overflows(chains: Chains) -> str | None:
+    """For the fresh sampler, which turns back where a minibatch's loss is not finite."""
+    share = np.mean([series(stages, "rejected") for stages in chains])
+    if share <= _OVERFLOWING:
+        return None
+    return (
+        f"The activity overflowed at {share:.0%} of the steps, so the draws' expected loss may not "
+        "be finite. Freeze the weights that keep the network stable, or use shorter trials."
+    )
+
+
+def match_miss(
+    chains: Chains, names: Sequence[str], held: np.ndarray, widths: np.ndarray
+) -> str | None:
+    means = np.mean([series(stages, "matched") for stages in chains], (0, 1))
+    if not (missed := np.abs(means - held) > 2 * np.asarray(widths)).any():
         return None
     return f"The chains did not hold {listing(np.array(names)[missed])} at its value. {LONGER}"
 
 
-def other_kind(own: NDArray[Any], random: NDArray[Any], names: pd.Index) -> str | None:
-    """The statistics, (chains, draws, names), of chains from the network and from random starts."""
-    if own.shape[1] < MIN_DRAWS:
+def not_converged(convergence: Convergence) -> str | None:
+    if convergence.converged:
+        return None
+    return (
+        f"The chains have not converged: {convergence.mixed.sum()} of {len(convergence.mixed)} "
+        f"statistics have an R-hat of at most {MAX_R_HAT} and {MIN_EFFECTIVE_DRAWS} effective "
+        f"draws, and {MIXED_SHARE:.0%} must. {LONGER} {_OR_LOOSER}"
+    )
+
+
+def too_biased(convergence: Convergence) -> str | None:
+    if not convergence.too_biased:
+        return None
+    return (
+        f"The step size shifts the statistics by about {convergence.typical_bias:.1f} standard "
+        'deviations, even after it was shortened. Use method="exact", with many trials.'
+    )
+
+
+def other_kind(own: Values, random: Values, names: pd.Index) -> str | None:
+    """Compares the statistics of the chains from the network with those from random starts."""
+    if min(own.shape[1], random.shape[1]) < MIN_DRAWS:
         return None
     apart = np.abs(own.mean((0, 1)) - random.mean((0, 1)))
     error = np.hypot(statistic(az.mcse, own), statistic(az.mcse, random))
     spread = np.sqrt((own.var((0, 1)) + random.var((0, 1))) / 2)
-    if not (differ := (apart > 5 * error) & (apart > spread)).any():
+    if not (differ := (apart > _KINDS_ERRORS * error) & (apart > spread)).any():
         return None
     named = listing([f"“{name}”" for name in names[differ]], 3)
     return (
-        f"Chains from the network and from random weights differ in {named}: the "
-        "task has more than one kind of solution, as far as chains of this length can tell. The "
-        "draws hold both kinds, in shares that mean nothing."
+        f"Chains from the network and from random weights differ in {named}: the task has more "
+        "than one kind of solution, as far as chains of this length can tell. The draws are of the "
+        "kind that the network leads to."
     )
 
 
-def rough_statistics(r_hat: pd.Series) -> str | None:
-    if not (rough := r_hat > _ROUGH).any():
+def unmixed_statistics(table: pd.DataFrame) -> str | None:
+    if not (count := int((~table["mixed"]).sum())):
         return None
+    named = listing([f"“{name}”" for name in table.index[~table["mixed"]]], 3)
     return (
-        f"{rough.sum()} of {len(rough)} statistics mixed slowly (R-hat up to {r_hat.max():.2f}), "
-        "so their means and standard deviations are rough. The p-value does not rest on mixing."
+        f"Of {len(table)} statistics, {count} did not mix ({named}). They are marked in the tables "
+        "and plots, their means are rough, and no sentence here rests on them."
     )

@@ -10,17 +10,18 @@ from numpy.typing import NDArray
 
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import with_leaves
-from maxent_ppl.support import checks, seeds
+from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Result, Settings, Summary
-from maxent_ppl.tasks.trials import Trials
+from maxent_ppl.tasks.trials import Trials, require_trials
 
-from . import restore, storage, verdict
+from . import own_statistic, restore, storage, verdict
+from .convergence import has_mixed
 from .groups import Groups
 from .performance import DRAWN, NO_TASK, ORIGINAL
 from .potential import Matched, Potential, Statistics
 from .record import NO_RECORD, CodeRecord
-from .significance import StatisticTest, p_values
+from .significance import StatisticTest
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -65,14 +66,17 @@ class Ensemble(Result):
         performance: For the original, the draws and networks with no task: the ``score`` and
             ``loss`` on held-out trials with fresh noise, and the same on the fitted trials.
         statistics: Each built-in statistic as ``observed``, beside its ``mean`` and ``sd`` in the
-            draws and its value with ``no_task``. ``z`` sets the network against the draws, and
-            ``forced`` the draws against no task, both in standard deviations. ``p_value`` tests
-            a statistic together with all in which the network departs less.
+            draws and its value with ``no_task``. ``error`` is that of the mean, from the Monte
+            Carlo error and the step size together. ``z`` sets the network against the draws, and
+            ``forced`` the draws against no task, both in standard deviations. ``p_value`` is
+            adjusted, step-down, for the number of statistics. Rely on a row only if it ``mixed``.
         problems: Why the results should not be quoted, and what to do. Empty if `ok`.
         notes: What to know before quoting them.
-        fit: The statistics of the draws by chain, for ArviZ.
+        fit: The statistics of the draws by chain, for ArviZ. With the fresh sampler, ``loss`` is
+            the mean over the minibatches since the draw before.
         network: The original. None after `load`, if it was a live model; see `with_network`.
-        trials, held_out: All the trials, and which of them the chains never saw.
+        trials: Those that were given, or the first that the generator gave.
+        held_out: A Boolean mask of those that the chains never saw.
         outputs: Those of one network of each kind in `performance`, on a few held-out trials.
         settings: How it was made.
     """
@@ -103,6 +107,17 @@ class Ensemble(Result):
     @property
     def ok(self) -> bool:
         return not self.problems
+
+    @property
+    def method(self) -> Literal["exact", "fresh"]:
+        """Which sampler made the draws."""
+        return self.settings.get("method", "exact")
+
+    @property
+    def mixed(self) -> pd.Series:
+        """For each statistic, whether its R-hat is at most 1.1, with 50 effective draws or more."""
+        table = self.statistics
+        return pd.Series(has_mixed(table["r_hat"], table["ess"]), table.index, name="mixed")
 
     @property
     def p_value(self) -> float:
@@ -137,8 +152,12 @@ class Ensemble(Result):
         return arrays if self.network is None else with_leaves(self.network.weights, arrays)
 
     def _network_at(self, state: int) -> Any:
-        weights = self._weights_at(state)
-        return weights if self.network is None else self.network.with_weights(weights).as_given()
+        return self._network_of(self._groups.filled(self._states[state]))
+
+    def _network_of(self, arrays: Mapping[str, NDArray[Any]]) -> Any:
+        if self.network is None:
+            return arrays
+        return self.network.with_weights(with_leaves(self.network.weights, arrays)).as_given()
 
     def examples(self) -> dict[str, dict[str, NDArray[Any]]]:
         """The arrays, by name, of the original, of two draws and of a network with no task."""
@@ -146,6 +165,7 @@ class Ensemble(Result):
         drawn = {name: self._groups.filled(self._states[at]) for name, at in states.items()}
         return {ORIGINAL: dict(self._groups.weights), **drawn}
 
+    @limits.refusing_out_of_memory("This statistic", "Compute it on fewer or shorter trials.")
     def test(self, statistic: Callable[[Any], Any]) -> StatisticTest:
         """Whether the network differs from the draws in a statistic of your own.
 
@@ -153,26 +173,24 @@ class Ensemble(Result):
             statistic: Takes one of `networks` and returns a number, in any Python. It should not
                 depend on the order of the neurons. Choose it before you look at the weights.
         """
-
-        def number(network: Any) -> float:
-            value = statistic(network)
-            if (found := checks.finite(value, "The statistic's value")).size != 1:
-                raise InputError(f"The statistic gave {found.size} values. Return one number.")
-            return float(found.item())
-
-        if not callable(statistic):
-            raise InputError(f"statistic must be a function of a network, not {statistic!r}.")
-        # The original goes the way of the draws, so that a statistic can change neither.
-        own = {name: np.array(array) for name, array in self._groups.weights.items()}
-        observed = number(
-            own if self.network is None else self.network.with_weights(own).as_given()
+        return own_statistic.tested(
+            statistic,
+            self._network_of,
+            self._groups,
+            draws=self._states[self._draws],
+            window=self._states[self._window],
+            two_step_sizes=self.method == "fresh" and "step_sizes" in self.settings,
         )
-        values = np.array([[number(self._network_at(at))] for at in range(len(self._states) - 1)])
-        p_value = p_values(np.array([observed]), values, self._draws, self._window)[0]
-        return StatisticTest(observed, values[self._draws.ravel(), 0], float(p_value))
 
-    def model(self) -> "EnsembleModel":
-        """The same distribution as a NumPyro model, for any of its samplers."""
+    def model(self, trials: Trials | None = None) -> "EnsembleModel":
+        """The distribution as a NumPyro model, for any of its samplers.
+
+        A model needs fixed trials and frozen noise. For the exact sampler's ensemble it is the same
+        distribution. For the fresh sampler's, it approaches it as the trials grow in number.
+
+        Args:
+            trials: Those of its loss. By default they are ``trials[~held_out]``.
+        """
         from .model import EnsembleModel  # only this needs NumPyro
 
         if self.network is None or list(self._match) != self.settings["match"]:
@@ -180,15 +198,15 @@ class Ensemble(Result):
                 "A file holds no code, and this ensemble needs its model or its matched "
                 "statistics. Give them back with with_network(model, match=...)."
             )
-        potential = Potential.of(
-            self.network, self.trials[~self.held_out], self._groups, self._match
-        )
+        trials = self.trials[~self.held_out] if trials is None else require_trials(trials)
+        potential = Potential.of(self.network, trials, self._groups, self._match)
         centres, widths = self._springs
         offsets = self._states[self._draws[0, -1]] - potential.spheres.centres
         start = {"z": offsets / potential.spheres.factors}
         potential = replace(potential, widths=np.float32(widths))
         return EnsembleModel(potential, self.multiplier, centres, start)
 
+    @limits.refusing_out_of_memory("This posterior", "Ask for fewer draws.")
     def posterior(
         self,
         prior_variance: float | Mapping[str, float] | Literal["own"] | None = None,
@@ -201,7 +219,8 @@ class Ensemble(Result):
     ) -> "Posterior":
         """Sample a Bayesian posterior of the same network by stock NUTS, and set it beside this.
 
-        With the defaults the two are one distribution. Zeros, signs and frozen weights stay.
+        Its data are ``trials[~held_out]``. With the defaults, and the exact sampler, the two are
+        one distribution. Zeros, signs and frozen weights stay.
 
         Args:
             prior_variance: Of a normal prior in place of the fixed scales: one number, one for
@@ -239,7 +258,7 @@ class Ensemble(Result):
         scores = self.performance["score"]
         row = {"weights": self._states.shape[1], "measure": self.trials.measure}
         row |= {kind.replace(" ", "_"): scores[kind] for kind in (ORIGINAL, DRAWN, NO_TASK)}
-        names = "level", "information", "information_error", "p_value", "ok"
+        names = "method", "level", "information", "information_error", "p_value", "ok"
         row |= {name: getattr(self, name) for name in names}
         return pd.Series(row | {"problems": " ".join(self.problems)})
 

@@ -1,7 +1,7 @@
 """Many sets of weights run on the same trials, and how well they do."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,12 +10,19 @@ from numpy.typing import NDArray
 
 from maxent_ppl.networks.objective import Code, outputs_of
 from maxent_ppl.support import seeds
+from maxent_ppl.support.threads import on_cores
 from maxent_ppl.tasks.losses import trial_losses
 from maxent_ppl.tasks.trials import Trials
 from maxent_ppl.tasks.trials import loss as worse_by
 
 ORIGINAL, DRAWN, NO_TASK = "original", "ensemble", "no task"
 MARGIN = 0.03
+
+
+class _Scored(NamedTuple):
+    figures: NDArray[Any]  # the score and the loss, on the fresh and then on the fitted trials
+    shares: NDArray[Any]  # of the fresh trials in that loss
+    example: NDArray[Any]
 
 
 def performance_table(
@@ -31,32 +38,39 @@ def performance_table(
     The noise is new, and the same for the n-th network of every kind. Losses are medians, since
     some networks with no task overflow.
     """
-    rows, terms, fitted_terms = {}, fresh.loss_terms(), fitted.loss_terms()
-    examples: dict[str, NDArray[Any]] = {}
-    for kind, networks in kinds.items():
-        scores, shares = [], []
-        for index, weights in enumerate(networks):
-            key = seeds.jax_key(seed, "fresh noise", index)
-            new = old = outputs_of(code, weights, fresh.inputs, size, key)
-            if fitted is not fresh:
-                old = outputs_of(code, weights, fitted.inputs, size, jax.random.fold_in(key, 1))
-            # A single output may come without its axis.
-            bare = (
-                new.ndim == 1
-                or new.shape == fresh.inputs.shape[:-1] == np.asarray(fresh.targets).shape[:-1]
-            )
-            examples.setdefault(kind, new[:3, ..., None] if bare else new[:3])
-            with np.errstate(all="ignore"):
-                shares.append(np.nan_to_num(trial_losses(new, terms), nan=np.inf, posinf=np.inf))
-                old_loss = trial_losses(old, fitted_terms).sum()
-            scores.append((fresh.score(new), shares[-1].sum(), fitted.score(old), old_loss))
-        score, loss, fitted_score, fitted_loss = np.where(np.isnan(scores), np.inf, scores).T
+    terms, fitted_terms = fresh.loss_terms(), fitted.loss_terms()
+
+    def scored(numbered: tuple[int, Any]) -> _Scored:
+        index, weights = numbered
+        key = seeds.jax_key(seed, "fresh noise", index)
+        new = old = outputs_of(code, weights, fresh.inputs, size, key)
+        if fitted is not fresh:
+            old = outputs_of(code, weights, fitted.inputs, size, jax.random.fold_in(key, 1))
+        # A single output may come without its axis.
+        bare = new.shape == fresh.inputs.shape[:-1] == np.asarray(fresh.targets).shape[:-1]
         with np.errstate(all="ignore"):
+            shares = np.nan_to_num(trial_losses(new, terms), nan=np.inf, posinf=np.inf)
+            figures = (
+                fresh.score(new),
+                shares.sum(),
+                fitted.score(old),
+                trial_losses(old, fitted_terms).sum(),
+            )
+        example = new[:3, ..., None] if bare or new.ndim == 1 else new[:3]
+        return _Scored(np.where(np.isnan(figures), np.inf, figures), shares, example.copy())
+
+    rows, examples = {}, {}
+    for kind, networks in kinds.items():
+        found = on_cores(scored, list(enumerate(networks)))
+        score, loss, fitted_score, fitted_loss = np.transpose([one.figures for one in found])
+        examples[kind] = found[0].example
+        with np.errstate(all="ignore"):
+            typical_shares = np.median([one.shares for one in found], 0)
             rows[kind] = {
                 "score": score.mean(),
                 "sd": score.std(),
                 "loss": np.median(loss),
-                "loss_error": np.sqrt(len(fresh)) * np.median(shares, 0).std(),
+                "loss_error": np.sqrt(len(fresh)) * typical_shares.std(),
                 "fitted_score": fitted_score.mean(),
                 "fitted_loss": np.median(fitted_loss),
             }
@@ -70,6 +84,7 @@ def shortfall(
 
     Args:
         frozen_loss: The scored draws' ``fitted_loss``, but under the noise that the chains saw.
+            Infinite if they saw new noise at every step.
         off_level: Whether the chains missed the level, which is then cause enough of a low score.
     """
     original, drawn = performance.loc[ORIGINAL], performance.loc[DRAWN]
@@ -77,7 +92,7 @@ def shortfall(
     scores = f"{drawn['score']:.3g} on held-out trials and {drawn['fitted_score']:.3g} on their own"
     memorised = (
         f"The chains memorised their trials: the draws score {scores}. Give several times as many "
-        "trials, or held_out=0 if these are all that the task has."
+        "trials or their generator, or held_out=0 if these are all that the task has."
     )
     behind = worse_by(drawn["score"], original["score"], trials.measure)
     if own_level and behind <= MARGIN:
@@ -87,7 +102,7 @@ def shortfall(
         return (
             f"The chains memorised the network's noise: the draws' loss is {frozen_loss:.3g} under "
             f"the one draw of it that each trial has, and {drawn['fitted_loss']:.3g} under fresh "
-            "noise. Give several times as many trials, or repeat each."
+            'noise. Use method="fresh", or give several times as many trials.'
         )
     if not own_level:  # the original is then no standard
         beyond_chance = drawn["loss"] - drawn["fitted_loss"] > 2 * drawn["loss_error"]
@@ -98,8 +113,8 @@ def shortfall(
         return None
     return (
         f"The draws score {drawn['score']:.3g}, against the original's {original['score']:.3g}. "
-        "Give more trials: a few score by luck, and each has one draw of the network's noise, "
-        "which chains can memorise. If this loss leaves the score open, give a lower level."
+        "Give more trials, since a few score by luck. If this loss leaves the score open, give a "
+        "lower level."
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import named_leaves
-from maxent_ppl.networks.objective import Arrays, Objective, floating
+from maxent_ppl.networks.objective import Arrays, Batch, Objective, floating
 from maxent_ppl.tasks.trials import Trials
 
 from .groups import Groups
@@ -77,6 +77,12 @@ class Potential:
         loss, gradient = self.objective.loss_and_gradient(arrays)
         return loss, pull_back(gradient)[0]
 
+    def batch_loss_and_gradient(self, z: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array]:
+        """On other trials than the potential's own."""
+        arrays, pull_back = jax.vjp(self._arrays, z)
+        loss, gradient = self.objective.batch_loss_and_gradient(arrays, batch)
+        return loss, pull_back(gradient)[0]
+
     def matched(self, z: jax.Array) -> jax.Array:
         """The statistics of `match`, (matched,)."""
         values = [jnp.reshape(f(self.weights(z)), ()) for f in self.match.functions.values()]
@@ -84,3 +90,6 @@ class Potential:
 
     def springs(self, z: jax.Array, centres: Any) -> jax.Array:
         return jnp.sum(((self.matched(z) - centres) / self.widths) ** 2) / 2
+
+
+loss_and_gradient = jax.jit(Potential.loss_and_gradient)

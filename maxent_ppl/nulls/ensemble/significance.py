@@ -1,21 +1,21 @@
 """Whether a network stands out from the draws, in any of several statistics.
 
-If the network is a draw, a reversible chain through it is stationary. The network is then as likely
-to be the most extreme as any other state of a window that is placed at random around it, however
-poorly the chain mixes (Besag and Clifford's serial test). Without such a chain, the p-value is the
-network's rank among the draws.
+If the network is a draw, an exact, reversible chain through it is stationary. The network is then
+as likely to be the most extreme as any other state of a window that is placed at random around it,
+however poorly the chain mixes (Besag and Clifford, 1989, "Generalized Monte Carlo significance
+tests"). Without such a chain, the p-value is the network's rank among the draws, allowing for the
+errors of their means.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
-from maxent_ppl.inference.arviz_compat import az
-from maxent_ppl.inference.mixing import statistic
+from .convergence import Convergence, EachStatistic, Values
 
-_ROUNDING = 1e-5  # a statistic that the ensemble holds fixed still varies this much in float32
-_ENOUGH_DRAWS = 20  # effective ones, for a test that has no window
+WINDOW = 100  # states beside the network
 
 
 class StatisticTest(NamedTuple):
@@ -23,7 +23,7 @@ class StatisticTest(NamedTuple):
 
     Attributes:
         p_value: Two-sided, by the distance from the median. NaN if the test is not exact and the
-            chains mixed too little for it.
+            statistic has not mixed.
     """
 
     observed: float
@@ -31,32 +31,29 @@ class StatisticTest(NamedTuple):
     p_value: float
 
 
-def window_around(stages: int, rng: np.random.Generator) -> NDArray[Any]:
-    """Indices into two chains of this many states, laid end to end: the first ones of each."""
-    forward = rng.integers(stages + 1)
-    return np.r_[np.arange(forward), stages + np.arange(stages - forward)]
-
-
 def p_values(
-    observed: NDArray[Any], values: NDArray[Any], draws: NDArray[Any], window: NDArray[Any]
-) -> NDArray[Any]:
-    """For each statistic, that of it together with all in which the network departs less.
+    observed: EachStatistic,
+    draws: Values,
+    window: Float[np.ndarray, "states statistics"],
+    convergence: Convergence,
+) -> EachStatistic:
+    """A step-down adjusted p-value for each statistic. The least of them is the test across all.
 
-    The least of them is thus the test across all.
-
-    Args:
-        values: (states, statistics), into which `draws`, (chains, draws), and `window` point.
+    Each tests its statistic together with all those in which the network departs less. Without a
+    window, statistics that have not mixed are left out, and get NaN.
     """
-    among_draws = _distances(observed, values[draws.ravel()])
-    order = np.argsort(among_draws[0])
+    distances = _distances(observed, draws.reshape(draws.shape[0] * draws.shape[1], -1))
+    tested = np.ones(len(observed), bool) if len(window) else convergence.mixed
+    if not len(window):
+        # A true draw differs from these draws' mean by that mean's error too.
+        with np.errstate(invalid="ignore", divide="ignore"):
+            distances[0] /= np.sqrt(1 + np.nan_to_num(convergence.error / convergence.sd) ** 2)
+    order = np.flatnonzero(tested)[np.argsort(distances[0, tested])]
     if len(window):
-        found = _ranks(_distances(observed, values[window])[:, order])
-    else:
-        found = _ranks(among_draws[:, order])
-        effective = statistic(az.ess, values[draws], method="bulk")
-        if draws.size < _ENOUGH_DRAWS or (effective < _ENOUGH_DRAWS).any():
-            found = np.full_like(found, np.nan)
-    return np.maximum.accumulate(found[::-1])[::-1][np.argsort(order)]
+        distances = _distances(observed, window)
+    found = np.full(len(observed), np.nan)
+    found[order] = np.maximum.accumulate(_ranks(distances[:, order])[::-1])[::-1]
+    return found
 
 
 def robust_scale(values: NDArray[Any]) -> NDArray[Any]:
@@ -68,10 +65,9 @@ def robust_scale(values: NDArray[Any]) -> NDArray[Any]:
 def _distances(observed: NDArray[Any], others: NDArray[Any]) -> NDArray[Any]:
     """The network, in row 0, is treated like the others, which keeps them exchangeable."""
     pooled = np.vstack([observed, others])
-    scale, middle = robust_scale(pooled), np.median(pooled, 0)
-    distances = np.abs(pooled - middle) / np.where(scale > 0, scale, 1)
-    distances[:, np.ptp(pooled, 0) <= _ROUNDING * np.abs(middle)] = 0
-    return distances
+    pooled = pooled - np.median(pooled, 0)
+    scale = robust_scale(pooled)
+    return np.abs(pooled) / np.where(scale > 0, scale, 1)
 
 
 def _ranks(distances: NDArray[Any]) -> NDArray[Any]:

@@ -3,46 +3,55 @@
 import math
 import time
 from collections.abc import Collection, Mapping
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
-
-import numpy as np
+from pathlib import Path
+from typing import Any, Literal
 
 from maxent_ppl.files.storage.atomic import PathLike, checked_folder, require_writable
+from maxent_ppl.jobs.fingerprint import content_digest, fingerprint
 from maxent_ppl.jobs.runners import dask_client
 from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.leaves import named_leaves
 from maxent_ppl.networks.live.wrap import as_network
-from maxent_ppl.support import checks, seeds
+from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.precision import full_float32
 from maxent_ppl.support.progress import progress_bar
-from maxent_ppl.tasks.trials import require_score
+from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.tasks.sources import draw_up_to, is_source
+from maxent_ppl.tasks.trials import Trials
 
 from ..many import Question, is_many, run_many, table_of
 from .distribution import Ensemble
 from .groups import Overrides
+from .options import Options
 from .potential import Matched, Statistics
-from .solver.findings import ensemble_of
-from .solver.plan import Plan
-from .solver.runner import Runner, fingerprint
-from .solver.subject import Subject, as_labels
+from .solver import supply
+from .solver.driver import Driver
+from .solver.findings import ensemble_of, seconds_to_finish
+from .solver.gauge import Gauge
+from .solver.runner import Runner
+from .solver.store import Store
+from .solver.subject import Subject
 
-_RESOLVED = 1e-11  # a loss, over the targets' mean square
-_REVISION = "0.2.0"  # the last version that changed what the chains do
-
-
-class Options(NamedTuple):
-    """The arguments of `sample_ensemble` that decide its result."""
-
-    seed: int
-    level: float | None
-    held_out: float
-    effort: float
-    information: bool
-    minutes: float | None
+_REVISION = "0.3.0"  # the last version that changed what the chains do
+_TRIALS_FOR_EACH_OF_MANY = 2**16  # from a generator
 
 
-How = tuple[Options, Statistics, Overrides]
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """All that is asked of a network, beside its task."""
+
+    options: Options
+    match: Statistics
+    overrides: Overrides
+
+    @property
+    def decisive(self) -> list[Any]:
+        """What decides the chains. They are the same with any budget, and with no information."""
+        return [_REVISION, replace(self.options, minutes=None, information=False), self.overrides]
 
 
 def sample_ensemble(
@@ -54,6 +63,7 @@ def sample_ensemble(
     held_out: float = 0.25,
     match: Statistics | None = None,
     *,
+    method: Literal["auto", "exact", "fresh"] = "auto",
     groups: Mapping[str, Any] | None = None,
     signs: Mapping[str, Any] | None = None,
     zeros: Mapping[str, Any] | None = None,
@@ -73,45 +83,52 @@ def sample_ensemble(
     Args:
         network: Whatever `as_network` takes. A list or a dict of them gives one table, with a row
             for each.
-        trials: `Trials`, or a task from which the network can make them. Many networks may have
-            one each.
+        trials: A generator of trials, as `Trials.draw` takes it, from which the run draws as many
+            as it needs; or `Trials`; or a task from which the network can make them. Many networks
+            may have one each.
         level: The mean loss to hold instead. The network then need not be trained.
-        held_out: The share of the trials that only scores the draws. Give 0 if the trials are all
-            that the task has.
+        held_out: The share of the distinct inputs that only scores the draws. Give 0 if the trials
+            are all that the task has.
         match: Functions of the weights, in JAX and by name, to hold at the network's values.
+        method: ``"exact"`` is Hamiltonian Monte Carlo on fixed trials with frozen noise.
+            ``"fresh"`` takes new trials and new noise at every step. It is far faster on many
+            trials, and has a small bias, which the run measures. ``"auto"`` takes the first where
+            it is cheap, on as few trials as it does not memorise.
         groups: By an array's name, how it splits into groups: ``"array"``, ``"rows"``,
             ``"columns"``, or an integer for each weight.
         signs, zeros: By an array's name, whether its signs or its exact zeros are kept: True,
             False, or one of those for each weight.
         frozen: The names of arrays that keep their values; or by name, True for each such weight.
-        information: If false, nothing is cooled from random weights or heated. That saves more than
-            half of the time, and still gives the draws and the tests.
-        effort: Multiplies the length of every chain.
-        minutes: After about this long you get what there is, which is not `ok`. The same call then
-            goes on from there, as it does after Ctrl-C. None for no limit.
+        information: If false, nothing is cooled from random weights or heated. That saves up to
+            half of the time, and gives the same draws and tests.
+        effort: Multiplies the planned length of every chain. Chains that have not converged by
+            then go on by themselves, to at most 100 times that length, or 30 if it is below 1.
+        minutes: After about this long you get what there is. The same call then goes on from
+            there, as it does after Ctrl-C. None for no limit.
         out: A folder in which the chains are kept as they run, so that they also outlive the
             process. For many networks, each ensemble is saved there as it arrives.
         scheduler: A Dask client or its scheduler's address, to run the chains, or the networks.
         workers: For many networks, how many processes to use on this machine.
     """
-    share = checks.scalar(held_out, "held_out")
-    options = Options(
-        seeds.as_int(seed),
-        None if level is None else checks.positive(level, "level"),
-        0.0 if share == 0 else checks.probability(share, "held_out"),
-        checks.positive(effort, "effort"),
-        bool(information),
-        None if minutes is None else checks.positive(minutes, "minutes"),
+    options = Options.checked(
+        seed=seed,
+        level=level,
+        held_out=held_out,
+        method=method,
+        effort=effort,
+        information=information,
+        minutes=minutes,
     )
     if match is not None and not (
         isinstance(match, Mapping) and all(map(callable, match.values()))
     ):
         raise InputError("match must be a dict of names and functions of the weights.")
-    how = options, Matched(match or {}), Overrides(groups, signs, zeros, frozen)
+    overrides = Overrides(groups=groups, signs=signs, zeros=zeros, frozen=frozen)
+    request = Request(options=options, match=Matched(match or {}), overrides=overrides)
     if is_many(network):
         chains = None if scheduler else out  # a cluster's workers may not see the folder
         outcomes = run_many(
-            partial(_question, how, chains),
+            partial(_question, request, chains, {}),
             network,
             trials,
             kind="ensemble",
@@ -124,21 +141,24 @@ def sample_ensemble(
         return table_of(outcomes)
     if workers != 1:
         raise InputError("One network's chains use every core already. Leave workers out.")
-    given = as_network(network)
-    own = given.default_trials(trials)
-    return _sample_one(*how, given, own, out=out, scheduler=scheduler, progress=progress)
+    return _sample_one(request, network, trials, out=out, scheduler=scheduler, progress=progress)
 
 
-def _question(how: How, out: PathLike | None, model: Any, trials: Any) -> Question:
-    options, match, overrides = how
+def _question(
+    request: Request, out: PathLike | None, drawn: dict[int, Trials], model: Any, task: Any
+) -> Question:
+    """A generator is drawn from once, into `drawn`, and its networks share those trials."""
     network = as_network(model)
-    own = network.default_trials(trials)
+    if is_source(task) and id(task) not in drawn:
+        most = {"seed": 0, "max_bytes": supply.FIRST_DRAW_BYTES}
+        drawn[id(task)] = draw_up_to(task, _TRIALS_FOR_EACH_OF_MANY, **most)
+    trials = network.default_trials(drawn.get(id(task), task))
     return Question(
         network,
-        own,
-        partial(_sample_one, *how, network, own, out=out),
-        options=[options._replace(minutes=None), overrides],
-        functions=match,
+        trials,
+        partial(_sample_one, request, network, trials, out=out),
+        options=[*request.decisive, request.options.information],
+        functions=request.match,
         is_finished=_is_finished,
     )
 
@@ -147,42 +167,58 @@ def _is_finished(ensemble: Ensemble) -> bool:
     return bool(ensemble.settings["done"] == 1)
 
 
+@limits.refusing_out_of_memory("This ensemble", "Use shorter trials, or freeze some arrays.")
 def _sample_one(
-    options: Options,
-    match: Statistics,
-    overrides: Overrides,
-    network: AnyNetwork,
-    trials: Any,
+    request: Request,
+    model: Any,
+    task: Any,
     *,
     out: PathLike | None,
     scheduler: Any = None,
     progress: bool = False,
 ) -> Ensemble:
-    started = time.monotonic()
-    require_score(trials)
-    labelled = as_labels(network, trials)
-    subject = Subject.of(network, labelled or trials, options.held_out, match, overrides)
-    level = options.level or subject.loss
-    if level <= _RESOLVED * np.nanmean(np.asarray(subject.trials.targets) ** 2):
-        raise InputError(
-            f"A loss of {level:.3g} is below what single precision resolves, and an exact fit "
-            "forces unlimited information. Give a level: the loss that counts as doing the task."
-        )
-    name = fingerprint([_REVISION, options[:-2], subject.potential, subject.probe])
-    folder = None if out is None else checked_folder(out) / "chains" / name
-    if folder:
-        require_writable(folder / "walk.npz")
+    started, options = time.monotonic(), request.options
+    network = as_network(model)
+    chains = None if out is None else checked_folder(out) / "chains"
     with ExitStack() as stack:
+        stack.enter_context(full_float32())
+        stack.enter_context(one_blas_thread())
+        bar = stack.enter_context(progress_bar(0, "Preparing", " steps", progress))
+        source, earlier, stores = None, False, []
+        if is_source(task):
+            stores.append(stack.enter_context(_store_of_trials(request, network, task, chains)))
+            source, (task, earlier) = task, supply.first_draw(task, stores[0])
+        trials = network.default_trials(task)
+        given = supply.TrialSupply.of(network, trials, options.held_out, source)
+        subject = Subject.of(network, given, request.match, request.overrides)
+        decisive = [*request.decisive, source is not None]
+        name = fingerprint(network, trials, decisive, functions=request.match, out=out)
+        stores.append(stack.enter_context(_store(name, chains).resuming()))
         client = stack.enter_context(dask_client(scheduler)) if scheduler is not None else None
-        bar = stack.enter_context(progress_bar(0, "Drawing with no task", " steps", progress))
-        seconds = 60 * (options.minutes or math.inf)
-        runner = Runner(
-            subject.potential, subject.held, name, folder, client, seconds, started, bar
-        )
-        with runner.resuming():
-            how = options.seed, options.effort, options.information
-            solution = Plan(runner, subject.z, subject.loss, level, *how).solve()
-            bar.set_description("Measuring the draws")
-            settings = options._asdict() | {"match": list(match), "relabelled": bool(labelled)}
-            settings["done"] = min(runner.done / runner.planned, 0.99) if runner.cut_short else 1
-            return ensemble_of(subject, solution, settings)
+
+        gauge = Gauge(subject)
+        seconds = 60 * (options.minutes or math.inf) - seconds_to_finish(subject, gauge)
+        runner = Runner(store=stores[-1], client=client, deadline=started + seconds, bar=bar)
+        solution = Driver(subject, options, runner, gauge).solve()
+        bar.set_description("Scoring the draws")
+        done = 1 if solution.finished else min(runner.share_done, 0.99)
+        settings = {"match": list(request.match), "done": done, "earlier_trials": earlier}
+        ensemble = ensemble_of(subject, solution, gauge, options, settings)
+        for store in stores:
+            store.finished = solution.finished
+        return ensemble
+
+
+def _store(name: str, chains: Path | None) -> Store:
+    if chains is not None:
+        require_writable(chains / name / "chain.npz")
+    return Store(name, None if chains is None else chains / name)
+
+
+def _store_of_trials(
+    request: Request, network: AnyNetwork, source: object, chains: Path | None
+) -> AbstractContextManager[Store]:
+    """Its name cannot rest on the trials, since a generator need not give the same ones twice."""
+    kind = getattr(source, "__qualname__", type(source).__qualname__)
+    name = content_digest([request.decisive, named_leaves(network.weights), kind])
+    return _store(f"trials-{name}", chains).resuming()

@@ -48,8 +48,16 @@ def _in_words(deviations: pd.Series) -> str:
 def _performance(ensemble: Any) -> str:
     score = ensemble.performance["score"]
     measure = "an accuracy" if ensemble.trials.measure == "accuracy" else "a relative error"
-    held = ensemble.held_out.sum()
-    where = f"{held:,} held-out trials" if held else "those trials (none were held out)"
+    settings, unseen = ensemble.settings, int(ensemble.held_out.sum())
+    count = settings.get("fitted_trials", len(ensemble.trials) - unseen)
+    fitted = f"{count:,} trials"
+    if (distinct := settings.get("distinct_fitted_trials", count)) < count:
+        fitted += f" ({distinct:,} of them distinct)"
+    if ensemble.method == "fresh":
+        fitted = f"fresh draws from {fitted}"
+    where = "those trials (none were held out)"
+    if held := settings.get("held_out_trials", unseen):
+        where = f"{held:,} held-out trials"
     matched = f", its {listing(ensemble.settings['match'])}" * bool(ensemble.settings["match"])
     drawn, original, bare = (
         format(score[kind], ".2f" if ensemble.trials.measure == "accuracy" else ".2g")
@@ -57,7 +65,7 @@ def _performance(ensemble: Any) -> str:
     )
     return (
         f"The most random networks with this architecture, its weights' scales{matched} and a loss "
-        f"of {ensemble.level:.3g} on {len(ensemble.trials) - held:,} trials have {measure} of "
+        f"of {ensemble.level:.3g} on {fitted} have {measure} of "
         f"{drawn} on {where}, against {original} for the original and {bare} with no task."
     )
 
@@ -66,8 +74,10 @@ def _forced(ensemble: Any) -> str:
     if not ensemble.multiplier:
         return "Networks with no task already reach that loss, so it forces nothing."
     value, error = ensemble.information, ensemble.information_error
-    shown = ensemble.statistics["forced"][lambda forced: forced.abs() > FORCED]
-    visible = f"in: {_in_words(shown)}" if len(shown) else "in no single statistic"
+    forced, mixed = ensemble.statistics["forced"], ensemble.mixed
+    visible = "in no single statistic" if mixed.all() else "in none of the statistics that mixed"
+    if len(shown := forced[mixed & (forced.abs() > FORCED)]):
+        visible = f"in: {_in_words(shown)}"
     if np.isnan(value):
         return f"The information was not measured; what the task forces shows {visible}."
     if np.isinf(error):
@@ -81,25 +91,34 @@ def _forced(ensemble: Any) -> str:
 def _added(ensemble: Any) -> str:
     table, p = ensemble.statistics, ensemble.p_value
     if np.isnan(p) or len(ensemble.networks) < 1 / SIGNIFICANT:
-        reason = "the chains were too short" if len(table) else "no built-in statistic applies"
+        reason = "the chains were too short"
+        if not len(table):
+            offered = ensemble.settings.get("has_statistics", False)
+            reason = "the chains did not move" if offered else "no built-in statistic applies"
         return f"Whether the network has more structure than that was not tested: {reason}."
     if not ensemble.settings["at_level"]:
         return (
             f"The network's own loss, {ensemble.settings['own_loss']:.3g}, is far from that level, "
             f"so its statistics (p = {p:.2g}) do not show what training added."
         )
-    across = f"p = {p:.2g}, across {len(table)} statistics"
+    across = f"p = {p:.2g}, across {table['p_value'].count()} statistics"
     if p > SIGNIFICANT:
         caveat = "" if ensemble.ok else ", but the run is not ok, and may have missed it"
         return f"No structure beyond that was found in the network ({across}){caveat}."
-    found = _in_words(table["z"][table["p_value"] <= SIGNIFICANT])
+    table = table[ensemble.mixed & (table["p_value"] <= SIGNIFICANT)]
+    if table.empty:
+        return (
+            "The network departs from the draws only in statistics that have not mixed, so nothing "
+            "is claimed. Run it again with a higher effort."
+        )
+    found = _in_words(table["z"])
     if not ensemble.ok:
         return (
             "While the run is not ok, training cannot be credited with the network's difference "
             f"from these draws ({across}), in: {found}."
         )
     # Frameworks start from uniform weights, whose tails are already lighter than a Gaussian's.
-    tails = table[table.index.str.endswith(": tails") & (table["p_value"] <= SIGNIFICANT)]
+    tails = table[table.index.str.endswith(": tails")]
     uniform = ((tails["observed"] < _UNIFORM_TAILS / 2) & (tails["z"] < 0)).any()
     caveat = "; tails this light may be left from a uniform initialisation" * bool(uniform)
     return f"The network has structure beyond that ({across}), in: {found}{caveat}."

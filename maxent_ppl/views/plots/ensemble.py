@@ -62,7 +62,10 @@ def plot_draws(ensemble: Ensemble, name: str | None = None, *, axes: Any = None)
 
 @names_as_text
 def plot_nulls(ensemble: Ensemble, *, axes: Any = None) -> NDArray[Any]:
-    """Each statistic of the original and with no task, over its values in the draws."""
+    """Each statistic of the original and with no task, over its values in the draws.
+
+    Statistics that have not mixed are labelled so, in grey.
+    """
     table, posterior = ensemble.statistics, ensemble.fit["posterior"]
     [ax] = row = axes_for(axes, panel=(7.5, 1.2 + 0.22 * len(table)))[0]
     heights, rng = -np.arange(len(table)), np.random.default_rng(0)
@@ -73,11 +76,17 @@ def plot_nulls(ensemble: Ensemble, *, axes: Any = None) -> NDArray[Any]:
     ax.plot([], [], ".", color=SKY, label="draws")
     bare = (table["no_task"] - table["mean"]) / table["sd"]
     ax.plot(bare.clip(-_REACH, _REACH), heights, "|", color=BLACK, markersize=9, label=NO_TASK)
-    z, stands_out = table["z"].clip(-_REACH, _REACH), table["p_value"] <= SIGNIFICANT
+    z, stands_out = (
+        table["z"].clip(-_REACH, _REACH),
+        (table["p_value"] <= SIGNIFICANT) & ensemble.mixed,
+    )
     for shown, face, label in ((~stands_out, "none", ""), (stands_out, VERMILLION, ", p ≤ 0.05")):
         style = {"color": VERMILLION, "markerfacecolor": face, "markersize": 5}
         ax.plot(z[shown], heights[shown], "o", label=ORIGINAL + label, **style)
-    ax.set_yticks(heights, table.index, fontsize=8)
+    labels = [name if mixed else f"{name} (not mixed)" for name, mixed in ensemble.mixed.items()]
+    ax.set_yticks(heights, labels, fontsize=8)
+    for label, mixed in zip(ax.get_yticklabels(), ensemble.mixed, strict=True):
+        label.set_color(BLACK if mixed else GREY)
     ax.set(xlabel=f"Standard deviations from the draws' mean, up to {_REACH}")
     ax.set_ylim(-len(table), 1)
     ax.legend(frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 1), fontsize=8)

@@ -1,16 +1,26 @@
 """The page for an ensemble."""
 
+from collections.abc import Callable
+from textwrap import fill
+from typing import Any
+
+from maxent_ppl.inference.fits import variable_name
+from maxent_ppl.inference.mixing import MIN_DRAWS
+from maxent_ppl.nulls.ensemble.convergence import MAX_R_HAT, MIN_EFFECTIVE_DRAWS, MIXED_SHARE
 from maxent_ppl.nulls.ensemble.distribution import Ensemble
 
 from ..plots import ensemble as plots
+from ..plots.chains import plot_rank, plot_trace
 from .page import Page, Picture, Section, Table, Verdict, facts, picture, table
 
+_SLOWEST_SHOWN, _TITLE_WIDTH = 3, 30
 _GLOSSARY = (
     "Tails is the logarithm of the kurtosis over a Gaussian's, and a spread is the logarithm of a "
     "mean square over a squared mean. Singular values and eigenvalues are in units of their root "
     "mean square and of the matrix's. z sets the original against the draws, and forced the draws "
-    "against no task, both in standard deviations. Each p-value tests a statistic together with "
-    "all in which the original departs less."
+    "against no task, both in standard deviations. The p-values are adjusted, step-down, for the "
+    "number of statistics. The error is that of the mean, from the Monte Carlo error and the step "
+    "size together. Rely on a row only if it mixed."
 )
 
 
@@ -43,16 +53,52 @@ def ensemble_page(ensemble: Ensemble, name: str = "") -> Page:
     kept = table(ensemble.groups, "Every draw has these scales, signs and zeros.")
     numbers = {name: getattr(ensemble, name) for name in ("level", "multiplier")}
     settings = {name: value for name, value in ensemble.settings.items() if name != "roles"}
+    statistics = ensemble.statistics.round(3).assign(mixed=ensemble.mixed)
     sections = [
         Section("The original beside draws", [weights]),
         Section("What did training add?", _added(ensemble)),
         Section("What does the task force?", _forced(ensemble)),
         Section("Do random networks do the task?", [outputs, scores]),
+        Section("Have the chains converged?", _chains(ensemble)),
         Section("What the draws keep", [kept]),
-        Section("All statistics", [table(ensemble.statistics.round(3), _GLOSSARY, 200)], True),
+        Section("All statistics", [table(statistics, _GLOSSARY, 200)], True),
         Section("Settings", [facts(numbers | settings)], True),
     ]
     return Page(f"Maximum-entropy ensemble of {name or 'a network'}", verdicts, sections)
+
+
+def _chains(ensemble: Ensemble) -> list[str | Picture | Table]:
+    """Traces and ranks of the loss, and of the statistics with the fewest effective draws."""
+    posterior, mixed = ensemble.fit["posterior"], ensemble.mixed
+    if posterior.sizes["draw"] < MIN_DRAWS:
+        return ["The chains are too short to judge."]
+    slowest = list(ensemble.statistics["ess"].nsmallest(_SLOWEST_SHOWN).index)
+    names = ["loss", *map(variable_name, slowest)]
+    titles = ["loss", *(name if mixed[name] else f"{name} (not mixed)" for name in slowest)]
+
+    def drawn(plot: Callable[..., Any]) -> Callable[[Any], None]:
+        def draw(axes: Any) -> None:
+            for ax, title in zip(plot(ensemble.fit, names, axes=axes), titles, strict=True):
+                ax.set_title(fill(title, _TITLE_WIDTH), parse_math=False, fontsize="small")
+
+        return draw
+
+    summary = (
+        f"{mixed.sum()} of {len(mixed)} statistics have an R-hat of at most {MAX_R_HAT} and "
+        f"{MIN_EFFECTIVE_DRAWS} effective draws or more; {MIXED_SHARE:.0%} must."
+    )
+    if ensemble.method == "fresh":
+        summary += (
+            " The last two chains take half the step of the first two. The bias that this shows "
+            f"is about {ensemble.settings['bias']:.2f} standard deviations in a typical statistic."
+        )
+    traces = "The loss and the slowest statistics, one colour a chain. Healthy chains overlap."
+    ranks = "Their ranks among all the draws. Chains that agree are flat."
+    return [
+        summary,
+        picture(drawn(plot_trace), traces, len(names)),
+        picture(drawn(plot_rank), ranks, len(names)),
+    ]
 
 
 def _added(ensemble: Ensemble) -> list[str | Picture | Table]:

@@ -61,7 +61,9 @@ def test_a_linear_network_matches_its_closed_form(size, level, effort):
     target, start = unit_columns(np.random.default_rng(0), size, 2).T
     network = mp.CustomNetwork(lambda weights, u, key: u @ weights, start[:, None])
     trials = mp.Trials(np.eye(size), target)
-    ensemble = mp.sample_ensemble(network, trials, 0, False, level, 0, effort=effort)
+    ensemble = mp.sample_ensemble(
+        network, trials, 0, False, level, 0, method="exact", effort=effort
+    )
     multiplier, information = von_mises_fisher(size, level)
     assert ensemble.ok
     assert ensemble.multiplier == pytest.approx(multiplier, rel=0.05)
@@ -115,7 +117,7 @@ def test_stock_nuts_agrees_with_dales_law_noise_and_a_matched_statistic():
     rnn = mp.RNN(J, *rng.standard_normal((2, 8, 1)) * [[[1]], [[8]]], step_size=0.5, noise=0.05)
     inputs = rng.standard_normal((16, 5, 1))
     trials, match = mp.Trials(inputs, 0.3 * inputs.sum(1)), {"J⁴": fourth_moment}
-    ensemble = mp.sample_ensemble(rnn, trials, 0, False, 0.1, 0, match, effort=0.5)
+    ensemble = mp.sample_ensemble(rnn, trials, 0, False, 0.1, 0, match, method="exact", effort=0.5)
     samples = stock_nuts(ensemble.model())
 
     def series(J, W, w):
@@ -124,7 +126,7 @@ def test_stock_nuts_agrees_with_dales_law_noise_and_a_matched_statistic():
     names = "recurrent", "input_weights", "output_weights"
     theirs = mean_and_error(series(*(np.asarray(samples[name]) for name in names)))
     ours = np.array([series(*(weights[name] for name in names)) for weights in ensemble.weights])
-    ours = mean_and_error(ours.reshape(-1, 50, 2))
+    ours = mean_and_error(ours.reshape(4, -1, 2))
     np.testing.assert_array_less(np.abs(theirs[0] - ours[0]), 4 * np.hypot(theirs[1], ours[1]))
     assert samples["loss"].mean() == pytest.approx(0.1, rel=0.1)
     for drawn in ensemble.networks[::20]:
@@ -157,7 +159,7 @@ def test_a_wide_layer_on_the_papers_task_approaches_the_infinite_one():
         weights = unit_columns(rng, neurons, 5) * np.sqrt([*variances, 16])
         layer = mp.Layer(weights[:, :4], weights[:, 4:], activation="tanh")
         level, trials = tolerance * np.mean(targets**2), mp.Trials(probes, targets)
-        ensemble = mp.sample_ensemble(layer, trials, 0, False, level, 0, effort=0.5)
+        ensemble = mp.sample_ensemble(layer, trials, 0, False, level, 0, method="exact", effort=0.5)
         assert ensemble.ok
         found = np.mean([moments(**weights) for weights in ensemble.weights], 0)
         information[neurons] = ensemble.information, ensemble.information_error

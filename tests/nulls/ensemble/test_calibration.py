@@ -1,18 +1,33 @@
-"""A part of benchmarks/ensemble_calibration.py."""
+"""A brief run of the studies of `make calibration`, which have the sample sizes."""
 
 import pytest
-from scipy.stats import binom
 
-from benchmarks.ensemble_calibration import PLANTED, study
+from benchmarks import ensemble_agreement
+from benchmarks.ensemble_calibration import passes, study
 
 CASE = "Deep ReLU classifier"
 
 
 @pytest.mark.slow
-def test_draws_and_untrained_networks_pass_and_planted_structure_does_not():
-    table = study({(CASE, "drawn"): 40, (CASE, "untrained"): 8, (CASE, PLANTED): 5}).loc[CASE]
-    assert list(table["networks"]) == [40, 8, 5]
-    assert table.loc["drawn", "rejected"] <= binom.isf(1e-3, 40, 0.05)
-    assert 0.25 < table.loc["drawn", "median_p"] < 0.8
-    assert table.loc["untrained", "rejected"] <= binom.isf(1e-3, 8, 0.05)
-    assert table.loc[PLANTED, "rejected"] >= 4
+def test_null_networks_get_a_p_value_and_planted_structure_is_found():
+    table = study({(CASE, "drawn exactly"): 1, (CASE, "untrained"): 1, (CASE, "planted"): 2}).loc[
+        CASE
+    ]
+    assert list(table["networks"]) == [1, 1, 2]
+    assert table.loc["planted", "rejected"] == 2
+
+
+def test_the_study_fails_on_too_many_false_alarms_or_too_little_power():
+    assert passes("drawn exactly", 200, 10)
+    assert not passes("drawn exactly", 200, 40)
+    assert not passes("planted", 40, 25)
+
+
+@pytest.mark.slow
+def test_the_two_samplers_agree_on_a_classifier(tmp_path, monkeypatch):
+    make, _ = ensemble_agreement.CASES["classifier"]
+    monkeypatch.setitem(ensemble_agreement.CASES, "classifier", (make, 256))
+    found = ensemble_agreement.compared("classifier", tmp_path)
+    assert found["ok"]
+    assert found["difference"] <= ensemble_agreement.MAX_DIFFERENCE
+    assert found["covered"] >= ensemble_agreement.MIN_COVERED

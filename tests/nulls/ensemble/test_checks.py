@@ -4,16 +4,32 @@ import pytest
 
 import maxent_ppl as mp
 from maxent_ppl.nulls.ensemble.checks import level_miss
-from maxent_ppl.nulls.ensemble.kernels import Measured
-from maxent_ppl.nulls.ensemble.mcmc import Stage, Walk
+from maxent_ppl.nulls.ensemble.convergence import Convergence
 from maxent_ppl.nulls.ensemble.performance import DRAWN, NO_TASK, ORIGINAL, shortfall
+from maxent_ppl.nulls.ensemble.samplers.chain import Stage
 
 
-def walks_at(mean):
+def chains_at(*means):
+    rng = np.random.default_rng(0)
     return [
-        Walk(None, None, stages=[Stage(None, Measured(x, *[0] * 6), x, None) for x in losses])
-        for losses in np.random.default_rng(0).normal(mean, 0.01 * mean, (2, 100))
+        [Stage(None, {"loss": x}, x, None) for x in rng.normal(m, 0.01 * m, 100)] for m in means
     ]
+
+
+def test_chains_on_opposite_sides_of_the_level_do_not_pass_together():
+    assert "did not hold the level" in level_miss(chains_at(0.7, 1.3, 0.7, 1.3), 1.0)
+
+
+@pytest.mark.parametrize("bias", [0.0, 0.4, 1.6])
+def test_the_error_covers_a_bias_that_goes_as_the_step_size(bias):
+    """Forty statistics whose true mean is 0, with this bias at the longer step."""
+    values = np.random.default_rng(0).standard_normal((4, 100, 40))
+    values += bias * np.array([1, 1, 0.5, 0.5])[:, None, None]
+    found = Convergence.of(values, two_step_sizes=True)
+    assert (np.abs(found.mean) < 3 * found.error).all()
+    assert np.median(found.error) < 0.1 + bias
+    assert found.too_biased == (bias > 1)
+    assert found.typical_bias == pytest.approx(0.75 * bias, abs=0.1)
 
 
 @pytest.mark.parametrize(
@@ -26,8 +42,8 @@ def walks_at(mean):
     ],
 )
 def test_the_remedy_for_a_missed_level_depends_on_what_was_reached(mean, least_loss, remedy):
-    assert remedy in level_miss(walks_at(mean), 1.0, least_loss)
-    assert level_miss(walks_at(mean), mean, least_loss) is None
+    assert remedy in level_miss(chains_at(mean, mean), 1.0, least_loss=least_loss)
+    assert level_miss(chains_at(mean, mean), mean, least_loss=least_loss) is None
 
 
 def test_the_trials_are_not_blamed_for_the_score_of_chains_that_missed_the_level():

@@ -2,9 +2,15 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from maxent_ppl.nulls.ensemble.significance import p_values, window_around
+from maxent_ppl.nulls.ensemble.convergence import Convergence
+from maxent_ppl.nulls.ensemble.significance import p_values
 
-DRAWS = np.array([np.arange(50, 100), np.arange(150, 200)])
+
+def known(draws, error=0.0):
+    """As if these draws had mixed, and their means had this error."""
+    ones = np.ones(draws.shape[2])
+    fields = {"mean": 0 * ones, "sd": ones, "r_hat": ones, "ess": 100 * ones, "mcse": 0 * ones}
+    return Convergence(**fields, bias=error * ones)
 
 
 def chains_through(start, memory, rng):
@@ -13,16 +19,16 @@ def chains_through(start, memory, rng):
     for step in range(100):
         state = memory * state + np.sqrt(1 - memory**2) * rng.standard_normal(state.shape)
         states[:, step] = state
-    return states.reshape(200, -1)
+    return states
 
 
 def rejections(memory, shift=0.0, exact=True, count=1000):
     rng, found = np.random.default_rng(0), 0
     for _ in range(count):
         observed = rng.standard_normal(10) + shift * (np.arange(10) == 3)
-        values = chains_through(observed, memory, rng)
-        window = window_around(100, rng) if exact else DRAWS.ravel()
-        found += p_values(observed, values, DRAWS, window).min() <= 0.05
+        chains, forward = chains_through(observed, memory, rng), rng.integers(101)
+        window = np.vstack([chains[0, :forward], chains[1, : 100 - forward]])[: 100 * exact]
+        found += p_values(observed, chains[:, 50:], window, known(chains)).min() <= 0.05
     return found
 
 
@@ -39,7 +45,20 @@ def test_one_departure_among_ten_statistics_is_found():
     assert rejections(0.7, shift=7, count=100) >= 95
 
 
-def test_without_a_window_slow_chains_give_no_p_value():
-    rng, observed, none = np.random.default_rng(0), np.zeros(3), np.arange(0)
-    assert np.isnan(p_values(observed, chains_through(observed, 0.99, rng), DRAWS, none)).all()
-    assert np.isfinite(p_values(observed, chains_through(observed, 0, rng), DRAWS, none)).all()
+def test_without_a_window_statistics_that_have_not_mixed_get_no_p_value():
+    rng, observed = np.random.default_rng(0), np.zeros(2)
+    draws = chains_through(observed, np.array([0.99, 0]), rng)
+    found = p_values(observed, draws, np.empty((0, 2)), Convergence.of(draws, two_step_sizes=False))
+    assert np.isnan(found).tolist() == [True, False]
+
+
+def test_the_error_of_the_means_keeps_biased_draws_from_rejecting_true_ones():
+    rng, rejected = np.random.default_rng(0), {0.0: 0, 1.0: 0}
+    for _ in range(400):
+        observed, bias = rng.standard_normal((2, 10))
+        draws = bias + rng.standard_normal((4, 100, 10))
+        for error in rejected:
+            rejected[error] += (
+                p_values(observed, draws, draws[0, :0], known(draws, error)).min() <= 0.05
+            )
+    assert binom.ppf(1e-3, 400, 0.05) <= rejected[1.0] <= binom.isf(1e-3, 400, 0.05) < rejected[0.0]

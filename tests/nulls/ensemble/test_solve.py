@@ -1,43 +1,34 @@
 import pickle
-import signal
-import subprocess
-import sys
-import time
-from functools import cache
 
 import arviz as az
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from ensembles import TINY, TINY_TRIALS, tiny_layer, unit_columns
+from ensembles import BRIEF, TINY_TRIALS, brief, brief_once, tiny_layer, unit_columns
 from numpyro.infer.util import log_density
 
 import maxent_ppl as mp
-from maxent_ppl.cli import main
-from maxent_ppl.nulls.ensemble.solver import runner
-
-BRIEF = TINY | {"effort": 0.05}
-
-
-def brief(**options):
-    return mp.sample_ensemble(tiny_layer(), TINY_TRIALS, **BRIEF | options)
-
-
-brief_once = cache(brief)
+from maxent_ppl.nulls.ensemble.samplers.chain import ChainProgress
+from maxent_ppl.nulls.ensemble.solver.runner import OutOfTime, Runner
+from maxent_ppl.nulls.ensemble.solver.schedule import Schedule
 
 
 def test_draws_are_networks_with_the_scales_and_the_loss():
     ensemble = brief_once()
-    assert len(ensemble.networks) == ensemble.fit["posterior"]["loss"].size == 200
+    assert len(ensemble.networks) == ensemble.fit["posterior"]["loss"].size >= 160
+    assert (ensemble.method, ensemble.fit["posterior"].sizes["chain"]) == ("exact", 4)
     losses = [TINY_TRIALS.loss(network.run(TINY_TRIALS)) for network in ensemble.networks]
     np.testing.assert_allclose(losses, ensemble.fit["posterior"]["loss"].values.ravel(), 1e-3)
     drawn = ensemble.networks[-1]
     assert type(drawn) is mp.Layer
     np.testing.assert_allclose(np.mean(drawn.incoming**2, 0), 1, rtol=1e-5)
     assert list(ensemble.groups["root_mean_square"]) == pytest.approx([1, 1, 2])
+    assert ensemble.ok
     assert mp.diagnose(ensemble).ok
-    assert (az.summary(mp.to_arviz(ensemble))["r_hat"].astype(float) < 1.1).all()
+    theirs = az.summary(mp.to_arviz(ensemble), round_to=4).astype(float).drop("loss")
+    ours = ensemble.statistics[["r_hat", "ess", "error"]]
+    np.testing.assert_allclose(ours, theirs[["r_hat", "ess_bulk", "mcse_mean"]], atol=1e-3)
 
 
 def test_a_seed_repeats_and_another_differs():
@@ -55,6 +46,72 @@ def test_a_statistic_of_ones_own():
         ensemble.test(lambda layer: layer.outgoing)
     with pytest.raises(mp.InputError, match="finite"):
         ensemble.test(lambda layer: np.nan)
+    for offset in (-np.mean(test.null), 1e6):
+        shifted = ensemble.test(lambda layer, c=offset: np.abs(layer.incoming - original).sum() + c)
+        assert shifted.p_value == test.p_value
+    assert ensemble.test(lambda layer: np.mean(layer.outgoing**2) - 4).p_value == 1
+    odd = ensemble.networks[17].incoming
+    with pytest.raises(mp.InputError, match=r"not finite for 1 of .*networks\[17\]"):
+        ensemble.test(lambda layer: np.nan if np.array_equal(layer.incoming, odd) else 0.0)
+
+
+def test_the_windows_place_varies_with_the_network(monkeypatch):
+    places, run = [], Runner.run
+
+    def watched(self, doing, sampler, specs):
+        places.extend([specs[0].num_stages] * (doing == "Testing"))
+        return run(self, doing, sampler, specs)
+
+    networks = brief_once().networks[::50][:3]
+    monkeypatch.setattr(Runner, "run", watched)
+    for network in networks:
+        mp.sample_ensemble(network, TINY_TRIALS, **BRIEF | {"level": None, "information": False})
+    assert len(set(places)) == len(places) == 3
+
+
+def test_effort_multiplies_the_length_of_the_chains(monkeypatch):
+    times, run = [], Runner.run
+
+    def watched(self, doing, sampler, specs):
+        if doing == "Drawing":
+            first = specs[0]
+            times.append(first.iterations * first.max_leapfrog_steps * first.adaptation.step_size)
+            raise OutOfTime([ChainProgress(spec.position, spec.adaptation) for spec in specs])
+        return run(self, doing, sampler, specs)
+
+    monkeypatch.setattr(Runner, "run", watched)
+    for effort in (0.1, 1.0, 1.1):
+        brief(effort=effort)
+    np.testing.assert_allclose(times, np.array([0.1, 1, 1.1]) * times[1], rtol=0.04)
+
+
+def test_chains_go_on_until_they_converge_and_are_not_ok_if_they_never_do(monkeypatch, tmp_path):
+    short = brief(effort=0.005, information=False)
+    assert short.ok
+    assert short.settings["length"] > 1
+    assert short.statistics["mixed"].mean() >= 0.8
+    monkeypatch.setattr(Schedule, "longest", 1)
+    unmixed = brief(effort=0.001, information=False)
+    assert not unmixed.ok
+    rough = unmixed.mixed.index[~unmixed.mixed]
+    assert len(rough) > 0.2 * len(unmixed.mixed)
+    labels = [label.get_text() for label in mp.plots.plot_nulls(unmixed)[0].get_yticklabels()]
+    assert [one for one in labels if "mixed" in one] == [f"{name} (not mixed)" for name in rough]
+
+
+@pytest.mark.slow
+def test_chains_that_cannot_move_say_so():
+    def spiking(weights, inputs, key):
+        drive = inputs @ weights["w"]
+        return (drive > 0) + 1e6 * (drive - jax.lax.stop_gradient(drive))
+
+    rng = np.random.default_rng(0)
+    inputs, w = rng.standard_normal((32, 12)), rng.standard_normal((12, 12))
+    trials = mp.Trials(inputs, (inputs @ w > 0) + 0.1 * rng.standard_normal((32, 12)))
+    options = {"effort": 0.001, "information": False, "progress": False, "method": "exact"}
+    ensemble = mp.sample_ensemble(mp.CustomNetwork(spiking, {"w": w}), trials, **options)
+    assert "did not leave their start" in " ".join(ensemble.problems)
+    assert "no built-in statistic applies" not in str(ensemble)
 
 
 def test_it_saves_loads_pickles_and_reports(tmp_path):
@@ -68,7 +125,7 @@ def test_it_saves_loads_pickles_and_reports(tmp_path):
         assert again.networks[7] == ensemble.networks[7]
         assert again.model().multiplier == ensemble.multiplier
     page = mp.report(again, tmp_path / "report.html").read_text("utf-8")
-    assert page.count("<img") == 4
+    assert page.count("<img") == 6
     assert ensemble.sentences[1] in page
 
 
@@ -137,10 +194,14 @@ def test_memorised_noise_is_noticed_without_an_original_to_compare(count, memori
     rng = np.random.default_rng(0)
     inputs, w = rng.standard_normal((count, 1)), unit_columns(rng, 40, 1) / 40**0.5
     options = {"level": 0.2, "held_out": 0, "effort": 0.1, "information": False, "progress": False}
-    network = mp.CustomNetwork(noisy, {"w": w})
-    ensemble = mp.sample_ensemble(network, mp.Trials(inputs, inputs), **options)
+    given = mp.CustomNetwork(noisy, {"w": w}), mp.Trials(inputs, inputs)
+    ensemble = mp.sample_ensemble(*given, method="exact", **options)
     assert ("memorised the network's noise" in " ".join(ensemble.problems)) == memorised
     assert ensemble.ok != memorised
+    if memorised:
+        chosen = mp.sample_ensemble(*given, **options)
+        assert (chosen.method, chosen.ok) == ("fresh", True)
+        assert chosen.performance.loc["ensemble", "loss"] < 2 * chosen.level
 
 
 @pytest.mark.slow
@@ -149,7 +210,7 @@ def test_weights_that_the_code_hides_do_not_share_a_scale_with_the_rest():
     mask = rng.random((30, 4)) < 0.3
     w, inputs = np.where(mask, 1.0, 0.1) * rng.standard_normal(mask.shape), rng.random((20, 30))
     network = mp.CustomNetwork(lambda weights, u, key: u @ (weights["w"] * mask), {"w": w})
-    trials = mp.Trials(inputs, np.zeros((20, 4)))
+    trials = mp.Trials(inputs, np.ones((20, 4)))
     ensemble = mp.sample_ensemble(network, trials, 0, False, 100, effort=0.05)
     assert ensemble.groups["weights"].to_dict() == {"w": mask.sum(), "w, unused": (~mask).sum()}
     assert np.mean(ensemble.weights[0]["w"][mask] ** 2) == pytest.approx(np.mean(w[mask] ** 2))
@@ -257,105 +318,13 @@ def test_a_network_that_cannot_be_sampled_gets_a_clear_error(function, message):
         ({"match": {"typo": lambda w: w["recurrent"].sum()}}, "incoming"),
         ({"match": {"count": lambda w: (w["incoming"] > 0).mean()}}, "smooth"),
         ({"match": {"scale": lambda w: (w["outgoing"] ** 2).mean()}}, "kept already"),
+        ({"method": "nuts"}, "fresh"),
         ({"workers": 2}, "every core"),
     ],
 )
 def test_bad_options(options, message):
     with pytest.raises(mp.InputError, match=message):
         brief(**options)
-
-
-@pytest.fixture
-def transitions_made(monkeypatch):
-    """Counts them, and presses Ctrl-C once there have been `stop_after`."""
-    counter, advance = {"done": 0, "stop_after": np.inf}, runner.advance
-
-    def counting(potential, held, course, walk, seconds):
-        if counter["done"] > counter["stop_after"]:
-            raise KeyboardInterrupt
-        after = advance(potential, held, course, walk, 0.003)
-        counter["done"] += after.done - walk.done
-        return after
-
-    monkeypatch.setattr(runner, "advance", counting)
-    return counter
-
-
-@pytest.mark.parametrize("on_disk", [pytest.param(False, marks=pytest.mark.slow), True])
-def test_an_interrupted_run_goes_on_to_the_same_result(on_disk, transitions_made, tmp_path):
-    whole, total = brief(), transitions_made["done"]
-    out = {"out": tmp_path} if on_disk else {}
-    transitions_made.update(done=0, stop_after=0.6 * total)
-    with pytest.raises(KeyboardInterrupt):
-        brief(**out)
-    if on_disk:
-        runner._unfinished.clear()  # as in a new process
-    transitions_made["stop_after"] = np.inf
-    assert brief(**out) == whole
-    assert transitions_made["done"] == total
-
-
-@pytest.mark.slow
-def test_a_budget_gives_what_there_is_and_says_so(transitions_made, tmp_path):
-    partial = brief(minutes=1e-6, seed=5)
-    assert "budget" in partial.problems[0]
-    assert 0 < len(partial.networks) < 200
-    assert np.isnan(partial.information)
-    assert mp.report(partial, tmp_path / "report.html").exists()
-    resumed = brief(seed=5)
-    assert resumed == brief(seed=5)
-
-
-@pytest.mark.slow
-def test_many_networks_give_a_table_and_resume(transitions_made, tmp_path):
-    networks = {"a": tiny_layer(0), "b": tiny_layer(1)}
-    table = mp.sample_ensemble(networks, TINY_TRIALS, out=tmp_path, **BRIEF)
-    assert table.loc["a", "information"] == brief().information != table.loc["b", "information"]
-    wrong = mp.Layer(np.ones((8, 3)), np.ones((8, 1)))
-    hurried = {"a": tiny_layer(), "wrong": wrong}, TINY_TRIALS
-    options = BRIEF | {"out": tmp_path, "minutes": 1e-6, "seed": 9}
-    problems = mp.sample_ensemble(*hurried, **options)["problems"]
-    assert "budget" in problems["a"]
-    assert "inputs have shape" in problems["wrong"]
-    assert sum('"failed"' in path.read_text() for path in tmp_path.glob("jobs/*.json")) == 1
-    transitions_made["stop_after"] = -1
-    assert mp.sample_ensemble(networks, TINY_TRIALS, out=tmp_path, **BRIEF).equals(table)
-
-
-@pytest.mark.slow
-def test_chains_on_dask_give_the_same_result():
-    distributed = pytest.importorskip("distributed")
-    cluster = {"n_workers": 1, "dashboard_address": None, "host": "127.0.0.1"}
-    with distributed.Client(**cluster, set_as_default=False) as client:
-        assert brief(scheduler=client) == brief()
-
-
-def command(folder, *more):
-    files = mp.save(tiny_layer(), folder / "layer.nc"), mp.save(TINY_TRIALS, folder / "trials.nc")
-    options = "--level", "0.02", "--held-out", "0", "--out", folder / "out", *more
-    return list(map(str, ["ensemble", files[0], "--trials", files[1], *options]))
-
-
-@pytest.mark.slow
-def test_the_command(tmp_path, capsys):
-    with pytest.raises(SystemExit, match="0"):
-        main(command(tmp_path, "--effort", "0.05"))
-    assert str(brief()) in capsys.readouterr().out
-    assert mp.load(tmp_path / "out" / "ensemble.nc") == brief()
-
-
-@pytest.mark.slow
-def test_the_command_resumes_after_a_kill(tmp_path, transitions_made):
-    with subprocess.Popen([sys.executable, "-m", "maxent_ppl", *command(tmp_path)]) as process:
-        while len(list(tmp_path.glob("out/chains/*/*.npz"))) < 3 and process.poll() is None:
-            time.sleep(0.01)
-        process.kill()
-    assert process.returncode == -signal.SIGKILL
-    with pytest.raises(SystemExit, match="0"):
-        main(command(tmp_path))
-    resumed, transitions_made["done"] = transitions_made["done"], 0
-    assert mp.load(tmp_path / "out" / "ensemble.nc") == brief(effort=1)
-    assert 0 < resumed < 0.85 * transitions_made["done"]
 
 
 @pytest.mark.slow

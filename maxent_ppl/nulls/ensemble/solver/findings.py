@@ -1,197 +1,232 @@
 """From the chains to an `Ensemble`: its draws, their statistics and their scores."""
 
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float
 
-from maxent_ppl.files.roles.troubleshoot import troubleshoot
-from maxent_ppl.inference.arviz_compat import az
 from maxent_ppl.inference.fits import build_fit
-from maxent_ppl.inference.mixing import listing, statistic
 from maxent_ppl.networks.leaves import with_leaves
-from maxent_ppl.support import seeds
+from maxent_ppl.networks.objective import batch_size
 from maxent_ppl.support.results import Settings
-from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.support.threads import on_cores
+from maxent_ppl.tasks.repeats import count_distinct
+from maxent_ppl.tasks.trials import Trials, scored_rows
 
-from .. import checks
+from ..convergence import Convergence, Values, varying
 from ..distribution import Ensemble
-from ..measurer import Measurer, spaced
-from ..performance import (
-    DRAWN,
-    NO_TASK,
-    ORIGINAL,
-    loose_fit,
-    performance_table,
-    shortfall,
-)
-from ..significance import p_values, robust_scale, window_around
-from .plan import Solution
+from ..measurer import spaced
+from ..options import Options
+from ..performance import DRAWN, NO_TASK, ORIGINAL, performance_table
+from ..samplers.base import Position
+from ..samplers.chain import series
+from ..significance import p_values, robust_scale
+from .caveats import notes_on, problems_of
+from .drawing import SPREAD
+from .driver import Solution
+from .gauge import Gauge
+from .information import Information
+from .schedule import NUM_CHAINS
 from .subject import Subject
 
-_SCORED = {ORIGINAL: 4, DRAWN: 20, NO_TASK: 20}
-_NO_TASK_MEASURED = 40
-_RELABELLED = (
-    "The network chooses rightly with outputs far from the targets, so they were taken as logits, "
-    "and the loss is the cross-entropy."
-)
+
+class SampleSizes(NamedTuple):
+    """How many networks and trials go into the scores, and networks into the column `no_task`."""
+
+    scored_networks: int
+    scored_trials: int
+    measured_with_no_task: int
 
 
-@one_blas_thread()
-def ensemble_of(subject: Subject, solution: Solution, settings: Mapping[str, Any]) -> Ensemble:
-    groups, spheres, seed = subject.groups, subject.potential.spheres, settings["seed"]
-    level = settings["level"] or subject.loss
-    points, losses, draws, window = _kept(solution, level, seed)
-    states = spheres.free(points)
-    no_task = spheres.free(spaced(solution.no_task.points, _NO_TASK_MEASURED))
+USUAL = SampleSizes(scored_networks=20, scored_trials=1024, measured_with_no_task=40)
+HURRIED = SampleSizes(scored_networks=2, scored_trials=128, measured_with_no_task=4)
+_OVERHEAD_SECONDS = 1.0
+_ORIGINAL_SCORED = 4  # times, each with other noise
 
-    objective = subject.potential.objective
-    measure = Measurer(subject.network, subject.trials, groups, objective.code)
-    observed = pd.Series(measure(groups.weights), dtype=float)
-    values, bare = (
-        pd.DataFrame([measure(groups.filled(free)) for free in some], columns=observed.index)
-        for some in (states, no_task)
-    )
-    usable = np.isfinite(observed) & np.isfinite(values).all()
-    usable &= values.max() - values.min() > 1e-5 * values.abs().max()
-    observed, values, bare = observed[usable], values.loc[:, usable], bare.loc[:, usable]
-    by_chain = values.to_numpy(float)[draws]
-    table = _statistics_table(observed, by_chain, bare)
-    table["p_value"] = p_values(observed.to_numpy(), values.to_numpy(float), draws, window)
 
-    fitted = subject.fitted
-    fresh = subject.trials[subject.held_out] if subject.held_out.any() else fitted
-    kinds = {ORIGINAL: [subject.network.weights] * _SCORED[ORIGINAL]}
-    for kind, some in ((DRAWN, states[draws.ravel()]), (NO_TASK, no_task)):
-        arrays = map(groups.filled, spaced(some, _SCORED[kind]))
-        kinds[kind] = [with_leaves(subject.network.weights, one) for one in arrays]
-    if not solution.multiplier:  # they are one distribution, and must not seem to differ
-        kinds[NO_TASK] = kinds[DRAWN]
-    size = objective.inputs.shape[1]
-    performance, examples = performance_table(objective.code, kinds, fitted, fresh, size, seed)
+def seconds_to_finish(subject: Subject, gauge: Gauge) -> float:
+    """About how long `ensemble_of` takes once the budget has ended."""
+    measured = HURRIED.measured_with_no_task + NUM_CHAINS * SPREAD
+    scored = 3 * HURRIED.scored_networks * subject.cost.exact_step(2 * HURRIED.scored_trials)
+    return measured * gauge.seconds + scored + _OVERHEAD_SECONDS
 
-    frozen_loss = float(np.median(spaced(losses[draws.ravel()], _SCORED[DRAWN])))
-    walks = solution.from_network
-    missed = checks.level_miss(walks, level, solution.least_loss) if walks else None
-    problems = _problems(subject, solution, performance, frozen_loss, missed, settings)
-    comparable = subject.held_out.any() and not settings["level"] and not missed
-    notes = [loose_fit(performance) if comparable else None]
-    notes += [_RELABELLED if settings["relabelled"] else None]
-    if groups.unused:
-        notes.append(
-            f"The network's code hides some weights of {listing(groups.unused)}. They have groups "
-            "of their own, and count as 0 in the statistics."
-        )
-    if solution.from_network and not settings["information"]:
-        notes.append("No chain began from random weights, so other kinds of solution may exist.")
-    notes += _notes(solution, by_chain, table)
-    at_level = solution.through_network
-    if not solution.from_network:
-        at_level = losses.min() / 2 <= subject.loss <= 2 * losses.max()
-    settings = {**settings, "own_loss": subject.loss, "at_level": bool(at_level)}
-    settings |= {"spacing": solution.spacing, "roles": measure.roles}
-    series = {"loss": losses[draws]} | {n: by_chain[..., i] for i, n in enumerate(observed.index)}
+
+def ensemble_of(
+    subject: Subject,
+    solution: Solution,
+    gauge: Gauge,
+    options: Options,
+    settings: dict[str, Any],
+) -> Ensemble:
+    """`settings` are those of the run that its options do not show."""
+    sizes = USUAL if solution.has_draws_and_tests else HURRIED
+    target, spheres = solution.target, subject.potential.spheres
+    positions, losses, values = _draws(solution, gauge)
+    window = [stage.position for stage in solution.window if stage.position is not None]
+    no_task = spaced(solution.no_task.points, sizes.measured_with_no_task)
+    in_window, bare = (_measured(gauge, list(some)) for some in (window, no_task))
+
+    usable = varying(values) & np.isfinite(gauge.observed.to_numpy())
+    usable &= np.isfinite(in_window).all(0)
+    observed = gauge.observed[usable]
+    undefined = gauge.observed.index[np.isfinite(gauge.observed) & ~np.isfinite(values).all((0, 1))]
+    values, in_window = values[..., usable], in_window[:, usable]
+    convergence = Convergence.of(values, two_step_sizes=target.is_fresh and bool(solution.drawing))
+    table = _statistics_table(observed, convergence, bare[:, usable])
+    table["p_value"] = p_values(observed.to_numpy(), values, in_window, convergence)
+
+    pooled = positions.reshape(-1, *positions.shape[2:])
+    held_out = _held_out(subject, solution)
+    performance, examples = _performance(subject, solution, pooled, no_task, sizes, options.seed)
+    multiplier, centres = _parameters(subject, solution)
+    settings = asdict(options) | settings | _how_it_ran(subject, solution, gauge, convergence)
+    information = Information.unknown()
+    if solution.paths is not None:
+        information = solution.paths.information
+    elif solution.finished and not multiplier:
+        information = Information.none(target.level)
+    by_name = {"loss": losses} | {name: values[..., i] for i, name in enumerate(observed.index)}
+    states = spheres.free(np.array([*pooled, *window, no_task[0]]))
+    found: dict[str, Any] = {"performance": performance, "settings": settings}
     return Ensemble(
-        level,
-        solution.multiplier,
-        *solution.information,
-        performance,
-        table,
-        tuple(filter(None, problems)),
-        tuple(filter(None, notes)),
-        build_fit(series, {}, {}, {"source": "sample_ensemble"}),
-        subject.network,
-        subject.trials,
-        subject.held_out,
-        examples,
-        Settings(settings),
-        groups,
-        np.vstack([states, no_task[:1]]),
-        draws,
-        window,
-        np.array([solution.centres, subject.potential.widths], float),
-        subject.potential.match.functions,
+        level=target.level,
+        multiplier=multiplier,
+        information=information.value,
+        information_error=information.error,
+        curve=information.curve,
+        performance=performance,
+        statistics=table,
+        problems=problems_of(subject, solution, losses=losses, **found),
+        notes=notes_on(subject, solution, table=table, usable=usable, undefined=undefined, **found),
+        fit=build_fit(by_name, {}, {}, {"source": "sample_ensemble"}),
+        network=subject.network,
+        trials=subject.supply.trials,
+        held_out=held_out,
+        outputs=examples,
+        settings=Settings(settings),
+        _groups=subject.groups,
+        _states=states,
+        _draws=np.arange(len(pooled)).reshape(positions.shape[:2]),
+        _window=len(pooled) + np.arange(len(window)),
+        _springs=np.array([centres, subject.potential.widths], float),
+        _match=subject.potential.match.functions,
     )
 
 
-def _kept(solution: Solution, level: float, seed: int) -> tuple[NDArray[Any], ...]:
-    """The z and the loss of every state that is needed, and the draws and the window among them."""
-    if not solution.from_network:
+def _draws(
+    solution: Solution, gauge: Gauge
+) -> tuple[Float[np.ndarray, "chains draws rows width"], Float[np.ndarray, "chains draws"], Values]:
+    """The draws' positions, losses and built-in statistics."""
+    if solution.drawing is not None:
+        chains = solution.drawing.stages
+        positions = np.array([[stage.position for stage in stages] for stages in chains])
+        losses = np.array([[stage.loss for stage in stages] for stages in chains])
+        return positions, losses, solution.drawing.values
+    if solution.last_positions:
+        points, losses = np.array(solution.last_positions), np.full(NUM_CHAINS, np.nan)
+    else:
         points = solution.no_task.points
-        draws = np.arange(len(points)).reshape(2, -1)
-        return points, solution.no_task.losses[: len(points)], draws, draws[0, :0]
-    length = min(len(walk.stages) for walk in solution.from_network)
-    count = length - length // 2
-    stages = [stage for walk in solution.from_network for stage in walk.stages[:length]]
-    ends = [length, 2 * length]
-    for walk in solution.from_random:
-        if len(walk.stages) >= count and checks.near_level(walk, level):
-            stages += walk.stages[-count:]
-            ends.append(len(stages))
-    draws = np.array(ends)[:, None] + np.arange(-count, 0)
-    window = window_around(length, seeds.generator(seed, "window"))
-    window = window if solution.through_network else window[:0]
-    needed = np.union1d(draws, window)
-    points, losses = zip(*((stages[at].z, stages[at].loss) for at in needed), strict=True)
-    indices = (np.searchsorted(needed, at) for at in (draws, window))
-    return np.array(points), np.array(losses), *indices
+        losses = solution.no_task.losses[: len(points)]
+    shape = NUM_CHAINS, len(points) // NUM_CHAINS
+    values = _measured(gauge, list(points)).reshape(*shape, len(gauge.observed))
+    return points.reshape(*shape, *points.shape[1:]), losses.reshape(shape), values
+
+
+def _measured(gauge: Gauge, positions: list[Position]) -> Float[np.ndarray, "points statistics"]:
+    rows = on_cores(lambda position: gauge.of_each([position]), positions)
+    return np.concatenate(rows or [gauge.of_each([])])
 
 
 def _statistics_table(
-    observed: pd.Series, by_chain: NDArray[Any], bare: pd.DataFrame
+    observed: pd.Series, convergence: Convergence, no_task: Float[np.ndarray, "points statistics"]
 ) -> pd.DataFrame:
-    drawn = by_chain.reshape(by_chain.shape[0] * by_chain.shape[1], -1)
-    mean, sd = drawn.mean(0), drawn.std(0, ddof=1)
-    bare = bare.where(np.isfinite(bare))
+    bare = pd.DataFrame(no_task, columns=observed.index).where(np.isfinite(no_task))
     bare_sd = robust_scale(bare.fillna(bare.median()).to_numpy(float))
-    columns = {"observed": observed, "mean": mean, "sd": sd, "z": (observed - mean) / sd}
-    columns |= {"p_value": np.nan, "no_task": bare.median(), "no_task_sd": bare_sd}
-    columns["forced"] = (mean - bare.median()) / np.hypot(sd, bare_sd)
-    columns |= {"r_hat": statistic(az.rhat, by_chain), "ess": statistic(az.ess, by_chain)}
-    return pd.DataFrame(columns, index=observed.index, dtype=float).rename_axis("statistic")
+    mean, sd = convergence.mean, convergence.sd
+    columns = {
+        "observed": observed,
+        "mean": mean,
+        "error": convergence.error,
+        "sd": sd,
+        "z": (observed - mean) / sd,
+        "p_value": np.nan,
+        "no_task": bare.median(),
+        "no_task_sd": bare_sd,
+        "forced": (mean - bare.median()) / np.hypot(sd, bare_sd),
+        "r_hat": convergence.r_hat,
+        "ess": convergence.ess,
+    }
+    table = pd.DataFrame(columns, index=observed.index, dtype=float).rename_axis("statistic")
+    return table.assign(mixed=convergence.mixed)
 
 
-def _problems(
+def _held_out(subject: Subject, solution: Solution) -> Bool[np.ndarray, " trials"]:
+    """The trials that were set aside, and any more that the exact sampler could do without."""
+    held_out = np.ones(len(subject.supply.trials), bool)
+    held_out[subject.supply.rows(solution.target.design.num_trials)] = False
+    return held_out
+
+
+def _performance(
     subject: Subject,
     solution: Solution,
-    performance: pd.DataFrame,
-    frozen_loss: float,
-    missed: str | None,
-    settings: Mapping[str, Any],
-) -> list[str | None]:
-    found: list[str | None] = []
-    own_level, failing = settings["level"] is None, None
-    if own_level:
-        some = subject.trials[spaced(np.arange(len(subject.trials)), 1000)]
-        if failing := troubleshoot(subject.network, some, settings["seed"]):
-            found.append(f"{failing}\nTo use only its architecture and scales, give a level.")
-    if settings["done"] < 1:
-        found.append(
-            f"The budget of {settings['minutes']:g} min ran out after {settings['done']:.0%} of "
-            "the planned steps. Run it again to go on from here, or give more minutes."
-        )
-        return found  # the other checks would blame the chains for being short
-    if walks := solution.from_network:
-        found += [
-            missed,
-            checks.still_leaving(walks, subject.z),
-            checks.match_miss(walks, settings["match"], subject.held, subject.potential.widths),
-        ]
-    if not failing:
-        found.append(shortfall(performance, subject.trials, own_level, frozen_loss, bool(missed)))
-    return found
+    draws: Float[np.ndarray, "draws rows width"],
+    no_task: Float[np.ndarray, "points rows width"],
+    sizes: SampleSizes,
+    seed: int,
+) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+    network, supply, spheres = subject.network, subject.supply, subject.potential.spheres
+    kinds = {ORIGINAL: [network.weights] * min(_ORIGINAL_SCORED, sizes.scored_networks)}
+    for kind, some in ((DRAWN, draws), (NO_TASK, no_task)):
+        arrays = map(subject.groups.filled, spheres.free(spaced(some, sizes.scored_networks)))
+        kinds[kind] = [with_leaves(network.weights, one) for one in arrays]
+    if solution.finished and not _parameters(subject, solution)[0]:
+        kinds[NO_TASK] = kinds[DRAWN]  # they are one distribution, and must not seem to differ
+    fitted = solution.target.trials
+    if solution.target.is_fresh or not solution.has_draws_and_tests:
+        fitted = fitted[_some_scored(fitted, sizes.scored_trials)]
+    unseen = fitted
+    if supply.held_out.any():
+        unseen = supply.trials[supply.held_out]
+        unseen = unseen[_some_scored(unseen, sizes.scored_trials)]
+    code, size = subject.potential.objective.code, batch_size(network, fitted)
+    return performance_table(code, kinds, fitted, unseen, size, seed)
 
 
-def _notes(solution: Solution, by_chain: NDArray[Any], table: pd.DataFrame) -> list[str | None]:
-    notes = [checks.rough_statistics(table["r_hat"])]
-    if len(by_chain) > 2:
-        notes.append(checks.other_kind(by_chain[:2], by_chain[2:], table.index))
-    started = [walk for walk in solution.from_random if len(walk.stages) >= by_chain.shape[1]]
-    if lost := len(started) - (len(by_chain) - 2):
-        notes.append(
-            f"{lost} of {len(started)} chains from random weights did not settle at the level, and "
-            "are left out. The task may have other kinds of solution than the draws show."
-        )
-    return notes
+def _some_scored(trials: Trials, count: int) -> np.ndarray:
+    """The first three, which the plots show, and others from all over."""
+    return np.union1d(np.arange(len(trials))[:3], spaced(scored_rows(trials), count))
+
+
+def _parameters(subject: Subject, solution: Solution) -> tuple[float, np.ndarray]:
+    """λ, and the centres of the springs."""
+    if solution.drawing is not None:
+        return solution.drawing.multiplier, solution.drawing.adaptations[0].centres
+    if solution.last_adaptation is not None:
+        return float(solution.last_adaptation.multiplier), solution.last_adaptation.centres
+    return 0.0, subject.held
+
+
+def _how_it_ran(
+    subject: Subject, solution: Solution, gauge: Gauge, convergence: Convergence
+) -> dict[str, Any]:
+    target, supply = solution.target, subject.supply
+    settings: dict[str, Any] = {
+        "method": target.design.method,
+        "fitted_trials": len(target.trials),
+        "distinct_fitted_trials": count_distinct(target.trials),
+        "held_out_trials": int(supply.held_out.sum()),
+        "relabelled": supply.relabelled,
+        "own_loss": target.own_loss,
+        "at_level": solution.network_is_at_level,
+        "has_statistics": bool(np.isfinite(gauge.observed).any()),
+        "roles": gauge.measurer.roles,
+        "spacing": 1,
+    }
+    if (drawing := solution.drawing) is not None:
+        steps = [float(series(stages, "step_size").mean()) for stages in drawing.stages]
+        settings |= {"spacing": round(drawing.steps_a_stage), "step_sizes": steps}
+        settings |= {"length": drawing.length, "bias": convergence.typical_bias}
+    return settings

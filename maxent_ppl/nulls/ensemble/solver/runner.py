@@ -1,189 +1,163 @@
-"""Running chains side by side, on this machine's cores or on Dask, so that they can stop at will.
+"""Running chains side by side, on this machine's cores or on Dask, within a budget of time."""
 
-Every walk is kept under a fingerprint of its course. A run that is started again asks for the same
-walks in the same order, and finds them finished or partly so.
-"""
-
-import io
-import json
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
-import jax
 import numpy as np
-from numpy.typing import NDArray
 from tqdm import tqdm
 
-from maxent_ppl.files.storage.atomic import write_files
-from maxent_ppl.jobs.job import digest
+from maxent_ppl.jobs.fingerprint import content_digest
 from maxent_ppl.support import limits
+from maxent_ppl.support.threads import on_cores, with_jax_settings
 
-from ..kernels import Measured, State
-from ..mcmc import Course, Dials, Stage, Walk, advance
-from ..potential import Potential
+from ..samplers.base import ChainSpec, Sampler
+from ..samplers.chain import ChainProgress, advance
+from .store import Store
 
-_SLICE_SECONDS = 0.5
-_DASK_SLICE_SECONDS = 5.0
+_SLICE_SECONDS, _DASK_SLICE_SECONDS = 0.3, 5.0
 _SAVE_SECONDS = 3.0
-_REMEMBERED = 8
+_TIME_BETWEEN_SAVES = 20  # at least this many times as long as a save takes
 
-# The walks of the last few runs that were interrupted or ran out of time.
-_unfinished: dict[str, dict[str, Walk]] = {}
-
-
-def fingerprint(content: Any) -> str:
-    """Of a pytree of arrays, numbers and strings."""
-    described = []
-    for path, leaf in jax.tree.leaves_with_path(content):
-        array = np.asarray(sorted(leaf) if isinstance(leaf, set | frozenset) else leaf)
-        described.append([jax.tree_util.keystr(path), array.shape, digest(array.tobytes())])
-    return digest(described)
+Advance = Callable[[ChainSpec, ChainProgress], ChainProgress]
 
 
-@dataclass
+class OutOfTime(Exception):
+    """The budget has ended. `chains` are those that were running, as far as they came."""
+
+    def __init__(self, chains: Sequence[ChainProgress] = ()) -> None:
+        super().__init__()
+        self.chains = list(chains)
+
+
+@dataclass(kw_only=True)
 class Runner:
-    """Runs the walks of one ensemble.
+    """Does the work of one ensemble, and keeps it in `store`.
 
     Attributes:
-        name: The fingerprint of the network, the trials and the options.
-        folder: Where walks are kept as they go, if anywhere.
-        seconds: The budget of time, from `started`.
-        cut_short: Whether any walk has been stopped by the budget.
-        planned, done: Transitions.
+        client: Dask's, if the chains run there.
+        deadline: When work must stop, on the monotonic clock.
+        may_stop: False until this call has done new work, so that every call makes progress.
+        steps_done: Gradient steps so far, including those of earlier calls.
+        steps_expected: The best guess of the number in the whole run.
     """
 
-    potential: Potential
-    held: NDArray[Any]
-    name: str
-    folder: Path | None
+    store: Store
     client: Any
-    seconds: float
-    started: float
+    deadline: float
     bar: tqdm
-    cut_short: bool = False
-    planned: int = 0
-    done: int = 0
-    _walks: dict[str, Walk] = field(default_factory=dict)
+    may_stop: bool = False
+    steps_done: int = 0
+    steps_expected: int = 0
+    _compiled: Sampler | None = None
 
-    @contextmanager
-    def resuming(self) -> Iterator[None]:
-        self._walks = _unfinished.pop(self.name, {})
-        for name in list(_unfinished)[:-_REMEMBERED]:
-            del _unfinished[name]
-        _unfinished[self.name] = self._walks
-        yield
-        if not self.cut_short:
-            _unfinished.pop(self.name, None)
+    def expect(self, steps: float) -> None:
+        """Say how many steps are probably still to come, for the bar's estimate."""
+        self.steps_expected = self.steps_done + round(steps)
+        self.bar.total = self.bar.n + round(steps)
 
-    def plan(self, transitions: int) -> None:
-        self.planned += transitions
-        self.bar.total += transitions
+    @property
+    def share_done(self) -> float:
+        return self.steps_done / self.steps_expected if self.steps_expected else 0.0
 
-    def run(
-        self, doing: str, courses: Sequence[Course], share: float = 1.0, least: int = 0
-    ) -> list[Walk]:
-        """Finish the walks, unless this `share` of the budget is gone and they have `least` stages.
+    def _is_late(self) -> bool:
+        return self.may_stop and time.monotonic() > self.deadline
 
-        They take turns on the cores, so that all are equally far along when they are stopped.
-        """
+    def compute(
+        self,
+        doing: str,
+        work: Mapping[str, Callable[[], np.ndarray]],
+        *,
+        despite_budget: bool = False,
+    ) -> list[np.ndarray]:
+        """Each function's array, by all cores, unless it is kept under its name."""
         self.bar.set_description(doing)
-        deadline, stop = self.started + share * self.seconds, threading.Event()
+
+        def one(name: str) -> np.ndarray:
+            if (array := self.store.array(name)) is None:
+                if self._is_late() and not despite_budget:
+                    raise OutOfTime
+                self.store.keep_array(name, array := work[name]())
+                self.may_stop = self.may_stop or self.steps_done > 0
+            return array
+
+        return on_cores(one, list(work))
+
+    def run(self, doing: str, sampler: Sampler, specs: Sequence[ChainSpec]) -> list[ChainProgress]:
+        """Finish the chains. They take turns on the cores, so all are under way when they stop."""
+        self.bar.set_description(doing)
+        stop = threading.Event()
         with ExitStack() as stack:
-            go_on = self._mover(stack)
-            pool = ThreadPoolExecutor(len(courses))
+            follow = partial(self._follow, self._advancer(sampler, stack), sampler, stop)
+            pool = ThreadPoolExecutor(len(specs))
             try:
-                follow = partial(self._follow, go_on, deadline, least, stop)
-                walks = list(pool.map(follow, courses))
+                chains = list(pool.map(follow, specs))
             finally:
                 stop.set()
-                pool.shutdown()  # each saves its walk
-        self.done += sum(walk.done for walk in walks)
-        return walks
+                pool.shutdown()  # each thread saves its chain
+        pairs = list(zip(chains, specs, strict=True))
+        self.steps_done += sum(chain.iterations * spec.max_leapfrog_steps for chain, spec in pairs)
+        if any(len(chain.stages) < spec.num_stages for chain, spec in pairs):
+            raise OutOfTime(chains)
+        return chains
 
-    def _mover(self, stack: ExitStack) -> Callable[[Course, Walk], Walk]:
+    def _advancer(self, sampler: Sampler, stack: ExitStack) -> Advance:
         if self.client is None:
             cores = stack.enter_context(ThreadPoolExecutor(limits.cores()))
-            local = partial(advance, jax.device_put(self.potential), self.held)
-            return lambda *which: cores.submit(local, *which, _SLICE_SECONDS).result()
-        remote = partial(advance, self.potential, self.held, seconds=_DASK_SLICE_SECONDS)
-        # Dask would take tuples for tasks, and a partial hides them.
-        return lambda *which: self.client.submit(partial(remote, *which), pure=False).result()
+            local = with_jax_settings(partial(advance, sampler))
+            compiling = threading.Lock()
+
+            def go_on(spec: ChainSpec, chain: ChainProgress) -> ChainProgress:
+                with compiling:  # or every core would compile the same kernel
+                    if sampler is not self._compiled:
+                        chain, self._compiled = local(spec, chain, 0.0), sampler
+                        self.bar.reset(self.bar.total)  # its estimate is to leave that time out
+                        return chain
+                return cores.submit(local, spec, chain, _SLICE_SECONDS).result()
+
+            return go_on
+        # Dask would take tuples for tasks and look inside dataclasses, and a partial hides both.
+        [sent] = self.client.scatter([partial(advance, sampler)], hash=False)
+        return lambda spec, chain: self.client.submit(
+            partial(_advanced_remotely, spec=spec, chain=chain), sent, pure=False
+        ).result()
 
     def _follow(
-        self,
-        go_on: Callable[[Course, Walk], Walk],
-        deadline: float,
-        least: int,
-        stop: threading.Event,
-        course: Course,
-    ) -> Walk:
-        name = f"{course.stream}-{fingerprint([self.name, course])}"
-        path = self.folder / f"{name}.npz" if self.folder else None
-        walk = self._walks.get(name) or _read(path) or Walk(None, course.dials)
-        self.bar.total -= walk.done  # so that the estimate counts only new work
-        saved, due = walk.done, time.monotonic() + _SAVE_SECONDS
+        self, go_on: Advance, sampler: Sampler, stop: threading.Event, spec: ChainSpec
+    ) -> ChainProgress:
+        name = f"{spec.stream}-{content_digest(spec)}"
+        chain = self.store.chain(name, sampler.state_type)
+        chain = chain or ChainProgress(spec.position, spec.adaptation)
+        if self.bar.total:  # the estimate is to count only new work
+            self.bar.total -= chain.iterations * spec.max_leapfrog_steps
+        saved, due = chain.iterations, time.monotonic() + _SAVE_SECONDS
         try:
-            while len(walk.stages) < course.stages and not stop.is_set():
-                if time.monotonic() > deadline and len(walk.stages) >= least:
-                    self.cut_short = True
-                    break
-                before, walk = walk.done, go_on(course, walk)
-                self._walks[name] = walk
-                self.bar.update(walk.done - before)
-                if path and (now := time.monotonic()) > due:
-                    saved = _write(path, walk)
-                    due = now + max(_SAVE_SECONDS, 20 * (time.monotonic() - now))
+            while len(chain.stages) < spec.num_stages and not (stop.is_set() or self._is_late()):
+                before, chain = chain.iterations, go_on(spec, chain)
+                self._count((chain.iterations - before) * spec.max_leapfrog_steps)
+                on_disk = (now := time.monotonic()) > due
+                self.store.keep_chain(name, chain, on_disk=on_disk)
+                if on_disk:
+                    saved, took = chain.iterations, time.monotonic() - now
+                    due = now + max(_SAVE_SECONDS, _TIME_BETWEEN_SAVES * took)
         finally:
-            if path and walk.done > saved:
-                _write(path, walk)
-        return walk
+            if chain.iterations > saved:
+                self.store.keep_chain(name, chain, on_disk=True)
+        return chain
+
+    def _count(self, steps: int) -> None:
+        self.may_stop = True
+        if self.bar.total:
+            self.bar.total = max(self.bar.total, self.bar.n + steps)
+        self.bar.update(steps)
 
 
-def _write(path: Path, walk: Walk) -> int:
-    """As plain arrays, so that reading them back runs no code."""
-    parts: dict[str, Any] = {"state": walk.state, "dials": walk.dials, "sums": walk.sums}
-    if walk.stages:
-        stages = jax.tree.map(lambda *values: np.stack(values), *walk.stages)
-        parts |= {"stage_dials": stages.dials, "measured": stages.measured}
-        parts["stage"] = (stages.loss,) if stages.z is None else (stages.loss, stages.z)
-    arrays: dict[str, Any] = {
-        f"{name}.{index}": values
-        for name, part in parts.items()
-        for index, values in enumerate(part or ())
-    }
-    sizes = {name: len(part or ()) for name, part in parts.items()}
-    np.savez(file := io.BytesIO(), done=walk.done, sizes=json.dumps(sizes), **arrays)
-    write_files({path: file.getbuffer()})
-    return walk.done
-
-
-def _read(path: Path | None) -> Walk | None:
-    """None if there is no such file, or a damaged one: the walk is then made again."""
-    if path is None:
-        return None
-    try:
-        with path.open("rb") as opened, np.load(opened) as file:
-            done, sizes = int(file["done"]), json.loads(str(file["sizes"]))
-            parts = {n: [file[f"{n}.{i}"][()] for i in range(size)] for n, size in sizes.items()}
-    except (OSError, ValueError, KeyError, EOFError, BadZipFile):
-        return None
-    losses, *positions = parts.get("stage", [()])
-    stages = tuple(
-        Stage(
-            Dials(*(values[index] for values in parts["stage_dials"])),
-            Measured(*(values[index] for values in parts["measured"])),
-            float(loss),
-            positions[0][index] if positions else None,
-        )
-        for index, loss in enumerate(losses)
-    )
-    sums = Measured(*parts["sums"]) if parts["sums"] else None
-    return Walk(State(*parts["state"]), Dials(*parts["dials"]), done, sums, stages)
+def _advanced_remotely(
+    advancer: Callable[..., ChainProgress], *, spec: ChainSpec, chain: ChainProgress
+) -> ChainProgress:
+    return advancer(spec, chain, _DASK_SLICE_SECONDS)

@@ -1,129 +1,148 @@
-"""A network and its trials, checked and made ready for the chains."""
+"""A network and what is held of it, checked and made ready for the chains."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
-from maxent_ppl.files.roles.remedies import does_task
 from maxent_ppl.files.storage.kinds import kind_of
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import named_leaves
-from maxent_ppl.networks.objective import outputs_of
+from maxent_ppl.networks.objective import Code, Objective, batch_size, distinct_trials, outputs_of
 from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.tasks.losses import trial_losses
 from maxent_ppl.tasks.trials import Trials, scored_rows
 
 from ..groups import FIXED, Groups, Overrides, find_groups
-from ..mcmc import loss_and_gradient
-from ..potential import MatchCode, Potential, Statistics
+from ..potential import MatchCode, Potential, Statistics, loss_and_gradient
+from ..samplers.base import Position
 from ..spheres import Spheres
+from .cost import CostModel
+from .supply import TrialSupply
 
 # A spring's width, over its statistic's slope in z. Left alone, the statistic would vary by about
 # that slope, so this holds it closely, and is still far softer than a task.
 _TIGHTNESS = 0.05
 _PROBES = 24  # a weight behind a ReLU has a gradient at only half of them
-_KEPT_POINTS = 1200  # as chains, as weights, and while they are saved
+_KEPT_POINTS = 1600  # as chains, as weights, and while they are saved
+_FIRST_TRIALS = 128
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Subject:
-    """What decides the distribution. No seed enters it.
+    """The network whose ensemble is drawn. No seed enters it.
 
     Attributes:
-        held_out: Which trials are.
-        z, loss, held: The network's own point, its loss, and its matched statistics.
-        probe: A few numbers that change whenever the code of the network or of `match` does.
+        potential: On all the fitted trials if they are cheap, and otherwise on a few of them.
+        num_trials: How many that is.
+        merged_count: How many of those differ, if it runs repeats only once.
+        position: The network's own point on the spheres.
+        loss: Its loss under that potential.
+        held: Its values of the matched statistics.
+        noisy: Whether its outputs depend on the random key.
     """
 
     network: AnyNetwork
-    trials: Trials
-    held_out: NDArray[np.bool_]
+    supply: TrialSupply
     groups: Groups
+    cost: CostModel
     potential: Potential
-    z: NDArray[Any]
+    num_trials: int
+    merged_count: int | None
+    position: Position
     loss: float
-    held: NDArray[Any]
-    probe: tuple[str, ...]
+    held: Float[np.ndarray, " matched"]
+    noisy: bool
 
     @classmethod
     def of(
-        cls,
-        network: AnyNetwork,
-        trials: Trials,
-        share: float,
-        match: Statistics,
-        overrides: Overrides,
+        cls, network: AnyNetwork, supply: TrialSupply, match: Statistics, overrides: Overrides
     ) -> Self:
-        if trials.targets is None:
-            raise InputError("The ensemble needs a task. Give Trials with targets or labels.")
-        held_out = _held_out(trials, share)
         described = named_leaves(network.weights), network.roles(), overrides
         groups = find_groups(*described)
         size = int(groups.sizes.sum())
         limits.require_memory(
             4.0 * _KEPT_POINTS * size, f"An ensemble of {size:,} weights", "Freeze some arrays."
         )
-        network.run(trials[:2])  # its errors name what does not fit
-        potential = Potential.of(network, trials[~held_out], groups, match)
-        z = potential.spheres.point(groups.free(groups.weights))
-        held, widths = _matched(potential, z)
-        loss, slope = _checked_loss(replace(potential, widths=widths), z)
+        cost = CostModel.of(network, supply.trials)
+        code = Code.of(network, supply.trials)
+        noisy = _checked_noise(network, supply.trials, code)
+        trials, merged_count = supply.trials[~supply.held_out], None
+        if not noisy and (count := len(distinct_trials(trials)[0])) < len(trials):
+            merged_count = count if cost.is_cheap(count) else None
+        if not cost.is_cheap(merged_count or len(trials)):
+            trials = supply.trials[supply.rows(_FIRST_TRIALS)]
+        objective = Objective.of(network, trials, code, merge=merged_count is not None)
+        widths = np.ones(len(match), np.float32)
+        potential = Potential(objective, Spheres.of(groups), MatchCode.of(match), widths)
+        position = potential.spheres.point(groups.free(groups.weights))
+        held, widths = _matched(potential, position)
+        loss = _checked_loss(replace(potential, widths=widths), position)
         # The kinds that can be saved have no masks, only zeros.
         if unused := {} if kind_of(network) else _unused(potential, groups):
             groups = find_groups(*described, unused)
             potential = replace(potential, spheres=Spheres.of(groups))
-            z = potential.spheres.point(groups.free(groups.weights))
-            held, widths = _matched(potential, z)
-        potential = replace(potential, widths=widths)
-        # Only this checks the labels against the logits.
-        size, key = potential.objective.inputs.shape[1], seeds.jax_key(0, "check")
-        trials.loss(outputs_of(potential.objective.code, network.weights, trials.inputs, size, key))
-        probe = tuple(f"{value:.3g}" for value in (loss, slope, *held, *widths))
-        return cls(network, trials, held_out, groups, potential, z, loss, held, probe)
+            position = potential.spheres.point(groups.free(groups.weights))
+            held, widths = _matched(potential, position)
+        return cls(
+            network=network,
+            supply=supply,
+            groups=groups,
+            cost=cost,
+            potential=replace(potential, widths=widths),
+            num_trials=len(trials),
+            merged_count=merged_count,
+            position=position,
+            loss=loss,
+            held=held,
+            noisy=noisy,
+        )
 
     @property
-    def fitted(self) -> Trials:
-        return self.trials[~self.held_out]
+    def widths(self) -> Float[np.ndarray, " matched"]:
+        return np.asarray(self.potential.widths)
+
+    @property
+    def loss_of_silence(self) -> float:
+        """That of outputs that are always 0."""
+        trials = self.supply.trials[self.supply.rows(self.num_trials)]
+        return trials.loss(np.zeros_like(trials.targets))
+
+    def potential_on(self, trials: Trials) -> Potential:
+        objective = Objective.of(self.network, trials, self.potential.objective.code)
+        return replace(self.potential, objective=objective)
+
+    def losses(
+        self, position: Position, trials: Trials, key: jax.Array
+    ) -> Float[np.ndarray, " trials"]:
+        """Each trial's share of the loss times their number, under the noise of `key`."""
+        arrays = self.groups.filled(self.potential.spheres.free(position))
+        weights = self.potential.objective.weights(arrays)
+        code, size = self.potential.objective.code, batch_size(self.network, trials)
+        with np.errstate(all="ignore"):
+            outputs = outputs_of(code, weights, trials.inputs, size, key)
+            return len(trials) * trial_losses(outputs, trials.loss_terms())
 
 
-def as_labels(network: AnyNetwork, trials: Trials) -> Trials | None:
-    """The trials with labels for targets, if the network's outputs can only be logits.
-
-    Such a network chooses rightly with a squared error above that of silence, which any random
-    network would match.
-    """
-    if trials.labels is not None or trials.answers is None or trials.targets is None:
-        return None
-    some = trials[scored_rows(trials)[:256]]
-    outputs, y = network.run(some), trials.targets
-    if some.relative_error(outputs) < 1 or not does_task(some.score(outputs), some):
-        return None
-    known = ~np.isnan(y).any(-1)
-    if y.shape[-1] == 1 and set(y[known].flat) == {-1, 1}:
-        labels = y[..., 0] > 0
-    elif set(y[known].flat) == {0, 1} and (y[known].sum(-1) == 1).all():
-        labels = np.nan_to_num(y).argmax(-1)
-    else:
-        return None
-    mask = None if trials.mask is None else trials.mask.mean(-1)
-    layout: dict[str, Any] = {"lengths": trials.lengths, "time_first": False, "fixation": None}
-    return Trials(trials.inputs, labels=np.where(known, labels, -1), mask=mask, **layout)
-
-
-def _held_out(trials: Trials, share: float) -> NDArray[np.bool_]:
-    """Of the trials that score something."""
-    scored = scored_rows(trials)
-    count = max(round(share * len(scored)), 1) if share else 0
-    if count >= len(scored):
-        raise InputError(
-            f"Holding out {share:.0%} of {len(scored)} trials leaves none. Give more trials, or "
-            "held_out=0 if these are all that the task has."
+def _checked_noise(network: AnyNetwork, trials: Trials, code: Code) -> bool:
+    """Whether the outputs depend on the key. Only this checks the labels against the logits."""
+    rows = scored_rows(trials)[: batch_size(network, trials)]
+    if trials.labels is not None:
+        rows[-1] = trials.labels.reshape(len(trials), -1).max(1).argmax()
+    some = trials[rows]
+    with _refusing_untraceable():
+        first, second = (
+            outputs_of(code, network.weights, some.inputs, len(some), seeds.jax_key(0, "check", i))
+            for i in range(2)
         )
-    chosen = seeds.generator(0, "held out").permutation(scored)[:count]
-    return np.isin(np.arange(len(trials)), chosen)
+    some.loss(first)
+    return not np.array_equal(first, second, equal_nan=True)
 
 
 def _unused(potential: Potential, groups: Groups) -> dict[str, NDArray[np.bool_]]:
@@ -167,20 +186,28 @@ def _matched(potential: Potential, z: NDArray[Any]) -> tuple[NDArray[Any], NDArr
     return np.array(values), np.array(widths, np.float32)
 
 
-def _checked_loss(potential: Potential, z: NDArray[Any]) -> tuple[float, float]:
-    """The loss, and the length of its gradient at a point nearby."""
-    nudge = 0.01 * seeds.generator(0, "nudge").standard_normal(z.shape, np.float32)
+@contextmanager
+def _refusing_untraceable() -> Iterator[None]:
     try:
-        loss, gradient = loss_and_gradient(potential, z)
-        nearby = loss_and_gradient(potential, z + nudge * potential.spheres.used)[1]
+        yield
     except InputError:
         raise
     except (TypeError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError) as error:
+        if limits.ran_out_of_memory(error):
+            raise
         raise InputError(
             "The chains need the gradient of the network's outputs with respect to its weights, "
             f"and JAX could not take it: {_first_line(error)} Write the function with jax.numpy, "
             "with lax.scan for its loops and no Python branch on an array's value."
         ) from error
+
+
+def _checked_loss(potential: Potential, z: NDArray[Any]) -> float:
+    """The loss, unless it or its gradient is of no use to the chains."""
+    nudge = 0.01 * seeds.generator(0, "nudge").standard_normal(z.shape, np.float32)
+    with _refusing_untraceable():
+        loss, gradient = loss_and_gradient(potential, z)
+        nearby = loss_and_gradient(potential, z + nudge * potential.spheres.used)[1]
     if not np.isfinite(loss):
         raise InputError(
             "The network's loss is not finite: its activity overflows in single precision, or its "
@@ -196,7 +223,7 @@ def _checked_loss(potential: Potential, z: NDArray[Any]) -> tuple[float, float]:
             "The network has no gradient: its loss does not change with small changes of the free "
             "weights. Replace steps, argmax and detached tensors by smooth functions."
         )
-    return float(loss), float(np.linalg.norm(nearby))
+    return float(loss)
 
 
 def _first_line(error: Exception) -> str:

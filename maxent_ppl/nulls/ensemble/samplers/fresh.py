@@ -1,0 +1,293 @@
+"""The fresh sampler: Langevin dynamics on the expected loss, with new trials at every step.
+
+The noise of a minibatch's gradient heats the directions that the task constrains. A friction
+equal to half of that noise's covariance takes the heat out again (Matthews and Weare, 2018,
+"Langevin Markov chain Monte Carlo with stochastic gradients", arXiv:1805.08863). Here the
+covariance is estimated from the differences between several minibatches at each of the last steps.
+
+With a step h, minibatch j of k gives the kick aⱼ = hλgⱼ / k. The rows of B are the contrasts among
+the kicks of each of the last K steps, so that BᵀB / K estimates the covariance of their sum s. With
+M = BᵀB / 4K, the momentum v becomes
+
+    (1 + M)⁻¹ [(1 - M) v - s]  =  y - Bᵀ (4K + BBᵀ)⁻¹ B y - v,    where y = 2v - s.
+
+No Metropolis test corrects it, so its distribution has a bias that vanishes with the step size.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_factor, cho_solve
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+from scipy.linalg import helmert
+
+from ..potential import Potential, loss_and_gradient
+from .base import (
+    FRICTION,
+    MAX_HEAT,
+    AdaptationState,
+    ChainSpec,
+    Info,
+    KernelParameters,
+    Method,
+    Position,
+    Vector,
+    along_geodesics,
+    as_info,
+    with_springs_moved,
+)
+from .pool import TrialPool
+
+MINIBATCHES = 4
+_CONTRASTS = math.sqrt(MINIBATCHES / (MINIBATCHES - 1)) * helmert(MINIBATCHES).astype(np.float32)
+_MAX_KICK = 100.0  # a longer one would damp itself entirely, and spoil the Cholesky factor
+
+# The step size is the longest that meets both targets. A kick's leverage is the share by which it
+# damps itself, and so by which its trials count too little. Roughness is one minus the correlation
+# of successive forces, which for a frequency ω is 1 - cos(hω).
+TARGET_LEVERAGE = 0.1
+_TARGET_ROUGHNESS = 0.25
+_MAX_STEP_SIZE, _MAX_STEP_SIZE_WITH_SPRINGS = 0.3, 0.04
+_STEP_GAIN, _LATE_STEP_GAIN = 0.3, 0.1  # the second is for the second half of a stretch
+_MAX_LOAD = 4.0  # the factor by which one stage counts as missing a target, at most
+_SPRING_GAIN = 0.3
+_FORCE_MEMORY = 0.8
+_SPEED_LIMITS = 0.2, 2.5
+_GROUP_WITH_STATISTICS = 32  # weights; a smaller group matters less to the statistics
+
+_MULTIPLIER_GAIN = 0.25  # for a stage that lasts at least the following time
+_RESPONSE_TIME = 0.4
+_GAIN_HALVED_AFTER = 8  # stages of drawing
+
+
+class FreshState(NamedTuple):
+    """`contrasts` is B, whose oldest rows each step overwrites, and `gram` is BBᵀ."""
+
+    position: Vector
+    momentum: Vector
+    last_kick: Float[Array, " weights"]
+    contrasts: Float[Array, "history weights"]
+    gram: Float[Array, "history history"]
+    num_steps: Int[Array, ""]
+
+
+def step(
+    sampler: "FreshSampler", state: FreshState, parameters: KernelParameters, key: PRNGKeyArray
+) -> tuple[FreshState, dict[str, Array]]:
+    """One iteration. It is a pure function, so `jax.vmap` can batch it over chains."""
+    potential, position = sampler.potential, state.position
+    spheres, times = potential.spheres, parameters.step_size * parameters.speeds
+    trials_key, refresh_key = jax.random.split(key)
+
+    def loss_and_slope(key: PRNGKeyArray) -> tuple[Array, Vector]:
+        batch = sampler.pool.minibatch(key, sampler.minibatch_size)
+        loss, gradient = potential.batch_loss_and_gradient(position, batch)
+        return loss, spheres.tangent(position, gradient)
+
+    losses, gradients = jax.vmap(loss_and_slope)(jax.random.split(trials_key, MINIBATCHES))
+    finite = jnp.isfinite(losses).all() & jnp.isfinite(jnp.sum(gradients**2))
+    losses, gradients = jnp.where(finite, losses, 0), jnp.where(finite, gradients, 0)
+    kicks = parameters.multiplier / MINIBATCHES * spheres.spread(times) * gradients
+    kicks = kicks.reshape(MINIBATCHES, -1)
+    kicks *= jnp.minimum(1, _MAX_KICK / (jnp.linalg.norm(kicks, axis=1, keepdims=True) + 1e-30))
+    pull = spheres.tangent(position, jax.grad(potential.springs)(position, parameters.centres))
+    kick = kicks.sum(0) + (spheres.spread(times) * pull).ravel()
+
+    # Update B and BBᵀ, and find B y in the same pass over B.
+    newest = _CONTRASTS @ kicks
+    history = len(state.gram) // len(newest)
+    row = len(newest) * (state.num_steps % history)
+    contrasts = jax.lax.dynamic_update_slice_in_dim(state.contrasts, newest, row, 0)
+    y = 2 * state.momentum.ravel() - kick
+    products = jnp.einsum("hw,cw->hc", contrasts, jnp.vstack([newest, y]))
+    overlaps = products[:, :-1]
+    gram = jax.lax.dynamic_update_slice_in_dim(state.gram, overlaps, row, 1)
+    gram = jax.lax.dynamic_update_slice_in_dim(gram, overlaps.T, row, 0)
+    ridge = 4 * jnp.minimum(state.num_steps + 1, history) * jnp.eye(len(gram), dtype=jnp.float32)
+    solved = cho_solve(cho_factor(gram + ridge, lower=True), products)
+    momentum = (y - solved[:, -1] @ contrasts).reshape(position.shape) - state.momentum
+    # Where the activity overflows, the chain turns back as from a wall.
+    momentum = jnp.where(finite, momentum, -state.momentum)
+
+    kept = spheres.spread(jnp.exp(-FRICTION * times))
+    momentum = kept * momentum + jnp.sqrt(1 - kept**2) * spheres.normal(refresh_key)
+    moved, momentum = along_geodesics(spheres, position, spheres.tangent(position, momentum), times)
+
+    hat = jax.lax.dynamic_slice_in_dim(solved[:, :-1], row, len(newest), 0)
+    leverages = jnp.diag(_CONTRASTS.T @ hat @ _CONTRASTS)
+    squared_forces = spheres.sums(jnp.sum(gradients**2, 0))
+    # Each kick counts with a length of about 1 at most, so that a rare one cannot decide a mean.
+    squared_kick = kick @ kick
+    discount = 1 / (1 + (squared_kick + state.last_kick @ state.last_kick) / (4 * history))
+    info = {
+        "loss": losses.mean(),
+        "matched": potential.matched(position),
+        "rejected": jnp.float32(~finite),
+        "gradients": jnp.float32(1),
+        "squared_forces": discount * squared_forces,
+        "weighted_leverage": jnp.mean(losses * leverages),
+        "squared_kick": discount * squared_kick,
+        "change_of_force": discount * (squared_kick - jnp.sum(newest**2) - kick @ state.last_kick),
+    }
+    return FreshState(moved, momentum, kick, contrasts, gram, state.num_steps + 1), info
+
+
+@jax.jit
+def _steps(
+    sampler: "FreshSampler",
+    state: FreshState,
+    parameters: KernelParameters,
+    key: PRNGKeyArray,
+    start: int,
+    stop: int,
+) -> tuple[FreshState, dict[str, Array]]:
+    def one(index: int, carried: tuple[FreshState, dict[str, Array]]) -> tuple:
+        state, info = step(sampler, carried[0], parameters, jax.random.fold_in(key, index))
+        return state, jax.tree.map(jnp.add, carried[1], info)
+
+    scalars = "loss", "rejected", "gradients", "weighted_leverage", "squared_kick"
+    totals = dict.fromkeys([*scalars, "change_of_force"], jnp.float32(0))
+    totals |= {"matched": 0 * parameters.centres, "squared_forces": 0 * parameters.speeds}
+    return jax.lax.fori_loop(start, stop, one, (state, totals))
+
+
+def leverage(info: Info) -> np.ndarray:
+    """The kicks' mean leverage, weighted by their loss."""
+    return info["weighted_leverage"] / np.maximum(info["loss"], 1e-30)
+
+
+def load(info: Info) -> np.ndarray:
+    """How far the step size exceeds the stricter of its two targets. It is 1 when it is right."""
+    roughness = info["change_of_force"] / np.maximum(info["squared_kick"], 1e-30)
+    return np.maximum(leverage(info) / TARGET_LEVERAGE, roughness / _TARGET_ROUGHNESS)
+
+
+_static = partial(field, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FreshSampler:
+    """A `Sampler` of exp(-λL), for the mean loss over the pool and over the network's noise.
+
+    Attributes:
+        potential: Its own few trials serve only to guess the first step size.
+        held: The values at which the matched statistics are to be held.
+        history: K, the number of steps from which the friction is estimated.
+    """
+
+    potential: Potential
+    held: Float[np.ndarray, " matched"]
+    pool: TrialPool
+    minibatch_size: int = _static()
+    history: int = _static()
+
+    method: ClassVar[Method] = "fresh"
+    state_type: ClassVar[type] = FreshState
+
+    @property
+    def trials_a_gradient(self) -> int:
+        return MINIBATCHES * self.minibatch_size
+
+    def _longest_step(self, speeds: np.ndarray) -> float:
+        longest = _MAX_STEP_SIZE_WITH_SPRINGS if len(self.held) else _MAX_STEP_SIZE
+        return longest / float(speeds.max())
+
+    def first_step_size(self, position: Position, multiplier: float, typical_loss: float) -> float:
+        """Stable for a network of typical stiffness, and with kicks that are not much above 1."""
+        gradient = loss_and_gradient(self.potential, position)[1]
+        slope = float(np.linalg.norm(self.potential.spheres.tangent(position, gradient)))
+        limits = 0.5 / math.sqrt(1 + multiplier * typical_loss), 1 / (multiplier * slope + 1e-30)
+        return min(*limits, self._longest_step(np.ones(1)))
+
+    def schedule(self, num_steps: float, step_size: float) -> dict[str, int]:
+        return {"iterations": max(round(num_steps), 1)}
+
+    def init(self, position: Position, momentum: Position) -> FreshState:
+        rows = (MINIBATCHES - 1) * self.history
+        return FreshState(
+            position=jnp.asarray(position),
+            momentum=jnp.asarray(momentum),
+            last_kick=jnp.asarray(np.zeros(position.size, np.float32)),
+            contrasts=jnp.asarray(np.zeros((rows, position.size), np.float32)),
+            gram=jnp.asarray(np.zeros((rows, rows), np.float32)),
+            num_steps=jnp.asarray(np.int32(0)),
+        )
+
+    def run(
+        self,
+        state: FreshState,
+        adaptation: AdaptationState,
+        spec: ChainSpec,
+        key: PRNGKeyArray,
+        iterations: range,
+    ) -> tuple[FreshState, Info]:
+        parameters = KernelParameters.of(adaptation)
+        state, totals = _steps(self, state, parameters, key, iterations.start, iterations.stop)
+        return state, as_info(totals)
+
+    def at_multiplier(self, adaptation: AdaptationState, multiplier: float) -> AdaptationState:
+        """When λ rises the kicks keep their length. Otherwise their leverage would rise, then the
+        loss, and then λ again. When λ falls the step grows only as stability allows."""
+        ratio = adaptation.multiplier / multiplier
+        step_size = adaptation.step_size * min(ratio, math.sqrt(ratio))
+        step_size = min(step_size, self._longest_step(adaptation.speeds))
+        return adaptation._replace(multiplier=float(multiplier), step_size=step_size)
+
+    def adapted(
+        self, adaptation: AdaptationState, info: Info, spec: ChainSpec, stage: int
+    ) -> AdaptationState:
+        duration = spec.iterations * adaptation.step_size
+        if info["rejected"] == 1:
+            return adaptation
+        if spec.adapt:
+            adaptation = self._rebalanced(adaptation, info["squared_forces"])
+            late = spec.multipliers is None and stage >= spec.num_stages // 2
+            overload = float(np.clip(load(info) / spec.step_factor**2, 1 / _MAX_LOAD, _MAX_LOAD))
+            # The load has a long upper tail, so this aims at its mean and not at its logarithm's.
+            change = (_LATE_STEP_GAIN if late else _STEP_GAIN) * (1 - overload)
+            step_size = adaptation.step_size * math.exp(change)
+            longest = spec.step_factor * self._longest_step(adaptation.speeds)
+            adaptation = adaptation._replace(step_size=min(step_size, longest))
+            adaptation = with_springs_moved(
+                adaptation, info, self.potential, self.held, _SPRING_GAIN
+            )
+        if spec.levels is None:
+            return adaptation
+        gain = _MULTIPLIER_GAIN * min(duration / _RESPONSE_TIME, 1)
+        if not spec.adapt:  # Robbins and Monro's falling gain, so that λ settles while drawing
+            gain /= 2 + (spec.stages_before + stage) / _GAIN_HALVED_AFTER
+        return self._steered(adaptation, float(info["loss"]), spec.levels[stage], gain)
+
+    def _rebalanced(self, adaptation: AdaptationState, forces: np.ndarray) -> AdaptationState:
+        """The step is limited by Σ speed² force², and a group mixes in a time of 1 / speed. The
+        least mean time at a given limit has speeds that go as the cube root of 1 / force²."""
+        if not (np.isfinite(forces).all() and forces.any()):
+            return adaptation
+        shares = forces / forces.sum()
+        if adaptation.squared_forces.any():
+            shares = _FORCE_MEMORY * adaptation.squared_forces + (1 - _FORCE_MEMORY) * shares
+        importance = np.minimum(
+            np.asarray(self.potential.spheres.sizes) / _GROUP_WITH_STATISTICS, 1
+        )
+        speeds = np.cbrt(importance / (shares + 1e-6))
+        speeds = np.clip(speeds * np.average(1 / speeds, weights=importance), *_SPEED_LIMITS)
+        return adaptation._replace(squared_forces=shares, speeds=speeds)
+
+    def _steered(
+        self, adaptation: AdaptationState, loss: float, level: float, gain: float
+    ) -> AdaptationState:
+        """A damped Newton step on the dual, in which d E[L] / d ln λ = -Var(λL) / λ.
+
+        Noisy losses cannot show Var(λL). It is at most about λL, and half the number of weights.
+        """
+        multiplier = adaptation.multiplier
+        capacity = min(max(multiplier * level, 1), self.potential.spheres.slots.size / 2)
+        newton = float(np.clip(multiplier * (loss - level) / capacity, -2, 2))
+        multiplier = min(multiplier * math.exp(gain * newton), MAX_HEAT / level)
+        return self.at_multiplier(adaptation, multiplier)._replace(heat_capacity=capacity)

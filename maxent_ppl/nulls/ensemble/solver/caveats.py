@@ -1,0 +1,136 @@
+"""What a user must know of a run: the problems that make it not `ok`, and the notes."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from maxent_ppl.files.roles.troubleshoot import troubleshoot
+from maxent_ppl.inference.mixing import listing
+
+from .. import checks
+from ..measurer import spaced
+from ..performance import loose_fit, shortfall
+from .driver import Solution
+from .subject import Subject
+
+_TROUBLESHOOTING_TRIALS = 1000
+_GO_ON = "Run it again to go on from here, or give more minutes."
+
+
+def problems_of(
+    subject: Subject,
+    solution: Solution,
+    *,
+    losses: Float[np.ndarray, "chains draws"],
+    performance: pd.DataFrame,
+    settings: Mapping[str, Any],
+) -> tuple[str, ...]:
+    found: list[str | None] = []
+    trials, own_level, failing = subject.supply.trials, settings["level"] is None, None
+    if own_level:
+        some = trials[spaced(np.arange(len(trials)), _TROUBLESHOOTING_TRIALS)]
+        if failing := troubleshoot(subject.network, some, settings["seed"]):
+            found.append(f"{failing}\nTo use only its architecture and scales, give a level.")
+    if not solution.has_draws_and_tests:  # the other checks would blame the chains for being short
+        found.append(
+            f"The budget of {settings['minutes']:g} min ran out after about {settings['done']:.0%} "
+            f"of the expected steps, before the chains had converged and been tested. {_GO_ON}"
+        )
+        return tuple(filter(None, found))
+    missed = None
+    if (drawing := solution.drawing) is not None:
+        chains, convergence = drawing.stages, drawing.convergence()
+        found.append(missed := drawing.level_miss(solution.least_loss))
+        found.append(leaving := checks.still_leaving(chains, subject.position))
+        found.append(checks.match_miss(chains, settings["match"], subject.held, subject.widths))
+        if solution.target.is_fresh:
+            found += [checks.overflows(chains), checks.too_biased(convergence)]
+        if not (missed or leaving):
+            found.append(checks.not_converged(convergence))
+    if not failing:
+        frozen = drawing is not None and not solution.target.is_fresh
+        frozen_loss = float(np.median(losses)) if frozen else np.inf
+        found.append(shortfall(performance, trials, own_level, frozen_loss, bool(missed)))
+    return tuple(filter(None, found))
+
+
+def notes_on(
+    subject: Subject,
+    solution: Solution,
+    *,
+    table: pd.DataFrame,
+    usable: Bool[np.ndarray, " statistics"],
+    undefined: pd.Index,
+    performance: pd.DataFrame,
+    settings: Mapping[str, Any],
+) -> tuple[str, ...]:
+    notes = [*_on_the_question(subject, solution, settings)]
+    drawing = solution.drawing
+    if drawing is not None and solution.has_draws_and_tests:
+        comparable = subject.supply.held_out.any() and solution.target.design.level is None
+        if comparable and not drawing.level_miss():
+            notes.append(loose_fit(performance))
+        notes.append(checks.unmixed_statistics(table))
+        if drawing.holds_level:
+            notes += _on_other_solutions(solution, table, usable, settings)
+    if len(undefined):
+        named = listing([f"“{name}”" for name in undefined], 3)
+        notes.append(f"Some draws have no finite value of {named}, which the table leaves out.")
+    return tuple(filter(None, notes))
+
+
+def _on_the_question(
+    subject: Subject, solution: Solution, settings: Mapping[str, Any]
+) -> Iterator[str | None]:
+    """Where the run answers a slightly different question from the one that was asked."""
+    target, supply = solution.target, subject.supply
+    if settings["level"] is None and target.design.level is not None:
+        yield (
+            f"The network's own loss of {target.own_loss:.3g} is too tight for the chains, so the "
+            f"run moved to {target.level:.3g}. The network does the task more precisely than the "
+            "draws do, so a departure from them may come from that precision and not from "
+            "training. To insist on its own loss, give that as the level."
+        )
+    if supply.relabelled:
+        yield (
+            "The network chooses rightly with outputs far from the targets, so they were taken as "
+            "logits, and the loss is the cross-entropy."
+        )
+    if supply.complete:
+        yield "The generator has only a few distinct inputs, so none of them was held out."
+    if settings["earlier_trials"]:
+        yield (
+            "The generator does not repeat, so the run went on with the trials of an earlier call, "
+            "which new ones resemble. If you have changed the task since, use another seed."
+        )
+    if subject.groups.unused:
+        yield (
+            f"The network's code hides some weights of {listing(subject.groups.unused)}. They have "
+            "groups of their own, and count as 0 in the statistics."
+        )
+
+
+def _on_other_solutions(
+    solution: Solution,
+    table: pd.DataFrame,
+    usable: Bool[np.ndarray, " statistics"],
+    settings: Mapping[str, Any],
+) -> Iterator[str | None]:
+    assert solution.drawing is not None
+    if (paths := solution.paths) is None:
+        if settings["information"]:
+            yield f"The draws and tests are complete, but not the information. {_GO_ON}"
+        yield "No chain began from random weights, so other kinds of solution may exist."
+        return
+    if len(paths.from_random):
+        own, random = solution.drawing.values[..., usable], paths.from_random[..., usable]
+        yield checks.other_kind(own, random, table.index)
+    if paths.num_lost:
+        yield (
+            f"{paths.num_lost} of {paths.num_lost + len(paths.from_random)} chains from random "
+            "weights did not settle at the level. The task may have other kinds of solution than "
+            "the draws show."
+        )

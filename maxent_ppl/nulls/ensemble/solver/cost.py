@@ -1,0 +1,87 @@
+"""What a gradient costs, reckoned from the sizes alone.
+
+A run's choices rest on these nominal seconds and never on a clock, so that a seed repeats. The
+constants are rough fits for one core of a recent processor.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+from maxent_ppl.networks.interface import AnyNetwork
+from maxent_ppl.networks.leaves import named_leaves
+from maxent_ppl.networks.objective import batch_size
+from maxent_ppl.tasks.trials import Trials
+
+from ..samplers.fresh import MINIBATCHES
+
+_SECONDS_A_SYNAPSE, _SECONDS_A_NEURON = 8e-11, 5e-9  # for one step of one trial
+_CALL, _CALL_A_STEP = 1e-5, 3e-6
+_HOST_CALL, _HOST_CALL_A_STEP = 1e-3, 1e-4  # for a model that is called back in Python
+_MOTION_A_WEIGHT = 2e-8
+_FRICTION, _FRICTION_A_STORED_WEIGHT = 1e-4, 2e-9  # the fresh sampler's linear algebra
+_HISTORY, _SHORT_HISTORY = 32, 16  # steps; the second is for a large or a tiny network
+_LARGE_NETWORK, _TINY_NETWORK = 50_000, 200  # weights
+
+_MINIBATCH_SIZES = (8, 16, 32, 64)
+# The exact sampler has no bias and an exact test. It is preferred for this few trials, or for this
+# few seconds a step, or at up to this many times the cost of the fresh sampler's step.
+_FEW_TRIALS, _FEW_SECONDS, _WORTH_OF_EXACTNESS = 80, 6e-4, 1.5
+
+
+class FreshSizes(NamedTuple):
+    """The trials in each of the fresh sampler's minibatches, and the steps in its history."""
+
+    minibatch: int
+    history: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class CostModel:
+    """Attributes are in seconds, except for the two counts."""
+
+    a_call: float
+    a_trial: float
+    on_host: bool
+    num_weights: int
+    batch_size: int
+
+    @classmethod
+    def of(cls, network: AnyNetwork, trials: Trials) -> Self:
+        arrays = named_leaves(network.weights).values()
+        weights = sum(array.size for array in arrays)
+        neurons = max(max(array.shape, default=1) for array in arrays)
+        steps = math.prod(trials.inputs.shape[1:-1])
+        network.functions_for(trials)  # a live model learns only then how it will run
+        on_host = bool(getattr(network, "on_host", False))
+        call, call_a_step = (_HOST_CALL, _HOST_CALL_A_STEP) if on_host else (_CALL, _CALL_A_STEP)
+        return cls(
+            a_call=call + steps * call_a_step,
+            a_trial=steps * (_SECONDS_A_SYNAPSE * weights + _SECONDS_A_NEURON * neurons),
+            on_host=on_host,
+            num_weights=weights,
+            batch_size=batch_size(network, trials),
+        )
+
+    def exact_step(self, num_trials: int) -> float:
+        calls = math.ceil(num_trials / self.batch_size)
+        return calls * self.a_call + num_trials * self.a_trial + _MOTION_A_WEIGHT * self.num_weights
+
+    def fresh_step(self, sizes: FreshSizes) -> float:
+        calls = MINIBATCHES if self.on_host else 1
+        a_weight = _MOTION_A_WEIGHT + _FRICTION_A_STORED_WEIGHT * sizes.history
+        overhead = calls * self.a_call + _FRICTION + a_weight * self.num_weights
+        return overhead + MINIBATCHES * sizes.minibatch * self.a_trial
+
+    @property
+    def usual_sizes(self) -> FreshSizes:
+        """Minibatches as small as they can be while their gradient is most of a step's cost."""
+        history = _HISTORY if _TINY_NETWORK < self.num_weights < _LARGE_NETWORK else _SHORT_HISTORY
+        overhead = self.fresh_step(FreshSizes(minibatch=0, history=history))
+        large = (size for size in _MINIBATCH_SIZES if MINIBATCHES * size * self.a_trial >= overhead)
+        return FreshSizes(minibatch=next(large, _MINIBATCH_SIZES[-1]), history=history)
+
+    def is_cheap(self, num_trials: int) -> bool:
+        """Whether the exact sampler on this many trials is to be preferred to the fresh one."""
+        limit = max(_FEW_SECONDS, _WORTH_OF_EXACTNESS * self.fresh_step(self.usual_sizes))
+        return num_trials <= _FEW_TRIALS or self.exact_step(num_trials) <= limit

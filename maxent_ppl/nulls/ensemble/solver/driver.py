@@ -1,0 +1,330 @@
+"""The course of a run, for either sampler: no task, warm-up, draws, the test, the information."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from maxent_ppl.jobs.fingerprint import content_digest
+from maxent_ppl.support import seeds
+
+from ..options import Options
+from ..samplers import fresh
+from ..samplers.base import AdaptationState, ChainSpec, Position
+from ..samplers.chain import Stage, series
+from ..significance import WINDOW
+from .drawing import Drawing
+from .gauge import Gauge
+from .no_task import KEPT, NoTask
+from .paths import PATH_LENGTHS, Paths, follow_paths
+from .runner import OutOfTime, Runner
+from .schedule import NUM_CHAINS, PLANNED_STAGES, WARM_UP_STAGES, Schedule
+from .subject import Subject
+from .target import (
+    Design,
+    Target,
+    favouring_hard_trials,
+    first_design,
+    target_of,
+    with_cheaper_steps,
+    with_enough_trials,
+)
+from .warmup import STAGE_SHARE, Tuned, WarmUp, has_settled, starting_point
+
+_NO_TASK_SECONDS, _NO_TASK_LIMITS = 6.0, (40, 50_000)  # nominal; the number of networks
+_MIN_BLOCKS, _MAX_BLOCKS = 2, 7  # of the warm-up
+_STRETCH_WHILE_UNSETTLED = 1.4
+_MAX_REVISIONS = 6
+_AT_LEVEL = 4.0  # standard deviations of the loss, within which the network could be a draw
+
+# The network's own loss is out of reach if converged draws would take this many nominal seconds.
+_SECONDS_IN_REACH = 900.0
+_LOOSEST = 0.01  # of the way from the network's loss to that of no task
+_LOOSENING, _LEAST_LOOSENING = 10.0, 3.0
+
+
+@dataclass(kw_only=True)
+class Solution:
+    """What a run has found. If the budget ends, it holds whatever there is by then.
+
+    Attributes:
+        drawing: None if the independent networks with no task are the answer, or the budget ended
+            before the first draw.
+        last_positions, last_adaptation: In that second case, where the chains were.
+        window: The stages of an exact chain through the network, which are exchangeable with it.
+        least_loss: The least mean loss of a stage of the warm-up, or the network's own.
+        has_draws_and_tests: Whether all but the information is finished.
+    """
+
+    target: Target
+    no_task: NoTask
+    drawing: Drawing | None = None
+    last_positions: list[Position] = field(default_factory=list)
+    last_adaptation: AdaptationState | None = None
+    window: list[Stage] = field(default_factory=list)
+    paths: Paths | None = None
+    least_loss: float = math.inf
+    has_draws_and_tests: bool = False
+    finished: bool = False
+
+    @property
+    def network_is_at_level(self) -> bool:
+        """Whether the network's loss is that of a typical draw."""
+        own, level = self.target.own_loss, self.target.level
+        if self.drawing is not None and self.drawing.holds_level:
+            return abs(own - level) <= _AT_LEVEL * self.drawing.loss_deviation
+        if self.last_positions:
+            return own == level
+        losses = self.no_task.losses
+        return bool(np.nanmin(losses) / 2 <= own <= 2 * np.nanmax(losses))
+
+
+class Driver:
+    def __init__(self, subject: Subject, options: Options, runner: Runner, gauge: Gauge) -> None:
+        self.subject, self.options, self.runner, self.gauge = subject, options, runner, gauge
+        self._count = 0
+
+    def solve(self) -> Solution:
+        target = target_of(first_design(self.subject, self.options), self.subject, self.runner)
+        self.solution = Solution(target=target, no_task=self._independent_networks(target))
+        self._tuned = starting_point(self.subject, target, 0.0, 0.0)
+        try:
+            self._solve(self.solution)
+        except OutOfTime as stop:
+            self._salvage(stop)
+        return self.solution
+
+    def _solve(self, solution: Solution) -> None:
+        if len(self.subject.held):
+            self._draw_matched_networks(solution)
+        if not solution.no_task.reaches(solution.target.level):
+            solution.drawing = None
+            self._draw_at_level(solution)
+        if (drawing := solution.drawing) is not None:
+            if not solution.target.is_fresh and solution.network_is_at_level:
+                solution.window = self._window(drawing)
+            solution.has_draws_and_tests = True
+            if self.options.information and drawing.holds_level:
+                solution.paths = follow_paths(drawing, solution.no_task)
+        solution.has_draws_and_tests = solution.finished = True
+
+    def _name(self, purpose: str) -> str:
+        """A new name, for a stream of random numbers and for what is stored of it."""
+        self._count += 1
+        return f"{self._count}-{purpose}"
+
+    def _schedule(self, target: Target) -> Schedule:
+        return Schedule(effort=self.options.effort, step_seconds=target.step_seconds)
+
+    def _independent_networks(self, target: Target) -> NoTask:
+        subject, seed = self.subject, self.options.seed
+        potential, seconds = target.sampler.potential, target.step_seconds
+        if target.is_fresh:
+            seconds = subject.cost.exact_step(subject.merged_count or subject.num_trials)
+        count = int(np.clip(self.options.effort * _NO_TASK_SECONDS / seconds, *_NO_TASK_LIMITS))
+        no_task = NoTask.drawn(potential, count, seed, self.runner)
+        if count < KEPT and no_task.reaches(2 * target.level):
+            no_task = NoTask.drawn(potential, KEPT, seed, self.runner)
+        return no_task
+
+    def _draw_matched_networks(self, solution: Solution) -> None:
+        """With statistics held, networks with no task need chains too."""
+        subject = self.subject
+        design = Design(method="exact", num_trials=subject.num_trials, level=solution.target.level)
+        target = solution.target if not solution.target.is_fresh else None
+        target = target or target_of(design, subject, self.runner)
+        warm_up = WarmUp(runner=self.runner, options=self.options, steered=False)
+        tuned = warm_up.pilot(target, self._tuned, self._name("matching"), target.level)
+        # Only the springs are stiff, so these chains need not be as long as a cheap network's.
+        schedule = replace(self._schedule(target), step_seconds=max(target.step_seconds, 1e-3))
+        for _ in range(_MIN_BLOCKS):
+            tuned = self._tuned = warm_up.block(target, tuned, self._name("matching"), schedule)
+        solution.drawing = drawing = self._drawing(target, tuned, schedule, holds_level=False)
+        while len(drawing.chains[0]) < PLANNED_STAGES:
+            drawing.extend()
+        stages = [stage for draws in zip(*drawing.stages, strict=True) for stage in draws][::-1]
+        losses, points = zip(*((stage.loss, stage.position) for stage in stages), strict=True)
+        solution.no_task = NoTask(np.array(losses), np.array(points[:KEPT]))
+        if solution.no_task.reaches(solution.target.level):
+            solution.target = replace(target, own_loss=solution.target.own_loss)
+            while not drawing.is_finished():
+                drawing.extend()
+
+    def _drawing(self, target: Target, tuned: Tuned, schedule: Schedule, **how: bool) -> Drawing:
+        return Drawing.after(
+            tuned,
+            target,
+            runner=self.runner,
+            gauge=self.gauge,
+            schedule=schedule,
+            seed=self.options.seed,
+            name=self._name("drawing"),
+            **how,
+        )
+
+    def _draw_at_level(self, solution: Solution) -> None:
+        """Warm up and draw, and do both again whenever the design has to change."""
+        target, no_task = solution.target, solution.no_task
+        known = no_task.multiplier_at(target.level)
+        start = starting_point(self.subject, target, no_task.typical_loss, known)
+        centres = self._tuned.adaptation.centres
+        self._tuned = replace(start, adaptation=start.adaptation._replace(centres=centres))
+        steered = known is None or target.is_fresh
+        loss = max(target.own_loss, target.level)
+        solution.least_loss = target.own_loss
+        for revisions in range(_MAX_REVISIONS + 1):
+            may_revise = revisions < _MAX_REVISIONS
+            design = self._warm_up(solution, loss, steered=steered, may_revise=may_revise)
+            design = design or self._draw(solution, steered=steered, may_revise=may_revise)
+            if design is None:
+                return
+            before, steered = solution.target, True
+            solution.drawing = None
+            solution.target = target = target_of(design, self.subject, self.runner)
+            loss, adaptation = target.level, self._tuned.adaptation
+            multiplier = adaptation.multiplier * before.level / target.level
+            if target.design.method != before.design.method:
+                # These chains have memorised, and at their λ could lose the task on new trials.
+                start = starting_point(self.subject, target, no_task.typical_loss, None)
+                self._tuned = replace(start, adaptation=start.adaptation._replace(centres=centres))
+                loss = max(target.own_loss, target.level)
+            else:
+                adaptation = target.sampler.at_multiplier(adaptation, multiplier)
+                self._tuned = replace(self._tuned, adaptation=adaptation)
+
+    def _warm_up(
+        self, solution: Solution, first_loss: float, *, steered: bool, may_revise: bool
+    ) -> Design | None:
+        """Leave the chains ready to draw, or else give a better design."""
+        subject, target = self.subject, solution.target
+        warm_up = WarmUp(runner=self.runner, options=self.options, steered=steered)
+        tuned = self._tuned = warm_up.pilot(target, self._tuned, self._name("pilot"), first_loss)
+        schedule = self._schedule(target)
+        if may_revise and (design := self._cheaper(solution, tuned)):
+            return design
+        for blocks in range(1, _MAX_BLOCKS + 1):
+            self._expect(target, tuned, max(_MIN_BLOCKS + 1 - blocks, 1))
+            before, name = tuned, self._name("warm-up")
+            tuned = self._tuned = warm_up.block(target, tuned, name, schedule, first=blocks == 1)
+            least = min(series(stages, "loss").mean() for stages in tuned.stages)
+            solution.least_loss = min(solution.least_loss, least)
+            settled = not steered or has_settled(before, tuned, target.level)
+            if may_revise and (design := self._looser(solution, tuned)):
+                return design
+            if may_revise and (blocks == 1 or settled):
+                multiplier = tuned.adaptation.multiplier
+                design = with_enough_trials(
+                    target, subject, self.options, tuned.positions, multiplier
+                )
+                if design is not None:
+                    return design
+            if blocks == 1:
+                name, positions = self._name("draws"), tuned.positions
+                target = favouring_hard_trials(target, subject, self.runner, name, positions)
+                solution.target = target
+            elif settled:
+                break
+            else:
+                schedule = schedule.stretched(_STRETCH_WHILE_UNSETTLED)
+        return None
+
+    def _draw(self, solution: Solution, *, steered: bool, may_revise: bool) -> Design | None:
+        """Draw until the chains have converged or are too long, or else give a looser design."""
+        target = solution.target
+        drawing = self._drawing(target, self._tuned, self._schedule(target), steered=steered)
+        solution.drawing = drawing
+        while True:
+            lengths = drawing.expected_length() - drawing.length + self._lengths_after_draws(target)
+            self.runner.expect(lengths * drawing.steps_of_planned_length)
+            drawing.extend()
+            finished = drawing.is_finished()
+            if may_revise and self._is_out_of_reach(drawing, finished):
+                design = self._loosened(solution, _LOOSENING)
+                if design is not None:
+                    self._tuned = Tuned(drawing.positions, drawing.adaptations[0], drawing.stages)
+                    return design
+            if finished:
+                return None
+
+    def _is_out_of_reach(self, drawing: Drawing, finished: bool) -> bool:
+        """A run at a low effort is short by request, and says nothing about what is in reach."""
+        effort = self.options.effort
+        if len(drawing.chains[0]) < PLANNED_STAGES or effort * drawing.spent < 1:
+            return False
+        if finished:
+            return not drawing.convergence().converged
+        steps = drawing.expected_length() * drawing.steps_of_planned_length
+        return steps * drawing.target.step_seconds > max(effort, 1) * _SECONDS_IN_REACH
+
+    def _cheaper(self, solution: Solution, tuned: Tuned) -> Design | None:
+        if (design := self._looser(solution, tuned)) or not solution.target.is_fresh:
+            return design
+        info = {name: np.array(tuned.mean(name)) for name in ("loss", "weighted_leverage")}
+        if solution.target.design.sizes is not None:
+            return None
+        return with_cheaper_steps(solution.target, self.subject, float(fresh.leverage(info)))
+
+    def _looser(self, solution: Solution, tuned: Tuned) -> Design | None:
+        """The step size goes as the root of a small loss, and the cost as its inverse."""
+        seconds = self._schedule(solution.target).default_seconds(tuned.adaptation.step_size)
+        excess = seconds / (max(self.options.effort, 1) * _SECONDS_IN_REACH)
+        return self._loosened(solution, max(excess**2, _LOOSENING)) if excess > 1 else None
+
+    def _loosened(self, solution: Solution, factor: float) -> Design | None:
+        """A level this many times higher, as far as the task is still done as well at it."""
+        target = solution.target
+        if self.options.level is not None:
+            return None
+        failing = min(solution.no_task.typical_loss, self.subject.loss_of_silence)
+        level = min(factor * target.level, target.own_loss + _LOOSEST * (failing - target.own_loss))
+        return (
+            replace(target.design, level=level)
+            if level >= _LEAST_LOOSENING * target.level
+            else None
+        )
+
+    def _lengths_after_draws(self, target: Target) -> float:
+        window = 0 if target.is_fresh else WINDOW / 2 / (NUM_CHAINS * PLANNED_STAGES)
+        return window + PATH_LENGTHS * self.options.information
+
+    def _expect(self, target: Target, tuned: Tuned, blocks: int) -> None:
+        schedule, step_size = self._schedule(target), tuned.adaptation.step_size
+        lengths = schedule.usual_length(step_size) + self._lengths_after_draws(target)
+        stages = PLANNED_STAGES * lengths * (1.5 if target.is_fresh else 1)
+        stages += blocks * WARM_UP_STAGES * STAGE_SHARE
+        self.runner.expect(NUM_CHAINS * stages * schedule.steps(step_size))
+
+    def _window(self, drawing: Drawing) -> list[Stage]:
+        """One reversible chain through the network, with the network at a random place in it.
+
+        The place and the chain's noise come from the weights too. With the seed alone, all
+        networks would share them, and the test would have its size only on average over seeds.
+        """
+        stream = f"window-{content_digest(self.subject.position)}"
+        forward = int(seeds.generator(self.options.seed, f"place in {stream}").integers(WINDOW + 1))
+        sampler, adaptation = drawing.target.sampler, drawing.adaptations[0]
+        specs = [
+            ChainSpec(
+                seed=self.options.seed,
+                stream=stream,
+                position=self.subject.position,
+                adaptation=adaptation,
+                num_stages=count,
+                keep_positions=True,
+                direction=direction,
+                **sampler.schedule(drawing.steps_a_stage / 2, adaptation.step_size),  # type: ignore[arg-type]
+            )
+            for direction, count in ((1, forward), (-1, WINDOW - forward))
+        ]
+        return [
+            stage for chain in self.runner.run("Testing", sampler, specs) for stage in chain.stages
+        ]
+
+    def _salvage(self, stop: OutOfTime) -> None:
+        """With no draw yet, the chains' present positions stand in for them."""
+        solution = self.solution
+        if solution.drawing is not None and solution.drawing.chains[0]:
+            return
+        solution.drawing = None
+        solution.last_positions = [chain.position for chain in stop.chains] or self._tuned.positions
+        solution.last_adaptation = self._tuned.adaptation

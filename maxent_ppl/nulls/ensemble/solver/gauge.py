@@ -1,0 +1,32 @@
+"""The built-in statistics of points on the spheres, always in one order."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from ..measurer import Measurer
+from ..samplers.base import Position
+from .subject import Subject
+
+
+class Gauge:
+    """`observed` has the network's own statistics, and `seconds` the time that one set takes."""
+
+    def __init__(self, subject: Subject) -> None:
+        self._groups, self._spheres = subject.groups, subject.potential.spheres
+        code = subject.potential.objective.code
+        self.measurer = Measurer(subject.network, subject.supply.trials, subject.groups, code)
+        self.observed = pd.Series(self.measurer(subject.groups.weights), dtype=float)
+        started = time.monotonic()  # the first call also compiled
+        self.of_each([subject.position])
+        self.seconds = time.monotonic() - started
+
+    def of_each(self, positions: Sequence[Position]) -> Float[np.ndarray, "points statistics"]:
+        values = np.full((len(positions), len(self.observed)), np.nan)
+        for row, position in zip(values, positions, strict=True):
+            found = self.measurer(self._groups.filled(self._spheres.free(position)))
+            row[:] = [found.get(name, np.nan) for name in self.observed.index]
+        return values

@@ -1,0 +1,273 @@
+"""Which sampler runs, on how many trials, at which level; and when each of those must change."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from maxent_ppl.support import seeds
+from maxent_ppl.support.errors import InputError
+from maxent_ppl.tasks.trials import Trials, scored_rows
+
+from ..options import Options
+from ..potential import loss_and_gradient
+from ..samplers.base import Method, Position, Sampler
+from ..samplers.exact import ExactSampler
+from ..samplers.fresh import TARGET_LEVERAGE, FreshSampler
+from ..samplers.pool import TrialPool
+from .cost import FreshSizes
+from .runner import Runner
+from .subject import Subject
+from .supply import MAX_POOL
+
+_RESOLVED = 1e-11  # the least loss that float32 resolves, over the targets' mean square
+_EVALUATIONS = 16_384  # of a noisy network on single trials, from which its own loss is taken
+_CHUNK = 4096  # trials that are scored between two looks at the budget
+_HEAVY_TAILS = 3.0  # the mean square of the trials' losses over their squared mean
+
+_SMALL_MINIBATCHES, _SHORT_HISTORIES = (2, 4, 8, 16), (8, 16, 32)
+_LEVERAGE_MARGIN = 0.3
+_WORTH_COMPILING = 0.8  # the new cost of a step over the old
+
+_MEMORISATION_TRIALS = 1024
+_MAX_MEMORISATION = 0.05  # of the level; or half of the loss's standard deviation, if that is more
+_MAX_GROWTH = 16  # of the exact sampler's trials, at once
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """`level` is None for the network's own loss on the design's trials.
+
+    `sizes` are the fresh sampler's, if they are not the usual ones.
+    """
+
+    method: Method
+    num_trials: int
+    level: float | None
+    sizes: FreshSizes | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Target:
+    """A design made ready to run.
+
+    Attributes:
+        trials: Those that the chains see.
+        own_losses: The network's loss on each of them, for the fresh sampler.
+    """
+
+    design: Design
+    sampler: Sampler
+    trials: Trials
+    own_loss: float
+    level: float
+    step_seconds: float
+    own_losses: Float[np.ndarray, " trials"] | None = None
+
+    @property
+    def is_fresh(self) -> bool:
+        return self.design.method == "fresh"
+
+
+def first_design(subject: Subject, options: Options) -> Design:
+    """The exact sampler wherever it is cheap, on as few trials as may do."""
+    supply, everything = subject.supply, subject.supply.num_fitted
+    # Without held-out trials, these are the whole task, and none of them may be left out.
+    may_leave_out = supply.held_out.any() or supply.source is not None or supply.complete
+    count = subject.num_trials if may_leave_out else everything
+    if options.method == "exact":
+        count = everything if supply.source is None else count
+    elif options.method == "fresh" or not subject.cost.is_cheap(subject.merged_count or count):
+        return Design(method="fresh", num_trials=everything, level=options.level)
+    return Design(method="exact", num_trials=count, level=options.level)
+
+
+def target_of(design: Design, subject: Subject, runner: Runner) -> Target:
+    supply, own_losses = subject.supply, None
+    sampler: Sampler
+    if design.num_trials <= supply.num_fitted:
+        trials = supply.trials[supply.rows(design.num_trials)]
+    else:
+        trials = runner.store.trials(
+            f"pool-{design.num_trials}", partial(supply.draw, design.num_trials)
+        )
+        if len(trials) < supply.num_fitted:  # the generator has run dry
+            trials = supply.trials[~supply.held_out]
+    if design.method == "exact":
+        known = len(trials) == subject.num_trials
+        potential = subject.potential if known else subject.potential_on(trials)
+        sampler = ExactSampler(jax.device_put(potential), subject.held)
+        own_loss = float(loss_and_gradient(potential, subject.position)[0])
+        seconds = subject.cost.exact_step(sampler.trials_a_gradient)
+    else:
+        sizes = design.sizes or subject.cost.usual_sizes
+        repeats = math.ceil(_EVALUATIONS / len(trials)) if subject.noisy else 1
+        own_losses = _mean_losses(subject, runner, "own", trials, [subject.position], repeats)
+        sampler, own_loss = _fresh_sampler(subject, trials, sizes), float(own_losses.mean())
+        seconds = subject.cost.fresh_step(sizes)
+    level = design.level or own_loss
+    _require_resolved(level, trials)
+    return Target(
+        design=design,
+        sampler=sampler,
+        trials=trials,
+        own_loss=own_loss,
+        level=level,
+        step_seconds=seconds,
+        own_losses=own_losses,
+    )
+
+
+def _require_resolved(level: float, trials: Trials) -> None:
+    if not np.isfinite(level):
+        raise InputError(
+            "The network's loss is not finite on some of the trials: its activity overflows in "
+            "single precision. Check the scale of the weights and the inputs, or give a level."
+        )
+    if level <= _RESOLVED * np.nanmean(np.asarray(trials[:_CHUNK].targets) ** 2):
+        raise InputError(
+            f"A loss of {level:.3g} is below what single precision resolves, and an exact fit "
+            "forces unlimited information. Give a level: the loss that counts as doing the task."
+        )
+
+
+def _fresh_sampler(subject: Subject, trials: Trials, sizes: FreshSizes) -> FreshSampler:
+    return FreshSampler(
+        jax.device_put(subject.potential),
+        subject.held,
+        TrialPool.of(trials),
+        minibatch_size=sizes.minibatch,
+        history=sizes.history,
+    )
+
+
+def favouring_hard_trials(
+    target: Target, subject: Subject, runner: Runner, name: str, positions: list[Position]
+) -> Target:
+    """If a few trials make most of the loss, the pool is drawn by their loss in these networks."""
+    own, sampler = target.own_losses, target.sampler
+    if own is None or not isinstance(sampler, FreshSampler):
+        return target
+    if not np.mean(own**2) > _HEAVY_TAILS * np.mean(own) ** 2:
+        return target
+    drawn = _mean_losses(subject, runner, name, target.trials, positions, 1)
+    losses = (own * target.level / target.own_loss + len(positions) * drawn) / (1 + len(positions))
+    return replace(target, sampler=replace(sampler, pool=sampler.pool.favouring(losses)))
+
+
+def _mean_losses(
+    subject: Subject,
+    runner: Runner,
+    name: str,
+    trials: Trials,
+    positions: list[Position],
+    repeats: int,
+) -> Float[np.ndarray, " trials"]:
+    """Each trial's loss, averaged over these networks and over this many draws of the noise."""
+    shares = trials.loss_terms().weights.reshape(len(trials), -1).sum(1)
+    scored = scored_rows(trials)
+    chunks = np.array_split(scored, math.ceil(len(scored) / _CHUNK))
+
+    def of_chunk(number: int, rows: np.ndarray, network: int) -> np.ndarray:
+        some, key = trials[np.tile(rows, repeats)], seeds.jax_key(0, name, number, network)
+        losses = subject.losses(positions[network], some, key).reshape(repeats, -1).mean(0)
+        return losses * shares[rows].sum() * len(trials) / len(rows)  # as shares of the whole
+
+    work = {
+        f"losses-{name}-{len(trials)}-{network}-{number}": partial(of_chunk, number, rows, network)
+        for network in range(len(positions))
+        for number, rows in enumerate(chunks)
+    }
+    losses = np.zeros(len(trials))
+    found = np.concatenate(runner.compute("Scoring the trials", work))
+    losses[scored] = found.reshape(len(positions), -1).mean(0)
+    return losses
+
+
+def with_cheaper_steps(target: Target, subject: Subject, leverage: float) -> Design | None:
+    """Where stability and not noise limits the step size, fewer trials can go into a step.
+
+    The leverage goes as the inverse of both the minibatch and the history.
+    """
+    usual = subject.cost.usual_sizes
+    least = usual.minibatch * usual.history * leverage / (_LEVERAGE_MARGIN * TARGET_LEVERAGE)
+    enough = [
+        FreshSizes(minibatch=minibatch, history=history)
+        for minibatch, history in product(_SMALL_MINIBATCHES, _SHORT_HISTORIES)
+        if minibatch * history >= least
+    ]
+    sizes = min([usual, *enough], key=subject.cost.fresh_step)
+    if subject.cost.fresh_step(sizes) > _WORTH_COMPILING * target.step_seconds:
+        return None
+    return replace(target.design, sizes=sizes)
+
+
+def with_enough_trials(
+    target: Target,
+    subject: Subject,
+    options: Options,
+    positions: list[Position],
+    multiplier: float,
+) -> Design | None:
+    """A design with more trials or with fresh noise, if chains at these positions need one."""
+    design, supply = target.design, subject.supply
+    most = MAX_POOL if supply.source is not None else supply.num_fitted
+    may_turn_fresh = options.method == "auto" and not target.is_fresh
+    if not target.is_fresh and not may_turn_fresh:
+        most = supply.num_fitted
+    if design.num_trials >= most and not (may_turn_fresh and subject.noisy):
+        return None
+    if len(target.trials) < design.num_trials / 2:  # no more would come, or fit into memory
+        return None
+    of_inputs, of_noise = _trials_needed(target, subject, positions, multiplier)
+    needed = of_inputs if target.is_fresh else of_inputs + of_noise
+    if design.num_trials >= most:  # only the noise can still be made new
+        needed = of_noise
+    if needed <= len(target.trials):
+        return None
+
+    def rounded_up(count: float) -> int:
+        return min(2 ** math.ceil(math.log2(min(count, MAX_POOL))), most)
+
+    if not target.is_fresh:
+        count = min(rounded_up(needed), _MAX_GROWTH * design.num_trials, supply.num_fitted)
+        suffices = count >= min(needed, most) and count >= of_noise
+        if not may_turn_fresh or (suffices and subject.cost.is_cheap(count)):
+            return replace(design, num_trials=count)
+    count = max(rounded_up(max(of_inputs, 1)), supply.num_fitted)
+    return replace(design, method="fresh", num_trials=count)
+
+
+def _trials_needed(
+    target: Target, subject: Subject, positions: list[Position], multiplier: float
+) -> tuple[float, float]:
+    """How many trials keep the chains from memorising their inputs; and their frozen noise.
+
+    On n trials, a draw's loss lies below its loss on new ones by about λV / n, where V is the
+    variance of one trial's loss from draw to draw (Watanabe, 2010, "Asymptotic equivalence of Bayes
+    cross validation and widely applicable information criterion in singular learning theory").
+    """
+    supply = subject.supply
+    unseen = np.setdiff1d(scored_rows(supply.trials), supply.rows(target.design.num_trials))
+    rows = unseen if len(unseen) >= _MEMORISATION_TRIALS / 16 else scored_rows(supply.trials)
+    rows = seeds.generator(0, "memorisation").permutation(rows)
+    trials = supply.trials[np.resize(rows, _MEMORISATION_TRIALS)]
+
+    def deviations(noise: int) -> Float[np.ndarray, "chains trials"]:
+        key = seeds.jax_key(0, "memorisation", noise)
+        losses = np.array([subject.losses(position, trials, key) for position in positions])
+        return losses - losses.mean(0)
+
+    with np.errstate(all="ignore"):
+        first = deviations(0)
+        second = deviations(1) if subject.noisy else first
+        whole = np.mean(np.sum(first**2 + second**2, 0)) / 2
+        of_inputs = np.clip(np.mean(np.sum(first * second, 0)), 0, whole)
+    allowed = target.level * max(_MAX_MEMORISATION, 0.5 / math.sqrt(1 + multiplier * target.level))
+    variances = np.nan_to_num([of_inputs, whole - of_inputs], nan=np.inf) / (len(positions) - 1)
+    needed = multiplier * variances / allowed
+    return float(needed[0]), float(needed[1])

@@ -1,0 +1,173 @@
+"""The warm-up: four chains from the network find λ and their step size, and settle the design."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import jax.numpy as jnp
+import numpy as np
+
+from maxent_ppl.support import seeds
+
+from ..options import Options
+from ..potential import loss_and_gradient
+from ..samplers.base import AdaptationState, ChainSpec, Position
+from ..samplers.chain import ChainProgress, Stage, series
+from ..samplers.exact import MAX_LEAPFROG_STEPS
+from .runner import Runner
+from .schedule import NUM_CHAINS, WARM_UP_STAGES, Schedule
+from .subject import Subject
+from .target import Target
+
+_USUAL_HEAT = 200  # λL of most published networks is below this
+_PILOT_STAGES = {"exact": 40, "fresh": 24}
+_PILOT_STEPS = {"exact": MAX_LEAPFROG_STEPS, "fresh": 10}
+_MIN_STEPS = 12  # in a stage; fewer would tell the adaptation too little
+STAGE_SHARE = 0.2  # the length of a stage, over that of a stage of drawing
+_MAX_NEWTON_STEP = 0.3  # in ln λ
+_SETTLED_CHANGE = 0.35  # in ln λ over one block
+_SETTLED_LOSS = 0.25  # in the logarithm of the loss over the level
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """Where each chain is, and the parameters on which they agree.
+
+    Attributes:
+        stages: The last stages of each chain, from which the parameters were taken.
+    """
+
+    positions: list[Position]
+    adaptation: AdaptationState
+    stages: list[list[Stage]]
+
+    def mean(self, name: str) -> float:
+        return float(np.mean([series(chain, name) for chain in self.stages]))
+
+
+def starting_point(
+    subject: Subject, target: Target, typical_loss: float, multiplier: float | None
+) -> Tuned:
+    """All chains at the network, with first guesses. `typical_loss` is that with no task."""
+    if multiplier is None:
+        multiplier = _first_heat(subject) / max(target.own_loss, target.level)
+    groups = len(subject.groups.sizes)
+    adaptation = AdaptationState(
+        multiplier=multiplier,
+        centres=subject.held,
+        step_size=target.sampler.first_step_size(subject.position, multiplier, typical_loss),
+        speeds=np.ones(groups),
+        squared_forces=np.zeros(groups),
+        heat_capacity=float(np.clip(multiplier * target.level, 1, _USUAL_HEAT)),
+    )
+    return Tuned([subject.position] * NUM_CHAINS, adaptation, [])
+
+
+def _first_heat(subject: Subject) -> float:
+    """A first λL. Too warm a start would melt the solution, and too cold a one only costs time.
+
+    In equilibrium, λ is the mean Laplacian of L over its mean squared gradient.
+    """
+    potential, position, spheres = subject.potential, subject.position, subject.potential.spheres
+    size, length = spheres.slots.size, 1e-2
+    noise = seeds.generator(0, "nudge").standard_normal(position.shape, np.float32) * spheres.used
+    nudge = length * np.asarray(spheres.tangent(position, noise))
+    here = np.asarray(loss_and_gradient(potential, position)[1])
+    there = np.asarray(loss_and_gradient(potential, position + nudge)[1])
+    laplacian = np.vdot(nudge, there - here) / length**2 - np.vdot(position, here)
+    heat = (
+        subject.loss
+        * laplacian
+        / (np.sum(spheres.tangent(position, jnp.asarray(here)) ** 2) + 1e-30)
+    )
+    least = min(size / 2, max(_USUAL_HEAT, 2 * math.sqrt(size)))
+    return float(np.clip(np.nan_to_num(2 * heat), least, 10 * size))
+
+
+@dataclass(frozen=True, kw_only=True)
+class WarmUp:
+    """Runs blocks of adapting chains. `steered` is false if λ is already known."""
+
+    runner: Runner
+    options: Options
+    steered: bool = True
+
+    def pilot(self, target: Target, tuned: Tuned, name: str, first_level: float) -> Tuned:
+        """Short stages, which find the step size and bring the loss from `first_level`."""
+        method = target.design.method
+        count, steps = _PILOT_STAGES[method], _PILOT_STEPS[method]
+        levels = np.full(count, target.level)
+        levels[: 2 * count // 3] = np.geomspace(first_level, target.level, 2 * count // 3)
+        stage = {"iterations": 1, "max_leapfrog_steps": steps}
+        if target.is_fresh:
+            stage = {"iterations": steps}
+        return self._run("Finding the step size", target, tuned, name, levels, stage, count // 4)
+
+    def block(
+        self, target: Target, tuned: Tuned, name: str, schedule: Schedule, *, first: bool = True
+    ) -> Tuned:
+        """Of the `first` block, only the second half counts toward the parameters."""
+        step_size = tuned.adaptation.step_size
+        steps = max(STAGE_SHARE * schedule.steps(step_size), _MIN_STEPS)
+        stage = target.sampler.schedule(steps, step_size)
+        levels = np.full(WARM_UP_STAGES, target.level)
+        return self._run(
+            "Warming up", target, tuned, name, levels, stage, WARM_UP_STAGES // (1 + first)
+        )
+
+    def _run(
+        self,
+        doing: str,
+        target: Target,
+        tuned: Tuned,
+        name: str,
+        levels: np.ndarray,
+        stage: dict[str, int],
+        num_averaged: int,
+    ) -> Tuned:
+        specs = [
+            ChainSpec(
+                seed=self.options.seed,
+                stream=f"{name}-{number}",
+                position=position,
+                adaptation=tuned.adaptation,
+                num_stages=len(levels),
+                adapt=True,
+                levels=levels if self.steered else None,
+                **stage,  # type: ignore[arg-type]
+            )
+            for number, position in enumerate(tuned.positions)
+        ]
+        chains = self.runner.run(doing, target.sampler, specs)
+        tuned = agreed(chains, num_averaged)
+        if not self.steered or target.is_fresh:  # the fresh sampler goes on steering as it draws
+            return tuned
+        return replace(tuned, adaptation=aimed(target, tuned.adaptation, tuned.mean("loss")))
+
+
+def agreed(chains: Sequence[ChainProgress], num_stages: int) -> Tuned:
+    """The chains' parameters, averaged over their last stages."""
+    stages = [list(chain.stages[-num_stages:]) for chain in chains]
+    pooled = [stage for chain in stages for stage in chain]
+    means = {name: series(pooled, name).mean(0) for name in AdaptationState._fields}
+    for name in ("multiplier", "step_size"):
+        if np.ptp(values := series(pooled, name)) > 0:
+            means[name] = np.exp(np.log(values).mean())
+    return Tuned([chain.position for chain in chains], AdaptationState(**means), stages)
+
+
+def aimed(target: Target, adaptation: AdaptationState, loss: float) -> AdaptationState:
+    """One Newton step in ln λ, for chains that had this mean loss, toward the level."""
+    newton = adaptation.multiplier * (loss - target.level) / adaptation.heat_capacity
+    change = float(np.clip(np.nan_to_num(newton), -_MAX_NEWTON_STEP, _MAX_NEWTON_STEP))
+    return target.sampler.at_multiplier(adaptation, adaptation.multiplier * math.exp(change))
+
+
+def has_settled(before: Tuned, after: Tuned, level: float) -> bool:
+    """Whether a block left λ about as it was, with the loss near the level."""
+    if not after.adaptation.multiplier:
+        return True
+    change = math.log(after.adaptation.multiplier / before.adaptation.multiplier)
+    with np.errstate(all="ignore"):
+        miss = np.log(after.mean("loss") / level)
+    return bool(abs(change) <= _SETTLED_CHANGE and abs(miss) <= _SETTLED_LOSS)

@@ -1,0 +1,176 @@
+"""The fresh sampler against brute force and a closed form, and the trials that it is given."""
+
+from functools import cache, partial
+
+import jax
+import numpy as np
+import pytest
+from ensembles import TEACHER, TINY, TINY_TRIALS, products, regression, regression_batch, tiny_layer
+from reference import ENSEMBLE
+from scipy.optimize import brentq
+from scipy.special import gammaln, ive
+
+import maxent_ppl as mp
+from maxent_ppl.nulls.ensemble.convergence import Convergence
+from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
+from maxent_ppl.nulls.ensemble.potential import Potential
+from maxent_ppl.nulls.ensemble.samplers import fresh
+from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState, KernelParameters
+from maxent_ppl.nulls.ensemble.samplers.pool import TrialPool
+from maxent_ppl.nulls.ensemble.solver import driver
+from maxent_ppl.nulls.ensemble.solver.subject import Subject
+from maxent_ppl.nulls.ensemble.solver.supply import TrialSupply
+from maxent_ppl.tasks.losses import trial_losses
+
+QUIET = {"progress": False, "information": False}
+
+
+def with_errors(values):
+    """Of quantities for each draw, as the run itself would give them."""
+    found = Convergence.of(np.reshape(values, (4, len(values) // 4, -1)), two_step_sizes=True)
+    return found.mean, found.error, found.sd
+
+
+@pytest.mark.slow
+def test_the_tiny_case_matches_brute_force():
+    ensemble = mp.sample_ensemble(tiny_layer(), TINY_TRIALS, method="fresh", effort=0.3, **TINY)
+    assert (ensemble.ok, ensemble.method) == (True, "fresh")
+    assert abs(ensemble.information - ENSEMBLE["information"]) < 3 * ensemble.information_error
+    assert ensemble.information_error < 0.15 * ENSEMBLE["information"]
+    assert ensemble.multiplier == pytest.approx(ENSEMBLE["multiplier"], rel=0.1)
+    means, errors, sd = with_errors([products(**weights) for weights in ensemble.weights])
+    np.testing.assert_array_less(np.abs(means - ENSEMBLE["means"]), 3 * errors)
+    np.testing.assert_array_less(errors, 0.3 * sd)
+
+
+@cache
+def from_a_generator():
+    options = {"method": "fresh", "level": 1.0, "effort": 0.3, "progress": False}
+    return mp.sample_ensemble(regression(), regression_batch, **options)
+
+
+@pytest.mark.slow
+def test_a_linear_network_on_a_generator_matches_its_closed_form():
+    """The expected loss is 2N (1 - cos) + 0.25, so the draws are von Mises-Fisher."""
+    ensemble, size = from_a_generator(), len(TEACHER)
+    cosine, order = 1 - 0.75 / (2 * size), size / 2 - 1
+    kappa = brentq(lambda k: ive(order + 1, k) / ive(order, k) - cosine, size, 1e6)
+    log_z = gammaln(size / 2) + order * np.log(2 / kappa) + np.log(ive(order, kappa)) + kappa
+    assert ensemble.ok
+    assert ensemble.multiplier == pytest.approx(kappa / (2 * size), rel=0.1)
+    assert abs(ensemble.information - (kappa * cosine - log_z)) < 3 * ensemble.information_error
+    [mean], [error], [sd] = with_errors([np.mean(one["w"] * TEACHER) for one in ensemble.weights])
+    assert abs(mean - cosine) < 3 * error
+    assert sd == pytest.approx(np.sqrt((size - 1) / 2) / kappa, rel=0.15)
+    steps = ensemble.settings["step_sizes"]
+    assert np.mean(steps[:2]) / np.mean(steps[2:]) == pytest.approx(2, rel=0.2)
+
+
+@pytest.mark.slow
+def test_it_saves_reports_tests_and_has_a_model_on_stated_trials(tmp_path):
+    ensemble = from_a_generator()
+    assert mp.load(mp.save(ensemble, tmp_path / "e.nc")).statistics.equals(ensemble.statistics)
+    assert "half the step" in mp.report(ensemble, tmp_path / "report.html").read_text("utf-8")
+    assert "fresh draws from" in ensemble.sentences[0]
+    own = ensemble.network.weights["w"]
+    assert ensemble.test(lambda drawn: np.sum((drawn.weights["w"] - own) ** 2)).p_value < 0.01
+    assert ensemble.model(ensemble.trials[:10]).potential.objective.trial_weights.size == 10
+    posterior = ensemble.posterior(draws=20, warmup=20, progress=False)
+    assert not posterior.same
+    assert f"{np.sum(~ensemble.held_out):,} fixed trials" in posterior.sentences[0]
+
+
+@pytest.mark.slow
+def test_auto_gives_the_exact_sampler_as_many_trials_as_it_needs():
+    counts = {}
+    for level in (2.0, 0.26):  # the tighter level makes single trials matter more
+        ensemble = mp.sample_ensemble(
+            regression(), regression_batch, method="exact", level=level, effort=0.02, **QUIET
+        )
+        counts[level] = ensemble.settings["fitted_trials"]
+        assert counts[level] == np.sum(~ensemble.held_out)
+    assert counts[2.0] < counts[0.26]
+
+
+@pytest.mark.slow
+def test_a_loss_that_is_out_of_reach_is_loosened_and_the_run_says_so(monkeypatch):
+    network = mp.CustomNetwork(regression().function, {"w": np.float32(TEACHER)})
+    trials = mp.Trials(*regression_batch(np.random.default_rng(0), noise=1e-4))
+    monkeypatch.setattr(driver, "_SECONDS_IN_REACH", 20.0)
+    ensemble = mp.sample_ensemble(network, trials, effort=0.05, **QUIET)
+    assert ensemble.ok
+    assert 100 * ensemble.settings["own_loss"] < ensemble.level <= 0.011 * len(TEACHER)
+    assert "too tight for the chains" in ensemble.notes[0]
+    assert "do not show what training added" in ensemble.sentences[2]
+
+
+def test_hard_trials_are_drawn_more_often_and_the_loss_stays_unbiased():
+    rng = np.random.default_rng(0)
+    targets = np.where(rng.random((200, 1)) < 0.03, 10.0, 0.3) * rng.standard_normal((200, 1))
+    trials = mp.Trials(np.ones((200, 1)), targets)
+    plain = TrialPool.of(trials)
+
+    def losses(pool):
+        def of_silence(key):
+            return trial_losses(np.zeros((8, 1)), pool.minibatch(key, 8)[1], jax.numpy).sum()
+
+        return np.asarray(
+            jax.jit(jax.vmap(of_silence))(jax.random.split(jax.random.key(0), 20_000))
+        )
+
+    favoured = losses(plain.favouring(targets[:, 0] ** 2))
+    assert abs(favoured.mean() - np.mean(targets**2)) < 4 * favoured.std() / 20_000**0.5
+    assert favoured.var() < losses(plain).var() / 4
+
+
+@pytest.mark.slow
+def test_chains_can_be_batched():
+    network = tiny_layer()
+    groups = find_groups(network.weights, network.roles(), Overrides())
+    potential = jax.device_put(Potential.of(network, TINY_TRIALS, groups, {}))
+    sampler = fresh.FreshSampler(potential, np.zeros(0), TrialPool.of(TINY_TRIALS), 2, 4)
+    position = potential.spheres.point(groups.free(groups.weights))
+    parameters = KernelParameters.of(AdaptationState(80, np.zeros(0), 0.1, np.ones(3), None, None))
+    step = partial(fresh.step, sampler, sampler.init(position, 0 * position), parameters)
+    keys = jax.random.split(jax.random.key(0), 3)
+    together = jax.jit(jax.vmap(step))(keys)[0].position
+    np.testing.assert_allclose(together[1], jax.jit(step)(keys[1])[0].position, atol=1e-5)
+    assert np.abs(together[0] - together[1]).max() > 1e-3
+
+
+def test_repeats_of_an_input_stay_on_one_side():
+    inputs = np.tile(np.random.default_rng(0).standard_normal((5, 2)), (16, 1))
+    trials = mp.Trials(inputs, inputs[:, :1])
+    held_out = TrialSupply.of(tiny_layer(), trials, 0.25).held_out.reshape(16, 5)
+    assert (held_out == held_out[0]).all()
+    assert held_out[0].sum() == 1
+    ensemble = mp.sample_ensemble(tiny_layer(), trials, level=100, effort=0.01, **QUIET)
+    assert "64 trials (4 of them distinct)" in ensemble.sentences[0]
+    with pytest.raises(mp.InputError, match="1 distinct inputs leaves none"):
+        mp.sample_ensemble(tiny_layer(), trials[::5], **QUIET)
+
+
+def test_a_noiseless_network_runs_each_distinct_trial_once():
+    trials = TINY_TRIALS[np.r_[np.arange(6), 0, 0, 3]]
+    subject = Subject.of(tiny_layer(), TrialSupply.of(tiny_layer(), trials, 0), {}, Overrides())
+    assert subject.potential.objective.trial_weights.size == 6
+    assert subject.loss == pytest.approx(trials.loss(tiny_layer().run(trials)), rel=1e-5)
+
+
+def test_a_finite_source_never_gives_the_chains_a_trial_that_is_held_out():
+    inputs, targets = regression_batch(np.random.default_rng(0))
+    first = mp.Trials(inputs[:100], targets[:100])
+    supply = TrialSupply.of(regression(), first, 0.25, [(inputs, targets)])
+    pool = supply.draw(1000)
+    assert len(pool) == 512 - 25
+    assert not np.isin(pool.inputs[:, 0], first.inputs[supply.held_out, 0]).any()
+
+
+def test_a_generator_of_a_few_inputs_holds_none_out():
+    def conditions():
+        return TINY_TRIALS.inputs, TINY_TRIALS.targets
+
+    with pytest.warns(mp.MaxEntWarning, match="same inputs"):
+        ensemble = mp.sample_ensemble(tiny_layer(), conditions, level=100, effort=0.01, **QUIET)
+    assert ensemble.settings["held_out_trials"] == 0
+    assert "only a few distinct inputs" in " ".join(ensemble.notes)
