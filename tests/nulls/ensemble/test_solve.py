@@ -86,7 +86,7 @@ def test_effort_multiplies_the_length_of_the_chains(monkeypatch):
 
 
 def test_chains_go_on_until_they_converge_and_are_not_ok_if_they_never_do(monkeypatch, tmp_path):
-    short = brief(effort=0.005, information=False)
+    short = brief(effort=0.001, information=False)
     assert short.ok
     assert short.settings["length"] > 1
     assert short.statistics["mixed"].mean() >= 0.8

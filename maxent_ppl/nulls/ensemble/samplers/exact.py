@@ -36,6 +36,7 @@ from .base import (
 )
 
 MAX_LEAPFROG_STEPS = 24
+_CLOSE = 0.03  # the share by which a stage may miss its length
 _CHANCES = 4
 _DIVERGENCE = 100.0  # nats of energy error, past which no further chance is given
 _SHORT_STEP_SHARE = 1 / 8  # of the transitions; they free a chain from an unusually stiff corner
@@ -193,9 +194,13 @@ class ExactSampler:
         return min(2 / math.sqrt(1 + multiplier * typical_loss), longest)
 
     def schedule(self, num_steps: float, step_size: float) -> dict[str, int]:
-        iterations = math.ceil(num_steps / _trajectory(MAX_LEAPFROG_STEPS, step_size))
-        steps = max(round(num_steps / iterations), 1)
-        return {"iterations": iterations, "max_leapfrog_steps": steps}
+        """The longest trajectories of which a whole number comes close to the steps."""
+
+        def miss(steps: int) -> float:
+            return max(abs(max(round(num_steps / steps), 1) * steps / num_steps - 1), _CLOSE)
+
+        steps = min(range(_trajectory(MAX_LEAPFROG_STEPS, step_size), 0, -1), key=miss)
+        return {"iterations": max(round(num_steps / steps), 1), "max_leapfrog_steps": steps}
 
     def init(self, position: Position, momentum: Position) -> ExactState:
         loss, gradient = loss_and_gradient(self.potential, position)

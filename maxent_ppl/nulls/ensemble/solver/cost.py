@@ -25,8 +25,8 @@ _LARGE_NETWORK, _TINY_NETWORK = 50_000, 200  # weights
 
 _MINIBATCH_SIZES = (8, 16, 32, 64)
 # The exact sampler has no bias and an exact test. It is preferred for this few trials, or for this
-# few seconds a step, or at up to this many times the cost of the fresh sampler's step.
-_FEW_TRIALS, _FEW_SECONDS, _WORTH_OF_EXACTNESS = 80, 6e-4, 1.5
+# few seconds a step, or wherever its step costs no more than the fresh sampler's.
+_FEW_TRIALS, _FEW_SECONDS = 80, 4e-4
 
 
 class FreshSizes(NamedTuple):
@@ -83,5 +83,5 @@ class CostModel:
 
     def is_cheap(self, num_trials: int) -> bool:
         """Whether the exact sampler on this many trials is to be preferred to the fresh one."""
-        limit = max(_FEW_SECONDS, _WORTH_OF_EXACTNESS * self.fresh_step(self.usual_sizes))
+        limit = max(_FEW_SECONDS, self.fresh_step(self.usual_sizes))
         return num_trials <= _FEW_TRIALS or self.exact_step(num_trials) <= limit
