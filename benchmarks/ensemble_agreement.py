@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 import maxent_ppl as mp
+from maxent_ppl.nulls.ensemble.samplers.base import Method
 
 from .ensemble_calibration import Case, deep_classifier, gated_memory
 
@@ -50,17 +51,26 @@ CASES: dict[str, tuple[Callable[[np.random.Generator, int], Case], int]] = {
 }
 
 
-def ensemble(case: str, method: str, folder: Path) -> mp.Ensemble:
+def ensemble(case: str, method: Method, folder: Path) -> mp.Ensemble:
     if not (path := folder / f"{case}-{method}.nc").exists():
         make, count = CASES[case]
         network, trials, level = make(np.random.default_rng(0), count)
-        options = {"held_out": 0, "information": False, "minutes": None, "out": folder}
-        mp.save(mp.sample_ensemble(network, trials, level=level, method=method, **options), path)
+        drawn = mp.sample_ensemble(
+            network,
+            trials,
+            level=level,
+            method=method,
+            held_out=0,
+            information=False,
+            minutes=None,
+            out=folder,
+        )
+        mp.save(drawn, path)
     return mp.load(path)
 
 
 def compared(case: str, folder: Path) -> dict[str, float]:
-    exact, fresh = (ensemble(case, method, folder) for method in ("exact", "fresh"))
+    exact, fresh = ensemble(case, "exact", folder), ensemble(case, "fresh", folder)
     difference = fresh.statistics["mean"] - exact.statistics["mean"]
     error = np.hypot(fresh.statistics["error"], exact.statistics["error"])
     return {
