@@ -76,6 +76,8 @@ class _Interceptor(TorchFunctionMode):
         elif function in _LEAVING_PYTORCH and self.recorder.view(args[0]).buffer.varies:
             self.recorder.refusal = Escape.here().refusal()
             raise self.recorder.refusal
+        elif function is Tensor.retain_grad:  # it would fail, since nothing requires a gradient
+            return None
         elif function == Tensor.data.__set__:
             self.recorder.replace_data(*args)
         return function(*args, **(kwargs or {}))

@@ -34,12 +34,14 @@ class _Verdict:
         example: A few such trials, trials first.
         refusal: Why the model is not translated, if it is not.
         confirmed: The `Program.structure` of each translation that was compared with the model.
+        exceptions: The numbers of trials for which it is called back all the same, and why.
     """
 
     example: Floats
     refusal: str | None = None
     loops: Sequence[int] = ()
     confirmed: set[str] = field(default_factory=set)
+    exceptions: dict[int, str] = field(default_factory=dict)
 
 
 class Translator:
@@ -96,6 +98,9 @@ class Translator:
             f"The model runs as a translation to JAX{loops}. The translation gave the module's own "
             "outputs and gradients under the same noise, at weights and on trials other than those "
             "that it was traced with."
+        ) + "".join(
+            f" Batches of {count} trials are called back in PyTorch, because {reason}."
+            for count, reason in verdict.exceptions.items()
         )
 
     def problem(self, draws: Sequence[Weights], inputs: Floats) -> str | None:
@@ -146,7 +151,8 @@ class Translator:
             if program.structure not in verdict.confirmed:
                 self._confirmed(program, example)
                 verdict.confirmed.add(program.structure)
-        except Exception:  # the callback serves this number of trials
+        except Exception as error:
+            verdict.exceptions[count] = _reason(error)
             return None
         return jax.jit(program)
 

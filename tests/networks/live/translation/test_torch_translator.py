@@ -182,9 +182,24 @@ def test_a_loop_whose_steps_all_differ_is_not_left_to_compile_for_minutes():
     assert "too long to compile" in mp.as_network(loops.built(remembering)).execution_note(long)
 
 
+def test_each_number_of_trials_is_traced_for_itself():
+    def by_size(m, x):
+        return torch.special.i0(m.inp(x)) if len(x) == 7 else m.inp(x) * (1 + (len(x) == 6))
+
+    model = loops.built(by_size)
+    network = mp.as_network(model)
+    for count in (6, 7, 8):
+        expected = model(torch.tensor(U[:count])).detach()
+        assert_allclose(network.function(network.weights, U[:count], KEY), expected, atol=1e-5)
+    note = network.execution_note(TRIALS)
+    assert "Batches of 7 trials are called back in PyTorch, because it uses i0" in note
+
+
 @pytest.mark.slow
 def test_assertions_and_chaos_do_not_prevent_a_translation():
     def checked(h):
+        if torch.is_grad_enabled():
+            h.retain_grad()
         assert not h.isnan().any()
         if h.abs().max() > 1e6:
             raise ValueError("The activity has exploded.")
