@@ -19,6 +19,7 @@ from maxent_ppl.networks.objective import Code, batch_size, floating, outputs_of
 from maxent_ppl.support import seeds
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.results import Settings
+from maxent_ppl.support.tensors import is_instance
 from maxent_ppl.tasks.trials import Trials
 
 from .groups import Groups
@@ -88,6 +89,9 @@ def restored_network(
         same = _gives_saved_results(saved, network)
     else:
         same = expected.agrees_with(output_behaviour(network, saved.trials), _SLACK)
+    if not same and is_instance(model, "torch.nn", "Module") and "translate" not in options:
+        # A module that was called back drew other noise than its translation does.
+        return restored_network(saved, record, model, {**options, "translate": False})
     if not same:
         raise InputError(
             "With the saved weights, this model does not give the outputs of the network that the "

@@ -1,5 +1,6 @@
 import pickle
 import re
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from scipy import stats
 
 import maxent_ppl as mp
 from maxent_ppl.networks.live.translation import operations
+from maxent_ppl.nulls.ensemble.record import NO_RECORD
+from maxent_ppl.nulls.ensemble.restore import restored_network
 
 torch = pytest.importorskip("torch")
 nn = torch.nn
@@ -108,6 +111,15 @@ def test_noise_has_the_modules_distribution_and_is_new_for_each_step_trial_and_k
     pairs = [(normal[1:], normal[:-1]), (normal[:, 1:], normal[:, :-1]), (normal, narrow)]
     for a, b in [*pairs, (normal, uniform), (normal, other[..., : loops.N])]:
         assert stats.pearsonr(a.ravel(), b.ravel()).pvalue > 1e-4
+
+
+@pytest.mark.slow
+def test_a_saved_ensemble_of_a_module_that_was_called_back_takes_the_module_again():
+    model = loops.built(lambda m, x: m.inp(x) + torch.randn(loops.N))
+    network = mp.as_network(model, translate=False)
+    saved = SimpleNamespace(_groups=SimpleNamespace(weights=network.weights), trials=mp.Trials(U))
+    record = NO_RECORD.completed(network, saved.trials, {})
+    assert restored_network(saved, record, model, {}).on_host
 
 
 def rarely_rescaled(h):
