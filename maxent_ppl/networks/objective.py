@@ -89,6 +89,7 @@ class Objective:
             merge: Run repeats of a trial once, with their summed weight. The loss is the same if
                 the network has no noise.
         """
+        code = code or Code.of(network, trials)  # a live model learns only then how it will run
         inputs, terms = trials.inputs, trials.loss_terms()
         if merge:
             rows, counts = distinct_trials(trials)
@@ -102,7 +103,7 @@ class Objective:
             return single(np.pad(array, extra, padding)).reshape(batches, size, *array.shape[1:])
 
         return cls(
-            code or Code.of(network, trials),
+            code,
             jax.tree.map(single, network.weights),
             batched(inputs, "edge"),
             jax.tree.map(lambda array: batched(array, "constant"), terms),

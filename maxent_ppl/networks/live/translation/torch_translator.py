@@ -67,13 +67,14 @@ class Translator:
 
     @property
     def refused(self) -> bool:
-        """Whether the model was found untranslatable for the trials that it was last given."""
+        """Whether the model was found untranslatable for the trials of the latest `note`."""
         return self._latest is not None and self._latest.refusal is not None
 
     def function(self, shape: Shape) -> Function | None:
         """The translation for inputs of this shape. It takes them in the model's order of axes."""
         with _lock:
             verdict = self._verdict(np.random.default_rng(0).random((5, *shape[1:])))
+            self._latest = self._latest or verdict  # a probe of another length must not replace it
             if shape not in self._functions:
                 self._functions[shape] = self._for_count(verdict, shape[0])
                 while len(self._functions) > _KEPT_PROGRAMS:
@@ -83,7 +84,7 @@ class Translator:
     def note(self, inputs: Floats) -> str:
         """Which way the model runs on such trials, and why. The first such trials decide it."""
         with _lock:
-            verdict = self._verdict(inputs)
+            verdict = self._latest = self._verdict(inputs)
         if verdict.refusal is not None:
             return (
                 "The model is called back in PyTorch, which for a small network is many times "
@@ -139,8 +140,7 @@ class Translator:
             except Exception as error:  # if the fault is the model's, the callback will report it
                 verdict.refusal = _reason(error)
             self._verdicts[inputs.shape[1:]] = verdict
-        self._latest = self._verdicts[inputs.shape[1:]]
-        return self._latest
+        return self._verdicts[inputs.shape[1:]]
 
     def _for_count(self, verdict: _Verdict, count: int) -> Function | None:
         if verdict.refusal is not None:

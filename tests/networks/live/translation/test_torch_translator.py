@@ -191,7 +191,10 @@ def test_a_loop_whose_steps_all_differ_is_not_left_to_compile_for_minutes():
         return m.out(states[:, 1:])
 
     long = mp.Trials(np.tile(U[:3], (1, 9, 1)))
-    assert "too long to compile" in mp.as_network(loops.built(remembering)).execution_note(long)
+    network = mp.as_network(loops.built(remembering))
+    assert "too long to compile" in network.execution_note(long)
+    assert "callback" not in str(jax.make_jaxpr(network.function)(network.weights, U[:, :2], KEY))
+    assert network.on_host
 
 
 def test_each_number_of_trials_is_traced_for_itself():
