@@ -26,6 +26,7 @@ SLOW_PAGES = {
     "posterior.md",
     "samplers.md",
     "sweeps.md",
+    "what-is-kept.md",
     "your-network.md",
 }
 # These networks' verdicts are not ok, which is exit status 3.
