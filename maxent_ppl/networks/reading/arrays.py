@@ -181,7 +181,7 @@ def other_roles(layers: Layers, synaptic: Mapping[str, Role], arrays: Arrays) ->
         if name in synaptic or (name in in_products and array.squeeze().ndim > 1):
             continue  # the latter is a matrix that could not be followed
         kind = next((kind for kind in ("elementwise", "bias", "state") if kind in kinds), None)
-        if kind is None:
+        if kind is None or (kind == "state" and name in in_products):
             continue
         units = np.concatenate([use.units for use in uses if kind_of(use) == kind])
         layer = int(layers.layer[units].max(initial=OUTPUTS))
@@ -190,7 +190,7 @@ def other_roles(layers: Layers, synaptic: Mapping[str, Role], arrays: Arrays) ->
             roles[name] = Role(kind, None, (), last if OUTPUTS in layers.layer[units] else 0)
             continue
         orders = [r.gates for r in synaptic.values() if r.layer == layer and r.kind in SYNAPTIC]
-        neurons = len(layers.layers[layer].neurons)
+        neurons = len(np.unique(layers.neuron[units]))
         gates = next((x for x in orders if array.shape[-1:] == (len(x) * neurons,)), ())
         along = [axis for axis, n in enumerate(array.shape) if n == neurons * (len(gates) or 1)]
         roles[name] = Role(kind, along[-1] if along else None, gates, layer)

@@ -2,9 +2,9 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +19,8 @@ from .graph import Node, ancestors, evaluate
 from .layers import NOWHERE, Layers
 
 Values = dict[Node, Any]
+Builder = Callable[[Values], Any]
+Factors = tuple[Callable[[Values], tuple[Any, Any]], bool]
 _CLOSE = 1e-4  # a relative difference that single precision explains
 
 
@@ -133,7 +135,7 @@ class Matrices:
                 self.before[product], self.after[product] = before, self._less_step(product, after)
         self.places: dict[str, Place] = {}
         self.factored: set[str] = set()
-        self._builders: dict[str, Any] = {}
+        self._builders: dict[str, Callable[..., Any]] = {}
         for (target, gate, source), paths in self._connections().items():
             self._register(target, gate, source, paths)
         if "output" not in self.places:
@@ -261,13 +263,13 @@ class Matrices:
             gain[:, None] * block, self.layers.place[link.product.units[link.rows]], size
         )
 
-    def _factors(self, paths: list[Path], size: int, whole: Any) -> tuple[Any, bool] | None:
+    def _factors(self, paths: list[Path], size: int, whole: Builder) -> Factors | None:
         """A function for m and n, and whether the matrix is m nᵀ / N and no more."""
         thin = [p for p in paths if len(p.links) > 1 and len(p.links[0].columns) < size]
         if not thin:
-            built = len(paths) == len(paths[0].links) == 1
-            factors = built and self._built_factors(paths[0].links[0].product.matrix, size, whole)
-            return (factors, True) if factors else None
+            matrices = [path.links[0].product.matrix for path in paths]
+            candidates = (self._built_factors(node, size, whole) for node in ancestors(matrices))
+            return next(filter(None, candidates), None)
 
         # Numbers such as 1 / N go with n, so that m is as the model has it.
         gains = self.before, self.after
@@ -285,34 +287,35 @@ class Matrices:
 
         return of_paths, len(thin) == len(paths)
 
-    def _built_factors(self, matrix: Node, size: int, whole: Any) -> Any:
-        """A function for m and n, if the model multiplies them out before it applies them."""
+    def _built_factors(self, node: Node, size: int, whole: Builder) -> Factors | None:
+        """As `_factors`, if this node multiplies m and n out before the model applies them."""
+        thin = all(x.weights and x.size % size == 0 and x.size < size**2 for x in node.operands)
+        if node.name not in ("dot_general", "mul") or not thin or node.size != size**2:
+            return None
 
-        def columns(value: Any, transposed: bool) -> Any:
-            return value.reshape(-1, size).T if transposed else value.reshape(size, -1)
+        def rest(values: Values) -> Any:
+            arrays = {array: values[array] for array in self.flow.graph.arrays.values()}
+            return whole(arrays | {node: jnp.zeros(node.shape, node.dtype)})
 
-        for node in ancestors([matrix]):
-            thin = all(x.weights and x.size % size == 0 and x.size < size**2 for x in node.operands)
-            if node.name not in ("dot_general", "mul") or not thin or node.size != size**2:
-                continue
-            J = np.asarray(whole(self.flow.values), float)
-            for pair in (node.operands, node.operands[::-1]):
-                turns = [x.shape[0] != size for x in pair]
-                m, n = (
-                    columns(self.flow.value(x), turn) for x, turn in zip(pair, turns, strict=True)
-                )
-                if m.shape != n.shape:
-                    continue
-                scale = np.sum(J * (m @ n.T)) / np.sum((m @ n.T) ** 2)
-                if np.allclose(scale * m @ n.T, J, rtol=0, atol=_CLOSE * np.abs(J).max()):
+        def factors(pair: Sequence[Node], values: Values) -> tuple[Any, Any]:
+            m, n = (
+                x.reshape(size, -1) if len(x) == size else x.reshape(-1, size).T
+                for x in evaluate(pair, values)
+            )
+            overlap = jnp.sum(m * ((whole(values) - rest(values)) @ n))
+            return m, n * (size * overlap / jnp.sum((m.T @ m) * (n.T @ n)))
 
-                    def factors(values: Values, pair: Any = pair, turns: Any = turns) -> Any:
-                        m, n = map(columns, evaluate(pair, values), turns)
-                        overlap = jnp.sum(m * (whole(values) @ n))
-                        return m, n * (size * overlap / jnp.sum((m.T @ m) * (n.T @ n)))
-
-                    return factors
+        others = np.asarray(rest(self.flow.values))
+        term = np.asarray(whole(self.flow.values)) - others
+        for pair in (node.operands, node.operands[::-1]) if _same_size(node.operands) else ():
+            m, n = map(np.asarray, factors(pair, self.flow.values))
+            if np.allclose(m @ n.T / size, term, rtol=0, atol=_CLOSE * np.abs(term).max()):
+                return partial(factors, pair), not others.any()
         return None
+
+
+def _same_size(nodes: Sequence[Node]) -> bool:
+    return len({node.size for node in nodes}) == 1
 
 
 def _common_scale(gain: Floats) -> float:

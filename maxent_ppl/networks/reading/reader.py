@@ -56,6 +56,7 @@ class Reading:
             else but `traced` and `computed`, they have an output matrix transposed.
         failure: Why nothing could be read, if that is so.
         noisy: The layers to whose neurons noise is added, with `INPUTS` and `OUTPUTS`.
+        is_told: Whether the user's own function gives some of the matrices.
     """
 
     places: Mapping[str, Place] = field(default_factory=dict)
@@ -68,6 +69,7 @@ class Reading:
     activity: Activity | None = None
     failure: str | None = None
     noisy: frozenset[int] = frozenset()
+    is_told: bool = False
 
     def matrices(self, arrays: Arrays) -> dict[str, Floats]:
         """All of them, with row i onto neuron or output i."""
@@ -294,6 +296,7 @@ class Reader:
             factored=found.factored & others.keys(),
             traced=merged(found.traced),
             computed=merged(found.computed),
+            is_told=True,
         )
         kept = {name: role for name, role in found.roles.items() if role.kind not in SYNAPTIC}
         reading = _with_roles(reading, arrays, arrays.keys() - kept.keys())

@@ -18,6 +18,7 @@ from maxent_ppl.tasks.trials import Trials, require_trials
 from . import own_statistic, restore, storage, verdict
 from .convergence import has_mixed
 from .groups import Groups
+from .holding import Holding, Match, Penalties
 from .performance import DRAWN, NO_TASK, ORIGINAL
 from .potential import Matched, Potential, Statistics
 from .record import NO_RECORD, CodeRecord
@@ -196,7 +197,7 @@ class Ensemble(Result):
         if self.network is None or list(self._match) != self.settings["match"]:
             raise InputError(
                 "A file holds no code, and this ensemble needs its model or its matched "
-                "statistics. Give them back with with_network(model, match=...)."
+                "statistics. Give them back with with_network(model, match=..., penalties=...)."
             )
         trials = self.trials[~self.held_out] if trials is None else require_trials(trials)
         potential = Potential.of(self.network, trials, self._groups, self._match)
@@ -234,7 +235,12 @@ class Ensemble(Result):
         return posterior_of(self, prior_variance, noise, seed, draws, warmup, progress)
 
     def with_network(
-        self, network: Any, *, match: Statistics | None = None, **options: Any
+        self,
+        network: Any,
+        *,
+        match: Match | None = None,
+        penalties: Penalties | None = None,
+        **options: Any,
     ) -> Self:
         """After `load`, give back the code that a file cannot hold.
 
@@ -243,14 +249,16 @@ class Ensemble(Result):
 
         Args:
             network, options: As for `as_network`.
-            match: As it was given to `sample_ensemble`.
+            match, penalties: As they were given to `sample_ensemble`.
 
         Raises:
             InputError: If the model or a function of `match` computes something else.
         """
         record = self._record.completed(self.network, self.trials, self._match)
         original = restore.restored_network(self, record, network, options)
-        functions = restore.restored_match(self, record, original, match) if match else self._match
+        functions = self._match
+        if given := Holding.of(match, penalties).statistics(original, self.trials, self._groups):
+            functions = restore.restored_match(self, record, original, given)
         return replace(self, network=original, _match=Matched(functions), _record=record)
 
     def summary(self) -> pd.Series:

@@ -15,14 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from maxent_ppl.networks.custom import CustomNetwork
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import named_leaves
 from maxent_ppl.networks.objective import Code
-from maxent_ppl.networks.reading.reader import outside_trace
+from maxent_ppl.networks.reading.reader import Reading, outside_trace
 from maxent_ppl.support import seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.tasks.trials import Trials
 
+from .applied import reading_of
 from .groups import Groups
 from .measurer import Measurer, measured_trials
 from .statistics import RATE
@@ -32,6 +34,7 @@ Match = Mapping[str, Statistic] | Collection[str] | str
 Penalties = Mapping[str, Callable[..., Any]]
 
 _DEPARTS = 3  # standard deviations of the draws
+_SIGNIFICANT = 0.05
 _NUDGE = 0.1  # of the weights, to see whether a statistic can change
 
 
@@ -75,11 +78,47 @@ class Holding:
             built_in = _BuiltIn(network, measured_trials(trials), groups)
             for name in built_in.named(self.names):
                 found[name] = _in_own_precision(partial(built_in, name), network)
-        return found | self.penalty_statistics(network, trials)
+        return found | self._penalised(network, trials)
 
-    def penalty_statistics(self, network: AnyNetwork, trials: Trials) -> dict[str, Statistic]:
+    def users_code(
+        self, network: AnyNetwork, trials: Trials, held: Mapping[str, Statistic] | None = None
+    ) -> dict[str, Statistic]:
+        """The functions of the weights that the user wrote, by which a run is recognised.
+
+        Args:
+            held: The result of `statistics`, if it is at hand.
+        """
+        penalised = (
+            {n: held[n] for n in self.penalties} if held else self._penalised(network, trials)
+        )
+        found = {**self.functions, **penalised}
+        if (reading := reading_of(network, trials)) and reading.is_told:
+            found[""] = partial(_projections, reading)
+        return found
+
+    def _penalised(self, network: AnyNetwork, trials: Trials) -> dict[str, Statistic]:
         inputs = measured_trials(trials).inputs
         return {name: _penalty(name, f, network, inputs) for name, f in self.penalties.items()}
+
+
+def _projections(reading: Reading, weights: Any) -> np.ndarray:
+    """One number for each matrix, which depends on all its entries."""
+    matrices = reading.by_neuron({name: np.asarray(x) for name, x in named_leaves(weights).items()})
+    rng = seeds.generator(0, "projections")
+    return np.array([np.sum(x * rng.standard_normal(x.shape)) for x in matrices.values()])
+
+
+class _Compiled:
+    """A statistic that is traced once, however often it is called. It can be pickled."""
+
+    def __init__(self, statistic: Statistic) -> None:
+        self._statistic, self._compiled = statistic, jax.jit(statistic)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Compiled, (self._statistic,)
+
+    def __call__(self, weights: Any) -> Any:
+        return self._compiled(weights)
 
 
 def _unpickled(fields: bytes) -> Holding:
@@ -136,7 +175,7 @@ class _BuiltIn:
 
 
 def _penalty(name: str, penalty: Callable[..., Any], network: AnyNetwork, inputs: Any) -> Statistic:
-    function = getattr(network, "function_of", partial(_of_weights, network))(penalty)
+    function = getattr(network, "function_of", _of_weights)(penalty)
     plain = _in_own_precision(partial(_on_trials, function, inputs), network)
     try:
         value, gradient = jax.jit(jax.value_and_grad(plain))(network.weights)
@@ -154,7 +193,7 @@ def _penalty(name: str, penalty: Callable[..., Any], network: AnyNetwork, inputs
     return partial(_compressed, plain, abs(float(value)) or 1.0)
 
 
-def _of_weights(network: AnyNetwork, penalty: Callable[..., Any]) -> Callable[..., Any]:
+def _of_weights(penalty: Callable[..., Any]) -> Callable[..., Any]:
     """Our own kinds have no framework but JAX, so the model is their weights."""
     return lambda weights, inputs, key: penalty(weights, inputs)
 
@@ -172,7 +211,8 @@ def _compressed(statistic: Statistic, scale: float, weights: Any) -> Any:
 def _in_own_precision(statistic: Statistic, network: AnyNetwork) -> Statistic:
     """The chains run in single precision, but a user's code in double may not be able to."""
     double = max(jax.tree.leaves(network.weights), key=np.size).dtype == np.float64
-    return partial(_in_double, statistic) if double and hasattr(network, "reading") else statistic
+    wide = double and isinstance(network, CustomNetwork)
+    return _Compiled(partial(_in_double, statistic) if wide else statistic)
 
 
 def _in_double(statistic: Statistic, weights: Any) -> Any:
@@ -199,7 +239,7 @@ def rate_advice(statistics: pd.DataFrame, held: Collection[str]) -> str | None:
     if RATE not in statistics.index or RATE in held:
         return None
     row = statistics.loc[RATE]
-    if not (abs(row["z"]) >= _DEPARTS or row["p_value"] <= 0.05):
+    if not (abs(row["z"]) >= _DEPARTS or row["p_value"] <= _SIGNIFICANT):
         return None
     return (
         f"The draws have {row['mean'] / row['observed']:.2g} times the network's mean squared "

@@ -104,7 +104,8 @@ class Measurer:
                 "are guessed from their shapes. Give the network connectivity=, roles= and, for "
                 "arrays such as time constants, give sample_ensemble bounds=."
             )
-        if not self._code and (reading.failure or len(self._groups.weights) > 1):
+        has_layers = any(place.kind != "output" for place in reading.places.values())
+        if not self._code and (stored or has_layers):
             found.append(
                 "No hidden neurons' rates were found in the model's computation, so there are no "
                 "statistics of the activity. For those, give the network activity=."

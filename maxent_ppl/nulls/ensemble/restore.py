@@ -105,7 +105,7 @@ def restored_match(
 ) -> dict[str, Callable[[Any], Any]]:
     """The functions in their saved order, once each is seen to be the one that was matched."""
     names = list(saved.settings["match"])
-    if not isinstance(match, Mapping) or not match.keys() <= set(names):
+    if not match.keys() <= set(names):
         raise InputError(
             f"The ensemble matched {names or 'no statistics'}. Give match as it was given to "
             "sample_ensemble."

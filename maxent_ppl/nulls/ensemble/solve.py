@@ -26,8 +26,8 @@ from maxent_ppl.tasks.trials import Trials
 from ..many import Question, is_many, run_many, table_of
 from .distribution import Ensemble
 from .groups import Overrides
+from .holding import Holding, Match, Penalties
 from .options import Options
-from .potential import Matched, Statistics
 from .solver import supply
 from .solver.driver import Driver
 from .solver.findings import ensemble_of, seconds_to_finish
@@ -45,13 +45,14 @@ class Request:
     """All that is asked of a network, beside its task."""
 
     options: Options
-    match: Statistics
+    holding: Holding
     overrides: Overrides
 
     @property
     def decisive(self) -> list[Any]:
         """What decides the chains. They are the same with any budget, and with no information."""
-        return [_REVISION, replace(self.options, minutes=None, information=False), self.overrides]
+        options = replace(self.options, minutes=None, information=False)
+        return [_REVISION, options, self.overrides, self.holding.names]
 
 
 def sample_ensemble(
@@ -61,13 +62,15 @@ def sample_ensemble(
     progress: bool = True,
     level: float | None = None,
     held_out: float = 0.25,
-    match: Statistics | None = None,
+    match: Match | None = None,
     *,
     method: Literal["auto", "exact", "fresh"] = "auto",
     groups: Mapping[str, Any] | None = None,
     signs: Mapping[str, Any] | None = None,
     zeros: Mapping[str, Any] | None = None,
     frozen: Collection[str] | Mapping[str, Any] | None = None,
+    bounds: Mapping[str, Any] | None = None,
+    penalties: Penalties | None = None,
     information: bool = True,
     effort: float = 1.0,
     minutes: float | None = 30,
@@ -77,8 +80,9 @@ def sample_ensemble(
 ) -> Any:
     """Draw the most random networks of this architecture that do this task, as an `Ensemble`.
 
-    Every draw keeps each group of weights at the network's root mean square, its exact zeros, and
-    its signs where they follow a rule. Their mean loss is the network's own.
+    Every draw keeps each group of weights at the network's root mean square, its exact zeros, its
+    signs where they follow a rule, and the range of its time constants and their like. Their mean
+    loss is the network's own.
 
     Args:
         network: Whatever `as_network` takes. A list or a dict of them gives one table, with a row
@@ -89,7 +93,8 @@ def sample_ensemble(
         level: The mean loss to hold instead. The network then need not be trained.
         held_out: The share of the distinct inputs that only scores the draws. Give 0 if the trials
             are all that the task has.
-        match: Functions of the weights, in JAX and by name, to hold at the network's values.
+        match: What else to hold at the network's values: a list of built-in statistics, such as
+            ``["rate", "tails"]``, or a dict of functions of the weights, in JAX.
         method: ``"exact"`` is Hamiltonian Monte Carlo on fixed trials with frozen noise.
             ``"fresh"`` takes new trials and new noise at every step. It is far faster on many
             trials, and has a small bias, which the run measures. ``"auto"`` takes the first where
@@ -99,6 +104,9 @@ def sample_ensemble(
         signs, zeros: By an array's name, whether its signs or its exact zeros are kept: True,
             False, or one of those for each weight.
         frozen: The names of arrays that keep their values; or by name, True for each such weight.
+        bounds: By an array's name, its lowest and highest value as it is stored. Each may be None.
+        penalties: By name, functions ``f(model, inputs)`` to hold at the network's values, in the
+            model's own framework. For a `CustomNetwork` or our own kinds, `model` is the weights.
         information: If false, nothing is cooled from random weights or heated. That saves up to
             half of the time, and gives the same draws and tests.
         effort: Multiplies the planned length of every chain. Chains that have not converged by
@@ -119,12 +127,8 @@ def sample_ensemble(
         information=information,
         minutes=minutes,
     )
-    if match is not None and not (
-        isinstance(match, Mapping) and all(map(callable, match.values()))
-    ):
-        raise InputError("match must be a dict of names and functions of the weights.")
-    overrides = Overrides(groups=groups, signs=signs, zeros=zeros, frozen=frozen)
-    request = Request(options=options, match=Matched(match or {}), overrides=overrides)
+    overrides = Overrides(groups=groups, signs=signs, zeros=zeros, frozen=frozen, bounds=bounds)
+    request = Request(options=options, holding=Holding.of(match, penalties), overrides=overrides)
     if is_many(network):
         chains = None if scheduler else out  # a cluster's workers may not see the folder
         outcomes = run_many(
@@ -158,7 +162,7 @@ def _question(
         trials,
         partial(_sample_one, request, network, trials, out=out),
         options=[*request.decisive, request.options.information],
-        functions=request.match,
+        functions=request.holding.users_code(network, trials),
         is_finished=_is_finished,
     )
 
@@ -190,9 +194,10 @@ def _sample_one(
             source, (task, earlier) = task, supply.first_draw(task, stores[0])
         trials = network.default_trials(task)
         given = supply.TrialSupply.of(network, trials, options.held_out, source)
-        subject = Subject.of(network, given, request.match, request.overrides)
+        subject = Subject.of(network, given, request.holding, request.overrides)
         decisive = [*request.decisive, source is not None]
-        name = fingerprint(network, trials, decisive, functions=request.match, out=out)
+        functions = request.holding.users_code(network, trials, subject.potential.match.functions)
+        name = fingerprint(network, trials, decisive, functions=functions, out=out)
         stores.append(stack.enter_context(_store(name, chains).resuming()))
         client = stack.enter_context(dask_client(scheduler)) if scheduler is not None else None
 
@@ -202,7 +207,8 @@ def _sample_one(
         solution = Driver(subject, options, runner, gauge).solve()
         bar.set_description("Scoring the draws")
         done = 1 if solution.finished else min(runner.share_done, 0.99)
-        settings = {"match": list(request.match), "done": done, "earlier_trials": earlier}
+        held = list(subject.potential.match.functions)
+        settings = {"match": held, "done": done, "earlier_trials": earlier}
         ensemble = ensemble_of(subject, solution, gauge, options, settings)
         for store in stores:
             store.finished = solution.finished

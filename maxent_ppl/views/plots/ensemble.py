@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 
+from maxent_ppl.nulls.ensemble.applied import reading_of
 from maxent_ppl.nulls.ensemble.distribution import Ensemble
 from maxent_ppl.nulls.ensemble.performance import DRAWN, NO_TASK, ORIGINAL
 from maxent_ppl.nulls.ensemble.verdict import SIGNIFICANT
@@ -33,10 +34,15 @@ def plot_draws(ensemble: Ensemble, name: str | None = None, *, axes: Any = None)
     """One array of the original, of two draws and of a network with no task, on one scale.
 
     Args:
-        name: The array; by default the recurrent matrix, which at low rank is m nᵀ.
+        name: The array; by default the recurrent matrix as it is applied, which may be m nᵀ.
     """
     examples = ensemble.examples()
     chosen = main_array(ensemble) if name is None else name
+    reading = (
+        None if name or not ensemble.network else reading_of(ensemble.network, ensemble.trials)
+    )
+    if reading and "recurrent" in reading.places:
+        chosen, examples = "recurrent", {k: reading.matrices(x) for k, x in examples.items()}
     if chosen not in examples[ORIGINAL]:
         raise InputError(f"There is no array {chosen!r}. Choose from {list(examples[ORIGINAL])}.")
 

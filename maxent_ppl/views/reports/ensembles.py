@@ -50,7 +50,10 @@ def ensemble_page(ensemble: Ensemble, name: str = "") -> Page:
         f"The score is the {ensemble.trials.measure.replace('_', ' ')}, with fresh noise and no "
         "adjustment of the weights. The fitted columns are for the trials that the chains saw.",
     )
-    kept = table(ensemble.groups, "Every draw has these scales, signs and zeros.")
+    kept = table(
+        ensemble.groups,
+        "Every draw has these scales, signs, zeros and ranges. They are of the arrays as stored.",
+    )
     numbers = {name: getattr(ensemble, name) for name in ("level", "multiplier")}
     settings = {name: value for name, value in ensemble.settings.items() if name != "roles"}
     statistics = ensemble.statistics.round(3).assign(mixed=ensemble.mixed)

@@ -118,6 +118,16 @@ def test_low_rank(recurrent, rank):
     assert [network.roles()[name][:2] for name in "pq"] == [("left", 0), ("right", 0)]
 
 
+@pytest.mark.slow
+def test_a_low_rank_term_beside_a_fixed_matrix():
+    m, n = M[:, 0], NN[:, 0]
+    step = leaky(lambda w, r: r @ (J + jnp.outer(w["p"], w["q"]) / N).T)
+    network = network_of(step, {"p": m, "q": n, "b": W, "c": OUT})
+    factors = {"m": M[:, :1], "n": NN[:, :1]}
+    assert_matrices(network, recurrent=J + np.outer(m, n) / N, input=W, output=OUT, **factors)
+    assert [network.roles()[name].kind for name in "pq"] == ["left", "right"]
+
+
 def test_the_rates_are_found_where_the_state_of_some_neurons_is_read_out():
     weights = PLAIN | {"c": OUT[:, :E], "tau": np.full(N, 1 / 0.3), "h0": np.zeros(N)}
     weights |= {"d": np.zeros(N), "e": np.zeros(2)}

@@ -13,6 +13,7 @@ from scipy.special import gammaln, ive
 import maxent_ppl as mp
 from maxent_ppl.nulls.ensemble.convergence import Convergence
 from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
+from maxent_ppl.nulls.ensemble.holding import Holding
 from maxent_ppl.nulls.ensemble.potential import Potential
 from maxent_ppl.nulls.ensemble.samplers import fresh
 from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState, KernelParameters
@@ -152,7 +153,9 @@ def test_repeats_of_an_input_stay_on_one_side():
 
 def test_a_noiseless_network_runs_each_distinct_trial_once():
     trials = TINY_TRIALS[np.r_[np.arange(6), 0, 0, 3]]
-    subject = Subject.of(tiny_layer(), TrialSupply.of(tiny_layer(), trials, 0), {}, Overrides())
+    subject = Subject.of(
+        tiny_layer(), TrialSupply.of(tiny_layer(), trials, 0), Holding.of(None, None), Overrides()
+    )
     assert subject.potential.objective.trial_weights.size == 6
     assert subject.loss == pytest.approx(trials.loss(tiny_layer().run(trials)), rel=1e-5)
 

@@ -214,3 +214,36 @@ def test_what_cannot_be_held(match, penalties, message):
     rnn = mp.RNN(J, W, OUT.T)
     with pytest.raises(mp.InputError, match=message):
         Holding.of(match, penalties).statistics(rnn, TRIALS, groups_of(rnn))
+
+
+@pytest.mark.slow
+def test_a_run_holds_what_it_is_asked_to_and_a_file_remembers(tmp_path):
+    """With so loose a level, the draws are those with no task."""
+    quiet = np.float32(np.where(np.arange(N)[:, None] == 0, 20, 0.02)) * W  # one neuron saturates
+    network = model(lambda J: J, W=quiet, tau=np.linspace(2, 6, N, dtype=np.float32))
+    options = {"level": 1e3, "effort": 0.1, "information": False, "progress": False}
+    free = mp.sample_ensemble(network, TRIALS, **options)
+    assert 'match=["rate"]' in " ".join(free.notes)
+    assert "bounds={'tau'" in " ".join(free.notes)
+
+    asked = {"match": ["rate"], "penalties": {"wiring": lambda w, inputs: abs(w["J"]).mean()}}
+    held = mp.sample_ensemble(network, TRIALS, bounds={"tau": (1.5, None)}, **asked, **options)
+    assert "rate" not in " ".join(held.notes)
+    activity = jax.jit(network.functions_for(TRIALS)[1])
+
+    def rate(weights):
+        return float(np.mean(activity(weights, np.float32(U), jax.random.key(0)) ** 2))
+
+    own = rate(network.weights)
+    assert np.mean([rate(weights) for weights in free.weights]) > 2 * own
+    assert np.mean([rate(weights) for weights in held.weights]) == pytest.approx(own, rel=0.05)
+    wiring = [np.abs(weights["J"]).mean() for weights in held.weights]
+    assert_allclose(wiring, np.abs(J).mean(), rtol=0.02)
+    assert 1.5 <= min(weights["tau"].min() for weights in held.weights) < 2
+
+    loaded = mp.load(mp.save(held, tmp_path / "held.nc"))
+    assert loaded.groups.equals(held.groups)
+    start = loaded.with_network(network, **asked).model().start["z"]
+    assert np.mean(start**2) == pytest.approx(1, rel=1e-4)
+    with pytest.raises(mp.InputError, match="other values"):
+        loaded.with_network(network, penalties={"wiring": lambda w, inputs: w["J"].std()})

@@ -11,7 +11,8 @@ from maxent_ppl.files.roles.troubleshoot import troubleshoot
 from maxent_ppl.inference.mixing import listing
 
 from .. import checks
-from ..measurer import spaced
+from ..holding import rate_advice
+from ..measurer import Measurer, spaced
 from ..performance import loose_fit, shortfall
 from .driver import Solution
 from .subject import Subject
@@ -60,6 +61,7 @@ def problems_of(
 def notes_on(
     subject: Subject,
     solution: Solution,
+    measurer: Measurer,
     *,
     table: pd.DataFrame,
     usable: Bool[np.ndarray, " statistics"],
@@ -67,7 +69,7 @@ def notes_on(
     performance: pd.DataFrame,
     settings: Mapping[str, Any],
 ) -> tuple[str, ...]:
-    notes = [*_on_the_question(subject, solution, settings)]
+    notes = [*_on_the_question(subject, solution, settings), *subject.groups.notes, *measurer.notes]
     drawing = solution.drawing
     if drawing is not None and solution.has_draws_and_tests:
         comparable = subject.supply.held_out.any() and solution.target.design.level is None
@@ -76,6 +78,8 @@ def notes_on(
         notes.append(checks.unmixed_statistics(table))
         if drawing.holds_level:
             notes += _on_other_solutions(solution, table, usable, settings)
+    if solution.finished or solution.has_draws_and_tests:
+        notes.append(rate_advice(table, settings["match"]))
     if len(undefined):
         named = listing([f"“{name}”" for name in undefined], 3)
         notes.append(f"Some draws have no finite value of {named}, which the table leaves out.")

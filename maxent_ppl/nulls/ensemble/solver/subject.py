@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -19,8 +20,10 @@ from maxent_ppl.support.errors import InputError
 from maxent_ppl.tasks.losses import trial_losses
 from maxent_ppl.tasks.trials import Trials, scored_rows
 
+from ..applied import reading_of
 from ..groups import FIXED, Groups, Overrides, find_groups
-from ..potential import MatchCode, Potential, Statistics, loss_and_gradient
+from ..holding import Holding
+from ..potential import MatchCode, Potential, loss_and_gradient
 from ..samplers.base import Position
 from ..spheres import Spheres
 from .cost import CostModel
@@ -62,10 +65,12 @@ class Subject:
 
     @classmethod
     def of(
-        cls, network: AnyNetwork, supply: TrialSupply, match: Statistics, overrides: Overrides
+        cls, network: AnyNetwork, supply: TrialSupply, holding: Holding, overrides: Overrides
     ) -> Self:
-        described = named_leaves(network.weights), network.roles(), overrides
-        groups = find_groups(*described)
+        reading, arrays = reading_of(network, supply.trials), named_leaves(network.weights)
+        roles = reading.roles if reading else network.roles()
+        grouped = partial(find_groups, arrays, roles, overrides, reading=reading)
+        groups = grouped()
         size = int(groups.sizes.sum())
         limits.require_memory(
             4.0 * _KEPT_POINTS * size, f"An ensemble of {size:,} weights", "Freeze some arrays."
@@ -79,6 +84,7 @@ class Subject:
         if not cost.is_cheap(merged_count or len(trials)):
             trials = supply.trials[supply.rows(_FIRST_TRIALS)]
         objective = Objective.of(network, trials, code, merge=merged_count is not None)
+        match = holding.statistics(network, supply.trials, groups)
         widths = np.ones(len(match), np.float32)
         potential = Potential(objective, Spheres.of(groups), MatchCode.of(match), widths)
         position = potential.spheres.point(groups.free(groups.weights))
@@ -86,8 +92,9 @@ class Subject:
         loss = _checked_loss(replace(potential, widths=widths), position)
         # The kinds that can be saved have no masks, only zeros.
         if unused := {} if kind_of(network) else _unused(potential, groups):
-            groups = find_groups(*described, unused)
-            potential = replace(potential, spheres=Spheres.of(groups))
+            groups = grouped(unused)
+            match = holding.statistics(network, supply.trials, groups)
+            potential = replace(potential, spheres=Spheres.of(groups), match=MatchCode.of(match))
             position = potential.spheres.point(groups.free(groups.weights))
             held, widths = _matched(potential, position)
         return cls(
@@ -149,9 +156,11 @@ def _unused(potential: Potential, groups: Groups) -> dict[str, NDArray[np.bool_]
     """Weights with no gradient at any of many random points and inputs, such as masked ones."""
     rng, spheres, objective = seeds.generator(0, "unused"), potential.spheres, potential.objective
     scale, idle = np.sqrt(np.mean(objective.inputs**2)), np.ones(spheres.slots.size, bool)
+    masked = {name: np.zeros(at.shape, bool) for name, at in groups.labels.items()} | groups.unused
+    idle &= ~groups.free(masked)  # the model's computation has shown these already
     for _ in range(_PROBES):
         inputs = scale * rng.standard_normal(objective.inputs.shape, np.float32)
-        z = spheres.point(spheres.factors * rng.standard_normal(idle.size))
+        z = spheres.point(spheres.centres + spheres.factors * rng.standard_normal(idle.size))
         probed = replace(potential, objective=replace(objective, inputs=inputs))
         gradient = loss_and_gradient(probed, z)[1]
         if not (idle := idle & (np.ravel(gradient)[spheres.slots] == 0)).any():
