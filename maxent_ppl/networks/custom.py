@@ -124,16 +124,16 @@ class CustomNetwork(BaseNetwork):
         else:
             self._examined(require_trials(trials))
             found = self._reader.reading(trials.inputs.shape[1:])
-        roles = {name: self._adopted(role) for name, role in found.roles.items()}
+        roles = self._roles_in(found)
         overruled = [n for n, role in self._roles.items() if role.kind != roles.get(n, role).kind]
         # A kind that agrees with the reading leaves it the axis and the gates.
         bare = [n for n, r in self._roles.items() if n in roles and r == Role(*r[:2])]
         given = {n: r for n, r in self._roles.items() if n in overruled or n not in bare}
         return replace(found.without(overruled), roles=roles | given)
 
-    def _adopted(self, role: Role) -> Role:
+    def _roles_in(self, reading: Reading) -> dict[str, Role]:
         """Each array of a function is one group of weights, unless its given role splits it."""
-        return role._replace(by_column=False)
+        return {name: role._replace(by_column=False) for name, role in reading.roles.items()}
 
     def _sizes(self) -> Iterable[int]:
         return (size for leaf in named_leaves(self._weights).values() for size in leaf.shape)

@@ -20,9 +20,11 @@ from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.tensors import seeded_globals, without_tensors
 
 from ..custom import as_weights
+from ..stacked import GATES, KERAS_GRU
 from .host import HostModel, Pullback
 from .jax_models import JaxModel, Weights
 from .model import Call, Model, Shapes, warn_of_dropout
+from .standard_layers import StandardLayer
 from .steps import Stepper, find_step, signature_of, unlike
 
 _FUNCTIONS = ("activation", "recurrent_activation", "function")  # that a layer may hold
@@ -32,6 +34,12 @@ _HELPERS = (
     keras.constraints.Constraint,
     keras.initializers.Initializer,
 )
+_GATES = {
+    keras.layers.Dense: (),
+    keras.layers.SimpleRNNCell: (),
+    keras.layers.GRUCell: KERAS_GRU,
+    keras.layers.LSTMCell: GATES["lstm"],
+}
 _UNSEEDED = "global_seed_generator"  # where each thread keeps the generator for seed=None
 _lock = threading.RLock()  # held while the user's model runs
 
@@ -84,6 +92,20 @@ class _KerasModel(Model):
 
     def shapes(self) -> Shapes:
         return {name: values.shape for name, values in self._values.items()}
+
+    def standard_layers(self) -> list[StandardLayer]:
+        names = dict(zip(map(id, self._model.weights), self._values, strict=True))
+        found = []
+        for layer in self._model._flatten_layers():
+            if type(layer) in _GATES and id(layer.kernel) in names:
+                kernel, recurrent, bias = (
+                    names.get(id(getattr(layer, part, None)))
+                    for part in ("kernel", "recurrent_kernel", "bias")
+                )
+                biases = {bias: self._values[bias].ndim - 1} if bias else {}
+                sizes, gates = (layer.kernel.shape[0], layer.units), _GATES[type(layer)]
+                found.append(StandardLayer(str(kernel), recurrent, biases, *sizes, 1, gates))
+        return sorted(found, key=lambda layer: list(self._values).index(layer.incoming))
 
     def _find_constraints(self, variables: Mapping[str, Any]) -> None:
         """Keras applies these after each step of training, so new weights need them applied too."""

@@ -12,6 +12,7 @@ import numpy as np
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
 
+from .standard_layers import StandardLayer
 from .steps import Signature, Step
 
 Call = Callable[..., Any]  # of a model and its inputs
@@ -86,6 +87,10 @@ class Model:
     def shapes(self) -> Shapes:
         """Of the parameters, frozen ones too, among which the number of inputs is sought."""
         return {name: array.shape for name, array in self.weights.items()}
+
+    def standard_layers(self) -> list[StandardLayer]:
+        """In the order of their definition. Only a model that is called back needs them."""
+        return []
 
     def calling(self, call: Call) -> Self:
         """The same model, with the result of ``call(model, inputs)`` in place of its outputs."""

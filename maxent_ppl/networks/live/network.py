@@ -21,9 +21,10 @@ from maxent_ppl.tasks.trials import Trials, require_trials
 from ..base import Function, Role
 from ..custom import CustomNetwork
 from ..probes import Runner, few
-from ..reading.reader import outside_trace
+from ..reading.reader import Reading, outside_trace
 from .host import HostModel
 from .model import Call, Model
+from .standard_layers import standard_roles
 
 _OTHER_CALL = (
     "If model(inputs) is not how it is run on a batch, say how, as in as_network(model, "
@@ -133,8 +134,9 @@ class LiveNetwork(CustomNetwork):
                 return activity
         return None
 
-    def _adopted(self, role: Role) -> Role:
-        return role
+    def _roles_in(self, reading: Reading) -> dict[str, Role]:
+        assumed = standard_roles(self._function.model.standard_layers()) if reading.failure else {}
+        return {n: role for n, role in assumed.items() if n in self._weights} | dict(reading.roles)
 
     def _sizes(self) -> Iterable[int]:
         return (size for shape in self._function.model.shapes().values() for size in shape)

@@ -19,9 +19,11 @@ from maxent_ppl.support.precision import full_float32_in_torch
 from maxent_ppl.support.tensors import seeded_globals, to_numpy
 
 from ..custom import as_weights
+from ..stacked import GATES
 from . import torch_checks, torch_copies
 from .host import HostModel, Pullback
 from .model import Call, Shapes, warn_of_dropout
+from .standard_layers import StandardLayer
 from .steps import Signature, Step, Stepper, find_step, signature_of, unlike
 from .torch_copies import Registry, Tie, copy_of
 from .translation.graph import Graph, Untranslatable
@@ -100,6 +102,33 @@ class TorchModel(HostModel):
     def shapes(self) -> Shapes:
         named = [*self._module.named_parameters(), *self._module.named_buffers()]
         return {name: tuple(tensor.shape) for name, tensor in named}
+
+    def standard_layers(self) -> list[StandardLayer]:
+        found = []
+        for path, layer in self._module.named_modules():
+            # A pruned array is stored under another name.
+            own = {
+                name.removesuffix("_orig"): f"{path}.{name}".lstrip(".")
+                for name, _ in layer.named_parameters(recurse=False)
+            }
+            if isinstance(layer, nn.Linear) and "weight" in own:
+                biases = {own["bias"]: 0} if "bias" in own else {}
+                sizes = layer.in_features, layer.out_features
+                found.append(StandardLayer(own["weight"], None, biases, *sizes, 0))
+            elif isinstance(layer, nn.RNNBase | nn.RNNCellBase):
+                for into in [name for name in own if name.startswith("weight_ih")]:
+                    biases = {
+                        own[x]: 0
+                        for x in own
+                        if x.startswith("bias") and x.endswith(into.removeprefix("weight_ih"))
+                    }
+                    rows, inputs = self.shapes()[own[into]]
+                    gates = {3: GATES["gru"], 4: GATES["lstm"]}.get(rows // layer.hidden_size, ())
+                    matrices = own[into], own.get(into.replace("_ih", "_hh"))
+                    found.append(
+                        StandardLayer(*matrices, biases, inputs, layer.hidden_size, 0, gates)
+                    )
+        return found
 
     def calling(self, call: Call) -> Self:
         return super().calling(call)._run_anew()

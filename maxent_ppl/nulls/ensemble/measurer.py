@@ -101,8 +101,8 @@ class Measurer:
             found.append(
                 f"{cause} So the statistics of {listing(stored)} are of the stored arrays, which "
                 "may not be the connectivity that the model applies, and roles that were not given "
-                "are guessed from their shapes. Give the network connectivity=, roles= and, for "
-                "arrays such as time constants, give sample_ensemble bounds=."
+                "are guessed from types and shapes. Give the network connectivity= and roles=, and "
+                "give sample_ensemble bounds= for arrays such as time constants."
             )
         has_layers = any(place.kind != "output" for place in reading.places.values())
         if not self._code and (stored or has_layers):

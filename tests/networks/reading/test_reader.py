@@ -53,7 +53,7 @@ def rates_of(recurrent, inputs=W):
 
 
 def activity_of(network, trials=TRIALS):
-    return network.functions_for(trials)[1](network.weights, np.float32(trials.inputs), KEY)
+    return network.activity(network.weights, np.float32(trials.inputs), KEY)
 
 
 def assert_matrices(network, trials=TRIALS, **expected):

@@ -100,3 +100,15 @@ def test_a_penalty_in_pytorch_has_pytorchs_value_and_gradient():
     (expected := penalty(model, torch.tensor(U).swapaxes(0, 1))).backward()
     assert_allclose(value, expected.item(), rtol=1e-5)
     assert_allclose(gradient["W"], model.W.grad, atol=1e-6)
+
+
+def test_standard_layers_that_are_called_back_keep_their_roles_and_activity():
+    model = torch.nn.ModuleList([torch.nn.LSTM(3, 4, 2, batch_first=True), torch.nn.Linear(4, 2)])
+    network = mp.as_network(model, call=lambda m, x: m[1](m[0](x)[0]), translate=False)
+    gates = ("input", "forget", "candidate", "output")
+    assert network.roles()["0.weight_ih_l1"] == ("hidden", 0, gates, 1, False)
+    assert network.roles()["0.bias_hh_l0"] == ("bias", 0, gates, 0, False)
+    found = network.connectivity(TRIALS)["layer 2: recurrent, forget gate"]
+    assert_allclose(found, model[0].weight_hh_l1[4:8].detach())
+    rates = network.functions_for(TRIALS)[1](network.weights, U, KEY)
+    assert_allclose(rates, model[0](torch.tensor(U))[0].detach(), atol=1e-6)

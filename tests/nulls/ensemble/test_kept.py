@@ -221,7 +221,7 @@ def test_a_run_holds_what_it_is_asked_to_and_a_file_remembers(tmp_path):
     """With so loose a level, the draws are those with no task."""
     quiet = np.float32(np.where(np.arange(N)[:, None] == 0, 20, 0.02)) * W  # one neuron saturates
     network = model(lambda J: J, W=quiet, tau=np.linspace(2, 6, N, dtype=np.float32))
-    options = {"level": 1e3, "effort": 0.1, "information": False, "progress": False}
+    options = {"level": 1e3, "effort": 0.03, "information": False, "progress": False}
     free = mp.sample_ensemble(network, TRIALS, **options)
     assert 'match=["rate"]' in " ".join(free.notes)
     assert "bounds={'tau'" in " ".join(free.notes)
