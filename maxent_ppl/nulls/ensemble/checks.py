@@ -21,9 +21,9 @@ _OR_LOOSER = (
 )
 _FAR = 1.5  # a factor by which a rough λ alone seldom misses the level
 _SMALLEST_MISS, _LARGE_MISS = 0.005, 0.1  # shares of the level
-_MAX_MULTIPLIER_SPREAD = 0.5  # the standard deviation of ln λ, while it is steered
+_MAX_MULTIPLIER_SPREAD = 0.3  # the standard deviation of ln λ, over all chains that steer it
 _STUCK = 0.8  # the share of moves that are refused
-_OVERFLOWING = 0.01  # the share of the fresh sampler's steps at which the loss is not finite
+OVERFLOWING = 0.01  # the share of the fresh sampler's steps at which the loss is not finite
 _NEAR = 0.4  # squared distance a weight; an overlap of 0.8
 _STILL_GROWING = 1.25  # the squared distance from the start, from one half of the draws to the next
 _KINDS_ERRORS = 5  # standard errors between two kinds of solution
@@ -80,7 +80,9 @@ def level_miss(
         if not steered:
             return None
         logs = np.log([series(stages, "multiplier") for stages in chains])
-        if max(logs[:2].std(), logs[2:].std()) <= _MAX_MULTIPLIER_SPREAD:
+        # Where the task constrains little, a wide range of λ gives nearly the same draws.
+        capacity = chains[-1][-1].adaptation.heat_capacity
+        if logs.std() <= max(_MAX_MULTIPLIER_SPREAD, 1 / np.sqrt(capacity)):
             return None
         return (
             f"The chains did not hold the level at one λ: it ranged from {np.exp(logs.min()):.3g} "
@@ -133,10 +135,13 @@ def still_leaving(chains: Chains, start: Position) -> str | None:
     )
 
 
+def share_overflowed(chains: Chains) -> float:
+    return float(np.mean([series(stages, "rejected") for stages in chains]))
+
+
 def overflows(chains: Chains) -> str | None:
     """For the fresh sampler, which turns back where a minibatch's loss is not finite."""
-    share = np.mean([series(stages, "rejected") for stages in chains])
-    if share <= _OVERFLOWING:
+    if (share := share_overflowed(chains)) <= OVERFLOWING:
         return None
     return (
         f"The activity overflowed at {share:.0%} of the steps, so the draws' expected loss may not "
@@ -156,6 +161,8 @@ def match_miss(
 def not_converged(convergence: Convergence) -> str | None:
     if convergence.converged:
         return None
+    if convergence.mixed.mean() >= MIXED_SHARE:
+        return f"The chains are too short to show the bias of their step size. {LONGER}"
     return (
         f"The chains have not converged: {convergence.mixed.sum()} of {len(convergence.mixed)} "
         f"statistics have an R-hat of at most {MAX_R_HAT} and {MIN_EFFECTIVE_DRAWS} effective "

@@ -47,7 +47,8 @@ class Convergence:
     bias_is_known: bool = True
 
     @classmethod
-    def of(cls, values: Values, *, two_step_sizes: bool) -> Self:
+    def of(cls, values: Values, *, two_step_sizes: bool, least_bias: float = 0.0) -> Self:
+        """`least_bias` is the typical one of other statistics, in standard deviations."""
         pooled = values.reshape(values.shape[0] * values.shape[1], -1)
         sd = pooled.std(0, ddof=1)
         bias, typical, known = np.zeros_like(sd), 0.0, True
@@ -59,7 +60,7 @@ class Convergence:
             r_hat=statistic(az.rhat, values),
             ess=statistic(az.ess, values),
             mcse=statistic(az.mcse, values),
-            bias=bias,
+            bias=np.fmax(bias, least_bias * sd),
             typical_bias=typical,
             bias_is_known=known,
         )
@@ -74,7 +75,7 @@ class Convergence:
 
     @property
     def converged(self) -> bool:
-        return bool(len(self.mean) and self.mixed.mean() >= MIXED_SHARE)
+        return bool(len(self.mean) and self.mixed.mean() >= MIXED_SHARE and self.bias_is_known)
 
     @property
     def too_biased(self) -> bool:

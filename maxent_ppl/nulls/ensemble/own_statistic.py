@@ -26,9 +26,14 @@ def tested(
     *,
     draws: Float[np.ndarray, "chains draws weights"],
     window: Float[np.ndarray, "states weights"],
-    two_step_sizes: bool,
+    typical_bias: float | None,
 ) -> StatisticTest:
-    """`network_of` turns arrays by name into what `statistic` takes."""
+    """The test of one statistic, with the same allowance for errors as the built-in ones have.
+
+    Args:
+        network_of: Turns arrays by name into what `statistic` takes.
+        typical_bias: That of the built-in statistics, if the draws are the fresh sampler's.
+    """
     if not callable(statistic):
         raise InputError(f"statistic must be a function of a network, not {statistic!r}.")
 
@@ -47,7 +52,7 @@ def tested(
     if spread <= np.nanmax(np.abs(np.r_[observed, values_at(_nudged(own, groups))] - observed)):
         return StatisticTest(float(observed), null, 1.0)
     by_chain = (null - observed).reshape(*draws.shape[:2], 1)  # so that no offset costs digits
-    convergence = Convergence.of(by_chain, two_step_sizes=two_step_sizes)
+    convergence = Convergence.of(by_chain, two_step_sizes=typical_bias is not None, least_bias=typical_bias or 0)
     [p_value] = p_values(np.zeros(1), by_chain, (beside - observed)[:, None], convergence)
     if np.isnan(p_value):
         warn(

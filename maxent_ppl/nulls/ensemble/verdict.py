@@ -71,6 +71,8 @@ def _performance(ensemble: Any) -> str:
 
 
 def _forced(ensemble: Any) -> str:
+    if not ensemble.multiplier and ensemble.settings["done"] < 1:
+        return "The run ended before it could say what the task forces."
     if not ensemble.multiplier:
         return "Networks with no task already reach that loss, so it forces nothing."
     value, error = ensemble.information, ensemble.information_error

@@ -130,6 +130,9 @@ class Sampler(Protocol[State]):
     ) -> tuple[State, Info]:
         """The state after these iterations, and the sums of what they report."""
 
+    def means(self, sums: Info, iterations: int) -> Info:
+        """What a stage reports, from the sums over its iterations."""
+
     def at_multiplier(self, adaptation: AdaptationState, multiplier: float) -> AdaptationState:
         """The parameters for another λ, with a step size that suits it."""
 

@@ -79,7 +79,7 @@ def advance(
             sums = jax.tree.map(np.add, progress.sums, sums)
         progress = replace(progress, adaptation=adaptation, iterations=iterations.stop, sums=sums)
         if iterations.stop == end:
-            info = {name: total / spec.iterations for name, total in sums.items()}
+            info = sampler.means(sums, spec.iterations)
             position = np.asarray(state.position) if spec.keep_positions else None
             done = Stage(adaptation, info, float(getattr(state, "loss", info["loss"])), position)
             adaptation = sampler.adapted(adaptation, info, spec, stage)

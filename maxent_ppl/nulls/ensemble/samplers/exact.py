@@ -230,6 +230,9 @@ class ExactSampler:
         )
         return state, as_info(totals)
 
+    def means(self, sums: Info, iterations: int) -> Info:
+        return {name: total / iterations for name, total in sums.items()}
+
     def at_multiplier(self, adaptation: AdaptationState, multiplier: float) -> AdaptationState:
         """A stiff direction's frequency goes as √λ, so the step can follow λ without waiting."""
         before = adaptation.multiplier

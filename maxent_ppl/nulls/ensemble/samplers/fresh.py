@@ -23,7 +23,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from scipy.linalg import helmert
 
 from ..potential import Potential, loss_and_gradient
@@ -74,6 +74,7 @@ class FreshState(NamedTuple):
     contrasts: Float[Array, "history weights"]
     gram: Float[Array, "history history"]
     num_steps: Int[Array, ""]
+    overflowed: Bool[Array, ""]
 
 
 def step(
@@ -111,8 +112,9 @@ def step(
     ridge = 4 * jnp.minimum(state.num_steps + 1, history) * jnp.eye(len(gram), dtype=jnp.float32)
     solved = cho_solve(cho_factor(gram + ridge, lower=True), products)
     momentum = (y - solved[:, -1] @ contrasts).reshape(position.shape) - state.momentum
-    # Where the activity overflows, the chain turns back as from a wall.
-    momentum = jnp.where(finite, momentum, -state.momentum)
+    # Where the activity overflows, the chain turns back once, as from a wall.
+    turned = jnp.where(state.overflowed, state.momentum, -state.momentum)
+    momentum = jnp.where(finite, momentum, turned)
 
     kept = spheres.spread(jnp.exp(-FRICTION * times))
     momentum = kept * momentum + jnp.sqrt(1 - kept**2) * spheres.normal(refresh_key)
@@ -134,7 +136,7 @@ def step(
         "squared_kick": discount * squared_kick,
         "change_of_force": discount * (squared_kick - jnp.sum(newest**2) - kick @ state.last_kick),
     }
-    return FreshState(moved, momentum, kick, contrasts, gram, state.num_steps + 1), info
+    return FreshState(moved, momentum, kick, contrasts, gram, state.num_steps + 1, ~finite), info
 
 
 @jax.jit
@@ -158,7 +160,8 @@ def _steps(
 
 def leverage(info: Info) -> np.ndarray:
     """The kicks' mean leverage, weighted by their loss."""
-    return info["weighted_leverage"] / np.maximum(info["loss"], 1e-30)
+    with np.errstate(invalid="ignore"):  # where every step overflowed
+        return np.nan_to_num(info["weighted_leverage"] / np.maximum(info["loss"], 1e-30))
 
 
 def load(info: Info) -> np.ndarray:
@@ -217,6 +220,7 @@ class FreshSampler:
             contrasts=jnp.asarray(np.zeros((rows, position.size), np.float32)),
             gram=jnp.asarray(np.zeros((rows, rows), np.float32)),
             num_steps=jnp.asarray(np.int32(0)),
+            overflowed=jnp.asarray(np.False_),
         )
 
     def run(
@@ -230,6 +234,14 @@ class FreshSampler:
         parameters = KernelParameters.of(adaptation)
         state, totals = _steps(self, state, parameters, key, iterations.start, iterations.stop)
         return state, as_info(totals)
+
+    def means(self, sums: Info, iterations: int) -> Info:
+        """A step that overflowed has no loss, and must not count as one of 0."""
+        info = {name: total / iterations for name, total in sums.items()}
+        finite = 1 - info["rejected"]
+        for name in ("loss", "weighted_leverage"):
+            info[name] = info[name] / finite if finite else np.array(np.inf)
+        return info
 
     def at_multiplier(self, adaptation: AdaptationState, multiplier: float) -> AdaptationState:
         """When λ rises the kicks keep their length. Otherwise their leverage would rise, then the
@@ -260,9 +272,14 @@ class FreshSampler:
         if spec.levels is None:
             return adaptation
         gain = _MULTIPLIER_GAIN * min(duration / _RESPONSE_TIME, 1)
-        if not spec.adapt:  # Robbins and Monro's falling gain, so that λ settles while drawing
-            gain /= 2 + (spec.stages_before + stage) / _GAIN_HALVED_AFTER
-        return self._steered(adaptation, float(info["loss"]), spec.levels[stage], gain)
+        if spec.adapt:
+            return self._steered(adaptation, float(info["loss"]), spec.levels[stage], gain)
+        # While drawing, the gain falls as in Robbins and Monro's method, so that λ settles. The
+        # kicks keep their length exactly, since the measure of the bias compares two such lengths.
+        gain /= 2 + (spec.stages_before + stage) / _GAIN_HALVED_AFTER
+        steered = self._steered(adaptation, float(info["loss"]), spec.levels[stage], gain)
+        step_size = adaptation.step_size * adaptation.multiplier / steered.multiplier
+        return steered._replace(step_size=min(step_size, self._longest_step(steered.speeds)))
 
     def _rebalanced(self, adaptation: AdaptationState, forces: np.ndarray) -> AdaptationState:
         """The step is limited by Σ speed² force², and a group mixes in a time of 1 / speed. The

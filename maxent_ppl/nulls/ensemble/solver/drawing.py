@@ -46,7 +46,6 @@ class Drawing:
 
     Attributes:
         holds_level: False for chains with no task, whose loss is whatever it is.
-        steered: False if λ is known, and so is neither steered nor corrected.
         length: Of each chain since its last fresh start, in planned lengths.
         spent: The same, including the stretches that were given up.
         corrections: How often λ or the step size was changed, and the draws before it dropped.
@@ -61,7 +60,6 @@ class Drawing:
     positions: list[Position]
     adaptations: list[AdaptationState]
     holds_level: bool = True
-    steered: bool = True
     chains: list[list[Draw]] = field(default_factory=lambda: [[] for _ in range(NUM_CHAINS)])
     length: float = 0.0
     spent: float = 0.0
@@ -224,7 +222,7 @@ class Drawing:
 
     def _has_wrong_multiplier(self) -> bool:
         """The exact sampler keeps its λ while it draws, so only a correction can mend it."""
-        if self.target.is_fresh or not (self.holds_level and self.steered):
+        if self.target.is_fresh or not self.holds_level:
             return False
         return len(self.chains[0]) > 2 * BLOCK and checks.surely_misses(
             self.stages, self.target.level

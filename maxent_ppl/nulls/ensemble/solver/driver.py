@@ -26,12 +26,14 @@ from .target import (
     favouring_hard_trials,
     first_design,
     target_of,
+    trials_needed,
     with_cheaper_steps,
     with_enough_trials,
 )
 from .warmup import STAGE_SHARE, Tuned, WarmUp, has_settled, starting_point
 
 _NO_TASK_SECONDS, _NO_TASK_LIMITS = 6.0, (40, 50_000)  # nominal; the number of networks
+_NO_TASK_TRIALS = 2048
 _MIN_BLOCKS, _MAX_BLOCKS = 2, 7  # of the warm-up
 _STRETCH_WHILE_UNSETTLED = 1.4
 _MAX_REVISIONS = 6
@@ -53,6 +55,7 @@ class Solution:
         last_positions, last_adaptation: In that second case, where the chains were.
         window: The stages of an exact chain through the network, which are exchangeable with it.
         least_loss: The least mean loss of a stage of the warm-up, or the network's own.
+        trials_needed: At least about this many keep the chains from memorising their inputs.
         has_draws_and_tests: Whether all but the information is finished.
     """
 
@@ -64,6 +67,7 @@ class Solution:
     window: list[Stage] = field(default_factory=list)
     paths: Paths | None = None
     least_loss: float = math.inf
+    trials_needed: float = 0.0
     has_draws_and_tests: bool = False
     finished: bool = False
 
@@ -123,9 +127,13 @@ class Driver:
             seconds = subject.cost.exact_step(subject.merged_count or subject.num_trials)
         count = int(np.clip(self.options.effort * _NO_TASK_SECONDS / seconds, *_NO_TASK_LIMITS))
         no_task = NoTask.drawn(potential, count, seed, self.runner)
-        if count < KEPT and no_task.reaches(2 * target.level):
-            no_task = NoTask.drawn(potential, KEPT, seed, self.runner)
-        return no_task
+        if not no_task.reaches(2 * target.level) or (count >= KEPT and not target.is_fresh):
+            return no_task
+        # They may be the answer, which takes more of them, and more trials to decide.
+        if target.is_fresh:
+            rows = np.resize(subject.supply.rows(_NO_TASK_TRIALS), _NO_TASK_TRIALS)
+            potential = subject.potential_on(subject.supply.trials[rows])
+        return NoTask.drawn(potential, KEPT, seed, self.runner)
 
     def _draw_matched_networks(self, solution: Solution) -> None:
         """With statistics held, networks with no task need chains too."""
@@ -146,7 +154,8 @@ class Driver:
         losses, points = zip(*((stage.loss, stage.position) for stage in stages), strict=True)
         solution.no_task = NoTask(np.array(losses), np.array(points[:KEPT]))
         if solution.no_task.reaches(solution.target.level):
-            solution.target = replace(target, own_loss=solution.target.own_loss)
+            design = replace(target.design, level=self.options.level)
+            solution.target = replace(target, design=design, own_loss=solution.target.own_loss)
             while not drawing.is_finished():
                 drawing.extend()
 
@@ -170,12 +179,12 @@ class Driver:
         centres = self._tuned.adaptation.centres
         self._tuned = replace(start, adaptation=start.adaptation._replace(centres=centres))
         steered = known is None or target.is_fresh
-        loss = max(target.own_loss, target.level)
+        loss = target.first_loss
         solution.least_loss = target.own_loss
         for revisions in range(_MAX_REVISIONS + 1):
             may_revise = revisions < _MAX_REVISIONS
             design = self._warm_up(solution, loss, steered=steered, may_revise=may_revise)
-            design = design or self._draw(solution, steered=steered, may_revise=may_revise)
+            design = design or self._draw(solution, may_revise=may_revise)
             if design is None:
                 return
             before, steered = solution.target, True
@@ -187,7 +196,7 @@ class Driver:
                 # These chains have memorised, and at their λ could lose the task on new trials.
                 start = starting_point(self.subject, target, no_task.typical_loss, None)
                 self._tuned = replace(start, adaptation=start.adaptation._replace(centres=centres))
-                loss = max(target.own_loss, target.level)
+                loss = target.first_loss
             else:
                 adaptation = target.sampler.at_multiplier(adaptation, multiplier)
                 self._tuned = replace(self._tuned, adaptation=adaptation)
@@ -212,10 +221,9 @@ class Driver:
             if may_revise and (design := self._looser(solution, tuned)):
                 return design
             if may_revise and (blocks == 1 or settled):
-                multiplier = tuned.adaptation.multiplier
-                design = with_enough_trials(
-                    target, subject, self.options, tuned.positions, multiplier
-                )
+                needed = trials_needed(target, subject, tuned.positions, tuned.adaptation.multiplier)
+                solution.trials_needed = needed.for_inputs - needed.error
+                design = with_enough_trials(target, subject, self.options, needed)
                 if design is not None:
                     return design
             if blocks == 1:
@@ -228,10 +236,10 @@ class Driver:
                 schedule = schedule.stretched(_STRETCH_WHILE_UNSETTLED)
         return None
 
-    def _draw(self, solution: Solution, *, steered: bool, may_revise: bool) -> Design | None:
+    def _draw(self, solution: Solution, *, may_revise: bool) -> Design | None:
         """Draw until the chains have converged or are too long, or else give a looser design."""
         target = solution.target
-        drawing = self._drawing(target, self._tuned, self._schedule(target), steered=steered)
+        drawing = self._drawing(target, self._tuned, self._schedule(target))
         solution.drawing = drawing
         while True:
             lengths = drawing.expected_length() - drawing.length + self._lengths_after_draws(target)
@@ -252,7 +260,8 @@ class Driver:
         if len(drawing.chains[0]) < PLANNED_STAGES or effort * drawing.spent < 1:
             return False
         if finished:
-            return not drawing.convergence().converged
+            above = np.mean([series(stages, "loss") for stages in drawing.stages]) > drawing.target.level
+            return bool(above and drawing.level_miss()) or not drawing.convergence().converged
         steps = drawing.expected_length() * drawing.steps_of_planned_length
         return steps * drawing.target.step_seconds > max(effort, 1) * _SECONDS_IN_REACH
 

@@ -69,6 +69,8 @@ def information_along(
         energies = np.r_[start, start[-1] + np.cumsum(losses * widths)]
         return np.maximum((energies - np.outer(levels, np.r_[near, edges])).max(1), 0)
 
+    if not (np.isfinite(cooling).all() and np.isfinite(heating).all()):
+        return Information.unknown()
     lower, upper = curve(heating.mean(0)), curve(cooling.mean(0))
     if upper[-1] <= _MAX_HYSTERESIS * lower[-1] + _SLACK:
         best = curve((cooling + heating).mean(0) / 2)

@@ -58,8 +58,9 @@ class NoTask:
         def losses_of(part: np.ndarray) -> np.ndarray:
             return np.concatenate([np.asarray(_losses(potential, keys[i]), float) for i in part])
 
+        trials = potential.objective.trial_weights.size
         parts = np.array_split(np.arange(batches), _PARTS)
-        work = {f"no-task-{count}-{i}": partial(losses_of, part) for i, part in enumerate(parts)}
+        work = {f"no-task-{count}-{trials}-{i}": partial(losses_of, part) for i, part in enumerate(parts)}
         losses = runner.compute("Drawing with no task", work, despite_budget=True)
         points = _points(potential.spheres, keys.reshape(-1)[:KEPT])
         return cls(np.concatenate(losses), np.asarray(points))

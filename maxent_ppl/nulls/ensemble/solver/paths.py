@@ -84,6 +84,8 @@ def follow_paths(drawing: Drawing, no_task: NoTask) -> Paths:
         level=target.level,
         relative_bias=_relative_bias(drawing) if target.is_fresh else 0.0,
     )
+    if target.is_fresh and checks.share_overflowed([c.stages for c in chains]) > checks.OVERFLOWING:
+        information = information._replace(error=np.inf)  # the steps that are left out lower it
 
     specs = []
     for number, chain in enumerate(cooled):

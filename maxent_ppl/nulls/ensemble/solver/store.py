@@ -23,7 +23,8 @@ from maxent_ppl.tasks.trials import Trials
 from ..samplers.base import AdaptationState
 from ..samplers.chain import ChainProgress, Stage
 
-_REMEMBERED_RUNS = 8
+_REMEMBERED_RUNS, _REMEMBERED_BYTES = 16, 2**30
+_ALWAYS_REMEMBERED = 2  # the last run's chains, and its generator's trials
 _DAMAGED = OSError, ValueError, KeyError, EOFError, BadZipFile
 
 # What the last few runs had done when they were interrupted or ran out of time.
@@ -45,12 +46,19 @@ class Store:
     def resuming(self) -> Iterator["Store"]:
         """Take up what this process did under the same name, and keep it unless `finished`."""
         self._memory = _unfinished.pop(self.name, {})
-        for name in list(_unfinished)[:-_REMEMBERED_RUNS]:
-            del _unfinished[name]
+        sizes = np.cumsum([_bytes_of(memory) for memory in reversed(_unfinished.values())])
+        for age, (name, size) in enumerate(zip(list(_unfinished)[::-1], sizes, strict=True)):
+            if age >= _REMEMBERED_RUNS or (age >= _ALWAYS_REMEMBERED and size > _REMEMBERED_BYTES):
+                del _unfinished[name]
         _unfinished[self.name] = self._memory
-        yield self
-        if self.finished:
-            _unfinished.pop(self.name, None)
+        try:
+            yield self
+        except InputError:  # the same call would be refused again
+            self.finished = True
+            raise
+        finally:
+            if self.finished:
+                _unfinished.pop(self.name, None)
 
     def array(self, name: str) -> np.ndarray | None:
         if name not in self._memory and (arrays := self._read(name)) and "array" in arrays:
@@ -102,6 +110,11 @@ class Store:
                 return {key: file[key] for key in file.files}
         except _DAMAGED:
             return None
+
+
+def _bytes_of(memory: Mapping[str, Any]) -> int:
+    parts = (one if isinstance(one, np.ndarray) else vars(one) for one in memory.values())
+    return sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(list(parts)))
 
 
 def _arrays_of(progress: ChainProgress) -> Arrays:

@@ -1,7 +1,9 @@
 """The trials of a run: those that are held out, and as many for the chains as they ask for."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from hashlib import blake2b
+from itertools import chain
 from typing import Self
 
 import numpy as np
@@ -45,7 +47,8 @@ class TrialSupply:
     complete: bool = False
 
     @classmethod
-    def of(cls, network: AnyNetwork, trials: Trials, share: float, source: object = None) -> Self:
+    def of(cls, network: AnyNetwork, trials: Trials, share: float, source: object = None, *, generated: bool = False) -> Self:
+        """`generated` says that the trials came from a generator, even if there is no `source`."""
         if trials.targets is None:
             raise InputError("The ensemble needs a task. Give Trials with targets or labels.")
         require_score(trials)
@@ -53,7 +56,7 @@ class TrialSupply:
         labelled = _with_labels(trials) if _gives_logits(network, trials) else None
         inputs = distinct_inputs(trials)
         seen_once = np.sum(np.bincount(inputs) == 1) / len(trials)  # Good and Turing's estimate
-        complete = source is not None and bool(seen_once < _UNSEEN_SHARE)
+        complete = (generated or source is not None) and bool(seen_once < _UNSEEN_SHARE)
         held_out = _held_out(trials, inputs, 0 if complete else share)
         if held_out.any():
             require_score(trials[held_out])
@@ -77,7 +80,8 @@ class TrialSupply:
 
     def draw(self, count: int) -> Trials:
         """Up to this many trials from the generator, none with an input that is held out."""
-        drawn = draw_up_to(self.source, count, seed=count, max_bytes=MAX_POOL_BYTES)
+        if (drawn := _next_trials(self.source, count, count, MAX_POOL_BYTES)) is None:
+            return self.trials[~self.held_out]
         drawn = (_with_labels(drawn) if self.relabelled else None) or drawn
         if (drawn.labels is None) != (self.trials.labels is None):
             raise InputError(
@@ -97,8 +101,13 @@ def first_draw(source: object, store: Store) -> tuple[Trials, bool]:
     The seed is fixed, so that a run's own seed changes only its Monte Carlo error. A generator that
     ignores it could never resume, so trials that are stored are used if new ones resemble them.
     """
-    trials = draw_up_to(source, FIRST_DRAW, seed=0, max_bytes=FIRST_DRAW_BYTES)
     earlier = store.kept_trials("first")
+    if earlier is None:
+        trials = draw_up_to(source, FIRST_DRAW, seed=0, max_bytes=FIRST_DRAW_BYTES)
+    elif (new := _next_trials(source, FIRST_DRAW, 0, FIRST_DRAW_BYTES)) is None:
+        return earlier, True
+    else:
+        trials = new
     if earlier is not None and np.array_equal(earlier.inputs, trials.inputs):
         return trials, False
     if earlier is not None and look_alike(earlier, trials) and not _repeats(source):
@@ -107,7 +116,18 @@ def first_draw(source: object, store: Store) -> tuple[Trials, bool]:
     return trials, False
 
 
+def _next_trials(source: object, count: int, seed: int, max_bytes: int) -> Trials | None:
+    """None if the source is an iterator that has been used up."""
+    if isinstance(source, Iterator):
+        if (batch := next(source, None)) is None:
+            return None
+        source = chain([batch], source)
+    return draw_up_to(source, count, seed=seed, max_bytes=max_bytes)
+
+
 def _repeats(source: object) -> bool:
+    if isinstance(source, Iterator):
+        return False
     first, second = (draw_up_to(source, _FEW, seed=0, max_bytes=FIRST_DRAW_BYTES) for _ in range(2))
     return np.array_equal(first.inputs, second.inputs)
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Float
 
 from maxent_ppl.support import seeds
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.threads import on_cores
 from maxent_ppl.tasks.trials import Trials, scored_rows
 
 from ..options import Options
@@ -35,6 +37,7 @@ _WORTH_COMPILING = 0.8  # the new cost of a step over the old
 
 _MEMORISATION_TRIALS = 1024
 _MAX_MEMORISATION = 0.05  # of the level; or half of the loss's standard deviation, if that is more
+_ERRORS_ALLOWED_FOR = 2
 _MAX_GROWTH = 16  # of the exact sampler's trials, at once
 
 
@@ -67,6 +70,11 @@ class Target:
     level: float
     step_seconds: float
     own_losses: Float[np.ndarray, " trials"] | None = None
+
+    @property
+    def first_loss(self) -> float:
+        """The loss from which chains that start at the network are brought to the level."""
+        return max(self.own_loss, self.level) if np.isfinite(self.own_loss) else self.level
 
     @property
     def is_fresh(self) -> bool:
@@ -152,7 +160,7 @@ def favouring_hard_trials(
     own, sampler = target.own_losses, target.sampler
     if own is None or not isinstance(sampler, FreshSampler):
         return target
-    if not np.mean(own**2) > _HEAVY_TAILS * np.mean(own) ** 2:
+    if not np.isfinite(own).all() or np.mean(own**2) <= _HEAVY_TAILS * np.mean(own) ** 2:
         return target
     drawn = _mean_losses(subject, runner, name, target.trials, positions, 1)
     losses = (own * target.level / target.own_loss + len(positions) * drawn) / (1 + len(positions))
@@ -206,52 +214,61 @@ def with_cheaper_steps(target: Target, subject: Subject, leverage: float) -> Des
     return replace(target.design, sizes=sizes)
 
 
-def with_enough_trials(
-    target: Target,
-    subject: Subject,
-    options: Options,
-    positions: list[Position],
-    multiplier: float,
-) -> Design | None:
-    """A design with more trials or with fresh noise, if chains at these positions need one."""
-    design, supply = target.design, subject.supply
-    most = MAX_POOL if supply.source is not None else supply.num_fitted
-    may_turn_fresh = options.method == "auto" and not target.is_fresh
-    if not target.is_fresh and not may_turn_fresh:
-        most = supply.num_fitted
-    if design.num_trials >= most and not (may_turn_fresh and subject.noisy):
-        return None
-    if len(target.trials) < design.num_trials / 2:  # no more would come, or fit into memory
-        return None
-    of_inputs, of_noise = _trials_needed(target, subject, positions, multiplier)
-    needed = of_inputs if target.is_fresh else of_inputs + of_noise
-    if design.num_trials >= most:  # only the noise can still be made new
-        needed = of_noise
-    if needed <= len(target.trials):
-        return None
+class TrialsNeeded(NamedTuple):
+    """How many keep the chains from memorising the inputs, and how many the frozen noise.
 
-    def rounded_up(count: float) -> int:
-        return min(2 ** math.ceil(math.log2(min(count, MAX_POOL))), most)
+    The first is hard to estimate where errors are rare, so it comes with an `error`.
+    """
+
+    for_inputs: float = 0.0
+    for_noise: float = 0.0
+    error: float = 0.0
+
+
+def with_enough_trials(
+    target: Target, subject: Subject, options: Options, needed: TrialsNeeded
+) -> Design | None:
+    """A design with more trials or with fresh noise, if one is needed and can be had."""
+    design, supply = target.design, subject.supply
+
+    def rounded_up(count: float, most: int) -> int:
+        return min(2 ** math.ceil(math.log2(np.clip(count, 1, MAX_POOL))), most)
 
     if not target.is_fresh:
-        count = min(rounded_up(needed), _MAX_GROWTH * design.num_trials, supply.num_fitted)
-        suffices = count >= min(needed, most) and count >= of_noise
-        if not may_turn_fresh or (suffices and subject.cost.is_cheap(count)):
-            return replace(design, num_trials=count)
-    count = max(rounded_up(max(of_inputs, 1)), supply.num_fitted)
+        wanted = needed.for_inputs + needed.for_noise
+        if wanted <= len(target.trials):
+            return None
+        count = rounded_up(min(wanted, _MAX_GROWTH * design.num_trials), supply.num_fitted)
+        count = max(count, design.num_trials)
+        possible = wanted if supply.source is not None else min(wanted, supply.num_fitted)
+        suffices = count >= max(possible, needed.for_noise)
+        affordable = count == design.num_trials or subject.cost.is_cheap(count)
+        if options.method == "exact" or (suffices and affordable):
+            return None if count == design.num_trials else replace(design, num_trials=count)
+    # More trials from a generator cost little, so this errs toward too many.
+    wanted = needed.for_inputs + _ERRORS_ALLOWED_FOR * needed.error
+    if target.is_fresh and (wanted <= len(target.trials) or len(target.trials) < design.num_trials / 2):
+        return None  # there are enough, or no more would come or fit into memory
+    most = supply.num_fitted if supply.source is None else MAX_POOL
+    count = max(rounded_up(wanted, most) if wanted > supply.num_fitted else 0, supply.num_fitted)
+    if target.is_fresh and count <= design.num_trials:
+        return None
     return replace(design, method="fresh", num_trials=count)
 
 
-def _trials_needed(
+def trials_needed(
     target: Target, subject: Subject, positions: list[Position], multiplier: float
-) -> tuple[float, float]:
-    """How many trials keep the chains from memorising their inputs; and their frozen noise.
+) -> TrialsNeeded:
+    """From how much the networks at these positions differ on single trials.
 
     On n trials, a draw's loss lies below its loss on new ones by about λV / n, where V is the
     variance of one trial's loss from draw to draw (Watanabe, 2010, "Asymptotic equivalence of Bayes
     cross validation and widely applicable information criterion in singular learning theory").
     """
     supply = subject.supply
+    whole_task = target.design.num_trials >= len(supply.trials) and supply.source is None
+    if whole_task and (target.is_fresh or not subject.noisy):
+        return TrialsNeeded()
     unseen = np.setdiff1d(scored_rows(supply.trials), supply.rows(target.design.num_trials))
     rows = unseen if len(unseen) >= _MEMORISATION_TRIALS / 16 else scored_rows(supply.trials)
     rows = seeds.generator(0, "memorisation").permutation(rows)
@@ -259,15 +276,17 @@ def _trials_needed(
 
     def deviations(noise: int) -> Float[np.ndarray, "chains trials"]:
         key = seeds.jax_key(0, "memorisation", noise)
-        losses = np.array([subject.losses(position, trials, key) for position in positions])
+        losses = np.array(on_cores(lambda at: subject.losses(at, trials, key), positions))
         return losses - losses.mean(0)
 
     with np.errstate(all="ignore"):
         first = deviations(0)
         second = deviations(1) if subject.noisy else first
         whole = np.mean(np.sum(first**2 + second**2, 0)) / 2
-        of_inputs = np.clip(np.mean(np.sum(first * second, 0)), 0, whole)
+        shared = np.sum(first * second, 0)  # what two draws of the noise have in common
+        of_inputs = np.clip(shared.mean(), 0, whole)
+        variances = [of_inputs, whole - of_inputs, shared.std() / math.sqrt(len(shared))]
     allowed = target.level * max(_MAX_MEMORISATION, 0.5 / math.sqrt(1 + multiplier * target.level))
-    variances = np.nan_to_num([of_inputs, whole - of_inputs], nan=np.inf) / (len(positions) - 1)
-    needed = multiplier * variances / allowed
-    return float(needed[0]), float(needed[1])
+    counts = multiplier * np.array(variances) / (len(positions) - 1) / allowed
+    needed = TrialsNeeded(*np.nan_to_num(counts, nan=MAX_POOL, posinf=MAX_POOL))
+    return needed._replace(for_inputs=0.0, error=0.0) if whole_task else needed

@@ -50,7 +50,7 @@ def starting_point(
 ) -> Tuned:
     """All chains at the network, with first guesses. `typical_loss` is that with no task."""
     if multiplier is None:
-        multiplier = _first_heat(subject) / max(target.own_loss, target.level)
+        multiplier = _first_heat(subject) / target.first_loss
     groups = len(subject.groups.sizes)
     adaptation = AdaptationState(
         multiplier=multiplier,
