@@ -26,7 +26,7 @@ _NEURONS_AN_EFFORT = 384  # wider layers mix more slowly
 
 
 def _ensemble(network: Any, case: Case, seed: int, **options: Any) -> Ensemble:
-    options = {"effort": _EFFORT, "information": False} | options
+    options = {"method": "exact", "effort": _EFFORT, "information": False} | options
     return sample_ensemble(network, case.trials(), seed, False, held_out=0, minutes=None, **options)
 
 

@@ -180,7 +180,7 @@ class Ensemble(Result):
             self._groups,
             draws=self._states[self._draws],
             window=self._states[self._window],
-            two_step_sizes=self.method == "fresh" and "step_sizes" in self.settings,
+            typical_bias=self.settings.get("bias") if self.method == "fresh" else None,
         )
 
     def model(self, trials: Trials | None = None) -> "EnsembleModel":

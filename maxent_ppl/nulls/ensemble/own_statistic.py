@@ -52,7 +52,9 @@ def tested(
     if spread <= np.nanmax(np.abs(np.r_[observed, values_at(_nudged(own, groups))] - observed)):
         return StatisticTest(float(observed), null, 1.0)
     by_chain = (null - observed).reshape(*draws.shape[:2], 1)  # so that no offset costs digits
-    convergence = Convergence.of(by_chain, two_step_sizes=typical_bias is not None, least_bias=typical_bias or 0)
+    convergence = Convergence.of(
+        by_chain, two_step_sizes=typical_bias is not None, least_bias=typical_bias or 0
+    )
     [p_value] = p_values(np.zeros(1), by_chain, (beside - observed)[:, None], convergence)
     if np.isnan(p_value):
         warn(

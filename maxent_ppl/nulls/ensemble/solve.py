@@ -30,7 +30,7 @@ from .holding import Holding, Match, Penalties
 from .options import Options
 from .solver import supply
 from .solver.driver import Driver
-from .solver.findings import ensemble_of, seconds_to_finish
+from .solver.findings import ensemble_of, seconds_for_chains
 from .solver.gauge import Gauge
 from .solver.runner import Runner
 from .solver.store import Store
@@ -160,8 +160,8 @@ def _question(
     return Question(
         network,
         trials,
-        partial(_sample_one, request, network, trials, out=out),
-        options=[*request.decisive, request.options.information],
+        partial(_sample_one, request, network, trials, out=out, generated=is_source(task)),
+        options=[*request.decisive, request.options.information, is_source(task)],
         functions=request.holding.users_code(network, trials),
         is_finished=_is_finished,
     )
@@ -180,7 +180,9 @@ def _sample_one(
     out: PathLike | None,
     scheduler: Any = None,
     progress: bool = False,
+    generated: bool = False,
 ) -> Ensemble:
+    """`generated` says that `task` is trials that were drawn from a generator."""
     started, options = time.monotonic(), request.options
     network = as_network(model)
     chains = None if out is None else checked_folder(out) / "chains"
@@ -193,16 +195,18 @@ def _sample_one(
             stores.append(stack.enter_context(_store_of_trials(request, network, task, chains)))
             source, (task, earlier) = task, supply.first_draw(task, stores[0])
         trials = network.default_trials(task)
-        given = supply.TrialSupply.of(network, trials, options.held_out, source)
+        given = supply.TrialSupply.of(
+            network, trials, options.held_out, source, generated=generated
+        )
         subject = Subject.of(network, given, request.holding, request.overrides)
-        decisive = [*request.decisive, source is not None]
+        decisive = [*request.decisive, source is not None, generated]
         functions = request.holding.users_code(network, trials, subject.potential.match.functions)
         name = fingerprint(network, trials, decisive, functions=functions, out=out)
         stores.append(stack.enter_context(_store(name, chains).resuming()))
         client = stack.enter_context(dask_client(scheduler)) if scheduler is not None else None
 
         gauge = Gauge(subject)
-        seconds = 60 * (options.minutes or math.inf) - seconds_to_finish(subject, gauge)
+        seconds = seconds_for_chains(60 * (options.minutes or math.inf), subject, gauge)
         runner = Runner(store=stores[-1], client=client, deadline=started + seconds, bar=bar)
         solution = Driver(subject, options, runner, gauge).solve()
         bar.set_description("Scoring the draws")

@@ -19,8 +19,9 @@ from maxent_ppl.nulls.ensemble.samplers import fresh
 from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState, KernelParameters
 from maxent_ppl.nulls.ensemble.samplers.pool import TrialPool
 from maxent_ppl.nulls.ensemble.solver import driver
+from maxent_ppl.nulls.ensemble.solver.store import Store
 from maxent_ppl.nulls.ensemble.solver.subject import Subject
-from maxent_ppl.nulls.ensemble.solver.supply import TrialSupply
+from maxent_ppl.nulls.ensemble.solver.supply import TrialSupply, first_draw
 from maxent_ppl.tasks.losses import trial_losses
 
 QUIET = {"progress": False, "information": False}
@@ -169,6 +170,19 @@ def test_a_finite_source_never_gives_the_chains_a_trial_that_is_held_out():
     assert not np.isin(pool.inputs[:, 0], first.inputs[supply.held_out, 0]).any()
 
 
+def test_an_iterator_that_is_used_up_leaves_the_trials_that_there_are():
+    batches = iter([regression_batch(np.random.default_rng(0))])
+    store = Store("trials", None)
+    first, _ = first_draw(batches, store)
+    assert len(TrialSupply.of(regression(), first, 0.25, batches).draw(1024)) == 384
+    assert first_draw(batches, store) == (first, True)
+
+
+def test_a_step_that_overflowed_does_not_count_as_a_loss_of_0():
+    sums = {"loss": np.array(3.0), "weighted_leverage": np.array(0.3), "rejected": np.array(7.0)}
+    assert fresh.FreshSampler.means(None, sums, 10)["loss"] == pytest.approx(1)
+
+
 def test_a_generator_of_a_few_inputs_holds_none_out():
     def conditions():
         return TINY_TRIALS.inputs, TINY_TRIALS.targets
@@ -177,3 +191,6 @@ def test_a_generator_of_a_few_inputs_holds_none_out():
         ensemble = mp.sample_ensemble(tiny_layer(), conditions, level=100, effort=0.01, **QUIET)
     assert ensemble.settings["held_out_trials"] == 0
     assert "only a few distinct inputs" in " ".join(ensemble.notes)
+    with pytest.warns(mp.MaxEntWarning, match="same inputs"):
+        table = mp.sample_ensemble([tiny_layer()], conditions, level=100, effort=0.01, **QUIET)
+    assert table.loc[0, "original"] == pytest.approx(tiny_layer().score(TINY_TRIALS), rel=1e-3)

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from maxent_ppl.files.roles.troubleshoot import troubleshoot
 from maxent_ppl.inference.mixing import listing
+from maxent_ppl.networks.live.network import LiveNetwork
 
 from .. import checks
 from ..holding import rate_advice
@@ -18,6 +19,10 @@ from .driver import Solution
 from .subject import Subject
 
 _TROUBLESHOOTING_TRIALS = 1000
+_DRAWS_COMPARED = 4  # between a PyTorch model and its translation
+_TOO_FEW_TRIALS = (
+    2  # the factor by which they must fall short, since the need is known only roughly
+)
 _GO_ON = "Run it again to go on from here, or give more minutes."
 
 
@@ -25,6 +30,7 @@ def problems_of(
     subject: Subject,
     solution: Solution,
     *,
+    draws: Float[np.ndarray, "draws rows width"],
     losses: Float[np.ndarray, "chains draws"],
     performance: pd.DataFrame,
     settings: Mapping[str, Any],
@@ -35,6 +41,9 @@ def problems_of(
         some = trials[spaced(np.arange(len(trials)), _TROUBLESHOOTING_TRIALS)]
         if failing := troubleshoot(subject.network, some, settings["seed"]):
             found.append(f"{failing}\nTo use only its architecture and scales, give a level.")
+    if isinstance(network := subject.network, LiveNetwork):
+        some_draws = subject.potential.spheres.free(spaced(draws, _DRAWS_COMPARED))
+        found.append(network.translation_problem(map(subject.groups.filled, some_draws), trials))
     if not solution.has_draws_and_tests:  # the other checks would blame the chains for being short
         found.append(
             f"The budget of {settings['minutes']:g} min ran out after about {settings['done']:.0%} "
@@ -70,6 +79,8 @@ def notes_on(
     settings: Mapping[str, Any],
 ) -> tuple[str, ...]:
     notes = [*_on_the_question(subject, solution, settings), *subject.groups.notes, *measurer.notes]
+    if isinstance(subject.network, LiveNetwork):
+        notes.append(subject.network.execution_note(subject.supply.trials))
     drawing = solution.drawing
     if drawing is not None and solution.has_draws_and_tests:
         comparable = subject.supply.held_out.any() and solution.target.design.level is None
@@ -97,6 +108,12 @@ def _on_the_question(
             f"run moved to {target.level:.3g}. The network does the task more precisely than the "
             "draws do, so a departure from them may come from that precision and not from "
             "training. To insist on its own loss, give that as the level."
+        )
+    if solution.trials_needed > _TOO_FEW_TRIALS * len(target.trials):
+        yield (
+            f"The draws fit their {len(target.trials):,} trials better than they fit new ones, and "
+            "`error` does not include that. For the ensemble of the task itself, give "
+            f"{float(f'{solution.trials_needed:.1g}'):,.0f} trials or more, or their generator."
         )
     if supply.relabelled:
         yield (

@@ -110,6 +110,12 @@ class Drawing:
         return float(np.mean(multipliers) if self.target.is_fresh else multipliers[0][0])
 
     @property
+    def relative_bias(self) -> float:
+        """Of the loss at the shorter step. At one level, λ differs between the steps by as much."""
+        logs = [np.log(series(stages, "multiplier")).mean() for stages in self.stages]
+        return float(abs(np.mean(logs[:2]) - np.mean(logs[2:])))
+
+    @property
     def loss_deviation(self) -> float:
         """The standard deviation of the draws' loss."""
         return checks.loss_deviation(self.stages, steered=self.target.is_fresh)

@@ -221,7 +221,9 @@ class Driver:
             if may_revise and (design := self._looser(solution, tuned)):
                 return design
             if may_revise and (blocks == 1 or settled):
-                needed = trials_needed(target, subject, tuned.positions, tuned.adaptation.multiplier)
+                needed = trials_needed(
+                    target, subject, tuned.positions, tuned.adaptation.multiplier
+                )
                 solution.trials_needed = needed.for_inputs - needed.error
                 design = with_enough_trials(target, subject, self.options, needed)
                 if design is not None:
@@ -260,7 +262,10 @@ class Driver:
         if len(drawing.chains[0]) < PLANNED_STAGES or effort * drawing.spent < 1:
             return False
         if finished:
-            above = np.mean([series(stages, "loss") for stages in drawing.stages]) > drawing.target.level
+            above = (
+                np.mean([series(stages, "loss") for stages in drawing.stages])
+                > drawing.target.level
+            )
             return bool(above and drawing.level_miss()) or not drawing.convergence().converged
         steps = drawing.expected_length() * drawing.steps_of_planned_length
         return steps * drawing.target.step_seconds > max(effort, 1) * _SECONDS_IN_REACH

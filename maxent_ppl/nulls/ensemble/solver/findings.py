@@ -22,7 +22,7 @@ from ..options import Options
 from ..performance import DRAWN, NO_TASK, ORIGINAL, performance_table
 from ..samplers.base import Position
 from ..samplers.chain import series
-from ..significance import p_values, robust_scale
+from ..significance import WINDOW, p_values, robust_scale
 from .caveats import notes_on, problems_of
 from .drawing import SPREAD
 from .driver import Solution
@@ -43,14 +43,19 @@ class SampleSizes(NamedTuple):
 USUAL = SampleSizes(scored_networks=20, scored_trials=1024, measured_with_no_task=40)
 HURRIED = SampleSizes(scored_networks=2, scored_trials=128, measured_with_no_task=4)
 _OVERHEAD_SECONDS = 1.0
+_MOST_SET_ASIDE = 0.1  # of the budget, in case the draws are finished just as it ends
 _ORIGINAL_SCORED = 4  # times, each with other noise
 
 
-def seconds_to_finish(subject: Subject, gauge: Gauge) -> float:
-    """About how long `ensemble_of` takes once the budget has ended."""
-    measured = HURRIED.measured_with_no_task + NUM_CHAINS * SPREAD
-    scored = 3 * HURRIED.scored_networks * subject.cost.exact_step(2 * HURRIED.scored_trials)
-    return measured * gauge.seconds + scored + _OVERHEAD_SECONDS
+def seconds_for_chains(budget: float, subject: Subject, gauge: Gauge) -> float:
+    """What is left of the budget once time is set aside for `ensemble_of`."""
+
+    def needed(sizes: SampleSizes, measured: int) -> float:
+        scored = sizes.scored_networks * subject.cost.exact_step(2 * sizes.scored_trials)
+        return (sizes.measured_with_no_task + measured) * gauge.seconds + scored + _OVERHEAD_SECONDS
+
+    hurried, usual = needed(HURRIED, NUM_CHAINS * SPREAD), needed(USUAL, WINDOW)
+    return budget - max(hurried, min(usual, _MOST_SET_ASIDE * budget))
 
 
 def ensemble_of(
@@ -98,7 +103,7 @@ def ensemble_of(
         curve=information.curve,
         performance=performance,
         statistics=table,
-        problems=problems_of(subject, solution, losses=losses, **found),
+        problems=problems_of(subject, solution, draws=pooled, losses=losses, **found),
         notes=notes_on(
             subject,
             solution,
@@ -237,4 +242,6 @@ def _how_it_ran(
         steps = [float(series(stages, "step_size").mean()) for stages in drawing.stages]
         settings |= {"spacing": round(drawing.steps_a_stage), "step_sizes": steps}
         settings |= {"length": drawing.length, "bias": convergence.typical_bias}
+        if target.is_fresh:
+            settings["multiplier_error"] = drawing.multiplier * drawing.relative_bias
     return settings

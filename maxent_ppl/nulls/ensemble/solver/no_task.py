@@ -60,7 +60,10 @@ class NoTask:
 
         trials = potential.objective.trial_weights.size
         parts = np.array_split(np.arange(batches), _PARTS)
-        work = {f"no-task-{count}-{trials}-{i}": partial(losses_of, part) for i, part in enumerate(parts)}
+        work = {
+            f"no-task-{count}-{trials}-{i}": partial(losses_of, part)
+            for i, part in enumerate(parts)
+        }
         losses = runner.compute("Drawing with no task", work, despite_budget=True)
         points = _points(potential.spheres, keys.reshape(-1)[:KEPT])
         return cls(np.concatenate(losses), np.asarray(points))

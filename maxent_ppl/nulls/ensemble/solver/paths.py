@@ -10,7 +10,6 @@ from maxent_ppl.support import seeds
 from .. import checks
 from ..convergence import STEP_FACTORS, Values
 from ..samplers.base import AdaptationState, ChainSpec, Position
-from ..samplers.chain import series
 from .drawing import Drawing
 from .information import Information, information_along
 from .no_task import NoTask
@@ -82,7 +81,7 @@ def follow_paths(drawing: Drawing, no_task: NoTask) -> Paths:
         heated=[chain.stages for chain in heated],
         no_task=no_task,
         level=target.level,
-        relative_bias=_relative_bias(drawing) if target.is_fresh else 0.0,
+        relative_bias=drawing.relative_bias if target.is_fresh else 0.0,
     )
     if target.is_fresh and checks.share_overflowed([c.stages for c in chains]) > checks.OVERFLOWING:
         information = information._replace(error=np.inf)  # the steps that are left out lower it
@@ -98,9 +97,3 @@ def follow_paths(drawing: Drawing, no_task: NoTask) -> Paths:
     ]
     settled = [stages for stages in drawn if checks.near_level(stages, target.level)]
     return Paths(information, drawing.measured(settled), len(drawn) - len(settled))
-
-
-def _relative_bias(drawing: Drawing) -> float:
-    """Of the loss at the shorter step. At one level, λ differs between the steps by that share."""
-    logs = [np.log(series(stages, "multiplier")).mean() for stages in drawing.stages]
-    return float(abs(np.mean(logs[:2]) - np.mean(logs[2:])))

@@ -47,7 +47,15 @@ class TrialSupply:
     complete: bool = False
 
     @classmethod
-    def of(cls, network: AnyNetwork, trials: Trials, share: float, source: object = None, *, generated: bool = False) -> Self:
+    def of(
+        cls,
+        network: AnyNetwork,
+        trials: Trials,
+        share: float,
+        source: object = None,
+        *,
+        generated: bool = False,
+    ) -> Self:
         """`generated` says that the trials came from a generator, even if there is no `source`."""
         if trials.targets is None:
             raise InputError("The ensemble needs a task. Give Trials with targets or labels.")

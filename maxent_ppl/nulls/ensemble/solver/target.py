@@ -247,7 +247,9 @@ def with_enough_trials(
             return None if count == design.num_trials else replace(design, num_trials=count)
     # More trials from a generator cost little, so this errs toward too many.
     wanted = needed.for_inputs + _ERRORS_ALLOWED_FOR * needed.error
-    if target.is_fresh and (wanted <= len(target.trials) or len(target.trials) < design.num_trials / 2):
+    if target.is_fresh and (
+        wanted <= len(target.trials) or len(target.trials) < design.num_trials / 2
+    ):
         return None  # there are enough, or no more would come or fit into memory
     most = supply.num_fitted if supply.source is None else MAX_POOL
     count = max(rounded_up(wanted, most) if wanted > supply.num_fitted else 0, supply.num_fitted)
