@@ -14,7 +14,7 @@ from .cases import CASES, FLIP_FLOP, TEN_CONTEXTS, TWO_CONTEXTS, Case
 from .ways import ADAM, DESCENT, WAYS
 
 COLUMNS = ["question", "task", "size", "neurons", "way", "measure", "value", "error", "seeds"]
-_REVISION = "0.2.0"
+_REVISION = "0.3.0"
 _LEVEL = 0.05
 
 

@@ -11,7 +11,7 @@ from maxent_ppl.networks.objective import Batch, single
 from maxent_ppl.tasks.losses import LossTerms
 from maxent_ppl.tasks.trials import Trials
 
-_TICKETS_A_TRIAL = 3  # on average; each trial has at least one, which bounds its weight
+_TICKETS_A_TRIAL = 5  # on average; each trial has at least one, which bounds its weight
 
 
 class TrialPool(NamedTuple):

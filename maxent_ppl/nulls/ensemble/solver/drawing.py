@@ -25,7 +25,7 @@ from .warmup import Tuned, aimed
 BLOCK = 10  # stages
 SPREAD = 5  # the most that are measured of a block that the budget cut short
 _MAX_KEPT = 2 * PLANNED_STAGES  # then every other draw is dropped, and stages are twice as long
-_BURN_IN = 0.2  # of the length beyond the planned one
+_BURN_IN = 0.25  # of the length beyond the planned one
 _MAX_CORRECTIONS = 3
 _STRETCH_AFTER_CORRECTION = 1.5
 _OVERLOAD = 1.6  # past which the fresh sampler's step is shortened between two blocks
