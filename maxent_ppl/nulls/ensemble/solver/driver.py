@@ -109,7 +109,11 @@ class Driver:
                 solution.window = self._window(drawing)
             solution.has_draws_and_tests = True
             if self.options.information and drawing.holds_level:
-                solution.paths = follow_paths(drawing, solution.no_task)
+                no_task, count = solution.no_task, self._affordable_networks(solution.target)
+                if count > len(no_task.losses) and not len(self.subject.held):
+                    potential = solution.target.sampler.potential
+                    no_task = NoTask.drawn(potential, count, self.options.seed, self.runner)
+                solution.paths = follow_paths(drawing, no_task)
         solution.has_draws_and_tests = solution.finished = True
 
     def _name(self, purpose: str) -> str:
@@ -120,20 +124,27 @@ class Driver:
     def _schedule(self, target: Target) -> Schedule:
         return Schedule(effort=self.options.effort, step_seconds=target.step_seconds)
 
-    def _independent_networks(self, target: Target) -> NoTask:
-        subject, seed = self.subject, self.options.seed
-        potential, seconds = target.sampler.potential, target.step_seconds
+    def _affordable_networks(self, target: Target) -> int:
+        """How many networks with no task can be scored in a few nominal seconds."""
+        subject, seconds = self.subject, target.step_seconds
         if target.is_fresh:
             seconds = subject.cost.exact_step(subject.merged_count or subject.num_trials)
-        count = int(np.clip(self.options.effort * _NO_TASK_SECONDS / seconds, *_NO_TASK_LIMITS))
-        no_task = NoTask.drawn(potential, count, seed, self.runner)
-        if not no_task.reaches(2 * target.level) or (count >= KEPT and not target.is_fresh):
+        return int(np.clip(self.options.effort * _NO_TASK_SECONDS / seconds, *_NO_TASK_LIMITS))
+
+    def _independent_networks(self, target: Target) -> NoTask:
+        """A few, unless they come near the level."""
+        subject, seed, potential = self.subject, self.options.seed, target.sampler.potential
+        count = self._affordable_networks(target)
+        no_task = NoTask.drawn(potential, min(count, KEPT), seed, self.runner)
+        if not no_task.reaches(2 * target.level) and no_task.multiplier_at(target.level) is None:
             return no_task
-        # They may be the answer, which takes more of them, and more trials to decide.
+        # They may be the answer or give λ, which takes more of them, and more trials to decide.
         if target.is_fresh:
             rows = np.resize(subject.supply.rows(_NO_TASK_TRIALS), _NO_TASK_TRIALS)
             potential = subject.potential_on(subject.supply.trials[rows])
-        return NoTask.drawn(potential, KEPT, seed, self.runner)
+        return NoTask.drawn(
+            potential, KEPT if target.is_fresh else max(count, KEPT), seed, self.runner
+        )
 
     def _draw_matched_networks(self, solution: Solution) -> None:
         """With statistics held, networks with no task need chains too."""
