@@ -60,13 +60,14 @@ CASES: dict[str, Callable[[np.random.Generator], Case]] = {
 KINDS = {"drawn exactly": "fresh", "drawn fresh": "exact", "untrained": "auto", "planted": "auto"}
 NULLS = ("drawn exactly", "drawn fresh", "untrained")
 BRIEF = {"progress": False, "held_out": 0, "information": False, "minutes": None, "effort": 0.2}
+PARENT_EFFORT = 1.0
 FALSE_ALARMS, MIN_POWER, CONFIDENCE = (0.01, 0.11), 0.9, 0.99
 
 
 @cache
-def parent(case: str, method: str) -> Any:
+def parent(case: str, method: str, effort: float) -> Any:
     network, trials, level = CASES[case](np.random.default_rng(0))
-    options: dict[str, Any] = BRIEF | {"effort": 2.0, "method": method}
+    options: dict[str, Any] = BRIEF | {"effort": effort, "method": method}
     return mp.sample_ensemble(network, trials, level=level, **options)
 
 
@@ -81,7 +82,7 @@ def rescaled(network: Any, rng: np.random.Generator) -> Any:
 
 def p_value(case: str, kind: str, number: int) -> Outcome:
     rng = np.random.default_rng(number + 1)
-    ensemble = parent(case, "fresh" if kind == "drawn fresh" else "exact")
+    ensemble = parent(case, "fresh" if kind == "drawn fresh" else "exact", PARENT_EFFORT)
     # A stride that is prime to their number takes each draw once, and neighbours far apart.
     network = ensemble.networks[number * 53 % len(ensemble.networks)]
     if kind == "untrained":

@@ -39,6 +39,7 @@ def test_the_tiny_case_matches_brute_force():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_the_stated_error_covers_the_scatter_between_seeds():
     runs = [tiny(seed, effort=0.1) for seed in range(24)]
     misses = [(run.information - ENSEMBLE["information"]) / run.information_error for run in runs]
@@ -55,7 +56,7 @@ def von_mises_fisher(size, level):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("size", "level", "effort"), [(12, 0.3, 0.5), (300, 0.01, 8)])
+@pytest.mark.parametrize(("size", "level", "effort"), [(12, 0.3, 0.5), pytest.param(300, 0.01, 8, marks=pytest.mark.calibration)])
 def test_a_linear_network_matches_its_closed_form(size, level, effort):
     """The chains are long enough for an error of 2%, without which a miss could hide in it."""
     target, start = unit_columns(np.random.default_rng(0), size, 2).T

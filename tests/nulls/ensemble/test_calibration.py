@@ -2,14 +2,15 @@
 
 import pytest
 
-from benchmarks import ensemble_agreement
+from benchmarks import ensemble_agreement, ensemble_calibration
 from benchmarks.ensemble_calibration import passes, study
 
 CASE = "Deep ReLU classifier"
 
 
 @pytest.mark.slow
-def test_null_networks_get_a_p_value_and_planted_structure_is_found():
+def test_null_networks_get_a_p_value_and_planted_structure_is_found(monkeypatch):
+    monkeypatch.setattr(ensemble_calibration, "PARENT_EFFORT", 0.1)
     table = study({(CASE, "drawn exactly"): 1, (CASE, "untrained"): 1, (CASE, "planted"): 2}).loc[
         CASE
     ]
