@@ -154,17 +154,20 @@ def find_groups(
     unused: Mapping[str, Any] | None = None,
     *,
     reading: Reading | None = None,
+    acting: Mapping[str, Mask] | None = None,
 ) -> Groups:
     """Integer arrays never change, nor does a group of one weight, whose scale fixes it.
 
     Args:
         unused: Such weights form groups apart, or the others could trade their scale with them.
         reading: What the model's computation shows, if the network is a user's own code.
+        acting: Weights that are in none of its matrices, and yet change the outputs.
     """
     arrays = {name: np.asarray(values) for name, values in weights.items()}
     given = {option: _by_name(x, option, arrays) for option, x in overrides._asdict().items()}
     applied = Applied(reading, arrays)
     hidden = {name: applied.masked(name) | (unused or {}).get(name, False) for name in arrays}
+    hidden |= {name: hidden[name] & ~part for name, part in (acting or {}).items()}
     senders = applied.senders + dale_signs({n: x * ~hidden[n] for n, x in arrays.items()}, roles)
     labels, signs, bounds, said = {}, {}, {}, {}
     names: list[str] = []

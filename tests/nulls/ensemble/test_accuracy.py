@@ -56,7 +56,10 @@ def von_mises_fisher(size, level):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("size", "level", "effort"), [(12, 0.3, 0.5), pytest.param(300, 0.01, 8, marks=pytest.mark.calibration)])
+@pytest.mark.parametrize(
+    ("size", "level", "effort"),
+    [(12, 0.3, 0.5), pytest.param(300, 0.01, 8, marks=pytest.mark.calibration)],
+)
 def test_a_linear_network_matches_its_closed_form(size, level, effort):
     """The chains are long enough for an error of 2%, without which a miss could hide in it."""
     target, start = unit_columns(np.random.default_rng(0), size, 2).T

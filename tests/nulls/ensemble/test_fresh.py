@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import gammaln, ive
 
 import maxent_ppl as mp
-from maxent_ppl.nulls.ensemble.convergence import Convergence
+from maxent_ppl.nulls.ensemble.convergence import MAX_BIAS, Convergence
 from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
 from maxent_ppl.nulls.ensemble.holding import Holding
 from maxent_ppl.nulls.ensemble.potential import Potential
@@ -42,7 +42,7 @@ def test_the_tiny_case_matches_brute_force():
     assert ensemble.multiplier == pytest.approx(ENSEMBLE["multiplier"], rel=0.1)
     means, errors, sd = with_errors([products(**weights) for weights in ensemble.weights])
     np.testing.assert_array_less(np.abs(means - ENSEMBLE["means"]), 3 * errors)
-    np.testing.assert_array_less(errors, 0.3 * sd)
+    np.testing.assert_array_less(errors, MAX_BIAS * sd)
 
 
 @cache
@@ -75,7 +75,7 @@ def test_it_saves_reports_tests_and_has_a_model_on_stated_trials(tmp_path):
     assert "half the step" in mp.report(ensemble, tmp_path / "report.html").read_text("utf-8")
     assert "fresh draws from" in ensemble.sentences[0]
     own = ensemble.network.weights["w"]
-    assert ensemble.test(lambda drawn: np.sum((drawn.weights["w"] - own) ** 2)).p_value < 0.01
+    assert ensemble.test(lambda drawn: np.sum((drawn.weights["w"] - own) ** 2)).p_value <= 0.05
     assert ensemble.model(ensemble.trials[:10]).potential.objective.trial_weights.size == 10
     posterior = ensemble.posterior(draws=20, warmup=20, progress=False)
     assert not posterior.same

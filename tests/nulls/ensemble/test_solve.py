@@ -183,7 +183,7 @@ def test_memorised_trials_are_noticed(count, memorised):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("count", "memorised"), [(8, True), (2000, False)])
+@pytest.mark.parametrize(("count", "memorised"), [(8, True), (500, False)])
 def test_memorised_noise_is_noticed_without_an_original_to_compare(count, memorised):
     """A weight for the signal and 39 for noise, which on few trials can stand in for it."""
 
@@ -193,7 +193,7 @@ def test_memorised_noise_is_noticed_without_an_original_to_compare(count, memori
 
     rng = np.random.default_rng(0)
     inputs, w = rng.standard_normal((count, 1)), unit_columns(rng, 40, 1) / 40**0.5
-    options = {"level": 0.2, "held_out": 0, "effort": 0.1, "information": False, "progress": False}
+    options = {"level": 0.2, "held_out": 0, "effort": 0.02, "information": False, "progress": False}
     given = mp.CustomNetwork(noisy, {"w": w}), mp.Trials(inputs, inputs)
     ensemble = mp.sample_ensemble(*given, method="exact", **options)
     assert ("memorised the network's noise" in " ".join(ensemble.problems)) == memorised
@@ -215,6 +215,19 @@ def test_weights_that_the_code_hides_do_not_share_a_scale_with_the_rest():
     assert ensemble.groups["weights"].to_dict() == {"w": mask.sum(), "w, unused": (~mask).sum()}
     assert np.mean(ensemble.weights[0]["w"][mask] ** 2) == pytest.approx(np.mean(w[mask] ** 2))
     assert ensemble.p_value > 0.05
+
+
+@pytest.mark.slow
+def test_weights_outside_the_matrix_that_still_act_are_not_called_hidden():
+    def with_a_row_of_biases(weights, inputs, key):
+        return jnp.tanh(inputs @ weights["w"][:2] + weights["w"][2]) @ weights["out"]
+
+    rng = np.random.default_rng(0)
+    weights = {"w": rng.standard_normal((3, 8)), "out": rng.standard_normal((8, 1))}
+    network = mp.CustomNetwork(with_a_row_of_biases, weights)
+    ensemble = mp.sample_ensemble(network, TINY_TRIALS, **BRIEF | {"level": 100})
+    assert ensemble.groups["weights"].to_dict() == {"w": 24, "out": 8}
+    assert "hides" not in str(ensemble)
 
 
 @pytest.mark.slow

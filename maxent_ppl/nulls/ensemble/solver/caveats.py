@@ -102,7 +102,7 @@ def _on_the_question(
 ) -> Iterator[str | None]:
     """Where the run answers a slightly different question from the one that was asked."""
     target, supply = solution.target, subject.supply
-    if settings["level"] is None and target.design.level is not None:
+    if solution.loosened:
         yield (
             f"The network's own loss of {target.own_loss:.3g} is too tight for the chains, so the "
             f"run moved to {target.level:.3g}. The network does the task more precisely than the "

@@ -56,6 +56,7 @@ class Solution:
         window: The stages of an exact chain through the network, which are exchangeable with it.
         least_loss: The least mean loss of a stage of the warm-up, or the network's own.
         trials_needed: At least about this many keep the chains from memorising their inputs.
+        loosened: Whether the run left the network's own loss for a higher level.
         has_draws_and_tests: Whether all but the information is finished.
     """
 
@@ -68,6 +69,7 @@ class Solution:
     paths: Paths | None = None
     least_loss: float = math.inf
     trials_needed: float = 0.0
+    loosened: bool = False
     has_draws_and_tests: bool = False
     finished: bool = False
 
@@ -75,6 +77,8 @@ class Solution:
     def network_is_at_level(self) -> bool:
         """Whether the network's loss is that of a typical draw."""
         own, level = self.target.own_loss, self.target.level
+        if self.loosened:
+            return False
         if self.drawing is not None and self.drawing.holds_level:
             return abs(own - level) <= _AT_LEVEL * self.drawing.loss_deviation
         if self.last_positions:
@@ -201,6 +205,7 @@ class Driver:
             before, steered = solution.target, True
             solution.drawing = None
             solution.target = target = target_of(design, self.subject, self.runner)
+            solution.loosened = design.level != self.options.level
             loss, adaptation = target.level, self._tuned.adaptation
             multiplier = adaptation.multiplier * before.level / target.level
             if target.design.method != before.design.method:

@@ -36,6 +36,8 @@ _PROBES = 24  # a weight behind a ReLU has a gradient at only half of them
 _KEPT_POINTS = 1600  # as chains, as weights, and while they are saved
 _FIRST_TRIALS = 128
 
+Masks = dict[str, NDArray[np.bool_]]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Subject:
@@ -91,8 +93,9 @@ class Subject:
         held, widths = _matched(potential, position)
         loss = _checked_loss(replace(potential, widths=widths), position)
         # The kinds that can be saved have no masks, only zeros.
-        if unused := {} if kind_of(network) else _unused(potential, groups):
-            groups = grouped(unused)
+        unused, acting = ({}, {}) if kind_of(network) else _probed_weights(potential, groups)
+        if unused or acting:
+            groups = grouped(unused, acting=acting)
             match = holding.statistics(network, supply.trials, groups)
             potential = replace(potential, spheres=Spheres.of(groups), match=MatchCode.of(match))
             position = potential.spheres.point(groups.free(groups.weights))
@@ -152,22 +155,35 @@ def _checked_noise(network: AnyNetwork, trials: Trials, code: Code) -> bool:
     return not np.array_equal(first, second, equal_nan=True)
 
 
-def _unused(potential: Potential, groups: Groups) -> dict[str, NDArray[np.bool_]]:
-    """Weights with no gradient at any of many random points and inputs, such as masked ones."""
+def _probed_weights(potential: Potential, groups: Groups) -> tuple[Masks, Masks]:
+    """Where gradients at many random points and inputs contradict the groups.
+
+    Returns:
+        The weights that never have one, such as masked ones; and those that have one, although the
+        model's computation seemed to hide them, such as biases that share an array with a matrix.
+    """
     rng, spheres, objective = seeds.generator(0, "unused"), potential.spheres, potential.objective
     scale, idle = np.sqrt(np.mean(objective.inputs**2)), np.ones(spheres.slots.size, bool)
     masked = {name: np.zeros(at.shape, bool) for name, at in groups.labels.items()} | groups.unused
-    idle &= ~groups.free(masked)  # the model's computation has shown these already
+    hidden = groups.free(masked)
     for _ in range(_PROBES):
         inputs = scale * rng.standard_normal(objective.inputs.shape, np.float32)
         z = spheres.point(spheres.centres + spheres.factors * rng.standard_normal(idle.size))
         probed = replace(potential, objective=replace(objective, inputs=inputs))
-        gradient = loss_and_gradient(probed, z)[1]
-        if not (idle := idle & (np.ravel(gradient)[spheres.slots] == 0)).any():
-            return {}
-    found = {name: (at != FIXED) & idle[at] for name, at in spheres.places.items()}
+        gradient = np.ravel(loss_and_gradient(probed, z)[1])[spheres.slots]
+        idle &= gradient == 0
+        if not np.any(idle & ~hidden) and (idle[hidden].all() or not idle.any()):
+            break
+
+    def by_array(chosen: NDArray[np.bool_]) -> Masks:
+        found = {name: (at != FIXED) & chosen[at] for name, at in spheres.places.items()}
+        return {name: part for name, part in found.items() if part.any()}
+
     moving = {name: np.sum(at != FIXED) for name, at in groups.labels.items()}
-    return {name: part for name, part in found.items() if 0 < part.sum() < moving[name]}
+    unused = {
+        name: part for name, part in by_array(idle & ~hidden).items() if part.sum() < moving[name]
+    }
+    return unused, by_array(hidden & ~idle)
 
 
 def _matched(potential: Potential, z: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
