@@ -193,7 +193,7 @@ def _sample_one(
         source, earlier, stores = None, False, []
         if is_source(task):
             stores.append(stack.enter_context(_store_of_trials(request, network, task, chains)))
-            source, (task, earlier) = task, supply.first_draw(task, stores[0])
+            source, (task, earlier) = task, supply.first_draw(network, task, stores[0])
         trials = network.default_trials(task)
         given = supply.TrialSupply.of(
             network, trials, options.held_out, source, generated=generated

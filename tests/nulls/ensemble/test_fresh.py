@@ -173,9 +173,9 @@ def test_a_finite_source_never_gives_the_chains_a_trial_that_is_held_out():
 def test_an_iterator_that_is_used_up_leaves_the_trials_that_there_are():
     batches = iter([regression_batch(np.random.default_rng(0))])
     store = Store("trials", None)
-    first, _ = first_draw(batches, store)
+    first, _ = first_draw(regression(), batches, store)
     assert len(TrialSupply.of(regression(), first, 0.25, batches).draw(1024)) == 384
-    assert first_draw(batches, store) == (first, True)
+    assert first_draw(regression(), batches, store) == (first, True)
 
 
 def test_a_step_that_overflowed_does_not_count_as_a_loss_of_0():

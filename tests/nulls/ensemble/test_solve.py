@@ -298,12 +298,12 @@ def test_two_kinds_of_solution_are_reported():
     def two_ways(weights, inputs, key):
         # A broad basin at Gaussian weights, and a narrow one at weights of one size.
         fourth = jnp.mean(weights["w"] ** 4)
-        return inputs * jnp.minimum(jnp.abs(fourth - 1.1), 0.05 * jnp.abs(fourth - 3))
+        return inputs + jnp.minimum(jnp.abs(fourth - 1.1), 0.05 * jnp.abs(fourth - 3))
 
     rng = np.random.default_rng(0)
     w = rng.choice([-1, 1], 200) * (1 + 0.16 * rng.standard_normal(200))
     network = mp.CustomNetwork(two_ways, {"w": w / np.sqrt(np.mean(w**2))})
-    trials = mp.Trials(np.ones((2, 1)), np.zeros((2, 1)))
+    trials = mp.Trials(np.full((2, 1), 0.01), np.full((2, 1), 0.01))
     ensemble = mp.sample_ensemble(network, trials, 0, False, 2e-6, 0, effort=0.05)
     assert "more than one kind of solution" in " ".join(ensemble.notes)
 

@@ -14,6 +14,7 @@ from maxent_ppl.files.roles.remedies import does_task
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.support import seeds
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.tasks.losses import trial_losses
 from maxent_ppl.tasks.repeats import distinct_inputs
 from maxent_ppl.tasks.sources import draw_up_to
 from maxent_ppl.tasks.trials import Trials, require_score, scored_rows
@@ -24,7 +25,7 @@ from .store import Store
 FIRST_DRAW, FIRST_DRAW_BYTES = 8192, 2**27
 MAX_POOL, MAX_POOL_BYTES = 2**18, 2**29
 _UNSEEN_SHARE = 1e-3  # if so few trials are the only one of their input, the task has no others
-_FEW = 64
+_FEW, _COMPARED = 64, 4096  # trials
 _FALSE_ALARM = 1e-4  # that two draws of one generator seem to be of two
 
 
@@ -103,7 +104,7 @@ class TrialSupply:
         return drawn if new.all() else drawn[new]
 
 
-def first_draw(source: object, store: Store) -> tuple[Trials, bool]:
+def first_draw(network: AnyNetwork, source: object, store: Store) -> tuple[Trials, bool]:
     """A generator's first trials, and whether they are those of an earlier call.
 
     The seed is fixed, so that a run's own seed changes only its Monte Carlo error. A generator that
@@ -118,7 +119,7 @@ def first_draw(source: object, store: Store) -> tuple[Trials, bool]:
         trials = new
     if earlier is not None and np.array_equal(earlier.inputs, trials.inputs):
         return trials, False
-    if earlier is not None and look_alike(earlier, trials) and not _repeats(source):
+    if earlier is not None and look_alike(network, earlier, trials) and not _repeats(source):
         return earlier, True
     store.keep_trials("first", trials)
     return trials, False
@@ -140,12 +141,21 @@ def _repeats(source: object) -> bool:
     return np.array_equal(first.inputs, second.inputs)
 
 
-def look_alike(first: Trials, second: Trials) -> bool:
-    """Whether two draws could come from one task, by two-sample tests of many summaries."""
+def look_alike(network: AnyNetwork, first: Trials, second: Trials) -> bool:
+    """Whether two draws could come from one task, by two-sample tests of many summaries.
+
+    The network's losses are among them, since they show best how the targets follow the inputs.
+    """
     ours, theirs = _summaries(first), _summaries(second)
     if ours.shape[1] != theirs.shape[1] or (first.labels is None) != (second.labels is None):
         return False
-    tests = (ks_2samp(*pair, method="asymp") for pair in zip(ours.T, theirs.T, strict=True))
+    losses = [
+        len(some) * trial_losses(network.run(some), some.loss_terms())
+        for some in (first[:_COMPARED], second[:_COMPARED])
+    ]
+    tests = (
+        ks_2samp(*pair, method="asymp") for pair in [losses, *zip(ours.T, theirs.T, strict=True)]
+    )
     return all(test.pvalue > _FALSE_ALARM / ours.shape[1] for test in tests)
 
 
