@@ -28,7 +28,7 @@ def noisy_decision(rng: np.random.Generator, count: int) -> Case:
     inputs = means + 0.6 * rng.standard_normal((count, 6, 1))
     weights = rng.normal(0, 0.35, (10, 10)), rng.normal(0, 1, (10, 1)), rng.normal(0, 5, (10, 1))
     rnn = mp.RNN(*weights, step_size=0.4, noise=0.1)
-    return rnn, mp.Trials(inputs, np.sign(means[:, 0]), time_first=False), 0.14
+    return rnn, mp.Trials(inputs, np.sign(means[:, 0]), time_first=False), 0.07
 
 
 def noisy_context(rng: np.random.Generator, count: int) -> Case:

@@ -199,7 +199,8 @@ class ExactSampler:
         def miss(steps: int) -> float:
             return max(abs(max(round(num_steps / steps), 1) * steps / num_steps - 1), _CLOSE)
 
-        steps = min(range(_trajectory(MAX_LEAPFROG_STEPS, step_size), 0, -1), key=miss)
+        longest = min(_trajectory(MAX_LEAPFROG_STEPS, step_size), math.ceil(num_steps))
+        steps = min(range(longest, (longest - 1) // 2, -1), key=miss)
         return {"iterations": max(round(num_steps / steps), 1), "max_leapfrog_steps": steps}
 
     def init(self, position: Position, momentum: Position) -> ExactState:
