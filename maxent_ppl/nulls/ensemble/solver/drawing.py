@@ -216,6 +216,10 @@ class Drawing:
             return False
         convergence = self.convergence()
         if convergence.too_biased and may_correct:
+            # The chains with the longer step now take the other pair's, and so need its λ.
+            self.adaptations[:2] = [
+                a._replace(step_size=2 * a.step_size) for a in self.adaptations[2:]
+            ]
             self._shorten_steps(0.5)
             self._start_anew()
             return False
@@ -245,7 +249,8 @@ class Drawing:
 
     def _start_anew(self) -> None:
         self.chains = [[] for _ in range(NUM_CHAINS)]
-        self.length, self.corrections = 0.0, self.corrections + 1
+        self.length, self._stages_steered = 0.0, 0
+        self.corrections += 1
 
     def expected_length(self) -> float:
         """A guess, in planned lengths, of how long the chains must be to converge."""
