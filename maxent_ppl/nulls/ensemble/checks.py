@@ -1,5 +1,6 @@
 """Whether the chains can be trusted. Each check gives a sentence, or None if it finds nothing."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -170,13 +171,42 @@ def not_converged(convergence: Convergence) -> str | None:
     )
 
 
-def too_biased(convergence: Convergence) -> str | None:
-    if not convergence.too_biased:
+def heating(chains: Chains, level: float) -> tuple[float, float]:
+    """How much more λ the fresh sampler's longer step needs than its shorter one, and the error.
+
+    Both are differences of ln λ. What a chain's loss still misses of the level is counted as the
+    Newton step that would mend it, so that it does not matter how far the steering has come.
+    """
+    multipliers = np.array([series(stages, "multiplier") for stages in chains])
+    capacity = chains[-1][-1].adaptation.heat_capacity
+    needed = np.log(multipliers) + multipliers * (_losses(chains) - level) / capacity
+    long, short = needed[:2], needed[2:]
+    return float(long.mean() - short.mean()), math.hypot(*map(_error_of_mean, (long, short)))
+
+
+def is_overheated(chains: Chains, level: float) -> bool:
+    """Whether, at one λ, the two step sizes would give losses over a standard deviation apart.
+
+    That shows far sooner than a bias in the statistics does. It can also tip the balance between
+    two kinds of solution, which neither pair of chains would then show.
+    """
+    difference, error = heating(chains, level)
+    deviation = 1 / math.sqrt(
+        chains[-1][-1].adaptation.heat_capacity
+    )  # of the loss, as one of ln λ
+    return abs(difference) - 2 * error > deviation
+
+
+def too_biased(chains: Chains, level: float, convergence: Convergence) -> str | None:
+    if convergence.too_biased:
+        effect = (
+            f"shifts the statistics by about {convergence.typical_bias:.1f} standard deviations"
+        )
+    elif is_overheated(chains, level):
+        effect = f"changes λ by about {abs(heating(chains, level)[0]):.0%}"
+    else:
         return None
-    return (
-        f"The step size shifts the statistics by about {convergence.typical_bias:.1f} standard "
-        'deviations, even after it was shortened. Use method="exact", with many trials.'
-    )
+    return f'The step size {effect}, even after it was shortened. Use method="exact", with many trials.'
 
 
 def other_kind(own: Values, random: Values, names: pd.Index) -> str | None:

@@ -3,9 +3,10 @@ import pandas as pd
 import pytest
 
 import maxent_ppl as mp
-from maxent_ppl.nulls.ensemble.checks import level_miss
+from maxent_ppl.nulls.ensemble.checks import is_overheated, level_miss
 from maxent_ppl.nulls.ensemble.convergence import Convergence
 from maxent_ppl.nulls.ensemble.performance import DRAWN, NO_TASK, ORIGINAL, shortfall
+from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState
 from maxent_ppl.nulls.ensemble.samplers.chain import Stage
 
 
@@ -14,6 +15,25 @@ def chains_at(*means):
     return [
         [Stage(None, {"loss": x}, x, None) for x in rng.normal(m, 0.01 * m, 100)] for m in means
     ]
+
+
+@pytest.mark.parametrize(
+    ("multipliers", "losses", "overheated"),
+    [
+        ((115, 100), (1.0, 1.0), True),
+        ((100, 100), (1.0, 0.86), True),  # the same, before the steering has caught up
+        ((104, 100), (1.0, 1.0), False),
+    ],
+)
+def test_a_step_that_heats_the_loss_by_a_deviation_is_noticed(multipliers, losses, overheated):
+    rng = np.random.default_rng(0)
+
+    def chain(multiplier, mean):
+        adaptation = AdaptationState(multiplier, None, None, None, None, heat_capacity=100.0)
+        return [Stage(adaptation, {"loss": x}, x, None) for x in rng.normal(mean, 0.05, 40)]
+
+    chains = [chain(*pair) for pair in zip(multipliers, losses, strict=True) for _ in range(2)]
+    assert is_overheated(chains, 1.0) == overheated
 
 
 def test_chains_on_opposite_sides_of_the_level_do_not_pass_together():

@@ -50,7 +50,7 @@ _MAX_KICK = 100.0  # a longer one would damp itself entirely, and spoil the Chol
 # The step size is the longest that meets both targets. A kick's leverage is the share by which it
 # damps itself, and so by which its trials count too little. Roughness is one minus the correlation
 # of successive forces, which for a frequency ω is 1 - cos(hω).
-TARGET_LEVERAGE = 0.1
+TARGET_LEVERAGE = 0.05
 _TARGET_ROUGHNESS = 0.25
 _MAX_STEP_SIZE, _MAX_STEP_SIZE_WITH_SPRINGS = 0.3, 0.04
 _STEP_GAIN, _LATE_STEP_GAIN = 0.3, 0.1  # the second is for the second half of a stretch

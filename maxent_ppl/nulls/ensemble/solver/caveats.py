@@ -57,7 +57,10 @@ def problems_of(
         found.append(leaving := checks.still_leaving(chains, subject.position))
         found.append(checks.match_miss(chains, settings["match"], subject.held, subject.widths))
         if solution.target.is_fresh:
-            found += [checks.overflows(chains), checks.too_biased(convergence)]
+            found += [
+                checks.overflows(chains),
+                checks.too_biased(chains, solution.target.level, convergence),
+            ]
         if not (missed or leaving):
             found.append(checks.not_converged(convergence))
     if not failing:

@@ -112,8 +112,7 @@ class Drawing:
     @property
     def relative_bias(self) -> float:
         """Of the loss at the shorter step. At one level, λ differs between the steps by as much."""
-        logs = [np.log(series(stages, "multiplier")).mean() for stages in self.stages]
-        return float(abs(np.mean(logs[:2]) - np.mean(logs[2:])))
+        return abs(checks.heating(self.stages, self.target.level)[0])
 
     @property
     def loss_deviation(self) -> float:
@@ -212,23 +211,30 @@ class Drawing:
         if may_correct and self._has_wrong_multiplier():
             self._correct_multiplier(pooled)
             return False
-        if len(self.chains[0]) < PLANNED_STAGES:
+        if may_correct and self._has_too_long_a_step():
+            self._halve_steps()
             return False
-        convergence = self.convergence()
-        if convergence.too_biased and may_correct:
-            # The chains with the longer step now take the other pair's, and so need its λ.
-            self.adaptations[:2] = [
-                a._replace(step_size=2 * a.step_size) for a in self.adaptations[2:]
-            ]
-            self._shorten_steps(0.5)
-            self._start_anew()
+        if len(self.chains[0]) < PLANNED_STAGES:
             return False
         if self.spent >= self.schedule.longest:
             return True
         if self.level_miss():
             ratio = series(pooled, "loss").mean() / self.target.level
             return not 1 / _FAR_FROM_LEVEL <= ratio <= _FAR_FROM_LEVEL
-        return convergence.converged
+        return self.convergence().converged
+
+    def _has_too_long_a_step(self) -> bool:
+        if not self.target.is_fresh or len(self.chains[0]) < 2 * BLOCK:
+            return False
+        if checks.is_overheated(self.stages, self.target.level):
+            return True
+        return len(self.chains[0]) >= PLANNED_STAGES and self.convergence().too_biased
+
+    def _halve_steps(self) -> None:
+        """The first pair of chains now takes the second's step, and so starts from its λ."""
+        self.adaptations[:2] = [a._replace(step_size=2 * a.step_size) for a in self.adaptations[2:]]
+        self._shorten_steps(0.5)
+        self._start_anew()
 
     def _has_wrong_multiplier(self) -> bool:
         """The exact sampler keeps its λ while it draws, so only a correction can mend it."""
