@@ -206,7 +206,10 @@ def too_biased(chains: Chains, level: float, convergence: Convergence) -> str | 
         effect = f"changes λ by about {abs(heating(chains, level)[0]):.0%}"
     else:
         return None
-    return f'The step size {effect}, even after it was shortened. Use method="exact", with many trials.'
+    return (
+        f'The step size {effect}, even after it was shortened. Use method="exact", with many '
+        "trials."
+    )
 
 
 def other_kind(own: Values, random: Values, names: pd.Index) -> str | None:
