@@ -38,12 +38,14 @@ def _explained(neurons: int = 512, trials: int = 400) -> Any:
 
 
 def _ensemble(weights: int = 256, trials: int = 64, steps: int = 12) -> Any:
-    """Its shortest chains, for an integrator."""
+    """The fresh sampler on an integrator, with its shortest chains."""
     rng, N = np.random.default_rng(0), round(weights**0.5)
     inputs = rng.standard_normal((trials, steps, 1))
     rnn = mp.RNN(rng.normal(0, N**-0.5, (N, N)), rng.normal(size=(N, 1)), rng.normal(0, 4, (N, 1)))
     task = mp.Trials(inputs, lfilter([0.3], [1, -0.8], inputs, axis=1), time_first=False)
-    return mp.sample_ensemble(rnn, task, 0, False, 0.01, information=False, effort=1e-4)
+    return mp.sample_ensemble(
+        rnn, task, 0, False, 0.01, method="fresh", information=False, effort=1e-4
+    )
 
 
 JOBS: dict[str, tuple[Callable[[int], Any], int]] = {
