@@ -26,7 +26,8 @@ _NEURONS_AN_EFFORT = 384  # wider layers mix more slowly
 
 
 def _ensemble(network: Any, case: Case, seed: int, **options: Any) -> Ensemble:
-    options = {"method": "exact", "effort": _EFFORT, "information": False} | options
+    usual: dict[str, Any] = {"method": "exact", "effort": _EFFORT, "information": False}
+    options = usual | options
     return sample_ensemble(network, case.trials(), seed, False, held_out=0, minutes=None, **options)
 
 
