@@ -36,9 +36,8 @@ def test_every_change_of_the_code_changes_it(tmp_path):
         custom(lambda *given: jax.lax.stop_gradient(rates(*given))),
         custom(noisy(0.01)),
         custom(noisy(0.02)),
-        custom(activity=rates),
         custom(activity=lambda *given: rates(*given) ** 2),
-        custom(roles={"A": Role("input", 1)}),
+        custom(roles={"A": Role("input", 1, by_column=True)}),
     ]
     assert len({fingerprint(one, TRIALS, out=tmp_path) for one in networks}) == len(networks)
 

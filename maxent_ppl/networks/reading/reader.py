@@ -16,6 +16,7 @@ from maxent_ppl.support import seeds
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.threads import with_jax_settings
 
 from ..base import Function
 from ..connectivity import SYNAPTIC, Role, role_of
@@ -147,10 +148,11 @@ class Reader:
             sizes = sorted(set(sizes) - {0, 1})
             # Inputs may be joined to the state, or to a constant, before their product.
             counts = [*sizes, 1, *(a - b for a, b in product(sizes, [*sizes, 1]) if a - b > 1)]
-            for count in list(dict.fromkeys(counts))[:_MOST_GUESSES]:
-                for shape in ((_STEPS, count), (count,)):
-                    if outside_trace(runs, shape) and self.reading(shape).failure != _SHAPE_REFUSED:
-                        return self.reading(shape)
+            counts = list(dict.fromkeys(counts))[:_MOST_GUESSES]
+            # Shapes with steps come first: a recurrent model may run by accident on one without.
+            for shape in [*((_STEPS, count) for count in counts), *((count,) for count in counts)]:
+                if outside_trace(runs, shape) and self.reading(shape).failure != _SHAPE_REFUSED:
+                    return self.reading(shape)
             nothing = Reading(failure="the shape of its inputs is not known")
             return self._readings.setdefault(None, nothing)
 
@@ -321,4 +323,4 @@ def _jittered(array: Floats, rng: np.random.Generator) -> Floats:
 def outside_trace(function: Callable[..., Any], *arguments: Any) -> Any:
     """In a thread of its own, which is outside any trace that JAX may be making in this one."""
     with ThreadPoolExecutor(1) as thread:
-        return thread.submit(function, *arguments).result()
+        return thread.submit(with_jax_settings(function), *arguments).result()

@@ -114,7 +114,7 @@ def test_changed_settings_defaults_and_revisions_are_never_reused(tmp_path, ran,
     assert len(ran) == 1
     trained(tmp_path, tolerance=0.02)
     assert len(ran) == 2
-    monkeypatch.setitem(mp.train.__kwdefaults__, "steps", 777)
+    monkeypatch.setitem(inspect.unwrap(mp.train).__kwdefaults__, "steps", 777)
     trained(tmp_path)
     assert len(ran) == 3
     monkeypatch.setattr(jobs, "__version__", "99")

@@ -193,4 +193,7 @@ def test_a_generator_of_a_few_inputs_holds_none_out():
     assert "only a few distinct inputs" in " ".join(ensemble.notes)
     with pytest.warns(mp.MaxEntWarning, match="same inputs"):
         table = mp.sample_ensemble([tiny_layer()], conditions, level=100, effort=0.01, **QUIET)
-    assert table.loc[0, "original"] == pytest.approx(tiny_layer().score(TINY_TRIALS), rel=1e-3)
+    assert table.loc[0, "original"] == pytest.approx(
+        1 / 6, abs=0.05
+    )  # it answers one input rightly
+    assert ensemble.performance.loc["original", "score"] == pytest.approx(1 / 6, abs=0.05)

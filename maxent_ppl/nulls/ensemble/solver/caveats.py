@@ -64,7 +64,7 @@ def problems_of(
         if not (missed or leaving):
             found.append(checks.not_converged(convergence))
     if not failing:
-        frozen = drawing is not None and not solution.target.is_fresh
+        frozen = subject.noisy and drawing is not None and not solution.target.is_fresh
         frozen_loss = float(np.median(losses)) if frozen else np.inf
         found.append(shortfall(performance, trials, own_level, frozen_loss, bool(missed)))
     return tuple(filter(None, found))

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from maxent_ppl.inference.fits import build_fit
 from maxent_ppl.networks.leaves import with_leaves
 from maxent_ppl.networks.objective import batch_size
+from maxent_ppl.support import seeds
 from maxent_ppl.support.results import Settings
 from maxent_ppl.support.threads import on_cores
 from maxent_ppl.tasks.repeats import count_distinct
@@ -198,7 +199,8 @@ def _performance(
     if solution.finished and not _parameters(subject, solution)[0]:
         kinds[NO_TASK] = kinds[DRAWN]  # they are one distribution, and must not seem to differ
     fitted = solution.target.trials
-    if solution.target.is_fresh or not solution.has_draws_and_tests:
+    # The check for memorised noise needs all of an exact chain's trials.
+    if solution.target.is_fresh or not (subject.noisy and solution.has_draws_and_tests):
         fitted = fitted[_some_scored(fitted, sizes.scored_trials)]
     unseen = fitted
     if supply.held_out.any():
@@ -209,8 +211,9 @@ def _performance(
 
 
 def _some_scored(trials: Trials, count: int) -> np.ndarray:
-    """The first three, which the plots show, and others from all over."""
-    return np.union1d(np.arange(len(trials))[:3], spaced(scored_rows(trials), count))
+    """The first three, which the plots show, and others at random."""
+    others = seeds.generator(0, "scored trials").permutation(scored_rows(trials))[:count]
+    return np.union1d(np.arange(len(trials))[:3], others)
 
 
 def _parameters(subject: Subject, solution: Solution) -> tuple[float, np.ndarray]:
