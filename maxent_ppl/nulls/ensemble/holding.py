@@ -241,8 +241,11 @@ def rate_advice(statistics: pd.DataFrame, held: Collection[str]) -> str | None:
     row = statistics.loc[RATE]
     if not (abs(row["z"]) >= _DEPARTS or row["p_value"] <= _SIGNIFICANT):
         return None
+    finding = "The mean squared rate has not mixed, so the draws may or may not have the network's."
+    if row.get("mixed", True):
+        ratio = row["mean"] / row["observed"]
+        finding = f"The draws have {ratio:.2g} times the network's mean squared rate."
     return (
-        f"The draws have {row['mean'] / row['observed']:.2g} times the network's mean squared "
-        "rate. If its training penalised the rates, that may account for other departures too. "
-        'Hold the rate with match=["rate"], or the penalty itself with penalties=.'
+        f"{finding} If its training penalised the rates, that may account for other departures "
+        'too. Hold the rate with match=["rate"], or the penalty itself with penalties=.'
     )
