@@ -14,8 +14,11 @@ demo: $(VENV)/.package
 test: $(VENV)/.dev
 	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m "not slow"
 
+# The slow tests of these parts are slow to compile, and also run only briefly.
+COMPILING := tests/files tests/inference tests/networks
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m "slow and not calibration"
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m "slow and not calibration" $(COMPILING)
+	$(PYTEST) -m "slow and not calibration" $(addprefix --ignore=,$(COMPILING))
 
 # NeuroGym pins older versions of NumPy and Matplotlib.
 test-neurogym:

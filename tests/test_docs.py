@@ -82,7 +82,7 @@ def test_commands_run(line, tmp_path):
     status = 3 if NOT_OK.intersection(words) else 0
     words = with_published_files(words)
     # The same command on a smaller job, where the whole one takes many minutes.
-    smaller = {"sweep": ["--seeds", "1"], "ensemble": ["--no-information"]}
+    smaller = {"sweep": ["--seeds", "1"], "ensemble": ["--no-information", "--level", "0.02"]}
     words += smaller.get(words[0], [])
     run = subprocess.run(
         [sys.executable, "-m", "maxent_ppl", *words], cwd=tmp_path, capture_output=True

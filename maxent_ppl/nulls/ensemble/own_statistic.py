@@ -17,6 +17,7 @@ from .significance import StatisticTest, p_values
 # A statistic that the ensemble holds fixed still varies by rounding. It is known by varying less
 # among the draws than it does when the network's weights change by this share.
 _NUDGE, _NUDGES = 3e-5, 3
+_ENOUGH_DRAWS = 20  # effective ones, for one statistic whose error the test allows for
 
 
 def tested(
@@ -55,7 +56,9 @@ def tested(
     convergence = Convergence.of(
         by_chain, two_step_sizes=typical_bias is not None, least_bias=typical_bias or 0
     )
-    [p_value] = p_values(np.zeros(1), by_chain, (beside - observed)[:, None], convergence)
+    [p_value] = p_values(
+        np.zeros(1), by_chain, (beside - observed)[:, None], convergence, _ENOUGH_DRAWS
+    )
     if np.isnan(p_value):
         warn(
             f"This statistic has not mixed (R-hat {convergence.r_hat[0]:.2f}, "

@@ -23,7 +23,7 @@ class StatisticTest(NamedTuple):
 
     Attributes:
         p_value: Two-sided, by the distance from the median. NaN if the test is not exact and the
-            statistic has not mixed.
+            chains hold fewer than 20 effective draws of the statistic.
     """
 
     observed: float
@@ -36,14 +36,17 @@ def p_values(
     draws: Values,
     window: Float[np.ndarray, "states statistics"],
     convergence: Convergence,
+    least_effective: float | None = None,
 ) -> EachStatistic:
     """A step-down adjusted p-value for each statistic. The least of them is the test across all.
 
     Each tests its statistic together with all those in which the network departs less. Without a
-    window, statistics that have not mixed are left out, and get NaN.
+    window, statistics that have not mixed are left out, and get NaN. With
+    `least_effective`, that many effective draws count as enough.
     """
     distances = _distances(observed, draws.reshape(draws.shape[0] * draws.shape[1], -1))
-    tested = np.ones(len(observed), bool) if len(window) else convergence.mixed
+    tested = convergence.mixed if least_effective is None else convergence.ess >= least_effective
+    tested = tested | bool(len(window))
     if not len(window):
         # A true draw differs from these draws' mean by that mean's error too.
         with np.errstate(invalid="ignore", divide="ignore"):

@@ -44,11 +44,11 @@ def foreign(**variables):
         (100, 3.0, "binary", 1),
         (2, 4.0, "continuous", 3),
         pytest.param(2, 1.368, "binary", 20, marks=slow),
-        pytest.param(10, 1.813, "binary", 10, marks=slow),
-        pytest.param(100, 3.0, "binary", 6, marks=slow),
+        pytest.param(10, 1.813, "binary", 10, marks=[slow, pytest.mark.calibration]),
+        pytest.param(100, 3.0, "binary", 6, marks=[slow, pytest.mark.calibration]),
         pytest.param(2, 3.092, "continuous", 20, marks=slow),
-        pytest.param(10, 16.0, "continuous", 6, marks=slow),
-        pytest.param(100, 50.0, "continuous", 4, marks=slow),
+        pytest.param(10, 16.0, "continuous", 6, marks=[slow, pytest.mark.calibration]),
+        pytest.param(100, 50.0, "continuous", 4, marks=[slow, pytest.mark.calibration]),
     ],
 )
 def test_healthy_runs_pass_at_the_defaults(contexts, variance, gains, seeds):

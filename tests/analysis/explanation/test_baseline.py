@@ -74,8 +74,8 @@ def test_a_tolerance_that_is_given_is_the_one_quoted():
 @pytest.mark.parametrize(
     ("network", "rank"),
     [
-        ({"neurons": 100, "gain": 0.9}, 4),
-        ({"neurons": 200, "gain": 1.2}, 6),
+        pytest.param({"neurons": 100, "gain": 0.9}, 4, marks=pytest.mark.calibration),
+        pytest.param({"neurons": 200, "gain": 1.2}, 6, marks=pytest.mark.calibration),
         ({"neurons": 100, "rank": 2}, None),
         ({"neurons": 200, "rank": 0, "activation": "relu"}, None),
     ],
@@ -93,6 +93,7 @@ def test_untrained_networks_agree_with_their_baselines(network, rank):
 
 @slow
 @pytest.mark.parametrize("tolerance", [None, 0.02])
+@pytest.mark.calibration
 def test_the_error_covers_the_scatter_between_seeds(tolerance):
     found = [integrated(seed, tolerance) for seed in range(5)]
     values, errors = np.transpose([(one.information, one.information_error) for one in found])

@@ -9,6 +9,7 @@ import maxent_ppl as mp
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.calibration
 def test_networks_drawn_from_a_fit_show_no_extra_structure():
     sizes = [30, 100, 500, 3000] * 4
     layers = [fit().sample(size, seed, pinned=seed >= 8) for seed, size in enumerate(sizes)]

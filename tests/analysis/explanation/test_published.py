@@ -21,7 +21,12 @@ def explained(name):
 
 @pytest.mark.parametrize(
     ("name", "one_gaussian_suffices"),
-    [("romo", True), ("dms", False), ("mante_lr", False), ("flesch", False)],
+    [
+        ("romo", True),
+        ("mante_lr", False),
+        pytest.param("dms", False, marks=pytest.mark.calibration),
+        pytest.param("flesch", False, marks=pytest.mark.calibration),
+    ],
 )
 def test_surrogates_do_the_task(name, one_gaussian_suffices):
     network, trials = load(name)
@@ -58,6 +63,7 @@ def test_pinned_surrogates_that_do_the_task_are_not_enough_for_ok():
     assert "no evidence for the fit" in problem
 
 
+@pytest.mark.calibration
 def test_a_network_too_small_for_its_rank_is_not_ok():
     explanation = explained("brody")
     assert explanation.wider_move < explanation.move

@@ -25,6 +25,7 @@ def test_the_coupling_and_the_populations_carry_errors():
     ],
     ids=["symmetric", "uneven"],
 )
+@pytest.mark.calibration
 def test_the_errors_cover_the_scatter_between_seeds(task, variances):
     options = variances | {"tolerance": 0.03, "particles": 1024, "progress": False}
     fits = [mp.solve_nonlinear(task, seed=seed, **options) for seed in range(10)]

@@ -92,7 +92,9 @@ def test_the_joint_density_integrates_to_the_marginal():
 
 
 @slow
-@pytest.mark.parametrize("name", ["parabola", "pressed relu"])
+@pytest.mark.parametrize(
+    "name", ["parabola", pytest.param("pressed relu", marks=pytest.mark.calibration)]
+)
 def test_stated_errors_are_honest_across_seeds(name):
     """Each result is scored against the truth: the grid's entropy, and its own exact moments."""
     scores = []
