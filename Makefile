@@ -14,11 +14,8 @@ demo: $(VENV)/.package
 test: $(VENV)/.dev
 	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m "not slow"
 
-# The slow tests of these parts are slow to compile, and also run only briefly.
-COMPILING := tests/files tests/inference tests/networks
 test-slow: $(VENV)/.dev
-	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m "slow and not calibration" $(COMPILING)
-	$(PYTEST) -m "slow and not calibration" $(addprefix --ignore=,$(COMPILING))
+	$(PYTEST) -m "slow and not calibration"
 
 # NeuroGym pins older versions of NumPy and Matplotlib.
 test-neurogym:
