@@ -72,7 +72,14 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("line", commands(), ids=lambda line: line[len("maxent-ppl ") :][:70])
+@pytest.mark.parametrize(
+    "line",
+    [
+        pytest.param(line, marks=[pytest.mark.calibration] * bool(NOT_OK & set(line.split())))
+        for line in commands()
+    ],
+    ids=lambda line: line[len("maxent-ppl ") :][:70],
+)
 def test_commands_run(line, tmp_path):
     words = shlex.split(line, comments=True)[1:]
     if "--scheduler" in words:

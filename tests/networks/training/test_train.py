@@ -139,9 +139,16 @@ def test_bad_input(arguments, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variance", [0.5, 10])
-@pytest.mark.parametrize("activation", ["relu", "erf"])
-@pytest.mark.parametrize("contexts", [2, 10])
+@pytest.mark.parametrize(
+    ("contexts", "activation", "variance"),
+    [
+        *((2, activation, variance) for activation in ("relu", "erf") for variance in (0.5, 10)),
+        (10, "relu", 0.5),
+        (10, "relu", 10),
+        (10, "erf", 0.5),
+        pytest.param(10, "erf", 10, marks=pytest.mark.calibration),  # it trains for minutes
+    ],
+)
 def test_the_defaults_need_no_tuning(contexts, activation, variance):
     network = mp.train(mp.input_selection(contexts), 5000, variance, activation, progress=False)
     assert network.converged
