@@ -22,6 +22,7 @@ _OR_LOOSER = (
 )
 _FAR = 1.5  # a factor by which a rough λ alone seldom misses the level
 _SMALLEST_MISS, _LARGE_MISS = 0.005, 0.1  # shares of the level
+_WORTH_CORRECTING = 0.05  # likewise, where long chains know their mean loss that well
 _MAX_MULTIPLIER_SPREAD = 0.3  # the standard deviation of ln λ, over all chains that steer it
 _STUCK = 0.8  # the share of moves that are refused
 OVERFLOWING = 0.01  # the share of the fresh sampler's steps at which the loss is not finite
@@ -58,10 +59,12 @@ def misses_level(chains: Chains, level: float, *, steered: bool) -> bool:
 
 
 def surely_misses(chains: Chains, level: float) -> bool:
-    """Whether exact chains miss it by so much that going on for longer would not help."""
+    """Whether exact chains miss it beyond chance, and by enough to be worth a new λ."""
     losses = _losses(chains)
-    beyond_chance = abs(losses.mean() - level) > 2.5 * _error_of_mean(losses)
-    return bool(beyond_chance and misses_level(chains, level, steered=False))
+    miss, error = abs(losses.mean() - level), _error_of_mean(losses)
+    if miss > max(4 * error, _WORTH_CORRECTING * level):
+        return True
+    return bool(miss > 2.5 * error and misses_level(chains, level, steered=False))
 
 
 def level_miss(

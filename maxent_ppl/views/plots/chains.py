@@ -72,7 +72,8 @@ def _each(
     palette = (BLACK, VERMILLION, PURPLE, SKY)
     for ax, (name, draws) in zip(row, series.items(), strict=True):
         draw(draws, ax, [palette[chain % len(palette)] for chain in range(len(draws))])
-        ax.set_title(name, parse_math=False, fontsize="medium")
+        # ArviZ asks for wrapping, which would parse a name with dollar signs after all.
+        ax.set_title(name, parse_math=False, wrap=False, fontsize="medium")
         ax.tick_params(labelsize="small")
         for label in (ax.xaxis.label, ax.yaxis.label):
             label.set_fontsize("medium")
