@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from .errors import InputError
 from .limits import MAX_MAGNITUDE
 from .tensors import without_tensors
+from .types import Floats as Floats
 
-Floats = NDArray[Any]  # float64; NumPy's stubs lose the precision in arithmetic
 T = TypeVar("T")
 
 
