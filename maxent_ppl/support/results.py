@@ -1,10 +1,10 @@
-"""What every result shares: immutability, settings, a form as a tree, and one in a notebook."""
+"""What results share: immutability, settings, a verdict, and how they are shown and saved."""
 
 import inspect
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -44,6 +44,52 @@ class Displayed:
             parts += _frame(table, caption)
         # Without the class, MathJax would typeset whatever stands between two dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+class Assessed(Displayed):
+    """A result that says whether it can be trusted.
+
+    A subclass sets `_title`, and provides three sequences of sentences, as fields or properties:
+    `sentences`, `problems` and `notes`. It inherits `ok`, its printed form, its display in a
+    notebook and a page for `report`.
+    """
+
+    _title: ClassVar[str]
+
+    if TYPE_CHECKING:  # at run time, a dataclass would take these for the defaults of its fields
+
+        @property
+        def sentences(self) -> Sequence[str]:
+            """What was found, in plain words."""
+
+        @property
+        def problems(self) -> Sequence[str]:
+            """The reasons not to trust the result, each with its remedy."""
+
+        @property
+        def notes(self) -> Sequence[str]:
+            """What to know before quoting the result. Notes do not affect `ok`."""
+
+    @property
+    def ok(self) -> bool:
+        """Whether the result passed all of its checks, so that `problems` is empty."""
+        return not self.problems
+
+    def _main_table(self) -> "tuple[pd.DataFrame | None, str]":
+        """The table that a notebook shows below the sentences, and its caption."""
+        return None, ""
+
+    def _summary(self) -> Summary:
+        title = f"{self._title}: {'ok' if self.ok else 'not ok'}"
+        sentences = list(dict.fromkeys([*self.problems, *self.sentences, *self.notes]))
+        return Summary(title, sentences, {}, *self._main_table())
+
+    def __str__(self) -> str:
+        problems = [f"Not ok: {problem}" for problem in self.problems]
+        return "\n".join([*self.sentences, *problems, *(f"Note: {note}" for note in self.notes)])
+
+    def __repr__(self) -> str:
+        return str(self)
 
 
 class Result(Displayed):

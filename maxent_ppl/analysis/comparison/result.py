@@ -1,16 +1,16 @@
 """The result of `compare`."""
 
-import json
 import math
 from dataclasses import dataclass
 from typing import Self
 
+import pandas as pd
 import xarray as xr
 
-from maxent_ppl.files.storage.tables import table_from_tree, table_to_tree
+from maxent_ppl.files.storage.tables import StoredFields
 from maxent_ppl.networks.network import Network
 from maxent_ppl.nulls.interface import maxent_from_datatree
-from maxent_ppl.support.results import Result, Settings, Summary, tree_of
+from maxent_ppl.support.results import Assessed, Result, Summary
 from maxent_ppl.tasks.task import Task
 
 from . import wording
@@ -18,12 +18,26 @@ from .evidence import CLOSE, Evidence
 from .evidence import slope as slope
 from .structure import MEANINGS
 
-_TABLES = ("table", "structure", "by_network", "performance", "psychometric")
+_STORED = StoredFields(
+    numbers=("p_value",),
+    strings=("no_p_value",),
+    sentences=("notes", "warnings"),
+    tables=("table", "structure", "by_network", "performance", "psychometric"),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Evidence, Result):
+class Comparison(Evidence, Assessed, Result):
     __doc__ = Evidence.__doc__
+    _title = "Comparison with maximum entropy"
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        """Why the comparison should not be quoted: its `warnings`, and why it has no p-value.
+
+        Extra structure is a finding and not a problem, so a `significant` comparison can be `ok`.
+        """
+        return (*self.warnings, self.no_p_value) if self.no_p_value else self.warnings
 
     @property
     def headline(self) -> str:
@@ -69,35 +83,25 @@ class Comparison(Evidence, Result):
         children = {"maxent": self.maxent.to_datatree(), "network": self.network.to_datatree()}
         if self.task is not None:
             children["task"] = self.task.to_datatree()
-        for name in _TABLES:
-            if (table := getattr(self, name)) is not None:
-                children[name] = table_to_tree(table)
-        attrs: dict[str, str | None] = {
-            name: json.dumps(getattr(self, name)) for name in ("notes", "warnings")
-        }
-        attrs |= {"settings": self.settings.json, "no_p_value": self.no_p_value or None}
-        return tree_of({"p_value": self.p_value, "slope": self.slope}, attrs, children)
+        return _STORED.to_tree(self, variables={"slope": self.slope}, children=children)
 
     @classmethod
     def from_datatree(cls, tree: xr.DataTree) -> Self:
         return cls(
             maxent=maxent_from_datatree(tree.children["maxent"]),
             network=Network.from_datatree(tree.children["network"]),
-            p_value=tree["p_value"].item(),
-            notes=tuple(json.loads(tree.attrs["notes"])),
-            warnings=tuple(json.loads(tree.attrs["warnings"])),
-            settings=Settings.of(tree),
-            no_p_value=tree.attrs.get("no_p_value", ""),
             task=Task.from_datatree(tree.children["task"]) if "task" in tree.children else None,
-            **{n: table_from_tree(tree.children[n]) for n in _TABLES if n in tree.children},
+            **_STORED.from_tree(tree),
         )
 
-    def _summary(self) -> Summary:
-        lines = [*(f"Warning: {line}" for line in self.warnings), *self.sentences, *self.notes]
-        deviations = self.deviations.round(3) if len(self.deviations) else None
-        return Summary(self.headline, lines, {}, deviations, "What deviates.")
+    def _main_table(self) -> tuple[pd.DataFrame | None, str]:
+        return self.deviations.round(3) if len(self.deviations) else None, "What deviates."
 
-    def __repr__(self) -> str:
-        lines = [f"Warning: {warning}" for warning in self.warnings]
-        lines += [self.headline, *(f"- {line}" for line in self.findings)]
-        return "\n".join(lines + [f"Note: {note}" for note in self.notes])
+    def _summary(self) -> Summary:
+        return super()._summary()._replace(title=self.headline)
+
+    def __str__(self) -> str:
+        warnings = [f"Warning: {warning}" for warning in self.warnings]
+        findings = [f"- {finding}" for finding in self.findings]
+        notes = [f"Note: {note}" for note in self.notes]
+        return "\n".join([*warnings, self.headline, *findings, *notes])

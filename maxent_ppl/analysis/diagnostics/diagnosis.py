@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from maxent_ppl.files.storage.tables import table_from_tree, table_to_tree
-from maxent_ppl.support.results import Result, Summary
+from maxent_ppl.support.results import Assessed, Result
 
 _OMISSIONS = ("unchecked", "unjudged")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagnosis(Result):
+class Diagnosis(Assessed, Result):
     """A verdict on a fit.
 
     Attributes:
@@ -35,6 +35,8 @@ class Diagnosis(Result):
         unjudged: The name of every variable or entry whose mixing was not judged.
     """
 
+    _title = "Diagnosis"
+
     problems: tuple[str, ...]
     table: pd.DataFrame
     divergences: int | None = None
@@ -43,8 +45,14 @@ class Diagnosis(Result):
     unjudged: tuple[str, ...] = ()
 
     @property
-    def ok(self) -> bool:
-        return not self.problems
+    def sentences(self) -> list[str]:
+        """Whether the chains converged, and the worst value of each check."""
+        return [f"{self.headline} {self.evidence}"]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The same as `unchecked`, under the name that every result uses."""
+        return self.unchecked
 
     @property
     def constraints(self) -> pd.DataFrame:
@@ -86,13 +94,8 @@ class Diagnosis(Result):
         problems = tuple(record["problems"])
         return cls(problems, table, record["divergences"], record["bfmi"], **omissions)
 
-    def _summary(self) -> Summary:
-        sentences = [self.evidence, *self.problems, *self.unchecked]
+    def _main_table(self) -> tuple[pd.DataFrame, str]:
         table = self.table.dropna(axis=1, how="all")
         if "ess_bulk" in table:
             table = table.sort_values("ess_bulk")
-        return Summary(self.headline, sentences, {}, table, "The fewest effective draws first.")
-
-    def __repr__(self) -> str:
-        notes = [f"- {note}" for note in (*self.problems, *self.unchecked)]
-        return "\n".join([f"{self.headline} {self.evidence}", *notes])
+        return table, "The fewest effective draws first."

@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from maxent_ppl.files.storage.netcdf import tagged, untagged
-from maxent_ppl.files.storage.tables import table_from_tree, table_to_tree
+from maxent_ppl.files.storage.tables import StoredFields
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
 from maxent_ppl.support import seeds
-from maxent_ppl.support.results import Result, Settings, Summary, tree_of
+from maxent_ppl.support.results import Assessed, Result
 from maxent_ppl.support.threads import one_blas_thread
 from maxent_ppl.tasks.trials import Trials
 
@@ -21,8 +21,12 @@ from . import verdict
 from .evidence import Evidence
 from .surrogates import Surrogates
 
-_TABLES = ("performance", "curve", "structure", "examples", "baseline", "wide")
-_NUMBERS = ("extra_information", "p_value", "pinned_tolerance", "information_error", "wider_move")
+_STORED = StoredFields(
+    numbers=("extra_information", "p_value", "pinned_tolerance", "information_error", "wider_move"),
+    strings=("no_p_value",),
+    tables=("performance", "curve", "structure", "examples", "baseline", "wide"),
+)
+_STORED_FOR_OTHER_READERS = ("information", "baseline_information", "baseline_error")
 _MOVES: tuple[str, ...] = ("move", "move_spread", "gaussian_move", "gaussian_move_spread")
 _MOVES += ("gaussian_suffices", "favours_fit")
 _INFORMATION: tuple[str, ...] = ("information", "information_error", "error_at_tolerance")
@@ -30,8 +34,9 @@ _INFORMATION += ("baseline_information", "baseline_error", "exceeds_baseline")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Explanation(Evidence, Result):
+class Explanation(Evidence, Assessed, Result):
     __doc__ = Evidence.__doc__
+    _title = "Explanation"
 
     @property
     def problems(self) -> tuple[str, ...]:
@@ -47,10 +52,6 @@ class Explanation(Evidence, Result):
         - The fit reached the `tolerance` that you gave, if you gave one.
         """
         return tuple(verdict.problems(self))
-
-    @property
-    def ok(self) -> bool:
-        return not self.problems
 
     @property
     def sentences(self) -> tuple[str, str, str]:
@@ -91,14 +92,10 @@ class Explanation(Evidence, Result):
     def to_datatree(self) -> xr.DataTree:
         children = {"core": tagged(self.core), "maxent": self.maxent.to_datatree()}
         children["fitted_trials"] = self.fitted_trials.to_datatree()
-        children |= {n: table_to_tree(t) for n in _TABLES if (t := getattr(self, n)) is not None}
-        variables = {
-            name: getattr(self, name)
-            for name in (*_NUMBERS, "information", "baseline_information", "baseline_error")
-        }
+        variables = {name: getattr(self, name) for name in _STORED_FOR_OTHER_READERS}
         variables["extra_interval"] = ("end", list(self.extra_interval))
-        attrs = {"settings": self.settings.json, "problems": json.dumps(self.problems)}
-        return tree_of(variables, attrs | {"no_p_value": self.no_p_value or None}, children)
+        attrs = {"problems": json.dumps(self.problems)}
+        return _STORED.to_tree(self, variables=variables, attrs=attrs, children=children)
 
     @classmethod
     def from_datatree(cls, tree: xr.DataTree) -> Self:
@@ -108,16 +105,8 @@ class Explanation(Evidence, Result):
             fitted_trials=Trials.from_datatree(tree.children["fitted_trials"]),
             maxent=NonlinearMaxEnt.from_datatree(tree.children["maxent"]),
             extra_interval=(lower, upper),
-            settings=Settings.of(tree),
-            no_p_value=tree.attrs.get("no_p_value", ""),
-            **{name: tree[name].item() for name in _NUMBERS if name in tree},
-            **{n: table_from_tree(tree.children[n]) for n in _TABLES if n in tree.children},
+            **_STORED.from_tree(tree),
         )
 
-    def _summary(self) -> Summary:
-        scores = self.scores.to_frame()
-        return Summary("Explanation", repr(self).splitlines(), {}, scores, "On held-out trials.")
-
-    def __repr__(self) -> str:
-        lines = [*self.sentences, *(f"Problem: {problem}" for problem in self.problems)]
-        return "\n".join(lines + [f"Note: {note}" for note in self.notes])
+    def _main_table(self) -> tuple[pd.DataFrame, str]:
+        return self.scores.to_frame(), "On held-out trials."

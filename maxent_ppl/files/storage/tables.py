@@ -1,15 +1,70 @@
-"""Tables as netCDF groups: one variable per column."""
+"""The plain fields of a result as a tree: its numbers, sentences and tables."""
 
 import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from maxent_ppl.support.results import tree_of
+from maxent_ppl.support.results import Settings, tree_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoredFields:
+    """The names of a result's plain fields, by the way that a file holds them.
+
+    The result's ``settings`` are always stored. A field that an older file lacks is not read, and
+    so keeps its default.
+
+    Attributes:
+        numbers: Scalars, stored as variables.
+        strings: Stored as attributes, unless they are empty.
+        sentences: Tuples of strings, stored as JSON attributes.
+        tables: Data frames, stored as groups, unless they are None.
+    """
+
+    numbers: tuple[str, ...] = ()
+    strings: tuple[str, ...] = ()
+    sentences: tuple[str, ...] = ()
+    tables: tuple[str, ...] = ()
+
+    def to_tree(
+        self,
+        result: Any,
+        *,
+        variables: Mapping[str, Any] | None = None,
+        attrs: Mapping[str, Any] | None = None,
+        children: Mapping[str, xr.DataTree] | None = None,
+    ) -> xr.DataTree:
+        """These fields of `result`, together with whatever else the caller stores."""
+        numbers = {name: getattr(result, name) for name in self.numbers}
+        texts = {name: getattr(result, name) or None for name in self.strings}
+        texts |= {name: json.dumps(getattr(result, name)) for name in self.sentences}
+        tables = {name: getattr(result, name) for name in self.tables}
+        groups = {name: table_to_tree(table) for name, table in tables.items() if table is not None}
+        return tree_of(
+            {**numbers, **(variables or {})},
+            {**texts, **(attrs or {}), "settings": result.settings.json},
+            {**(children or {}), **groups},
+        )
+
+    def from_tree(self, tree: xr.DataTree) -> dict[str, Any]:
+        """The fields that `to_tree` stored, as keyword arguments for the result's class."""
+        attrs, groups = tree.attrs, tree.children
+        return {
+            **{name: tree[name].item() for name in self.numbers if name in tree},
+            **{name: attrs[name] for name in self.strings if name in attrs},
+            **{name: tuple(json.loads(attrs[name])) for name in self.sentences if name in attrs},
+            **{name: table_from_tree(groups[name]) for name in self.tables if name in groups},
+            "settings": Settings.of(tree),
+        }
 
 
 def table_to_tree(table: pd.DataFrame) -> xr.DataTree:
+    """A group with one variable for each column."""
     index = [name for name in table.index.names if name is not None]
     columns = {
         name: (

@@ -22,7 +22,7 @@ from maxent_ppl.inference.mixing import listing, statistic
 from maxent_ppl.networks.leaves import named_leaves, with_leaves
 from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.errors import InputError, warn
-from maxent_ppl.support.results import Displayed, Summary
+from maxent_ppl.support.results import Assessed
 from maxent_ppl.support.threads import one_blas_thread
 from maxent_ppl.tasks.trials import Trials
 
@@ -37,7 +37,7 @@ _TREE_DEPTH = 8  # at a ReLU's kinks NUTS shrinks its step until every tree is f
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior(Displayed):
+class Posterior(Assessed):
     """What `Ensemble.posterior` gives. To keep it, `save` its `fit`.
 
     Attributes:
@@ -51,6 +51,9 @@ class Posterior(Displayed):
         model: Its NumPyro model.
     """
 
+    _title = "Bayesian posterior beside the ensemble"
+    notes = ()
+
     same: bool
     noise: float
     matched_noise: float
@@ -59,10 +62,6 @@ class Posterior(Displayed):
     fit: xr.DataTree
     networks: Sequence[Any]
     model: EnsembleModel
-
-    @property
-    def ok(self) -> bool:
-        return not self.problems
 
     @property
     def differences(self) -> list[str]:
@@ -98,12 +97,8 @@ class Posterior(Displayed):
         found = f"Its draws differ in {len(self.differences)} of {len(self.table)} quantities"
         return [first, f"{found}, most in {listing(named)}." if named else _ALIKE]
 
-    def _summary(self) -> Summary:
-        title = "Bayesian posterior beside the ensemble: " + ("ok" if self.ok else "not ok")
-        return Summary(title, [*self.problems, *self.sentences], {}, self.table)
-
-    def __str__(self) -> str:
-        return "\n".join([*self.sentences, *(f"Not ok: {one}" for one in self.problems)])
+    def _main_table(self) -> tuple[pd.DataFrame, str]:
+        return self.table, ""
 
     def __repr__(self) -> str:
         return f"Posterior(same={self.same}, differences={len(self.differences)}, ok={self.ok})"

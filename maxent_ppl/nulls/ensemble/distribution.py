@@ -12,7 +12,7 @@ from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import with_leaves
 from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.results import Result, Settings, Summary
+from maxent_ppl.support.results import Assessed, Result, Settings
 from maxent_ppl.tasks.trials import Trials, require_trials
 
 from . import own_statistic, restore, storage, verdict
@@ -54,7 +54,7 @@ class Draws(Sequence[Any]):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Ensemble(Result):
+class Ensemble(Assessed, Result):
     """The most random networks of one architecture that do a task, p(θ) ∝ exp(-λ L(θ)).
 
     Attributes:
@@ -82,6 +82,8 @@ class Ensemble(Result):
         settings: How it was made.
     """
 
+    _title = "Maximum-entropy ensemble"
+
     level: float
     multiplier: float
     information: float
@@ -104,10 +106,6 @@ class Ensemble(Result):
     _springs: NDArray[Any]  # the centres and the widths of the matched statistics
     _match: Statistics = field(default_factory=dict)
     _record: CodeRecord = NO_RECORD  # from a file
-
-    @property
-    def ok(self) -> bool:
-        return not self.problems
 
     @property
     def method(self) -> Literal["exact", "fresh"]:
@@ -277,14 +275,8 @@ class Ensemble(Result):
     def from_datatree(cls, tree: "xr.DataTree") -> Self:
         return cls(**storage.fields_from_tree(tree))
 
-    def _summary(self) -> Summary:
-        title = "Maximum-entropy ensemble: " + ("ok" if self.ok else "not ok")
-        sentences = [*self.problems, *self.sentences, *self.notes]
-        return Summary(title, sentences, {}, self.performance, "Performance")
-
-    def __str__(self) -> str:
-        problems = [f"Not ok: {problem}" for problem in self.problems]
-        return "\n".join([*self.sentences, *problems, *(f"Note: {note}" for note in self.notes)])
+    def _main_table(self) -> tuple[pd.DataFrame, str]:
+        return self.performance, "Performance"
 
     def __repr__(self) -> str:
         return (

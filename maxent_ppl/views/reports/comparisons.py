@@ -16,7 +16,7 @@ from ..plots.psychometric import draw_curves
 from ..plots.style import axes_for
 from ..plots.weights import planes, population_legend
 from .networks import weights_picture
-from .page import Page, Picture, Section, Verdict, facts, picture, table
+from .page import Page, Picture, Section, Verdict, facts, picture, table, verdicts_of
 
 _TESTED = ["observed", "predicted", "difference", "z", "p_adjusted"]
 
@@ -27,9 +27,7 @@ def comparison_page(comparisons: Mapping[str, Comparison]) -> Page:
     sections = [] if alone else _side_by_side(comparisons)
     for name, comparison in comparisons.items():
         title = f"{name}: " if name else ""
-        if comparison.warnings:
-            verdicts.append(Verdict("bad", f"{title}Check this first.", comparison.warnings))
-        verdicts.append(Verdict("neutral", title + comparison.headline, comparison.sentences, True))
+        verdicts += verdicts_of(comparison, comparison.headline, prefix=title)
         own = _sections(comparison, with_weights=alone)
         sections += own if alone else [replace(one, title=title + one.title) for one in own]
     if not alone:
@@ -117,7 +115,7 @@ def _sections(comparison: Comparison, with_weights: bool) -> list[Section]:
     return [
         Section("Populations", [*weights, identity]),
         *_performance_sections(comparison),
-        Section("Findings and notes", [*comparison.findings, *comparison.notes], folded=True),
+        Section("Findings", comparison.findings, folded=True),
         _forced_section(comparison),
         Section("Populations, in numbers", [populations], folded=True),
         Section("Tails, clusters and extra correlations", [structure], folded=True),

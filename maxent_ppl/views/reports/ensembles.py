@@ -11,7 +11,7 @@ from maxent_ppl.nulls.ensemble.distribution import Ensemble
 
 from ..plots import ensemble as plots
 from ..plots.chains import plot_rank, plot_trace
-from .page import Page, Picture, Section, Table, Verdict, facts, picture, table
+from .page import Page, Picture, Section, Table, facts, picture, table, verdicts_of
 
 _SLOWEST_SHOWN, _TITLE_WIDTH = 3, 30
 _GLOSSARY = (
@@ -25,11 +25,6 @@ _GLOSSARY = (
 
 
 def ensemble_page(ensemble: Ensemble, name: str = "") -> Page:
-    verdicts = [Verdict("neutral", "In brief", ensemble.sentences, prose=True)]
-    if ensemble.problems:
-        verdicts.append(Verdict("bad", "Not ok: do not quote this yet", ensemble.problems))
-    if ensemble.notes:
-        verdicts.append(Verdict("neutral", "Before you quote this", ensemble.notes))
     weights = picture(
         lambda axes: plots.plot_draws(ensemble, axes=axes),
         "Neurons are in no particular order, so compare the texture and not single entries.",
@@ -67,7 +62,9 @@ def ensemble_page(ensemble: Ensemble, name: str = "") -> Page:
         Section("All statistics", [table(statistics, _GLOSSARY, 200)], True),
         Section("Settings", [facts(numbers | settings)], True),
     ]
-    return Page(f"Maximum-entropy ensemble of {name or 'a network'}", verdicts, sections)
+    return Page(
+        f"Maximum-entropy ensemble of {name or 'a network'}", verdicts_of(ensemble), sections
+    )
 
 
 def _chains(ensemble: Ensemble) -> list[str | Picture | Table]:

@@ -7,7 +7,7 @@ import pandas as pd
 from maxent_ppl.analysis.explanation.result import Explanation
 
 from ..plots import explanation as plots
-from .page import Page, Section, Verdict, facts, picture, table
+from .page import Page, Section, Verdict, facts, picture, table, verdicts_of
 
 _STRUCTURE = ["ok", "neurons", "rank", "tolerance", "information", "information_error"]
 _STRUCTURE += ["error_at_tolerance", "baseline_information", "baseline_error", "exceeds_baseline"]
@@ -27,10 +27,8 @@ _FUNCTION = (
 
 
 def explanation_page(explanation: Explanation, name: str = "") -> Page:
-    verdicts = [Verdict("neutral", "In brief", explanation.sentences)]
-    if explanation.problems:
-        verdicts.append(Verdict("bad", "Before you quote this", explanation.problems))
-    return Page(f"Explanation of {name or 'a network'}", verdicts, _sections(explanation))
+    title = f"Explanation of {name or 'a network'}"
+    return Page(title, verdicts_of(explanation), _sections(explanation))
 
 
 def _sections(explanation: Explanation) -> list[Section]:
@@ -88,7 +86,6 @@ def _sections(explanation: Explanation) -> list[Section]:
         Section("What the function forces", [curve]),
         Section("The network over the prediction", [weights]),
         Section("Example outputs", [examples]),
-        *([Section("Notes", explanation.notes)] if explanation.notes else []),
         Section("What deviates", [structure], folded=True),
         Section("Scores and the curve", tables, folded=True),
         Section("Settings", settings, folded=True),

@@ -1,6 +1,6 @@
 """Pages for one distribution or one network."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,9 @@ from maxent_ppl.networks.interface import Names, PlainNetwork
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Grouping
+from maxent_ppl.networks.rank_one import RankOneRNN
+from maxent_ppl.networks.training.result import TrainedNetwork
 from maxent_ppl.nulls.interface import AnyMaxEnt, populations_caption
-from maxent_ppl.support.results import offers
 
 from .. import plots
 from ..plots.weights import layer_planes, planes, plot_layer
@@ -103,14 +104,14 @@ def layer_page(network: PlainNetwork) -> Page:
     return Page("Network", [Verdict("neutral", repr(network), lines)], sections)
 
 
-def network_page(network: Any) -> Page:
-    """For a network with populations, and the record of its training if it has one."""
+def network_page(network: Network) -> Page:
+    """The populations of a network, and the record of its training if it has one."""
     moments = {name: getattr(network, name) for name in ("output_variance", "input_variance")}
     sections = [
         Section("Settings", [facts({**network.settings, **moments, "coupling": network.coupling})]),
         populations_section(network, None),
     ]
-    if not offers(network, "loss_curve"):
+    if not isinstance(network, TrainedNetwork):
         verdict = Verdict("neutral", repr(network), ["To test its structure, use compare."])
         return Page("Network", [verdict], sections)
     loss = picture(lambda axes: plots.plot_loss(network, axes=axes), "", size=(5, 3))
@@ -123,8 +124,8 @@ def network_page(network: Any) -> Page:
     return Page("Trained network", [verdict], sections)
 
 
-def rank_one_page(rnn: Any) -> Page:
-    """For a network with contexts that offers its linearisation and its fixed points."""
+def rank_one_page(rnn: RankOneRNN) -> Page:
+    """The page of the network's linearisation, and its fixed points."""
     linear = network_page(rnn.linearize())
     fixed_points = [table(rnn.fixed_points(c), f"Context {c + 1}.") for c in range(rnn.contexts)]
     sections = [*linear.sections, Section("Fixed points under the cue alone", fixed_points)]

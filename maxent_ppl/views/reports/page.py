@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from maxent_ppl import __version__
 from maxent_ppl.support.formatting import cell
-from maxent_ppl.support.results import Displayed
+from maxent_ppl.support.results import Assessed, Displayed
 
 from ..plots.text import escape_names
 
@@ -93,6 +93,20 @@ def facts(values: Mapping[str, Any], caption: str = "") -> Table:
     return Table([], rows, caption)
 
 
+def verdicts_of(result: Assessed, headline: str = "In brief", *, prefix: str = "") -> list[Verdict]:
+    """The boxes at the top of a result's page: its problems, what it found, and its notes.
+
+    Args:
+        prefix: Starts every headline, to tell apart several results on one page.
+    """
+    boxes = [
+        Verdict("bad", f"{prefix}Not ok: do not quote this yet", result.problems),
+        Verdict("neutral", prefix + headline, result.sentences, prose=True),
+        Verdict("neutral", f"{prefix}Before you quote this", result.notes),
+    ]
+    return [box for box in boxes if box.lines]
+
+
 def summary_page(result: Displayed) -> Page:
     """What a notebook shows, for a result that has no page of its own."""
     title, sentences, values, frame, caption = result._summary()
@@ -100,4 +114,6 @@ def summary_page(result: Displayed) -> Page:
     if frame is not None:
         parts.append(table(frame, caption))
     sections = [Section("Summary", parts)] if parts else []
+    if isinstance(result, Assessed):
+        return Page(result._title, verdicts_of(result), sections)
     return Page(type(result).__name__, [Verdict("neutral", title, sentences)], sections)

@@ -4,30 +4,39 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from maxent_ppl.analysis.comparison.result import Comparison
+from maxent_ppl.analysis.diagnostics.diagnosis import Diagnosis
+from maxent_ppl.analysis.explanation.result import Explanation
 from maxent_ppl.files.storage.atomic import PathLike, require_writable, write_files
 from maxent_ppl.inference.fits import as_fit, is_fit
-from maxent_ppl.nulls.interface import AnyMaxEnt, require_maxent
+from maxent_ppl.networks.interface import PlainNetwork
+from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.rank_one import RankOneRNN
+from maxent_ppl.nulls.ensemble.distribution import Ensemble
+from maxent_ppl.nulls.interface import AnyMaxEnt, BaseMaxEnt, require_maxent
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.results import offers
+from maxent_ppl.support.results import Displayed
 
 from . import comparisons, ensembles, explanations, fits, networks
 from .page import Page, summary_page
 
-# A result gets the page of the first of these attributes that it offers.
-PAGES: dict[str, Callable[[Any], Page]] = {
-    "held_out": ensembles.ensemble_page,
-    "extra_information": explanations.explanation_page,
-    "findings": lambda comparison: comparisons.comparison_page({"": comparison}),
-    "unjudged": fits.diagnosis_page,
-    "sample_network": networks.maxent_page,
-    "population_moments": networks.network_page,
-    "effective_coupling": networks.rank_one_page,
-    "as_layer": networks.layer_page,
-    "_summary": summary_page,
+# A result gets the page of the first type that it is an instance of, so general types come last.
+PAGES: dict[type, Callable[[Any], Page]] = {
+    Ensemble: ensembles.ensemble_page,
+    Explanation: explanations.explanation_page,
+    Comparison: lambda comparison: comparisons.comparison_page({"": comparison}),
+    Diagnosis: fits.diagnosis_page,
+    BaseMaxEnt: networks.maxent_page,
+    Network: networks.network_page,
+    RankOneRNN: networks.rank_one_page,
+    PlainNetwork: networks.layer_page,
+    Displayed: summary_page,
 }
 
 
-def report(result: Any, path: PathLike = "report.html", *, maxent: AnyMaxEnt | None = None) -> Path:
+def report(
+    result: object, path: PathLike = "report.html", *, maxent: AnyMaxEnt | None = None
+) -> Path:
     """Write one self-contained HTML file, verdict first, and return its path.
 
     A fit's verdict is green if the run can be trusted, and orange with a remedy for each problem if
@@ -47,14 +56,14 @@ def report(result: Any, path: PathLike = "report.html", *, maxent: AnyMaxEnt | N
     return target
 
 
-def page_of(result: Any) -> Page:
-    for name, page in PAGES.items():
-        if offers(result, name):
+def page_of(result: object) -> Page:
+    for kind, page in PAGES.items():
+        if isinstance(result, kind):
             return page(result)
     if is_fit(result):
         return fits.fit_page(as_fit(result))
     named = result if isinstance(result, Mapping) else {}
-    if named and all(offers(one, "findings") for one in named.values()):
+    if named and all(isinstance(one, Comparison) for one in named.values()):
         return comparisons.comparison_page(named)
     raise InputError(
         f"There is no report for this {type(result).__name__}. Pass a fit, a diagnosis, a MaxEnt, "

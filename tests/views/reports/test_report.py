@@ -1,4 +1,5 @@
 import re
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
@@ -6,6 +7,7 @@ import pytest
 from nonlinear_fits import relu_fit, relu_maxent
 
 import maxent_ppl as mp
+from maxent_ppl.support.results import Assessed
 
 MAXENT = mp.solve(mp.input_selection(2), 2.0)
 QUICK = {"replicates": 19, "surrogates": 1, "progress": False}
@@ -73,6 +75,32 @@ def test_names_stay_text(page):
     html = page({name: comparison, "other": comparison})
     assert "<script>" not in html
     assert "&lt;script&gt;" in html
+
+
+def test_a_new_result_inherits_its_verdict_whatever_its_attributes_are_called(page):
+    @dataclass(frozen=True, repr=False)
+    class Count(Assessed):
+        _title = "A count"
+        sentences = ("There are three.",)
+        held_out = findings = True  # as an ensemble and a comparison have
+        problems: tuple[str, ...]
+        notes: tuple[str, ...]
+
+    good, bad = Count((), ("By hand.",)), Count(("Count again.",), ())
+    assert (good.ok, bad.ok) == (True, False)
+    assert str(good) == "There are three.\nNote: By hand."
+    assert repr(bad) == "There are three.\nNot ok: Count again."
+    assert "A count: not ok" in bad._repr_html_()
+    assert ["verdict bad" in page(one) for one in (good, bad)] == [False, True]
+    assert "By hand." in page(good)
+
+
+def test_a_comparison_is_ok_unless_it_has_a_warning_or_no_test():
+    comparison = mp.compare(MAXENT.sample(300), **QUICK)
+    assert comparison.ok
+    assert replace(comparison, p_value=0.001).ok
+    assert replace(comparison, warnings=("It fails its task.",)).problems == ("It fails its task.",)
+    assert not replace(comparison, p_value=float("nan"), no_p_value="Too few neurons.").ok
 
 
 def test_what_has_no_report(page):
