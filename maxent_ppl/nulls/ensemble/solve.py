@@ -34,7 +34,7 @@ from .solver.findings import ensemble_of, seconds_for_chains
 from .solver.gauge import Gauge
 from .solver.runner import Runner
 from .solver.store import Store
-from .solver.subject import Subject
+from .solver.subject import PreparedNetwork
 
 _REVISION = "0.3.0"  # the last version that changed what the chains do
 _TRIALS_FOR_EACH_OF_MANY = 2**16  # from a generator
@@ -198,7 +198,7 @@ def _sample_one(
         given = supply.TrialSupply.of(
             network, trials, options.held_out, source, generated=generated
         )
-        subject = Subject.of(network, given, request.holding, request.overrides)
+        subject = PreparedNetwork.of(network, given, request.holding, request.overrides)
         decisive = [*request.decisive, source is not None, generated]
         functions = request.holding.users_code(network, trials, subject.potential.match.functions)
         name = fingerprint(network, trials, decisive, functions=functions, out=out)

@@ -20,7 +20,7 @@ from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState, KernelParam
 from maxent_ppl.nulls.ensemble.samplers.pool import TrialPool
 from maxent_ppl.nulls.ensemble.solver import driver
 from maxent_ppl.nulls.ensemble.solver.store import Store
-from maxent_ppl.nulls.ensemble.solver.subject import Subject
+from maxent_ppl.nulls.ensemble.solver.subject import PreparedNetwork
 from maxent_ppl.nulls.ensemble.solver.supply import TrialSupply, first_draw
 from maxent_ppl.tasks.losses import trial_losses
 
@@ -154,7 +154,7 @@ def test_repeats_of_an_input_stay_on_one_side():
 
 def test_a_noiseless_network_runs_each_distinct_trial_once():
     trials = TINY_TRIALS[np.r_[np.arange(6), 0, 0, 3]]
-    subject = Subject.of(
+    subject = PreparedNetwork.of(
         tiny_layer(), TrialSupply.of(tiny_layer(), trials, 0), Holding.of(None, None), Overrides()
     )
     assert subject.potential.objective.trial_weights.size == 6

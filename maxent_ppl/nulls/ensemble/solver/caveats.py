@@ -16,7 +16,7 @@ from ..holding import rate_advice
 from ..measurer import Measurer, spaced
 from ..performance import loose_fit, shortfall
 from .driver import Solution
-from .subject import Subject
+from .subject import PreparedNetwork
 
 _TROUBLESHOOTING_TRIALS = 1000
 _DRAWS_COMPARED = 4  # between a PyTorch model and its translation
@@ -27,7 +27,7 @@ _GO_ON = "Run it again to go on from here, or give more minutes."
 
 
 def problems_of(
-    subject: Subject,
+    subject: PreparedNetwork,
     solution: Solution,
     *,
     draws: Float[np.ndarray, "draws rows width"],
@@ -71,7 +71,7 @@ def problems_of(
 
 
 def notes_on(
-    subject: Subject,
+    subject: PreparedNetwork,
     solution: Solution,
     measurer: Measurer,
     *,
@@ -101,7 +101,7 @@ def notes_on(
 
 
 def _on_the_question(
-    subject: Subject, solution: Solution, settings: Mapping[str, Any]
+    subject: PreparedNetwork, solution: Solution, settings: Mapping[str, Any]
 ) -> Iterator[str | None]:
     """Where the run answers a slightly different question from the one that was asked."""
     target, supply = solution.target, subject.supply

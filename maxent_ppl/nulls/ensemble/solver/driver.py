@@ -19,7 +19,7 @@ from .no_task import KEPT, NoTask
 from .paths import PATH_LENGTHS, Paths, follow_paths
 from .runner import OutOfTime, Runner
 from .schedule import NUM_CHAINS, PLANNED_STAGES, WARM_UP_STAGES, Schedule
-from .subject import Subject
+from .subject import PreparedNetwork
 from .target import (
     Design,
     Target,
@@ -88,7 +88,9 @@ class Solution:
 
 
 class Driver:
-    def __init__(self, subject: Subject, options: Options, runner: Runner, gauge: Gauge) -> None:
+    def __init__(
+        self, subject: PreparedNetwork, options: Options, runner: Runner, gauge: Gauge
+    ) -> None:
         self.subject, self.options, self.runner, self.gauge = subject, options, runner, gauge
         self._count = 0
 

@@ -30,7 +30,7 @@ from .driver import Solution
 from .gauge import Gauge
 from .information import Information
 from .schedule import NUM_CHAINS
-from .subject import Subject
+from .subject import PreparedNetwork
 
 
 class SampleSizes(NamedTuple):
@@ -48,7 +48,7 @@ _MOST_SET_ASIDE = 0.1  # of the budget, in case the draws are finished just as i
 _ORIGINAL_SCORED = 4  # times, each with other noise
 
 
-def seconds_for_chains(budget: float, subject: Subject, gauge: Gauge) -> float:
+def seconds_for_chains(budget: float, subject: PreparedNetwork, gauge: Gauge) -> float:
     """What is left of the budget once time is set aside for `ensemble_of`."""
 
     def needed(sizes: SampleSizes, measured: int) -> float:
@@ -60,7 +60,7 @@ def seconds_for_chains(budget: float, subject: Subject, gauge: Gauge) -> float:
 
 
 def ensemble_of(
-    subject: Subject,
+    subject: PreparedNetwork,
     solution: Solution,
     gauge: Gauge,
     options: Options,
@@ -176,7 +176,7 @@ def _statistics_table(
     return table.assign(mixed=convergence.mixed)
 
 
-def _held_out(subject: Subject, solution: Solution) -> Bool[np.ndarray, " trials"]:
+def _held_out(subject: PreparedNetwork, solution: Solution) -> Bool[np.ndarray, " trials"]:
     """The trials that were set aside, and any more that the exact sampler could do without."""
     held_out = np.ones(len(subject.supply.trials), bool)
     held_out[subject.supply.rows(solution.target.design.num_trials)] = False
@@ -184,7 +184,7 @@ def _held_out(subject: Subject, solution: Solution) -> Bool[np.ndarray, " trials
 
 
 def _performance(
-    subject: Subject,
+    subject: PreparedNetwork,
     solution: Solution,
     draws: Float[np.ndarray, "draws rows width"],
     no_task: Float[np.ndarray, "points rows width"],
@@ -216,7 +216,7 @@ def _some_scored(trials: Trials, count: int) -> np.ndarray:
     return np.union1d(np.arange(len(trials))[:3], others)
 
 
-def _parameters(subject: Subject, solution: Solution) -> tuple[float, np.ndarray]:
+def _parameters(subject: PreparedNetwork, solution: Solution) -> tuple[float, np.ndarray]:
     """λ, and the centres of the springs."""
     if solution.drawing is not None:
         return solution.drawing.multiplier, solution.drawing.adaptations[0].centres
@@ -226,7 +226,7 @@ def _parameters(subject: Subject, solution: Solution) -> tuple[float, np.ndarray
 
 
 def _how_it_ran(
-    subject: Subject, solution: Solution, gauge: Gauge, convergence: Convergence
+    subject: PreparedNetwork, solution: Solution, gauge: Gauge, convergence: Convergence
 ) -> dict[str, Any]:
     target, supply = solution.target, subject.supply
     settings: dict[str, Any] = {

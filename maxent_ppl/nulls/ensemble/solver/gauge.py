@@ -9,13 +9,13 @@ from jaxtyping import Float
 
 from ..measurer import Measurer
 from ..samplers.base import Position
-from .subject import Subject
+from .subject import PreparedNetwork
 
 
 class Gauge:
     """`observed` has the network's own statistics, and `seconds` the time that one set takes."""
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: PreparedNetwork) -> None:
         self._groups, self._spheres = subject.groups, subject.potential.spheres
         code = subject.potential.objective.code
         self.measurer = Measurer(subject.network, subject.supply.trials, subject.groups, code)

@@ -40,7 +40,7 @@ Masks = dict[str, NDArray[np.bool_]]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Subject:
+class PreparedNetwork:
     """The network whose ensemble is drawn. No seed enters it.
 
     Attributes:

@@ -23,7 +23,7 @@ from ..samplers.fresh import TARGET_LEVERAGE, FreshSampler
 from ..samplers.pool import TrialPool
 from .cost import FreshSizes
 from .runner import Runner
-from .subject import Subject
+from .subject import PreparedNetwork
 from .supply import MAX_POOL
 
 _RESOLVED = 1e-11  # the least loss that float32 resolves, over the targets' mean square
@@ -81,7 +81,7 @@ class Target:
         return self.design.method == "fresh"
 
 
-def first_design(subject: Subject, options: Options) -> Design:
+def first_design(subject: PreparedNetwork, options: Options) -> Design:
     """The exact sampler wherever it is cheap, on as few trials as may do."""
     supply, everything = subject.supply, subject.supply.num_fitted
     # Without held-out trials, these are the whole task, and none of them may be left out.
@@ -94,7 +94,7 @@ def first_design(subject: Subject, options: Options) -> Design:
     return Design(method="exact", num_trials=count, level=options.level)
 
 
-def target_of(design: Design, subject: Subject, runner: Runner) -> Target:
+def target_of(design: Design, subject: PreparedNetwork, runner: Runner) -> Target:
     supply, own_losses = subject.supply, None
     sampler: Sampler
     if design.num_trials <= supply.num_fitted:
@@ -143,7 +143,7 @@ def _require_resolved(level: float, trials: Trials) -> None:
         )
 
 
-def _fresh_sampler(subject: Subject, trials: Trials, sizes: FreshSizes) -> FreshSampler:
+def _fresh_sampler(subject: PreparedNetwork, trials: Trials, sizes: FreshSizes) -> FreshSampler:
     return FreshSampler(
         jax.device_put(subject.potential),
         subject.held,
@@ -154,7 +154,7 @@ def _fresh_sampler(subject: Subject, trials: Trials, sizes: FreshSizes) -> Fresh
 
 
 def favouring_hard_trials(
-    target: Target, subject: Subject, runner: Runner, name: str, positions: list[Position]
+    target: Target, subject: PreparedNetwork, runner: Runner, name: str, positions: list[Position]
 ) -> Target:
     """If a few trials make most of the loss, the pool is drawn by their loss in these networks."""
     own, sampler = target.own_losses, target.sampler
@@ -168,7 +168,7 @@ def favouring_hard_trials(
 
 
 def _mean_losses(
-    subject: Subject,
+    subject: PreparedNetwork,
     runner: Runner,
     name: str,
     trials: Trials,
@@ -196,7 +196,7 @@ def _mean_losses(
     return losses
 
 
-def with_cheaper_steps(target: Target, subject: Subject, leverage: float) -> Design | None:
+def with_cheaper_steps(target: Target, subject: PreparedNetwork, leverage: float) -> Design | None:
     """Where stability and not noise limits the step size, fewer trials can go into a step.
 
     The leverage goes as the inverse of both the minibatch and the history.
@@ -226,7 +226,7 @@ class TrialsNeeded(NamedTuple):
 
 
 def with_enough_trials(
-    target: Target, subject: Subject, options: Options, needed: TrialsNeeded
+    target: Target, subject: PreparedNetwork, options: Options, needed: TrialsNeeded
 ) -> Design | None:
     """A design with more trials or with fresh noise, if one is needed and can be had."""
     design, supply = target.design, subject.supply
@@ -259,7 +259,7 @@ def with_enough_trials(
 
 
 def trials_needed(
-    target: Target, subject: Subject, positions: list[Position], multiplier: float
+    target: Target, subject: PreparedNetwork, positions: list[Position], multiplier: float
 ) -> TrialsNeeded:
     """From how much the networks at these positions differ on single trials.
 

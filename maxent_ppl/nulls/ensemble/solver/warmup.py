@@ -16,7 +16,7 @@ from ..samplers.chain import ChainProgress, Stage, series
 from ..samplers.exact import MAX_LEAPFROG_STEPS
 from .runner import Runner
 from .schedule import NUM_CHAINS, WARM_UP_STAGES, Schedule
-from .subject import Subject
+from .subject import PreparedNetwork
 from .target import Target
 
 _USUAL_HEAT = 200  # λL of most published networks is below this
@@ -46,7 +46,7 @@ class Tuned:
 
 
 def starting_point(
-    subject: Subject, target: Target, typical_loss: float, multiplier: float | None
+    subject: PreparedNetwork, target: Target, typical_loss: float, multiplier: float | None
 ) -> Tuned:
     """All chains at the network, with first guesses. `typical_loss` is that with no task."""
     if multiplier is None:
@@ -63,7 +63,7 @@ def starting_point(
     return Tuned([subject.position] * NUM_CHAINS, adaptation, [])
 
 
-def _first_heat(subject: Subject) -> float:
+def _first_heat(subject: PreparedNetwork) -> float:
     """A first λL. Too warm a start would melt the solution, and too cold a one only costs time.
 
     In equilibrium, λ is the mean Laplacian of L over its mean squared gradient.
