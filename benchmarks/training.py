@@ -10,9 +10,10 @@ import jax
 import numpy as np
 import torch
 
-from maxent_ppl.networks.training.descent import Stretch, prepare
+from maxent_ppl.networks.training.loop import TrainState, take_steps
 from maxent_ppl.networks.training.loss import BLOCK, Batch, Weights
-from maxent_ppl.networks.training.run import initial_weights
+from maxent_ppl.networks.training.optimizers import gradient_descent
+from maxent_ppl.networks.training.run import TaskLoss, initial_weights
 from maxent_ppl.networks.training.stimuli import in_blocks
 
 from .measure import race
@@ -27,10 +28,11 @@ def _ours(contexts: int, seed: int) -> Weights:
     stimuli = np.random.default_rng(seed).uniform(-1, 1, (_STIMULI, contexts))
     batch = Batch(*jax.device_put((in_blocks(stimuli), _STIMULI // BLOCK, target, 1 / 3)))
     weights = initial_weights(target, _NEURONS, 2.0, seed)
-    advance, state = prepare(weights, _RATE, None)
+    optimizer, optimizer_state = gradient_descent(weights, _RATE)
+    state = TrainState.initial(weights, optimizer_state)
     for _ in range(_STEPS // 20):
-        weights, state = advance("relu", Stretch.starting(weights, state), batch, 0, 20)[:2]
-    return weights
+        state, _ = take_steps(optimizer, TaskLoss("relu", batch), state, 20, keep="best")
+    return state.weights
 
 
 def _pytorch(contexts: int, seed: int) -> None:

@@ -1,80 +1,101 @@
-"""A small classifier whose logit estimates log(network's density / fit's density).
-
-It is written in NumPy because it trains in less time than JAX would take to start and compile.
-"""
+"""A small classifier whose logit estimates log(the network's density / the fit's density)."""
 
 import itertools
+from typing import NamedTuple
 
+import jax
 import numpy as np
+import optax
+from jaxtyping import Array, Float, Int
 
-from maxent_ppl.nulls.nonlinear.solver.blocks import Singles, singles
+from maxent_ppl.networks.training.loop import TrainState, take_steps
+from maxent_ppl.support.types import AnyArray, PyTree
 
-_WIDTH = 48
-_BATCH = 128  # of each class
-_RATE = 5e-3
-_DECAY = 0.05
-_CHECK_EVERY = 10
-_PATIENCE = 12  # checks
-_MOST_STEPS = 1200
-
-
-class Critic:
-    """Two hidden ReLU layers. The last layer starts at 0, which stands for no difference."""
-
-    def __init__(self, layers: list[Singles]) -> None:
-        self._layers = layers  # matrices and biases in turn
-
-    def __call__(self, points: Singles) -> Singles:
-        return _activities(self._layers, points)[-1][:, 0]
+_HIDDEN_UNITS = 48
+_BATCH_SIZE = 128  # points of each class
+_VALIDATION_INTERVAL = 10  # steps
+_PATIENCE = 12  # validations without improvement, after which training stops
+_MAX_STEPS = 1200
+_AVERAGING_RATE = 0.1  # of the weights' exponential moving average, which is what is validated
 
 
-def trained_critic(
-    training: tuple[Singles, Singles], validation: tuple[Singles, Singles], rng: np.random.Generator
-) -> Critic:
-    """Adam on the logistic loss, kept at its best on `validation`. Pairs are (network, fit)."""
-    layers = []
-    for before, after in itertools.pairwise((training[0].shape[1], _WIDTH, _WIDTH, 1)):
-        matrix = rng.standard_normal((before, after)) * (after > 1) / np.sqrt(before)
-        layers += [singles(matrix), np.zeros(after, np.float32)]
-    first, second = ([np.zeros_like(layer) for layer in layers] for _ in range(2))
-    labels = singles(np.repeat([1, 0], _BATCH))[:, None]
-    smooth, best, least, waited = layers, Critic(layers), _loss(Critic(layers), validation), 0
-    for step in range(1, _MOST_STEPS + 1):
-        batch = np.vstack([part[rng.integers(len(part), size=_BATCH)] for part in training])
-        gradients = _gradients(layers, batch, labels)
-        first = [0.9 * old + 0.1 * new for old, new in zip(first, gradients, strict=True)]
-        second = [0.99 * old + 0.01 * new**2 for old, new in zip(second, gradients, strict=True)]
-        rate = _RATE * (1 - 0.99**step) ** 0.5 / (1 - 0.9**step)
-        layers = [
-            (1 - _RATE * _DECAY) * layer - rate * mean / (np.sqrt(square) + 1e-8)
-            for layer, mean, square in zip(layers, first, second, strict=True)
-        ]
-        smooth = [0.9 * old + 0.1 * new for old, new in zip(smooth, layers, strict=True)]
-        if step % _CHECK_EVERY == 0:
-            if (loss := _loss(Critic(smooth), validation)) < least:
-                best, least, waited = Critic(smooth), loss, 0
+class Critic(NamedTuple):
+    """A perceptron with two hidden ReLU layers. It computes in NumPy or JAX, like its arrays."""
+
+    matrices: list[Float[AnyArray, "inputs outputs"]]
+    biases: list[Float[AnyArray, " outputs"]]
+
+    def __call__(self, points: PyTree) -> PyTree:
+        """The logit of each row of `points`."""
+        for matrix, bias in zip(self.matrices[:-1], self.biases[:-1], strict=True):
+            points = points @ matrix + bias
+            points = points * (points > 0)
+        return (points @ self.matrices[-1] + self.biases[-1])[:, 0]
+
+
+class Classes(NamedTuple):
+    """The points that the critic must tell apart: the network's neurons and the fit's."""
+
+    network: Float[np.ndarray, "network_neurons features"]
+    fit: Float[np.ndarray, "fit_neurons features"]
+
+
+class _LogisticLoss(NamedTuple):
+    """In each minibatch, the network's neurons come first and then as many of the fit's."""
+
+    minibatches: Float[np.ndarray, "steps points features"]
+
+    def value(self, critic: Critic, step: Int[Array, ""]) -> Float[Array, ""]:
+        logits = critic(self.minibatches[step % len(self.minibatches)])
+        return optax.sigmoid_binary_cross_entropy(logits, np.repeat([1, 0], _BATCH_SIZE)).mean()
+
+    def value_and_gradient(
+        self, critic: Critic, step: Int[Array, ""]
+    ) -> tuple[Float[Array, ""], Critic]:
+        return jax.value_and_grad(self.value)(critic, step)
+
+
+def _update_average(updates: PyTree, average: PyTree, params: PyTree = None) -> PyTree:
+    latest = optax.apply_updates(params, updates)
+    return updates, optax.incremental_update(latest, average, _AVERAGING_RATE)
+
+
+_OPTIMIZER = optax.named_chain(
+    ("adam", optax.adamw(learning_rate=5e-3, b2=0.99, weight_decay=0.05)),
+    ("average", optax.GradientTransformation(lambda weights: weights, _update_average)),
+)
+
+
+def train_critic(training: Classes, validation: Classes, rng: np.random.Generator) -> Critic:
+    """Minimise the logistic loss by AdamW, and return the critic that did best on `validation`."""
+    best = _initial_critic(training.network.shape[1], rng)
+    best_loss, waited = _validation_loss(best, validation), 0
+    with jax.enable_x64(False):
+        state: PyTree = jax.device_put(TrainState.initial(best, _OPTIMIZER.init(best)))
+        for _ in range(_MAX_STEPS // _VALIDATION_INTERVAL):
+            minibatches = np.stack([_minibatch(training, rng) for _ in range(_VALIDATION_INTERVAL)])
+            state, _ = take_steps(_OPTIMIZER, _LogisticLoss(minibatches), state, len(minibatches))
+            critic = jax.device_get(state.optimizer_state["average"])
+            if (loss := _validation_loss(critic, validation)) < best_loss:
+                best, best_loss, waited = critic, loss, 0
             elif (waited := waited + 1) == _PATIENCE:
                 break
     return best
 
 
-def _activities(layers: list[Singles], points: Singles) -> list[Singles]:
-    activities = [points]
-    for index in range(0, len(layers), 2):
-        drive = activities[-1] @ layers[index] + layers[index + 1]
-        activities.append(drive if index == len(layers) - 2 else drive * (drive > 0))
-    return activities
+def _initial_critic(features: int, rng: np.random.Generator) -> Critic:
+    """Its last layer is 0, so that it starts by finding no difference between the classes."""
+    shapes = list(itertools.pairwise((features, _HIDDEN_UNITS, _HIDDEN_UNITS, 1)))
+    matrices = [rng.standard_normal(shape) / np.sqrt(shape[0]) for shape in shapes]
+    matrices[-1][:] = 0
+    biases = [np.zeros(outputs, np.float32) for _, outputs in shapes]
+    return Critic([matrix.astype(np.float32) for matrix in matrices], [*biases])
 
 
-def _gradients(layers: list[Singles], points: Singles, labels: Singles) -> list[Singles]:
-    *activities, logits = _activities(layers, points)
-    error = ((1 + np.tanh(logits / 2)) / 2 - labels) / len(points)
-    gradients: list[Singles] = []
-    for matrix, activity in zip(layers[-2::-2], activities[::-1], strict=True):
-        gradients = [activity.T @ error, error.sum(0), *gradients]
-        error = np.dot(error, matrix.T) * (activity > 0)
-    return gradients
+def _minibatch(classes: Classes, rng: np.random.Generator) -> Float[np.ndarray, "points features"]:
+    return np.vstack([points[rng.integers(len(points), size=_BATCH_SIZE)] for points in classes])
 
 
-def _loss(critic: Critic, pair: tuple[Singles, Singles]) -> float:
-    return float(np.logaddexp(0, -critic(pair[0])).mean() + np.logaddexp(0, critic(pair[1])).mean())
+def _validation_loss(critic: Critic, classes: Classes) -> float:
+    network, fit = critic(classes.network), critic(classes.fit)
+    return float(np.logaddexp(0, -network).mean() + np.logaddexp(0, fit).mean())

@@ -12,7 +12,7 @@ import numpy as np
 from maxent_ppl.nulls.nonlinear.solver.blocks import Singles, singles
 from maxent_ppl.support.checks import Floats
 
-from .critic import trained_critic
+from .critic import Classes, train_critic
 from .reference import Neurons, tilt_toward, tilted
 
 FOLDS = 5
@@ -51,9 +51,11 @@ def extra_information(own: Neurons, drawn: Neurons, rng: np.random.Generator) ->
             np.average(np.exp(named[training], dtype=float), None, drawn.shares[training])
         )
         rest = tilted(drawn.shares, named := named - offset)
-        critic = trained_critic(
-            (own_points[np.concatenate(others[1:])], _resampled(points, training, rest, 4, rng)),
-            (own_points[others[0]], _resampled(points, validation, rest, 1, rng)),
+        critic = train_critic(
+            Classes(
+                own_points[np.concatenate(others[1:])], _resampled(points, training, rest, 4, rng)
+            ),
+            Classes(own_points[others[0]], _resampled(points, validation, rest, 1, rng)),
             rng,
         )
         values = _limited(observed[fold][:, chosen] @ tilt - offset + critic(own_points[fold]))

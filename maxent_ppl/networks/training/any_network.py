@@ -1,55 +1,74 @@
-"""Training any network on its trials, with an Optax optimiser."""
+"""Training any network on its trials."""
 
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.progress import progress_bar
+from maxent_ppl.support.types import PyTree, UserModel
 from maxent_ppl.tasks.trials import Trials
 
 from ..leaves import named_leaves
 from ..live.wrap import as_network
 from ..network import Network
 from ..objective import Arrays, Objective, floating
+from . import optimizers
+from .loop import (
+    DIVERGENCE_FACTOR,
+    MAX_STEPS_PER_CALL,
+    Checkpoint,
+    TrainState,
+    divergence_error,
+    take_steps,
+)
 from .result import TrainedNetwork
-from .run import DIVERGED, divergence
 
-_LONGEST_STRETCH = 1024
-_STRETCH_SECONDS = 0.2  # between looks at Ctrl-C
-_ADAM_RATE = 0.02  # of an array's initial scale
+# Ctrl-C takes effect only between compiled calls. A call grows by this factor while it is quick.
+_QUICK_CALL_SECONDS, _CALL_GROWTH = 0.2, 4
 
 
-class Progress(NamedTuple):
-    """The weights after `step` steps, with their loss and its gradient."""
+class _NoisyLoss(NamedTuple):
+    """The loss on all the trials, with the network's own noise drawn afresh at each step."""
 
-    arrays: Arrays
-    state: Any
-    step: Any
-    loss: Any
-    gradient: Arrays
+    objective: Objective
+    key: PRNGKeyArray
+
+    def value(self, weights: Arrays, step: Int[Array, ""]) -> Float[Array, ""]:
+        return self._at(step).loss(weights)
+
+    def value_and_gradient(
+        self, weights: Arrays, step: Int[Array, ""]
+    ) -> tuple[Float[Array, ""], Arrays]:
+        return self._at(step).loss_and_gradient(weights)
+
+    def _at(self, step: Int[Array, ""]) -> Objective:
+        key = jax.random.fold_in(self.key, step)
+        keys = jax.random.bits(key, self.objective.keys.shape, jnp.uint32)
+        return replace(self.objective, keys=keys)
 
 
-def train_network(
-    model: Any,
+def train_on_trials(
+    model: UserModel,
     trials: Trials | None,
+    *,
     seed: int,
     steps: int,
     tolerance: float,
     learning_rate: float | None,
-    optimizer: Any,
-    callback: Callable[[float], Any] | None,
+    optimizer: optax.GradientTransformation | None,
+    callback: Callable[[float], object] | None,
     progress: bool,
-) -> Any:
-    """`train` describes the arguments."""
+) -> UserModel:
+    """A trained copy of the model. `train` describes the arguments."""
     if checks.scalar(tolerance, "tolerance") != 0:
         tolerance = checks.positive(tolerance, "tolerance")
     network = as_network(model)
@@ -57,122 +76,69 @@ def train_network(
     if isinstance(network, TrainedNetwork):  # its record would be of another training
         w, I, H = network.output_weights, network.input_weights, network.context_weights
         network = Network(w, I, context_weights=H, activation=network.activation)
-    trials.loss(outputs := network.run(trials, seed))  # these name what does not fit
-    silence = trials.loss(np.zeros_like(outputs))
-    objective, goal = Objective.of(network, trials), np.float32(tolerance * silence)
-    arrays = floating(named_leaves(objective.own))
-    key = seeds.jax_key(seed, "training noise")
+    trials.loss(outputs := network.run(trials, seed))  # these raise if the shapes do not match
+    silent_loss = trials.loss(np.zeros_like(outputs))
+    goal = float(np.float32(tolerance * silent_loss))
+    loss = _NoisyLoss(Objective.of(network, trials), seeds.jax_key(seed, "training noise"))
+    initial = floating(named_leaves(loss.objective.own))
 
     with jax.enable_x64(False), progress_bar(steps, "Training", " steps", progress) as bar:
-        rule, state = _prepared(arrays, learning_rate, optimizer)
-        now = Progress(arrays, state, np.int32(0), *_first_gradient(objective, arrays, key))
-        _require_gradient(now)
-        ceiling, length, losses = DIVERGED * max(float(now.loss), silence), 1, [float(now.loss)]
+        rule, optimizer_state = _initialised(initial, learning_rate, optimizer)
+        state = jax.device_put(TrainState.initial(initial, optimizer_state))
+        state, losses = take_steps(rule, loss, state, 1, target_loss=goal)
+        _require_gradient(state.checkpoint)
+        ceiling, per_call = DIVERGENCE_FACTOR * max(losses[0], silent_loss), 1
         while True:
+            taken = int(state.step) - 1  # to reach the last weights whose loss is known
             if not np.max(losses) < ceiling:
-                raise divergence(int(now.step), learning_rate, optimizer)
+                raise divergence_error(taken, learning_rate=learning_rate, optimizer=optimizer)
             if callback:
-                for loss in losses:
-                    callback(loss)
-            if now.step == steps or now.loss < goal:
+                for value in losses:
+                    callback(value)
+            if taken == steps or losses[-1] < goal:
                 break
-            started, before = time.monotonic(), int(now.step)
-            now, stretch = _advance(rule, objective, now, key, min(before + length, steps), goal)
-            losses = np.asarray(stretch)[: int(now.step) - before].tolist()
-            quick = time.monotonic() - started < _STRETCH_SECONDS
-            length = min(4 * length, _LONGEST_STRETCH) if quick else length
+            started, count = time.monotonic(), min(per_call, steps - taken)
+            state, losses = take_steps(rule, loss, state, count, target_loss=goal)
+            if time.monotonic() - started < _QUICK_CALL_SECONDS:
+                per_call = min(_CALL_GROWTH * per_call, MAX_STEPS_PER_CALL)
             bar.set_postfix(loss=f"{losses[-1]:.2g}", refresh=False)
             bar.update(len(losses))
-    if tolerance and not now.loss < goal:
+    if tolerance and not losses[-1] < goal:
         warn(
-            f"Training stopped short: after {steps:,} steps the loss is {now.loss / silence:.2g} "
-            f"of that of no output, not below {tolerance:g}. Raise steps or tolerance, or change "
-            "the learning rate."
+            f"Training stopped short: after {steps:,} steps the loss is "
+            f"{state.checkpoint.loss / silent_loss:.2g} of that of no output, not below "
+            f"{tolerance:g}. Raise steps or tolerance, or change the learning rate."
         )
-    moved = _moved(network.weights, arrays, now.arrays)
-    trained = network.with_weights(named_leaves(network.weights) | moved)
+    updated = _updated(network.weights, initial, state.checkpoint.weights)
+    trained = network.with_weights(named_leaves(network.weights) | updated)
     return trained if model is network else trained.as_given()
 
 
-def _moved(weights: Any, start: Arrays, end: Arrays) -> Arrays:
-    """A float64 weight that the optimiser left alone keeps all its digits."""
+def _initialised(
+    weights: Arrays, learning_rate: float | None, optimizer: optax.GradientTransformation | None
+) -> optimizers.Initialised:
+    if optimizer is not None:
+        return optimizer, optimizer.init(weights)
+    if learning_rate is not None:
+        return optimizers.gradient_descent(weights, learning_rate)
+    return optimizers.scaled_adam(weights)
+
+
+def _updated(weights: PyTree, start: Arrays, end: Arrays) -> Arrays:
+    """The trained arrays. A float64 weight that the optimiser left alone keeps all its digits."""
     own = named_leaves(weights)
     return {n: np.where(start[n] == np.asarray(a), own[n], np.asarray(a)) for n, a in end.items()}
 
 
-class Rates(NamedTuple):
-    """The state of our own optimisers holds their rates, so that those are not compiled in."""
-
-    rates: Arrays
-    inner: Any
-
-
-def _with_rates(direction: optax.GradientTransformation) -> optax.GradientTransformation:
-    def update(gradient: Any, state: Any, params: Any = None) -> tuple[Any, Rates]:
-        steps, inner = direction.update(gradient, state.inner)
-        return jax.tree.map(lambda a, b: -a * b, steps, state.rates), Rates(state.rates, inner)
-
-    return optax.GradientTransformation(direction.init, update)
-
-
-_DESCENT, _ADAM = _with_rates(optax.identity()), _with_rates(optax.scale_by_adam())
-
-
-def _prepared(arrays: Arrays, learning_rate: float | None, optimizer: Any) -> tuple[Any, Any]:
-    """The optimiser and its first state."""
-    if optimizer is not None:
-        return optimizer, optimizer.init(arrays)
-    if learning_rate is not None:
-        rates = dict.fromkeys(arrays, np.float32(learning_rate))
-        return _DESCENT, Rates(rates, _DESCENT.init(arrays))
-    scales = {name: float(np.sqrt(np.mean(array**2))) for name, array in arrays.items()}
-    least = min(filter(None, scales.values()), default=1.0)
-    rates = {name: np.float32(_ADAM_RATE * (scale or least)) for name, scale in scales.items()}
-    return _ADAM, Rates(rates, _ADAM.init(arrays))
-
-
-def _with_fresh_noise(objective: Objective, key: jax.Array, step: Any) -> Objective:
-    keys = jax.random.bits(jax.random.fold_in(key, step), objective.keys.shape, jnp.uint32)
-    return replace(objective, keys=keys)
-
-
-@jax.jit
-def _first_gradient(objective: Objective, arrays: Arrays, key: jax.Array) -> tuple[Any, Arrays]:
-    return _with_fresh_noise(objective, key, 0).loss_and_gradient(arrays)
-
-
-def _require_gradient(start: Progress) -> None:
-    slopes = np.concatenate([np.ravel(slope) for slope in start.gradient.values()])
-    if not (np.isfinite(start.loss) and np.isfinite(slopes).all()):
+def _require_gradient(start: Checkpoint) -> None:
+    gradient = np.concatenate([np.ravel(part) for part in start.gradient.values()])
+    if not (np.isfinite(start.loss) and np.isfinite(gradient).all()):
         raise InputError(
             "The network's loss or its gradient is not finite before the first step. Check the "
             "scale of the weights and the inputs."
         )
-    if start.loss and not slopes.any():
+    if start.loss and not gradient.any():
         raise InputError(
             "The network has no gradient. Start from random weights, and replace steps, argmax "
             "and detached tensors by smooth functions."
         )
-
-
-@partial(jax.jit, static_argnums=0)
-def _advance(
-    optimizer: Any, objective: Objective, start: Progress, key: jax.Array, stop: Any, goal: Any
-) -> tuple[Progress, jax.Array]:
-    """Steps until `stop` or the `goal`, and the loss after each."""
-    update = optax.with_extra_args_support(optimizer).update
-
-    def step(carried: tuple[Progress, jax.Array]) -> tuple[Progress, jax.Array]:
-        now, losses = carried
-        searched = _with_fresh_noise(objective, key, now.step).loss  # for line searches
-        extra = {"value": now.loss, "grad": now.gradient, "value_fn": searched}
-        updates, state = update(now.gradient, now.state, now.arrays, **extra)
-        arrays = optax.apply_updates(now.arrays, updates)
-        loss, gradient = _with_fresh_noise(objective, key, now.step + 1).loss_and_gradient(arrays)
-        losses = losses.at[now.step - start.step].set(loss)
-        return Progress(arrays, state, now.step + 1, loss, gradient), losses
-
-    def unfinished(carried: tuple[Progress, jax.Array]) -> jax.Array:
-        return (carried[0].step < stop) & (carried[0].loss >= goal)
-
-    return jax.lax.while_loop(unfinished, step, (start, jnp.zeros(_LONGEST_STRETCH, jnp.float32)))

@@ -1,50 +1,77 @@
-"""One run of training: when to enlarge the training set, and when to stop."""
+"""Training the paper's network: when to enlarge the training set, and when to stop."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
+import optax
+from jaxtyping import Array, Float, Int
 from tqdm import tqdm
 
 from maxent_ppl.support import seeds
-from maxent_ppl.support.checks import Floats
-from maxent_ppl.support.errors import ConvergenceError
 
-from .descent import Stretch, prepare
-from .loss import BLOCK, Batch, Weights
+from . import optimizers
+from .loop import DIVERGENCE_FACTOR, TrainState, divergence_error, take_steps
+from .loss import BLOCK, Batch, Weights, loss, loss_and_gradient
 from .stimuli import fresh_error, in_blocks, spread_stimuli, target_power
 
-FIRST_STIMULI, MAX_STIMULI = 64, 16_384
-GLANCE, TEST = 512, 4096  # fresh stimuli, to follow progress and to judge the result
-_STRETCH = 20  # steps between glances
-_AMBITIOUS_STEPS = 200  # an easy task meets the tolerance before its couplings have settled
-_MARGIN = 5  # standard errors by which to beat the tolerance
-_WORK_AT_ONCE = 3e8  # activations between looks at Ctrl-C
-DIVERGED = 1e6  # times the first loss
+INITIAL_STIMULI, MAX_STIMULI = 64, 16_384  # sizes of the training set
+VALIDATION_STIMULI, TEST_STIMULI = 512, 4096  # drawn afresh each time
+_VALIDATION_INTERVAL = 20  # steps
+# An easy task meets the tolerance before its couplings have settled. So a run may stop within its
+# first steps only if it meets a stricter one.
+_EARLY_STEPS, _EARLY_STRICTNESS = 200, 10
+_STOPPING_MARGIN = 5  # standard errors by which the error must be below the tolerance
+_ACTIVATIONS_PER_CALL = 3e8  # Ctrl-C takes effect only between compiled calls
 
 
-def initial_weights(target: Floats, neurons: int, variance: float, seed: int) -> Weights:
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TaskLoss:
+    """The relative squared error on a training set, in the form that `take_steps` takes."""
+
+    activation: str = field(metadata={"static": True})
+    batch: Batch
+
+    def value(self, weights: Weights, step: Int[Array, ""]) -> Float[Array, ""]:
+        return loss(self.activation, weights, self.batch)
+
+    def value_and_gradient(
+        self, weights: Weights, step: Int[Array, ""]
+    ) -> tuple[Float[Array, ""], Weights]:
+        return loss_and_gradient(self.activation, weights, self.batch)
+
+
+def initial_weights(
+    target: Float[np.ndarray, "contexts inputs"], neurons: int, variance: float, seed: int
+) -> Weights:
     rng = seeds.generator(seed, "initial weights")
     shapes = (neurons,), (target.shape[1], neurons), (len(target), neurons)
     draws = [rng.normal(0, variance**0.5, shape).astype(np.float32) for shape in shapes]
     return Weights(*jax.device_put(draws))
 
 
-class Run:
-    """Training, as it goes.
+class TaskTrainer:
+    """Trains the paper's network, and doubles its training set whenever it overfits.
 
     Attributes:
-        weights: The best weights of the latest stretch of steps.
+        weights: The best weights among the steps between the last two validations.
         loss_curve: The training loss from the start up to those weights.
-        stimuli: The present size of the training set.
+        stimuli, capacity: The present size of the training set, and the size to which it may grow.
     """
 
     def __init__(
-        self, target: Floats, weights: Weights, activation: str, seed: int, stimuli: int | None
+        self,
+        target: Float[np.ndarray, "contexts inputs"],
+        weights: Weights,
+        *,
+        activation: str,
+        seed: int,
+        stimuli: int | None,
     ) -> None:
         self.weights, self.loss_curve = weights, list[float]()
-        self.stimuli, self.capacity = stimuli or FIRST_STIMULI, stimuli or MAX_STIMULI
+        self.stimuli, self.capacity = stimuli or INITIAL_STIMULI, stimuli or MAX_STIMULI
         self._target, self._activation = target, activation
         rng = seeds.generator(seed, "training stimuli")
         pool = in_blocks(spread_stimuli(self.capacity, target.shape[1], rng))
@@ -58,52 +85,62 @@ class Run:
         error, noise = fresh_error(self._activation, self.weights, self._target, count, self._fresh)
         return error + margin * noise
 
-    def descend(
+    def train(
         self,
+        *,
         steps: int,
         tolerance: float,
         learning_rate: float | None,
-        optimizer: Any,
+        optimizer: optax.GradientTransformation | None,
+        callback: Callable[[float], object] | None,
         bar: tqdm,
-        callback: Callable[[float], Any] | None = None,
     ) -> None:
         """Train until the tolerance is met or the steps run out."""
-        advance, state = prepare(self.weights, learning_rate, optimizer)
-        weights, losses = self.weights, list[float]()
+        rule, optimizer_state = self._initialised(learning_rate, optimizer)
+        state, losses = TrainState.initial(self.weights, optimizer_state), list[float]()
         while True:
-            left = steps + 1 - len(losses)  # the loss after the last step counts too
-            length = _STRETCH if left >= 2 * _STRETCH else left
-            stretch = Stretch.starting(weights, state)
-            batch = self._batch._replace(blocks=self.stimuli // BLOCK)
-            at_once = int(_WORK_AT_ONCE / (self.stimuli * weights.H.size)) + 1
-            for start in range(0, length, at_once):
-                stop = min(start + at_once, length)
-                stretch = advance(self._activation, stretch, batch, start, stop)
-                losses += np.asarray(stretch.losses)[start:stop].tolist()
-                bar.update(stop - start)
-            if not np.max(losses[-length:]) < DIVERGED * max(losses[0], 1):
-                raise divergence(min(len(losses), steps), learning_rate, optimizer)
-            weights, state, self.weights = stretch.weights, stretch.state, stretch.best
-            reported = len(self.loss_curve)
-            self.loss_curve = losses[: len(losses) - length + int(np.argmin(losses[-length:])) + 1]
+            remaining = steps + 1 - len(losses)  # the loss after the last step counts too
+            length = _VALIDATION_INTERVAL if remaining >= 2 * _VALIDATION_INTERVAL else remaining
+            state, latest = self._advance(rule, state.without_best(), length, bar)
+            losses += latest
+            if not np.max(latest) < DIVERGENCE_FACTOR * max(losses[0], 1):
+                taken = min(len(losses), steps)
+                raise divergence_error(taken, learning_rate=learning_rate, optimizer=optimizer)
+            self.weights, reported = state.checkpoint.weights, len(self.loss_curve)
+            self.loss_curve = losses[: len(losses) - length + int(np.argmin(latest)) + 1]
             if callback:
                 for value in self.loss_curve[reported:]:
                     callback(value)
 
-            goal = tolerance / 10 if len(losses) < _AMBITIOUS_STEPS else tolerance
-            error, loss = self.error(GLANCE), self.loss_curve[-1]
-            if length == left or (error < goal and self.error(TEST, _MARGIN) < goal):
+            goal = tolerance / _EARLY_STRICTNESS if len(losses) < _EARLY_STEPS else tolerance
+            error, training_loss = self.error(VALIDATION_STIMULI), self.loss_curve[-1]
+            if length == remaining:
                 return
-            if error > 2 * loss and error - loss > goal / 2:
+            if error < goal and self.error(TEST_STIMULI, _STOPPING_MARGIN) < goal:
+                return
+            if error > 2 * training_loss and error - training_loss > goal / 2:
                 self.stimuli = min(2 * self.stimuli, self.capacity)
             bar.set_postfix(error=f"{error:.2g}", stimuli=self.stimuli, refresh=False)
 
+    def _initialised(
+        self, learning_rate: float | None, optimizer: optax.GradientTransformation | None
+    ) -> optimizers.Initialised:
+        if optimizer is not None:
+            return optimizer, optimizer.init(self.weights)
+        if learning_rate is not None:
+            return optimizers.gradient_descent(self.weights, learning_rate)
+        return optimizers.barzilai_borwein(self.weights, self._batch.power)
 
-def divergence(steps: int, learning_rate: float | None, optimizer: Any) -> ConvergenceError:
-    if optimizer is not None:
-        remedy = "Lower the optimizer's learning rate."
-    elif learning_rate is not None:
-        remedy = "Lower learning_rate, or leave it out so that the steps size themselves."
-    else:
-        remedy = "Give a small learning_rate, or bring the targets and the weights nearer 1."
-    return ConvergenceError(f"Training diverged within {steps:,} steps. {remedy}")
+    def _advance(
+        self, optimizer: optax.GradientTransformation, state: TrainState, steps: int, bar: tqdm
+    ) -> tuple[TrainState, list[float]]:
+        """Take these steps on the present training set, in calls short enough to interrupt."""
+        task_loss = TaskLoss(self._activation, self._batch._replace(blocks=self.stimuli // BLOCK))
+        per_call = int(_ACTIVATIONS_PER_CALL / (self.stimuli * self.weights.H.size)) + 1
+        losses: list[float] = []
+        while len(losses) < steps:
+            count = min(per_call, steps - len(losses))
+            state, latest = take_steps(optimizer, task_loss, state, count, keep="best")
+            losses += latest
+            bar.update(len(latest))
+        return state, losses

@@ -1,39 +1,93 @@
 """`train`."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, overload
+from typing import ParamSpec, TypeVar, overload
 
 import jax
 import numpy as np
+import optax
+from jaxtyping import Float
 
 from maxent_ppl.support import checks, limits, seeds
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.progress import progress_bar
+from maxent_ppl.support.types import Forwarded, Unchecked, UserModel
 from maxent_ppl.tasks.task import Task, require_task
 from maxent_ppl.tasks.trials import Trials
 
 from ..base import BaseNetwork
-from .any_network import train_network
+from .any_network import train_on_trials
 from .loss import BLOCK, GAINS
 from .result import TrainedNetwork
-from .run import MAX_STIMULI, TEST, Run, initial_weights
+from .run import MAX_STIMULI, TEST_STIMULI, TaskTrainer, initial_weights
 from .stimuli import checked_stimuli
 
 Model = TypeVar("Model")
-_FOR_TASKS: tuple[Any, ...] = 5000, 2.0, "relu", None
+Arguments = ParamSpec("Arguments")
+
+_NEURONS, _INIT_VARIANCE, _ACTIVATION = 5000, 2.0, "relu"  # the defaults for a task
+
+
+def _accepting_network_and_trials(
+    function: Callable[Arguments, UserModel],
+) -> Callable[Arguments, UserModel]:
+    """Let the two forms of `train` each name their first two arguments in their own way.
+
+    They are ``task`` and ``neurons`` in one form, and ``network`` and ``trials`` in the other.
+    Earlier releases also took the trials as ``neurons=``, which still works.
+    """
+
+    @functools.wraps(function)
+    def renamed(*args: Forwarded, **options: Forwarded) -> UserModel:
+        if "network" in options and "task" not in options:
+            options["task"] = options.pop("network")
+        if options.get("trials") is None:
+            if len(args) > 1 and isinstance(args[1], Trials):
+                options["trials"], args = args[1], (args[0], _NEURONS, *args[2:])
+            elif isinstance(options.get("neurons"), Trials):
+                options["trials"] = options.pop("neurons")
+        return function(*args, **options)
+
+    return renamed
 
 
 @overload
-def train(task: Task, *sizes: Any, **options: Any) -> TrainedNetwork: ...
+def train(
+    task: Task,
+    neurons: int = ...,
+    init_variance: float = ...,
+    activation: str = ...,
+    seed: seeds.Seed = ...,
+    *,
+    steps: int = ...,
+    tolerance: float = ...,
+    stimuli: int | None = ...,
+    learning_rate: float | None = ...,
+    optimizer: optax.GradientTransformation | None = ...,
+    callback: Callable[[float], object] | None = ...,
+    progress: bool = ...,
+) -> TrainedNetwork: ...
 @overload
-def train(task: Model, *trials: Any, **options: Any) -> Model: ...
+def train(
+    network: Model,
+    trials: Trials,
+    *,
+    seed: seeds.Seed = ...,
+    steps: int = ...,
+    tolerance: float = ...,
+    learning_rate: float | None = ...,
+    optimizer: optax.GradientTransformation | None = ...,
+    callback: Callable[[float], object] | None = ...,
+    progress: bool = ...,
+) -> Model: ...
+@_accepting_network_and_trials  # type: ignore[misc]
 @limits.refusing_out_of_memory("Training", "Use fewer neurons, or shorter trials.")
-def train(  # type: ignore[misc]
-    task: Any,
-    neurons: Any = 5000,
-    init_variance: float = 2.0,
-    activation: str = "relu",
+def train(
+    task: Task | UserModel,
+    neurons: int = _NEURONS,
+    init_variance: float = _INIT_VARIANCE,
+    activation: str = _ACTIVATION,
     seed: seeds.Seed = 0,
     *,
     trials: Trials | None = None,
@@ -41,10 +95,10 @@ def train(  # type: ignore[misc]
     tolerance: float = 0.01,
     stimuli: int | None = None,
     learning_rate: float | None = None,
-    optimizer: Any = None,
-    callback: Callable[[float], Any] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    callback: Callable[[float], object] | None = None,
     progress: bool = True,
-) -> Any:
+) -> TrainedNetwork | UserModel:
     """Train by full-batch steps in float32: the paper's network on a `Task`, or any on `Trials`.
 
     ``train(task)`` fits ``mean(w φ(I·u + H_c))`` by gradient descent, with no regularisation, for
@@ -55,13 +109,16 @@ def train(  # type: ignore[misc]
     root mean square. A network's own noise is drawn afresh at each step.
 
     Args:
+        task: The `Task` for a new network. In the second form this argument is ``network``.
+        neurons: For a task, the size of the new network.
+        trials: For a network, the trials to train it on. They may be given second, by position.
         init_variance: For a task, every weight starts as a normal draw with this variance.
         activation: For a task, ``"relu"``, ``"erf"`` or ``"tanh"``.
         steps: The most steps to take.
-        tolerance: A share of the loss of outputs that are all 0. For a task, training stops once
-            the loss on fresh stimuli is five standard errors below it, and for its first 200 steps
-            aims for a tenth of it. For a network it is the loss on `trials`, and 0 means to take
-            every step.
+        tolerance: The loss at which to stop, as a fraction of the loss of outputs that are all 0.
+            For a task, the loss on fresh stimuli must be five standard errors below it, or below a
+            tenth of it during the first 200 steps. For a network it is the loss on `trials`, and 0
+            means to take every step.
         stimuli: For a task, the size of the training set, a multiple of 8; every context sees all
             of it. By default it starts at 64 points of a Sobol sequence, and doubles, up to 16,384,
             whenever the error on fresh stimuli pulls away from the training loss.
@@ -93,20 +150,28 @@ def train(  # type: ignore[misc]
         - If a fixed training set was overfitted, raise `stimuli`, or leave it out.
     """
     seed, steps = seeds.as_int(seed), checks.count(steps, "steps")
-    learning_rate = _checked_rate(learning_rate, optimizer)
+    learning_rate, optimizer = _checked_rate(learning_rate, optimizer), _checked(optimizer)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of the loss, not {callback!r}.")
-    if isinstance(neurons, Trials) and trials is None:
-        trials, neurons = neurons, 5000
     if trials is not None or isinstance(task, BaseNetwork) or callable(task):
-        sizes: tuple[Any, ...] = neurons, init_variance, activation, stimuli
-        if isinstance(task, Task) or not all(map(np.array_equal, sizes, _FOR_TASKS)):
+        given: list[Unchecked] = [neurons, init_variance, activation, stimuli]
+        defaults: list[Unchecked] = [_NEURONS, _INIT_VARIANCE, _ACTIVATION, None]
+        if isinstance(task, Task) or not all(map(np.array_equal, given, defaults)):
             raise InputError(
                 "Call train(network, Trials(inputs, targets)), or train(task, neurons). A network "
                 "has its own size, weights and activation, so leave those and stimuli out."
             )
-        how = steps, tolerance, learning_rate, optimizer, callback, progress
-        return train_network(task, trials, seed, *how)
+        return train_on_trials(
+            task,
+            trials,
+            seed=seed,
+            steps=steps,
+            tolerance=tolerance,
+            learning_rate=learning_rate,
+            optimizer=optimizer,
+            callback=callback,
+            progress=progress,
+        )
 
     neurons = checks.count(neurons, "neurons", maximum=limits.MAX_NEURONS)
     init_variance = checks.positive(init_variance, "init_variance")
@@ -117,15 +182,25 @@ def train(  # type: ignore[misc]
 
     with jax.enable_x64(False), progress_bar(steps, "Training", " steps", progress) as bar:
         weights = initial_weights(target, neurons, init_variance, seed)
-        run = Run(target, weights, activation, seed, stimuli)
-        run.descend(steps, tolerance, learning_rate, optimizer, bar, callback)
-        error = run.error(TEST)
+        trainer = TaskTrainer(target, weights, activation=activation, seed=seed, stimuli=stimuli)
+        trainer.train(
+            steps=steps,
+            tolerance=tolerance,
+            learning_rate=learning_rate,
+            optimizer=optimizer,
+            callback=callback,
+            bar=bar,
+        )
+        error = trainer.error(TEST_STIMULI)
     if error >= tolerance:
+        remedy = _remedy(
+            trainer, error, own_rate=learning_rate is not None or optimizer is not None
+        )
         warn(
             f"Training stopped short: after {steps:,} steps the error on fresh stimuli is "
-            f"{error:.2g}, not below {tolerance:g}. {_remedy(run, error, learning_rate, optimizer)}"
+            f"{error:.2g}, not below {tolerance:g}. {remedy}"
         )
-    w, I, H = (np.asarray(x, np.float64).T for x in run.weights)
+    w, I, H = (np.asarray(x, np.float64).T for x in trainer.weights)
     settings = {
         "source": "train",
         "neurons": neurons,
@@ -135,29 +210,42 @@ def train(  # type: ignore[misc]
         "steps": steps,
         "tolerance": tolerance,
         "stimuli": stimuli,
-        "final_stimuli": run.stimuli,
+        "final_stimuli": trainer.stimuli,
         "learning_rate": learning_rate,
         "optimizer": "gradient descent" if optimizer is None else "optax",
     }
-    outcome: dict[str, Any] = {"test_error": error, "converged": error < tolerance}
     return TrainedNetwork(
-        w, I, None, H, activation, settings, task=task, loss_curve=run.loss_curve, **outcome
+        w,
+        I,
+        context_weights=H,
+        activation=activation,
+        settings=settings,
+        task=task,
+        loss_curve=trainer.loss_curve,
+        test_error=error,
+        converged=error < tolerance,
     )
 
 
-def _remedy(run: Run, error: float, learning_rate: float | None, optimizer: Any) -> str:
-    if error > 2 * run.loss_curve[-1] and run.stimuli == run.capacity:
-        return f"It overfits its {run.stimuli:,} training stimuli: raise stimuli."
-    if learning_rate is not None or optimizer is not None:
+def _remedy(trainer: TaskTrainer, error: float, *, own_rate: bool) -> str:
+    if error > 2 * trainer.loss_curve[-1] and trainer.stimuli == trainer.capacity:
+        return f"It overfits its {trainer.stimuli:,} training stimuli: raise stimuli."
+    if own_rate:
         return "Raise steps, or change the learning rate."
     return "Raise steps, or neurons if the loss curve has levelled off."
 
 
-def _checked_rate(learning_rate: float | None, optimizer: Any) -> float | None:
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+def _checked(optimizer: Unchecked) -> optax.GradientTransformation | None:
+    if optimizer is None or isinstance(optimizer, optax.GradientTransformation):
+        return optimizer
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(
             f"optimizer must be an Optax optimiser, such as optax.adam(0.01), not {optimizer!r}."
         )
+    return optax.GradientTransformation(optimizer.init, optimizer.update)  # JAX must hash it
+
+
+def _checked_rate(learning_rate: float | None, optimizer: object) -> float | None:
     if learning_rate is None:
         return None
     if optimizer is not None:
@@ -165,9 +253,12 @@ def _checked_rate(learning_rate: float | None, optimizer: Any) -> float | None:
     return checks.positive(learning_rate, "learning_rate")
 
 
-def _checked_target(task: Task, neurons: int, variance: float, stimuli: int) -> Floats:
+def _checked_target(
+    task: Task, neurons: int, variance: float, stimuli: int
+) -> Float[np.ndarray, "contexts inputs"]:
+    """The task's target, if training on it fits into memory and into float32."""
     per_neuron = 16 * (1 + task.inputs + task.contexts) + 3 * BLOCK * task.contexts
-    size = 4 * neurons * per_neuron + 32 * (stimuli + TEST) * (task.inputs + task.contexts)
+    size = 4 * neurons * per_neuron + 32 * (stimuli + TEST_STIMULI) * (task.inputs + task.contexts)
     limits.require_memory(size, f"Training {neurons:,} neurons", "Use fewer neurons or contexts.")
     scale = np.abs(task.target).max()
     if scale == 0:

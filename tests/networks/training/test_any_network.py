@@ -33,6 +33,17 @@ def test_it_stops_at_the_first_step_below_the_tolerance():
     assert TRIALS.loss(trained.run(TRIALS)) == pytest.approx(curve[-1], rel=1e-4)
 
 
+def test_every_spelling_of_the_call_trains_alike():
+    options = {"steps": 3, "tolerance": 0, **QUIET}
+    expected = mp.train(LINEAR, TRIALS, **options)
+    assert expected != LINEAR
+    assert mp.train(network=LINEAR, trials=TRIALS, **options) == expected
+    assert mp.train(task=LINEAR, neurons=TRIALS, **options) == expected
+    assert mp.train(LINEAR, TRIALS, 2.0, "relu", 0, **options) == expected
+    with pytest.raises(TypeError, match="multiple values"):
+        mp.train(LINEAR, network=LINEAR, trials=TRIALS)
+
+
 def test_a_line_search_reaches_least_squares():
     trained = mp.train(LINEAR, TRIALS, optimizer=optax.lbfgs(), steps=15, tolerance=0, **QUIET)
     best = np.linalg.lstsq(INPUTS, TARGETS)[0]

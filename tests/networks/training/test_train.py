@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import maxent_ppl as mp
-from maxent_ppl.networks.training.run import Run
+from maxent_ppl.networks.training.run import TaskTrainer
 
 TASK = mp.input_selection(2)
 train = partial(mp.train, task=TASK, neurons=200, progress=False)
@@ -157,8 +157,10 @@ def test_the_defaults_need_no_tuning(contexts, activation, variance):
 
 def test_the_callback_is_called_during_training(monkeypatch):
     losses, seen = [], []
-    error = Run.error
-    monkeypatch.setattr(Run, "error", lambda *given: seen.append(len(losses)) or error(*given))
+    error = TaskTrainer.error
+    monkeypatch.setattr(
+        TaskTrainer, "error", lambda *given: seen.append(len(losses)) or error(*given)
+    )
     trained = mp.train(mp.input_selection(2), 400, callback=losses.append, progress=False)
     assert losses == list(trained.loss_curve)
     assert 0 < seen[0] < seen[-1]
