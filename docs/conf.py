@@ -12,7 +12,7 @@ project = html_title = "maxent-ppl"
 release = maxent_ppl.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "docs/index"
-include_patterns = ["README.md", "docs/*.md", "models/README.md", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "docs/**.md", "models/README.md", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build"]
 
 nb_execution_mode = "off"  # the tests run the notebooks
