@@ -1,5 +1,6 @@
 """The README and the manual say what the package does."""
 
+import os
 import re
 import shlex
 import subprocess
@@ -14,10 +15,11 @@ import maxent_ppl as mp
 from maxent_ppl.cli import app
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS, README = ROOT / "docs", ROOT / "README.md"
+MANUAL = sorted(DOCS.rglob("*.md"))
+PAGES = [README, *MANUAL]
 # Their first runs compile several samplers, train networks or solve without linearising.
 SLOW_PAGES = {
-    "README.md",
     "comparison.md",
     "ensemble.md",
     "model.md",
@@ -31,6 +33,7 @@ SLOW_PAGES = {
 }
 # These networks' verdicts are not ok, which is exit status 3.
 NOT_OK = {"brody_model_100_12"}
+MAX_README_TIME = 30  # for each example, in units of the time to import NumPyro and ArviZ
 
 
 def blocks(page, language):
@@ -60,7 +63,7 @@ def with_published_files(words):
     "page",
     [
         pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
-        for page in PAGES
+        for page in MANUAL
         if blocks(page, "python")
     ],
 )
@@ -69,6 +72,34 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), namespace)
+
+
+def run_python(code, folder):
+    """What a new Python process prints, and the processor time that it takes."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    before = os.times()
+    run = subprocess.run(
+        [sys.executable, "-c", code], cwd=folder, env=environment, capture_output=True, text=True
+    )
+    after = os.times()
+    assert run.returncode == 0, run.stderr
+    user = after.children_user - before.children_user
+    return run.stdout, user + after.children_system - before.children_system
+
+
+def run_readme_example(number, folder):
+    """Run it as printed, by itself and with nothing compiled beforehand."""
+    _, imports = run_python("import numpyro, arviz", folder)
+    printed, seconds = run_python(blocks(README, "python")[number], folder)
+    assert seconds <= MAX_README_TIME * imports
+    return printed
+
+
+@pytest.mark.slow
+def test_the_readmes_example_of_the_papers_model(tmp_path):
+    printed = run_readme_example(0, tmp_path)
+    assert "\n0.3\n-0.7\nThe chains converged." in printed
 
 
 @pytest.mark.slow
@@ -98,7 +129,7 @@ def test_commands_run(line, tmp_path):
     assert b"Error:" not in run.stderr  # a solver that gives up has status 3 too
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
@@ -109,13 +140,24 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_manual_lists_every_command_and_the_index_every_page():
-    text, index = (
-        (ROOT / "docs" / name).read_text("utf-8") for name in ("reference.md", "index.md")
-    )
+    text, index = ((DOCS / name).read_text("utf-8") for name in ("commands.md", "index.md"))
     for command in app.registered_commands:
-        assert f"`{command.callback.__name__}" in text
-    for page in PAGES[1:]:
-        assert page.name == "index.md" or f"]({page.name})" in index
+        assert f"| `{command.callback.__name__}` |" in text
+    for page in MANUAL:
+        assert page.name == "index.md" or f"]({page.relative_to(DOCS).as_posix()})" in index
+
+
+def test_the_reference_has_every_public_name_once():
+    text = "".join(page.read_text("utf-8") for page in (DOCS / "reference").glob("*.md"))
+    listed = re.findall(r"^\.\. auto(?:function|class|exception):: maxent_ppl\.(\w+)$", text, re.M)
+    assert sorted(listed) == sorted(set(mp.__all__) - {"plots", "closed_forms"})
+
+
+def test_the_files_named_in_the_guide_to_development_exist():
+    paths = re.findall(r"`(\w+/[\w/-]+(?:\.py|/))`", (DOCS / "development.md").read_text("utf-8"))
+    folders = ROOT, ROOT / "maxent_ppl"
+    absent = {path for path in paths if not any((folder / path).exists() for folder in folders)}
+    assert absent <= {"build/site/"}
 
 
 @pytest.mark.parametrize("module", [mp, mp.plots], ids=["package", "plots"])
