@@ -31,6 +31,7 @@ from .networks.training.train import train as train
 from .nulls.ensemble.bayes import Posterior as Posterior
 from .nulls.ensemble.distribution import Ensemble as Ensemble
 from .nulls.ensemble.solve import sample_ensemble as sample_ensemble
+from .nulls.ensemble.statistic_test import StatisticTest as StatisticTest
 from .nulls.linear import closed_forms as closed_forms
 from .nulls.linear.distribution import MaxEnt as MaxEnt
 from .nulls.linear.neuron import MaxEntNeuron as MaxEntNeuron

@@ -32,6 +32,7 @@ MOVED = {
     "mcmc.model": "nulls.linear.model nulls.linear.traced.multipliers",
     "network": "networks.network",
     "nonlinear": "nulls.nonlinear nulls.nonlinear.solver",
+    "nulls.ensemble.significance": "nulls.ensemble.statistic_test nulls.ensemble.p_values",
     "paper": "views.paper",
     "plots": "views.plots",
     "populations": "networks.populations",

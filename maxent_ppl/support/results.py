@@ -81,7 +81,8 @@ class Assessed(Displayed):
 
     def _summary(self) -> Summary:
         title = f"{self._title}: {'ok' if self.ok else 'not ok'}"
-        sentences = list(dict.fromkeys([*self.problems, *self.sentences, *self.notes]))
+        found = "\n".join(self.sentences).splitlines()
+        sentences = list(dict.fromkeys([*self.problems, *found, *self.notes]))
         return Summary(title, sentences, {}, *self._main_table())
 
     def __str__(self) -> str:

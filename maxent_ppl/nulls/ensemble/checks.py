@@ -235,8 +235,7 @@ def other_kind(own: Values, random: Values, names: pd.Index) -> str | None:
 def unmixed_statistics(table: pd.DataFrame) -> str | None:
     if not (count := int((~table["mixed"]).sum())):
         return None
-    named = listing([f"“{name}”" for name in table.index[~table["mixed"]]], 3)
     return (
-        f"Of {len(table)} statistics, {count} did not mix ({named}). They are marked in the tables "
-        "and plots, their means are rough, and no sentence here rests on them."
+        f"Of {len(table)} statistics, {count} did not mix. Their means are rough, so their verdict "
+        "is unresolved."
     )

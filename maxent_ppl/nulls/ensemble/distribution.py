@@ -12,17 +12,17 @@ from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import with_leaves
 from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.results import Assessed, Result, Settings
+from maxent_ppl.support.results import Assessed, Result, Settings, assign
+from maxent_ppl.support.types import Ints, Unchecked, UserModel
 from maxent_ppl.tasks.trials import Trials, require_trials
 
-from . import own_statistic, restore, storage, verdict
-from .convergence import has_mixed
+from . import controls, earlier, own_statistic, restore, sentences, storage
 from .groups import Groups
 from .holding import Holding, Match, Penalties
 from .performance import DRAWN, NO_TASK, ORIGINAL
 from .potential import Matched, Potential, Statistics
 from .record import NO_RECORD, CodeRecord
-from .significance import StatisticTest
+from .statistic_test import StatisticTest
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -64,13 +64,16 @@ class Ensemble(Assessed, Result):
         information_error: Its Monte Carlo error and half the gap between cooling and heating,
             added in quadrature. If it is infinite, `information` is only a lower estimate.
         curve: The information at this level and at looser ones.
-        performance: For the original, the draws and networks with no task: the ``score`` and
-            ``loss`` on held-out trials with fresh noise, and the same on the fitted trials.
-        statistics: Each built-in statistic as ``observed``, beside its ``mean`` and ``sd`` in the
-            draws and its value with ``no_task``. ``error`` is that of the mean, from the Monte
-            Carlo error and the step size together. ``z`` sets the network against the draws, and
-            ``forced`` the draws against no task, both in standard deviations. ``p_value`` is
-            adjusted, step-down, for the number of statistics. Rely on a row only if it ``mixed``.
+        performance: The ``score`` and ``loss`` on held-out trials with fresh noise, and the same on
+            the fitted trials. It has rows for the original, the draws, networks with no task, the
+            original with its weights shuffled and, if it was given, the untrained network.
+        statistics: A row for each built-in statistic, with its ``verdict``: ``"generic"``,
+            ``"forced"``, ``"short"``, ``"beyond"`` or ``"unresolved"``. ``observed`` is the
+            network's value, ``mean`` the ensemble's, and ``no_task``, ``shuffled`` and ``initial``
+            those of the controls. The effect sizes are in standard deviations: ``z`` sets the
+            network against the ensemble, and ``forced`` the ensemble against no task. Their tests,
+            ``p_value`` and ``forced_p_value``, are adjusted for the number of statistics. The
+            manual's page on verdicts describes every column.
         problems: Why the results should not be quoted, and what to do. Empty if `ok`.
         notes: What to know before quoting them.
         fit: The statistics of the draws by chain, for ArviZ. With the fresh sampler, ``loss`` is
@@ -106,6 +109,19 @@ class Ensemble(Assessed, Result):
     _springs: NDArray[Any]  # the centres and the widths of the matched statistics
     _match: Statistics = field(default_factory=dict)
     _record: CodeRecord = NO_RECORD  # from a file
+    # Earlier versions saved neither of these.
+    _no_task: Ints | None = None  # indices into the states, (chains, networks)
+    _p_value: float | None = None
+
+    def __post_init__(self) -> None:
+        if "verdict" not in self.statistics:
+            how = {"held": self.settings["match"], "finished": self.settings["done"] == 1}
+            table = earlier.with_verdicts(self.statistics, self.fit, **how)
+            assign(self, statistics=table, notes=(*self.notes, earlier.NOTE))
+
+    def __setstate__(self, state: dict[str, Unchecked]) -> None:
+        super().__setstate__(state)
+        self.__post_init__()
 
     @property
     def method(self) -> Literal["exact", "fresh"]:
@@ -115,13 +131,12 @@ class Ensemble(Assessed, Result):
     @property
     def mixed(self) -> pd.Series:
         """For each statistic, whether its R-hat is at most 1.1, with 50 effective draws or more."""
-        table = self.statistics
-        return pd.Series(has_mixed(table["r_hat"], table["ess"]), table.index, name="mixed")
+        return self.statistics["mixed"].astype(bool)
 
     @property
     def p_value(self) -> float:
         """Of the hypothesis that the network is a draw, by one test across all `statistics`."""
-        return float(self.statistics["p_value"].min())
+        return float(self.statistics["p_value"].min()) if self._p_value is None else self._p_value
 
     @property
     def groups(self) -> pd.DataFrame:
@@ -143,8 +158,8 @@ class Ensemble(Assessed, Result):
 
     @property
     def sentences(self) -> list[str]:
-        """Do random networks do the task? What does it force? What did training add?"""
-        return verdict.sentences(self)
+        """Three paragraphs: the draws' scores, what the task forces, and the other verdicts."""
+        return sentences.sentences(self)
 
     def _weights_at(self, state: int) -> Any:
         arrays = self._groups.filled(self._states[state])
@@ -165,20 +180,34 @@ class Ensemble(Assessed, Result):
         return {ORIGINAL: dict(self._groups.weights), **drawn}
 
     @limits.refusing_out_of_memory("This statistic", "Compute it on fewer or shorter trials.")
-    def test(self, statistic: Callable[[Any], Any]) -> StatisticTest:
-        """Whether the network differs from the draws in a statistic of your own.
+    def test(self, statistic: Callable[[UserModel], Unchecked]) -> StatisticTest:
+        """The verdict on a statistic of your own, with its controls.
 
         Args:
-            statistic: Takes one of `networks` and returns a number, in any Python. It should not
-                depend on the order of the neurons. Choose it before you look at the weights.
+            statistic: Takes one of `networks`, and returns a number, an array or a dict of those.
+                It may use any Python library. It should not depend on the order of the neurons.
+                Choose it before you look at the weights.
         """
-        return own_statistic.tested(
-            statistic,
-            self._network_of,
-            self._groups,
+        no_task = np.array([[-1]]) if self._no_task is None else self._no_task
+        states = own_statistic.States(
             draws=self._states[self._draws],
             window=self._states[self._window],
+            no_task=self._states[no_task],
+            no_task_from_chains=bool(self.settings["match"]),
+            shuffled=controls.shuffled(self._groups, controls.NUM_SHUFFLES, self.settings["seed"]),
+        )
+        caveats = [] if self.ok else ["The ensemble is not ok, so this is provisional."]
+        if self._no_task is None:
+            caveats.append(earlier.NOTE_ON_TESTS)
+        return own_statistic.tested(
+            statistic,
+            network_of=self._network_of,
+            groups=self._groups,
+            states=states,
+            initial=None,
             typical_bias=self.settings.get("bias") if self.method == "fresh" else None,
+            caveats=caveats,
+            source_of_departures=sentences.source_of_departures(self),
         )
 
     def model(self, trials: Trials | None = None) -> "EnsembleModel":

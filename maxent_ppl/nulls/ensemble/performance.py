@@ -16,6 +16,7 @@ from maxent_ppl.tasks.trials import Trials
 from maxent_ppl.tasks.trials import loss as worse_by
 
 ORIGINAL, DRAWN, NO_TASK = "original", "ensemble", "no task"
+SHUFFLED, INITIAL = "shuffled", "initial"
 MARGIN = 0.03
 
 

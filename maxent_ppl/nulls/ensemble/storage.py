@@ -30,6 +30,9 @@ _PER_ARRAY = ("weights", "labels", "signs")
 def to_tree(ensemble: Any) -> xr.DataTree:
     variables = {name: (axes, getattr(ensemble, f"_{name}")) for name, axes in _AXES.items()}
     variables["held_out"] = ("all_trials",), ensemble.held_out.astype(np.int8)
+    if ensemble._no_task is not None:
+        variables["no_task"] = ("no_task_chain", "no_task_draw"), ensemble._no_task
+        variables["p_value"] = (), ensemble._p_value
     attrs = {name: getattr(ensemble, name) for name in _NUMBERS}
     attrs |= {name: json.dumps(getattr(ensemble, name)) for name in _TEXTS}
     attrs |= {"settings": ensemble.settings.json, "groups": json.dumps(ensemble._groups.names)}
@@ -55,6 +58,8 @@ def fields_from_tree(tree: xr.DataTree) -> dict[str, Any]:
     fields |= {name: tuple(json.loads(tree.attrs[name])) for name in _TEXTS}
     fields |= {name: table_from_tree(part(name)) for name in _TABLES}
     fields |= {f"_{name}": tree[name].values for name in _AXES}
+    if "no_task" in tree:
+        fields |= {"_no_task": tree["no_task"].values, "_p_value": tree["p_value"].item()}
     weights, labels, signs = (_arrays_from_tree(part(name)) for name in _PER_ARRAY)
     if "code" in tree.children:
         fields["_record"] = CodeRecord.from_arrays(_arrays_from_tree(part("code")))

@@ -1,126 +1,202 @@
-"""An ensemble's numbers in three sentences."""
+"""The one rule that gives each statistic its verdict. docs/verdicts.md explains it.
 
-from typing import Any
+Two comparisons decide a verdict: the ensemble against networks with no task, and the network
+against the ensemble. `judge` makes both and `classify` combines them. Sentences, tables and plots
+only read the column ``verdict``.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Shaped
+from scipy.stats import t as student_t
 
-from maxent_ppl.inference.mixing import listing
+from maxent_ppl.inference.arviz_compat import az
+from maxent_ppl.inference.mixing import statistic
 
-from .performance import DRAWN, NO_TASK, ORIGINAL
+from .convergence import Convergence, EachStatistic, Values
+from .p_values import (
+    Rows,
+    holm,
+    overall_p_value,
+    pooled,
+    robust_scale,
+    standardised,
+    step_down_p_values,
+)
 
-SIGNIFICANT = 0.05
-FORCED = 3.0  # standard deviations between the ensemble and networks with no task
-_UNIFORM_TAILS = np.log(1.8 / 3)
-_ARRAYS = {
-    "activity": "the activity",
-    "recurrent": "the recurrent weights",
-    "input_weights": "the input weights",
-    "output_weights": "the output weights",
-    "incoming": "the incoming weights",
-    "outgoing": "the outgoing weights",
-    "biases": "the biases",
-    "initial_state": "the initial state",
+GENERIC, FORCED, SHORT, BEYOND, UNRESOLVED = "generic", "forced", "short", "beyond", "unresolved"
+MEANINGS = {
+    BEYOND: "the network has structure that the task does not account for",
+    SHORT: "the task moves it, and the network has moved less far than the ensemble",
+    FORCED: "the task moves it, and the network is like the ensemble",
+    GENERIC: "no task, the ensemble and the network are alike",
+    UNRESOLVED: "the errors are too large to say",
 }
+DEPARTURES = (BEYOND, SHORT)
+SIGNIFICANT = 0.05  # the chance of any false difference, in each of the two comparisons
+
+# "Alike" needs errors so small that a large difference would have shown. In standard deviations:
+_LARGEST_ERROR = 1.0  # of the ensemble's mean
+_LARGEST_UNSEEN_EFFECT = 2.0  # of the task
+_OUTLYING = 5.0  # robust standard deviations from the median
+_DRAWS_FOR_ONE_P_VALUE = 20  # effective ones; a verdict still needs the statistic to have mixed
+
+Flags = Bool[np.ndarray, " statistics"]
 
 
-def sentences(ensemble: Any) -> list[str]:
-    warning = "" if ensemble.ok else "This run is not ok, so all of this is provisional. "
-    return [warning + _performance(ensemble), _forced(ensemble), _added(ensemble)]
+def classify(
+    *,
+    task_moves: Flags,
+    departs: Flags,
+    toward_no_task: Flags,
+    task_is_resolved: Flags,
+    network_is_resolved: Flags,
+) -> Shaped[np.ndarray, " statistics"]:
+    """The verdicts, from the outcomes of the two comparisons.
 
-
-def _in_words(deviations: pd.Series) -> str:
-    """The statistics that deviate most, and in which direction.
-
-    >>> _in_words(pd.Series({"recurrent: tails": 4.0, "activity: dimension": -9.0}))
-    'dimension of the activity (lower); tails of the recurrent weights (higher)'
+    Args:
+        task_moves: The ensemble differs significantly from no task.
+        departs: The network differs significantly from the ensemble.
+        toward_no_task: The network lies on no task's side of the ensemble, and not past no task.
+        task_is_resolved, network_is_resolved: That comparison would have shown a large difference.
     """
-    phrases = []
-    for name in deviations.abs().nlargest(3).index:
-        array, _, label = name.rpartition(": ")
-        array = _ARRAYS.get(array, array)
-        direction = "higher" if deviations[name] > 0 else "lower"
-        phrases.append(f"{label}{f' of {array}' * bool(array)} ({direction})")
-    more = len(deviations) - len(phrases)
-    return "; ".join(phrases) + f"; and {more} more" * bool(more)
+    task_is_known = task_moves | task_is_resolved
+    first_that_holds = [
+        (departs & ~toward_no_task, BEYOND),
+        (~task_is_known, UNRESOLVED),
+        (departs & task_moves, SHORT),
+        (departs, BEYOND),
+        (~network_is_resolved, UNRESOLVED),
+        (task_moves, FORCED),
+    ]
+    conditions, verdicts = zip(*first_that_holds, strict=True)
+    return np.select(conditions, verdicts, GENERIC)
 
 
-def _performance(ensemble: Any) -> str:
-    score = ensemble.performance["score"]
-    measure = "an accuracy" if ensemble.trials.measure == "accuracy" else "a relative error"
-    settings, unseen = ensemble.settings, int(ensemble.held_out.sum())
-    count = settings.get("fitted_trials", len(ensemble.trials) - unseen)
-    fitted = f"{count:,} trials"
-    if (distinct := settings.get("distinct_fitted_trials", count)) < count:
-        fitted += f" ({distinct:,} of them distinct)"
-    if ensemble.method == "fresh":
-        fitted = f"fresh draws from {fitted}"
-    where = "those trials (none were held out)"
-    if held := settings.get("held_out_trials", unseen):
-        where = f"{held:,} held-out trials"
-    matched = f", its {listing(ensemble.settings['match'])}" * bool(ensemble.settings["match"])
-    drawn, original, bare = (
-        format(score[kind], ".2f" if ensemble.trials.measure == "accuracy" else ".2g")
-        for kind in (DRAWN, ORIGINAL, NO_TASK)
-    )
-    return (
-        f"The most random networks with this architecture, its weights' scales{matched} and a loss "
-        f"of {ensemble.level:.3g} on {fitted} have {measure} of "
-        f"{drawn} on {where}, against {original} for the original and {bare} with no task."
-    )
+@dataclass(frozen=True, kw_only=True)
+class NoTaskSummary:
+    """Each statistic over the networks with no task. It is NaN where fewer than two have a value.
+
+    Attributes:
+        error: The standard error of the mean.
+        ess: The effective number of networks.
+    """
+
+    mean: EachStatistic
+    sd: EachStatistic
+    error: EachStatistic
+    ess: EachStatistic
+
+    @classmethod
+    def of(cls, values: Values, draws: Values, *, from_chains: bool) -> Self:
+        """Summarise `values`, which are independent unless they are `from_chains`.
+
+        A network with no task may be unstable, and its value would swamp the mean. So outliers are
+        pulled in (winsorised), but never into the range of the `draws`: if the two distributions
+        are the same, their means then still agree.
+        """
+        mean, sd, ess = np.full((3, values.shape[2]), np.nan)
+        for index, (bare, drawn) in enumerate(zip(pooled(values).T, pooled(draws).T, strict=True)):
+            if len(finite := bare[np.isfinite(bare)]) < 2:
+                continue
+            reach = np.median(finite) + _OUTLYING * robust_scale(finite) * np.array([-1, 1])
+            kept = finite.clip(min(reach[0], drawn.min()), max(reach[1], drawn.max()))
+            mean[index], sd[index] = _mean_and_sd(kept)
+            ess[index] = len(kept)
+        if from_chains:
+            ess = np.where(np.isnan(ess), ess, np.fmin(ess, statistic(az.ess, values)))
+        return cls(mean=mean, sd=sd, error=sd / np.sqrt(ess), ess=ess)
 
 
-def _forced(ensemble: Any) -> str:
-    if not ensemble.multiplier and ensemble.settings["done"] < 1:
-        return "The run ended before it could say what the task forces."
-    if not ensemble.multiplier:
-        return "Networks with no task already reach that loss, so it forces nothing."
-    value, error = ensemble.information, ensemble.information_error
-    forced, mixed = ensemble.statistics["forced"], ensemble.mixed
-    visible = "in no single statistic" if mixed.all() else "in none of the statistics that mixed"
-    if len(shown := forced[mixed & (forced.abs() > FORCED)]):
-        visible = f"in: {_in_words(shown)}"
-    if np.isnan(value):
-        return f"The information was not measured; what the task forces shows {visible}."
-    if np.isinf(error):
-        amount = f"at least about {value:,.0f}"
+class Judgement(NamedTuple):
+    """A row for each statistic, as in `Ensemble.statistics`, and the p-value across all of them."""
+
+    table: pd.DataFrame
+    p_value: float
+
+
+def judge(
+    observed: pd.Series,
+    *,
+    draws: Values,
+    convergence: Convergence,
+    no_task: NoTaskSummary,
+    window: Rows | None = None,
+    held: Collection[str] = (),
+) -> Judgement:
+    """Compare the network, the ensemble and no task in each statistic, and give the verdicts.
+
+    Args:
+        observed: The network's statistics, by name.
+        convergence: That of the `draws`.
+        window: The statistics along an exact chain through the network, if there is one.
+        held: The names of statistics that the ensemble holds at the network's values. Those are
+            generic by construction.
+    """
+    own, drawn = observed.to_numpy(float), pooled(draws)
+    window = drawn[:0] if window is None else window
+    # A count, such as that of fixed points, may be the same in every draw. Its mean is then known.
+    constant = np.ptp(drawn, axis=0) == 0
+    mean, sd = _mean_and_sd(drawn)
+    error, mixed = np.where(constant, 0, convergence.error), convergence.mixed | constant
+    is_held = observed.index.isin(list(held))
+    tested = mixed & ~is_held
+
+    p_values = np.where(mixed, 1.0, np.nan)
+    if len(own) == 1:  # there is nothing to adjust for
+        enough = constant | (convergence.ess >= _DRAWS_FOR_ONE_P_VALUE)
+        overall = overall_p_value(own, draws, window, convergence, mixed=enough)
+        p_values[~is_held] = overall
     else:
-        digits = int(np.clip(1 - np.floor(np.log10(max(error, 1e-3))), 0, 3))
-        amount = f"{value:,.{digits}f} ± {error:,.{digits}f}"
-    return f"Reaching that loss forces {amount} nats on the whole network, which shows {visible}."
+        overall = overall_p_value(own, draws, window, convergence, mixed=mixed)
+        if tested.any():
+            adjusted = step_down_p_values(own[tested], drawn[:, tested], error[tested])
+            p_values[tested] = np.maximum(adjusted, overall)
+
+    # A few networks with no task can miss the rare values of a skewed statistic, and so
+    # underestimate its spread. If the task changes nothing, that spread is the ensemble's.
+    task_error = np.hypot(error, np.maximum(no_task.error, sd / np.sqrt(no_task.ess)))
+    freedom = np.minimum(no_task.ess, np.where(constant, np.inf, convergence.ess)) - 1
+    effect, spread = mean - no_task.mean, np.hypot(sd, no_task.sd)
+    unadjusted = 2 * student_t.sf(np.abs(standardised(effect, task_error)), freedom)
+    forced_p_values = np.where(mixed & is_held, 1.0, holm(np.where(tested, unadjusted, np.nan)))
+
+    critical = student_t.isf(SIGNIFICANT / 2 / max(tested.sum(), 1), freedom)
+    past_no_task = np.sign(effect) * (no_task.mean - own) > critical * no_task.sd
+    away_from_no_task = (own - mean) * effect >= 0
+    verdicts = classify(
+        task_moves=forced_p_values <= SIGNIFICANT,
+        departs=p_values <= SIGNIFICANT,
+        toward_no_task=~(away_from_no_task | past_no_task),
+        task_is_resolved=is_held | (critical * task_error <= _LARGEST_UNSEEN_EFFECT * spread),
+        network_is_resolved=is_held | (error <= _LARGEST_ERROR * sd),
+    )
+    columns = {
+        "verdict": np.where(mixed, verdicts, UNRESOLVED).tolist(),
+        "observed": own,
+        "mean": mean,
+        "error": error,
+        "sd": sd,
+        "z": standardised(own - mean, sd),
+        "p_value": p_values,
+        "no_task": no_task.mean,
+        "no_task_error": no_task.error,
+        "no_task_sd": no_task.sd,
+        "forced": standardised(effect, spread),
+        "forced_p_value": forced_p_values,
+        "r_hat": convergence.r_hat,
+        "ess": convergence.ess,
+        "mixed": mixed,
+    }
+    table = pd.DataFrame(columns, index=observed.index).astype({"verdict": str})
+    return Judgement(table.rename_axis("statistic"), overall)
 
 
-def _added(ensemble: Any) -> str:
-    table, p = ensemble.statistics, ensemble.p_value
-    if np.isnan(p) or len(ensemble.networks) < 1 / SIGNIFICANT:
-        reason = "the chains were too short"
-        if not len(table):
-            offered = ensemble.settings.get("has_statistics", False)
-            reason = "the chains did not move" if offered else "no built-in statistic applies"
-        return f"Whether the network has more structure than that was not tested: {reason}."
-    if not ensemble.settings["at_level"]:
-        return (
-            f"The network's own loss, {ensemble.settings['own_loss']:.3g}, is far from that level, "
-            f"so its statistics (p = {p:.2g}) do not show what training added."
-        )
-    across = f"p = {p:.2g}, across {table['p_value'].count()} statistics"
-    if p > SIGNIFICANT:
-        caveat = "" if ensemble.ok else ", but the run is not ok, and may have missed it"
-        return f"No structure beyond that was found in the network ({across}){caveat}."
-    table = table[ensemble.mixed & (table["p_value"] <= SIGNIFICANT)]
-    if table.empty:
-        return (
-            "The network departs from the draws only in statistics that have not mixed, so nothing "
-            "is claimed. Run it again with a higher effort."
-        )
-    found = _in_words(table["z"])
-    if not ensemble.ok:
-        return (
-            "While the run is not ok, training cannot be credited with the network's difference "
-            f"from these draws ({across}), in: {found}."
-        )
-    # Frameworks start from uniform weights, whose tails are already lighter than a Gaussian's.
-    tails = table[table.index.str.endswith(": tails")]
-    uniform = ((tails["observed"] < _UNIFORM_TAILS / 2) & (tails["z"] < 0)).any()
-    caveat = "; tails this light may be left from a uniform initialisation" * bool(uniform)
-    return f"The network has structure beyond that ({across}), in: {found}{caveat}."
+def _mean_and_sd(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Along the first axis. Those of equal values are exact, with no rounding."""
+    offsets = values - values[0]
+    return values[0] + offsets.mean(0), offsets.std(0, ddof=1)

@@ -8,16 +8,17 @@ from scipy.special import softmax
 
 from maxent_ppl.nulls.ensemble.applied import reading_of
 from maxent_ppl.nulls.ensemble.distribution import Ensemble
+from maxent_ppl.nulls.ensemble.earlier import statistics_by_chain
+from maxent_ppl.nulls.ensemble.p_values import pooled
 from maxent_ppl.nulls.ensemble.performance import DRAWN, NO_TASK, ORIGINAL
-from maxent_ppl.nulls.ensemble.verdict import SIGNIFICANT
 from maxent_ppl.support.errors import InputError
 
-from .style import BLACK, BLUE, GREY, SKY, VERMILLION, axes_for
+from .style import BLACK, BLUE, GREY, VERMILLION, axes_for
 from .text import names_as_text
+from .verdicts import AxesLike, draw_rows, rows_size
 
 _COLOURS = {ORIGINAL: VERMILLION, DRAWN: BLUE, NO_TASK: GREY}
 _SHOWN_NEURONS = 120
-_REACH = 12  # standard deviations, past which a marker stands at the edge
 
 _Panel = tuple[dict[str, NDArray[Any]], NDArray[Any], str]  # each kind's curve, the targets, a name
 
@@ -67,35 +68,14 @@ def plot_draws(ensemble: Ensemble, name: str | None = None, *, axes: Any = None)
 
 
 @names_as_text
-def plot_nulls(ensemble: Ensemble, *, axes: Any = None) -> NDArray[Any]:
-    """Each statistic of the original and with no task, over its values in the draws.
+def plot_nulls(ensemble: Ensemble, *, axes: AxesLike = None) -> np.ndarray:
+    """The verdicts: no task, the ensemble, the network and the controls, in every statistic.
 
-    Statistics that have not mixed are labelled so, in grey.
+    Each row has its statistic's own scale, whose ends are written beside it.
     """
-    table, posterior = ensemble.statistics, ensemble.fit["posterior"]
-    [ax] = row = axes_for(axes, panel=(7.5, 1.2 + 0.22 * len(table)))[0]
-    heights, rng = -np.arange(len(table)), np.random.default_rng(0)
-    series = [values.values.ravel() for values in posterior.data_vars.values()][1:]
-    for height, drawn, (_, one) in zip(heights, series, table.iterrows(), strict=True):
-        scattered = height + rng.uniform(-0.25, 0.25, len(drawn))
-        ax.plot((drawn - one["mean"]) / one["sd"], scattered, ".", color=SKY, markersize=2)
-    ax.plot([], [], ".", color=SKY, label="draws")
-    bare = (table["no_task"] - table["mean"]) / table["sd"]
-    ax.plot(bare.clip(-_REACH, _REACH), heights, "|", color=BLACK, markersize=9, label=NO_TASK)
-    z, stands_out = (
-        table["z"].clip(-_REACH, _REACH),
-        (table["p_value"] <= SIGNIFICANT) & ensemble.mixed,
-    )
-    for shown, face, label in ((~stands_out, "none", ""), (stands_out, VERMILLION, ", p ≤ 0.05")):
-        style = {"color": VERMILLION, "markerfacecolor": face, "markersize": 5}
-        ax.plot(z[shown], heights[shown], "o", label=ORIGINAL + label, **style)
-    labels = [name if mixed else f"{name} (not mixed)" for name, mixed in ensemble.mixed.items()]
-    ax.set_yticks(heights, labels, fontsize=8)
-    for label, mixed in zip(ax.get_yticklabels(), ensemble.mixed, strict=True):
-        label.set_color(BLACK if mixed else GREY)
-    ax.set(xlabel=f"Standard deviations from the draws' mean, up to {_REACH}")
-    ax.set_ylim(-len(table), 1)
-    ax.legend(frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 1), fontsize=8)
+    table = ensemble.statistics
+    [ax] = row = axes_for(axes, panel=rows_size(len(table)))[0]
+    draw_rows(ax, table, pooled(statistics_by_chain(ensemble.fit, table.index)), by_verdict=True)
     return row
 
 

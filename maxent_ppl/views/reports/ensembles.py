@@ -2,25 +2,44 @@
 
 from collections.abc import Callable
 from textwrap import fill
-from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from maxent_ppl.inference.fits import variable_name
 from maxent_ppl.inference.mixing import MIN_DRAWS
 from maxent_ppl.nulls.ensemble.convergence import MAX_R_HAT, MIN_EFFECTIVE_DRAWS, MIXED_SHARE
 from maxent_ppl.nulls.ensemble.distribution import Ensemble
+from maxent_ppl.nulls.ensemble.verdict import MEANINGS
 
 from ..plots import ensemble as plots
 from ..plots.chains import plot_rank, plot_trace
+from ..plots.verdicts import rows_size
 from .page import Page, Picture, Section, Table, facts, picture, table, verdicts_of
 
 _SLOWEST_SHOWN, _TITLE_WIDTH = 3, 30
-_GLOSSARY = (
-    "Tails is the logarithm of the kurtosis over a Gaussian's, and a spread is the logarithm of a "
-    "mean square over a squared mean. Singular values and eigenvalues are in units of their root "
-    "mean square and of the matrix's. z sets the original against the draws, and forced the draws "
-    "against no task, both in standard deviations. The p-values are adjusted, step-down, for the "
-    "number of statistics. The error is that of the mean, from the Monte Carlo error and the step "
-    "size together. Rely on a row only if it mixed."
+_FIRST_COLUMNS = [
+    "verdict",
+    "no_task",
+    "mean",
+    "observed",
+    "shuffled",
+    "initial",
+    "z",
+    "p_value",
+    "forced",
+    "forced_p_value",
+]
+_COLUMNS = (
+    "The ensemble's value is mean, and the network's is observed. z sets the network against the "
+    "ensemble, and forced the ensemble against no task, both in standard deviations. Their "
+    "p-values are adjusted for the number of statistics. Tails is the logarithm of the kurtosis "
+    "over a Gaussian's, and a spread is the logarithm of a mean square over a squared mean. "
+    "Singular values and eigenvalues are in units of their root mean square and of the matrix's."
+)
+_ERRORS = (
+    "Each error is that of a mean. The ensemble's combines the Monte Carlo error and the bias of "
+    "the step size. A statistic that has not mixed is unresolved."
 )
 
 
@@ -51,16 +70,15 @@ def ensemble_page(ensemble: Ensemble, name: str = "") -> Page:
     )
     numbers = {name: getattr(ensemble, name) for name in ("level", "multiplier")}
     settings = {name: value for name, value in ensemble.settings.items() if name != "roles"}
-    statistics = ensemble.statistics.round(3).assign(mixed=ensemble.mixed)
     sections = [
+        Section("The verdicts", _verdicts(ensemble)),
         Section("The original beside draws", [weights]),
-        Section("What did training add?", _added(ensemble)),
-        Section("What does the task force?", _forced(ensemble)),
+        Section("How much does the task force?", _information(ensemble)),
         Section("Do random networks do the task?", [outputs, scores]),
         Section("Have the chains converged?", _chains(ensemble)),
         Section("What the draws keep", [kept]),
-        Section("All statistics", [table(statistics, _GLOSSARY, 200)], True),
-        Section("Settings", [facts(numbers | settings)], True),
+        Section("All statistics", _tables(ensemble.statistics), folded=True),
+        Section("Settings", [facts(numbers | settings)], folded=True),
     ]
     return Page(
         f"Maximum-entropy ensemble of {name or 'a network'}", verdicts_of(ensemble), sections
@@ -76,8 +94,8 @@ def _chains(ensemble: Ensemble) -> list[str | Picture | Table]:
     names = ["loss", *map(variable_name, slowest)]
     titles = ["loss", *(name if mixed[name] else f"{name} (not mixed)" for name in slowest)]
 
-    def drawn(plot: Callable[..., Any]) -> Callable[[Any], None]:
-        def draw(axes: Any) -> None:
+    def drawn(plot: Callable[..., np.ndarray]) -> Callable[[np.ndarray], None]:
+        def draw(axes: np.ndarray) -> None:
             for ax, title in zip(plot(ensemble.fit, names, axes=axes), titles, strict=True):
                 ax.set_title(fill(title, _TITLE_WIDTH), parse_math=False, fontsize="small")
 
@@ -101,20 +119,31 @@ def _chains(ensemble: Ensemble) -> list[str | Picture | Table]:
     ]
 
 
-def _added(ensemble: Ensemble) -> list[str | Picture | Table]:
+def _verdicts(ensemble: Ensemble) -> list[str | Picture | Table]:
     if not (count := len(ensemble.statistics)):
-        return ["The arrays are too small for the built-in statistics. Use Ensemble.test."]
+        return ["No built-in statistic could be tested. Use Ensemble.test for one of your own."]
+    counts = ensemble.statistics["verdict"].value_counts()
+    rows = [[name, str(counts.get(name, 0)), meaning] for name, meaning in MEANINGS.items()]
     caption = (
-        "Where the original lies among the draws, the task accounts for it. Where the mark for no "
-        "task lies outside them, the task forces that statistic."
+        "Each row has its own scale, whose ends are written beside it. Bars cover two standard "
+        "deviations on either side of the mean. An arrowhead marks a control that is off the scale."
     )
-    size = 8.5, 1.2 + 0.22 * count
-    return [picture(lambda axes: plots.plot_nulls(ensemble, axes=axes), caption, size=size)]
+    return [
+        Table(["verdict", "statistics", "meaning"], rows, ""),
+        picture(lambda axes: plots.plot_nulls(ensemble, axes=axes), caption, size=rows_size(count)),
+    ]
 
 
-def _forced(ensemble: Ensemble) -> list[str | Picture | Table]:
+def _tables(statistics: pd.DataFrame) -> list[Table]:
+    """The values and effects, and then their errors. Together they are too wide for a page."""
+    first = [name for name in _FIRST_COLUMNS if name in statistics]
+    parts = {_COLUMNS: statistics[first], _ERRORS: statistics.drop(columns=first)}
+    return [table(part.round(3), caption, len(part)) for caption, part in parts.items()]
+
+
+def _information(ensemble: Ensemble) -> list[str | Picture | Table]:
     if len(ensemble.curve) < 2:
-        return [ensemble.sentences[1]]
+        return ["The information was not measured at other levels of the loss."]
     caption = (
         "The information is how much less random the weights must be to reach each loss. Cooling "
         "from random weights errs upward, and heating from the draws downward."

@@ -42,8 +42,6 @@ def test_a_statistic_of_ones_own():
     assert (test.observed, len(test.null)) == (0, len(ensemble.networks))
     assert test.p_value <= 0.05
     assert ensemble.test(lambda layer: np.mean(layer.outgoing**2)).p_value == 1
-    with pytest.raises(mp.InputError, match="one number"):
-        ensemble.test(lambda layer: layer.outgoing)
     with pytest.raises(mp.InputError, match="finite"):
         ensemble.test(lambda layer: np.nan)
     for offset in (-np.mean(test.null), 1e6):

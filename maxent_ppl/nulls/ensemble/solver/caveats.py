@@ -95,7 +95,7 @@ def notes_on(
     if solution.finished or solution.has_draws_and_tests:
         notes.append(rate_advice(table, settings["match"]))
     if len(undefined):
-        named = listing([f"“{name}”" for name in undefined], 3)
+        named = ", ".join(f"“{name}”" for name in undefined)
         notes.append(f"Some draws have no finite value of {named}, which the table leaves out.")
     return tuple(filter(None, notes))
 

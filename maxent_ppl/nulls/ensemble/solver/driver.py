@@ -9,10 +9,10 @@ from maxent_ppl.jobs.fingerprint import content_digest
 from maxent_ppl.support import seeds
 
 from ..options import Options
+from ..p_values import WINDOW
 from ..samplers import fresh
 from ..samplers.base import AdaptationState, ChainSpec, Position
 from ..samplers.chain import Stage, series
-from ..significance import WINDOW
 from .drawing import Drawing
 from .gauge import Gauge
 from .no_task import KEPT, NoTask

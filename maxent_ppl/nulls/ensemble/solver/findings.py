@@ -1,5 +1,6 @@
 """From the chains to an `Ensemble`: its draws, their statistics and their scores."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -16,14 +17,16 @@ from maxent_ppl.support.threads import on_cores
 from maxent_ppl.tasks.repeats import count_distinct
 from maxent_ppl.tasks.trials import Trials, scored_rows
 
-from ..convergence import Convergence, Values, varying
+from ..controls import NUM_SHUFFLES, shuffled, with_controls
+from ..convergence import Convergence, EachStatistic, Values, varying
 from ..distribution import Ensemble
 from ..measurer import spaced
 from ..options import Options
-from ..performance import DRAWN, NO_TASK, ORIGINAL, performance_table
+from ..p_values import WINDOW, Rows
+from ..performance import DRAWN, NO_TASK, ORIGINAL, SHUFFLED, performance_table
 from ..samplers.base import Position
 from ..samplers.chain import series
-from ..significance import WINDOW, p_values, robust_scale
+from ..verdict import NoTaskSummary, judge
 from .caveats import notes_on, problems_of
 from .drawing import SPREAD
 from .driver import Solution
@@ -34,18 +37,23 @@ from .subject import PreparedNetwork
 
 
 class SampleSizes(NamedTuple):
-    """How many networks and trials go into the scores, and networks into the column `no_task`."""
+    """How many networks and trials go into the scores, and networks into the controls' columns."""
 
     scored_networks: int
     scored_trials: int
     measured_with_no_task: int
+    shuffles: int
 
 
-USUAL = SampleSizes(scored_networks=20, scored_trials=1024, measured_with_no_task=40)
-HURRIED = SampleSizes(scored_networks=2, scored_trials=128, measured_with_no_task=4)
+USUAL = SampleSizes(
+    scored_networks=20, scored_trials=1024, measured_with_no_task=40, shuffles=NUM_SHUFFLES
+)
+HURRIED = SampleSizes(scored_networks=2, scored_trials=128, measured_with_no_task=4, shuffles=2)
 _OVERHEAD_SECONDS = 1.0
 _MOST_SET_ASIDE = 0.1  # of the budget, in case the draws are finished just as it ends
 _ORIGINAL_SCORED = 4  # times, each with other noise
+_SHUFFLES_SCORED = 10
+_BEST_WITH_NO_TASK = 0.01  # the quantile of their losses that a trained network must beat
 
 
 def seconds_for_chains(budget: float, subject: PreparedNetwork, gauge: Gauge) -> float:
@@ -53,7 +61,8 @@ def seconds_for_chains(budget: float, subject: PreparedNetwork, gauge: Gauge) ->
 
     def needed(sizes: SampleSizes, measured: int) -> float:
         scored = sizes.scored_networks * subject.cost.exact_step(2 * sizes.scored_trials)
-        return (sizes.measured_with_no_task + measured) * gauge.seconds + scored + _OVERHEAD_SECONDS
+        measured += sizes.measured_with_no_task + sizes.shuffles
+        return measured * gauge.seconds + scored + _OVERHEAD_SECONDS
 
     hurried, usual = needed(HURRIED, NUM_CHAINS * SPREAD), needed(USUAL, WINDOW)
     return budget - max(hurried, min(usual, _MOST_SET_ASIDE * budget))
@@ -71,21 +80,35 @@ def ensemble_of(
     target, spheres = solution.target, subject.potential.spheres
     positions, losses, values = _draws(solution, gauge)
     window = [stage.position for stage in solution.window if stage.position is not None]
-    no_task = spaced(solution.no_task.points, sizes.measured_with_no_task)
+    by_chain = _no_task_by_chain(solution.no_task.points, sizes.measured_with_no_task)
+    no_task = by_chain.reshape(-1, *by_chain.shape[2:])
+    shuffles = shuffled(subject.groups, sizes.shuffles, options.seed)
     in_window, bare = (_measured(gauge, list(some)) for some in (window, no_task))
+    in_shuffles = _measured_arrays(gauge, list(map(subject.groups.filled, shuffles)))
 
-    usable = varying(values) & np.isfinite(gauge.observed.to_numpy())
-    usable &= np.isfinite(in_window).all(0)
+    usable = _usable(gauge.observed.to_numpy(), values, bare) & np.isfinite(in_window).all(0)
     observed = gauge.observed[usable]
     undefined = gauge.observed.index[np.isfinite(gauge.observed) & ~np.isfinite(values).all((0, 1))]
-    values, in_window = values[..., usable], in_window[:, usable]
+    values, bare = values[..., usable], bare[:, usable].reshape(*by_chain.shape[:2], len(observed))
     convergence = Convergence.of(values, two_step_sizes=target.is_fresh and bool(solution.drawing))
-    table = _statistics_table(observed, convergence, bare[:, usable])
-    table["p_value"] = p_values(observed.to_numpy(), values, in_window, convergence)
+    table, p_value = judge(
+        observed,
+        draws=values,
+        convergence=convergence,
+        no_task=NoTaskSummary.of(bare, values, from_chains=bool(settings["match"])),
+        window=in_window[:, usable],
+        held=settings["match"],
+    )
+    table = with_controls(table, shuffles=in_shuffles[:, usable], initial=None)
 
     pooled = positions.reshape(-1, *positions.shape[2:])
     held_out = _held_out(subject, solution)
-    performance, examples = _performance(subject, solution, pooled, no_task, sizes, options.seed)
+    scored = {
+        DRAWN: spheres.free(spaced(pooled, sizes.scored_networks)),
+        NO_TASK: spheres.free(spaced(no_task, sizes.scored_networks)),
+        SHUFFLED: shuffles[:_SHUFFLES_SCORED],
+    }
+    performance, examples = _performance(subject, solution, scored, sizes, options.seed)
     multiplier, centres = _parameters(subject, solution)
     settings = asdict(options) | settings | _how_it_ran(subject, solution, gauge, convergence)
     information = Information.unknown()
@@ -94,7 +117,7 @@ def ensemble_of(
     elif solution.finished and not multiplier:
         information = Information.none(target.level)
     by_name = {"loss": losses} | {name: values[..., i] for i, name in enumerate(observed.index)}
-    states = spheres.free(np.array([*pooled, *window, no_task[0]]))
+    states = spheres.free(np.array([*pooled, *window, *no_task]))
     found: dict[str, Any] = {"performance": performance, "settings": settings}
     return Ensemble(
         level=target.level,
@@ -126,6 +149,8 @@ def ensemble_of(
         _window=len(pooled) + np.arange(len(window)),
         _springs=np.array([centres, subject.potential.widths], float),
         _match=subject.potential.match.functions,
+        _no_task=len(pooled) + len(window) + np.arange(len(no_task)).reshape(by_chain.shape[:2]),
+        _p_value=p_value,
     )
 
 
@@ -153,27 +178,32 @@ def _measured(gauge: Gauge, positions: list[Position]) -> Float[np.ndarray, "poi
     return np.concatenate(rows or [gauge.of_each([])])
 
 
-def _statistics_table(
-    observed: pd.Series, convergence: Convergence, no_task: Float[np.ndarray, "points statistics"]
-) -> pd.DataFrame:
-    bare = pd.DataFrame(no_task, columns=observed.index).where(np.isfinite(no_task))
-    bare_sd = robust_scale(bare.fillna(bare.median()).to_numpy(float))
-    mean, sd = convergence.mean, convergence.sd
-    columns = {
-        "observed": observed,
-        "mean": mean,
-        "error": convergence.error,
-        "sd": sd,
-        "z": (observed - mean) / sd,
-        "p_value": np.nan,
-        "no_task": bare.median(),
-        "no_task_sd": bare_sd,
-        "forced": (mean - bare.median()) / np.hypot(sd, bare_sd),
-        "r_hat": convergence.r_hat,
-        "ess": convergence.ess,
-    }
-    table = pd.DataFrame(columns, index=observed.index, dtype=float).rename_axis("statistic")
-    return table.assign(mixed=convergence.mixed)
+def _measured_arrays(gauge: Gauge, networks: list[dict[str, np.ndarray]]) -> Rows:
+    """The statistics of networks that need not lie on the spheres."""
+    found = pd.DataFrame(on_cores(gauge.measurer, networks), dtype=float)
+    return found.reindex(columns=gauge.observed.index).to_numpy()
+
+
+def _no_task_by_chain(
+    points: Float[np.ndarray, "points rows width"], count: int
+) -> Float[np.ndarray, "chains networks rows width"]:
+    """About `count` of them. If chains drew them, consecutive points are from different chains."""
+    stages = len(points) // NUM_CHAINS
+    by_stage = points[: stages * NUM_CHAINS].reshape(stages, NUM_CHAINS, *points.shape[1:])
+    return spaced(by_stage, count // NUM_CHAINS).swapaxes(0, 1)
+
+
+def _usable(
+    observed: EachStatistic, draws: Values, no_task: Rows
+) -> Bool[np.ndarray, " statistics"]:
+    """Which statistics are finite, and are not fixed by the architecture.
+
+    A count may be the same in every draw, and yet another in the network or with no task.
+    """
+    varies = varying(draws)
+    constant = (draws == draws[:1, :1]).all((0, 1))
+    others = np.vstack([draws[0, :1], observed, np.where(np.isfinite(no_task), no_task, observed)])
+    return np.isfinite(observed) & (varies | (constant & varies.any() & varying(others[None])))
 
 
 def _held_out(subject: PreparedNetwork, solution: Solution) -> Bool[np.ndarray, " trials"]:
@@ -186,16 +216,14 @@ def _held_out(subject: PreparedNetwork, solution: Solution) -> Bool[np.ndarray, 
 def _performance(
     subject: PreparedNetwork,
     solution: Solution,
-    draws: Float[np.ndarray, "draws rows width"],
-    no_task: Float[np.ndarray, "points rows width"],
+    scored: Mapping[str, Float[np.ndarray, "networks weights"]],
     sizes: SampleSizes,
     seed: int,
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
-    network, supply, spheres = subject.network, subject.supply, subject.potential.spheres
+    network, supply = subject.network, subject.supply
     kinds = {ORIGINAL: [network.weights] * min(_ORIGINAL_SCORED, sizes.scored_networks)}
-    for kind, some in ((DRAWN, draws), (NO_TASK, no_task)):
-        arrays = map(subject.groups.filled, spheres.free(spaced(some, sizes.scored_networks)))
-        kinds[kind] = [with_leaves(network.weights, one) for one in arrays]
+    for kind, some in scored.items():
+        kinds[kind] = [with_leaves(network.weights, subject.groups.filled(one)) for one in some]
     if solution.finished and not _parameters(subject, solution)[0]:
         kinds[NO_TASK] = kinds[DRAWN]  # they are one distribution, and must not seem to differ
     fitted = solution.target.trials
@@ -229,6 +257,7 @@ def _how_it_ran(
     subject: PreparedNetwork, solution: Solution, gauge: Gauge, convergence: Convergence
 ) -> dict[str, Any]:
     target, supply = solution.target, subject.supply
+    no_task_losses = solution.no_task.losses[np.isfinite(solution.no_task.losses)]
     settings: dict[str, Any] = {
         "method": target.design.method,
         "fitted_trials": len(target.trials),
@@ -237,6 +266,7 @@ def _how_it_ran(
         "relabelled": supply.relabelled,
         "own_loss": target.own_loss,
         "at_level": solution.network_is_at_level,
+        "beats_no_task": bool(target.own_loss < np.quantile(no_task_losses, _BEST_WITH_NO_TASK)),
         "has_statistics": bool(np.isfinite(gauge.observed).any()),
         "roles": gauge.measurer.roles,
         "spacing": 1,
