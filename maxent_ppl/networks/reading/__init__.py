@@ -7,5 +7,6 @@
 - `layers` sorts those neurons into layers and gates, and `matrices` assembles their connectivity.
 - `arrays` finds by experiment which stored weight lies behind each connection, and `activity`
   takes the rates out of a run of any length.
-- `reader` does all this in turn, confirms the result by running the model, and keeps it.
+- `state` cuts one step out of a recurrent model, as a map from its state to the next.
+- `reader` does all the rest in turn, confirms the result by running the model, and keeps it.
 """

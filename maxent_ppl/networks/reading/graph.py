@@ -77,10 +77,15 @@ def evaluate(nodes: Sequence[Node], values: dict[Node, Any]) -> list[Any]:
 
 
 class Graph:
-    """The graph of ``function(arrays, inputs, key)``, whose arrays are a dict by name."""
+    """The graph of ``function(arrays, inputs, key)``, whose arrays are a dict by name.
+
+    Attributes:
+        scans: For each outermost scan, what it carries before its first step and after each one.
+    """
 
     def __init__(self, function: Function, arrays: Mapping[str, Any], inputs: Any) -> None:
         self._nodes: dict[Any, Node] = {}
+        self.scans: list[list[list[Node]]] = []
         key = jax.random.key(0)
         names = sorted(arrays)
         self.arrays = {name: self._source("weight", arrays[name], name) for name in names}
@@ -205,11 +210,13 @@ class Graph:
     def _unrolled(self, equation: JaxprEqn, operands: list[Node]) -> list[Node]:
         constants, carry, scanned = scan_operands(equation, operands)
         steps = range(equation.params["length"])
-        history = {}
+        history, carries, earlier_scans = {}, [carry], len(self.scans)
         for step in reversed(steps) if equation.params["reverse"] else steps:
             rows = [self._row(node, step) for node in scanned]
             results = self._inline(equation.params["jaxpr"], [*constants, *carry, *rows])
             carry, history[step] = results[: len(carry)], results[len(carry) :]
+            carries.append(carry)
+        self.scans[earlier_scans:] = [carries]  # in place of the scans within it
         stacks = [
             self.add("steps", None, _stacked, rows, (len(rows), *rows[0].shape), rows[0].dtype)
             for rows in zip(*(history[step] for step in steps), strict=True)

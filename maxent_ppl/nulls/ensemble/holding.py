@@ -152,7 +152,7 @@ class _BuiltIn:
         groups = self._groups
         free = groups.free(groups.weights)
         nudged = free * (1 + _NUDGE * seeds.generator(0, "nudge").standard_normal(free.shape))
-        own, other = self._measurer(groups.weights), self._measurer(groups.filled(nudged))
+        own, other = map(self._measurer.differentiable, (groups.weights, groups.filled(nudged)))
         known = [
             n for n in own if np.isfinite(own[n]) and not np.isclose(own[n], other[n], 1e-6, 0)
         ]
@@ -167,8 +167,8 @@ class _BuiltIn:
                     )
                 short = sorted({"rate" if n == RATE else n.rpartition(": ")[2] for n in known})
                 raise InputError(
-                    f"match names {name!r}, which is no statistic of this network that can change. "
-                    f"Choose from {short}, or give one row of ensemble.statistics in full."
+                    f"match names {name!r}, which is no statistic of this network that can change "
+                    f"smoothly. Choose from {short}, or give a row of ensemble.statistics in full."
                 )
             found += fitting
         return list(dict.fromkeys(found))

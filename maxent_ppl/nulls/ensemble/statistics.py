@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from maxent_ppl.networks.connectivity import CANDIDATE, Role
@@ -19,7 +20,8 @@ from maxent_ppl.support import seeds
 from .applied import Applied
 from .groups import FIXED, Groups
 
-Named = Iterator[tuple[str, Any]]
+Number = float | np.floating | Float[Array, ""]
+Named = Iterator[tuple[str, Number]]
 RATE = "activity: mean squared rate"
 _FEW = 8  # weights, below which an array's shape says nothing
 
