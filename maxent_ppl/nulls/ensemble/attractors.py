@@ -26,10 +26,10 @@ FIXED_POINTS = "number of stable fixed points"
 TIME_SCALE = "slowest time scale"
 
 _DOUBLINGS = 13
-LONGEST, SHORTEST = 2.0**_DOUBLINGS, 0.1  # time scales, in steps; float32 resolves none longer
+LONGEST, SHORTEST = 2.0**_DOUBLINGS, 1 / 3  # the time scales, in steps, that float32 resolves
 _ROUNDS, _PLAIN_STEPS = 10, 24  # each round has that many plain steps, and then one long one
 _DIRECTIONS = 10  # of Arnoldi's method
-_POWER = 8  # of the Jacobian, which sets its slowest mode apart from the others
+_POWER = 24  # of the Jacobian, which sets its slowest mode apart from the others
 # Distances, as shares of a typical state's length.
 _LONGEST_MOVE, _ARRIVED, _DISTINCT = 0.25, 2e-3, 0.05
 _UNEXCITED = 1e-3  # the length of the random part of a vector that is otherwise of length 1 or more

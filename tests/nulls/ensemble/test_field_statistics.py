@@ -189,7 +189,7 @@ def test_silencing_loses_the_square_of_the_share_that_the_neurons_carry():
 
 
 def test_silenced_neurons_are_as_good_as_deleted_from_a_recurrent_network():
-    J, (W, out) = rng.standard_normal((N, N)) / N**0.5, rng.uniform(0, 1, (2, N, 2))
+    J, (W, out) = rng.uniform(0, 2 / N, (N, N)), rng.uniform(0, 1, (2, N, 2))
     rnn = mp.RNN(J, W, out, step_size=STEP)
     trials = TRIALS.imitating(rnn.run(TRIALS))
     rates = np.asarray(rnn.activity(rnn.weights, PULSES, jax.random.key(0)))
