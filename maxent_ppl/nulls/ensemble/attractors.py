@@ -33,7 +33,7 @@ _POWER = 24  # of the Jacobian, which sets its slowest mode apart from the other
 # Distances, as shares of a typical state's length.
 _LONGEST_MOVE, _ARRIVED, _DISTINCT = 0.25, 2e-3, 0.05
 _UNEXCITED = 1e-3  # the length of the random part of a vector that is otherwise of length 1 or more
-_TINY = 1e-30
+_TINY, _DECIMALS = 1e-30, 3
 
 T = TypeVar("T")
 Step = Callable[[States], States]
@@ -85,7 +85,8 @@ class Attractors:
         slowest = np.clip(not_growing.min() if len(not_growing) else 0, 1 / LONGEST, 1 / SHORTEST)
         return {
             FIXED_POINTS: float(np.sum(decay_rates > 1 / LONGEST)),
-            TIME_SCALE: float(-np.log(slowest)),
+            # Rounded, so that draws whose slowest mode is a neuron's own leak have equal values.
+            TIME_SCALE: round(float(-np.log(slowest)), _DECIMALS),
         }
 
 

@@ -249,7 +249,9 @@ def _row(own: Any, drawn: NDArray[Any]) -> dict[str, float]:
 
 def _problems(ensemble: Any, table: pd.DataFrame, divergent: float) -> tuple[str, ...]:
     found = ["The ensemble is not ok. Mend its problems first."] * (not ensemble.ok)
-    if (rough := ~(table["r_hat"] <= _MIXED)).any():
+    # A count may be the same in every draw, of chains that move.
+    constant = (table["posterior_sd"] == 0) & (table.loc["loss", "posterior_sd"] > 0)
+    if (rough := ~(table["r_hat"] <= _MIXED) & ~constant).any():
         found.append(
             f"NUTS did not mix in {listing(list(table.index[rough]), 3)} (R-hat up to "
             f"{table['r_hat'].max():.2f}). Raise draws and warmup."

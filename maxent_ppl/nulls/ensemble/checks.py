@@ -220,7 +220,8 @@ def other_kind(own: Values, random: Values, names: pd.Index) -> str | None:
     if min(own.shape[1], random.shape[1]) < MIN_DRAWS:
         return None
     apart = np.abs(own.mean((0, 1)) - random.mean((0, 1)))
-    error = np.hypot(statistic(az.mcse, own), statistic(az.mcse, random))
+    # A count that never changes has no Monte Carlo error.
+    error = np.hypot(*np.nan_to_num([statistic(az.mcse, own), statistic(az.mcse, random)]))
     spread = np.sqrt((own.var((0, 1)) + random.var((0, 1))) / 2)
     if not (differ := (apart > _KINDS_ERRORS * error) & (apart > spread)).any():
         return None

@@ -28,6 +28,7 @@ from .groups import Groups
 from .statistics import RATE, Number, WeightStatistics, activity_statistics, roles_of
 
 _ACTIVITY_SAMPLES = 512
+_DECIMALS = 9  # of a difference of scores, so that equal counts of trials give equal values
 _RECURRENT_TRIALS, _FEED_FORWARD_TRIALS = 32, 256
 
 Arrays = Mapping[str, np.ndarray]
@@ -171,7 +172,7 @@ class Measurer:
             return {}
         intact = self._score(arrays)
         return {
-            name: intact - self._score(self._outgoing.removed(arrays, neurons))
+            name: round(intact - self._score(self._outgoing.removed(arrays, neurons)), _DECIMALS)
             for name, neurons in silencing.tenths(variances).items()
         }
 

@@ -67,7 +67,7 @@ def test_a_network_that_never_settles_has_no_fixed_point():
     circling = switches(1, 1, noise=0.3).replace(recurrent=rotation)
     exploding = switches(1e4, 1e4, biases=np.ones(N), activation="relu")
     for found in map(measured, (circling, exploding)):
-        assert (found[FIXED_POINTS], found[TIME_SCALE]) == (0, np.log(LONGEST))
+        assert (found[FIXED_POINTS], found[TIME_SCALE]) == (0, round(np.log(LONGEST), 3))
 
 
 def test_a_random_network_has_the_time_scale_of_its_largest_eigenvalue():
