@@ -24,6 +24,7 @@ from maxent_ppl.tasks.trials import Trials, scored_rows
 from . import clustering, remarks, silencing
 from .applied import reading_of
 from .attractors import Attractors
+from .channels import Channels
 from .groups import Groups
 from .statistics import RATE, Number, WeightStatistics, activity_statistics, roles_of
 
@@ -62,7 +63,8 @@ class Measurer:
         known = reading.roles if reading else network.roles()
         self.roles = roles_of(groups.weights, known, *sizes, recurrent)
         self._groups, self._like = groups, network.weights
-        self._of_weights = WeightStatistics(groups, self.roles, reading)
+        self._channels = Channels.of(network, measured_trials(trials))
+        self._of_weights = WeightStatistics(groups, self.roles, reading, channels=self._channels)
 
         activity = network.functions_for(trials)[1]
         identity = "activity", code.identity
@@ -104,10 +106,11 @@ class Measurer:
 
     @property
     def notes(self) -> list[str]:
-        """What could not be read from the model's computation, and how to supply it."""
-        reading, found = self._reading, []
+        """What was guessed, what could not be read from the model, and how to supply it."""
+        reading = self._reading
+        found = [self._channels.note] if self._of_weights.separates_cues else []
         if reading is None:
-            return []
+            return found
         if stored := remarks.unread(self._groups.weights, reading):
             cause = (
                 f"The model's computation could not be read, because {reading.failure}."

@@ -21,6 +21,8 @@ _ARRAYS = {
     "incoming": "the incoming weights",
     "outgoing": "the outgoing weights",
     "biases": "the biases",
+    **dict.fromkeys(["incoming, cues", "input_weights, cues"], "the cues' weights"),
+    "incoming, biases": "the biases",
     "initial_state": "the initial state",
 }
 _CONTROLS = {SHUFFLED: "with its weights shuffled", INITIAL: "before training"}

@@ -18,6 +18,7 @@ from maxent_ppl.networks.reading.reader import Reading
 from maxent_ppl.support import seeds
 
 from .applied import Applied
+from .channels import BIASES, CUES, Channels
 from .groups import FIXED, Groups
 
 Number = float | np.floating | Float[Array, ""]
@@ -67,8 +68,14 @@ class WeightStatistics:
     """
 
     def __init__(
-        self, groups: Groups, roles: Mapping[str, Role], reading: Reading | None = None
+        self,
+        groups: Groups,
+        roles: Mapping[str, Role],
+        reading: Reading | None = None,
+        *,
+        channels: Channels | None = None,
     ) -> None:
+        self._channels = channels or Channels()
         self._applied = applied = Applied(reading, groups.weights)
         self._names = {key: applied.label(key) for key in applied.matrices}
         self._unused, self._roles = groups.unused, roles
@@ -100,6 +107,10 @@ class WeightStatistics:
             prefix = f"layer {layer + 1}: " * any(layers)
             found |= {prefix + label: value for label, value in _of_layer(present, layer, xp)}
         return found
+
+    @property
+    def separates_cues(self) -> bool:
+        return any(name.endswith(CUES) for name in self._present)
 
     def _role(self, name: str) -> Role:
         return self._roles.get(name, Role("other"))
@@ -134,7 +145,28 @@ class WeightStatistics:
                 values, standard, free = (x[number * size : (number + 1) * size] for x in parts)
                 is_main = gate == CANDIDATE or CANDIDATE not in role.gates
                 blocks[f"{name}, {gate} gate"] = Block(values, standard, free, role, is_main)
-        return blocks
+        return {
+            name + words: part
+            for name, block in blocks.items()
+            for words, part in _by_channel(block, self._channels).items()
+        }
+
+
+def _by_channel(block: Block, channels: Channels) -> dict[str, Block]:
+    """Input weights as those of the stimuli, of the cues and of the biases; others as they are."""
+    if (block.role.kind, block.role.layer, block.free.ndim) != ("input", 0, 2):
+        return {"": block}
+    parts = {
+        words: Block(
+            values=block.values[:, columns],
+            standard=block.standard[:, columns],
+            free=block.free[:, columns],
+            role=Role("bias") if words == BIASES else block.role,
+            is_main=block.is_main and not words,
+        )
+        for words, columns in channels.parts(block.free.shape[1]).items()
+    }
+    return parts or {"": block}
 
 
 def _applied_groups(applied: Applied, groups: Groups) -> dict[str, NDArray[Any]]:

@@ -197,3 +197,31 @@ def test_silenced_neurons_are_as_good_as_deleted_from_a_recurrent_network():
     smaller = mp.RNN(J[np.ix_(kept, kept)], W[kept], out[kept] * (N - 2) / N, step_size=STEP)
     assert 0.01 < smaller.score(trials) < 1
     assert measured(rnn, trials)[MOST_ACTIVE] == pytest.approx(smaller.score(trials), rel=1e-3)
+
+
+def test_a_network_and_the_layer_that_joins_its_cues_have_the_same_statistics():
+    w, I, H = np.hsplit(rng.standard_normal((N, 5)), [1, 3])
+    network = mp.Network(w[:, 0], I, context_weights=H, activation="relu")
+    trials = network.default_trials(mp.Task(np.eye(2)))
+    layer = mp.Layer(np.hstack([I, H]), w, "relu")
+    names = {"incoming": "input_weights", "incoming, cues": "context_weights"}
+    names |= {"outgoing": "output_weights", "activity": "activity"}
+    parts = {name: name.rpartition(": ") for name in measured(layer, trials)}
+    renamed = {
+        names.get(array, "") + colon + label: measured(layer, trials)[name]
+        for name, (array, colon, label) in parts.items()
+    }
+    assert renamed == pytest.approx(measured(network, trials), abs=1e-5)
+    assert "inputs 2 and 3, counted from 0" in measurer_of(layer, trials).notes[0]
+    assert not measurer_of(network, trials).notes
+
+
+def test_the_biases_of_a_layer_are_no_part_of_its_input_weights():
+    x, w = rng.standard_normal((N, 3)), rng.standard_normal(N)
+    trials = mp.Trials(PULSES[:, 0], PULSES[:, 0, 0])
+    biased, plain = (measured(mp.Layer(x[:, : 2 + b], w, biased=b), trials) for b in (True, False))
+    assert biased["incoming, biases: tails"] == pytest.approx(
+        np.log(np.mean(x[:, 2] ** 4) / np.mean(x[:, 2] ** 2) ** 2 / 3)
+    )
+    for name in ("incoming: tails", "alignment of inputs with outputs"):
+        assert biased[name] == pytest.approx(plain[name])
