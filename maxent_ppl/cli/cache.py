@@ -1,7 +1,8 @@
 """The command's cache of compiled JAX programs. The library never turns it on.
 
-JAX reads and writes the entries, and compiles afresh when it cannot. Its own size limit takes a
-lock on every access and never replaces a damaged entry, so the folder is tidied here.
+JAX reads and writes the entries, and compiles afresh if one is missing. This module limits the
+folder's size itself, because JAX's own limit takes a lock on every access and never replaces a
+damaged entry.
 """
 
 import os
@@ -25,7 +26,7 @@ _ZSTANDARD = b"\x28\xb5\x2f\xfd"  # JAX prefers it to zlib where it is installed
 
 @contextmanager
 def compilation_cache() -> Iterator[None]:
-    """Set up through the environment, which needs no import of JAX and reaches the workers."""
+    """Turn the cache on through environment variables, which need no JAX and reach the workers."""
     configured = "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ
     if configured or (folder := _private_folder()) is None:
         yield
@@ -33,7 +34,7 @@ def compilation_cache() -> Iterator[None]:
     settings = {
         "JAX_COMPILATION_CACHE_DIR": str(folder),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        "JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES": "none",  # they would escape the bound
+        "JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES": "none",  # XLA's own caches have no size limit
     }
     added = {name: value for name, value in settings.items() if name not in os.environ}
     tidy(folder)
@@ -51,7 +52,10 @@ def compilation_cache() -> Iterator[None]:
 
 
 def tidy(folder: Path) -> None:
-    """Delete damaged entries, and the least recently used past the bound. Others may be at work."""
+    """Delete damaged entries, and the least recently used ones beyond the size limits.
+
+    Other processes may be using the folder meanwhile, so any file may vanish.
+    """
     stamp, began, checked = folder / "checked", time.time(), 0.0
     with suppress(OSError, ValueError):
         checked = float(stamp.read_text())
@@ -85,7 +89,11 @@ def _is_damaged(path: Path) -> bool:
 
 
 def _private_folder() -> Path | None:
-    """Entries are machine code: no other user may supply them, nor another kind of processor."""
+    """Find or make the cache folder. Returns None if the cache is off, or the folder is unsafe.
+
+    The entries are machine code. No other user may be able to write them, and each kind of
+    processor needs its own.
+    """
     chosen = os.environ.get(VARIABLE)
     if chosen is not None and chosen.lower() in _OFF:
         return None
@@ -95,7 +103,7 @@ def _private_folder() -> Path | None:
         folder = root.absolute() / f"jax-{user}-{zlib.crc32(_processor().encode()):08x}"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status, above = folder.lstat(), root.stat().st_mode
-    except (OSError, RuntimeError):  # the second, if there is no home folder
+    except (OSError, RuntimeError):  # RuntimeError means that there is no home folder
         return None
     replaceable = above & stat.S_IWOTH and not above & stat.S_ISVTX
     exposed = replaceable or status.st_uid != user or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
@@ -103,7 +111,7 @@ def _private_folder() -> Path | None:
 
 
 def _processor() -> str:
-    """The nodes of a cluster share a home folder, but not always an instruction set."""
+    """Identify the instruction set. Cluster nodes that share a home folder may differ in it."""
     with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         return next((line for line in lines if line.startswith(("flags", "Features"))), "")
     return platform.machine()

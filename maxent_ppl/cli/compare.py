@@ -1,11 +1,12 @@
 """``maxent-ppl compare``."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import Options
 
 from . import options as o
 from . import roles
@@ -16,22 +17,23 @@ _READ = (
     *("cue_amplitude", "divided_by_n", "neuron_axis", "header_line", "layers"),
 )
 _NOT_READ = ("trials", "output_biases", "initial_state", "form", "readout", "step_size", "noise")
-_Reading = Annotated[dict[str, Any], o.Group({name: roles.NETWORK[name] for name in _READ})]
-# Taken only to say where they belong.
-_ForExplain = Annotated[
-    dict[str, Any], o.Group.fromkeys(_NOT_READ, o.option(str, None, hidden=True))
-]
-_Making = Annotated[
-    dict[str, Any],
+_Reading = Annotated[Options, o.Group({name: roles.NETWORK[name] for name in _READ})]
+# These hidden options are accepted only so that the error can point to `explain`.
+_ForExplain = Annotated[Options, o.Group.fromkeys(_NOT_READ, o.option(str, None, hidden=True))]
+_Training = Annotated[
+    Options,
     o.Group(
         variance=o.option(
-            float, "Without FILE: of the initial weights and the prior. [default: 2]"
+            float,
+            "Without FILE: the variance of the initial weights and of the prior. [default: 2]",
         ),
-        networks=o.option(int, "Without FILE: to train. [default: 3]"),
-        neurons=o.option(int, "Without FILE: in each. [default: 5000]"),
-        posterior_neurons=o.option(int, "Without FILE. [default: 200]"),
-        temperature=o.option(float, "Without FILE. [default: 0.1]"),
-        draws=o.option(int, "Without FILE: in a chain. [default: 1000]"),
+        networks=o.option(int, "Without FILE: the number of networks to train. [default: 3]"),
+        neurons=o.option(int, "Without FILE: the size of each trained network. [default: 5000]"),
+        posterior_neurons=o.option(
+            int, "Without FILE: the size of the Bayesian network. [default: 200]"
+        ),
+        temperature=o.option(float, "Without FILE: the likelihood's temperature. [default: 0.1]"),
+        draws=o.option(int, "Without FILE: the draws kept from each chain. [default: 1000]"),
     ),
 ]
 
@@ -40,14 +42,17 @@ _Making = Annotated[
 def compare(
     files: Annotated[
         list[Path] | None,
-        Argument(metavar="FILE", help="Your network; several files are an ensemble."),
+        Argument(metavar="FILE", help="Your network. Several files are tested together."),
     ] = None,
     *,
     contexts: o.Contexts = None,
     target: o.Target = None,
     match: Annotated[
         str,
-        Option(help="realised; task for the paper's way; or nonlinear, which does not linearise."),
+        Option(
+            help="What the null model matches: realised (the network's own couplings), task (the "
+            "task's target, as in the paper), or nonlinear (the function, without linearising)."
+        ),
     ] = "realised",
     gains: Annotated[
         str | None,
@@ -58,21 +63,21 @@ def compare(
     ] = None,
     inputs: Annotated[str | None, Option(help="The inputs, from 0, to report.")] = None,
     split: Annotated[float | None, Option(help="The gain above which a neuron is on.")] = None,
-    replicates: Annotated[int, Option(help="Of the bootstrap.")] = 199,
+    replicates: Annotated[int, Option(help="The number of bootstrap replicates.")] = 199,
     surrogates: Annotated[int, Option(help="Surrogates and Gaussian controls to score.")] = 4,
     seed: o.Seed = 0,
     out: o.Out = None,
     progress: o.Progress = None,
     activation: Annotated[str | None, Option(help="relu, erf or tanh.")] = None,
-    making: _Making,
+    training: _Training,
     reading: _Reading,
     for_explain: _ForExplain,
 ) -> None:
     """Compare networks with maximum entropy.
 
-    With FILE, test your own network; without roles, this lists the file's arrays. Without FILE,
-    train networks and sample the posterior. For a higher rank, other dynamics or another task, use
-    explain.
+    With FILE, this tests your own network. If no option says which array is which, it lists the
+    file's arrays. Without FILE, it trains networks and samples the posterior, and tests those. For
+    a higher rank, other dynamics or another task, use explain.
 
     Writes report.html and comparison.csv. With FILE it adds comparison.nc; without,
     comparison-trained.nc, comparison-posterior.nc, comparison-limit.nc (the non-linear posterior at
@@ -81,19 +86,19 @@ def compare(
     from maxent_ppl.analysis.comparison.null import GAINS
     from maxent_ppl.analysis.comparison.subjects import USE_EXPLAIN
 
-    from .studies import compare_files, compare_routes
+    from .studies import compare_files, compare_training_with_posterior
 
     if any(for_explain.values()):
         raise InputError(
             f"compare has its own trials and dynamics, and takes no options for them. {USE_EXPLAIN}"
         )
-    reading |= {name: "" for name in for_explain if name != "trials"}  # "" declines a role
+    reading |= {name: "" for name in for_explain if name != "trials"}  # "" means no such array
     if files and gains is not None and gains not in GAINS:
         reading["gains"] = gains
-    if misplaced := list(making if files else reading):
+    if misplaced := list(training if files else reading):
         option = "--" + misplaced[0].replace("_", "-")
         raise InputError(f"{option} applies only {'without' if files else 'with'} a FILE.")
-    test = o.given(
+    comparing = o.given(
         match=match,
         gains=None if "gains" in reading else gains,
         by=by and o.numbers(by, "--by", int),
@@ -106,6 +111,8 @@ def compare(
     )
     if files:
         task = None if contexts is None and target is None else o.task_of(contexts, target)
-        compare_files(files, task, reading | o.given(activation=activation), test, out)
+        compare_files(files, task, reading | o.given(activation=activation), comparing, out)
     else:
-        compare_routes(o.task_of(contexts, target), activation or "relu", test, out, **making)
+        compare_training_with_posterior(
+            o.task_of(contexts, target), activation or "relu", comparing, out, **training
+        )

@@ -2,17 +2,22 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Option
 
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import Options, Unchecked
 
 from . import options as o
 from . import roles
 from .output import Output, say, say_table, shows_progress
 from .sweep import Scheduler, Workers
+
+if TYPE_CHECKING:
+    from maxent_ppl.networks.interface import AnyNetwork
+    from maxent_ppl.tasks.trials import Trials
 
 
 @o.with_groups
@@ -23,7 +28,11 @@ def explain(
     reading: roles.Reading,
     reading_trials: roles.ReadingTrials,
     rank: Annotated[
-        int | None, Option(help="Of the core. The default is the lowest that performs as well.")
+        int | None,
+        Option(
+            help="The rank of the low-rank approximation (the core) that is explained. The default "
+            "is the lowest that performs as well as the network."
+        ),
     ] = None,
     tolerance: Annotated[
         float | None,
@@ -40,28 +49,30 @@ def explain(
 ) -> None:
     """Find how much of a network's structure its function forces.
 
-    Without roles, this lists the file's arrays and suggests options. Writes report.html and
-    explanation.nc; for several files, explanations.csv and each one's result under jobs/.
+    If no option says which array is which, this lists the file's arrays and suggests options.
+
+    Writes report.html and explanation.nc. For several files, it writes explanations.csv, and each
+    network's result under jobs/.
     """
     single = len(files) == 1
     if single and (scheduler or workers != 1):
         raise InputError("--scheduler and --workers apply only to several files. Leave them out.")
     output = Output(out, "report.html", "explanation.nc" if single else "explanations.csv")
-    networks, shown = roles.read(files, reading, trials, reading_trials)
-    if shown is None:
+    networks, given_trials = roles.read(files, reading, trials, reading_trials)
+    if given_trials is None:
         _require_own_task(networks)
-    options: dict[str, Any] = {"seed": seed, "rank": rank, "tolerance": tolerance}
+    options: Options = {"seed": seed, "rank": rank, "tolerance": tolerance}
     options |= {"progress": shows_progress(progress)}
     if single:
-        ok = _explain_one(files[0], networks[str(files[0])], shown, options, output)
+        ok = _explain_one(files[0], networks[str(files[0])], given_trials, options, output)
     else:
         running = {"out": out, "scheduler": scheduler, "workers": workers}
-        ok = _explain_many(networks, shown, options | running, output)
+        ok = _explain_many(networks, given_trials, options | running, output)
     if not ok:
         raise typer.Exit(o.NOT_CONVERGED)
 
 
-def _require_own_task(networks: Mapping[str, Any]) -> None:
+def _require_own_task(networks: Mapping[str, "AnyNetwork"]) -> None:
     for name, network in networks.items():
         try:
             network.default_trials(count=4)
@@ -73,7 +84,7 @@ def _require_own_task(networks: Mapping[str, Any]) -> None:
 
 
 def _explain_one(
-    file: Path, network: Any, trials: Any, options: dict[str, Any], output: Output
+    file: Path, network: Unchecked, trials: "Trials | None", options: Options, output: Output
 ) -> bool:
     from maxent_ppl.analysis.explanation.explain import explain
 
@@ -88,7 +99,10 @@ def _explain_one(
 
 
 def _explain_many(
-    networks: Mapping[str, Any], trials: Any, options: dict[str, Any], output: Output
+    networks: Mapping[str, Unchecked],
+    trials: "Trials | None",
+    options: Options,
+    output: Output,
 ) -> bool:
     from maxent_ppl.analysis.explanation.explain import explain_many
     from maxent_ppl.nulls.many import table_of

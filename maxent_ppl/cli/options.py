@@ -4,31 +4,40 @@ import inspect
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, TypeAlias, TypeVar
 
 from typer import Option
 
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import Forwarded, Options
 
 if TYPE_CHECKING:
     from maxent_ppl.nulls.interface import AnyMaxEnt
     from maxent_ppl.tasks.task import Task
 
-BAD_INPUT, NOT_CONVERGED = 2, 3
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130  # exit statuses
+
+#: The ``Annotated[...]`` type from which Typer builds one option.
+OptionAnnotation: TypeAlias = object
+#: A subcommand. Typer reads its options from its signature.
+Command: TypeAlias = Callable[..., None]
+Number = TypeVar("Number", int, float)
 
 
-class Group(dict[str, Any]):
-    """Options that go together, each an `option` by its name. See `with_groups`."""
+class Group(dict[str, OptionAnnotation]):
+    """Options that belong together, each made by `option` and keyed by name. See `with_groups`."""
 
 
-def option(kind: Any, meaning: str | None, *flags: str, **more: Any) -> Any:
+def option(kind: type, meaning: str | None, *flags: str, **more: Forwarded) -> OptionAnnotation:
+    """Declare an optional flag of the type `kind`, with `meaning` as its help."""
     return Annotated[kind | None, Option(*flags, help=meaning, **more)]
 
 
-def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+def with_groups(command: Command) -> Command:
     """Let a keyword-only parameter that is annotated with a `Group` stand for all its options.
 
-    Typer sees them in its place, and the command gets a dict of those that were given.
+    Typer sees the group's options in place of that parameter. The command receives a dict of those
+    that the user gave.
     """
     groups: dict[str, Group] = {}
     parameters = []
@@ -40,7 +49,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
             parameters.append(one)
 
     @wraps(command)
-    def spelled_out(**values: Any) -> None:
+    def spelled_out(**values: object) -> None:
         for name, group in groups.items():
             values[name] = given(**{member: values.pop(member) for member in group})
         command(**values)
@@ -50,12 +59,12 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     return spelled_out
 
 
-Contexts = Annotated[int | None, Option(help="Input selection with this many contexts.")]
+Contexts = Annotated[int | None, Option(help="The task: input selection with this many contexts.")]
 Target = Annotated[
-    Path | None, Option(metavar="FILE", help="Any linear task: a matrix, one row a context.")
+    Path | None, Option(metavar="FILE", help="The task: a target matrix with one row per context.")
 ]
 Solving = Annotated[
-    dict[str, Any],
+    Options,
     Group(
         variance=option(float, "The weight scale: E[w^2] = E[I^2]."),
         output_variance=option(float, "E[w^2], in place of --variance."),
@@ -72,27 +81,33 @@ Solving = Annotated[
         tolerance=option(
             float, "With --activation, the relative squared error allowed. The default is 0.001."
         ),
-        particles=option(int, "With --activation, more lower the solver's Monte Carlo error."),
+        particles=option(
+            int, "With --activation, the solver's number of particles. More are more accurate."
+        ),
         bound=option(
             float, "With --activation, the largest length of (I, H), in standard deviations."
         ),
     ),
 ]
 Gains = Annotated[str, Option(help="binary or continuous.")]
-Neurons = Annotated[int, Option(help="The size of the network.")]
-Temperature = Annotated[float, Option(help="Of the likelihood; lower fits the task more tightly.")]
-Chains = Annotated[int, Option(help="Markov chains.")]
-Draws = Annotated[int, Option(help="Draws kept from each chain.")]
+Neurons = Annotated[int, Option(help="The number of neurons.")]
+Temperature = Annotated[
+    float, Option(help="The likelihood's temperature. Lower fits the task more tightly.")
+]
+ChainCount = Annotated[int, Option(help="The number of Markov chains.")]
+DrawCount = Annotated[int, Option(help="Draws kept from each chain.")]
 Warmup = Annotated[int | None, Option(help="Steps before the first draw.")]
 Thin = Annotated[int | None, Option(help="Steps for each draw.")]
-TargetAccept = Annotated[float | None, Option(help="Raise it against divergences.")]
+TargetAccept = Annotated[
+    float | None, Option(help="The acceptance rate that NUTS adapts to. Raise it if steps diverge.")
+]
 Seed = Annotated[int, Option(help="The same seed repeats a run exactly.")]
 Out = Annotated[
     Path | None,
     Option(metavar="DIR", help="The folder for the results. Without it, none is saved."),
 ]
 Progress = Annotated[
-    bool | None, Option(help="Show progress bars. The default is to, in a terminal.")
+    bool | None, Option(help="Show progress bars. By default, they are shown in a terminal.")
 ]
 
 
@@ -113,6 +128,7 @@ def task_of(contexts: int | None, target: Path | None) -> "Task":
 
 def maxent_of(
     task: "Task",
+    *,
     seed: int,
     progress: bool,
     variance: float | None = None,
@@ -120,10 +136,13 @@ def maxent_of(
     input_variance: str | None = None,
     gains: str | None = None,
     activation: str | None = None,
-    **nonlinear: Any,
+    **nonlinear: Forwarded,
 ) -> "AnyMaxEnt":
-    """From the options in `Solving`. `nonlinear` holds those that need an `activation`."""
-    variances = {
+    """Solve the task with the options in `Solving`.
+
+    `nonlinear` holds those needing `activation`.
+    """
+    variances: Options = {
         "output_variance": output_variance,
         "input_variance": _variances(input_variance, "--input-variance"),
     }
@@ -160,13 +179,13 @@ def _flags(names: list[str]) -> str:
     return " and ".join(f"--{name.replace('_', '-')}" for name in names)
 
 
-def _variances(text: str | None, option: str) -> Any:
+def _variances(text: str | None, option: str) -> float | list[float] | None:
     values = None if text is None else numbers(text, option, float)
     return values[0] if values and len(values) == 1 else values
 
 
-def numbers(text: str, option: str, kind: type) -> list:
-    """A list written with commas."""
+def numbers(text: str, option: str, kind: type[Number]) -> list[Number]:
+    """Parse a comma-separated list of numbers."""
     try:
         return [kind(part) for part in text.split(",")]
     except ValueError:
@@ -174,6 +193,6 @@ def numbers(text: str, option: str, kind: type) -> list:
         raise InputError(f"{option} takes numbers such as {example}, not {text!r}.") from None
 
 
-def given(**options: object) -> dict:
-    """The options that were set, so that the others keep the library's defaults."""
+def given(**options: object) -> Options:
+    """Keep the options that the user set, so that the others take the library's defaults."""
     return {name: value for name, value in options.items() if value is not None}

@@ -2,13 +2,14 @@
 
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import typer
 
 from maxent_ppl.files.storage.atomic import checked_folder, require_writable, write_files
+from maxent_ppl.support.types import Unchecked
 
 from .options import NOT_CONVERGED
 
@@ -20,7 +21,10 @@ if TYPE_CHECKING:
 
 
 class Output:
-    """The files of one run: checked before the work, and written together after it."""
+    """The files that a command writes. Their paths are checked before the work starts.
+
+    An `Output` is false if the user gave no folder.
+    """
 
     def __init__(self, folder: Path | None, *names: str) -> None:
         folder = None if folder is None else checked_folder(folder)
@@ -29,12 +33,18 @@ class Output:
     def __bool__(self) -> bool:
         return bool(self.paths)
 
-    def write(self, contents: Mapping[str, Any]) -> None:
-        """Each file's content is a report's `Page`, a table or a result, by its suffix."""
+    def write(self, contents: Mapping[str, object]) -> None:
+        """Write all the files together.
+
+        A .html file takes a `Page`, a .csv a table, a .nc a result.
+        """
         from maxent_ppl.files.storage.netcdf import encode
         from maxent_ppl.support.formatting import csv_bytes
 
-        encoders: dict[str, Any] = {".html": lambda page: page.html(), ".csv": csv_bytes}
+        encoders: dict[str, Callable[[Unchecked], bytes]] = {
+            ".html": lambda page: page.html(),
+            ".csv": csv_bytes,
+        }
         write_files(
             {path: encoders.get(path.suffix, encode)(contents[n]) for n, path in self.paths.items()}
         )
@@ -42,7 +52,7 @@ class Output:
 
 
 def say(*parts: object) -> None:
-    """Print. A reader that has left, as ``head`` does, must not keep results from being saved."""
+    """Print, and carry on if the pipe has closed, as under ``head``, so that results are saved."""
     try:
         print(*parts, flush=True)
     except BrokenPipeError:
@@ -53,7 +63,7 @@ def shows_progress(option: bool | None) -> bool:
     return sys.stderr.isatty() if option is None else option
 
 
-def print_facts(values: Mapping[str, Any]) -> None:
+def print_facts(values: Mapping[str, object]) -> None:
     from maxent_ppl.support.formatting import cell
 
     for name, value in values.items():
@@ -65,7 +75,7 @@ def print_table(title: str, table: "pd.DataFrame") -> None:
 
 
 def say_table(table: "pd.DataFrame") -> None:
-    """A row for each network, and then their problems."""
+    """Print a table with one row for each network, and then each network's problems."""
     say(table.drop(columns="problems").to_string(float_format="{:.3g}".format))
     for name, problem in table["problems"].items():
         if problem:
@@ -82,7 +92,12 @@ def print_maxent(maxent: "AnyMaxEnt") -> None:
 
 
 def conclude_fit(fit: "xr.DataTree", output: Output, name: str, show: list[str]) -> None:
-    """Print the verdict and the rows to `show`, write the files, and set the exit status."""
+    """Diagnose a fit, print the result, write the files, and set the exit status.
+
+    Args:
+        name: The name of the fit's file.
+        show: The variables whose posterior means are printed.
+    """
     from maxent_ppl.analysis.diagnostics.diagnose import diagnose
 
     diagnosis = diagnose(fit)

@@ -13,7 +13,7 @@ def posterior(
     contexts: o.Contexts = None,
     target: o.Target = None,
     prior_variance: Annotated[
-        float, Option("--prior-variance", "--variance", help="Of the Gaussian prior on weights.")
+        float, Option("--prior-variance", "--variance", help="The variance of the weights' prior.")
     ] = 2.0,
     neurons: o.Neurons = 200,
     temperature: o.Temperature = 0.1,
@@ -22,8 +22,8 @@ def posterior(
     init: Annotated[
         Path | None, Option(metavar="FILE", help="Start at this network, saved by train.")
     ] = None,
-    chains: o.Chains = 4,
-    draws: o.Draws = 1000,
+    chains: o.ChainCount = 4,
+    draws: o.DrawCount = 1000,
     warmup: o.Warmup = None,
     thin: o.Thin = None,
     target_accept: o.TargetAccept = None,
@@ -50,7 +50,14 @@ def posterior(
         progress=shows_progress(progress),
     )
     fit = bayesian_posterior(
-        task, neurons, prior_variance, temperature, network, gains, seed, **tuning
+        task,
+        neurons=neurons,
+        prior_variance=prior_variance,
+        temperature=temperature,
+        network=network,
+        gains=gains,
+        seed=seed,
+        **tuning,
     )
     conclude_fit(
         fit, output, "posterior.nc", show=["output_variance", "input_variance", "coupling"]

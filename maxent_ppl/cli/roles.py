@@ -4,18 +4,24 @@ Each is named after its argument of `read_network` or `read_trials`.
 """
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from .options import Group, option
+from maxent_ppl.support.types import Options
+
+from .options import Group, OptionAnnotation, option
+
+if TYPE_CHECKING:
+    from maxent_ppl.files.roles.assembly import Read
+    from maxent_ppl.tasks.trials import Trials
 
 
-def _role(meaning: str) -> Any:
+def _role(meaning: str) -> OptionAnnotation:
     return option(str, f"In FILE: {meaning}.", metavar="ARRAY")
 
 
-def _in_trials(flag: str, meaning: str) -> Any:
+def _in_trials(flag: str, meaning: str) -> OptionAnnotation:
     return option(str, f"In the trials: {meaning}.", flag, metavar="ARRAY")
 
 
@@ -42,26 +48,29 @@ NETWORK = Group(
         "The time step over the time constant: a number, or an array in FILE. [default: 0.2]",
         metavar="NUMBER",
     ),
-    noise=option(float, "A neuron's standard deviation at each step. [default: 0]"),
+    noise=option(float, "The standard deviation of the noise at each step. [default: 0]"),
     cue_amplitude=option(float, "The size of a cue. [default: 1]"),
     divided_by_n=option(
         bool, "Whether sums over neurons are means.", "--divided-by-n/--not-divided-by-n"
     ),
-    neuron_axis=option(int, "In square arrays: 0 or 1."),
+    neuron_axis=option(int, "The axis of a square array that runs over neurons: 0 or 1."),
     header_line=option(int, "In a table: the line of the header."),
 )
 TRIALS = Group(
     inputs=_in_trials("--trial-inputs", "the inputs"),
     targets=_in_trials("--trial-targets", "the targets"),
-    mask=_in_trials("--trial-mask", "what is scored"),
+    mask=_in_trials("--trial-mask", "the mask of the targets that are scored"),
     labels=_in_trials("--trial-labels", "class labels"),
     lengths=_in_trials("--trial-lengths", "their lengths"),
     time_first=option(bool, "Which axis of the trials comes first.", "--time-first/--trials-first"),
 )
-Reading = Annotated[dict[str, Any], NETWORK]
-ReadingTrials = Annotated[dict[str, Any], TRIALS]
+Reading = Annotated[Options, NETWORK]
+ReadingTrials = Annotated[Options, TRIALS]
 NetworkFiles = Annotated[
-    list[Path], Argument(metavar="FILE", help="Your network; several give one table.")
+    list[Path],
+    Argument(
+        metavar="FILE", help="Your network. Several files give one table, with a row for each."
+    ),
 ]
 TrialsFile = Annotated[
     Path | None, Option(metavar="FILE", help="The trials: arrays named inputs and targets.")
@@ -70,10 +79,10 @@ TrialsFile = Annotated[
 
 def read(
     files: list[Path], reading: Reading, trials: Path | None, reading_trials: ReadingTrials
-) -> tuple[dict[str, Any], Any]:
-    """The networks by their files' names, and the trials if there are any."""
+) -> tuple[dict[str, "Read"], "Trials | None"]:
+    """Read the networks, keyed by file name, and the trials if a file is given for them."""
     from maxent_ppl.files.roles.networks import read_network
     from maxent_ppl.files.roles.trials import read_trials
 
-    shown = trials and read_trials(trials, **reading_trials)
-    return {str(file): read_network(file, **reading, trials=shown) for file in files}, shown
+    given = None if trials is None else read_trials(trials, **reading_trials)
+    return {str(file): read_network(file, **reading, trials=given) for file in files}, given

@@ -18,7 +18,7 @@ def solve(
     out: o.Out = None,
     progress: o.Progress = None,
 ) -> None:
-    """Find the multipliers and the populations.
+    """Solve for a task's maximum-entropy distribution of neurons.
 
     Writes maxent.nc.
     """
@@ -26,7 +26,7 @@ def solve(
     task = o.task_of(contexts, target)
     if "activation" not in solving:
         o.refuse_without_activation(seed=seed)
-    maxent = o.maxent_of(task, seed or 0, shows_progress(progress), **solving)
+    maxent = o.maxent_of(task, seed=seed or 0, progress=shows_progress(progress), **solving)
     print_maxent(maxent)
     if output:
         output.write({"maxent.nc": maxent})

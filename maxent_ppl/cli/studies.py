@@ -1,9 +1,8 @@
-"""The two things that ``maxent-ppl compare`` does."""
+"""The two modes of ``maxent-ppl compare``: with the user's files, and with networks it makes."""
 
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import typer
@@ -22,23 +21,30 @@ from maxent_ppl.networks.populations import Grouping
 from maxent_ppl.support import checks
 from maxent_ppl.support.activations import GAIN_ACTIVATIONS
 from maxent_ppl.support.errors import ConvergenceError, InputError
+from maxent_ppl.support.types import Options, Unchecked
 from maxent_ppl.tasks.task import Task, input_selection
 from maxent_ppl.views.reports.comparisons import comparison_page
 
 from . import options as o
 from .output import Output, say
 
-_LIKE_FOR_LIKE = "Bayes at infinite width"
-_MOST_COUPLINGS = 16  # beyond, the non-linear limit takes longer than all the rest
+_INFINITE_WIDTH = "Bayes at infinite width"
+_MAX_COUPLINGS = 16  # with more, the non-linear limit takes longer than everything else
 
 
 def compare_files(
-    files: list[Path], task: Task | None, reading: dict, test: dict, out: Path | None
+    files: list[Path], task: Task | None, reading: Options, comparing: Options, out: Path | None
 ) -> None:
+    """Test the networks in `files`.
+
+    Args:
+        reading: Options for `read_network`.
+        comparing: Options for `compare`.
+    """
     output = Output(out, "report.html", "comparison.nc", "comparison.csv")
-    if any(map(is_saved_result, files)):  # they have no arrays to name, so it must be a kind
+    if any(map(is_saved_result, files)):  # then --gains cannot name an array
         checks.choice(reading.get("gains", "auto"), "gains", GAINS)
-    sources: list[Any] = [
+    sources: list[Unchecked] = [
         load(file) if is_saved_result(file) and not reading else read_network(file, **reading)
         for file in files
     ]
@@ -49,15 +55,16 @@ def compare_files(
     if task is None and type(first) is Network and first.contexts == first.inputs:
         task = input_selection(first.contexts)
         say(f"Taking the task to be {task!r}. For another, give --target.\n")
-    comparison = compare(sources if len(sources) > 1 else first, task, **test)
+    comparison = compare(sources if len(sources) > 1 else first, task, **comparing)
     say(comparison)
     if output:
         name = ", ".join(file.name for file in files[:3]) + ", …" * (len(files) > 3)
-        page, table = comparison_page({name: comparison}), _numbers({name: comparison})
+        page, table = comparison_page({name: comparison}), _combined_table({name: comparison})
         output.write({"report.html": page, "comparison.nc": comparison, "comparison.csv": table})
 
 
-def _for_explain(file: Path, network: PlainNetwork, reading: dict) -> str:
+def _for_explain(file: Path, network: PlainNetwork, reading: Options) -> str:
+    """The message for a network that only `explain` takes, with the command to run."""
     command = f"maxent-ppl explain {shlex.quote(str(file))} --trials TRIALS {as_flags(reading)}"
     message = (
         f"{file} gives {network!r}, but compare takes only networks with context weights, one "
@@ -69,11 +76,12 @@ def _for_explain(file: Path, network: PlainNetwork, reading: dict) -> str:
     return message
 
 
-def compare_routes(
+def compare_training_with_posterior(
     task: Task,
     activation: str,
-    test: dict,
+    comparing: Options,
     out: Path | None,
+    *,
     variance: float = 2.0,
     networks: int = 3,
     neurons: int = 5000,
@@ -81,28 +89,40 @@ def compare_routes(
     temperature: float = 0.1,
     draws: int = 1000,
 ) -> None:
+    """Train networks and sample the posterior, and test both.
+
+    `comparing` is passed to `compare`.
+    """
     from maxent_ppl.networks.training.train import train
     from maxent_ppl.nulls.posterior.finite import bayesian_posterior
 
-    check_options(test["match"], test["replicates"], test["surrogates"], test.get("gains", "auto"))
+    check_options(
+        comparing["match"],
+        comparing["replicates"],
+        comparing["surrogates"],
+        comparing.get("gains", "auto"),
+    )
     Grouping.checked(
-        (task.contexts, task.inputs), test.get("by"), test.get("split", 0.5), test.get("inputs")
+        (task.contexts, task.inputs),
+        comparing.get("by"),
+        comparing.get("split", 0.5),
+        comparing.get("inputs"),
     )
     checks.choice(activation, "activation", GAIN_ACTIVATIONS)
-    require_gains(test.get("gains", "auto"), activation == "relu", test["match"])
+    require_gains(comparing.get("gains", "auto"), activation == "relu", comparing["match"])
     for name, count in (("neurons", neurons), ("posterior_neurons", posterior_neurons)):
         checks.count(count, name, minimum=MIN_COMPARED_NEURONS)
     saved = [f"network-{number}.nc" for number in range(checks.count(networks, "networks"))]
     saved += ["posterior.nc", "comparison-trained.nc", "comparison-posterior.nc"]
     output = Output(out, "report.html", "comparison.csv", *saved)
     extra = Output(out, "comparison-limit.nc")
-    seed, progress = test["seed"], test["progress"]
+    seed, progress = comparing["seed"], comparing["progress"]
     posterior = bayesian_posterior(
         task,
-        posterior_neurons,
-        variance,
-        temperature,
-        activation if test["match"] == "nonlinear" else "gain-modulated",
+        neurons=posterior_neurons,
+        prior_variance=variance,
+        temperature=temperature,
+        network=activation if comparing["match"] == "nonlinear" else "gain-modulated",
         gains="binary" if activation == "relu" else "continuous",
         seed=seed,
         draws=draws,
@@ -113,16 +133,19 @@ def compare_routes(
         for number in range(networks)
     ]
     comparisons = {
-        "Gradient descent": compare(trained, task, **test),
-        "Bayes": compare(posterior, task, **test),
+        "Gradient descent": compare(trained, task, **comparing),
+        "Bayes": compare(posterior, task, **comparing),
     }
-    limit = _like_for_like(trained, task, variance, temperature, test)
+    limit = _compare_infinite_width(trained, task, variance, temperature, comparing)
     first, second = comparisons.items()
-    shown = dict([first, *([(_LIKE_FOR_LIKE, limit)] if limit else []), second])
+    shown = dict([first, *([(_INFINITE_WIDTH, limit)] if limit else []), second])
     say("\n\n".join([*(f"{name}\n{one}" for name, one in shown.items()), *likeness(shown)]))
     if output:
         results = dict(zip(saved, [*trained, posterior, *comparisons.values()], strict=True))
-        results |= {"report.html": comparison_page(shown), "comparison.csv": _numbers(comparisons)}
+        results |= {
+            "report.html": comparison_page(shown),
+            "comparison.csv": _combined_table(comparisons),
+        }
         if limit:
             output.paths |= extra.paths
         output.write({**results, "comparison-limit.nc": limit})
@@ -130,33 +153,41 @@ def compare_routes(
         raise typer.Exit(o.NOT_CONVERGED)
 
 
-def _like_for_like(
-    trained: Sequence[Network], task: Task, variance: float, temperature: float, test: dict
+def _compare_infinite_width(
+    trained: Sequence[Network], task: Task, variance: float, temperature: float, comparing: Options
 ) -> Comparison | None:
-    """The same test on as many networks, of the same size and activation, from the posterior."""
+    """Test networks drawn from the infinite-width posterior, to set beside the trained ones.
+
+    They match the trained networks in number, size and activation.
+    """
     from maxent_ppl.nulls.posterior.limit import posterior_limit
 
-    if task.contexts * task.inputs > _MOST_COUPLINGS:
+    if task.contexts * task.inputs > _MAX_COUPLINGS:
         say("The non-linear posterior is left out: it is slow for a task of this size.\n")
         return None
-    seed, activation = test["seed"], str(trained[0].activation)
+    seed, activation = comparing["seed"], str(trained[0].activation)
     settings = {"source": "posterior_limit", "prior_variance": variance, "temperature": temperature}
     try:
         limit = posterior_limit(
-            task, variance, temperature, network=activation, seed=seed, progress=test["progress"]
+            task,
+            variance,
+            temperature,
+            network=activation,
+            seed=seed,
+            progress=comparing["progress"],
         )
         drawn = [
             limit.sample_network(one.neurons, seed + number, pinned=True)
             for number, one in enumerate(trained)
         ]
         labelled = [one.with_neurons(one.as_layer(), settings) for one in drawn]
-        return compare(labelled, task, **test)
+        return compare(labelled, task, **comparing)
     except (InputError, ConvergenceError) as error:
         say(f"The non-linear posterior is left out. {error}\n")
         return None
 
 
-def _numbers(comparisons: dict[str, Comparison]) -> pd.DataFrame:
+def _combined_table(comparisons: dict[str, Comparison]) -> pd.DataFrame:
     tables = {
         name: pd.concat([one.table, one.structure]).assign(slope=one.slope, p_value=one.p_value)
         for name, one in comparisons.items()

@@ -15,7 +15,8 @@ from .output import print_facts, print_table, say, shows_progress
 
 Folder = Annotated[Path, Option(metavar="DIR", help="The folder for the results. Reruns resume.")]
 Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="Of a Dask cluster. Without it, jobs run here.")
+    str | None,
+    Option(metavar="ADDRESS", help="A Dask scheduler. Without it, jobs run on this machine."),
 ]
 Workers = Annotated[int, Option(help="Run this many jobs at once, on this machine.")]
 _PROBLEMS_SHOWN = 10
@@ -27,18 +28,22 @@ def sweep(
         str, Option(metavar="V[,V...]", help="The weight scale, initial or prior variance.")
     ],
     out: Folder,
-    seeds: Annotated[int, Option(help="How many, counted from 0.")] = 10,
-    methods: Annotated[str, Option(help="Which to run.")] = "maxent,train,posterior",
+    seeds: Annotated[int, Option(help="The number of seeds, counted from 0.")] = 10,
+    methods: Annotated[
+        str, Option(help="The methods to run, separated by commas.")
+    ] = "maxent,train,posterior",
     gains: o.Gains = "binary",
     neurons: Annotated[int | None, Option(help="The size of trained networks.")] = None,
     activation: Annotated[
-        str | None, Option(help="Of trained networks: relu, erf or tanh.")
+        str | None, Option(help="The activation of trained networks: relu, erf or tanh.")
     ] = None,
     steps: Annotated[int | None, Option(help="The most gradient steps to take.")] = None,
     posterior_neurons: Annotated[int | None, Option(help="The size of Bayesian networks.")] = None,
-    network: Annotated[str | None, Option(help="Bayesian: gain-modulated, relu or erf.")] = None,
-    temperature: Annotated[float | None, Option(help="Of the likelihood.")] = None,
-    chains: Annotated[int | None, Option(help="Markov chains.")] = None,
+    network: Annotated[
+        str | None, Option(help="The Bayesian network: gain-modulated, relu or erf.")
+    ] = None,
+    temperature: Annotated[float | None, Option(help="The likelihood's temperature.")] = None,
+    chains: Annotated[int | None, Option(help="The number of Markov chains.")] = None,
     draws: Annotated[int | None, Option(help="Draws kept from each chain.")] = None,
     warmup: o.Warmup = None,
     thin: o.Thin = None,
@@ -76,7 +81,7 @@ def sweep(
 
 
 def names(text: str) -> list[str]:
-    """A list written with commas."""
+    """Parse a comma-separated list of names."""
     return [name.strip() for name in text.split(",")]
 
 

@@ -13,12 +13,14 @@ def train(
     contexts: o.Contexts = None,
     target: o.Target = None,
     init_variance: Annotated[
-        float, Option("--init-variance", "--variance", help="Of the initial weights.")
+        float, Option("--init-variance", "--variance", help="The variance of the initial weights.")
     ] = 2.0,
     neurons: o.Neurons = 5000,
     activation: Annotated[str, Option(help="relu, erf or tanh.")] = "relu",
     steps: Annotated[int | None, Option(help="The most gradient steps to take.")] = None,
-    learning_rate: Annotated[float | None, Option(help="The default adapts itself.")] = None,
+    learning_rate: Annotated[
+        float | None, Option(help="By default, it is adapted at each step.")
+    ] = None,
     seed: o.Seed = 0,
     out: o.Out = None,
     progress: o.Progress = None,

@@ -3,14 +3,15 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 from matplotlib.axes import Axes
-from numpy.typing import NDArray
 
-from .fits import as_fit
+from maxent_ppl.support.types import Options
+
+from .fits import FitLike, as_fit
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
@@ -19,8 +20,11 @@ with warnings.catch_warnings():
 _LEGACY = az.__version__.startswith("0.")
 
 
-def to_arviz(fit: Any) -> Any:
-    """A fit as the installed ArviZ takes it: an `InferenceData` on 0.23, a `DataTree` on 1.x."""
+def to_arviz(fit: FitLike) -> "xr.DataTree | az.InferenceData":
+    """Convert a fit to the type that the installed ArviZ takes.
+
+    That is an `InferenceData` on ArviZ 0.23, and a `DataTree` on ArviZ 1.x.
+    """
     tree = as_fit(fit).copy()
     if not _LEGACY:
         return tree
@@ -30,7 +34,7 @@ def to_arviz(fit: Any) -> Any:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """Hide warnings about ArviZ's own deprecated calls, and about the density that is not kept."""
+    """Hide ArviZ's warnings about its own deprecated calls, and about the discarded density."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Passing a dict or None as alias", DeprecationWarning)
         warnings.filterwarnings("ignore", "Dataset.to_array", FutureWarning)
@@ -39,8 +43,8 @@ def _quietly() -> Iterator[None]:
 
 
 @_quietly()
-def plot_trace(series: NDArray[Any], ax: Axes, colours: list[str]) -> None:
-    """ArviZ's trace of one quantity, (chain, draw), on the given axes."""
+def plot_trace(series: Float[np.ndarray, "chains draws"], ax: Axes, colours: list[str]) -> None:
+    """Draw ArviZ's trace plot of one quantity on the given axes."""
     if not _LEGACY:
         az.plot_trace(**_arguments(series, ax, colours), visuals={"trace": {"width": 0.5}})
         return
@@ -58,7 +62,7 @@ def plot_trace(series: NDArray[Any], ax: Axes, colours: list[str]) -> None:
 
 
 @_quietly()
-def plot_rank(series: NDArray[Any], ax: Axes, colours: list[str]) -> None:
+def plot_rank(series: Float[np.ndarray, "chains draws"], ax: Axes, colours: list[str]) -> None:
     """ArviZ's rank plot: histograms on 0.23, differences of rank distributions on 1.x."""
     if _LEGACY:
         az.plot_rank({"x": series}, ax=ax, colors=colours, bins=20, show=False)
@@ -66,7 +70,8 @@ def plot_rank(series: NDArray[Any], ax: Axes, colours: list[str]) -> None:
         az.plot_rank(**_arguments(series, ax, colours), method="envelope")
 
 
-def _arguments(series: NDArray[Any], ax: Axes, colours: list[str]) -> dict[str, Any]:
+def _arguments(series: Float[np.ndarray, "chains draws"], ax: Axes, colours: list[str]) -> Options:
+    """The arguments that make a plot of ArviZ 1.x draw on existing Matplotlib axes."""
     data = xr.Dataset({"x": (("chain", "draw"), series)})
     data = data.assign_coords({dim: np.arange(size) for dim, size in data.sizes.items()})
     boxed = {name: np.empty((), object) for name in ("figure", "x")}

@@ -1,33 +1,41 @@
-"""Draws as the `xarray.DataTree` that ArviZ reads."""
+"""Builds and reads fits: draws in the `xarray.DataTree` layout that ArviZ uses."""
 
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from jaxtyping import Shaped
 
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Settings, offers
 
+if TYPE_CHECKING:
+    from numpyro.infer import MCMC
+
+#: Anything that `as_fit` accepts. These types share no base class, so it checks them itself.
+FitLike: TypeAlias = Any
+
 
 def build_fit(
-    draws: Mapping[str, NDArray[Any]],
+    draws: Mapping[str, Shaped[np.ndarray, "chains draws ..."]],
     dims: Mapping[str, Sequence[str]],
-    statistics: Mapping[str, NDArray[Any]],
-    settings: Mapping[str, Any],
+    statistics: Mapping[str, Shaped[np.ndarray, "chains draws ..."]],
+    settings: Mapping[str, object],
     *,
     latent: Sequence[str] = (),
     summaries: Sequence[str] = (),
     **groups: xr.DataTree,
 ) -> xr.DataTree:
-    """A fit from arrays whose leading axes are (chain, draw) and whose others are in `dims`.
+    """Assemble a fit from arrays whose leading axes are (chain, draw).
 
     Args:
-        latent: The variables that the kernel moves, which must not stand still.
+        dims: For each variable, the names of its further axes.
+        statistics: The kernel's sample statistics, such as ``diverging``.
+        latent: The variables that the kernel updates. `diagnose` reports one that never changes.
         summaries: If given, `diagnose` judges these variables and no others.
-        groups: Results to keep beside the draws, such as the ``maxent`` that they came from.
+        groups: Further groups of the fit, such as the ``maxent`` distribution that was sampled.
     """
     posterior = group_of(draws, dims)
     roles = {"latent": latent, "summaries": summaries}
@@ -41,11 +49,14 @@ def build_fit(
 
 
 def group_of(
-    arrays: Mapping[str, NDArray[Any]],
+    arrays: Mapping[str, np.ndarray],
     dims: Mapping[str, Sequence[str]],
     leading: Sequence[str] = ("chain", "draw"),
 ) -> xr.Dataset:
-    """One group of a fit. An array may lack the last of its `dims`, as a log-likelihood does."""
+    """Build one group of a fit.
+
+    An array may lack the last of its `dims`, as a log-likelihood lacks the event axes of its site.
+    """
     variables = {}
     for name, array in arrays.items():
         axes = [*leading, *map(variable_name, dims.get(name, ()))]
@@ -55,14 +66,17 @@ def group_of(
 
 
 def variable_name(site: str) -> str:
-    """`handlers.scope` joins names with a slash, which in a tree or a file would be a path."""
+    """The name of a site in a fit.
+
+    The slashes of `handlers.scope` would be paths, so become dots.
+    """
     return site.replace("/", ".")
 
 
-def get_samples(fit: Any, group_by_chain: bool = False) -> dict[str, NDArray[Any]]:
-    """A fit's draws under the names of the model's sites, as NumPyro's `Predictive` takes them.
+def get_samples(fit: FitLike, group_by_chain: bool = False) -> dict[str, np.ndarray]:
+    """Return a fit's draws by site name, in the form that NumPyro's `Predictive` takes.
 
-    The site ``a/w`` is the variable ``a.w`` of a fit, a name that NumPyro would not recognise.
+    A scoped site such as ``a/w`` is stored in a fit as ``a.w``. This restores the original name.
 
     Args:
         group_by_chain: Keep the axes (chain, draw) apart, as in `numpyro.infer.MCMC.get_samples`.
@@ -76,29 +90,34 @@ def get_samples(fit: Any, group_by_chain: bool = False) -> dict[str, NDArray[Any
         if not group_by_chain:
             values = values.reshape(len(values) * values.shape[1], *values.shape[2:])
         samples[sites.get(name, name)] = values
-        if "sites" not in posterior.attrs:  # an older fit does not say which it was
+        if "sites" not in posterior.attrs:  # an old fit does not record the original names
             samples[name.replace(".", "/")] = values
     return samples
 
 
-def is_fit(value: Any) -> bool:
-    """Whether `as_fit` is the way to read this value."""
-    value = _held(value)
+def is_fit(value: object) -> bool:
+    """Whether the value is of a type that `as_fit` accepts."""
+    value = _unwrapped(value)
     return isinstance(value, xr.DataTree) or hasattr(value, "get_samples") or _is_arviz(value)
 
 
-def _held(value: Any) -> Any:
+def _unwrapped(value: FitLike) -> FitLike:
+    """The tree that a result holds as its `fit`, or else the value itself."""
     held = value.fit if offers(value, "fit") else None
     return held if isinstance(held, xr.DataTree) else value
 
 
-def _is_arviz(value: Any) -> bool:
+def _is_arviz(value: object) -> bool:
     return hasattr(value, "groups") and hasattr(value, "to_datatree")
 
 
-def as_fit(fit: Any) -> xr.DataTree:
-    """A fit of ours, a result that holds one as `fit`, an ArviZ object, or a stock `MCMC`."""
-    fit = _held(fit)
+def as_fit(fit: FitLike) -> xr.DataTree:
+    """Convert to a fit.
+
+    It accepts a tree from this package, a result that holds one as `fit`, an ArviZ `InferenceData`,
+    and a `numpyro.infer.MCMC` that has run.
+    """
+    fit = _unwrapped(fit)
     if hasattr(fit, "get_samples"):
         return _from_numpyro(fit)
     if _is_arviz(fit):
@@ -113,14 +132,16 @@ def as_fit(fit: Any) -> xr.DataTree:
     )
 
 
-def _from_numpyro(mcmc: Any) -> xr.DataTree:
+def _from_numpyro(mcmc: "MCMC") -> xr.DataTree:
     if mcmc.last_state is None:
         raise InputError("This MCMC has not run yet. Call its run method first.")
-    draws = {name: np.asarray(value) for name, value in mcmc.get_samples(True).items()}
+    draws = {
+        name: np.asarray(value) for name, value in mcmc.get_samples(group_by_chain=True).items()
+    }
     dims = {n: [f"{n}_dim_{axis}" for axis in range(a.ndim - 2)] for n, a in draws.items()}
     statistics = {
         name: np.asarray(values)
-        for name, values in mcmc.get_extra_fields(True).items()
+        for name, values in mcmc.get_extra_fields(group_by_chain=True).items()
         if name == "energy" or is_divergence(name)
     }
     settings = {"source": "numpyro", "kernel": type(mcmc.sampler).__name__, "thin": mcmc.thinning}
@@ -130,7 +151,10 @@ def _from_numpyro(mcmc: Any) -> xr.DataTree:
 
 
 def is_divergence(statistic: str) -> bool:
-    """A kernel made of others names the field by its path, such as ``hmc_state.diverging``."""
+    """Whether a sample statistic flags divergences.
+
+    A composite kernel names that field by its path, such as ``hmc_state.diverging``.
+    """
     return statistic.split(".")[-1] == "diverging"
 
 

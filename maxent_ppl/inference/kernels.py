@@ -1,27 +1,34 @@
-"""Which kernel suits which model, and how each one is built."""
+"""Chooses a kernel for a model, and builds it.
 
-from collections.abc import Callable, Collection, Mapping
+The kernels are NumPyro's. NUTS is from Hoffman and Gelman (2014), "The No-U-Turn sampler:
+adaptively setting path lengths in Hamiltonian Monte Carlo". Mixed HMC is from Zhou (2020), "Mixed
+Hamiltonian Monte Carlo for mixed discrete and continuous variables".
+"""
+
+from collections.abc import Collection, Mapping
 from functools import partial
-from typing import Any
 
+import numpy as np
 from numpyro.infer import HMC, NUTS, Gibbs, MixedHMC, init_to_uniform, init_to_value
 
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import Forwarded, NumPyroModel
 
-from .chains import Recipe, hmc_statistics
+from .chains import KernelSpec, hmc_statistics
 from .gibbs import NetworkGibbs
-from .precision import Model
-from .sites import Sites
-from .supports import by_position
+from .precision import BoundModel
+from .sites import ModelSites
+from .supports import IndexDiscreteSites
 
 KERNELS = ("auto", "nuts", "mixed-hmc", "gibbs")
 
-# A quarter period of a standard normal. NumPyro's default, 2π, returns to where it began.
+# About a quarter of the period of HMC on a standard normal. NumPyro's default of 2π is a whole
+# period, after which the trajectory is back at its start.
 _TRAJECTORY_LENGTH = 1.5
 
 
 def choose_kernel(kernel: str, discrete: Collection[str]) -> str:
-    """Resolve ``"auto"``, and explain a kernel that does not fit the model's `discrete` sites."""
+    """Resolve ``"auto"``, and refuse a kernel that does not suit the model's `discrete` sites."""
     if kernel == "auto":
         return "gibbs" if discrete else "nuts"
     if kernel == "nuts" and discrete:
@@ -37,16 +44,23 @@ def choose_kernel(kernel: str, discrete: Collection[str]) -> str:
     return kernel
 
 
-def model_recipe(
-    kernel: str, model: Model, sites: Sites, target_accept: float, init: Mapping[str, Any]
-) -> Recipe:
-    """The kernel for a user's model. It holds discrete sites by position, and starts at `init`."""
+def kernel_spec(
+    kernel: str,
+    model: BoundModel,
+    sites: ModelSites,
+    target_accept: float,
+    init: Mapping[str, np.ndarray],
+) -> KernelSpec:
+    """Specify the kernel for a user's model, with its continuous sites starting at `init`.
+
+    The kernel represents each discrete value by its index in the site's support.
+    """
     start = {name: value for name, value in init.items() if name in sites.continuous}
     strategy = init_to_value(values=start) if start else init_to_uniform
     options = {"target_accept_prob": target_accept, "init_strategy": strategy}
     if kernel == "nuts":
         return nuts(model, **options)
-    positioned = by_position(model, sites.discrete)
+    indexed = IndexDiscreteSites(model, sites.discrete)
     if kernel == "mixed-hmc":
         if pair := sites.coupled_pair(model):
             raise InputError(
@@ -54,28 +68,32 @@ def model_recipe(
                 f"{pair[0]!r} and {pair[1]!r} are here. Use kernel 'gibbs', which alternates Gibbs "
                 "and NUTS updates."
             )
-        return mixed_hmc(positioned, random_walk=False, **options)
+        return mixed_hmc(indexed, random_walk=False, **options)
     if not sites.continuous:
-        return Recipe(partial(NetworkGibbs, positioned))
-    if sites.bounded:
+        return KernelSpec(partial(NetworkGibbs, indexed))
+    if sites.with_variable_bounds:
         raise InputError(
-            f"Beside discrete sites, the bounds of {sites.bounded[0]!r} must be plain numbers, "
-            "not arrays or other sites. Sample it on a fixed interval, and rescale it."
+            f"Beside discrete sites, the bounds of {sites.with_variable_bounds[0]!r} must be "
+            "plain numbers, not arrays or other sites. Sample it on a fixed interval, and "
+            "rescale it."
         )
-    return Recipe(
-        lambda: Gibbs(
-            [(NetworkGibbs(positioned), list(sites.discrete)), (NUTS(positioned, **options), None)]
+    return KernelSpec(
+        kernel=lambda: Gibbs(
+            [(NetworkGibbs(indexed), list(sites.discrete)), (NUTS(indexed, **options), None)]
         ),
-        # No energy: it jumps with the discrete sites, so BFMI would mean nothing.
-        lambda state: {"diverging": state.block_states[-1].diverging},
+        # The energy is not recorded: it jumps with the discrete sites, so BFMI would mean nothing.
+        statistics=lambda state: {"diverging": state.block_states[-1].diverging},
     )
 
 
-def nuts(model: Callable[..., Any], **options: Any) -> Recipe:
-    return Recipe(partial(NUTS, model, **options), hmc_statistics)
+def nuts(model: NumPyroModel, **options: Forwarded) -> KernelSpec:
+    return KernelSpec(partial(NUTS, model, **options), hmc_statistics)
 
 
-def mixed_hmc(model: Callable[..., Any], random_walk: bool, **options: Any) -> Recipe:
-    """It keeps no statistics, since MixedHMC reports no divergences even on a broken run."""
+def mixed_hmc(model: NumPyroModel, random_walk: bool, **options: Forwarded) -> KernelSpec:
+    """Specify `MixedHMC`.
+
+    It records no statistics, since it flags no divergences even when broken.
+    """
     inner = partial(HMC, trajectory_length=_TRAJECTORY_LENGTH, **options)
-    return Recipe(lambda: MixedHMC(inner(model), random_walk=random_walk))
+    return KernelSpec(lambda: MixedHMC(inner(model), random_walk=random_walk))

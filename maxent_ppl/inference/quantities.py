@@ -1,4 +1,4 @@
-"""The scalar series that are judged."""
+"""Splits a fit's variables into the scalar quantities whose mixing `diagnose` judges."""
 
 from collections.abc import Sequence
 from itertools import compress
@@ -6,23 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
 from maxent_ppl.support import checks
-from maxent_ppl.support.checks import Floats
 
 from .fits import listed, posterior_of
 
 
-class Series(NamedTuple):
-    """Named scalars, with their draws as (chain, draw, name).
+class ScalarDraws(NamedTuple):
+    """The draws of some named scalar quantities.
 
     Attributes:
-        discrete: They take whole values, so their flips are counted and they have no tails.
-        latent: The kernel should move them, so standing still is a fault.
+        discrete: Whether they take integer values. If so, their changes are counted, and they have
+            no tail ESS.
+        latent: Whether the kernel updates them. If so, one that never changes is a fault.
     """
 
     names: list[str]
-    draws: Floats
+    draws: Float[np.ndarray, "chains draws quantities"]
     discrete: bool = False
     latent: bool = False
 
@@ -31,19 +32,23 @@ def judged_series(
     fit: xr.DataTree,
     prepared: xr.Dataset | None = None,
     variables: Sequence[str] | None = None,
-) -> list[Series]:
-    """The `variables`, or a posterior's summaries; otherwise every variable and its square.
+) -> list[ScalarDraws]:
+    """Select the quantities to judge.
+
+    They are the `variables` if given, or else the summaries that the fit lists. If there are
+    neither, they are all the variables, and the squares of the continuous latent ones.
 
     Args:
-        prepared: If the draws are neurons of a distribution, what its `Checks` make of them. A
-            variable's attributes may say that it is ``discrete``, or not to be ``squared``.
+        prepared: For draws from a maximum-entropy distribution, the output of its
+            `Checks.prepared`. There, a variable's attributes may mark it as ``discrete``, or as not
+            to be ``squared``.
     """
-    posterior, neurons = posterior_of(fit), prepared is not None
+    posterior, from_maxent = posterior_of(fit), prepared is not None
     summaries = [variables] if isinstance(variables, str) else variables or listed(fit, "summaries")
     for name in summaries:
         checks.choice(name, "variable", [str(known) for known in posterior.data_vars])
     latent = summaries or listed(fit, "latent")
-    if "latent" not in posterior.attrs:  # a fit from elsewhere does not say
+    if "latent" not in posterior.attrs:  # a fit from another library does not list them
         latent = [str(name) for name in posterior.data_vars]
     if prepared is not None:
         posterior = posterior.assign(prepared.data_vars) if summaries else prepared
@@ -54,26 +59,26 @@ def judged_series(
         draws = values.reshape(*values.shape[:2], len(names)).astype(float)
         discrete = values.dtype.kind in "biu" or posterior[name].attrs.get("discrete", False)
         moving = (draws != draws[:1, :1]).any((0, 1))
-        if not neurons and not discrete and moving.any():
+        if not from_maxent and not discrete and moving.any():
             # Entries that the support fixes, as in a Cholesky factor, are not stuck.
             names, draws = list(compress(names, moving)), draws[..., moving]
-        result.append(Series(names, draws, discrete, name in latent))
+        result.append(ScalarDraws(names, draws, discrete, name in latent))
         # Antithetic chains mix well in the mean and badly in the square.
         squared = posterior[name].attrs.get("squared", True)
         if squared and not (discrete or summaries) and name in latent:
-            centred = draws if neurons else draws - draws.mean((0, 1))
-            pattern = "{}^2" if neurons else "({} - mean)^2"
-            result.append(Series([pattern.format(n) for n in names], centred**2))
+            centred = draws if from_maxent else draws - draws.mean((0, 1))
+            pattern = "{}^2" if from_maxent else "({} - mean)^2"
+            result.append(ScalarDraws([pattern.format(n) for n in names], centred**2))
     return result
 
 
-def unjudged(posterior: xr.Dataset, judged: list[Series]) -> dict[str, list[str]]:
-    """What no check of mixing covers, by the reason for it."""
+def unjudged(posterior: xr.Dataset, judged: list[ScalarDraws]) -> dict[str, list[str]]:
+    """List the variables and entries that no check of mixing covers, grouped by the reason."""
     covered = {name for series in judged for name in series.names}
-    still = {
+    constant = {
         name
         for series in judged
-        if not series.latent  # or else it is reported as stuck
+        if not series.latent  # a constant latent quantity is reported as stuck instead
         for name in compress(series.names, (series.draws == series.draws[:1, :1]).all((0, 1)))
     }
     frozen, omitted = [], []
@@ -82,7 +87,7 @@ def unjudged(posterior: xr.Dataset, judged: list[Series]) -> dict[str, list[str]
         if covered.isdisjoint(names):
             omitted += [str(variable)] if names else []
         else:
-            frozen += [name for name in names if name in still or name not in covered]
+            frozen += [name for name in names if name in constant or name not in covered]
     return {
         "never having moved. That is a fault unless the model fixes the value": frozen,
         "being outside the chosen summaries": omitted,

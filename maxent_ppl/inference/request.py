@@ -1,43 +1,46 @@
-"""What `run_mcmc` was asked for, checked, and the fit that answers it."""
+"""The checked arguments of `run_mcmc`, which every model's sampler receives."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks, seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Settings
+from maxent_ppl.support.types import Options, PyTree, Unchecked
 
 from . import resuming
-from .chains import Chains, Sampler, Schedule
+from .chains import ChainResults, CompiledSampler, ModelArgs, SamplingSchedule
 from .fits import as_fit, build_fit
 from .kernels import KERNELS
 
-# Left at its default, each of these takes its value from a resumed fit.
+# When a fit is resumed, these take their values from it. The caller may repeat them, or leave them
+# at their defaults.
 _INHERITED = ("kernel", "chains", "seed", "warmup", "thin", "target_accept")
 
 
 @dataclass(frozen=True)
-class Request:
+class SamplingRequest:
     """The arguments of `run_mcmc` that mean the same for every model.
 
     Attributes:
-        earlier: The fit whose chains go on, if there is one.
+        earlier: The fit to resume, if there is one.
     """
 
     kernel: str
-    schedule: Schedule
+    schedule: SamplingSchedule
     target_accept: float
-    init: Mapping[str, Any]
+    init: Mapping[str, ArrayLike]
     earlier: xr.DataTree | None
     log_likelihood: bool
     progress: bool
 
     @classmethod
-    def checked(cls, arguments: Mapping[str, Any], defaults: Mapping[str, Any]) -> Self:
-        """From all of `run_mcmc`'s arguments, and their defaults."""
+    def checked(cls, arguments: Mapping[str, Unchecked], defaults: Mapping[str, Unchecked]) -> Self:
+        """Build a request from all the arguments of `run_mcmc`, given their defaults."""
         init, resume = arguments["init"], arguments["resume"]
         if isinstance(init, xr.DataTree) or not isinstance(init, Mapping | None):
             raise InputError(
@@ -53,9 +56,16 @@ class Request:
             options = _inherited(options, defaults, earlier)
         kernel = checks.choice(options.pop("kernel"), "kernel", KERNELS)
         target_accept = checks.probability(options.pop("target_accept"), "target_accept")
-        schedule = Schedule.checked(draws=arguments["draws"], **options)
-        flags = arguments["log_likelihood"], arguments["progress"]
-        return cls(kernel, schedule, target_accept, init or {}, earlier, *flags)
+        schedule = SamplingSchedule.checked(draws=arguments["draws"], **options)
+        return cls(
+            kernel=kernel,
+            schedule=schedule,
+            target_accept=target_accept,
+            init=init or {},
+            earlier=earlier,
+            log_likelihood=arguments["log_likelihood"],
+            progress=arguments["progress"],
+        )
 
     @property
     def earlier_draws(self) -> int:
@@ -63,25 +73,36 @@ class Request:
 
     @property
     def weights_seed(self) -> int:
-        """For the weights that are drawn exactly, after the chains. A resumed run has its own."""
+        """The seed for weights that are drawn exactly after the chains. It changes on resuming."""
         seed = self.schedule.seed
         if self.earlier is None:
             return seed
         return int(seeds.generator(seed, "resumed weights", self.earlier_draws).integers(2**63))
 
-    def run(self, sampler: Sampler, args: tuple[Any, ...], init_params: Any) -> Chains:
+    def run(self, sampler: CompiledSampler, args: ModelArgs, init_params: PyTree) -> ChainResults:
         state = None if self.earlier is None else resuming.state_of(self.earlier)
-        return sampler.run(args, self.schedule, self.progress, init_params or None, state)
+        return sampler.run(
+            args,
+            self.schedule,
+            progress=self.progress,
+            init_params=init_params or None,
+            resume=state,
+        )
 
     def fit(
         self,
-        chains: Chains,
+        chains: ChainResults,
         dims: Mapping[str, Sequence[str]],
         latent: Sequence[str],
-        settings: Mapping[str, Any],
+        settings: Mapping[str, object],
         **groups: xr.DataTree,
     ) -> xr.DataTree:
-        """The fit of these chains, after any earlier draws. `settings` has the kernel that ran."""
+        """Build the fit of these chains, appended to any earlier draws.
+
+        Args:
+            settings: Settings to record beside the request's own. They must name the kernel that
+                ran.
+        """
         settings = {
             "source": "run_mcmc",
             **settings,
@@ -99,9 +120,7 @@ class Request:
         return fit if self.earlier is None else resuming.joined(self.earlier, fit)
 
 
-def _inherited(
-    options: dict[str, Any], defaults: Mapping[str, Any], fit: xr.DataTree
-) -> dict[str, Any]:
+def _inherited(options: Options, defaults: Mapping[str, object], fit: xr.DataTree) -> Options:
     if resuming.GROUP not in fit.children:
         raise InputError(
             "This fit does not record where its chains ended, so they cannot go on. Start a new "

@@ -1,15 +1,16 @@
-"""What a NumPyro model contains, read from one trace of it."""
+"""Lists the sites of a NumPyro model and their properties, from one trace of it."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
-from numpy.typing import NDArray
+from jaxtyping import PRNGKeyArray
+from numpy.typing import ArrayLike
 from numpyro import handlers
 from numpyro.infer import init_to_sample
 from numpyro.infer.inspect import get_dependencies
@@ -17,14 +18,17 @@ from numpyro.ops.provenance import eval_provenance
 
 from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import NumPyroModel, Shape
 
 from .fits import variable_name
-from .precision import Model
-from .supports import Levels, Site, in_scan, layers
+from .precision import BoundModel
+from .supports import DiscreteSupport, Site, in_scan, nested_distributions
 
 
-def bind(model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any] | None) -> Model:
-    """The model as a function of no arguments."""
+def bind(
+    model: NumPyroModel, args: Sequence[object], kwargs: Mapping[str, object] | None
+) -> BoundModel:
+    """Fill in a model's arguments, with copies of any that are NumPy arrays."""
     if not isinstance(args, tuple | list) or not isinstance(kwargs, Mapping | None):
         raise InputError(
             "args must be a tuple and kwargs a dict, as in args=(x,), kwargs={'y': y}."
@@ -37,23 +41,34 @@ def bind(model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, An
             f"The model cannot be called with these arguments: {error}. Give them as args=(...) "
             "and kwargs={...}, or bind them with functools.partial."
         ) from None
-    return partial(model, *map(_own, args), **{name: _own(x) for name, x in kwargs.items()})
+    return partial(
+        model,
+        *map(_copied_if_array, args),
+        **{name: _copied_if_array(x) for name, x in kwargs.items()},
+    )
 
 
-def _own(argument: Any) -> Any:
-    # Containers stay as they are: rebuilding a dict would sort its keys.
+def _copied_if_array(argument: object) -> object:
+    # Arrays inside containers are not copied, since `jax.tree.map` would sort a dict's keys.
     return unshared(argument) if isinstance(argument, np.ndarray) else argument
 
 
 def trace_at(
-    model: Model, values: Mapping[str, Any], seed: Any = 0, start: Any = init_to_sample
+    model: BoundModel,
+    values: Mapping[str, ArrayLike],
+    seed: int | PRNGKeyArray = 0,
+    start: Callable[[Site], ArrayLike | None] | None = init_to_sample,
 ) -> dict[str, Site]:
-    """A trace with these values. Other latent sites are drawn by `start`, or from their prior."""
+    """Trace the model with these values for its sample sites.
 
-    def value(site: Site) -> Any:
+    The other latent sites are set by the initialisation strategy `start`, or drawn from their prior
+    if that is None.
+    """
+
+    def value(site: Site) -> ArrayLike | None:
         if site["type"] == "sample" and site["name"] in values:
             return values[site["name"]]
-        return start and start(site)
+        return None if start is None else start(site)
 
     started = handlers.substitute(handlers.seed(model, seed), substitute_fn=value)
     return handlers.trace(started).get_trace()
@@ -64,35 +79,37 @@ def is_latent(site: Site) -> bool:
 
 
 def is_data(site: Site) -> bool:
-    """NumPyro records a factor as an observation of nothing, which is no data."""
+    """Whether a site is observed. NumPyro also marks factors as observed, but they do not count."""
     if site["type"] != "sample" or not site["is_observed"]:
         return False
-    return not any(isinstance(fn, dist.Unit) for fn in layers(site["fn"]))
+    return not any(isinstance(fn, dist.Unit) for fn in nested_distributions(site["fn"]))
 
 
 @dataclass(frozen=True)
-class Sites:
+class ModelSites:
     """The sites of a model, by kind.
 
     Attributes:
-        discrete: The values that each discrete latent site can take.
-        shapes: Of the latent sites.
+        discrete: The support of each discrete latent site.
+        continuous: The names of the continuous latent sites.
+        shapes: The shape of each latent site.
         likelihood: The shape of each observed site's log-likelihood.
         data: The values of the observed sites, unless they are computed from latent ones.
-        dims: The axes of every site that is recorded.
-        bounded: Continuous sites whose bounds are arrays, or are computed from latent sites.
+        dims: The names of the axes of every site that a fit records.
+        with_variable_bounds: The continuous sites whose bounds are arrays, or are computed from
+            latent sites.
     """
 
-    discrete: dict[str, Levels]
+    discrete: dict[str, DiscreteSupport]
     continuous: list[str]
-    shapes: dict[str, tuple[int, ...]]
-    likelihood: dict[str, tuple[int, ...]]
-    data: dict[str, NDArray[Any]]
+    shapes: dict[str, Shape]
+    likelihood: dict[str, Shape]
+    data: dict[str, np.ndarray]
     dims: dict[str, list[str]]
-    bounded: list[str]
+    with_variable_bounds: list[str]
 
     @classmethod
-    def of(cls, model: Model) -> Self:
+    def of(cls, model: BoundModel) -> Self:
         trace = trace_at(model, {})
         latent = {name: site for name, site in trace.items() if is_latent(site)}
         observed = {name: site for name, site in trace.items() if is_data(site)}
@@ -111,23 +128,25 @@ class Sites:
                         f"{min(parents[name])!r}, and no kernel can follow that. Give it a fixed "
                         "support, and rule values out with numpyro.factor."
                     )
-                discrete[name] = Levels.of(site)
+                discrete[name] = DiscreteSupport.of(site)
         continuous = [name for name in latent if name not in discrete]
         deterministic = {n: s for n, s in trace.items() if s["type"] == "deterministic"}
         dims = {n: dims_of(s, trace) for n, s in (latent | deterministic | observed).items()}
         _require_distinct_names(dims, [*latent, *deterministic])
         return cls(
-            discrete,
-            continuous,
-            {name: np.shape(site["value"]) for name, site in latent.items()},
-            {name: batch_shape(site) for name, site in observed.items()},
-            {n: _observation(s) for n, s in observed.items() if in_scan(s) or not parents[n]},
-            dims,
-            [n for n in continuous if parents[n] or _has_array_bounds(latent[n]["fn"].support)],
+            discrete=discrete,
+            continuous=continuous,
+            shapes={name: np.shape(site["value"]) for name, site in latent.items()},
+            likelihood={name: batch_shape(site) for name, site in observed.items()},
+            data={n: _observation(s) for n, s in observed.items() if in_scan(s) or not parents[n]},
+            dims=dims,
+            with_variable_bounds=[
+                n for n in continuous if parents[n] or _has_array_bounds(latent[n]["fn"].support)
+            ],
         )
 
-    def coupled_pair(self, model: Model) -> tuple[str, str] | None:
-        """A discrete and a continuous site that share a term of the density, if there are any."""
+    def coupled_pair(self, model: BoundModel) -> tuple[str, str] | None:
+        """Find a discrete and a continuous site that appear in the same term of the density."""
         links = get_dependencies(model)["posterior_dependencies"]
         for discrete in self.discrete:
             for continuous in self.continuous:
@@ -158,14 +177,14 @@ def dims_of(site: Site, trace: dict[str, Site]) -> list[str]:
     return names
 
 
-def _observation(site: Site) -> NDArray[Any]:
+def _observation(site: Site) -> np.ndarray:
     return np.array(np.broadcast_to(site["value"], batch_shape(site) + site["fn"].event_shape))
 
 
 def _is_discrete(site: Site) -> bool:
     if site["fn"].support.is_discrete:
         return True
-    for fn in layers(site["fn"]):
+    for fn in nested_distributions(site["fn"]):
         if isinstance(fn, dist.TransformedDistribution) and fn.base_dist.support.is_discrete:
             raise InputError(
                 f"The site {site['name']!r} transforms a discrete distribution, and so hides its "
@@ -174,15 +193,15 @@ def _is_discrete(site: Site) -> bool:
     return False
 
 
-def _has_array_bounds(support: Any) -> bool:
+def _has_array_bounds(support: dist.constraints.Constraint) -> bool:
     bounds = jax.tree.leaves(support) if hasattr(support, "lower_bound") else []
     return not all(isinstance(bound, int | float) for bound in bounds)
 
 
-def _parents(model: Model, latent: dict[str, Site]) -> dict[str, frozenset[str]]:
-    """The latent sites on which each latent site's support, and each observation, depends."""
+def _parents(model: BoundModel, latent: dict[str, Site]) -> dict[str, frozenset[str]]:
+    """Find the latent sites that each latent site's support, and each observed value, depend on."""
 
-    def read(**values: Any) -> dict[str, list[Any]]:
+    def read(**values: jax.Array) -> dict[str, list[ArrayLike]]:
         trace = trace_at(model, values)
         supports = {name: jax.tree.leaves(trace[name]["fn"].support) for name in latent}
         return supports | {name: [site["value"]] for name, site in trace.items() if is_data(site)}

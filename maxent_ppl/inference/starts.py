@@ -1,31 +1,34 @@
-"""Where chains start: a user's `init`, and what to say when no start is valid."""
+"""Checks the starting values of chains, and explains a model that has no valid start."""
 
 import warnings
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks
 from maxent_ppl.support.errors import InputError
 
-from .precision import Model
-from .sites import Sites, is_latent, trace_at
+from .precision import BoundModel
+from .sites import ModelSites, is_latent, trace_at
 
-_WITNESSES = 10  # starts to look at for the site to blame
+_DIAGNOSTIC_STARTS = 10  # random starts that are traced to find the site at fault
 
 
-def shortcut_init(init: Mapping[str, Any], model: Model) -> dict[str, NDArray[Any]]:
-    """`checked_init`, for a sampler that stands in for `model` and so has not traced it."""
+def checked_init_if_given(
+    init: Mapping[str, ArrayLike], model: BoundModel
+) -> dict[str, np.ndarray]:
+    """Like `checked_init`, for a specialised sampler that has no other need to trace `model`."""
     with jax.enable_x64(True):
-        return checked_init(init, model, Sites.of(model)) if init else {}
+        return checked_init(init, model, ModelSites.of(model)) if init else {}
 
 
-def checked_init(init: Mapping[str, Any], model: Model, sites: Sites) -> dict[str, NDArray[Any]]:
-    """The values, each with the shape of its site."""
+def checked_init(
+    init: Mapping[str, ArrayLike], model: BoundModel, sites: ModelSites
+) -> dict[str, np.ndarray]:
+    """Check that each starting value lies in its site's support, and broadcast it to its shape."""
     values = {}
     for name, given in init.items():
         checks.choice(name, "latent site in init", sites.shapes)
@@ -37,15 +40,15 @@ def checked_init(init: Mapping[str, Any], model: Model, sites: Sites) -> dict[st
                 f"init[{name!r}] has shape {value.shape}, and the site has {sites.shapes[name]}. "
                 "Give one value, at which every chain starts."
             ) from None
-        if levels := sites.discrete.get(name):
-            if not levels.contains(values[name]):
+        if support := sites.discrete.get(name):
+            if not support.contains(values[name]):
                 raise _outside(name)
-            values[name] = values[name].astype(levels.steps.dtype)
+            values[name] = values[name].astype(support.steps.dtype)
     if constrained := [name for name in values if name not in sites.discrete]:
         trace = trace_at(model, values)
         for name in constrained:
-            # Bounds that follow another site are known only once that has its start.
-            known = name not in sites.bounded or len(values) == len(sites.shapes)
+            # Bounds that depend on other sites can be checked only if every site has a start.
+            known = name not in sites.with_variable_bounds or len(values) == len(sites.shapes)
             if known and not np.all(trace[name]["fn"].support(values[name])):
                 raise _outside(name)
     return values
@@ -55,12 +58,12 @@ def _outside(name: str) -> InputError:
     return InputError(f"init[{name!r}] is outside the site's support. Give a value inside it.")
 
 
-def no_start(model: Model, init: Mapping[str, Any]) -> InputError:
-    """The error for a model with no valid start. It names the site that most often forbids one."""
+def no_start_error(model: BoundModel, init: Mapping[str, ArrayLike]) -> InputError:
+    """Build the error for a model with no valid start. It names the site that fails most often."""
     blamed: Counter[str] = Counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about values outside a support, which the error covers
-        for seed in range(_WITNESSES):
+        for seed in range(_DIAGNOSTIC_STARTS):
             trace = trace_at(model, init, seed)
             for name, site in trace.items():
                 if site["type"] == "sample":

@@ -1,4 +1,5 @@
-"""Jobs that resume where they stopped, and run here, in local workers or on a Dask cluster.
+"""Runs batches of jobs in this process, in local workers or on a Dask cluster, and resumes them.
 
-`batch.run_jobs` takes any `job.Job`, and uses `store`, `runners` and `workers`.
+The entry point is `batch.run_jobs`, which takes a list of `job.Job`. `runners` and `workers` run
+the jobs, and `store` saves their outcomes.
 """

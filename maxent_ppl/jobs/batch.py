@@ -1,15 +1,14 @@
-"""`run_jobs`: the one way in to the store and the runners."""
+"""`run_jobs`, which skips the jobs that are already saved and runs the rest."""
 
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
 
 from maxent_ppl.files.storage.atomic import PathLike, checked_folder, require_writable
 from maxent_ppl.support.progress import progress_bar
 
 from .job import Job, Outcome
-from .runners import checked_runner
+from .runners import DaskScheduler, checked_runner
 from .store import recall, record_path, store
 
 
@@ -17,19 +16,19 @@ def run_jobs(
     jobs: Sequence[Job],
     out: PathLike | None = None,
     *,
-    scheduler: Any = None,
+    scheduler: DaskScheduler | None = None,
     workers: int = 1,
     progress: bool = True,
     keep_results: bool = True,
 ) -> list[Outcome]:
     """Run the jobs that are not finished yet, and return the outcome of each, in their order.
 
-    A job that raises or kills its worker is recorded as failed, and stops no other. Jobs of one
-    name run once.
+    A job that raises an error or kills its worker is recorded as failed, and the others go on. Jobs
+    with the same name are run only once.
 
     Args:
-        out: A folder, under whose ``jobs/`` each outcome is written as it arrives: ``NAME.json``,
-            and its result as ``NAME.nc``. A rerun reads back all that did not fail.
+        out: A folder for the outcomes. Each is written to ``jobs/NAME.json`` as it arrives, and its
+            result to ``jobs/NAME.nc``. A rerun reads back all the jobs that did not fail.
         scheduler: A Dask client, or its scheduler's address.
         workers: How many processes to use on this machine. One means this process.
         keep_results: If false, results are saved but not held in memory, nor returned.

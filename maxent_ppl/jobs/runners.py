@@ -1,10 +1,13 @@
-"""Where jobs run. Each runner yields them with their outcomes, as they finish."""
+"""The three places where jobs can run: this process, local workers and a Dask cluster.
+
+Each has a runner, a generator that yields jobs with their outcomes in the order that they finish.
+"""
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
 from functools import partial
 from importlib.util import find_spec
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, Union
 from uuid import uuid4
 
 from maxent_ppl.support import checks
@@ -13,10 +16,18 @@ from maxent_ppl.support.errors import InputError
 from .job import Job, Outcome, run_job
 from .workers import run_in_workers
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+#: A Dask client, or the address of its scheduler.
+DaskScheduler: TypeAlias = Union[str, "Client"]
 Finished: TypeAlias = Generator[tuple[Job, Outcome], None, None]
 
 
-def checked_runner(scheduler: Any, workers: int) -> Callable[[Sequence[Job]], Finished]:
+def checked_runner(
+    scheduler: DaskScheduler | None, workers: int
+) -> Callable[[Sequence[Job]], Finished]:
+    """Check the user's options, and return the runner that they select."""
     workers = checks.count(workers, "workers")
     if scheduler is None:
         return run_here if workers == 1 else partial(run_in_workers, count=workers)
@@ -26,7 +37,7 @@ def checked_runner(scheduler: Any, workers: int) -> Callable[[Sequence[Job]], Fi
     return partial(run_on_dask, scheduler=scheduler)
 
 
-def _check_scheduler(scheduler: Any) -> None:
+def _check_scheduler(scheduler: object) -> None:
     if find_spec("distributed") is None:
         raise InputError(
             "A scheduler needs Dask: pip install 'dask[distributed]'. Or leave it out."
@@ -43,13 +54,13 @@ def _check_scheduler(scheduler: Any) -> None:
 
 
 def run_here(jobs: Sequence[Job]) -> Finished:
-    """In this process, which needs no guard in a script and compiles each shape once."""
+    """Run jobs in this process. They share compiled code, and a script needs no main guard."""
     for job in jobs:
         yield job, run_job(job)
 
 
-def run_on_dask(jobs: Sequence[Job], scheduler: Any) -> Finished:
-    """Dask itself moves the jobs of a dead worker to another."""
+def run_on_dask(jobs: Sequence[Job], scheduler: DaskScheduler) -> Finished:
+    """Run jobs on a Dask cluster. Dask itself moves the jobs of a dead worker to another."""
     with dask_client(scheduler) as client, closing(_submit(client, jobs)) as finished:
         suspects: dict[str, Outcome] = {}
         for job, outcome, killed in finished:
@@ -57,16 +68,18 @@ def run_on_dask(jobs: Sequence[Job], scheduler: Any) -> Finished:
                 suspects[job.name] = outcome
             else:
                 yield job, outcome
-        # Dask blames a death on every job that it had sent to that worker, started or not. So each
-        # suspect runs again alone; the later ones first, as they were the likelier to be waiting.
+        # When a worker dies, Dask blames every job that it had sent there, started or not. So each
+        # suspect runs again alone. Later jobs go first, since they were more likely only waiting.
         for job in (job for job in reversed(jobs) if job.name in suspects):
             if len(suspects) > 1:
                 [(_, suspects[job.name], _)] = _submit(client, [job])
             yield job, suspects[job.name]
 
 
-def _submit(client: Any, jobs: Sequence[Job]) -> Generator[tuple[Job, Outcome, bool], None, None]:
-    """With each outcome, whether Dask gave up because workers kept dying."""
+def _submit(
+    client: "Client", jobs: Sequence[Job]
+) -> Generator[tuple[Job, Outcome, bool], None, None]:
+    """Yield each job, its outcome, and whether Dask gave up on it because workers kept dying."""
     from distributed import KilledWorker, as_completed
 
     # Fresh keys, or a scheduler that remembers a failure would answer the retry with it.
@@ -87,8 +100,11 @@ def _submit(client: Any, jobs: Sequence[Job]) -> Generator[tuple[Job, Outcome, b
 
 
 @contextmanager
-def dask_client(scheduler: Any) -> Iterator[Any]:
-    """The caller's client, which stays open; or one connected to an address for this block."""
+def dask_client(scheduler: DaskScheduler) -> Iterator["Client"]:
+    """Yield a Dask client.
+
+    The caller's own stays open; one made from an address is closed after.
+    """
     _check_scheduler(scheduler)
     from distributed import Client
 

@@ -1,13 +1,13 @@
-"""Finished jobs on the driver's disk: a record each, and beside it any result."""
+"""Saves finished jobs on the driver's disk, each as a JSON record and an optional result file."""
 
 import json
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from maxent_ppl.files.storage.atomic import write_files
 from maxent_ppl.files.storage.netcdf import encode, load
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import JsonValue
 
 from .job import FAILED, Job, Outcome, digest
 
@@ -21,7 +21,11 @@ def result_path(out: Path, name: str) -> Path:
 
 
 def store(out: Path, job: Job, outcome: Outcome) -> Outcome:
-    """Return the outcome as recorded. The record goes in last, and vouches for the other file."""
+    """Save a job's outcome, and return it as it was recorded.
+
+    The record is written last and holds the result file's checksum, so a job that was only partly
+    saved is never taken as finished.
+    """
     try:
         result = None if outcome.result is None else bytes(encode(outcome.result))
     except InputError as error:
@@ -36,7 +40,10 @@ def store(out: Path, job: Job, outcome: Outcome) -> Outcome:
 
 
 def recall(out: Path, job: Job, with_result: bool) -> Outcome | None:
-    """The job's outcome; None if it is missing, damaged or a failure."""
+    """Load a job's saved outcome.
+
+    Returns None if it is missing or damaged, or if the job failed.
+    """
     path = result_path(out, job.name)
     try:
         record = json.loads(record_path(out, job.name).read_bytes())
@@ -64,8 +71,12 @@ def adopt(out: Path, job: Job) -> None:
             return
 
 
-def _migrated(record: dict[str, Any], job: Job) -> dict[str, Any]:
-    """The first format held the key among its own fields, and named the result for its kind."""
+def _migrated(record: dict[str, JsonValue], job: Job) -> dict[str, JsonValue]:
+    """Convert a record from the first format.
+
+    That format mixed the key with the record's own fields, and named the result's field after its
+    kind.
+    """
     key = {name: record.pop(name) for name in job.identity}
     (result,) = record.keys() - {"status", "message", "values"}
     return {**record, "fingerprint": digest(key), "result": record[result]}

@@ -1,9 +1,11 @@
 """Worker processes on this machine.
 
-`multiprocessing` would either fork, which JAX does not survive, or run the caller's script again;
-and one death breaks its whole pool. Loky's workers outlive a driver that is killed, or that ends at
-once as the command does, and leak semaphores. A worker here is a fresh interpreter that reads
-pickled jobs on its standard input, and lives only as long as that pipe is open.
+Each worker is a fresh interpreter. It reads pickled jobs from its standard input, and exits when
+that pipe closes, so it cannot outlive the driver.
+
+The usual libraries do not suit. `multiprocessing` either forks, which JAX does not survive, or runs
+the caller's script again; and one dead worker breaks its whole pool. Loky's workers leak
+semaphores, and outlive a driver that is killed or that exits abruptly, as the command does.
 """
 
 import os
@@ -16,15 +18,16 @@ import threading
 from collections.abc import Generator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import suppress
-from typing import Any
+from typing import IO
 
 from maxent_ppl.support import limits
 
 from .job import FAILED, Job, Outcome, run_job
 
-_ATTEMPTS = 2  # the first death may be no fault of the job's
+_ATTEMPTS = 2  # a worker may die once through no fault of its job
 _WORKER_BYTES = 2e8  # an interpreter with JAX, before any work
-# Threads only spin without a core to spare. Unlike a smaller pool, this keeps the order of sums.
+# When no core is spare, XLA's threads only busy-wait. This flag stops XLA from splitting loops
+# among them. Unlike a smaller thread pool, it does not change the order of floating-point sums.
 _UNSPLIT_LOOPS = "--xla_disable_hlo_passes=cpu-parallel-task-assigner"
 _JAX_SETTINGS = (  # those that change numbers, which a caller may have set in code
     "jax_default_matmul_precision",
@@ -37,7 +40,10 @@ _JAX_SETTINGS = (  # those that change numbers, which a caller may have set in c
 
 
 def run_in_workers(jobs: Sequence[Job], count: int) -> Generator[tuple[Job, Outcome], None, None]:
-    """Each worker holds one job at a time, so its death touches no other."""
+    """Run jobs in `count` processes.
+
+    Each takes one job at a time, so a crash loses only that job.
+    """
     count = min(count, len(jobs))
     limits.require_memory(count * _WORKER_BYTES, f"{count} workers", "Use fewer.")
     environment = _environment(count)
@@ -68,7 +74,7 @@ class _Worker:
 
     def __init__(self, environment: dict[str, str]) -> None:
         self._environment, self._lock, self._dismissed = environment, threading.Lock(), False
-        self._process: Any = None
+        self._process: subprocess.Popen[bytes] | None = None
 
     def run(self, job: Job) -> Outcome:
         try:
@@ -77,10 +83,10 @@ class _Worker:
             return Outcome(FAILED, f"The job cannot be pickled for a worker ({error}).")
         try:
             for _ in range(_ATTEMPTS):
-                self._start()
+                requests, replies = self._start()
                 try:
-                    _send(request, self._process.stdin)
-                    reply = pickle.load(self._process.stdout)
+                    _send(request, requests)
+                    reply = pickle.load(replies)
                 except (OSError, EOFError, pickle.UnpicklingError):
                     status = self.reap()
                 else:
@@ -94,7 +100,8 @@ class _Worker:
             "workers or a smaller job.",
         )
 
-    def _start(self) -> None:
+    def _start(self) -> tuple[IO[bytes], IO[bytes]]:
+        """Start the process unless it is running, and return its standard input and output."""
         with self._lock:
             if self._dismissed:
                 raise CancelledError
@@ -105,9 +112,12 @@ class _Worker:
                 env=self._environment,
                 start_new_session=True,  # Ctrl-C is for the driver alone
             )
+            assert self._process.stdin is not None
+            assert self._process.stdout is not None
+            return self._process.stdin, self._process.stdout
 
     def dismiss(self) -> None:
-        """End the job in hand, from any thread, and start no other."""
+        """Kill the running job, and refuse any further one. Any thread may call this."""
         with self._lock:
             self._dismissed = True
             if self._process:
@@ -138,14 +148,20 @@ def _environment(workers: int) -> dict[str, str]:
     return environment
 
 
-def _send(message: bytes, pipe: Any) -> None:
-    """Pickled once more, so that the pipe stays in step even if the message cannot be unpickled."""
+def _send(message: bytes, pipe: IO[bytes]) -> None:
+    """Send a pickled message inside a second pickle, which marks where the message ends.
+
+    The receiver can then find the next message even if it cannot unpickle this one.
+    """
     pickle.dump(message, pipe)
     pipe.flush()
 
 
 def serve() -> None:
-    """A worker's whole life. It ends without the interpreter's teardown, which JAX can crash."""
+    """The main loop of a worker.
+
+    It exits without the interpreter's teardown, which JAX can crash.
+    """
     incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what a job prints must stay out of the replies
@@ -155,7 +171,7 @@ def serve() -> None:
         try:
             while True:
                 requests.put(pickle.load(incoming))
-        finally:  # the driver has gone, however it went
+        finally:  # the pipe has closed, so the driver has exited or been killed
             os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()

@@ -1,18 +1,19 @@
-"""What the handlers around a model ask of its derived sites.
+"""Detects effect handlers that try to set a model's deterministic (derived) sites.
 
-`condition` and `do` pass over a deterministic site without a word, and `substitute` overwrites it
-while the sites that it comes from go their own way. No message tells a model about either, so this
-module reads the stack of handlers.
+`condition` and `do` silently ignore a deterministic site. `substitute` overwrites it, but leaves
+unchanged the sites that it is computed from. Either would give wrong draws without an error.
+NumPyro sends a model no message about this, so this module reads the stack of handlers itself.
 """
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from numpyro import handlers
 from numpyro.primitives import _PYRO_STACK, plate
 
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import AnyArray, NumPyroModel
 
 _CENTERED = "Use model(marginalize=False, centered=True), where 'w' and 'I' are sample sites."
 _OUTGOING = (
@@ -29,10 +30,12 @@ _REMEDIES = {
 }
 
 
-class _Request(NamedTuple):
-    handler: Any
+class _Override(NamedTuple):
+    """A value that a handler holds for a site."""
+
+    handler: handlers.Messenger
     name: str  # with the prefixes of any scopes
-    value: Any
+    value: AnyArray
 
     @property
     def substitutes(self) -> bool:
@@ -45,8 +48,10 @@ class _Request(NamedTuple):
         )
 
 
-def replayed_values(sources: Mapping[str, str | None], outputs: Collection[str]) -> dict[str, Any]:
-    """Refuse a value for a derived site unless it is part of a draw, as `Predictive` replays them.
+def replayed_values(
+    sources: Mapping[str, str | None], outputs: Collection[str]
+) -> dict[str, AnyArray]:
+    """Refuse values for derived sites, unless they replay whole draws, as `Predictive` does.
 
     Args:
         sources: For each derived site, the site that it is computed from, if there is one.
@@ -57,33 +62,37 @@ def replayed_values(sources: Mapping[str, str | None], outputs: Collection[str])
     """
     replayed = {}
     for site, source in sources.items():
-        for request in _requests(site):
-            if request.substitutes and source and any(_requests(source)):
+        for override in _overrides(site):
+            if override.substitutes and source and any(_overrides(source)):
                 continue
-            if not (request.substitutes and all(any(_requests(name)) for name in outputs)):
-                raise request.refusal(site, "is computed from other sites")
-            replayed[site] = request.value
+            if not (override.substitutes and all(any(_overrides(name)) for name in outputs)):
+                raise override.refusal(site, "is computed from other sites")
+            replayed[site] = override.value
     return replayed
 
 
-def refuse_marginalized_weights(model: Any, sites: Iterable[str] = "wI") -> None:
-    """Only handlers on `model` itself count: a model around it may have a "w" of its own."""
+def refuse_marginalized_weights(model: NumPyroModel, sites: Iterable[str] = "wI") -> None:
+    """Refuse conditioning on weights that the model integrates out.
+
+    Only handlers that wrap `model` itself count, since an enclosing model may have its own site
+    "w".
+    """
     for site in sites:
-        for request in _requests(site):
-            wrapped = request.handler
+        for override in _overrides(site):
+            wrapped = override.handler
             while isinstance(wrapped, handlers.Messenger):
                 wrapped = wrapped.fn
-            if wrapped is model and not request.substitutes:
-                raise request.refusal(site, "this model integrates out")
+            if wrapped is model and not override.substitutes:
+                raise override.refusal(site, "this model integrates out")
 
 
 def inside_plate() -> bool:
     return any(isinstance(handler, plate) for handler in _PYRO_STACK)
 
 
-def _requests(site: str) -> Iterator[_Request]:
+def _overrides(site: str) -> Iterator[_Override]:
     """The handlers that hold a value for a site, from the innermost outward."""
-    # Of a type that no site has, so that a function such as `init_to_sample` leaves it alone.
+    # No real site has this type, so a function such as `init_to_sample` ignores the query.
     query = {"type": "query", "name": site, "value": None}
     for handler in reversed(_PYRO_STACK):
         if isinstance(handler, handlers.scope):
@@ -98,7 +107,7 @@ def _requests(site: str) -> Iterator[_Request]:
                 value = handler.data.get(query["name"])
             elif not isinstance(handler, handlers.do):
                 function = getattr(handler, "condition_fn", None) or handler.substitute_fn
-                with suppress(KeyError):  # it wants more of a site than the name
+                with suppress(KeyError):  # the function needs more of a site than its name
                     value = function(query)
             if value is not None:
-                yield _Request(handler, str(query["name"]), value)
+                yield _Override(handler, str(query["name"]), value)

@@ -1,9 +1,7 @@
-"""What a fit holds of a null model: the distribution, and neurons."""
+"""Reads the maximum-entropy distribution, and the neurons drawn from it, out of a fit."""
 
-from typing import Any
-
+import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from maxent_ppl.inference.fits import posterior_of
 
@@ -15,8 +13,8 @@ def maxent_of(fit: xr.DataTree) -> AnyMaxEnt | None:
     return maxent_from_datatree(fit.children["maxent"]) if "maxent" in fit.children else None
 
 
-def neurons_of(fit: xr.DataTree) -> tuple[NDArray[Any], ...] | None:
-    """w, I and D with all draws along the first axis; None if the fit does not hold neurons."""
+def neurons_of(fit: xr.DataTree) -> tuple[np.ndarray, ...] | None:
+    """Return w, I and D with the chains and draws merged into one axis, or None if it has none."""
     posterior = posterior_of(fit)
     if not {"w", "I", "D"} <= set(posterior.data_vars):
         return None

@@ -1,20 +1,21 @@
-"""What `MaxEnt` and `NonlinearMaxEnt` have in common."""
+"""The interface and the methods that `MaxEnt` and `NonlinearMaxEnt` share."""
 
 from collections.abc import Callable, Mapping
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from maxent_ppl.files.storage.kinds import class_of
 from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Indices, PopulationMoments
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Result, Summary, offers
 from maxent_ppl.support.seeds import Seed
+from maxent_ppl.support.types import AnyArray, Unchecked
 from maxent_ppl.tasks.task import Task
 
 if TYPE_CHECKING:
@@ -22,15 +23,22 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-class Checks(Protocol):
-    """A null model's ``checks.py``: how `diagnose` holds draws to its distribution."""
+Checked = TypeVar("Checked", contravariant=True)
+
+
+class Checks(Protocol[Checked]):
+    """How `diagnose` tests draws against a distribution. Each model's ``checks.py`` provides it.
+
+    Attributes:
+        REMEDY: What to advise when the draws miss a constraint.
+    """
 
     REMEDY: str
 
-    def prepared(self, posterior: "xr.Dataset", maxent: Any) -> "xr.Dataset":
-        """The variables whose mixing matters. Refuses draws that cannot be this distribution's."""
+    def prepared(self, posterior: "xr.Dataset", maxent: Checked) -> "xr.Dataset":
+        """Return the variables whose mixing matters, and refuse draws of the wrong shapes."""
 
-    def constraint_table(self, posterior: "xr.Dataset", maxent: Any) -> "pd.DataFrame":
+    def constraint_table(self, posterior: "xr.Dataset", maxent: Checked) -> "pd.DataFrame":
         """The ``mean``, ``sd``, ``mcse``, ``target`` and ``z`` of each constraint."""
 
 
@@ -39,7 +47,7 @@ class AnyMaxEnt(Protocol):
 
     @property
     def task(self) -> Task | None:
-        """None if it was solved for `Responses`."""
+        """The task, or None if the distribution was solved for `Responses`."""
 
     @property
     def settings(self) -> Mapping[str, Any]: ...
@@ -49,7 +57,7 @@ class AnyMaxEnt(Protocol):
 
     @property
     def information(self) -> float:
-        """The nats a neuron by which the task lowers the entropy, at the same variances."""
+        """The entropy, in nats per neuron, that the task removes at the same variances."""
 
     @property
     def exact(self) -> bool:
@@ -57,33 +65,33 @@ class AnyMaxEnt(Protocol):
 
     @property
     def verification(self) -> "pd.DataFrame | None":
-        """The constraints as they were measured, unless it is `exact`."""
+        """A table of the constraints as measured on new samples, or None if it is `exact`."""
 
     @property
     def evidence(self) -> str:
-        """How well it meets its constraints and at what cost in information, in sentences."""
+        """A few sentences on how well it meets its constraints, and on its `information`."""
 
     @property
     def notes(self) -> list[str]:
-        """What to know before quoting its numbers."""
+        """Caveats that a user should know before quoting its numbers."""
 
     @property
-    def draw_checks(self) -> Checks: ...
+    def draw_checks(self) -> Checks[Self]: ...
 
-    def describe(self) -> dict[str, Any]:
-        """The goal, the multipliers and the accuracy, by name."""
+    def describe(self) -> dict[str, object]:
+        """Return the constraints, the multipliers and the accuracy, by name."""
 
     def sample(self, neurons: int, seed: Seed = 0, *, pinned: bool = False) -> PlainNetwork: ...
 
-    def model(self) -> Callable[[], dict[str, Any]]: ...
+    def model(self) -> Callable[[], dict[str, AnyArray]]: ...
 
     def to_datatree(self) -> "xr.DataTree": ...
 
     # The rest need a `task`.
 
     @property
-    def coupling(self) -> Floats:
-        """E[w D_c I_a], (contexts, inputs)."""
+    def coupling(self) -> Float[np.ndarray, "contexts inputs"]:
+        """E[w D_c I_a], the linear response of the output to input a in context c."""
 
     def population_moments(
         self, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None
@@ -94,10 +102,10 @@ class AnyMaxEnt(Protocol):
     ) -> "pd.DataFrame": ...
 
     def sample_network(self, neurons: int, seed: Seed = 0, *, pinned: bool = False) -> Network:
-        """Independent neurons, as a network with contexts."""
+        """Draw independent neurons, and return them as a `Network`."""
 
 
-def require_maxent(maxent: Any) -> AnyMaxEnt:
+def require_maxent(maxent: Unchecked) -> AnyMaxEnt:
     if not offers(maxent, "sample_network"):
         raise InputError(
             f"maxent must be a MaxEnt or a NonlinearMaxEnt, not {type(maxent).__name__}. Get one "
@@ -106,8 +114,8 @@ def require_maxent(maxent: Any) -> AnyMaxEnt:
     return maxent
 
 
-def task_of(maxent: Any) -> Task:
-    """For code that needs contexts."""
+def task_of(maxent: object) -> Task:
+    """Return the distribution's task, and refuse one without contexts."""
     if (task := require_maxent(maxent).task) is None:
         raise InputError(
             "Populations and couplings need contexts, and Responses have none. Solve a Task, "
@@ -116,8 +124,8 @@ def task_of(maxent: Any) -> Task:
     return task
 
 
-def gaussian_entropy(variances: Floats) -> float:
-    """Of independent weights, which is the most that these variances allow."""
+def gaussian_entropy(variances: Float[np.ndarray, " weights"]) -> float:
+    """The entropy of independent Gaussian weights, which is the most that these variances allow."""
     return float(np.log(2 * np.pi * np.e * variances).sum() / 2)
 
 
@@ -126,14 +134,17 @@ def populations_caption(maxent: AnyMaxEnt) -> str:
 
 
 class BaseMaxEnt(Result):
-    """What the siblings do alike."""
+    """The methods that `MaxEnt` and `NonlinearMaxEnt` implement in the same way."""
 
-    _storage: ModuleType  # a sibling's storage.py
+    _storage: ModuleType  # the subclass's ``storage.py``
 
     def populations(
         self: AnyMaxEnt, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None
     ) -> "pd.DataFrame":
-        """Fractions, correlations and selectivity, one row per population; sampled unless `exact`.
+        """Tabulate the size, weight correlations and selectivity of each population of neurons.
+
+        A population is the set of neurons that are on or off in the same chosen contexts. The
+        numbers are exact for a `MaxEnt`, and estimated from samples for a `NonlinearMaxEnt`.
 
         The selectivity for input a is (Var I_a - v) / (Var I_a + v), where v is the mean variance
         of the other inputs. Labels such as ``corr_w_I1`` count from 1, as in the paper.
@@ -141,8 +152,9 @@ class BaseMaxEnt(Result):
         Args:
             by: The one or two contexts, counted from 0, whose gains define the populations. The
                 default is the paper's (D1, D2); ``by=0`` conditions on D1 alone.
-            split: The gain above which a neuron counts as on, or one per context in `by`.
-            inputs: The inputs to report: by default all of up to three, else the first two.
+            split: The gain above which a neuron counts as on, or one such gain per context in `by`.
+            inputs: The inputs to report. The default is all of them if there are at most three, and
+                otherwise the first two.
         """
         return self.population_moments(by, split=split, inputs=inputs).table()
 
@@ -161,5 +173,5 @@ class BaseMaxEnt(Result):
 
 
 def maxent_from_datatree(tree: "xr.DataTree") -> AnyMaxEnt:
-    """A distribution inside another result, where it is stored without its kind."""
+    """Read a distribution that is stored inside another result, where its class is not recorded."""
     return class_of("maxent" if "gains" in tree.attrs else "non-linear maxent").from_datatree(tree)

@@ -1,1 +1,1 @@
-"""Small helpers that every stage shares. Nothing here is public."""
+"""Small helpers that every part of the package shares. Only the exceptions are public."""

@@ -7,14 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from . import checks
-from .checks import Floats
 from .errors import InputError
+from .types import Floats
 
-_SILENT = 1e-12  # stands in for a gain of 0, which a smooth activation reaches only at infinity
+# A smooth activation has a gain of 0 only at an infinite weight, so smaller gains are raised to
+# this.
+_SMALLEST_GAIN = 1e-12
 
 
 class Activation(NamedTuple):
-    """φ and its slope φ', which keep their argument's precision, and the largest |φ|."""
+    """An activation function and its derivative. Both keep their argument's precision.
+
+    Attributes:
+        function: The activation φ.
+        gain: Its derivative φ'.
+        bound: The supremum of ``|φ|``, which is infinite for an unbounded activation.
+    """
 
     function: Callable[[Floats], Floats]
     gain: Callable[[Floats], Floats]
@@ -22,7 +30,10 @@ class Activation(NamedTuple):
 
 
 def relu(x: Floats, out: Floats | None = None) -> Floats:
-    """NumPy vectorises the maximum with a row of zeros, and not that with a number."""
+    """Return max(x, 0).
+
+    It compares with a row of zeros, which NumPy vectorises, unlike a scalar.
+    """
     return np.maximum(x, np.zeros(np.shape(x)[-1:], np.result_type(x, 0.0)), out=out)
 
 
@@ -39,11 +50,15 @@ def _erf(x: Floats) -> Floats:
 
 
 def _erf_weights(gains: Floats, rng: np.random.Generator) -> Floats:
-    return rng.choice([-1.0, 1.0], gains.shape) * np.sqrt(-np.log(np.maximum(gains, _SILENT)))
+    return rng.choice([-1.0, 1.0], gains.shape) * np.sqrt(
+        -np.log(np.maximum(gains, _SMALLEST_GAIN))
+    )
 
 
 def _tanh_weights(gains: Floats, rng: np.random.Generator) -> Floats:
-    return rng.choice([-1.0, 1.0], gains.shape) * np.arccosh(np.maximum(gains, _SILENT) ** -0.5)
+    return rng.choice([-1.0, 1.0], gains.shape) * np.arccosh(
+        np.maximum(gains, _SMALLEST_GAIN) ** -0.5
+    )
 
 
 def _sigmoid(x: Floats) -> Floats:
@@ -73,14 +88,16 @@ ACTIVATIONS = {
     ),
 }
 
-# The activations of the paper's networks, each with a draw of context weights for given gains.
+# The activations of the paper's networks. Each maps to a function that draws context weights H with
+# given gains φ'(H).
 GAIN_ACTIVATIONS = {"relu": _relu_weights, "erf": _erf_weights, "tanh": _tanh_weights}
-LINEAR = "gain-modulated"
+LINEAR = "gain-modulated"  # the network that is linearised at zero stimulus
 POSTERIOR_NETWORKS = (LINEAR, *GAIN_ACTIVATIONS)
 ODD = ("tanh", "erf")  # with these, the incoming weights -x are as likely as x
 
 
 def activation_named(name: str | None, among: Collection[str] = ACTIVATIONS) -> Activation:
+    """Look up an activation, and refuse a name that is not in `among`."""
     return ACTIVATIONS[checks.choice(name, "activation", among)]
 
 

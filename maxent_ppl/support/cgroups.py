@@ -1,6 +1,7 @@
-"""The memory caps of Linux's control groups, as containers, SLURM and systemd set them.
+"""The memory limits of Linux control groups (cgroups), as containers, SLURM and systemd set them.
 
-psutil reads none, and Dask only those of the root group, which on a cluster is not the job's.
+psutil does not read these limits. Dask reads only those of the root group, which on a cluster is
+not the group of the job.
 """
 
 import re
@@ -12,6 +13,8 @@ _PROCESS = Path("/proc/self")
 
 
 class _Files(NamedTuple):
+    """Where one version of cgroups records a group's memory."""
+
     limit: str
     usage: str
     reclaimable: tuple[str, ...]  # lines of memory.stat: caches that give way to an allocation
@@ -24,18 +27,21 @@ _V2 = _Files("memory.max", "memory.current", ("active_file", "inactive_file", "s
 
 
 def room_under_caps(resident: int) -> Iterator[int]:
-    """The bytes left in each capped group that holds this process, which takes `resident` bytes.
+    """Yield the free bytes of each group that contains this process and has a memory limit.
 
-    A cap is shared by all the processes below it, so the tightest need not be the smallest.
+    All processes in a group share its limit, so the smallest limit need not leave the least memory.
+
+    Args:
+        resident: The bytes that this process occupies, used if a group does not report its usage.
     """
     for group, files in _groups():
         statistics = dict(re.findall(r"^(\w+) (\d+)$", _read(group / "memory.stat"), re.M))
         usage = _read(group / files.usage)
         cached = sum(int(statistics.get(name, 0)) for name in files.reclaimable)
         used = max(int(usage) - cached, 0) if usage.isdecimal() else resident
-        # The second is how version 1 reports the ancestors that a container cannot see.
+        # Under cgroups v1, the hierarchical limit covers ancestors that a container cannot see.
         for cap in (_read(group / files.limit), statistics.get("hierarchical_memory_limit", "")):
-            if cap.isdecimal():  # not absent, nor the word "max"
+            if cap.isdecimal():  # a group without a limit has no file, or the word "max"
                 yield int(cap) - used
 
 

@@ -3,23 +3,25 @@
 import numbers
 import sys
 from collections.abc import Collection
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from .errors import InputError
 from .limits import MAX_MAGNITUDE
 from .tensors import without_tensors
 from .types import Floats as Floats
+from .types import Unchecked
 
 T = TypeVar("T")
+ArrayT = TypeVar("ArrayT", bound=np.ndarray)
 
 
-def scalar(value: Any, name: str) -> Any:
-    """The Python number in a 0-d array of any library; any other value as it is."""
+def scalar(value: Unchecked, name: str) -> Unchecked:
+    """Convert a 0-d array of any library to a Python number, and return other values unchanged."""
     if "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer):
-        # Its number could be read, but any gradient through it would silently be 0.
+        # Reading a tracer's value would silently make every gradient through it 0.
         raise InputError(
             f"{name} is being traced by JAX, and this function cannot be differentiated or "
             "compiled. For a differentiable likelihood, use MaxEntNeuron."
@@ -27,8 +29,8 @@ def scalar(value: Any, name: str) -> Any:
     return value.item() if getattr(value, "shape", None) == () else value
 
 
-def count(value: Any, name: str, *, minimum: int = 1, maximum: int | None = None) -> int:
-    """A whole number within limits."""
+def count(value: object, name: str, *, minimum: int = 1, maximum: int | None = None) -> int:
+    """Check that the value is a whole number from `minimum` to `maximum`."""
     value = scalar(value, name)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
@@ -37,8 +39,8 @@ def count(value: Any, name: str, *, minimum: int = 1, maximum: int | None = None
     return int(value)
 
 
-def positive(value: Any, name: str) -> float:
-    """One finite number above zero."""
+def positive(value: object, name: str) -> float:
+    """Check that the value is one finite number above zero."""
     number = scalar(value, name)
     if isinstance(number, bool) or not isinstance(number, int | float) or not 0 < number < np.inf:
         raise InputError(f"{name} must be a finite number above 0, not {number!r}.")
@@ -50,23 +52,23 @@ def positive(value: Any, name: str) -> float:
     return float(number)
 
 
-def probability(value: Any, name: str) -> float:
-    """One number strictly between 0 and 1."""
+def probability(value: object, name: str) -> float:
+    """Check that the value is one number strictly between 0 and 1."""
     if (number := positive(value, name)) >= 1:
         raise InputError(f"{name} must be below 1, not {number:g}. Try 0.95.")
     return number
 
 
-def choice(value: Any, name: str, options: Collection[str]) -> str:
-    """One of a few names."""
+def choice(value: object, name: str, options: Collection[str]) -> str:
+    """Check that the value is one of the names in `options`."""
     if not isinstance(value, str) or value not in options:
         listed = ", ".join(repr(option) for option in options)
         raise InputError(f"Unknown {name} {value!r}. Choose one of {listed}.")
     return value
 
 
-def instance(value: Any, name: str, kind: type[T], source: str) -> T:
-    """An object of one of the package's types; `source` says how to get one."""
+def instance(value: object, name: str, kind: type[T], source: str) -> T:
+    """Check that the value is of the class `kind`. The error says to get one from `source`."""
     if not isinstance(value, kind):
         raise InputError(
             f"{name} must be a {kind.__name__}, not {type(value).__name__}. Get one from {source}."
@@ -75,7 +77,10 @@ def instance(value: Any, name: str, kind: type[T], source: str) -> T:
 
 
 def real(values: ArrayLike, name: str) -> Floats:
-    """An array of real numbers, with NaN for masked ones. It may share memory with `values`."""
+    """Convert to float64, with NaN for masked entries.
+
+    The result may share memory with `values`.
+    """
     try:
         array = np.asarray(without_tensors(values))
         if array.dtype.kind in "cUSmM":
@@ -87,7 +92,10 @@ def real(values: ArrayLike, name: str) -> Floats:
 
 
 def finite(values: ArrayLike, name: str) -> Floats:
-    """An array of finite real numbers, of any shape. It may share memory with `values`."""
+    """Convert to float64, and refuse NaN and infinity.
+
+    The result may share memory with `values`.
+    """
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked entries. Fill them in or remove them.")
     array = real(values, name)
@@ -101,7 +109,9 @@ def finite(values: ArrayLike, name: str) -> Floats:
 
 
 def array(values: ArrayLike, name: str, **axes: int | None) -> Floats:
-    """A read-only, finite copy with the named axes; None allows any length but 0.
+    """Return a finite, read-only copy of an array, after checking its shape.
+
+    Each keyword names an axis and gives its length. None allows any length but 0.
 
     >>> array([[1, 2]], "gains", neurons=None, contexts=2).shape
     (1, 2)
@@ -121,13 +131,13 @@ def array(values: ArrayLike, name: str, **axes: int | None) -> Floats:
 
 
 def columns(values: ArrayLike, name: str, **axes: int | None) -> Floats:
-    """As `array` with two axes, except that a vector stands for one column."""
+    """Like `array` for a matrix, except that a vector is accepted as a single column."""
     matrix = finite(values, name)
     return array(matrix[:, None] if matrix.ndim == 1 else matrix, name, **axes)
 
 
 def last_axis(values: ArrayLike, name: str, length: int) -> Floats:
-    """A finite array of any shape that ends in `length`."""
+    """Check that an array is finite, and that its last axis has this length."""
     result = finite(values, name)
     if result.shape[-1:] != (length,):
         raise InputError(f"{name} has shape {result.shape}; its last axis must be {length}.")
@@ -135,7 +145,7 @@ def last_axis(values: ArrayLike, name: str, length: int) -> Floats:
 
 
 def unit_interval(gains: Floats, name: str) -> Floats:
-    """Gains between 0 and 1."""
+    """Check that all gains lie between 0 and 1."""
     if gains.size and (gains.min() < 0 or gains.max() > 1):
         raise InputError(
             f"{name} must lie in [0, 1], but runs from {gains.min():.9g} to {gains.max():.9g}. "
@@ -145,7 +155,7 @@ def unit_interval(gains: Floats, name: str) -> Floats:
     return gains
 
 
-def read_only(values: NDArray[Any]) -> NDArray[Any]:
-    """The same array, locked, so that results stay immutable."""
+def read_only(values: ArrayT) -> ArrayT:
+    """Make the array read-only in place, so that a result that holds it is immutable."""
     values.setflags(write=False)
     return values

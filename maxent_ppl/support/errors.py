@@ -4,10 +4,10 @@ import errno
 import inspect
 import warnings
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Literal, Self
 
-_OURS = ("maxent_ppl", "contextlib")  # the second runs our decorators
-_WINDOWS_LOCKS = (32, 33)  # sharing and lock violations
+_INTERNAL_MODULES = ("maxent_ppl", "contextlib")  # contextlib runs the package's decorators
+_WINDOWS_LOCKS = (32, 33)  # the error codes of sharing and lock violations
 
 
 class InputError(ValueError):
@@ -22,12 +22,14 @@ class NoSolutionError(InputError):
     """No maximum-entropy distribution exists for this task at these variances.
 
     Attributes:
-        cause: ``"infeasible"`` if no distribution meets the constraints; ``"not attained"`` if some
-            do, but none has the highest entropy. The first means that the weights are too small. In
-            `solve` the second needs continuous gains: entropy keeps rising as ever fewer neurons,
-            with gains at 0 and 1, take ever larger weights.
-        min_variance: The weight scale σ² above which a solution exists; ``inf`` if there is none.
-            It is NaN from `solve_nonlinear`, which does not find that bound.
+        cause: ``"infeasible"`` if no distribution meets the constraints, which means that the
+            weights are too small for the task. ``"not attained"`` if some distributions meet them,
+            but none has the highest entropy. In `solve` this happens only with continuous gains:
+            the entropy keeps rising as ever fewer neurons, with gains at 0 and 1, take ever larger
+            weights.
+        min_variance: The weight scale σ² above which a solution exists, or ``inf`` if no scale is
+            enough. It is NaN if the error comes from `solve_nonlinear`, which does not compute this
+            bound.
     """
 
     def __init__(
@@ -37,7 +39,7 @@ class NoSolutionError(InputError):
         self.cause = cause
         self.min_variance = min_variance
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Self], tuple[str, str, float]]:
         return type(self), (str(self), self.cause, self.min_variance)
 
 
@@ -46,19 +48,19 @@ class ConvergenceError(RuntimeError):
 
 
 class MaxEntWarning(UserWarning):
-    """A result was returned, but needs a look before it is trusted."""
+    """A result was returned, but it should be checked before it is trusted."""
 
 
 def warn(message: str) -> None:
     """Issue a `MaxEntWarning` that points at the first line outside this package."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _OURS:
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _INTERNAL_MODULES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, MaxEntWarning, stacklevel=level)
 
 
 def causes_of(error: BaseException) -> Iterator[BaseException]:
-    """The error, the one that it was raised in response to, and so on."""
+    """Yield the error, then the error that caused it, and so on down the chain."""
     cause: BaseException | None = error
     while cause is not None:
         yield cause
@@ -66,7 +68,12 @@ def causes_of(error: BaseException) -> Iterator[BaseException]:
 
 
 def outside_cause(error: Exception) -> str | None:
-    """Why a sound file could not be read, and the remedy; None if the file may be at fault."""
+    """Explain an error in reading a file that is no sign of damage, such as a lock.
+
+    Returns:
+        The cause and the remedy, worded to follow the file's name. None if the file itself may be
+        at fault.
+    """
     code, message = getattr(error, "errno", None), str(error)
     if (
         code in (errno.EAGAIN, errno.EBUSY)

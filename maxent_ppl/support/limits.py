@@ -1,4 +1,4 @@
-"""Sizes past which the package refuses at once, and what this machine has to offer."""
+"""The sizes that the package refuses, and the cores and memory that this machine has free."""
 
 import os
 import re
@@ -14,9 +14,9 @@ from .errors import InputError, OutOfMemoryError, causes_of
 MAX_CONTEXTS = 1_000_000
 MAX_ENUMERATED_CONTEXTS = 20  # a target without symmetry needs all 2^K gain patterns
 MAX_COUPLINGS = 4096  # contexts × inputs without symmetry; Newton's method costs its cube
-MAX_PROBES = 2**17  # without linearising; for a task, stimuli × contexts
-MAX_INCOMING = 128
-MAX_OUTGOING = 64
+MAX_PROBES = 2**17  # inputs at which `solve_nonlinear` constrains the response
+MAX_INCOMING = 128  # weights into one neuron, in `solve_nonlinear`
+MAX_OUTGOING = 64  # weights out of one neuron, likewise
 MAX_NEURONS = 1_000_000_000
 MAX_DRAWS = 100_000_000
 MAX_CHAINS = 1024
@@ -39,20 +39,20 @@ def cores() -> int:
 
 
 def available_memory() -> int:
-    """Bytes that this process can still allocate, under the caps of cgroups and `ulimit` too."""
+    """The bytes that this process can still allocate, allowing for cgroups and ``ulimit``."""
     process = psutil.Process()
     used = process.memory_info()
-    room = [psutil.virtual_memory().available, *room_under_caps(used.rss)]
+    free = [psutil.virtual_memory().available, *room_under_caps(used.rss)]
     if hasattr(psutil, "RLIMIT_AS"):
         for resource, taken in ((psutil.RLIMIT_AS, "vms"), (psutil.RLIMIT_DATA, "data")):
             cap = process.rlimit(resource)[0]
             if cap != psutil.RLIM_INFINITY:
-                room.append(cap - getattr(used, taken, used.vms))
-    return max(min(room), 0)
+                free.append(cap - getattr(used, taken, used.vms))
+    return max(min(free), 0)
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse work that needs `size` bytes if they are not there."""
+    """Raise `OutOfMemoryError` unless `size` bytes are free. The message begins with `what`."""
     if size > _ALWAYS_FITS and size > (available := available_memory()):
         raise OutOfMemoryError(
             f"{what} would need {size / 1e9:,.2f} GB of memory, but {available / 1e9:,.2f} GB "
@@ -70,9 +70,9 @@ def ran_out_of_memory(error: BaseException) -> bool:
 
 @contextmanager
 def refusing_out_of_memory(what: str, remedy: str) -> Iterator[None]:
-    """Turn any library's failed allocation into an `OutOfMemoryError`. It also decorates functions.
+    """Turn any library's failed allocation into an `OutOfMemoryError`. Also usable as a decorator.
 
-    JAX works in the background, so fetch its results inside the block.
+    JAX dispatches its work asynchronously, so fetch its results inside the block.
     """
     try:
         yield

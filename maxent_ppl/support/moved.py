@@ -5,15 +5,16 @@ contents, and then among the package's exports.
 """
 
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
-# Each old module and its new homes. Those inside a package follow it, unless they are listed.
+# Each old module, and the modules that now hold its contents, separated by spaces. The submodules
+# of an old package moved with it, unless they have their own row.
 MOVED = {
     "any_maxent": "nulls.interface",
     "bayes": "nulls.posterior",
@@ -59,14 +60,16 @@ MOVED = {
     "training": "networks.training",
     "trials": "tasks.trials",
 }
-_EXPORTED = ("plots", "solver.closed_forms")  # each is the very module that the package exports
+_EXPORTED = ("plots", "solver.closed_forms")  # aliases of modules that the package exports
 _PACKAGE, _FOLDER = "maxent_ppl", Path(__file__).parents[1]
 
 
 class MovedModules:
-    """A finder and loader for `sys.meta_path`."""
+    """A finder and loader for `sys.meta_path` that makes the old modules importable."""
 
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+    def find_spec(
+        self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
         package, _, old = name.partition(".")
         if package == _PACKAGE and (old in MOVED or _homes(old)):
             return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
@@ -84,7 +87,7 @@ class MovedModules:
 
 
 def _homes(old: str) -> list[str]:
-    """The modules that now hold what `old` did. None of them is imported yet."""
+    """The names of the modules that now hold the contents of `old`. It imports none of them."""
     listed = old
     while listed and listed not in MOVED:
         listed = listed.rpartition(".")[0]
@@ -101,7 +104,7 @@ def _names(old: str) -> list[str]:
     return [name for home in _homes(old) for name in dir(import_module(home)) if name[0] != "_"]
 
 
-def _find(old: str, name: str) -> Any:
+def _find(old: str, name: str) -> object:
     if name == "__all__":
         return _names(old)
     if not name.startswith("__"):

@@ -1,12 +1,12 @@
-"""One look for every progress bar."""
+"""The progress bar that all long computations show."""
 
 from tqdm import tqdm
 
 
 def progress_bar(total: int, description: str, unit: str, shown: bool) -> tqdm:
-    """A bar on standard error that leaves nothing behind.
+    """Make a progress bar on standard error, which disappears when it is closed.
 
-    Its estimate is from the mean rate so far, since steps can differ tenfold in cost.
+    It estimates the time left from the mean rate so far, since steps can differ tenfold in cost.
     """
     return tqdm(
         total=total, desc=description, unit=unit, disable=not shown, leave=False, smoothing=0

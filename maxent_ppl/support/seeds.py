@@ -1,13 +1,14 @@
-"""Seeds. An int and the JAX key made from it give the same result."""
+"""Random streams from a user's seed. An int and the JAX key made from it give the same result."""
 
 import sys
 import zlib
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from .checks import scalar
 from .errors import InputError
+from .types import Unchecked
 
 if TYPE_CHECKING:
     import jax
@@ -17,7 +18,7 @@ Seed: TypeAlias = "int | np.integer | jax.Array"
 
 def as_int(seed: Seed) -> int:
     """The seed as one non-negative integer, which is how results record it."""
-    value: Any = seed
+    value: Unchecked = seed
     if (jax := sys.modules.get("jax")) and isinstance(value, jax.Array):
         typed = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
         value = np.asarray(jax.random.key_data(value) if typed else value)
@@ -30,7 +31,10 @@ def as_int(seed: Seed) -> int:
 
 
 def generator(seed: Seed, purpose: str, *index: int) -> np.random.Generator:
-    """A NumPy stream. Purposes and indices are independent, so one seed can serve a whole study."""
+    """Make a NumPy generator for one purpose.
+
+    Different purposes and indices give independent streams, so one seed can serve a whole study.
+    """
     return np.random.Generator(np.random.SFC64(_sequence(seed, purpose, index)))
 
 

@@ -1,14 +1,14 @@
-"""Weights as other libraries shape them: a vector may come as a row or as a column."""
+"""Accepts weights in the shapes of other libraries, where a vector may be a row or a column."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
-from .checks import Floats
+from .types import Floats
 
 
 def vector(values: ArrayLike, name: str, **axis: int | None) -> Floats:
-    """As `checks.array` with one axis, from the shapes (N,), (1, N) and (N, 1)."""
+    """Like `checks.array` with one axis, but accepts the shapes (N,), (1, N) and (N, 1)."""
     found = checks.finite(values, name)
     return checks.array(
         found.ravel() if found.ndim == 2 and 1 in found.shape else found, name, **axis
@@ -16,7 +16,7 @@ def vector(values: ArrayLike, name: str, **axis: int | None) -> Floats:
 
 
 def per_neuron(values: ArrayLike, name: str, neurons: int, **axis: int | None) -> Floats:
-    """A matrix with one row a neuron. A single column may have the shape (N,) or (1, N)."""
+    """Check a matrix with one row per neuron. A single column may have the shape (N,) or (1, N)."""
     found = checks.finite(values, name)
     return checks.columns(
         found.T if found.shape == (1, neurons) else found, name, neurons=neurons, **axis
@@ -24,7 +24,7 @@ def per_neuron(values: ArrayLike, name: str, neurons: int, **axis: int | None) -
 
 
 def optional_vector(values: ArrayLike | None, name: str, **axis: int) -> Floats | None:
-    """None, a `vector`, or one number that stands for all."""
+    """Like `vector`, but None is passed through, and a single number fills the whole vector."""
     if values is None:
         return None
     found = checks.finite(values, name)

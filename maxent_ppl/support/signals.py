@@ -4,19 +4,23 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from types import FrameType
 
-_STOPS = [
+_STOP_SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
 ]
 
 
 @contextmanager
-def stops_handled_by(handler: Callable[[int, Any], object]) -> Iterator[None]:
-    """A signal that is ignored, as under ``nohup``, stays so. Only the main thread has handlers."""
+def stops_handled_by(handler: Callable[[int, FrameType | None], object]) -> Iterator[None]:
+    """Let `handler` receive SIGINT, SIGTERM and SIGHUP within the block.
+
+    A signal that is being ignored, as under ``nohup``, stays ignored. Outside the main thread this
+    does nothing, because only that thread can set handlers.
+    """
     with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
-            for stop in _STOPS:
+            for stop in _STOP_SIGNALS:
                 if (previous := signal.getsignal(stop)) not in (signal.SIG_IGN, None):
                     stack.callback(signal.signal, stop, previous)
                     signal.signal(stop, handler)
@@ -25,7 +29,7 @@ def stops_handled_by(handler: Callable[[int, Any], object]) -> Iterator[None]:
 
 @contextmanager
 def stops_postponed() -> Iterator[list[int]]:
-    """Yield the list of the signals that arrive in the block, and deliver them after it."""
+    """Delay stop signals until the block ends. Yields the list of those that have arrived."""
     arrived: list[int] = []
     try:
         with stops_handled_by(lambda stop, _: arrived.append(stop)):

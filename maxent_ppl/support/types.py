@@ -8,6 +8,7 @@ mypy forbids a bare `Any` in the modules that ``pyproject.toml`` lists.
 """
 
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -38,5 +39,9 @@ FrameworkArray: TypeAlias = Any
 Unchecked: TypeAlias = Any
 #: A value of ``*args`` or ``**kwargs`` that is passed on unread to another function.
 Forwarded: TypeAlias = Any
+#: Keyword arguments, gathered in a dict to be passed on.
+Options: TypeAlias = dict[str, Any]
+#: A function with NumPyro's primitives in it. It may take any arguments and return anything.
+NumPyroModel: TypeAlias = Callable[..., Any]
 #: A value that JSON can hold: None, a Boolean, a number, a string, or a list or dict of those.
 JsonValue: TypeAlias = Any

@@ -1,1 +1,1 @@
-"""Whether a fit can be trusted. `diagnose` lists the checks, and docs/samplers.md their limits."""
+"""Judges whether MCMC converged. `diagnose` lists the checks, and docs/samplers.md their limits."""

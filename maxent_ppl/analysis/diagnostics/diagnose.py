@@ -1,14 +1,13 @@
-"""`diagnose`."""
+"""`diagnose`: convergence checks for a fit, and tests of its draws against known constraints."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
-from maxent_ppl.inference.dynamics import Dynamics
-from maxent_ppl.inference.fits import as_fit, posterior_of
+from maxent_ppl.inference.fits import FitLike, as_fit, posterior_of
+from maxent_ppl.inference.hmc_diagnostics import HMCDiagnostics
 from maxent_ppl.inference.mixing import FALSE_ALARMS, mixing_problems, mixing_table
 from maxent_ppl.inference.quantities import judged_series, unjudged
 from maxent_ppl.nulls.fits import maxent_of
@@ -19,50 +18,66 @@ from maxent_ppl.support.results import offers
 from .diagnosis import Diagnosis
 
 _COLUMNS = ["mean", "sd", "mcse", "r_hat", "ess_bulk", "ess_tail", "flips", "target", "z"]
-_LISTED = 12
+_MAX_NAMES_LISTED = 12
+_MIN_Z_LIMIT = 4.0  # a constraint never fails by fewer MCSE than this
 
 
 def diagnose(
-    fit: Any, maxent: AnyMaxEnt | None = None, *, variables: Sequence[str] | None = None
+    fit: FitLike, maxent: AnyMaxEnt | None = None, *, variables: Sequence[str] | None = None
 ) -> Diagnosis:
-    """Judge whether the chains converged, and to the right distribution.
+    """Judge whether the chains converged, and whether they converged to the right distribution.
 
-    The checks, each with when it fails and its remedy:
+    These are the checks, each with the condition on which it fails and the remedy:
 
-    - Stuck: a sampled quantity never moves in some chain. Use another kernel, or a longer warmup.
-    - Flips: a discrete quantity changes fewer than 100 times. Use more draws, or `thin`.
-    - Rank R-hat: above 1.01, or above what chance allows if that is more. Use a longer warmup; else
-      the chains are in different modes.
-    - Bulk and tail ESS: below 400. Use more draws, or `thin`.
-    - Constraints: a mean is further from its target than chance allows, and at least 4 MCSE. The
-      draws are from another distribution, so check the model.
-    - Divergences (NUTS): there is one, even in a step that `thin` drops. Raise `target_accept`.
-    - BFMI (NUTS alone): below 0.3. Reparameterise.
+    - Stuck chains: a sampled quantity never changes in some chain. Use another kernel, or a longer
+      warmup.
+    - Flips: a discrete quantity changes its value fewer than 100 times. Use more draws, or raise
+      `thin`.
+    - Rank-normalised R-hat: it is above 1.01, and above what chance would give among this many
+      quantities. Use a longer warmup. If that does not help, the chains are in different modes.
+    - Bulk and tail effective sample size (ESS): either is below 400. Use more draws, or raise
+      `thin`.
+    - Constraints: a mean is further from its target than chance allows, and by at least 4 Monte
+      Carlo standard errors (MCSE). The draws are from another distribution, so check the model.
+    - Divergences, wherever NUTS is used: there is at least one, even in a step that `thin` drops.
+      Raise `target_accept`.
+    - The Bayesian fraction of missing information (BFMI), if NUTS is the only kernel: it is below
+      0.3. Reparameterise the model.
 
-    One chain, fewer than eight draws, and non-finite draws never pass. The limits on R-hat and on
-    the constraints widen with the number of quantities, so that each kind of check fails a healthy
-    run about once in a thousand (Bonferroni).
+    A fit never passes with only one chain, with fewer than eight draws, or with non-finite draws.
+    The limits on R-hat and on the constraints have a Bonferroni correction for the number of
+    quantities, so that each kind of check fails a healthy run about once in a thousand.
 
     Args:
-        fit: From `run_mcmc` or `bayesian_posterior`; or a result that holds one as its `fit`, an
-            ArviZ tree, or a stock NumPyro `MCMC`. An `Ensemble` keeps its own verdict.
-        maxent: The distribution whose constraints the draws should meet. A fit of one
-            already records it.
-        variables: Judge the mixing of only these, such as summaries that a symmetry of the model
-            leaves unchanged.
+        fit: The result of `run_mcmc` or `bayesian_posterior`, a result that holds one as its `fit`,
+            an ArviZ tree, or a `numpyro.infer.MCMC` that has run. An `Ensemble` checks its own
+            chains, and reports on them in `ok` and `problems`.
+        maxent: The distribution whose constraints the draws should meet. It can be left out if the
+            fit came from ``run_mcmc(maxent)``, which records it.
+        variables: Judge the mixing of these variables only. This is useful for summaries that are
+            invariant under a symmetry of the model.
 
     Notes:
-        Every variable is judged, and the squares of continuous ones, because a chain can mix well
-        in the mean and badly in the variance.
+        Every variable is judged, and so is the square of each continuous one, because a chain can
+        mix well in the mean and badly in the variance.
 
-        For a `MaxEnt` the constraints are the variances, the couplings, and the means of w, I and
-        Q. Past 32 contexts, each context's off-diagonal couplings are checked as their mean. With
-        ``neurons=N``, each constraint is averaged over the neurons.
+        For a `MaxEnt`, the constraints are the variances, the couplings E[w D_c I_a], and the means
+        of w, I and Q. With more than 32 contexts, each context's off-diagonal couplings are checked
+        through their mean. For ``model(neurons=N)``, each constraint is averaged over the neurons.
 
-        For a `NonlinearMaxEnt` they are the variances, and the responses' relative squared
-        ``error``, for which the tolerance is an upper limit. Noise would inflate a squared error,
-        so it is estimated from products of the means of 32 stretches of the chains, and can come
-        out negative. Each MCSE includes the solver's own, from ``maxent.verification``.
+        For a `NonlinearMaxEnt`, the constraints are the variances and the relative squared
+        ``error`` of the responses, for which the tolerance is an upper limit. Monte Carlo noise
+        would inflate a squared error. So the draws are split into 32 batches, and the error is
+        estimated from products of different batches' means. That is unbiased, but can come out
+        negative. Each MCSE includes the solver's own, from ``maxent.verification``.
+
+    References:
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), "Rank-normalization, folding, and
+        localization: an improved R-hat for assessing convergence of MCMC", Bayesian Analysis 16(2),
+        667-718.
+
+        Betancourt (2016), "Diagnosing suboptimal cotangent disintegrations in Hamiltonian Monte
+        Carlo", arXiv:1604.00695.
     """
     tree = as_fit(fit)
     maxent = maxent_of(tree) if maxent is None else require_maxent(maxent)
@@ -74,7 +89,7 @@ def diagnose(
         series = judged_series(tree, posterior if maxent else None, variables)
         table = pd.concat(map(mixing_table, series))
         problems = list(mixing_problems(table, chains, draws))
-        if offers(fit, "problems"):  # a result with its own checks, which suit its few draws
+        if offers(fit, "problems"):  # this result has its own checks, suited to its few draws
             problems = list(fit.problems)
         if maxent is not None:
             constraints = maxent.draw_checks.constraint_table(posterior, maxent)
@@ -82,20 +97,20 @@ def diagnose(
             rows = [*table.index.difference(constraints.index, sort=False), *constraints.index]
             table = constraints.combine_first(table).loc[rows]
 
-    dynamics, left_out = Dynamics.of(tree), unjudged(posterior, series)
+    hmc, left_out = HMCDiagnostics.of(tree), unjudged(posterior, series)
     return Diagnosis(
-        (*problems, *dynamics.problems()),
+        (*problems, *hmc.problems()),
         table.reindex(columns=_COLUMNS).astype(float).rename_axis("quantity"),
-        dynamics.divergences,
-        dynamics.bfmi,
-        unchecked=(*_unchecked(left_out), *dynamics.unchecked()),
+        hmc.divergences,
+        hmc.bfmi,
+        unchecked=(*_unchecked(left_out), *hmc.unchecked()),
         unjudged=tuple(name for names in left_out.values() for name in names),
     )
 
 
 def _constraint_problems(table: pd.DataFrame, remedy: str) -> Iterator[str]:
     miss = table["z"].abs()
-    limit = max(norm.isf(FALSE_ALARMS / 2 / max(miss.count(), 1)), 4.0)
+    limit = max(norm.isf(FALSE_ALARMS / 2 / max(miss.count(), 1)), _MIN_Z_LIMIT)
     if (off := miss > limit).any():
         worst = table.loc[miss.idxmax()]
         yield (
@@ -109,4 +124,4 @@ def _constraint_problems(table: pd.DataFrame, remedy: str) -> Iterator[str]:
 def _unchecked(left_out: dict[str, list[str]]) -> Iterator[str]:
     for reason, names in left_out.items():
         if names:
-            yield f"{listing(names, _LISTED)}: not judged, {reason}."
+            yield f"{listing(names, _MAX_NAMES_LISTED)}: not judged, {reason}."

@@ -15,23 +15,23 @@ _OMISSIONS = ("unchecked", "unjudged")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis(Assessed, Result):
-    """A verdict on a fit.
+    """Whether a fit's chains converged, and the statistics that show it. `diagnose` returns it.
 
     Attributes:
-        problems: What is wrong, in plain words, each with its remedy.
-        table: One row per quantity: ``mean``, ``sd``, ``mcse``, ``r_hat``, ``ess_bulk``,
-            ``ess_tail``, the ``flips`` of a discrete one, and for a constraint its ``target`` and
-            ``z = (mean - target) / mcse``. NaN, or a dash in a report, marks a column that does not
-            apply, such as the ESS of a quantity that never moves, which ArviZ would report as
-            perfect. A constraint's ``mcse`` is scaled up where exact draws are more spread than the
-            chain's. The ``error`` of a non-linear distribution may lie below its target, and then
-            has z = 0.
-        divergences: Their number, or None if the kernel reports none that mean anything.
-        bfmi: The lowest of any chain, or None likewise.
-        unchecked: What `ok` does not vouch for, in plain words: entries that never move, as in a
-            Cholesky factor; variables outside the chosen summaries; and divergences that the run
-            did not record. Stock `DiscreteHMCGibbs` records them only with
-            ``extra_fields=["hmc_state.diverging"]``.
+        problems: A sentence for each check that failed, with its remedy.
+        table: One row for each scalar quantity, with its ``mean``, ``sd``, ``mcse``, ``r_hat``,
+            ``ess_bulk`` and ``ess_tail``. A discrete quantity also has ``flips``, the number of
+            times that it changed. A constraint also has its ``target``, and
+            ``z = (mean - target) / mcse``. Its ``mcse`` is scaled up if the chain's draws are less
+            spread than exact ones. The ``error`` of a non-linear distribution may lie below its
+            target, and then has z = 0. NaN marks a column that does not apply, such as the ESS of a
+            quantity that never changes.
+        divergences: The number of divergences, or None if the kernel does not report them reliably.
+        bfmi: The lowest BFMI of any chain, or None if the fit does not record the energy.
+        unchecked: A sentence for each thing that could not be checked, and that `ok` therefore does
+            not cover. These are entries that never change, as in a Cholesky factor; variables
+            outside the chosen summaries; and divergences that the run did not record. NumPyro's
+            `DiscreteHMCGibbs` records them only with ``extra_fields=["hmc_state.diverging"]``.
         unjudged: The name of every variable or entry whose mixing was not judged.
     """
 

@@ -1,1 +1,1 @@
-"""The paper's task over a grid of contexts, variances and seeds."""
+"""Runs the paper's input-selection task over a grid of contexts, variances and seeds."""

@@ -1,13 +1,13 @@
-"""Outcomes gathered into one labelled dataset. `sweep` describes it."""
+"""Gathers the outcomes of a sweep into one dataset, whose variables `sweep` documents."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from maxent_ppl.jobs.job import FAILED, NOT_CONVERGED, OK, Outcome
 from maxent_ppl.support.results import Settings
+from maxent_ppl.support.types import JsonValue
 
 from .grid import Grid
 from .work import GROUPING, MATCHES, METHODS
@@ -30,10 +30,10 @@ _INNER_DIMS: dict[str, tuple[str, ...]] = {
 
 
 def gather(grid: Grid, names: list[str], outcomes: Sequence[Outcome]) -> xr.Dataset:
-    """`names` and `outcomes` are those of the grid's jobs. What a job did not measure is NaN."""
+    """Arrange the names and outcomes of the jobs on their grid, with NaN for missing values."""
     coords = {**grid.axes, "match": list(MATCHES), "population": GROUPING.labels}
 
-    def on_grid(values: list[Any], *inner: str) -> xr.Variable:
+    def on_grid(values: Sequence[JsonValue], *inner: str) -> xr.Variable:
         dims = (*grid.axes, *inner)
         return xr.Variable(dims, np.reshape(values, [len(coords[dim]) for dim in dims]))
 
@@ -62,7 +62,7 @@ def statuses(results: xr.Dataset) -> dict[str, tuple[str, str]]:
 
 
 def problems(results: xr.Dataset) -> list[str]:
-    """A line for each job that failed or did not converge. Having no solution is an answer."""
+    """Describe each job that failed or did not converge. Having no solution is not a problem."""
     return [
         f"{job}: {status}. {message}"
         for job, (status, message) in statuses(results).items()

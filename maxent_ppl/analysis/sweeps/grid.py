@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -14,20 +14,24 @@ from maxent_ppl.nulls.linear.arguments import GAIN_KINDS
 from maxent_ppl.support import checks, limits
 from maxent_ppl.support.activations import GAIN_ACTIVATIONS, LINEAR, POSTERIOR_NETWORKS
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import JsonValue, Options, Unchecked
 
 from .work import METHODS, job_at
 
 MAX_POINTS = 100_000
 
+#: Takes a value and its name. Returns the value in its standard form, or raises `InputError`.
+_Check: TypeAlias = Callable[[Unchecked, str], JsonValue]
 
-def _stimuli(value: Any, _: str) -> int:
+
+def _stimuli(value: int, _: str) -> int:
     from maxent_ppl.networks.training.stimuli import checked_stimuli
 
     return checked_stimuli(value)
 
 
 _neurons = partial(checks.count, maximum=limits.MAX_NEURONS)
-_OPTIONS: dict[str, dict[str, Callable[[Any, str], Any]]] = {
+_OPTIONS: dict[str, dict[str, _Check]] = {
     "train": {
         "neurons": _neurons,
         "activation": partial(checks.choice, options=GAIN_ACTIVATIONS),
@@ -52,15 +56,27 @@ _OPTIONS: dict[str, dict[str, Callable[[Any, str], Any]]] = {
 
 @dataclass(frozen=True)
 class Grid:
-    """The values along each dimension, and for each method the arguments of its function."""
+    """The points of a sweep.
 
-    axes: dict[str, list[Any]]
-    settings: dict[str, dict[str, Any]]
+    Attributes:
+        axes: The values along each dimension.
+        settings: For each method, the arguments of its function that are the same at every point.
+    """
+
+    axes: dict[str, list[JsonValue]]
+    settings: dict[str, Options]
 
     @classmethod
     def checked(
-        cls, methods: Any, contexts: Any, variance: Any, seeds: Any, gains: str, **options: Any
+        cls,
+        methods: str | Iterable[str],
+        contexts: int | Iterable[int],
+        variance: float | Iterable[float],
+        seeds: int | Iterable[int],
+        gains: str,
+        **options: Mapping[str, object] | None,
     ) -> Self:
+        """Build a grid from the arguments of `sweep`. `options` holds each method's settings."""
         if not _is_several(seeds):
             seeds = range(checks.count(seeds, "seeds", maximum=MAX_POINTS))
         context_count = partial(checks.count, minimum=2, maximum=limits.MAX_CONTEXTS)
@@ -89,12 +105,12 @@ class Grid:
         ]
 
 
-def _is_several(values: Any) -> bool:
+def _is_several(values: object) -> bool:
     one = isinstance(values, str) or getattr(values, "ndim", None) == 0
     return isinstance(values, Iterable) and not one
 
 
-def _axis(values: Any, name: str, check: Callable[[Any, str], Any]) -> list[Any]:
+def _axis(values: Unchecked, name: str, check: _Check) -> list[JsonValue]:
     values = np.asarray(values).tolist() if hasattr(values, "ndim") else values
     listed = itertools.islice(values, MAX_POINTS + 1) if _is_several(values) else [values]
     axis = [check(value, name) for value in listed]
@@ -103,7 +119,7 @@ def _axis(values: Any, name: str, check: Callable[[Any, str], Any]) -> list[Any]
     return axis
 
 
-def _settings(method: str, gains: str, given: Mapping[str, Any] | None) -> dict[str, Any]:
+def _settings(method: str, gains: str, given: Mapping[str, object] | None) -> Options:
     if not isinstance(given, Mapping | None):
         raise InputError(f"{method} must be a dict, such as {{'neurons': 200}}, not {given!r}.")
     settings = METHODS[method].defaults

@@ -1,15 +1,16 @@
-"""`sweep`."""
+"""`sweep`: maximum entropy, training and the Bayesian posterior over a grid of settings."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
 from maxent_ppl.files.storage.atomic import PathLike, checked_folder, require_writable
 from maxent_ppl.files.storage.netcdf import save
 from maxent_ppl.jobs.batch import run_jobs
+from maxent_ppl.jobs.runners import DaskScheduler
 from maxent_ppl.support.errors import warn
+from maxent_ppl.support.types import Forwarded
 
 from .dataset import gather, problems
 from .grid import Grid
@@ -25,62 +26,75 @@ def sweep(
     *,
     methods: str | Sequence[str] = ("maxent", "train", "posterior"),
     gains: str = "binary",
-    train: Mapping[str, Any] | None = None,
-    posterior: Mapping[str, Any] | None = None,
-    scheduler: Any = None,
+    train: Mapping[str, object] | None = None,
+    posterior: Mapping[str, object] | None = None,
+    scheduler: DaskScheduler | None = None,
     workers: int = 1,
     progress: bool = True,
 ) -> xr.Dataset:
-    """Run each method on input selection over a grid, and gather the results.
+    """Run up to three methods on the input-selection task over a grid, and gather the results.
 
-    MaxEnt is solved once, and repeated along ``seed``. A grid may have up to 100,000 points. Each
-    job ends with a ``status``, and one `MaxEntWarning` counts the last two kinds:
+    Each point of the grid is one job, and there may be up to 100,000. The maximum-entropy solution
+    does not depend on a seed, so it is computed once and repeated along ``seed``.
+
+    Each job ends with one of four values of ``status``. If any job ends with one of the last two, a
+    single `MaxEntWarning` says how many did.
 
     - ``ok``.
     - ``no solution``: the variance is not above `min_variance`.
-    - ``not converged``: training stopped short, or `diagnose` found a problem. The numbers are
-      kept.
-    - ``failed``: the job raised an error, or its worker kept dying. Only these are tried again.
+    - ``not converged``: training stopped before reaching its tolerance, or `diagnose` found a
+      problem. The job's numbers are kept.
+    - ``failed``: the job raised an error, or its worker kept dying. A rerun tries only these again.
 
     Args:
-        variance: The weight scale of MaxEnt, the initial variance of training, and the prior
-            variance of the posterior.
-        seeds: How many, counted from 0; or the seeds themselves.
-        out: A folder for ``sweep.nc`` and for each job as it finishes. A rerun skips the jobs that
-            are there with the same settings, unless they failed. Without it nothing is saved.
-        gains: Of MaxEnt and of the gain-modulated posterior.
+        contexts: The numbers of contexts.
+        variance: The variances. Each is the weight scale of maximum entropy, the initial variance
+            of training, and the prior variance of the posterior.
+        seeds: The number of seeds, counted from 0, or a list of the seeds themselves.
+        out: A folder for ``sweep.nc``, and for each job as it finishes. A rerun skips the jobs that
+            are there with the same settings, unless they failed. Without it, nothing is saved.
+        methods: Any of ``"maxent"`` (`solve`), ``"train"`` (`train`) and ``"posterior"``
+            (`bayesian_posterior`).
+        gains: ``"binary"`` or ``"continuous"``, for `solve` and for the gain-modulated posterior.
         train: Arguments for `train`, such as ``{"neurons": 1000}``.
         posterior: Arguments for `bayesian_posterior`.
-        scheduler: A Dask client, or its scheduler's address. By default jobs run in this process.
-            Only the driver writes, so no shared disk is needed. The jobs of a worker that dies move
-            to another; with no worker, the sweep waits for one. Jobs that Dask gives up on together
-            are run again one by one, so only the one at fault fails.
-        workers: Run this many jobs at once, each in a process of its own on this machine. The
-            results are the same. Workers take a few seconds to start and end with the sweep. They
-            help most with many training runs: a posterior already uses every core.
+        scheduler: A Dask client, or its scheduler's address. By default, jobs run in this process.
+            Only this process writes files, so no shared disk is needed. If a worker dies, its jobs
+            move to another; if there is no worker, the sweep waits for one. If Dask gives up on
+            several jobs together, they are run again one by one, so that only the one at fault
+            fails.
+        workers: The number of jobs to run at once, each in its own process on this machine. This
+            does not change the results. Workers take a few seconds to start, and end with the
+            sweep. They help most with many training runs, since a posterior already uses every
+            core.
 
     Returns:
-        Variables over ``source`` (the method), ``contexts``, ``variance`` and ``seed``, which are
-        NaN where a job did not measure them.
+        A dataset with the dimensions ``source`` (the method), ``contexts``, ``variance`` and
+        ``seed``. A variable is NaN where the job did not measure it.
 
-        - ``status``, ``message``, ``converged``: how the job ended. ``job`` names its files.
-        - ``output_variance``, the mean ``input_variance``, and ``weight_scale``, σ_w σ_I.
-        - ``coupling``: the mean over contexts of E[w D_c I_c].
-        - MaxEnt's ``entropy``, training's ``test_error``, and the posterior's largest ``r_hat``.
-        - By ``population`` (D1, D2), split at a gain of 1/2: ``fraction``, ``corr_w_I1``,
-          ``corr_w_I2``, ``corr_I1_I2``, ``selectivity_I1`` and ``selectivity_I2``. A posterior's
-          are means over 100 evenly spaced draws, which are not kept.
-        - By ``match``, as in `compare`: ``predicted_`` and each of those, and the ``slope``.
+        - ``status``, ``message`` and ``converged`` say how the job ended, and ``job`` names its
+          files.
+        - ``output_variance`` is σ_w², ``input_variance`` is σ_I² averaged over the inputs, and
+          ``weight_scale`` is σ_w σ_I.
+        - ``coupling`` is the mean over contexts of E[w D_c I_c].
+        - ``entropy`` is given for maximum entropy, ``test_error`` for training, and the largest
+          ``r_hat`` for the posterior.
+        - ``fraction``, ``corr_w_I1``, ``corr_w_I2``, ``corr_I1_I2``, ``selectivity_I1`` and
+          ``selectivity_I2`` also have the dimension ``population``, which splits the neurons by
+          whether their gains D1 and D2 are above 1/2. For the posterior they are means over 100
+          evenly spaced draws, which are not kept.
+        - Each of those six has a maximum-entropy prediction, named with the prefix ``predicted_``.
+          These and the ``slope`` also have the dimension ``match``, as in `compare`.
 
     Notes:
-        Each job is written to ``jobs/`` atomically as it finishes, and ``sweep.nc`` at the end. A
-        job whose files fail their checksums is computed again. A hidden ``.partial`` file, left by
-        a killed process, is never read.
+        Each job is written atomically to ``jobs/`` as it finishes, and ``sweep.nc`` is written at
+        the end. A job whose files fail their checksums is computed again. A hidden ``.partial``
+        file, left by a killed process, is never read.
 
         A job's name ends in a hash of all its arguments, defaults included, and of its revision:
-        the last version of this package that changed what that kind of job returns. So an upgrade
-        runs again only the jobs whose results it corrects, and leaves their old files in place. The
-        revisions are:
+        the last version of this package that changed what that kind of job returns. An upgrade
+        therefore reruns only the jobs whose results it corrects, and leaves their old files in
+        place. The revisions are:
 
         - 0.1.0 for `sweep`, and for the training and posteriors of `figures`.
         - 0.2.0 for `explain` and `sample_ensemble`, and for the non-linear predictions and the
@@ -97,8 +111,8 @@ def sweep(
     return results
 
 
-def run_grid(grid: Grid, out: Path | None, **running: Any) -> xr.Dataset:
-    """`running` is the scheduler, workers and progress of `run_jobs`."""
+def run_grid(grid: Grid, out: Path | None, **running: Forwarded) -> xr.Dataset:
+    """Run a grid's jobs, and gather them. `running` holds further options of `run_jobs`."""
     if out:
         require_writable(out / FILE)
     jobs = grid.jobs()
@@ -110,5 +124,6 @@ def run_grid(grid: Grid, out: Path | None, **running: Any) -> xr.Dataset:
 
 
 def warn_of(found: Sequence[str], advice: str) -> None:
+    """Issue one warning for all the jobs in `found`, if there are any."""
     if found:
         warn(f"{len(found)} job(s) failed or did not converge. {advice} The first is {found[0]}")

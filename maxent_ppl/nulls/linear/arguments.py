@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks, limits
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import Floats
 from maxent_ppl.tasks.task import Task
 
 GAIN_KINDS = ("binary", "continuous")

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from maxent_ppl.inference.mixing import floored_mcse
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import Floats
 
 from .parameters import Parameters
 from .sampling import sample

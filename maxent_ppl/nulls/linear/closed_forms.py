@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, NoSolutionError
+from maxent_ppl.support.types import Floats
 from maxent_ppl.tasks.task import input_selection
 
 from .arguments import checked_variances

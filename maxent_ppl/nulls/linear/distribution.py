@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Grouping, Indices, PopulationMoments
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.formatting import one_if_equal
 from maxent_ppl.support.seeds import Seed
+from maxent_ppl.support.types import Floats
 
 from ..interface import BaseMaxEnt, Checks
 from . import sampling, storage

@@ -12,13 +12,13 @@ from jax.scipy.special import ndtr
 from numpyro.infer.reparam import Reparam
 from scipy.special import ndtri
 
-from maxent_ppl.inference.chains import Recipe, Sampler
+from maxent_ppl.inference.chains import CompiledSampler, KernelSpec
 from maxent_ppl.inference.gibbs import RecordingGibbs
 from maxent_ppl.inference.kernels import choose_kernel, mixed_hmc, nuts
-from maxent_ppl.inference.precision import Model
-from maxent_ppl.inference.request import Request
+from maxent_ppl.inference.precision import BoundModel
+from maxent_ppl.inference.request import SamplingRequest
 from maxent_ppl.inference.resuming import require_same_distribution
-from maxent_ppl.inference.starts import shortcut_init
+from maxent_ppl.inference.starts import checked_init_if_given
 
 from ..fits import maxent_of
 from .kernels import GainGibbs
@@ -32,7 +32,7 @@ _EDGE = 1e-9  # a continuous gain that is to start at 0 or 1 starts this far ins
 
 
 def sample_chains(
-    maxent: Parameters, model: Model, request: Request, neuron: Callable[..., Any]
+    maxent: Parameters, model: BoundModel, request: SamplingRequest, neuron: Callable[..., Any]
 ) -> xr.DataTree:
     """`neuron` is `model` with the multipliers as its argument, so one compilation serves all."""
     kind, seed = maxent.gain_kind, request.weights_seed
@@ -41,7 +41,7 @@ def sample_chains(
     kernel = choose_kernel(request.kernel, [] if kind == "continuous" else ["D"])
     request.schedule.require_memory(2 + maxent.inputs + maxent.contexts)
     sampler = _sampler(neuron, kernel, kind, request.target_accept)
-    start = shortcut_init(request.init, model)
+    start = checked_init_if_given(request.init, model)
     if start and kind == "continuous":
         start = {"D_probit": ndtri(start["D"].clip(_EDGE, 1 - _EDGE))}
     chains = request.run(sampler, (Multipliers.of(maxent),), start)
@@ -71,15 +71,15 @@ class ProbitReparam(Reparam):
 @cache
 def _sampler(
     neuron: Callable[..., Any], kernel: str, gain_kind: str, target_accept: float
-) -> Sampler:
+) -> CompiledSampler:
     # Among fixed neurons, a uniform proposal is always accepted and costs O(1), not O(N).
     random_walk = gain_kind == "fixed"
     if kernel == "nuts":
         probit = numpyro.handlers.reparam(neuron, {"D": ProbitReparam()})
-        return Sampler(nuts(probit, target_accept_prob=target_accept))
+        return CompiledSampler(nuts(probit, target_accept_prob=target_accept))
     if kernel == "mixed-hmc":
         whole = partial(neuron, marginalize=False)
-        return Sampler(mixed_hmc(whole, random_walk, target_accept_prob=target_accept))
-    return Sampler(
-        Recipe(partial(RecordingGibbs, neuron, random_walk=True) if random_walk else GainGibbs)
+        return CompiledSampler(mixed_hmc(whole, random_walk, target_accept_prob=target_accept))
+    return CompiledSampler(
+        KernelSpec(partial(RecordingGibbs, neuron, random_walk=True) if random_walk else GainGibbs)
     )

@@ -9,8 +9,8 @@ import numpyro.distributions as dist
 import xarray as xr
 
 from maxent_ppl.inference.any_model import sample_model
-from maxent_ppl.inference.gibbs import OF_NETWORK
-from maxent_ppl.inference.request import Request
+from maxent_ppl.inference.gibbs import INDEPENDENT_NEURONS
+from maxent_ppl.inference.request import SamplingRequest
 from maxent_ppl.support import checks, limits
 from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import InputError, warn
@@ -107,7 +107,7 @@ def _neuron_plate(neurons: int | None, dim: int) -> AbstractContextManager[objec
 
 def _sample(name: str, prior: dist.Distribution, neurons: int | None, *axes: int) -> Array:
     """In its full shape. A handler may give one value for all neurons, or enumerate the site."""
-    value = numpyro.sample(name, prior, infer={OF_NETWORK: True} if neurons else None)
+    value = numpyro.sample(name, prior, infer={INDEPENDENT_NEURONS: True} if neurons else None)
     shape = (neurons, *axes) if neurons else axes
     if np.ndim(value) > len(shape):
         raise _not_batched()
@@ -166,7 +166,7 @@ class NeuronModel:
         options = self.marginalize, self.centered, self.neurons, self._log_normaliser
         return neuron(unshared(self._multipliers), *options)
 
-    def run_chains(self, request: Request) -> xr.DataTree:
+    def run_chains(self, request: SamplingRequest) -> xr.DataTree:
         """What `run_mcmc` does with this model."""
         if self.marginalize and self.neurons is None:
             return sample_chains(self.maxent, self, request, neuron)

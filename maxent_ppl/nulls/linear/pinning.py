@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from maxent_ppl.support import limits
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import Floats
 
 from .parameters import Parameters
 

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from maxent_ppl.networks.network import Network
 from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.activations import GAIN_ACTIVATIONS, activation_named
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.threads import on_cores, one_blas_thread
+from maxent_ppl.support.types import Floats
 
 from .parameters import Parameters
 from .pinning import pinned_weights

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import ConvergenceError
+from maxent_ppl.support.types import Floats
 from maxent_ppl.tasks.task import Task
 
 from .gains.general import GeneralLaw

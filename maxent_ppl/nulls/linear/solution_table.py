@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import ConvergenceError, InputError
 from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.support.types import Floats
 from maxent_ppl.tasks.task import Task
 
 from .gains.symmetric import Form

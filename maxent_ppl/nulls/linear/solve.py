@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import ConvergenceError, NoSolutionError, warn
+from maxent_ppl.support.types import Floats
 from maxent_ppl.tasks.task import Task, require_task
 
 from .arguments import checked_gains, checked_variances, takes_symmetric_path

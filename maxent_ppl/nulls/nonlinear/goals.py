@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Floats
 from maxent_ppl.tasks.responses import Responses
 from maxent_ppl.tasks.task import Task
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import xarray as xr
 
-from maxent_ppl.inference.chains import NoStartError, Recipe, Sampler, hmc_statistics
+from maxent_ppl.inference.chains import CompiledSampler, KernelSpec, NoStartError, hmc_statistics
 from maxent_ppl.inference.kernels import choose_kernel
-from maxent_ppl.inference.precision import Model
-from maxent_ppl.inference.request import Request
+from maxent_ppl.inference.precision import BoundModel
+from maxent_ppl.inference.request import SamplingRequest
 from maxent_ppl.inference.resuming import require_same_distribution
-from maxent_ppl.inference.starts import no_start, shortcut_init
+from maxent_ppl.inference.starts import checked_init_if_given, no_start_error
 from maxent_ppl.support import seeds
 from maxent_ppl.support.results import Settings
 
@@ -32,7 +32,7 @@ _DIMS = {
 }
 
 
-def sample_chains(maxent: Parameters, model: Model, request: Request) -> xr.DataTree:
+def sample_chains(maxent: Parameters, model: BoundModel, request: SamplingRequest) -> xr.DataTree:
     jumps = _JUMPS if request.kernel == "auto" else 0
     if request.earlier is not None:
         require_same_distribution(maxent_of(request.earlier), maxent, _identity)
@@ -42,12 +42,12 @@ def sample_chains(maxent: Parameters, model: Model, request: Request) -> xr.Data
     space = Space(maxent.activation, maxent.bound)
     arguments = LayerDensity.of(maxent), Proposal.of(maxent.solution.kernel.mixture)
     sampler = _sampler(space, jumps, request.target_accept)
-    init = shortcut_init(request.init, model)
+    init = checked_init_if_given(request.init, model)
     start = {name: x / maxent.goal.incoming_scale for name, x in init.items()}
     try:
         chains = request.run(sampler, arguments, start)
     except NoStartError:
-        raise no_start(model, request.init) from None
+        raise no_start_error(model, request.init) from None
     incoming = chains.draws * maxent.goal.incoming_scale
     mean = maxent.outgoing_mean(incoming)
     outgoing = outgoing_about(maxent, mean, seeds.generator(request.weights_seed, "outgoing"))
@@ -67,6 +67,6 @@ def _identity(maxent: Parameters) -> tuple[Any, ...]:
 
 
 @cache
-def _sampler(space: Space, jumps: int, target_accept: float) -> Sampler:
+def _sampler(space: Space, jumps: int, target_accept: float) -> CompiledSampler:
     kernel = partial(JumpingNUTS, space, jumps, target_accept)
-    return Sampler(Recipe(kernel, hmc_statistics, lambda u: space.position(u)[0]))
+    return CompiledSampler(KernelSpec(kernel, hmc_statistics, lambda u: space.position(u)[0]))

@@ -9,7 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 import xarray as xr
 
-from maxent_ppl.inference.request import Request
+from maxent_ppl.inference.request import SamplingRequest
 from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import InputError
 
@@ -45,7 +45,7 @@ class LayerModel:
         mean = numpyro.deterministic("outgoing_mean", mean * outgoing_scale)
         return {"incoming": x, "outgoing_mean": mean}
 
-    def run_chains(self, request: Request) -> xr.DataTree:
+    def run_chains(self, request: SamplingRequest) -> xr.DataTree:
         """What `run_mcmc` does with this model."""
         return sample_chains(self.maxent, self, request)
 

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.support import checks
 from maxent_ppl.support.activations import activation_named
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Settings, assign
+from maxent_ppl.support.types import Floats
 from maxent_ppl.tasks.responses import Responses
 from maxent_ppl.tasks.task import Task
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from maxent_ppl.networks.layer import Layer
-from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Floats
 from maxent_ppl.tasks.responses import Responses
 
 from .solver.blocks import Singles, activate, singles, slope

@@ -6,9 +6,9 @@ import numpy as np
 
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.support import checks, limits, seeds
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import ConvergenceError
 from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.support.types import Floats
 from maxent_ppl.tasks.responses import Responses
 
 from ..interface import task_of

@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.activations import activation_named
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.progress import progress_bar
 from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.support.types import Floats
 from maxent_ppl.tasks.responses import Responses
 from maxent_ppl.tasks.task import Task
 

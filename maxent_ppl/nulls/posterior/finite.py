@@ -7,17 +7,17 @@ import numpy as np
 import xarray as xr
 from numpyro.infer import init_to_sample
 
-from maxent_ppl.inference.chains import Recipe, Sampler, Schedule
+from maxent_ppl.inference.chains import CompiledSampler, KernelSpec, SamplingSchedule
 from maxent_ppl.inference.fits import build_fit
 from maxent_ppl.inference.kernels import nuts
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.training.loss import BLOCK
 from maxent_ppl.support import checks, limits
 from maxent_ppl.support.activations import LINEAR, POSTERIOR_NETWORKS, is_binary
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import ConvergenceError, InputError
 from maxent_ppl.support.results import tree_of
 from maxent_ppl.support.seeds import Seed
+from maxent_ppl.support.types import Floats
 from maxent_ppl.tasks.task import Task, require_matching, require_task
 
 from ..linear.arguments import GAIN_KINDS
@@ -99,7 +99,9 @@ def bayesian_posterior(
     linear = checks.choice(network, "network", POSTERIOR_NETWORKS) == LINEAR
     checks.choice(gains, "gains", GAIN_KINDS)
     target_accept = checks.probability(target_accept, "target_accept")
-    schedule = Schedule.checked(chains, draws, warmup, thin, seed)
+    schedule = SamplingSchedule.checked(
+        chains=chains, draws=draws, warmup=warmup, thin=thin, seed=seed
+    )
     schedule.require_memory(neurons * (1 + task.inputs + (1 if linear else 2) * task.contexts))
     start = None if init is None else _start(init, task, neurons, network, gains)
 
@@ -119,7 +121,7 @@ def bayesian_posterior(
         gains = "binary" if network == "relu" else "continuous"
         sampler = _nuts(neurons, network, target_accept)
 
-    values, statistics, _ = sampler.run(args, schedule, progress, start)
+    values, statistics, _ = sampler.run(args, schedule, progress=progress, init_params=start)
     # The populations' sizes can stay stuck while the weights' moments mix.
     D = values["D"]
     values["gain_products"] = np.einsum("...nc,...nd->...cd", D, D, dtype=float) / neurons
@@ -149,16 +151,16 @@ def bayesian_posterior(
 
 
 @lru_cache(maxsize=16)
-def _gibbs(neurons: int, gains: str) -> Sampler:
-    return Sampler(Recipe(partial(BlockGibbs, neurons, gains)))
+def _gibbs(neurons: int, gains: str) -> CompiledSampler:
+    return CompiledSampler(KernelSpec(partial(BlockGibbs, neurons, gains)))
 
 
 @lru_cache(maxsize=16)
-def _nuts(neurons: int, activation: str, target_accept: float) -> Sampler:
+def _nuts(neurons: int, activation: str, target_accept: float) -> CompiledSampler:
     model = partial(fast_nonlinear, neurons, activation)
     # Neurons are exchangeable, so a mass for each weight would fit only the warmup's noise.
     options = {"init_strategy": init_to_sample, "adapt_mass_matrix": False}
-    return Sampler(nuts(model, target_accept_prob=target_accept, **options))
+    return CompiledSampler(nuts(model, target_accept_prob=target_accept, **options))
 
 
 def _start(init: Network, task: Task, neurons: int, network: str, gains: str) -> dict[str, Floats]:

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.activations import LINEAR, POSTERIOR_NETWORKS
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import ConvergenceError, InputError, NoSolutionError
+from maxent_ppl.support.types import Floats
 from maxent_ppl.tasks.task import Task, require_task
 
 from ..linear.arguments import GAIN_KINDS, checked_gains, takes_symmetric_path

@@ -15,8 +15,8 @@ from maxent_ppl.networks.functions.elements import ACTIVATIONS
 from maxent_ppl.networks.training.loss import GAINS
 from maxent_ppl.networks.training.stimuli import checked_stimuli, spread_stimuli
 from maxent_ppl.support import checks, seeds
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.conversions import unshared
+from maxent_ppl.support.types import Floats
 
 from ..linear.arguments import GAIN_KINDS
 

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from maxent_ppl.support import checks, limits, seeds
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import ConvergenceError
 from maxent_ppl.support.progress import progress_bar
 from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.support.types import Floats
 from maxent_ppl.tasks.task import Task
 
 from ..nonlinear.distribution import NonlinearMaxEnt

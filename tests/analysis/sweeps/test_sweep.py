@@ -185,10 +185,10 @@ def test_a_record_under_another_name_is_not_believed(tmp_path):
 def fail_at_variance_3(patch, error):
     original = work.METHODS["maxent"]
 
-    def runner(solve, task, arguments):
+    def runner(task, arguments):
         if arguments["variance"] == 3:
             raise error
-        return original.run(solve, task, arguments)
+        return original.run(task, arguments)
 
     patch.setitem(work.METHODS, "maxent", original._replace(run=runner))
 

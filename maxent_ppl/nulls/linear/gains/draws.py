@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Floats
 
 from .vertices import bits, patterns
 

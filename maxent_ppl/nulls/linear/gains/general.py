@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from maxent_ppl.networks.populations import Grouping
-from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Floats
 
 from .draws import PatternTable, draw_by_rejection
 from .law import Achieved, DriveMoments

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from maxent_ppl.networks.populations import Grouping
-from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Floats
 
 
 class DriveMoments(NamedTuple):

@@ -13,7 +13,7 @@ from typing import Protocol
 
 import numpy as np
 
-from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Floats
 
 from .axis import AxisRule, split_rule, whole_rule
 from .vertices import product_sums, vertex_gaps

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from maxent_ppl.networks.populations import Grouping
-from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Floats
 
 from .axis import side_rule
 from .draws import PatternTable, draw_by_rejection

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Floats
 
 from .axis import AxisRule, whole_rule
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Floats
 
 from ..gains.measures import Measure, density
 

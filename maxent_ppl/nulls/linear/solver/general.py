@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.support.types import Floats
 
 from ..gains.measures import Measure, Nodes, measure_of
 from .dual import Dual, Point

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Floats
 from maxent_ppl.tasks.task import Task
 
 from ..gains.symmetric import Form, exact_form, peak_count

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import ConvergenceError
+from maxent_ppl.support.types import Floats
 
 from .averages import Averages
 from .blocks import singles

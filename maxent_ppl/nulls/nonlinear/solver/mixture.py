@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Floats
 
 from .blocks import Singles, over_blocks, singles
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Floats
 
 from .blocks import Singles, singles
 from .density import Density, Particles

@@ -6,7 +6,7 @@ that the residual, τ λ, has the allowed length.
 
 import numpy as np
 
-from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Floats
 
 from .blocks import singles
 from .density import Density, Multipliers, Particles

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from maxent_ppl.support.activations import ACTIVATIONS
-from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Floats
 
 from .blocks import Singles, activate, over_blocks, singles
 

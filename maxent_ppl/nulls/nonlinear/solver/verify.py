@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Floats
 
 from .averages import GROUPS, Averages, groups_of
 from .blocks import Singles

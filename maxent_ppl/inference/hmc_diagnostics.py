@@ -1,4 +1,9 @@
-"""Whether Hamiltonian steps behaved: divergences and BFMI."""
+"""Diagnostics of Hamiltonian Monte Carlo: divergences and BFMI.
+
+BFMI is the Bayesian fraction of missing information. It is low when resampling the momentum changes
+the energy too little (Betancourt, 2016, "Diagnosing suboptimal cotangent disintegrations in
+Hamiltonian Monte Carlo", arXiv:1604.00695, which also gives the threshold of 0.3).
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple, Self
@@ -16,8 +21,8 @@ _MIN_BFMI = 0.3
 _MIXED_HMC = ("mixed-hmc", "MixedHMC")
 
 
-class Dynamics(NamedTuple):
-    """The number of divergences and the lowest BFMI; None where they cannot be known."""
+class HMCDiagnostics(NamedTuple):
+    """A fit's number of divergences and its chains' lowest BFMI. Each is None if not recorded."""
 
     divergences: int | None
     bfmi: float | None
@@ -51,9 +56,10 @@ class Dynamics(NamedTuple):
             )
 
     def unchecked(self) -> Iterator[str]:
-        kernel, stock = self.settings.get("kernel"), self.settings.get("source") == "numpyro"
+        """Yield a sentence for each diagnostic that this fit does not allow, with the reason."""
+        kernel, from_numpyro = self.settings.get("kernel"), self.settings.get("source") == "numpyro"
         if self.divergences is not None:
-            if stock and self.settings.get("thin", 1) > 1:
+            if from_numpyro and self.settings.get("thin", 1) > 1:
                 yield "Divergences between the kept draws were not checked: thinning drops them."
             if self.bfmi is None and kernel in ("NUTS", "HMC"):
                 yield "BFMI was not checked. Record the energy with extra_fields=['energy']."
