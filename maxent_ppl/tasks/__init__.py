@@ -1,1 +1,1 @@
-"""What a network is asked to do."""
+"""Tasks and trials: the inputs that a network is given, and how its outputs are scored."""

@@ -1,48 +1,58 @@
-"""`Trials.draw`: batches from a lab's own generator, gathered into the arguments of `Trials`."""
+"""Draw batches from the user's task generator, and gather them into the arguments of `Trials`."""
 
 import inspect
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sized
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.tensors import is_instance, without_tensors
+from maxent_ppl.support.types import Forwarded, Unchecked, UserModel
 
 from . import environments, layouts
 from .seeding import seeded_source
 
-_PARTS = ("inputs", "targets", "mask", "labels", "lengths")
-_FORMS = (
+#: Anything that `Trials.draw` takes: a NeuroGym dataset or environment, a PsychRNN task, an
+#: iterable of batches, or a function that returns a batch.
+TrialSource: TypeAlias = UserModel
+# One part of a batch, such as its targets: one array, or an array for each trial.
+_Part: TypeAlias = np.ndarray | list[np.ndarray]
+
+_PART_NAMES = ("inputs", "targets", "mask", "labels", "lengths")
+_ACCEPTED_FORMS = (
     "A batch is (inputs, targets), (inputs, targets, mask), or a dict with inputs and any of "
     "targets, labels, mask and lengths. Wrap the source in a function that gives one of these."
 )
-_COPIES = 3  # of the trials, which exist at once while they are put together
-_MOST_UNCOUNTED = 2048  # trials beyond those that a source is known to have
+_PEAK_COPIES = 3  # copies of the trials that exist at once while they are concatenated
+# A source that exceeds its stated length by this many trials is taken to be endless.
+_MAX_EXTRA_TRIALS = 2048
 
 
 class _Batch(NamedTuple):
-    inputs: Floats
+    inputs: Float[np.ndarray, "trials *steps inputs"]
     layout: layouts.Layout
-    rest: dict[str, Any]  # as they were given
+    rest: dict[str, _Part]  # the targets, labels and mask, as the source gave them
 
 
 def gather(
-    source: Any,
+    source: TrialSource,
     count: int | None,
     *,
     seed: "seeds.Seed | None",
     time_first: bool | None = None,
     labels: bool | None = None,
     max_bytes: float | None = None,
-) -> dict[str, Any]:
-    """The arguments of `Trials` for the next `count` trials of the source.
+) -> dict[str, Forwarded]:
+    """Return the arguments of `Trials` for the next `count` trials of the source.
 
     Args:
-        max_bytes: If given, stop without error at about this size, or where the source ends.
+        max_bytes: If given, stop without an error once the trials take about this many bytes, or
+            when the source ends.
     """
     if count is not None:
         count = checks.count(count, "count")
@@ -50,7 +60,7 @@ def gather(
         raise _may_never_end(source)
     environment = environments.is_environment(source)
     neurogym = environment or environments.is_dataset(source)
-    if environment:  # its wrappers warn of every attribute that they lack
+    if environment:  # Gymnasium's wrappers warn when asked for an attribute that they lack
         time_first, name = False, type(source).__name__
     else:
         name = getattr(source, "__name__", type(source).__name__)
@@ -60,7 +70,7 @@ def gather(
     if neurogym:
         environments.require_supervised(source)
     with seeded_source(source, seed) as seeded:
-        batches = _take(seeded, count, bool(time_first), max_bytes)
+        batches = _take_batches(seeded, count, time_first=bool(time_first), max_bytes=max_bytes)
         declared = environments.declared_labels(seeded) if neurogym else {}
     if len(batches) > 1 and all(np.array_equal(b.inputs, batches[0].inputs) for b in batches[1:]):
         warn(
@@ -69,12 +79,13 @@ def gather(
         )
     if labels is None:
         labels = bool(declared) or _are_labels(batches)
-    arranged = [_arranged(batch, labels) for batch in batches]
+    arranged = [_arranged(batch, labels=labels) for batch in batches]
     del batches
     if len({frozenset(parts) for parts in arranged}) > 1:
-        raise InputError(f"The batches do not all have the same parts. {_FORMS}")
+        raise InputError(f"The batches do not all have the same parts. {_ACCEPTED_FORMS}")
     arguments: dict[str, Any] = {
-        name: _joined([parts[name] for parts in arranged], name)[:count] for name in arranged[0]
+        name: _concatenated([parts[name] for parts in arranged], name)[:count]
+        for name in arranged[0]
     }
     if labels and neurogym:
         arguments |= declared
@@ -82,15 +93,15 @@ def gather(
     return arguments | {"time_first": None if time_first is None else False, "settings": settings}
 
 
-def is_torch_dataset(source: Any) -> bool:
+def is_torch_dataset(source: TrialSource) -> bool:
     return is_instance(source, "torch.utils.data", "Dataset")
 
 
-def _may_never_end(source: Any) -> InputError:
+def _may_never_end(source: TrialSource) -> InputError:
     return InputError(f"A {type(source).__name__} may never end. Say how many trials to draw.")
 
 
-def _batches(source: Any, count: int | None) -> Iterator[Any]:
+def _batches(source: TrialSource, count: int | None) -> Iterator[Unchecked]:
     if is_torch_dataset(source):
         raise InputError("A PyTorch Dataset gives single trials. Wrap it in a DataLoader.")
     if count and environments.is_environment(source):
@@ -98,13 +109,15 @@ def _batches(source: Any, count: int | None) -> Iterator[Any]:
     elif environments.is_dataset(source):
         yield from environments.dataset_batches(source)
     elif hasattr(source, "get_trial_batch"):  # PsychRNN, whose tasks may count their batches
-        yield from getattr(source, "batch_generator", lambda: _calls(source.get_trial_batch))()
+        yield from getattr(
+            source, "batch_generator", lambda: _call_repeatedly(source.get_trial_batch)
+        )()
     elif isinstance(source, Iterable) and not isinstance(source, str | Mapping | np.ndarray):
         yield from source
     elif inspect.isgeneratorfunction(source):
         yield from source()
     elif callable(source):
-        yield from _calls(source)
+        yield from _call_repeatedly(source)
     else:
         raise InputError(
             f"Cannot draw trials from a {type(source).__name__}. Give a NeuroGym dataset or "
@@ -112,7 +125,7 @@ def _batches(source: Any, count: int | None) -> Iterator[Any]:
         )
 
 
-def _calls(function: Any) -> Iterator[Any]:
+def _call_repeatedly(function: Callable[[], Unchecked]) -> Iterator[Unchecked]:
     try:
         inspect.signature(function).bind()
     except TypeError as error:
@@ -124,18 +137,18 @@ def _calls(function: Any) -> Iterator[Any]:
         yield function()
 
 
-def _take(
-    source: Any, count: int | None, time_first: bool, max_bytes: float | None
+def _take_batches(
+    source: TrialSource, count: int | None, *, time_first: bool, max_bytes: float | None
 ) -> list[_Batch]:
     taken: list[_Batch] = []
     promised = _number_of_batches(source) if count is None else math.inf
     total, uncounted, trial_bytes, checked_bytes = 0, 0, 0.0, 0.0
     for batch in _batches(source, count):
-        if uncounted > _MOST_UNCOUNTED:
+        if uncounted > _MAX_EXTRA_TRIALS:
             raise _may_never_end(source)
-        parts = _parts(batch)
+        parts = _named_parts(batch)
         inputs, layout = layouts.arrange(
-            parts.pop("inputs"), parts.pop("lengths", None), time_first
+            parts.pop("inputs"), parts.pop("lengths", None), time_first=time_first
         )
         taken.append(_Batch(inputs, layout, {name: _copy(part) for name, part in parts.items()}))
         total += len(inputs)
@@ -143,7 +156,7 @@ def _take(
         trial_bytes = max(trial_bytes, _bytes_per_trial(taken[-1]))  # all are padded to the longest
         if (size := total * trial_bytes) > 2 * checked_bytes:
             checked_bytes = size
-            limits.require_memory(_COPIES * size, f"Drawing {total:,} trials", "Draw fewer.")
+            limits.require_memory(_PEAK_COPIES * size, f"Drawing {total:,} trials", "Draw fewer.")
         if (count is not None and total >= count) or (max_bytes is not None and size >= max_bytes):
             return taken
     if not taken or (count is not None and max_bytes is None):
@@ -154,8 +167,8 @@ def _take(
     return taken
 
 
-def _number_of_batches(source: Any) -> int:
-    """0 if it does not know, as a DataLoader over an iterable dataset may not."""
+def _number_of_batches(source: TrialSource) -> int:
+    """Return the source's length, or 0 if it has none, like a DataLoader that streams its data."""
     try:
         return len(source)
     except TypeError:
@@ -163,7 +176,7 @@ def _number_of_batches(source: Any) -> int:
 
 
 def _bytes_per_trial(batch: _Batch) -> float:
-    """In `Trials`, where every number takes 8 bytes and labels are also kept one-hot."""
+    """Estimate a trial's size in `Trials`, which stores float64 and also keeps labels one-hot."""
     numbers = batch.inputs[0].size
     for name, part in batch.rest.items():
         values = max(part, key=len)[None] if isinstance(part, list) else part
@@ -173,33 +186,38 @@ def _bytes_per_trial(batch: _Batch) -> float:
     return 8 * numbers
 
 
-def _parts(batch: Any) -> dict[str, Any]:
+def _named_parts(batch: Unchecked) -> dict[str, Unchecked]:
     if isinstance(batch, Mapping):
-        if "inputs" not in batch or not batch.keys() <= set(_PARTS):
-            raise InputError(f"The source gave a dict of {list(batch)}. {_FORMS}")
+        if "inputs" not in batch or not batch.keys() <= set(_PART_NAMES):
+            raise InputError(f"The source gave a dict of {list(batch)}. {_ACCEPTED_FORMS}")
         parts = dict(batch)
     elif hasattr(batch, "loss_terms"):  # Trials
-        parts = {name: getattr(batch, name) for name in _PARTS}
+        parts = {name: getattr(batch, name) for name in _PART_NAMES}
         parts["targets"] = batch.targets if batch.labels is None else None
     elif isinstance(batch, tuple | list) and 1 <= len(batch) <= 4:
-        # A fourth part is PsychRNN's parameters. One number a trial may be a length, or a weight.
+        # PsychRNN adds its trial parameters as a fourth part. A third part with one number per
+        # trial is ambiguous: it could hold lengths or weights.
         for place, part in enumerate(batch[2:], 3):
             values = _copy(part)
             numeric = isinstance(values, list) or values.dtype != object
-            if (place == 4 and numeric) or (place == 3 and numeric and _is_one_a_trial(values)):
-                raise InputError(f"It is not clear what part {place} of a batch is. {_FORMS}")
-        parts = dict(zip(_PARTS[:3], batch, strict=False))
+            if (place == 4 and numeric) or (
+                place == 3 and numeric and _is_one_number_per_trial(values)
+            ):
+                raise InputError(
+                    f"It is not clear what part {place} of a batch is. {_ACCEPTED_FORMS}"
+                )
+        parts = dict(zip(_PART_NAMES[:3], batch, strict=False))
     else:
-        raise InputError(f"The source gave a {type(batch).__name__}. {_FORMS}")
+        raise InputError(f"The source gave a {type(batch).__name__}. {_ACCEPTED_FORMS}")
     return {name: part for name, part in parts.items() if part is not None}
 
 
-def _is_one_a_trial(values: Any) -> bool:
+def _is_one_number_per_trial(values: _Part) -> bool:
     return not isinstance(values, list) and values.ndim == 1 and values.max() > 1
 
 
-def _copy(values: Any) -> Any:
-    """An array, or a list of them, that keeps its type. NeuroGym overwrites what it gave."""
+def _copy(values: Unchecked) -> _Part:
+    """Copy a part of a batch and keep its dtype, since NeuroGym reuses its arrays."""
     values = without_tensors(values)
     if layouts.is_ragged(values):
         return [np.array(trial, subok=True) for trial in values]
@@ -207,7 +225,7 @@ def _copy(values: Any) -> Any:
 
 
 def _are_labels(batches: list[_Batch]) -> bool:
-    """Whether the targets are integers with no axis of outputs, other than the answers ±1."""
+    """Whether the targets look like class labels: integers, not just ±1, with no output axis."""
     values = []
     for _, layout, rest in batches:
         y = rest.get("targets", np.zeros(0))
@@ -223,7 +241,7 @@ def _are_labels(batches: list[_Batch]) -> bool:
     return set(np.unique(np.concatenate(values))) != {-1, 1}
 
 
-def _arranged(batch: _Batch, labels: bool) -> dict[str, Any]:
+def _arranged(batch: _Batch, *, labels: bool) -> dict[str, np.ndarray]:
     inputs, layout, rest = batch
     parts = {"inputs": inputs}
     if inputs.ndim == 3:
@@ -237,7 +255,7 @@ def _arranged(batch: _Batch, labels: bool) -> dict[str, Any]:
     return parts
 
 
-def _joined(parts: list[Floats], name: str) -> Floats:
+def _concatenated(parts: list[Floats], name: str) -> Floats:
     if all(part.ndim == 3 for part in parts):
         steps = max(part.shape[1] for part in parts)
         parts = [layouts.pad_steps(part, steps) for part in parts]

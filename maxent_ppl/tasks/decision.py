@@ -1,24 +1,30 @@
-"""The context-dependent decision task of Mante et al. (2013), as Dubreuil et al. (2022) pose it."""
+"""The context-dependent decision task.
+
+It comes from Mante, Sussillo, Shenoy and Newsome (2013), "Context-dependent computation by
+recurrent dynamics in prefrontal cortex", Nature 503. The version here is that of Dubreuil, Valente,
+Beiran, Mastrogiuseppe and Ostojic (2022), "The role of population structure in computations through
+neural dynamics", Nature Neuroscience 25.
+"""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float, Int
 
 from maxent_ppl.support import checks, limits, seeds
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import assign
+from maxent_ppl.support.types import Unchecked
 
 from . import trials as any_task
 from .task import Task, input_selection, require_matching
 
-_TIE = 1e-9  # evidence this small, relative to its terms, has cancelled
+_TIE_TOLERANCE = 1e-9  # evidence this small, relative to its terms, counts as exactly 0
 
 
-class Trials(NamedTuple):
-    """Trials of a `DecisionTask`.
+class DecisionTrials(NamedTuple):
+    """Random trials of a `DecisionTask`, with the variables that they were made from.
 
     Attributes:
         context: The cued context, (trials,).
@@ -27,29 +33,33 @@ class Trials(NamedTuple):
         stimuli: The input at every step, noise included, (trials, steps, inputs).
     """
 
-    context: NDArray[np.int64]
-    means: Floats
-    evidence: Floats
-    stimuli: Floats
+    context: Int[np.ndarray, " trials"]
+    means: Float[np.ndarray, "trials inputs"]
+    evidence: Float[np.ndarray, " trials"]
+    stimuli: Float[np.ndarray, "trials steps inputs"]
+
+
+Trials = DecisionTrials  # its name in earlier releases, which their pickles refer to
 
 
 @dataclass(frozen=True, kw_only=True)
 class DecisionTask:
-    """Report the sign of the cued stimulus at the last step.
+    """A task in which a network reports, at the last step, the sign of the cued stimulus.
 
-    The defaults are those of the context-dependent decision of Dubreuil, Valente, Beiran,
-    Mastrogiuseppe and Ostojic (2022).
+    The defaults are those of Dubreuil, Valente, Beiran, Mastrogiuseppe and Ostojic (2022), "The
+    role of population structure in computations through neural dynamics", Nature Neuroscience 25.
 
     Attributes:
-        target: A `Task` or a matrix (contexts, inputs) that says how each context mixes the
-            stimuli. None cues stimulus c in context c, at any number of contexts.
-        steps: The length of a trial.
-        cue: The steps ``range(*cue)`` during which the context weights act.
-        stimulus: The steps ``range(*stimulus)`` during which the stimuli have their means.
+        target: A `Task`, or a matrix (contexts, inputs) whose row c weights the stimuli in context
+            c. With None, context c cues stimulus c, for any number of contexts.
+        steps: The number of time steps in a trial.
+        cue: The context cue is on during the steps ``range(*cue)``.
+        stimulus: The stimuli have their means during the steps ``range(*stimulus)``, and are pure
+            noise at other times.
         means: The values from which each stimulus draws its mean.
-        stimulus_noise: The standard deviation of each stimulus at every step.
-        neuron_noise: The standard deviation of what is added to each neuron at every step.
-        step_size: The time step over the neurons' time constant.
+        stimulus_noise: The standard deviation of the noise on each stimulus at every step.
+        neuron_noise: The standard deviation of the noise on each neuron at every step.
+        step_size: The time step divided by the neurons' time constant.
 
     >>> DecisionTask().draw(10, contexts=3, inputs=3).stimuli.shape
     (10, 68, 3)
@@ -78,14 +88,14 @@ class DecisionTask:
             step_size=checked_step_size(self.step_size),
         )
 
-    def target_for(self, contexts: int, inputs: int) -> Floats:
-        """The target matrix for a network of this size."""
+    def target_for(self, contexts: int, inputs: int) -> Float[np.ndarray, "contexts inputs"]:
+        """Return the target matrix for a network with this many contexts and inputs."""
         target = self.target or input_selection(contexts)
         require_matching(target, contexts, inputs, "The network")
         return target.target
 
-    def draw(self, trials: int, contexts: int, inputs: int, seed: seeds.Seed = 0) -> Trials:
-        """Random trials, with the contexts in turn."""
+    def draw(self, trials: int, contexts: int, inputs: int, seed: seeds.Seed = 0) -> DecisionTrials:
+        """Draw random trials, cycling through the contexts."""
         trials, target = checks.count(trials, "trials"), self.target_for(contexts, inputs)
         size = 8 * trials * (self.steps + 4) * (3 * inputs + 2 * contexts + 2)
         limits.require_memory(size, f"{trials:,} trials", "Use fewer.")
@@ -96,15 +106,16 @@ class DecisionTask:
         stimuli[:, slice(*self.stimulus)] += means[:, None]
         terms = target[context] * means
         evidence = terms.sum(1)
-        evidence[np.abs(evidence) <= _TIE * np.abs(terms).sum(1)] = 0
-        return Trials(context, means, evidence, stimuli)
+        evidence[np.abs(evidence) <= _TIE_TOLERANCE * np.abs(terms).sum(1)] = 0
+        return DecisionTrials(context=context, means=means, evidence=evidence, stimuli=stimuli)
 
     def trials(
         self, count: int, contexts: int, inputs: int, seed: seeds.Seed = 0
     ) -> any_task.Trials:
-        """The trials of `draw`, for any network: the inputs are the stimuli and then the cues.
+        """Draw trials as `draw` does, and return them as `Trials` that any network can run.
 
-        Their settings keep the task's step size and neuron noise, for a network that has none.
+        The inputs are the stimuli followed by the cues. The trials' settings record the task's step
+        size and neuron noise, for networks that have none of their own.
         """
         drawn = self.draw(count, contexts, inputs, seed)
         if not drawn.evidence.any():
@@ -117,25 +128,27 @@ class DecisionTask:
             settings={"decision_task": task, "seed": seeds.as_int(seed)},
         )
 
-    def with_cues(self, drawn: Trials, contexts: int) -> Floats:
-        """The stimuli, then one cue for each context, (trials, steps, inputs + contexts)."""
+    def with_cues(
+        self, drawn: DecisionTrials, contexts: int
+    ) -> Float[np.ndarray, "trials steps inputs+contexts"]:
+        """Return the drawn trials' inputs: the stimuli, followed by one cue per context."""
         cues = np.zeros((len(drawn.context), self.steps, contexts))
         cues[np.arange(len(cues)), slice(*self.cue), drawn.context] = 1
         return np.concatenate([drawn.stimuli, cues], axis=-1)
 
 
-def require_decision_task(task: Any) -> DecisionTask:
+def require_decision_task(task: Unchecked) -> DecisionTask:
     if task is None:
         return DecisionTask()
     return checks.instance(task, "task", DecisionTask, "DecisionTask(target=...)")
 
 
 def task_behind(trials: any_task.Trials) -> DecisionTask:
-    """The task that made these trials, or else the default one."""
+    """Return the `DecisionTask` that made these trials, or the default one if none did."""
     return DecisionTask(**any_task.require_trials(trials).settings.get("decision_task", {}))
 
 
-def checked_step_size(value: Any) -> float:
+def checked_step_size(value: Unchecked) -> float:
     if (step_size := checks.positive(value, "step_size")) > 1:
         raise InputError(
             f"step_size is {step_size:g}, but must be at most 1. Give the time step divided by "
@@ -144,7 +157,7 @@ def checked_step_size(value: Any) -> float:
     return step_size
 
 
-def _window(value: Any, name: str, steps: int) -> tuple[int, int]:
+def _window(value: Unchecked, name: str, steps: int) -> tuple[int, int]:
     bounds = checks.finite(value, name)
     if bounds.shape != (2,) or (bounds % 1).any() or not 0 <= bounds[0] < bounds[1] <= steps:
         raise InputError(
@@ -154,7 +167,8 @@ def _window(value: Any, name: str, steps: int) -> tuple[int, int]:
     return int(bounds[0]), int(bounds[1])
 
 
-def deviation(value: Any, name: str) -> float:
+def deviation(value: Unchecked, name: str) -> float:
+    """Check that `value` is a valid standard deviation, and return it as a float."""
     number = checks.finite(value, name)
     if number.shape or number < 0:
         raise InputError(f"{name} must be one number of at least 0, not {value!r}.")

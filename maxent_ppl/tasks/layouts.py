@@ -1,46 +1,51 @@
-"""From trials as labs keep them to rectangular arrays with the trials first."""
+"""Convert the ways in which labs store trials to rectangular arrays with the trials first."""
 
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from maxent_ppl.support import checks
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import Shape, Unchecked
 
 from .choices import Integers
 
-_TIME_FIRST = "If the steps come first, give time_first=True."
-_LOOKED_AT = 256  # trials and steps, in judging which is which
+_TIME_FIRST_HINT = "If the steps come first, give time_first=True."
+_MAX_INSPECTED = 256  # trials and steps that `looks_swapped` examines
+_MIN_INSPECTED = 8  # with fewer trials or steps, it cannot tell the axes apart
+# Thresholds on `_roughness`, which is near 0 for a slow signal and near 1 for white noise.
+_SLOW, _FAIRLY_SLOW, _NOISY = 0.5, 0.6, 0.75
 
 
 class Layout(NamedTuple):
-    """How the inputs were given, which says how to read whatever goes with them.
+    """The layout of the given inputs, which determines how targets, labels and masks are read.
 
     Attributes:
-        shape: Of the arranged inputs.
-        lengths: The steps of each trial; None if all fill the array.
-        time_first: Whether arrays with steps have them first.
+        shape: The shape of the inputs once they are arranged with the trials first.
+        lengths: The number of steps in each trial, or None if no trial is padded.
+        time_first: Whether the given arrays have their axis of steps first.
     """
 
-    shape: tuple[int, ...]
-    lengths: Integers | None
+    shape: Shape
+    lengths: Int[np.ndarray, " trials"] | None
     time_first: bool
 
-    def targets(self, values: Any) -> Floats:
-        """(trials, outputs) or (trials, steps, outputs), with NaN where nothing is scored."""
+    def targets(self, values: Unchecked) -> Float[np.ndarray, "trials *steps outputs"]:
+        """Arrange the targets with the trials first, and NaN wherever nothing is scored."""
         y, time_first = self._read(values, "targets")
         given = y.shape
-        one_a_step = (time_first and given == self.shape[1::-1]) or is_ragged(values)
-        if y.ndim == 1 or (y.ndim == 2 and one_a_step):
+        one_per_step = (time_first and given == self.shape[1::-1]) or is_ragged(values)
+        if y.ndim == 1 or (y.ndim == 2 and one_per_step):
             y = y[..., None]
         y = y.swapaxes(0, 1) if time_first and y.ndim == 3 else y
         self._require_fit(y, "targets", given, ", outputs")
         return self.unpadded(y)
 
-    def labels(self, values: Any) -> Floats:
-        """As `targets` with one output, which is the label."""
+    def labels(self, values: Unchecked) -> Float[np.ndarray, "trials *steps 1"]:
+        """Arrange the labels like `targets`, as a single output that holds the class."""
         y, time_first = self._read(values, "labels")
         given = y.shape
         y = y[..., 0] if y.ndim == 3 and given[-1] == 1 else y
@@ -54,19 +59,23 @@ class Layout(NamedTuple):
             )
         return self.unpadded(np.where(y < 0, np.nan, y))
 
-    def mask(self, values: Any, targets: tuple[int, ...]) -> Floats:
-        """Weights in the targets' shape, or with steps too if they pick some for such targets."""
+    def mask(self, values: Unchecked, targets: tuple[int, ...]) -> Floats:
+        """Broadcast the mask to the shape `targets`.
+
+        If there is one target per trial and the mask selects steps, the result has an axis of steps
+        too.
+        """
         mask, time_first = self._read(values, "mask")
         mask = checks.finite(np.where(np.isnan(mask), 0, mask), "mask")
         if (mask < 0).any():
             raise InputError(
                 "mask has negative values. Give 0 where nothing is scored, and a weight elsewhere."
             )
-        if len(targets) == 2 and (found := _spread(mask, targets)) is not None:
+        if len(targets) == 2 and (found := _broadcast_mask(mask, targets)) is not None:
             return found
         if len(self.shape) == 3:
             first = self.shape[1::-1] if time_first else self.shape[:2]
-            if (found := _spread(mask, (*first, targets[-1]))) is not None:
+            if (found := _broadcast_mask(mask, (*first, targets[-1]))) is not None:
                 return found.swapaxes(0, 1) if time_first else found
         raise InputError(
             f"mask has shape {mask.shape}, which fits neither what is scored, {targets}, nor some "
@@ -74,13 +83,13 @@ class Layout(NamedTuple):
         )
 
     def unpadded(self, targets: Floats) -> Floats:
-        """The targets, with NaN after the end of each trial."""
+        """Return the targets with NaN after the end of each trial."""
         if self.lengths is None or targets.ndim == 2:
             return targets
         return np.where(unpadded_steps(self.lengths, self.shape[1])[..., None], targets, np.nan)
 
-    def _read(self, values: Any, name: str) -> tuple[Floats, bool]:
-        """One array, and whether its steps would come first."""
+    def _read(self, values: Unchecked, name: str) -> tuple[Floats, bool]:
+        """Return the values as one array, and whether its axis of steps, if any, comes first."""
         if not is_ragged(values):
             return checks.real(values, name), self.time_first
         stacked, lengths = _stacked(values, name)
@@ -94,8 +103,8 @@ class Layout(NamedTuple):
     def _require_fit(self, y: Floats, name: str, given: tuple[int, ...], last: str) -> None:
         if y.shape[:-1] not in (self.shape[:1], self.shape[:-1]) or not y.size:
             first = self.shape[1::-1] if self.time_first else self.shape[:2]
-            steps = f" or ({first[0]}, {first[1]}{last})" * (len(self.shape) == 3)
-            order = f"Put the trials first in both. {_TIME_FIRST}"
+            steps = f" or ({first[0]}, {first[1]}{last})" if len(self.shape) == 3 else ""
+            order = f"Put the trials first in both. {_TIME_FIRST_HINT}"
             raise InputError(
                 f"{name} has shape {given}, but inputs with {self.shape[0]} trials call for "
                 f"({self.shape[0]}{last or ','}){steps}. "
@@ -103,10 +112,11 @@ class Layout(NamedTuple):
             )
 
 
-def arrange(inputs: Any, lengths: Any, time_first: bool) -> tuple[Floats, Layout]:
-    """A copy of the inputs, with the trials first and zeros for padding, and their layout."""
+def arrange(inputs: Unchecked, lengths: Unchecked, *, time_first: bool) -> tuple[Floats, Layout]:
+    """Return a copy of the inputs, with the trials first and padded with zeros, and its layout."""
     if is_ragged(inputs):
-        u, time_first = _stacked(inputs, "inputs")[0], False  # such a list can only be of trials
+        # A ragged list can only be a list of trials.
+        u, time_first = _stacked(inputs, "inputs")[0], False
         u = u[..., None] if u.ndim == 2 else u
     else:
         u = checks.real(inputs, "inputs")
@@ -143,55 +153,61 @@ def arrange(inputs: Any, lengths: Any, time_first: bool) -> tuple[Floats, Layout
         trial, step, _ = np.argwhere(np.isnan(u))[0]
         raise InputError(
             f"inputs has NaN at step {step} of trial {trial}. NaN may only pad the end of a "
-            f"trial, in all its inputs at once: repair or remove the rest. {_TIME_FIRST}"
+            f"trial, in all its inputs at once: repair or remove the rest. {_TIME_FIRST_HINT}"
         )
     return checks.finite(u, "inputs"), Layout(u.shape, unless_full(lengths, steps), time_first)
 
 
-def unless_full(lengths: Any, steps: int) -> Integers | None:
-    """The lengths, if any trial is padded."""
+def unless_full(lengths: np.ndarray, steps: int) -> Int[np.ndarray, " trials"] | None:
+    """Return the lengths as integers, or None if every trial fills all the steps."""
     return checks.read_only(lengths.astype(np.int64)) if (lengths < steps).any() else None
 
 
 def pad_steps(values: Floats, steps: int) -> Floats:
-    """With NaN at the end of the second axis, up to this length."""
+    """Pad the second axis with NaN, up to the length `steps`."""
     widths = [(0, steps - n if axis == 1 else 0) for axis, n in enumerate(values.shape)]
     return np.pad(values, widths, constant_values=np.nan)
 
 
 def looks_swapped(inputs: Floats, targets: Floats | None) -> bool:
-    """Whether something changes slowly from trial to trial, and nothing does from step to step."""
-    if inputs.ndim == 2 or min(inputs.shape[:2]) < 8:
+    """Whether the axes of trials and steps seem to be swapped.
+
+    They do if some signal changes slowly from trial to trial, and none does from step to step.
+    """
+    if inputs.ndim == 2 or min(inputs.shape[:2]) < _MIN_INSPECTED:
         return False
-    signals = inputs[:_LOOKED_AT, :_LOOKED_AT]
+    signals = inputs[:_MAX_INSPECTED, :_MAX_INSPECTED]
     if targets is not None:
-        wanted = np.nan_to_num(targets[:_LOOKED_AT, :_LOOKED_AT])
-        # Neither one target a trial, nor one that lasts through it, can be read the other way.
+        wanted = np.nan_to_num(targets[:_MAX_INSPECTED, :_MAX_INSPECTED])
+        # The axes cannot be swapped if each trial has one target, or a constant one.
         if targets.ndim == 2 or not np.ptp(wanted, axis=1).any():
             return False
         signals = np.concatenate([signals, wanted], axis=-1)
     across_trials, across_steps = _roughness(signals, 0), _roughness(signals, 1)
-    slow = (across_trials < 0.5) & (across_steps > 0.75)
+    slow = (across_trials < _SLOW) & (across_steps > _NOISY)
     if targets is not None and len(wanted[0, 0]) > 1:
-        # Where all trials have one timing, an output such as fixation is the same in each.
+        # If all trials share their timing, an output such as fixation is the same in every trial.
+        # With swapped axes, it then looks constant over the steps.
         timed = np.isnan(across_steps) & (across_trials > 0)
-        slow[inputs.shape[-1] :] |= timed[inputs.shape[-1] :] & (across_steps > 0.75).any()
-    return bool(slow.any() and not (across_steps < 0.6).any())
+        slow[inputs.shape[-1] :] |= timed[inputs.shape[-1] :] & (across_steps > _NOISY).any()
+    return bool(slow.any() and not (across_steps < _FAIRLY_SLOW).any())
 
 
 def _roughness(signals: Floats, axis: int) -> Floats:
-    """For each signal, 1 - the correlation of neighbours along an axis; NaN if it is constant."""
+    """Return 1 minus each signal's lag-1 autocorrelation along an axis; NaN for a constant."""
     with np.errstate(all="ignore"):
         jumps = np.mean(np.diff(signals, axis=axis) ** 2, axis=(0, 1))
         return np.where(jumps > 0, jumps / (2 * signals.var(axis, ddof=1).mean(0)), np.nan)
 
 
-def unpadded_steps(lengths: Any, steps: int) -> np.ndarray:
-    """True up to the end of each trial, (trials, steps)."""
+def unpadded_steps(
+    lengths: Int[np.ndarray, " trials"], steps: int
+) -> Bool[np.ndarray, "trials steps"]:
+    """Return a Boolean mask that is True up to the end of each trial."""
     return np.arange(steps) < lengths[:, None]
 
 
-def is_ragged(values: Any) -> bool:
+def is_ragged(values: Unchecked) -> bool:
     """Whether these are trials of different lengths, in a list or in an array of objects."""
     cells = isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 1
     try:
@@ -200,8 +216,8 @@ def is_ragged(values: Any) -> bool:
         return False
 
 
-def _stacked(trials: Any, name: str) -> tuple[Floats, Integers]:
-    """Trials of different lengths, padded with NaN, and those lengths."""
+def _stacked(trials: Unchecked, name: str) -> tuple[Floats, Integers]:
+    """Pad trials of different lengths with NaN, and return them with their lengths."""
     parts = [checks.real(trial, f"Trial {i} of {name}") for i, trial in enumerate(trials)]
     lengths = np.array([len(part) for part in parts])
     for index, part in enumerate(parts):
@@ -213,10 +229,10 @@ def _stacked(trials: Any, name: str) -> tuple[Floats, Integers]:
     return np.concatenate([pad_steps(part[None], lengths.max()) for part in parts]), lengths
 
 
-def _spread(mask: Floats, shape: tuple[int, ...]) -> Floats | None:
-    """The mask, repeated along the axes of `shape` that it lacks; None if it does not fit."""
+def _broadcast_mask(mask: Floats, shape: tuple[int, ...]) -> Floats | None:
+    """Repeat the mask along the axes of `shape` that it lacks. Return None if it does not fit."""
     if mask.ndim == len(shape) == 3 and shape[-1] == 1 and (mask == mask[..., :1]).all():
-        mask = mask[..., :1]  # one weight a label, repeated for each class
+        mask = mask[..., :1]  # each label's weight was repeated for every class
     fits = [
         axes
         for axes in combinations(range(len(shape)), mask.ndim)

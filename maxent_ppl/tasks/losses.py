@@ -1,34 +1,40 @@
 """The loss of a network's outputs on trials, in NumPy or in JAX."""
 
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import AnyArray
+
+_Array = TypeVar("_Array", bound=AnyArray)
 
 
 class LossTerms(NamedTuple):
-    """What the loss needs of the trials. Every array has the trials first.
+    """The arrays that define the loss on a set of trials. Each has the trials first.
 
-    It is a pytree that can be sliced into batches, and padded: a row of zeros scores nothing.
+    It is a pytree, so it can be sliced into batches. It can also be padded with rows of zeros,
+    which add nothing to the loss.
 
     Attributes:
         weights: Each entry's share of the loss, in the shape of `targets` or of `labels`. They sum
             to 1 over all the trials.
         targets: (trials, outputs) or (trials, steps, outputs), with 0 where nothing is scored.
-        labels: (trials,) or (trials, steps), likewise. Either this or `targets` is None.
-        last_steps: The index of each trial's last step, or None if they are of one length.
+        labels: (trials,) or (trials, steps), with 0 where nothing is scored. Exactly one of
+            `targets` and `labels` is None.
+        last_steps: The index of each trial's last step, or None if all trials have the same length.
     """
 
-    weights: Any
-    targets: Any
-    labels: Any
-    last_steps: Any
+    weights: Float[AnyArray, "trials ..."]
+    targets: Float[AnyArray, "trials *steps outputs"] | None
+    labels: Int[AnyArray, " trials *steps"] | None
+    last_steps: Int[AnyArray, " trials"] | None
 
 
-def trial_losses(outputs: Any, terms: LossTerms, xp: ModuleType = np) -> Any:
-    """Each trial's share of the loss, (trials,). With ``xp=jax.numpy``, JAX can trace it.
+def trial_losses(outputs: _Array, terms: LossTerms, xp: ModuleType = np) -> _Array:
+    """Return each trial's share of the loss, (trials,). With ``xp=jax.numpy``, JAX can trace it.
 
     Outputs that are not scored do not matter, even if they are not finite.
 
@@ -37,7 +43,7 @@ def trial_losses(outputs: Any, terms: LossTerms, xp: ModuleType = np) -> Any:
     array([2., 0., 0.])
     """
     outputs, scored = aligned(outputs, terms, xp), terms.weights > 0
-    # Outputs are cleared first: a NaN that was dropped later would still spoil the gradient.
+    # Unscored outputs are zeroed first, since a NaN that is masked later still spoils the gradient.
     if terms.labels is None:
         errors = (xp.where(scored, outputs, 0) - terms.targets) ** 2
     else:
@@ -46,8 +52,8 @@ def trial_losses(outputs: Any, terms: LossTerms, xp: ModuleType = np) -> Any:
     return (terms.weights * errors).sum(tuple(range(1, errors.ndim)))
 
 
-def aligned(outputs: Any, terms: LossTerms, xp: ModuleType = np) -> Any:
-    """The outputs that are compared with the targets, or the logits for each label."""
+def aligned(outputs: _Array, terms: LossTerms, xp: ModuleType = np) -> _Array:
+    """Select and reshape the outputs to match the targets, or to give logits for each label."""
     labelled = terms.labels is not None
     wanted = terms.weights.shape if labelled else terms.weights.shape[:-1]
     found = xp.asarray(outputs)
@@ -67,13 +73,13 @@ def aligned(outputs: Any, terms: LossTerms, xp: ModuleType = np) -> Any:
             "Give one target for each output, with NaN for those that are not scored. Targets "
             "for every step are (trials, steps, outputs), and classes go in labels=."
         )
-    if labelled and found.shape[-1] == 1:  # the log-odds of label 1
+    if labelled and found.shape[-1] == 1:  # a single output is the log-odds of label 1
         return xp.concatenate([xp.zeros_like(found), found], axis=-1)
     return found
 
 
-def log_softmax(logits: Any, xp: ModuleType = np) -> Any:
-    """It keeps the digits of a confident answer's tiny loss, which 1 + loss would round away.
+def log_softmax(logits: _Array, xp: ModuleType = np) -> _Array:
+    """A log-softmax that uses log1p, so that a confident answer's tiny loss is not rounded to 0.
 
     >>> print(f"{log_softmax(np.float32([20, 0]))[0]:.3g}")
     -2.06e-09

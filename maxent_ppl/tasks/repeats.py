@@ -1,17 +1,18 @@
-"""Trials that show the same input, which must not be split between fitted and held-out ones."""
+"""Find trials with identical inputs, so that no input is both fitted and held out."""
 
 from hashlib import blake2b
 
 import numpy as np
+from jaxtyping import Int
 
-from .choices import Integers
 from .trials import Trials
 
 
-def distinct_inputs(trials: Trials) -> Integers:
-    """For each trial, the number of its input, counted from 0 in order of first appearance.
+def distinct_inputs(trials: Trials) -> Int[np.ndarray, " trials"]:
+    """Number the distinct inputs in order of first appearance, and return each trial's number.
 
-    Inputs are the same if they have one length and are equal in float32, as networks see them.
+    Two inputs are the same if they have the same length and are equal in float32, the precision in
+    which networks see them.
 
     >>> distinct_inputs(Trials([[2.0], [1.0], [2.0], [3.0]]))
     array([0, 1, 0, 2])
@@ -27,4 +28,5 @@ def distinct_inputs(trials: Trials) -> Integers:
 
 
 def count_distinct(trials: Trials) -> int:
+    """Count the distinct inputs among the trials."""
     return int(distinct_inputs(trials).max()) + 1

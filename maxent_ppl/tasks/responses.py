@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
+import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks
 from maxent_ppl.support.activations import activation_named
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.results import Result, Summary, arrays_table, assign, tree_of
 
 if TYPE_CHECKING:
@@ -16,19 +17,23 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Responses(Result):
-    """Answer each probe z with its target: ``mean(w φ(x·z)) = y``.
+    """A task for one layer of neurons, given as examples of its input and output.
+
+    Each example is an input vector z, called a probe, and a target y. The layer must satisfy
+    ``mean(w φ(x·z)) = y``, where the mean is over neurons with incoming weights x and outgoing
+    weights w.
 
     Attributes:
-        probes: z, (probes, incoming). For a bias, add a column of ones.
-        targets: y, (probes, outgoing).
-        activation: φ; see `Layer`.
+        probes: The inputs z, (probes, incoming). For a bias, add a column of ones.
+        targets: The outputs y, (probes, outgoing).
+        activation: The name of the activation function φ. `Layer` lists the choices.
 
     >>> Responses([[-1.0, 1.0], [1.0, 1.0]], [0.0, 0.5], "relu")
     Responses(probes=2, incoming=2, outgoing=1, activation='relu')
     """
 
-    probes: Floats
-    targets: Floats
+    probes: Float[np.ndarray, "probes incoming"]
+    targets: Float[np.ndarray, "probes outgoing"]
     activation: str
 
     def __init__(self, probes: ArrayLike, targets: ArrayLike, activation: str = "tanh") -> None:

@@ -1,4 +1,4 @@
-"""Making a task generator repeat its trials."""
+"""Seed a task generator, so that it gives the same trials again."""
 
 import copy
 import random
@@ -6,21 +6,24 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from types import FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from maxent_ppl.support import seeds
 from maxent_ppl.support.tensors import is_instance, seeded_globals
+from maxent_ppl.support.types import Unchecked
 
 from . import environments
+from .batches import TrialSource
+from .environments import Environment
 
-_GENERATORS = (np.random.RandomState, np.random.Generator, random.Random)
+_Generator: TypeAlias = np.random.RandomState | np.random.Generator | random.Random
 
 
 @contextmanager
-def seeded_source(source: Any, seed: "seeds.Seed | None") -> Iterator[Any]:
-    """The source, or a copy of it, with everything that it draws from seeded for this block."""
+def seeded_source(source: TrialSource, seed: "seeds.Seed | None") -> Iterator[TrialSource]:
+    """Yield the source, or a copy of it, with all its random generators seeded inside the block."""
     if seed is None:
         yield source
         return
@@ -28,7 +31,8 @@ def seeded_source(source: Any, seed: "seeds.Seed | None") -> Iterator[Any]:
     number = int(rng.integers(2**31))
     with seeded_globals(number), ExitStack() as restore:
         if environments.is_environment(source) or environments.is_dataset(source):
-            # Blocks and schedules carry state from trial to trial, which a copy leaves untouched.
+            # Blocks and schedules carry state from trial to trial. Using a copy preserves the
+            # user's.
             with suppress(TypeError, RuntimeError, copy.Error):
                 source = copy.deepcopy(source)
             _seed_neurogym(source, number, rng, restore)
@@ -40,8 +44,14 @@ def seeded_source(source: Any, seed: "seeds.Seed | None") -> Iterator[Any]:
         yield source
 
 
-def _seed_neurogym(source: Any, number: int, rng: np.random.Generator, restore: ExitStack) -> None:
-    """Its own `seed` gives the tasks of a schedule one stream, and misses some generators."""
+def _seed_neurogym(
+    source: TrialSource, number: int, rng: np.random.Generator, restore: ExitStack
+) -> None:
+    """Seed every generator of a NeuroGym source.
+
+    NeuroGym's own `seed` is not enough: it gives all the tasks of a schedule the same stream, and
+    it misses some generators.
+    """
     dataset = environments.is_dataset(source)
     envs = source.envs if dataset else [source]
     layers = [layer for env in envs for layer in environments.every_layer(env)]
@@ -56,16 +66,20 @@ def _seed_neurogym(source: Any, number: int, rng: np.random.Generator, restore: 
         _restart(layer)
     if dataset:
         source._i_batch = 0
-        source._cache()  # it holds trials from before, and has no public way to drop them
+        # The cache holds trials from before the seeding, and no public method drops them.
+        source._cache()
 
 
-def _generators_in(value: Any, seen: set[int]) -> Iterator[Any]:
-    """Those that can be reached from a value. A copied lambda still reaches the original's."""
+def _generators_in(value: Unchecked, seen: set[int]) -> Iterator[_Generator]:
+    """Yield the random generators that can be reached from a value.
+
+    Closures are searched too, because a lambda in a deep copy still uses the original's generator.
+    """
     if id(value) in seen or isinstance(value, type | ModuleType | np.ndarray | str | int | float):
         return
     seen.add(id(value))
-    parts: list[Any] = []
-    if isinstance(value, _GENERATORS):
+    parts: list[Unchecked] = []
+    if isinstance(value, _Generator):
         yield value
     elif isinstance(value, Mapping):
         parts = list(value.values())
@@ -85,8 +99,8 @@ def _generators_in(value: Any, seen: set[int]) -> Iterator[Any]:
         yield from _generators_in(part, seen)
 
 
-def _reseed(generator: Any, seed: int, restore: ExitStack) -> None:
-    """In place, since closures hold it."""
+def _reseed(generator: _Generator, seed: int, restore: ExitStack) -> None:
+    """Reseed a generator in place, since closures may hold it, and arrange to restore its state."""
     if isinstance(generator, np.random.Generator):
         bits = generator.bit_generator
         restore.callback(setattr, bits, "state", bits.state)
@@ -99,8 +113,8 @@ def _reseed(generator: Any, seed: int, restore: ExitStack) -> None:
     generator.seed(seed)
 
 
-def _restart(layer: Any) -> None:
-    """Draw again the state that NeuroGym's own classes drew before they could be seeded."""
+def _restart(layer: Environment) -> None:
+    """Redraw the random state that NeuroGym's constructors drew before they could be seeded."""
     state = vars(layer)
     if "schedule" in state and hasattr(layer.schedule, "reset"):
         layer.schedule.reset()

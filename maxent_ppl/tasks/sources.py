@@ -1,18 +1,19 @@
-"""Task generators: telling one from other arguments, and drawing as many trials as will fit."""
+"""Recognise a task generator, and draw as many of its trials as fit in a memory budget."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 
 from maxent_ppl.support import seeds
+from maxent_ppl.support.types import Unchecked
 
 from . import batches, environments
+from .batches import TrialSource
 from .trials import Trials
 
 
-def is_source(value: Any) -> bool:
-    """Whether it is something to give to `Trials.draw`, and not trials, a task or None.
+def is_source(value: Unchecked) -> bool:
+    """Whether `Trials.draw` can draw from the value. `Trials`, tasks and None are not sources.
 
     >>> is_source(lambda: None), is_source(Trials([[1.0]])), is_source(None)
     (True, False, False)
@@ -24,11 +25,13 @@ def is_source(value: Any) -> bool:
     return callable(value) or isinstance(value, Iterable) or batches.is_torch_dataset(value)
 
 
-def draw_up_to(source: Any, count: int, *, seed: "seeds.Seed | None", max_bytes: float) -> Trials:
-    """As `Trials.draw`, but fewer trials where the source ends or they would pass `max_bytes`.
+def draw_up_to(
+    source: TrialSource, count: int, *, seed: "seeds.Seed | None", max_bytes: float
+) -> Trials:
+    """Like `Trials.draw`, but stop early if the source ends or the trials exceed `max_bytes`.
 
-    The bytes are those of the arrays in the result, which has at least one trial. While they are
-    drawn, about three times as many are in use.
+    The limit applies to the arrays of the result, which has at least one trial. Drawing them needs
+    about three times as much memory.
 
     >>> len(draw_up_to([(np.eye(3), np.ones(3))], 100, seed=0, max_bytes=1e6))
     3

@@ -1,28 +1,37 @@
 """A context-dependent linear task."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks, limits
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Result, Summary, assign, tree_of
+from maxent_ppl.support.types import Unchecked
 
 if TYPE_CHECKING:
     import xarray as xr
 
+_SHOWN_CONTEXTS = 8  # a notebook shows this corner of a symmetric target, which may be huge
+_MAX_ENTRIES_IN_REPR = 16
+
 
 class Symmetry(NamedTuple):
-    """The two values of a square target that relabelling the contexts leaves unchanged."""
+    """The two values of a square target that is unchanged when the contexts are permuted."""
 
     diagonal: float
     off_diagonal: float
 
     def eigenvalues(self, contexts: int) -> tuple[float, float]:
-        """On differences between contexts (the paper's s), and on their mean (its t)."""
+        """Return the target's two distinct eigenvalues, the paper's s and t.
+
+        The first acts on differences between contexts, and the second on their mean.
+        """
         return (
             self.diagonal - self.off_diagonal,
             self.diagonal + (contexts - 1) * self.off_diagonal,
@@ -31,14 +40,16 @@ class Symmetry(NamedTuple):
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Task(Result):
-    """In context c, answer the stimuli u with ``Σ_a target[c, a] u[a]``.
+    """A context-dependent linear task: in context c, map stimuli u to ``Σ_a target[c, a] u[a]``.
 
     Args:
-        target: The couplings E[w D_c I_a] that a network must have, (contexts, inputs).
+        target: The required coupling from input a to the output in context c, (contexts, inputs).
+            In a network, this is the mean over neurons of w D_c I_a: the product of a neuron's
+            output weight, its gain in that context and its input weight.
 
     Attributes:
-        symmetry: The diagonal and off-diagonal value if the target has only those two, else None.
-            Such a task is solved at any number of contexts.
+        symmetry: The target's diagonal and off-diagonal values, if it has only those two, and
+            otherwise None. A symmetric task can be solved for any number of contexts.
 
     >>> Task([[1.0, 0.5], [0.5, 1.0]]).symmetry
     Symmetry(diagonal=1.0, off_diagonal=0.5)
@@ -47,7 +58,7 @@ class Task(Result):
     contexts: int
     inputs: int
     symmetry: Symmetry | None
-    _matrix: Floats | None
+    _matrix: Float[np.ndarray, "contexts inputs"] | None
 
     def __init__(self, target: ArrayLike) -> None:
         matrix = checks.array(target, "target", contexts=None, inputs=None)
@@ -64,14 +75,14 @@ class Task(Result):
 
     @classmethod
     def symmetric(cls, contexts: int, diagonal: float, off_diagonal: float = 0.0) -> Self:
-        """A square target with two values, without building the matrix."""
+        """Make a task whose square target has two values, without building the matrix."""
         contexts = checks.count(contexts, "contexts", maximum=limits.MAX_CONTEXTS)
         task = cls([[diagonal, off_diagonal], [off_diagonal, diagonal]])
         assign(task, contexts=contexts, inputs=contexts)
         return task if contexts > 1 else cls([[diagonal]])
 
     @property
-    def target(self) -> Floats:
+    def target(self) -> Float[np.ndarray, "contexts inputs"]:
         """The target matrix, (contexts, inputs)."""
         if self.symmetry:
             return two_valued_matrix(self.contexts, *self.symmetry)
@@ -89,7 +100,7 @@ class Task(Result):
             return cls(tree.dataset["target"].values)
         return cls.symmetric(*(tree[name].item() for name in ("contexts", *Symmetry._fields)))
 
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[Hashable, ...]:
         return self.contexts, self.inputs, self.symmetry or tuple(self.target.flat)
 
     def __eq__(self, other: object) -> bool:
@@ -101,7 +112,7 @@ class Task(Result):
     def _summary(self) -> Summary:
         import pandas as pd
 
-        size = min(self.contexts, 8)  # a symmetric target may be too large to build
+        size = min(self.contexts, _SHOWN_CONTEXTS)
         corner = two_valued_matrix(size, *self.symmetry) if self.symmetry else self.target
         table = pd.DataFrame(corner).rename(columns="input {}".format).rename_axis("context")
         caption = "The target." if len(corner) == self.contexts else "A corner of the target."
@@ -114,14 +125,14 @@ class Task(Result):
             return f"input_selection(contexts={self.contexts})"
         if self.symmetry:
             return "Task.symmetric({}, {:g}, {:g})".format(self.contexts, *self.symmetry)
-        if self.contexts * self.inputs <= 16:
+        if self.contexts * self.inputs <= _MAX_ENTRIES_IN_REPR:
             rows = (", ".join(f"{entry:.4g}" for entry in row) for row in self.target)
             return f"Task([[{'], ['.join(rows)}]])"
         return f"Task(<{self.contexts} contexts × {self.inputs} inputs>)"
 
 
 def input_selection(contexts: int) -> Task:
-    """The paper's task: in context c, report stimulus c and ignore the others.
+    """Make the paper's task: in context c, report stimulus c and ignore the others.
 
     >>> input_selection(2).target
     array([[1., 0.],
@@ -130,12 +141,12 @@ def input_selection(contexts: int) -> Task:
     return Task.symmetric(contexts, 1.0)
 
 
-def require_task(task: Any) -> Task:
+def require_task(task: Unchecked) -> Task:
     return checks.instance(task, "task", Task, "input_selection(contexts) or Task(target)")
 
 
 def require_matching(task: Task, contexts: int, inputs: int, what: str) -> None:
-    """Refuse a network whose contexts or inputs are not the task's."""
+    """Refuse a network whose numbers of contexts and inputs differ from the task's."""
     if (contexts, inputs) != (task.contexts, task.inputs):
         raise InputError(
             f"{what} has {contexts} contexts and {inputs} inputs, but the task has "

@@ -1,86 +1,94 @@
-"""What a network is shown, what it should answer, and how its answers are scored."""
+"""Trials: a network's inputs, the outputs that they call for, and how its outputs are scored."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.results import Result, Settings, Summary, arrays_table, assign, tree_of
+from maxent_ppl.support.types import Forwarded, JsonValue, Unchecked
 
 from . import batches, chance, choices, layouts
+from .batches import TrialSource
 from .choices import Integers
 from .losses import LossTerms, aligned, log_softmax, trial_losses
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_TINY = float(np.finfo(float).tiny)  # in place of a mean square that underflows
+_TINY = float(np.finfo(float).tiny)  # replaces a mean square that underflows to 0
+_MIN_DISTINCT_PROBABILITIES = 16  # fewer distinct outputs could lie in [0, 1] by accident
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Trials(Result):
-    """Inputs, and the outputs that they call for.
+    """A set of inputs, with the targets or class labels that a network should produce.
 
-    Where the targets take at most 16 values, and their means over a trial make a few answers, a
-    network's answer to a trial is the one of `answers` nearest to its mean output over the scored
-    steps, and its score is its accuracy. With labels, its answer is its largest output. Otherwise
-    the score is the relative squared error, ``Σ mask (output - target)² / Σ mask target²``.
+    The targets determine how a network is scored:
+
+    - With labels, its answer is its largest output, and the score is its accuracy.
+    - If the targets take at most 16 values, and their means over a trial fall into a few distinct
+      `answers`, the score is also an accuracy. The network's answer is the one nearest to its mean
+      output over the scored steps.
+    - Otherwise the score is the relative squared error,
+      ``Σ mask (output - target)² / Σ mask target²``.
 
     Args:
-        inputs: An array, in which NaN may pad the ends of trials; or a list of trials of any
-            lengths. Targets, labels and masks for every step then come in the same form. Flatten
-            images.
-        time_first: Whether arrays with steps have them first. If it is not given, they are read as
-            having the trials first, with a warning if they look otherwise: something changes slowly
-            along the first axis, and nothing along the second. False silences it. The attributes
-            always have the trials first. A list of arrays that all have one shape is read as one
-            array, so do not combine a list of trials with this.
-        classes: How many there are, if more than the labels show.
+        inputs: An array, in which NaN may pad the ends of trials, or a list of trials of any
+            lengths. Targets, labels and masks that have steps must come in the same form. Images
+            must be flattened.
+        time_first: Whether the given arrays have the steps on their first axis. By default the
+            trials come first, and there is a warning if the values change slowly along the first
+            axis and not along the second; False silences it. The attributes always have the trials
+            first. A list of equally shaped arrays is read as one array, so do not combine a list of
+            trials with this option.
+        classes: The number of classes, if it is larger than the labels show.
 
     Attributes:
         inputs: (trials, steps, inputs), or (trials, inputs) for a feed-forward network. They are 0
             after the end of a trial.
-        targets: (trials, outputs) for each trial's last step, or (trials, steps, outputs); NaN
-            where nothing is scored. One number a trial may be given as (trials,). For labels they
-            are one-hot. None if no answer is right.
+        targets: (trials, outputs) for each trial's last step, or (trials, steps, outputs), with NaN
+            where nothing is scored. A single target per trial may be given as (trials,). If labels
+            were given, the targets are their one-hot encoding. None if the trials have only inputs.
         answers: The possible answers, (answers, outputs), which are found from the targets unless
             given. None if the targets are not choices.
         settings: How the trials were made.
-        mask: The weight in the loss of each target or label, and 0 if it is not scored. It may be
-            given for only some axes, such as (trials, steps), (steps,) or (trials,). With one
-            target a trial, a mask with steps holds that target at the steps that it picks. None if
-            none was given.
+        mask: The weight of each target or label in the loss, with 0 where it is not scored, or None
+            if no mask was given. It may be given for only some axes, such as (trials, steps),
+            (steps,) or (trials,). If there is one target per trial, a mask with steps applies that
+            target at every step that it selects.
         labels: Classes counted from 0, (trials,) or (trials, steps); negative where nothing is
             scored. The outputs are then logits, and a single output is the log-odds of label 1.
             Outputs that look like probabilities get a warning. None if targets were given.
-        lengths: The number of steps in each trial, which may be given in place of padding with NaN.
-            None if no trial is padded.
-        fixation: The label that means "do not answer yet", or None. Steps at which it is both asked
-            for and given do not count towards the accuracy, and each step of broken fixation counts
-            as one more error. The loss still counts every scored step. By default it is guessed:
-            the label that fills over two thirds of the scored steps and is in nine trials of ten,
-            or that opens nine trials of ten and gives way to at most one other in each.
+        lengths: The number of steps in each trial, or None if no trial is padded. Lengths may be
+            given instead of padding with NaN.
+        fixation: The label that means "do not answer yet", or None. Steps of correct fixation do
+            not count towards the accuracy, and each step of broken fixation counts as one error.
+            The loss still includes every scored step. By default the label is guessed. It is the
+            one that fills over two thirds of the scored steps and occurs in 90% of the trials, or
+            else the one that opens 90% of the trials and is followed by at most one other label.
 
     >>> trials = Trials([[0.5], [-2.0], [1.0], [-1.0]], [1, -1, 1, -1])
     >>> trials.measure, trials.score([0.2, -3.0, 0.9, 0.1])
     ('accuracy', 0.75)
     """
 
-    inputs: Floats
-    targets: Floats | None
-    answers: Floats | None
+    inputs: Float[np.ndarray, "trials *steps inputs"]
+    targets: Float[np.ndarray, "trials *steps outputs"] | None
+    answers: Float[np.ndarray, "answers outputs"] | None
     settings: Settings
-    # Older pickles lack these, and find the defaults on the class.
-    mask: Floats | None = None
-    labels: Integers | None = None
-    lengths: Integers | None = None
+    # Pickles from earlier releases lack these fields, so they fall back on these defaults.
+    mask: Float[np.ndarray, "trials ..."] | None = None
+    labels: Int[np.ndarray, " trials *steps"] | None = None
+    lengths: Int[np.ndarray, " trials"] | None = None
     fixation: int | None = None
 
     def __init__(
@@ -95,9 +103,9 @@ class Trials(Result):
         answers: ArrayLike | None = None,
         classes: int | None = None,
         fixation: int | Literal["auto"] | None = "auto",
-        settings: Mapping[str, Any] | None = None,
+        settings: Mapping[str, JsonValue] | None = None,
     ) -> None:
-        u, layout = layouts.arrange(inputs, lengths, bool(time_first))
+        u, layout = layouts.arrange(inputs, lengths, time_first=bool(time_first))
         assign(self, inputs=checks.read_only(u), lengths=layout.lengths)
         assign(self, targets=None, answers=None, settings=Settings(settings))
         if labels is not None:
@@ -124,23 +132,23 @@ class Trials(Result):
     @classmethod
     def draw(
         cls,
-        source: Any,
+        source: TrialSource,
         count: int | None = None,
         *,
         seed: "seeds.Seed | None" = None,
         time_first: bool | None = None,
         labels: bool | None = None,
-        **options: Any,
+        **options: Forwarded,
     ) -> Self:
-        """The next `count` trials of a task generator; by default, all that a DataLoader has.
+        """Draw the next `count` trials from a task generator, or by default all of a DataLoader.
 
-        - A NeuroGym ``Dataset`` keeps its rows as it gives them: several trials end to end, so a
-          row may start in the middle of one.
-        - A NeuroGym environment gives one whole trial a row, each with its own length. The wrapper
-          ``Noise`` and observation wrappers are applied. Wrappers whose inputs or labels depend on
-          the actions are refused, and so are tasks that have only rewards.
-        - Both give `classes` and `fixation` as the environment declares them.
-        - A PsychRNN task comes with its mask.
+        - A NeuroGym ``Dataset`` keeps its own rows. Each holds several trials end to end, so a row
+          may start in the middle of a trial.
+        - A NeuroGym environment gives one whole trial per row, each with its own length. The
+          wrapper ``Noise`` and observation wrappers are applied. Wrappers whose inputs or labels
+          depend on the actions are refused, and so are tasks that have only rewards.
+        - Both take `classes` and `fixation` from the environment, if it declares them.
+        - A PsychRNN task supplies its own mask.
         - An iterable of batches is never repeated to reach the count.
 
         Args:
@@ -148,13 +156,15 @@ class Trials(Result):
                 iterable of batches, or a function with no arguments that gives one. A batch is
                 ``(inputs, targets)``, ``(inputs, targets, mask)``, `Trials`, or a dict with
                 ``inputs`` and any of ``targets``, ``labels``, ``mask`` and ``lengths``.
-            seed: Seeds a copy of a NeuroGym source, and for the time of the call a DataLoader's
-                generator and the global ones of Python, NumPy and PyTorch. With None, each call
-                gives new trials. A function with a generator of its own ignores the seed.
-            time_first: Whether batches have the steps first. A NeuroGym dataset says so itself.
-            labels: Whether the targets are class labels. By default, integers with no axis of
-                outputs are, unless they are just -1 and 1.
-            options: `answers`, `classes` or `fixation`.
+            seed: Makes the draw repeatable. It seeds a copy of a NeuroGym source and, for the
+                duration of the call, a DataLoader's generator and the global generators of Python,
+                NumPy and PyTorch. It has no effect on a function with its own generator. With None,
+                each call gives new trials.
+            time_first: Whether batches have the steps on their first axis. A NeuroGym dataset
+                declares this itself.
+            labels: Whether the targets are class labels. By default, integer targets without an
+                output axis are taken as labels, unless their only values are -1 and 1.
+            options: `answers`, `classes` or `fixation`, which are passed on to `Trials`.
 
         >>> rng = np.random.default_rng(0)
         >>> Trials.draw(lambda: (rng.normal(size=(8, 20, 2)), rng.integers(3, size=8)), 50)
@@ -166,7 +176,11 @@ class Trials(Result):
         return cls(**arguments | options)
 
     def _set_labels(
-        self, column: Floats, mask: Floats | None, classes: int | None, fixation: Any
+        self,
+        column: Floats,
+        mask: Floats | None,
+        classes: int | None,
+        fixation: int | Literal["auto"] | None,
     ) -> None:
         shown = max(int(np.nanmax(column)) + 1, 2)
         classes = shown if classes is None else checks.count(classes, "classes", minimum=shown)
@@ -184,8 +198,8 @@ class Trials(Result):
     def __len__(self) -> int:
         return len(self.inputs)
 
-    def __getitem__(self, indices: Any) -> Self:
-        """Some of the trials. They keep the answers of the whole, and so are scored alike."""
+    def __getitem__(self, indices: int | slice | Sequence[int] | np.ndarray) -> Self:
+        """Select some trials. They keep the full set's `answers`, and so its way of scoring."""
         rows = np.atleast_1d(np.arange(len(self))[indices])
         if rows.ndim != 1 or not len(rows):
             raise InputError("Pick at least one trial, by a number, a slice, a list or a mask.")
@@ -199,11 +213,11 @@ class Trials(Result):
         return part
 
     def imitating(self, outputs: ArrayLike) -> "Trials":
-        """The same trials, with these outputs as targets wherever something is scored."""
+        """Return the same trials, with `outputs` as the targets wherever something is scored."""
         y, mask = checks.real(outputs, "outputs"), self.mask
         if self.targets is not None:
             terms = self.loss_terms()
-            y = aligned(y, terms)[..., -y.shape[-1] :]  # a single logit stays one
+            y = aligned(y, terms)[..., -y.shape[-1] :]  # a single logit remains a single output
             scored = terms.weights > 0
             y = np.where(scored if self.labels is None else scored[..., None], y, np.nan)
             mask = mask if mask is None or self.labels is None else mask[..., None]
@@ -211,44 +225,48 @@ class Trials(Result):
 
     @property
     def measure(self) -> Literal["accuracy", "relative_error"]:
-        """What `score` returns."""
+        """The kind of number that `score` returns."""
         return "relative_error" if self.answers is None else "accuracy"
 
     @cached_property
     def chance(self) -> float:
-        """The best score of a network that is blind to the stimulus.
+        """The best score of a network that cannot see the stimulus.
 
-        It may use the time within a trial, and an input that only says when to respond.
+        Such a network may still use the time within a trial, and any input that only signals when
+        to respond.
         """
         y = self._scored_targets()
         if self.labels is not None:
             return chance.label_chance(self.labels, self.fixation, self.inputs, self.lengths)
         if self.answers is not None:
             return max(self.score(np.broadcast_to(answer, y.shape)) for answer in self.answers)
-        terms = self.loss_terms()
-        return self.relative_error(chance.blind_outputs(terms.targets, terms.weights))
+        return self.relative_error(chance.blind_outputs(*self._targets_and_weights()))
 
     @cached_property
     def constant_error(self) -> float:
-        """The relative squared error of the best output that never changes; not for labels."""
+        """The relative squared error of the best constant output. It is undefined for labels."""
         if self.labels is not None:
             raise InputError("Trials with labels are scored by accuracy. Use trials.chance.")
+        return self.relative_error(chance.constant_outputs(*self._targets_and_weights()))
+
+    def _targets_and_weights(self) -> tuple[Floats, Floats]:
         terms = self.loss_terms()
-        return self.relative_error(chance.constant_outputs(terms.targets, terms.weights))
+        return np.asarray(terms.targets), np.asarray(terms.weights)
 
     def _forget_baselines(self) -> None:
         for name in ("chance", "constant_error"):
             vars(self).pop(name, None)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, Unchecked]) -> None:
         super().__setstate__(state)
-        self._forget_baselines()  # an earlier version may have found another chance
+        self._forget_baselines()  # an earlier release may have cached a different chance level
 
     def score(self, outputs: ArrayLike) -> float:
-        """The `measure` of `outputs`, (trials, steps, outputs) or (trials, outputs).
+        """Return the accuracy or the relative squared error of `outputs`, as `measure` says.
 
-        An answer that is not finite, or lies midway between two, is wrong. Towards an accuracy,
-        all that the mask scores counts alike.
+        The outputs are (trials, steps, outputs) or (trials, outputs). An answer that is not finite,
+        or that lies midway between two answers, is wrong. An accuracy ignores the size of the
+        mask's weights: all scored entries count equally.
         """
         if self.answers is None:
             return self.relative_error(outputs)
@@ -258,18 +276,19 @@ class Trials(Result):
         return choices.answer_accuracy(given, self._scored_targets(), self.answers)
 
     def loss(self, outputs: ArrayLike) -> float:
-        """The mean over scored entries, weighted by the mask; infinite after an overflow.
+        """Return the mean loss over the scored entries, weighted by the mask.
 
-        It is the squared error, or for labels the cross-entropy in nats.
+        It is the squared error, or for labels the cross-entropy in nats. It is infinite if the
+        outputs overflowed.
         """
         terms = self.loss_terms()
-        return _total(self._aligned(outputs, terms), terms)
+        return _total_loss(self._aligned(outputs, terms), terms)
 
     def relative_error(self, outputs: ArrayLike) -> float:
-        """The relative squared error, whatever the `measure`; infinite after an overflow.
+        """Return the relative squared error of `outputs`, whatever the `measure` is.
 
-        For labels it is that of the softmax, beside one-hot targets. Targets that are all 0 have
-        none, and are refused.
+        For labels, it compares the softmax of the outputs with one-hot targets. It is infinite if
+        the outputs overflowed. Targets that are all 0 are refused, since they give it no scale.
         """
         _require_scale(self)
         terms = self.loss_terms()
@@ -280,10 +299,10 @@ class Trials(Result):
             one_hot = self.labels[..., None] == np.arange(given.shape[-1])
             weights = np.broadcast_to(terms.weights[..., None], given.shape)
             terms = LossTerms(weights, one_hot, None, None)
-        return _total(given, terms) / (_total(np.zeros_like(given), terms) or _TINY)
+        return _total_loss(given, terms) / (_total_loss(np.zeros_like(given), terms) or _TINY)
 
     def loss_terms(self) -> LossTerms:
-        """The arrays from which `trial_losses` finds `loss`, in batches and in JAX."""
+        """Return the arrays with which `trial_losses` computes `loss`, in batches or in JAX."""
         y = self._scored_targets()
         scored = ~np.isnan(y) if self.labels is None else self.labels >= 0
         weights = scored if self.mask is None else self.mask
@@ -300,9 +319,9 @@ class Trials(Result):
         return self.targets
 
     def _aligned(self, outputs: ArrayLike, terms: LossTerms, *, ranked: bool = False) -> Floats:
-        """The outputs in the shape of the targets, or with a logit for each class.
+        """Return the outputs in the shape of the targets, or with a logit for each class.
 
-        If they will only be `ranked`, a softmax does no harm.
+        `ranked` says that only their order matters, so that a softmax output needs no warning.
         """
         given = aligned(checks.real(outputs, "outputs"), terms)
         if self.labels is not None and (top := self.labels.max()) >= given.shape[-1]:
@@ -310,7 +329,7 @@ class Trials(Result):
                 f"The labels run up to {top}, but outputs of shape {np.shape(outputs)} tell only "
                 f"{given.shape[-1]} classes apart. Count the classes from 0, with a logit for each."
             )
-        if self.labels is not None and _are_probabilities(given[self.labels >= 0], ranked):
+        if self.labels is not None and _are_probabilities(given[self.labels >= 0], ranked=ranked):
             warn(
                 "The outputs look like probabilities, but labels call for logits, so this figure "
                 "is not the network's. Remove its last softmax or sigmoid, or give one-hot "
@@ -319,8 +338,10 @@ class Trials(Result):
         return given
 
     def to_datatree(self) -> "xr.DataTree":
-        variables: dict[str, Any] = {"inputs": ((*_axes(self.inputs), "input"), self.inputs)}
-        attrs: dict[str, Any] = {"settings": self.settings.json, "fixation": self.fixation}
+        variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
+            "inputs": ((*_axes(self.inputs), "input"), self.inputs)
+        }
+        attrs: dict[str, JsonValue] = {"settings": self.settings.json, "fixation": self.fixation}
         if self.targets is not None:
             axes = _axes(self.targets)
             if self.labels is None:
@@ -338,7 +359,9 @@ class Trials(Result):
 
     @classmethod
     def from_datatree(cls, tree: "xr.DataTree") -> Self:
-        stored: dict[str, Any] = {str(name): array.values for name, array in tree.data_vars.items()}
+        stored: dict[str, Unchecked] = {
+            str(name): array.values for name, array in tree.data_vars.items()
+        }
         stored |= {name: tree.attrs.get(name) for name in ("classes", "fixation")}
         trials = cls(**stored, time_first=False, settings=Settings.of(tree))
         if "targets" in stored and "answers" not in stored:
@@ -346,7 +369,7 @@ class Trials(Result):
         return trials
 
     def _summary(self) -> Summary:
-        scored: dict[str, Any] = {"targets": self.targets, "answers": self.answers}
+        scored: dict[str, np.ndarray | None] = {"targets": self.targets, "answers": self.answers}
         if self.labels is not None:
             scored = {"labels": np.where(self.labels < 0, np.nan, self.labels)}
         table = arrays_table(inputs=self.inputs, **scored, mask=self.mask, lengths=self.lengths)
@@ -354,14 +377,14 @@ class Trials(Result):
 
     def __repr__(self) -> str:
         shortest = "" if self.lengths is None else f"{self.lengths.min()} to "
-        steps = f"steps={shortest}{self.inputs.shape[1]}, " * (self.inputs.ndim == 3)
+        steps = f"steps={shortest}{self.inputs.shape[1]}, " if self.inputs.ndim == 3 else ""
         scoring = "targets=None" if self.targets is None else f"measure={self.measure!r}"
         scoring += "" if self.fixation is None else f", fixation={self.fixation}"
         return f"Trials(trials={len(self)}, {steps}inputs={self.inputs.shape[-1]}, {scoring})"
 
 
 def loss(score: float, original: float, measure: str) -> float:
-    """By how much a score is worse than the original's."""
+    """Return how much worse `score` is than `original`, for either kind of `measure`."""
     return original - score if measure == "accuracy" else score - original
 
 
@@ -382,16 +405,16 @@ def _require_scale(trials: Trials) -> None:
 
 
 def scored_rows(trials: Trials) -> Integers:
-    """The indices of the trials in which anything is scored."""
+    """Return the indices of the trials in which anything is scored."""
     return np.flatnonzero(~np.isnan(trials._scored_targets()).reshape(len(trials), -1).all(1))
 
 
-def require_trials(trials: Any) -> Trials:
+def require_trials(trials: Unchecked) -> Trials:
     return checks.instance(trials, "trials", Trials, "Trials(inputs, targets) or read_trials")
 
 
-def inputs_of(trials: Any, inputs: int, *, recurrent: bool) -> Floats:
-    """The inputs of `trials`, which must suit a network that has this many."""
+def inputs_of(trials: Unchecked, inputs: int, *, recurrent: bool) -> Floats:
+    """Return the trials' inputs, after checking that they suit a network with `inputs` inputs."""
     u = require_trials(trials).inputs
     if u.ndim != 2 + recurrent or u.shape[-1] != inputs:
         raise InputError(
@@ -406,11 +429,14 @@ def _axes(values: Floats) -> tuple[str, ...]:
     return ("trial", "step")[: values.ndim - 1]
 
 
-def _masked(y: Floats, mask: Any, layout: layouts.Layout) -> tuple[Floats, Floats | None]:
-    """The targets with NaN, and the mask with 0, wherever either says that nothing is scored."""
+def _masked(
+    y: Floats, mask: ArrayLike | None, layout: layouts.Layout
+) -> tuple[Floats, Floats | None]:
+    """Combine targets and mask: where either is unscored, the target is NaN and the mask is 0."""
     if mask is not None:
         mask = layout.mask(mask, y.shape)
-        held = y[:, None] if mask.ndim > y.ndim else y  # one target, at the steps that it picks
+        # The mask selects the steps of each trial's single target.
+        held = y[:, None] if mask.ndim > y.ndim else y
         y = layout.unpadded(np.where(mask > 0, held, np.nan))
         mask = checks.read_only(np.where(np.isnan(y), 0, mask))
     if np.isnan(y).all():
@@ -422,15 +448,21 @@ def _masked(y: Floats, mask: Any, layout: layouts.Layout) -> tuple[Floats, Float
     return checks.read_only(y.copy()), mask
 
 
-def _total(outputs: Floats, terms: LossTerms) -> float:
+def _total_loss(outputs: Floats, terms: LossTerms) -> float:
     with np.errstate(all="ignore"):
         total = float(trial_losses(outputs, terms).sum())
     return total if np.isfinite(total) else np.inf
 
 
-def _are_probabilities(logits: Floats, ranked: bool) -> bool:
-    """Whether rows, too many and varied for chance, sum to 1, or are a lone output in [0, 1]."""
-    if not ((logits >= 0) & (logits <= 1)).all() or len(np.unique(logits)) < 16:
+def _are_probabilities(logits: Float[np.ndarray, "rows classes"], *, ranked: bool) -> bool:
+    """Whether the supposed logits look like the output of a softmax or a sigmoid.
+
+    They do if they lie in [0, 1] and either sum to 1 in each row or come from a single output.
+    """
+    if (
+        not ((logits >= 0) & (logits <= 1)).all()
+        or len(np.unique(logits)) < _MIN_DISTINCT_PROBABILITIES
+    ):
         return False
     lone = logits.shape[1] == 2 and not logits[:, 0].any()
     return lone or (not ranked and np.allclose(logits.sum(1), 1, atol=1e-3))
