@@ -1,1 +1,1 @@
-"""Every kind of network, its simulation and its training."""
+"""The kinds of network, with their simulation and their training."""

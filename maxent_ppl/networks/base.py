@@ -1,27 +1,41 @@
-"""The defaults of `AnyNetwork`, so that a new kind of network is one short file."""
+"""Base classes that implement most of `AnyNetwork`, so that a new kind of network is short."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.results import Result, Settings, Summary, arrays_table, tree_of
+from maxent_ppl.support.types import AnyArray, Forwarded, PyTree, UserModel
 from maxent_ppl.tasks.trials import Trials, require_trials
 
 from .connectivity import Role, stored_connectivity
 from .leaves import checked_like, named_leaves
 
 if TYPE_CHECKING:
+    import jax
     import xarray as xr
 
-Names = tuple[tuple[str, ...], tuple[str, ...]]
-Function = Callable[[Any, Any, Any], Any]  # of the weights, the inputs and a JAX key
+    from maxent_ppl.tasks.decision import DecisionTask
+    from maxent_ppl.tasks.task import Task
 
-_FIXED = ("gains", "step_size")  # they are bounded, and count as architecture
-_KINDS = {
+#: Labels for a neuron's incoming weights, and for its outgoing ones.
+Names: TypeAlias = tuple[tuple[str, ...], tuple[str, ...]]
+#: ``function(weights, inputs, key)``, which JAX can trace.
+Function: TypeAlias = Callable[[PyTree, AnyArray, AnyArray], "jax.Array"]
+#: Weights by their dotted names.
+NamedArrays: TypeAlias = Mapping[str, AnyArray]
+#: Anything from which a network can get its trials.
+AnyTask: TypeAlias = "Trials | Task | DecisionTask"
+#: An `RNN`, a `Layer` or None. Those classes import this module, so they cannot be named here.
+GeneralNetwork: TypeAlias = Any
+
+_NOT_WEIGHTS = ("gains", "step_size")  # these arrays are bounded, and count as architecture
+_ROLE_KINDS = {
     **dict.fromkeys(["input_weights", "context_weights", "incoming"], "input"),
     **dict.fromkeys(["output_weights", "outgoing"], "output"),
     **dict.fromkeys(["biases", "output_biases"], "bias"),
@@ -30,26 +44,28 @@ _KINDS = {
 
 
 class BaseNetwork(Result):
-    """A kind gives `weights`, `function`, `settings` and `_rebuilt`; to be saved, also its tree.
+    """The base class of all networks. `AnyNetwork` documents the methods in full.
 
-    `AnyNetwork` describes the methods.
+    A subclass defines `weights`, `function`, `settings` and `_rebuilt`. To be saved, it also needs
+    `to_datatree` and `from_datatree`.
     """
 
     settings: Settings
 
-    if TYPE_CHECKING:  # a kind may make either a field or a property of these
+    if TYPE_CHECKING:  # a subclass may define these as fields or as properties
 
         @property
-        def weights(self) -> Any: ...
+        def weights(self) -> PyTree: ...
 
         @property
         def function(self) -> Function: ...
 
-    def _rebuilt(self, weights: Any) -> Self:
-        """The same network with other weights, which have been checked."""
+    def _rebuilt(self, weights: PyTree) -> Self:
+        """Return the same network with other weights, which have already been checked."""
         raise NotImplementedError
 
-    def with_weights(self, weights: Any) -> Self:
+    def with_weights(self, weights: PyTree) -> Self:
+        """Return a network of the same kind, with other weights of the same names and shapes."""
         return self._rebuilt(checked_like(self.weights, weights))
 
     @property
@@ -60,31 +76,38 @@ class BaseNetwork(Result):
         return self.function, self.activity
 
     def roles(self) -> dict[str, Role]:
+        """Return the `Role` of each array of weights, by name. Unknown roles are left out."""
         return {}
 
     def connectivity(self, trials: Trials | None = None) -> dict[str, Floats]:
-        """The matrices as the network applies them, with row i onto neuron or output i.
+        """Return the weight matrices as the network applies them, row i onto neuron or output i.
 
-        The keys are ``"input"``, ``"recurrent"`` and ``"output"``. At low rank, ``"m"`` and ``"n"``
-        are the factors of ``recurrent = m nᵀ / N``. A gated cell has its candidate under the plain
-        keys, and more such as ``"recurrent, reset gate"``. Further layers have ``"layer 2: input"``
-        and ``"layer 2: recurrent"``. The step size is no part of any matrix.
+        The keys are ``"input"``, ``"recurrent"`` and ``"output"``. A low-rank network also has
+        ``"m"`` and ``"n"``, the factors of ``recurrent = m nᵀ / N``. In a gated cell, the plain
+        keys hold the candidate's matrices, and each gate has keys such as
+        ``"recurrent, reset gate"``. Further layers have keys such as ``"layer 2: input"`` and
+        ``"layer 2: recurrent"``. No matrix includes the step size.
 
         Args:
-            trials: They give a model of your own the shape of its inputs.
+            trials: Only your own models use them, to learn the shape of their inputs.
         """
         return stored_connectivity(named_leaves(self.weights), self.roles())
 
-    def as_given(self) -> Any:
+    def as_given(self) -> UserModel:
         return self
 
-    def default_trials(self, task: Any = None, seed: seeds.Seed = 0, count: int = 400) -> Trials:
+    def default_trials(
+        self, task: "AnyTask | None" = None, seed: seeds.Seed = 0, count: int = 400
+    ) -> Trials:
         return require_trials(task)
 
-    def as_general(self, trials: Trials) -> Any:
+    def as_general(self, trials: Trials) -> GeneralNetwork:
         return None
 
-    def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+    def run(
+        self, trials: Trials, seed: seeds.Seed = 0
+    ) -> Float[np.ndarray, "trials *steps outputs"]:
+        """Return the outputs: (trials, steps, outputs), or (trials, outputs) if feed-forward."""
         return self._evaluate(self.function, require_trials(trials).inputs, seed)
 
     @limits.refusing_out_of_memory("The activity", "Run fewer or shorter trials at once.")
@@ -93,11 +116,12 @@ class BaseNetwork(Result):
 
         key = seeds.jax_key(seed, "neuron noise")
         with jax.enable_x64(True):
-            # Copies, since JAX would reuse an array's earlier conversion to float32.
+            # The arrays are copied, because JAX would reuse their earlier conversion to float32.
             weights = jax.tree.map(np.array, self.weights)
             return np.array(function(weights, inputs.copy(), key), float)
 
     def score(self, trials: Trials, seed: seeds.Seed = 0) -> float:
+        """Return the accuracy or the relative squared error, as ``trials.measure`` says."""
         return require_trials(trials).score(self.run(trials, seed))
 
     def _summary(self) -> Summary:
@@ -105,20 +129,21 @@ class BaseNetwork(Result):
 
 
 class ArrayNetwork(BaseNetwork):
-    """A kind whose constructor takes `settings`, and arrays and options that it keeps by name.
+    """A network whose constructor takes named arrays and options, and keeps them as attributes.
 
-    It gives `_in_jax` and the two tables. Its weights, their roles and its file follow from them.
+    A subclass defines `_in_jax`, `_axes` and `_options`. Its weights, their roles and its saved
+    form are derived from those.
 
     Attributes:
-        _axes: The names of each array's axes. An array may be None.
-        _options: The arguments that are numbers or text.
+        _axes: The names of each array's axes, by the array's name. An array may be None.
+        _options: The names of the arguments that are numbers or text.
     """
 
     _axes: ClassVar[Mapping[str, tuple[str, ...]]]
     _options: ClassVar[tuple[str, ...]] = ("activation",)
 
-    def _arguments(self) -> dict[str, Any]:
-        """What builds this network again."""
+    def _arguments(self) -> dict[str, Forwarded]:
+        """Return the constructor's arguments for a copy of this network."""
         return {name: getattr(self, name) for name in (*self._axes, *self._options, "settings")}
 
     def _arrays(self) -> dict[str, Floats]:
@@ -127,13 +152,13 @@ class ArrayNetwork(BaseNetwork):
 
     @property
     def weights(self) -> dict[str, Floats]:
-        return {name: array for name, array in self._arrays().items() if name not in _FIXED}
+        return {name: array for name, array in self._arrays().items() if name not in _NOT_WEIGHTS}
 
-    def _rebuilt(self, weights: dict[str, Any]) -> Self:
+    def _rebuilt(self, weights: dict[str, Floats]) -> Self:
         return type(self)(**self._arguments() | weights)
 
     def _in_jax(self, *, hidden: bool) -> Function:
-        """`activity` if `hidden`, and else `function`."""
+        """Return `activity` if `hidden` is true, and otherwise `function`."""
         raise NotImplementedError
 
     @property
@@ -146,11 +171,13 @@ class ArrayNetwork(BaseNetwork):
 
     def roles(self) -> dict[str, Role]:
         return {
-            name: Role(_KINDS[name], None if name == "output_biases" else 0)._replace(
-                by_column=array.ndim == 2 and name != "recurrent"
+            name: Role(
+                _ROLE_KINDS[name],
+                neuron_axis=None if name == "output_biases" else 0,
+                by_column=array.ndim == 2 and name != "recurrent",
             )
             for name, array in self.weights.items()
-            if name in _KINDS
+            if name in _ROLE_KINDS
         }
 
     def connectivity(self, trials: Trials | None = None) -> dict[str, Floats]:
@@ -169,16 +196,16 @@ class ArrayNetwork(BaseNetwork):
         return cls(**cls._stored(tree))
 
     @classmethod
-    def _stored(cls, tree: "xr.DataTree") -> dict[str, Any]:
+    def _stored(cls, tree: "xr.DataTree") -> dict[str, Forwarded]:
         arrays = {str(name): array.values for name, array in tree.data_vars.items()}
         options = {name: tree.attrs[name] for name in cls._options if name in tree.attrs}
         return arrays | options | {"settings": Settings.of(tree)}
 
 
-class Bound(partial[Any]):
-    """A function with its options. Equal ones share their compilations, as partials do not."""
+class Bound(partial["jax.Array"]):
+    """A `partial` that is compared by value, so that equal ones share JAX's compiled code."""
 
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[Hashable, ...]:
         options = [
             (name, (value.shape, value.tobytes()) if isinstance(value, np.ndarray) else value)
             for name, value in sorted(self.keywords.items())
@@ -192,19 +219,19 @@ class Bound(partial[Any]):
         return hash(self._identity())
 
 
-def _call(name: str, *arguments: Any, **options: Any) -> Any:
+def _call(name: str, *arguments: Forwarded, **options: Forwarded) -> "jax.Array":
     from . import functions
 
     return getattr(functions, name)(*arguments, **options)
 
 
-def in_jax(name: str, **options: Any) -> Callable[..., Any]:
-    """The function of that name in `functions`, which imports JAX only once it is called."""
+def in_jax(name: str, **options: Forwarded) -> Callable[..., "jax.Array"]:
+    """Bind options to the named function of `functions`, without importing JAX before a call."""
     return Bound(_call, name, **options)
 
 
 def numbered(stem: str, count: int) -> tuple[str, ...]:
-    """Labels counted from 1.
+    """Return labels that count from 1.
 
     >>> numbered("m", 2)
     ('m1', 'm2')

@@ -1,31 +1,31 @@
-"""The names of the matrices in ``network.connectivity(trials)``, and their place in a network."""
+"""The keys of ``network.connectivity(trials)``, and the roles of a network's arrays."""
 
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from maxent_ppl.support.checks import Floats
 
-INPUTS, OUTPUTS = -1, -2  # in place of a layer's number
+INPUTS, OUTPUTS = -1, -2  # these stand in for a layer's number
 CANDIDATE = "candidate"
 _FACTORS = {"left": "m", "right": "n"}
 
 
 class Role(NamedTuple):
-    """What one array of the weights does.
+    """What one array of weights does in its network.
 
     Attributes:
         kind: ``"input"``, ``"recurrent"``, ``"output"``, ``"hidden"`` for a matrix between two
             hidden layers, ``"left"`` and ``"right"`` for the factors m and n, ``"bias"``,
             ``"state"``, ``"elementwise"`` for what scales each neuron's state, as time constants
             do, or ``"other"``.
-        neuron_axis: The axis that runs over the layer's neurons, which are the receiving ones of a
-            recurrent or a hidden matrix. None if there is none, as in the outputs' biases.
+        neuron_axis: The axis that runs over the layer's neurons. In a recurrent or hidden matrix,
+            these are the receiving neurons. None if there is no such axis, as in the output biases.
         gates: The names of equal blocks that are stacked along that axis.
-        layer: The hidden layer, counted from 0. Output weights belong to the one that they read.
-        by_column: Whether each column, one weight of every neuron, has a scale of its own.
+        layer: The hidden layer, counted from 0. Output weights belong to the layer that they read.
+        by_column: Whether each column has its own scale. A column holds one weight of every neuron.
     """
 
     kind: str
@@ -40,7 +40,7 @@ KINDS = (*SYNAPTIC, "bias", "state", "elementwise", "other")
 
 
 def key_of(kind: str, layer: int = 0, gate: str = "", source: int | None = None) -> str:
-    """A matrix's key. `source` is given if it skips a layer or leads back.
+    """Return a matrix's key. Give `source` for a matrix that skips a layer or feeds back.
 
     >>> key_of("hidden", 1, "reset"), key_of("output", source=INPUTS), key_of("left")
     ('layer 2: input, reset gate', 'output from the inputs', 'm')
@@ -55,7 +55,7 @@ def key_of(kind: str, layer: int = 0, gate: str = "", source: int | None = None)
 
 
 def role_of(key: str, last_layer: int = 0) -> Role:
-    """The role of a matrix that a user gave under this key.
+    """Return the role of the matrix that a user gave under this key.
 
     >>> role_of("layer 2: recurrent, reset gate")[:4]
     ('recurrent', 0, (), 1)
@@ -65,13 +65,15 @@ def role_of(key: str, last_layer: int = 0) -> Role:
         return Role("other")
     layer, kind = int(found[1] or 1) - 1, {"m": "left", "n": "right"}.get(found[2], found[2])
     if kind == "output":
-        return Role(kind, 1, (), last_layer, True)
+        return Role(kind, neuron_axis=1, layer=last_layer, by_column=True)
     kind = "hidden" if kind == "input" and layer else kind
-    return Role(kind, 0, (), layer, kind not in ("recurrent", "hidden"))
+    return Role(kind, layer=layer, by_column=kind not in ("recurrent", "hidden"))
 
 
-def stored_connectivity(arrays: Mapping[str, Any], roles: Mapping[str, Role]) -> dict[str, Floats]:
-    """The arrays that have a synaptic role, as they are stored, with row i onto neuron i."""
+def stored_connectivity(
+    arrays: Mapping[str, Floats], roles: Mapping[str, Role]
+) -> dict[str, Floats]:
+    """Return the stored arrays that hold synapses, arranged with row i onto neuron i."""
     parts: dict[str, list[Floats]] = {}
     for name, role in roles.items():
         if role.kind not in SYNAPTIC or role.neuron_axis is None or not np.ndim(arrays[name]):
@@ -81,7 +83,7 @@ def stored_connectivity(arrays: Mapping[str, Any], roles: Mapping[str, Role]) ->
         blocks = np.split(matrix.reshape(len(matrix), -1), len(gates))
         for gate, block in zip(gates, blocks, strict=True):
             parts.setdefault(key_of(role.kind, role.layer, gate), []).append(block)
-    # Several arrays of input weights, or of output weights, serve one channel after another.
+    # Several arrays of input or output weights are taken to serve consecutive channels.
     joined = {
         key: np.hstack(blocks)
         for key, blocks in parts.items()
@@ -91,7 +93,7 @@ def stored_connectivity(arrays: Mapping[str, Any], roles: Mapping[str, Role]) ->
 
 
 def with_recurrent(matrices: dict[str, Floats]) -> dict[str, Floats]:
-    """With m nᵀ / N as the recurrent matrix, if only its factors were given."""
+    """Add the recurrent matrix m nᵀ / N, if only its factors were given."""
     m, n = matrices.get("m"), matrices.get("n")
     if m is None or n is None or m.shape != n.shape or "recurrent" in matrices:
         return matrices

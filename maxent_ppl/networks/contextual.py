@@ -1,24 +1,31 @@
-"""What the paper's networks share, feed-forward or recurrent: a cue for each context."""
+"""The base class of the paper's networks, feed-forward or recurrent: each context has a cue."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
-from maxent_ppl.support.checks import Floats
+import numpy as np
+from jaxtyping import Float
+
+from maxent_ppl.support.types import JsonValue
 
 from .base import ArrayNetwork, Names
 from .layer import Layer
 
+#: A `Network`. That class imports this module, so it cannot be named here.
+LinearNetwork: TypeAlias = Any
+
 
 class ContextNetwork(ArrayNetwork):
-    """A network that is linear in weak stimuli in each context, which `compare` relies on.
+    """A network that, in each context, responds linearly to weak stimuli, as `compare` needs.
 
     Attributes:
-        takes_steps: Whether it is recurrent, and so performs a `DecisionTask` and not a `Task`.
+        takes_steps: Whether it is recurrent. If so it performs a `DecisionTask`, and if not a
+            `Task`.
     """
 
     takes_steps: ClassVar[bool]
-    input_weights: Floats
-    context_weights: Floats | None
+    input_weights: Float[np.ndarray, "neurons inputs"]
+    context_weights: Float[np.ndarray, "neurons contexts"] | None
     activation: str | None
 
     @property
@@ -33,23 +40,25 @@ class ContextNetwork(ArrayNetwork):
     def contexts(self) -> int:
         raise NotImplementedError
 
-    def linearize(self) -> Any:
-        """The gain-modulated `Network` that it acts as on weak stimuli."""
+    def linearize(self) -> LinearNetwork:
+        """Return the gain-modulated linear `Network` that matches it on weak stimuli."""
         raise NotImplementedError
 
-    def linear_weights(self) -> tuple[Floats, Floats]:
-        """w and I of `linearize`, which unlike its gains need no fixed point."""
+    def linear_weights(
+        self,
+    ) -> tuple[Float[np.ndarray, " neurons"], Float[np.ndarray, "neurons inputs"]]:
+        """Return the output and input weights of `linearize`, without finding a fixed point."""
         raise NotImplementedError
 
     def with_linear_weights(
         self,
-        w: Floats,
-        I: Floats,
-        H: Floats | None,
-        gains: Floats | None,
-        settings: Mapping[str, Any],
+        w: Float[np.ndarray, " neurons"],
+        I: Float[np.ndarray, "neurons inputs"],
+        H: Float[np.ndarray, "neurons contexts"] | None,
+        gains: Float[np.ndarray, "neurons contexts"] | None,
+        settings: Mapping[str, JsonValue],
     ) -> "ContextNetwork":
-        """A network of this kind with these `linear_weights`, and context weights or gains."""
+        """Make a network of this kind from `linear_weights`, and context weights or gains."""
         raise NotImplementedError
 
     def as_layer(self) -> Layer:

@@ -1,20 +1,23 @@
-"""A network that is any JAX function of its weights."""
+"""A network defined by any JAX function of its weights."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NoReturn, Self
+from typing import NoReturn, Self, TypeVar
 
 import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.results import Settings, assign
+from maxent_ppl.support.types import AnyArray, JsonValue, PyTree, Unchecked
 from maxent_ppl.tasks.losses import aligned
 from maxent_ppl.tasks.trials import Trials, require_trials
 
@@ -22,25 +25,30 @@ from . import probes
 from .base import BaseNetwork, Bound, Function, Role
 from .connectivity import KINDS, stored_connectivity, with_recurrent
 from .leaves import checked_like, named_leaves, with_leaves
-from .reading.reader import Reader, Reading
+from .reading.reader import ConnectivityFunction, Reader, Reading
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class CustomNetwork(BaseNetwork):
-    """A network that is run by your own JAX code, in the precision of its weights.
+    """A network that is computed by your own JAX function, in the precision of its weights.
+
+    The arguments `activity`, `roles` and `connectivity` are normally inferred by tracing the
+    function. Give them only where that fails.
 
     Args:
-        function: ``function(weights, inputs, key)`` gives the outputs, with the trials first in
-            both. It draws any noise from `key`, and JAX must be able to compile it.
-        weights: Any pytree. Leaves that are not floating point, such as Boolean masks, stay as
-            they are, and are None in the attribute `weights`.
-        activity: A function like `function` that gives the neurons' rates.
-        roles: What some of the arrays do, by their dotted names: a `Role`, or just its kind,
-            in which case the axis that runs over the neurons is found from the sizes.
-        connectivity: ``connectivity(weights)`` gives the recurrent matrix, or a dict like that of
-            the method `connectivity`.
-
-    The last three are read from the function's computation, and are needed only where that fails.
+        function: ``function(weights, inputs, key)`` returns the outputs. Inputs and outputs both
+            have the trials first. It must draw any noise from `key`, and JAX must be able to
+            compile it.
+        weights: Any pytree. Leaves that are not floating point, such as Boolean masks, are held
+            fixed, and appear as None in the attribute `weights`.
+        activity: A function with the arguments of `function` that returns the neurons' rates.
+        roles: The roles of some of the arrays, by their dotted names. Each is a `Role`, or only its
+            kind, such as ``"recurrent"``. In that case the axis of neurons is inferred from the
+            arrays' sizes.
+        connectivity: ``connectivity(weights)`` returns the recurrent matrix, or a dict with the
+            keys of the method `connectivity`.
 
     >>> def line(weights, inputs, key):
     ...     return inputs @ weights["slopes"]
@@ -52,20 +60,20 @@ class CustomNetwork(BaseNetwork):
     settings: Settings
     _function: Function
     _activity: Function | None
-    _weights: Any
+    _weights: PyTree
     _roles: Mapping[str, Role]
-    _runner: probes.Runner
+    _runner: probes.CheckedFunction
     _reader: Reader
 
     def __init__(
         self,
-        function: Function,
-        weights: Any,
+        function: Callable[..., jax.Array],
+        weights: PyTree,
         *,
-        activity: Function | None = None,
+        activity: Callable[..., jax.Array] | None = None,
         roles: Mapping[str, Role | str] | None = None,
-        settings: Mapping[str, Any] | None = None,
-        connectivity: Callable[[Any], Any] | None = None,
+        settings: Mapping[str, JsonValue] | None = None,
+        connectivity: ConnectivityFunction | None = None,
     ) -> None:
         if not callable(function):
             raise InputError(
@@ -79,7 +87,7 @@ class CustomNetwork(BaseNetwork):
                 "The weights hold no floating-point arrays. Give a pytree of NumPy or JAX arrays "
                 "of floats; for a PyTorch or Keras model, use as_network."
             )
-        _check_told(free, roles, activity=activity, connectivity=connectivity)
+        _check_options(free, roles, activity=activity, connectivity=connectivity)
         if len(free) < len(leaves):
             fixed = _Fixed(weights)
             function = Bound(fixed, function)
@@ -88,14 +96,15 @@ class CustomNetwork(BaseNetwork):
         known = _with_axes(roles or {}, free)
         assign(self, _weights=with_leaves(weights, dict.fromkeys(leaves) | free))
         assign(self, _function=function, _activity=activity, _roles=known)
-        assign(self, _runner=probes.Runner(function), settings=Settings(settings))
+        assign(self, _runner=probes.CheckedFunction(function), settings=Settings(settings))
         assign(self, _reader=Reader(function, self._weights, connectivity))
 
     # `AnyNetwork` describes these.
 
     @property
-    def weights(self) -> Any:
-        return with_leaves(self._weights, named_leaves(self._weights))  # in containers of their own
+    def weights(self) -> PyTree:
+        # New containers protect the original's.
+        return with_leaves(self._weights, named_leaves(self._weights))
 
     @property
     def function(self) -> Function:
@@ -109,15 +118,19 @@ class CustomNetwork(BaseNetwork):
         return dict(self.reading().roles)
 
     def connectivity(self, trials: Trials | None = None) -> dict[str, Floats]:
-        """An array that was given a role, and is not found in the computation, is as stored."""
+        """Return the weight matrices as the function applies them, row i onto neuron or output i.
+
+        An array that was given a role, but was not found in the traced computation, is returned as
+        it is stored.
+        """
         reading, arrays = self.reading(trials), named_leaves(self._weights)
         stored = {name: role for name, role in reading.roles.items() if name not in reading.keys}
         return with_recurrent(stored_connectivity(arrays, stored) | reading.matrices(arrays))
 
     def reading(self, trials: Trials | None = None) -> Reading:
-        """What its computation shows, unless the roles that were given say otherwise.
+        """Return what tracing the function shows, except where the given roles contradict it.
 
-        Without trials, the number of inputs is sought among the sizes of its arrays.
+        Without trials, the number of inputs is guessed from the sizes of the arrays.
         """
         if trials is None:
             found = self._reader.any_reading(self._sizes(), self._takes)
@@ -126,26 +139,27 @@ class CustomNetwork(BaseNetwork):
             found = self._reader.reading(trials.inputs.shape[1:])
         roles = self._roles_in(found)
         overruled = [n for n, role in self._roles.items() if role.kind != roles.get(n, role).kind]
-        # A kind that agrees with the reading leaves it the axis and the gates.
+        # If only a kind was given, and it agrees with the reading, keep the axis and gates that
+        # were read.
         bare = [n for n, r in self._roles.items() if n in roles and r == Role(*r[:2])]
         given = {n: r for n, r in self._roles.items() if n in overruled or n not in bare}
         return replace(found.without(overruled), roles=roles | given)
 
     def _roles_in(self, reading: Reading) -> dict[str, Role]:
-        """Each array of a function is one group of weights, unless its given role splits it."""
+        """Treat each array as one group of weights, unless a role that was given splits it."""
         return {name: role._replace(by_column=False) for name, role in reading.roles.items()}
 
     def _sizes(self) -> Iterable[int]:
         return (size for leaf in named_leaves(self._weights).values() for size in leaf.shape)
 
     def _takes(self, shape: tuple[int, ...]) -> bool:
-        """Whether inputs of this shape are worth trying. A function may be tried on any."""
+        """Whether inputs of this shape are worth trying. For a plain function, any shape is."""
         return True
 
     def _activity_on(self, trials: Trials) -> Function | None:
         return self._activity or self._reader.activity_on(probes.few(trials.inputs))
 
-    def with_weights(self, weights: Any) -> Self:
+    def with_weights(self, weights: PyTree) -> Self:
         if isinstance(self._function, Bound) and isinstance(self._function.func, _Fixed):
             weights = self._function.func.left_out_of(weights)
         other = object.__new__(type(self))
@@ -153,14 +167,16 @@ class CustomNetwork(BaseNetwork):
         return other
 
     @limits.refusing_out_of_memory("The activity", "Run fewer or shorter trials at once.")
-    def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+    def run(
+        self, trials: Trials, seed: seeds.Seed = 0
+    ) -> Float[np.ndarray, "trials *steps outputs"]:
         outputs = self._outputs(trials, seed)
-        if doubt := self._surplus_logits(trials, outputs.shape):
-            warn(doubt)
+        if warning := self._surplus_logits(trials, outputs.shape):
+            warn(warning)
         return outputs
 
     def run_without_noise(self, trials: Trials) -> Floats:
-        """The outputs when all that is drawn from the key is 0. Each step is run on its own."""
+        """Return the outputs with every random draw set to 0. The run is not compiled."""
         return self._reader.quiet_outputs(self._weights, require_trials(trials).inputs)
 
     def score(self, trials: Trials, seed: seeds.Seed = 0) -> float:
@@ -187,7 +203,10 @@ class CustomNetwork(BaseNetwork):
 
     @limits.refusing_out_of_memory("The gradient", "Use shorter trials, or a smaller network.")
     def functions_for(self, trials: Trials) -> tuple[Function, Function | None]:
-        """They are first tried on the trials. For labels, a softmax is undone."""
+        """Check the function on these trials, and return it with `activity`.
+
+        If the trials have labels and the function ends in a softmax, its logarithm is returned.
+        """
         inputs = require_trials(trials).inputs
         if not self._examined(trials) and trials.lengths is not None:
             raise InputError(
@@ -203,11 +222,11 @@ class CustomNetwork(BaseNetwork):
         return self._function, self._activity_on(trials)
 
     def _examined(self, trials: Trials) -> bool:
-        """Check that it can be used on these trials, and say whether it ignores their padding."""
+        """Check the function on these trials, and return whether it ignores their padding."""
         return self._runner.ignores_padding(self._weights, trials.inputs)
 
     def _require_fit(self, trials: Trials, shape: tuple[int, ...]) -> None:
-        """Refuse outputs of a shape that the targets rule out."""
+        """Refuse outputs whose shape does not fit the targets."""
         if trials.targets is None or np.isnan(trials.targets).all():
             return
         call = self._fitting_call(trials.targets.shape[-1])
@@ -216,13 +235,13 @@ class CustomNetwork(BaseNetwork):
         except InputError as error:
             remedy = f"Another of its results may fit: {call}." if call else self._how_to_pick
             raise InputError(f"{error} {remedy}") from None
-        if doubt := self._surplus_logits(trials, shape):
+        if warning := self._surplus_logits(trials, shape):
             if call:
-                raise InputError(doubt)
-            warn(doubt)
+                raise InputError(warning)
+            warn(warning)
 
     def _surplus_logits(self, trials: Trials, shape: tuple[int, ...]) -> str | None:
-        """What to say if there are more outputs than classes, since rates would pass for logits."""
+        """Return a warning if there are more outputs than classes, since they may be rates."""
         if trials.labels is None or trials.targets is None or len(shape) <= trials.labels.ndim:
             return None
         classes = trials.targets.shape[-1]
@@ -237,7 +256,7 @@ class CustomNetwork(BaseNetwork):
         )
 
     def _fitting_call(self, width: int) -> str | None:
-        """How to take another of a model's results, of this width, if it has one."""
+        """Return code that picks another of the model's results, if one has this width."""
         return None
 
     @property
@@ -259,7 +278,7 @@ class CustomNetwork(BaseNetwork):
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(vars(self))  # its code may have been written in a notebook
 
-    def __setstate__(self, state: Any) -> None:
+    def __setstate__(self, state: Unchecked) -> None:
         assign(self, **cloudpickle.loads(state))
         if "_reader" not in vars(self):  # it was pickled by version 0.2
             assign(self, _reader=Reader(self._function, self._weights))
@@ -276,20 +295,20 @@ class CustomNetwork(BaseNetwork):
         return f"{type(self).__name__}({self._name}, weights={count})"
 
 
-def is_float(leaf: Any) -> bool:
-    """Whether a leaf of a pytree could be trained. Complex ones are refused later."""
+def is_float(leaf: Unchecked) -> bool:
+    """Whether a leaf of a pytree could be trained. Complex leaves pass, and are refused later."""
     if isinstance(leaf, np.ndarray | np.generic | jax.Array):
         return bool(jnp.issubdtype(leaf.dtype, jnp.inexact))
     return isinstance(leaf, float)
 
 
-def as_weights(values: Any, name: str) -> Floats:
-    """A finite, read-only copy, in float64 if it was and else in float32."""
+def as_weights(values: ArrayLike, name: str) -> Floats:
+    """Return a finite, read-only copy. It stays float64 if it was, and otherwise is float32."""
     wide = np.asarray(values).dtype == np.float64
     return checks.read_only(checks.finite(values, name).astype(np.float64 if wide else np.float32))
 
 
-def _check_told(arrays: Mapping[str, Floats], roles: Any, **functions: Any) -> None:
+def _check_options(arrays: Mapping[str, Floats], roles: Unchecked, **functions: Unchecked) -> None:
     if not isinstance(roles or {}, Mapping):
         raise InputError(f"roles must be a dict by the names {list(arrays)}, not {roles!r}.")
     if unknown := (roles or {}).keys() - arrays.keys():
@@ -305,10 +324,11 @@ def _check_told(arrays: Mapping[str, Floats], roles: Any, **functions: Any) -> N
 
 
 def _with_axes(roles: Mapping[str, Role | str], arrays: Mapping[str, Floats]) -> dict[str, Role]:
-    """Where only a role's kind is given, its axis of neurons is found from the sizes.
+    """Complete the roles that were given only as a kind, by inferring their axis of neurons.
 
-    The number of neurons is a size that the input, recurrent and output arrays share, or else a
-    size of a hidden matrix. Of several such sizes it is the largest, and of equal axes the first.
+    The number of neurons is a size that the input, recurrent and output arrays share, or failing
+    that a size of a hidden matrix. If several sizes qualify, the largest is taken. If several axes
+    have that size, the first is taken.
     """
     kinds = ("input", "recurrent", "output", "left", "right")
     shapes = [arrays[name].shape for name, role in roles.items() if _kind(role) in kinds]
@@ -331,19 +351,21 @@ def _kind(role: Role | str) -> str:
 
 
 class _Fixed:
-    """Calls a function with the leaves that are not weights put back."""
+    """Calls a function after putting back the fixed leaves, which are not weights."""
 
-    def __init__(self, whole: Any) -> None:
+    def __init__(self, whole: PyTree) -> None:
         self.whole = unshared(whole)
 
-    def __call__(self, function: Function, weights: Any, inputs: Any, key: Any) -> Any:
+    def __call__(
+        self, function: Function, weights: PyTree, inputs: AnyArray, key: AnyArray
+    ) -> jax.Array:
         return self.of_weights(lambda whole: function(whole, inputs, key), weights)
 
-    def of_weights(self, function: Callable[[Any], Any], weights: Any) -> Any:
+    def of_weights(self, function: Callable[[PyTree], _T], weights: PyTree) -> _T:
         return function(with_leaves(self.whole, named_leaves(self.whole) | named_leaves(weights)))
 
-    def left_out_of(self, weights: Any) -> Any:
-        """The weights by name, if they came with the fixed leaves."""
+    def left_out_of(self, weights: PyTree) -> PyTree:
+        """Remove any fixed leaves from the weights, after checking that they are intact."""
         given, own = named_leaves(weights), named_leaves(self.whole)
         if given.keys() != own.keys():
             return weights
@@ -353,6 +375,6 @@ class _Fixed:
         return given
 
 
-def _logarithm(function: Function, weights: Any, inputs: Any, key: Any) -> Any:
+def _logarithm(function: Function, weights: PyTree, inputs: AnyArray, key: AnyArray) -> jax.Array:
     probabilities = function(weights, inputs, key)
     return jnp.log(jnp.maximum(probabilities, jnp.finfo(jnp.float32).tiny))

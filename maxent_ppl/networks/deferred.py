@@ -8,12 +8,16 @@ memory, and gains nothing on large batches.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
+
+from maxent_ppl.support.types import PyTree
+
+from .reading.jaxprs import AnyJaxpr, Atom, scan_operands
 
 Output = TypeVar("Output")
 _CALLS = ("jit", "pjit", "remat2", "closed_call")
@@ -34,7 +38,7 @@ _OnProduct = Callable[[_Product], Array]
 def with_deferred_products(function: Callable[..., Output]) -> Callable[..., Output]:
     """`function` takes and gives pytrees of arrays."""
 
-    def rewritten(*arguments: Any) -> Output:
+    def rewritten(*arguments: PyTree) -> Output:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         operands = jax.tree.leaves(arguments)
         results = _evaluated(closed, operands, [False] * len(operands), None)[0]
@@ -44,8 +48,11 @@ def with_deferred_products(function: Callable[..., Output]) -> Callable[..., Out
 
 
 def _evaluated(
-    closed: Any, operands: Sequence[Any], varying: Sequence[bool], on_product: _OnProduct | None
-) -> tuple[list[Any], list[bool]]:
+    closed: AnyJaxpr,
+    operands: Sequence[Array],
+    varying: Sequence[bool],
+    on_product: _OnProduct | None,
+) -> tuple[list[Array], list[bool]]:
     """A jaxpr's results, and which of them depend on the `varying` operands.
 
     Outside any scan there is no `on_product`, and each scan that is met is rewritten.
@@ -55,7 +62,7 @@ def _evaluated(
     values |= dict(zip(jaxpr.invars, operands, strict=True))
     changing = {name for name, varies in zip(jaxpr.invars, varying, strict=True) if varies}
 
-    def read(names: Sequence[Any]) -> tuple[list[Any], list[bool]]:
+    def read(names: Sequence[Atom]) -> tuple[list[Array], list[bool]]:
         found = [name.val if isinstance(name, Literal) else values[name] for name in names]
         return found, [not isinstance(name, Literal) and name in changing for name in names]
 
@@ -77,18 +84,18 @@ def _evaluated(
     return read(jaxpr.outvars)
 
 
-def _bound(equation: JaxprEqn, *inputs: Any) -> list[Any]:
+def _bound(equation: JaxprEqn, *inputs: Array) -> list[Array]:
     primitive = equation.primitive
     with equation.ctx.manager:
         results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
 
 
-def _body(equation: JaxprEqn) -> Any:
+def _body(equation: JaxprEqn) -> AnyJaxpr:
     return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
 
 
-def _has_products(closed: Any) -> bool:
+def _has_products(closed: AnyJaxpr) -> bool:
     return any(
         equation.primitive.name == "dot_general"
         or (equation.primitive.name in (*_CALLS, "scan") and _has_products(_body(equation)))
@@ -111,15 +118,9 @@ def _product(
 
 def _scan(equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
     closed, options = _body(equation), equation.params
-    body = getattr(closed, "jaxpr", closed)
-
-    def count_unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    # The operands are constants, then the carry, then the inputs; only those have an axis of steps.
-    num_carried = count_unstacked(equation.outvars, body.outvars)
-    first_input = count_unstacked(equation.invars, body.invars)
-    first_carried = first_input - num_carried
+    constants, carried, _ = scan_operands(equation, operands)
+    first_carried, num_carried = len(constants), len(carried)
+    first_input = first_carried + num_carried
     varying = [index >= first_carried for index in range(len(operands))]
 
     def products_of(operands: Sequence[Array]) -> list[_Product]:
@@ -137,7 +138,7 @@ def _scan(equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
     def shifted(operands: Sequence[Array], shifts: list[Array]) -> tuple[list[Array], list[Array]]:
         """The scan with a shift added to each product, and with no gradient to its matrix."""
 
-        def step(carry: list[Array], given: Any) -> tuple[list[Array], Any]:
+        def step(carry: list[Array], given: PyTree) -> tuple[list[Array], PyTree]:
             inputs, shift = given
             recorded: list[Array] = []
 
@@ -168,7 +169,9 @@ def _scan(equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
         return _bound(equation, *operands)
 
     @partial(scan.defjvp, symbolic_zeros=True)
-    def _(operands: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Array]]:
+    def jvp(
+        operands: Sequence[Array], tangents: Sequence[PyTree]
+    ) -> tuple[list[Array], list[Array]]:
         zero = jax.custom_derivatives.SymbolicZero
         moving = [index for index, tangent in enumerate(tangents) if not isinstance(tangent, zero)]
         values, slopes = [operands[i] for i in moving], [tangents[i] for i in moving]

@@ -1,12 +1,13 @@
-"""A layer of neurons, which is what maximum entropy sees in any network."""
+"""One layer of neurons. The maximum-entropy theory describes every network as such a layer."""
 
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks, seeds, shapes
@@ -14,6 +15,7 @@ from maxent_ppl.support.activations import activation_named
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Settings, assign
+from maxent_ppl.support.types import JsonValue
 from maxent_ppl.tasks.trials import Trials, inputs_of
 
 from .base import ArrayNetwork, Function, Names, in_jax, numbered
@@ -21,22 +23,25 @@ from .base import ArrayNetwork, Function, Names, in_jax, numbered
 if TYPE_CHECKING:
     import xarray as xr
 
-_BLOCK = 2**18  # activations held at once
+_MAX_ACTIVATIONS = 2**18  # activations held at once
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Layer(ArrayNetwork):
-    """N neurons that answer a probe z with ``mean(w φ(x·z))``.
+    """One hidden layer of N neurons, which maps an input vector z to ``mean(w φ(x·z))``.
+
+    The mean is over neurons, each with incoming weights x and outgoing weights w. An input vector
+    is called a probe.
 
     Attributes:
-        incoming: x, (neurons, incoming). A bias is a weight whose probe is always 1.
+        incoming: x, (neurons, incoming). A bias is a weight whose input is always 1.
         outgoing: w, (neurons, outgoing).
-        activation: ``"tanh"``, ``"relu"``, ``"erf"``, ``"softplus"``, ``"sigmoid"`` or
-            ``"rectified-tanh"``.
+        activation: The function φ: ``"tanh"``, ``"relu"``, ``"erf"``, ``"softplus"``, ``"sigmoid"``
+            or ``"rectified-tanh"``.
         settings: How the layer was made.
-        biased: Whether the last incoming weight is a bias. Trials then leave out its 1.
-        output_biases: Added to the outputs on trials, (outgoing,), or None. They are no part of
-            the neurons' response to a probe.
+        biased: Whether the last incoming weight is a bias. If so, trials omit its input of 1.
+        output_biases: Biases that `run` adds to the outputs, (outgoing,), or None. Calling the
+            layer on probes does not add them.
         names: Labels for the incoming and for the outgoing weights.
 
     >>> Layer([[1.0], [-1.0]], [[2.0], [-2.0]], "relu")([[0.5], [-3.0]])
@@ -44,12 +49,12 @@ class Layer(ArrayNetwork):
            [-3. ]])
     """
 
-    incoming: Floats
-    outgoing: Floats
+    incoming: Float[np.ndarray, "neurons incoming"]
+    outgoing: Float[np.ndarray, "neurons outgoing"]
     activation: str
     settings: Settings
     biased: bool
-    output_biases: Floats | None
+    output_biases: Float[np.ndarray, " outgoing"] | None
     names: Names
 
     _axes: ClassVar = {
@@ -64,7 +69,7 @@ class Layer(ArrayNetwork):
         incoming: ArrayLike,
         outgoing: ArrayLike,
         activation: str = "tanh",
-        settings: Mapping[str, Any] | None = None,
+        settings: Mapping[str, JsonValue] | None = None,
         *,
         biased: bool = False,
         output_biases: ArrayLike | None = None,
@@ -74,13 +79,18 @@ class Layer(ArrayNetwork):
         x = checks.array(incoming, "incoming", neurons=None, incoming=None)
         w = shapes.per_neuron(outgoing, "outgoing", len(x), outgoing=None)
         assign(self, incoming=x, outgoing=w, activation=activation, settings=Settings(settings))
-        (_, B), (_, R) = x.shape, w.shape
-        names = names or (numbered("x", B - bool(biased)) + ("b",) * bool(biased), numbered("w", R))
-        if [len(labels) for labels in names] != [B, R]:
-            raise InputError(f"names must hold two lists, of {B} incoming and {R} outgoing labels.")
+        num_in, num_out = x.shape[1], w.shape[1]
+        if not names:
+            labels = (*numbered("x", num_in - 1), "b") if biased else numbered("x", num_in)
+            names = labels, numbered("w", num_out)
+        if [len(labels) for labels in names] != [num_in, num_out]:
+            raise InputError(
+                f"names must hold two lists, of {num_in} incoming and {num_out} outgoing labels."
+            )
         assign(self, biased=bool(biased), names=tuple(tuple(map(str, labels)) for labels in names))
         assign(
-            self, output_biases=shapes.optional_vector(output_biases, "output_biases", outgoing=R)
+            self,
+            output_biases=shapes.optional_vector(output_biases, "output_biases", outgoing=num_out),
         )
 
     @property
@@ -88,29 +98,29 @@ class Layer(ArrayNetwork):
         return len(self.incoming)
 
     @property
-    def incoming_variance(self) -> Floats:
-        """mean(x_b²), (incoming,). Like the constraint, it is not centred."""
+    def incoming_variance(self) -> Float[np.ndarray, " incoming"]:
+        """The mean square of each incoming weight, (incoming,). The mean is not subtracted."""
         return np.mean(self.incoming**2, axis=0)
 
     @property
-    def outgoing_variance(self) -> Floats:
-        """mean(w_r²), (outgoing,)."""
+    def outgoing_variance(self) -> Float[np.ndarray, " outgoing"]:
+        """The mean square of each outgoing weight, (outgoing,). The mean is not subtracted."""
         return np.mean(self.outgoing**2, axis=0)
 
-    def __call__(self, probes: ArrayLike) -> Floats:
-        """The responses (..., outgoing) to `probes` (..., incoming)."""
+    def __call__(self, probes: ArrayLike) -> Float[np.ndarray, "... outgoing"]:
+        """Return the layer's responses, (..., outgoing), to `probes`, (..., incoming)."""
         z = checks.last_axis(probes, "probes", self.incoming.shape[1])
         rows, phi = z.reshape(-1, z.shape[-1]), activation_named(self.activation).function
         total = np.empty((len(rows), self.outgoing.shape[1]))
-        step = max(_BLOCK // self.neurons, 1)
-        for start in range(0, len(rows), step):
-            block = slice(start, start + step)
+        block_size = max(_MAX_ACTIVATIONS // self.neurons, 1)
+        for start in range(0, len(rows), block_size):
+            block = slice(start, start + block_size)
             total[block] = phi(rows[block] @ self.incoming.T) @ self.outgoing
         return total.reshape(*z.shape[:-1], total.shape[1]) / self.neurons
 
     @property
-    def used(self) -> tuple[np.ndarray, np.ndarray]:
-        """Masks of the incoming and the outgoing weights that are not 0 in every neuron."""
+    def used(self) -> tuple[Bool[np.ndarray, " incoming"], Bool[np.ndarray, " outgoing"]]:
+        """Boolean masks of the incoming and outgoing weights that are nonzero in some neuron."""
         incoming, outgoing = self.incoming.any(0), self.outgoing.any(0)
         if not (np.any(incoming) and np.any(outgoing)):
             raise InputError(
@@ -135,7 +145,7 @@ class Layer(ArrayNetwork):
     def as_general(self, trials: Trials) -> Self:
         return self
 
-    def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+    def run(self, trials: Trials, seed: seeds.Seed = 0) -> Float[np.ndarray, "trials outgoing"]:
         outputs = self(self._probes(trials))
         return outputs if self.output_biases is None else outputs + self.output_biases
 
@@ -150,10 +160,12 @@ class Layer(ArrayNetwork):
         )
         return incoming, outgoing
 
-    def probes(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+    def probes(self, trials: Trials, seed: seeds.Seed = 0) -> Float[np.ndarray, "trials 1 used"]:
         return self._probes(trials)[:, None, self.used[0]]
 
-    def with_neurons(self, layer: "Layer", settings: Mapping[str, Any] | None = None) -> "Layer":
+    def with_neurons(
+        self, layer: "Layer", settings: Mapping[str, JsonValue] | None = None
+    ) -> "Layer":
         checks.instance(layer, "layer", Layer, "as_layer, or Layer(incoming, outgoing, activation)")
         incoming, outgoing = self.used
         wanted = (int(incoming.sum()), int(outgoing.sum()), self.activation)

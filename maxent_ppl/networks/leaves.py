@@ -1,16 +1,20 @@
-"""Weights by name. In a pytree, an array's name is its path joined by dots."""
+"""Address weights by name. In a pytree, an array's name is its path, joined by dots."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from maxent_ppl.support import checks
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import PyTree, Unchecked
+
+#: A leaf of a pytree. It is usually an array, but a user's model may hold anything there.
+Leaf: TypeAlias = Unchecked
 
 
-def named_leaves(weights: Any) -> dict[str, Any]:
-    """Every leaf by its name. JAX orders a dict by its keys, so this does too.
+def named_leaves(weights: PyTree) -> dict[str, Leaf]:
+    """Return every leaf by its name, with a dict's keys sorted as JAX sorts them.
 
     >>> named_leaves({"cell": [1.0, {"bias": 2.0}]})
     {'cell.0': 1.0, 'cell.1.bias': 2.0}
@@ -28,8 +32,8 @@ def named_leaves(weights: Any) -> dict[str, Any]:
     return named
 
 
-def with_leaves(like: Any, named: Mapping[str, Any]) -> Any:
-    """The inverse of `named_leaves`: a pytree of the structure of `like`. It may be traced.
+def with_leaves(like: PyTree, named: Mapping[str, Leaf]) -> PyTree:
+    """Invert `named_leaves`: build a pytree with the structure of `like`. JAX can trace this.
 
     >>> with_leaves({"cell": [1.0, 2.0]}, {"cell.1": 4.0, "cell.0": 3.0})
     {'cell': [3.0, 4.0]}
@@ -37,8 +41,11 @@ def with_leaves(like: Any, named: Mapping[str, Any]) -> Any:
     names = named_leaves(like)
     missing, unknown = names.keys() - named.keys(), named.keys() - names.keys()
     if missing or unknown:
-        faults = [f"lack {sorted(missing)}"] * bool(missing)
-        faults += [f"have the unknown {sorted(unknown)}"] * bool(unknown)
+        faults = []
+        if missing:
+            faults.append(f"lack {sorted(missing)}")
+        if unknown:
+            faults.append(f"have the unknown {sorted(unknown)}")
         raise InputError(
             f"The weights {' and '.join(faults)}. Give all of {list(names)}, as in network.weights."
         )
@@ -49,10 +56,11 @@ def with_leaves(like: Any, named: Mapping[str, Any]) -> Any:
     return jax.tree.unflatten(jax.tree.structure(like), [named[name] for name in names])
 
 
-def checked_like(like: Any, weights: Any) -> Any:
-    """Finite, read-only copies of `weights`, with the structure, shapes and types of `like`.
+def checked_like(like: PyTree, weights: PyTree) -> PyTree:
+    """Return finite, read-only copies of `weights`, with the shapes and dtypes of `like`.
 
-    `weights` is such a pytree, or a dict by the names of `named_leaves`.
+    `weights` is a pytree with the structure of `like`, or a dict with the names that `named_leaves`
+    gives.
     """
     old = named_leaves(like)
     if isinstance(weights, Mapping) and weights.keys() == old.keys():
@@ -71,8 +79,8 @@ def checked_like(like: Any, weights: Any) -> Any:
     return with_leaves(like, new)
 
 
-def _is_flat(weights: Any) -> bool:
-    """A dict of NumPy arrays needs no JAX."""
+def _is_flat(weights: PyTree) -> bool:
+    """Whether it is a plain dict of NumPy arrays, which can be handled without importing JAX."""
     return type(weights) is dict and all(
         isinstance(name, str) and isinstance(leaf, np.ndarray) for name, leaf in weights.items()
     )

@@ -1,4 +1,7 @@
-"""The paper's statistics by population, for a distribution and for a network alike."""
+"""The paper's statistics of each population of neurons, for a distribution or a network.
+
+A population is the set of neurons that are on or off in the same chosen contexts.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -6,7 +9,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks
 from maxent_ppl.support.checks import Floats
@@ -43,7 +47,7 @@ class Grouping:
         split: ArrayLike = 0.5,
         inputs: Indices = None,
     ) -> Self:
-        """From a user's arguments, for a task of `shape` (contexts, inputs)."""
+        """Validate the user's arguments, for a task whose `shape` is (contexts, inputs)."""
         by = _indices(by, "by", shape[0], default=min(shape[0], 2))
         if len(by) > _MAX_CONDITIONS:
             raise InputError(f"by names {len(by)} contexts. Condition on one or two.")
@@ -55,7 +59,7 @@ class Grouping:
 
     @property
     def patterns(self) -> list[tuple[int, ...]]:
-        """Off (0) or on (1) in each context of `by`, for every population in order."""
+        """Each population's pattern: off (0) or on (1) in each context of `by`."""
         return list(itertools.product((0, 1), repeat=len(self.by)))
 
     @property
@@ -64,35 +68,44 @@ class Grouping:
 
     @property
     def weight_names(self) -> list[str]:
-        """As in the paper, names count inputs from 1."""
+        """Labels for the output and input weights. As in the paper, inputs count from 1."""
         return ["w", *(f"I{a + 1}" for a in self.inputs)]
 
-    def membership(self, gains: Floats) -> NDArray[np.intp]:
-        """The position in `patterns` of each row of `gains`."""
+    def membership(
+        self, gains: Float[np.ndarray, "neurons contexts"]
+    ) -> Int[np.ndarray, " neurons"]:
+        """Return each neuron's population, as an index into `patterns`."""
         return (gains[:, self.by] > self.split) @ (1 << np.arange(len(self.by))[::-1])
 
 
 @dataclass(frozen=True)
 class PopulationMoments:
-    """Second moments in each population; NaN where it has too few neurons.
+    """The second moments of the weights in each population, or NaN if it has too few neurons.
 
     Attributes:
         fraction: The share of neurons, (populations,).
-        covariance: Of w and the reported inputs, (populations, 1 + reported, 1 + reported).
+        covariance: The covariance of w and the reported input weights, (populations, 1 + reported,
+            1 + reported).
         total_input_variance: Σ_a Var(I_a) over all `inputs`, (populations,).
-        neurons: The count in each population, for a network.
+        neurons: The number of neurons in each population, or None for a distribution.
     """
 
     grouping: Grouping
     inputs: int
-    fraction: Floats
-    covariance: Floats
-    total_input_variance: Floats
-    neurons: NDArray[np.intp] | None = None
+    fraction: Float[np.ndarray, " populations"]
+    covariance: Float[np.ndarray, "populations weights weights"]
+    total_input_variance: Float[np.ndarray, " populations"]
+    neurons: Int[np.ndarray, " populations"] | None = None
 
     @classmethod
-    def of_neurons(cls, w: Floats, I: Floats, D: Floats, grouping: Grouping) -> Self:
-        """Sample moments, centred within each population."""
+    def of_neurons(
+        cls,
+        w: Float[np.ndarray, " neurons"],
+        I: Float[np.ndarray, "neurons inputs"],
+        D: Float[np.ndarray, "neurons contexts"],
+        grouping: Grouping,
+    ) -> Self:
+        """Compute the sample moments of a network's weights, centred within each population."""
         membership, populations = grouping.membership(D), len(grouping.patterns)
         neurons = np.bincount(membership, minlength=populations)
         size = len(grouping.weight_names)
@@ -106,7 +119,7 @@ class PopulationMoments:
         return cls(grouping, I.shape[1], neurons / len(w), covariance, total, neurons)
 
     def statistics(self) -> dict[str, Floats]:
-        """Each statistic by name, with one value per population."""
+        """Return each statistic by name, with one value per population."""
         names = self.grouping.weight_names
         variance = np.einsum("pii->ip", self.covariance)
         result = {"fraction": self.fraction}
@@ -121,7 +134,7 @@ class PopulationMoments:
         return result
 
     def notes(self) -> list[str]:
-        """For each population, why some of its statistics are NaN; empty if none is."""
+        """For each population, say why some of its statistics are NaN, or give an empty string."""
         notes = []
         for fraction, covariance in zip(self.fraction, self.covariance, strict=True):
             if fraction == 0:
@@ -133,7 +146,7 @@ class PopulationMoments:
         return notes
 
     def table(self) -> "pd.DataFrame":
-        """One row per population. A ``note`` column appears where a NaN needs explaining."""
+        """Return one row per population, with a ``note`` column if a NaN needs explaining."""
         import pandas as pd
 
         gains = ",".join(f"D{c + 1}" for c in self.grouping.by)

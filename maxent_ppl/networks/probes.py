@@ -1,10 +1,9 @@
-"""Running code that we did not write, and finding by experiment whether its outputs can be used."""
+"""Run the user's function, and check by experiment that its outputs can be used."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import islice
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,38 +13,48 @@ from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import InputError, MaxEntWarning, warn
 from maxent_ppl.support.precision import full_float32
+from maxent_ppl.support.types import AnyArray, PyTree
 
-from .base import Function
 from .leaves import named_leaves
 
-_ORDER = "A function takes and gives the trials first."
-# A probe takes all the trials, up to this many, and this many steps in all.
-_MOST_TRIALS, _MOST_STEPS = 2048, 2**16
-_ENOUGH_STEPS, _EARLY_STEPS = 64, 4
+_AXIS_HINT = "A function takes and gives the trials first."
+# A check runs at most this many trials, and this many steps over all of them.
+_MAX_TRIALS, _MAX_TOTAL_STEPS = 2048, 2**16
+_ENOUGH_TRIALS = 64  # to expose a model that mistakes the axis of trials for that of steps
+_EARLY_STEPS = 4  # chaos has not yet amplified rounding errors in these steps
+_POSITION_TOLERANCE = 1e-2  # relative, for the outputs of a trial that is moved within its batch
+_MAX_SHARE_DIFFERING = 0.25  # of the moved trials, before there is a warning
 
 
-class Runner:
-    """Runs a function in the precision of its weights, and remembers what it has found of it.
+class CheckedFunction:
+    """Runs a function in the precision of its weights, and caches the results of its checks.
 
     Args:
-        compiles: Whether `jax.jit` speeds it up.
-        order: What to say if its trials may not be where they should.
-        remedy: What else to say if it fails.
+        compiles: Whether to compile it with `jax.jit`.
+        order: The hint for an error that suggests a wrong order of axes.
+        remedy: A further hint, which is added to every error.
     """
 
     def __init__(
-        self, function: Function, *, compiles: bool = True, order: str = _ORDER, remedy: str = ""
+        self,
+        function: Callable[[PyTree, AnyArray, AnyArray], AnyArray],
+        *,
+        compiles: bool = True,
+        order: str = _AXIS_HINT,
+        remedy: str = "",
     ) -> None:
         self.function, self.compiles, self.order, self.remedy = function, compiles, order, remedy
         self._compiled = jax.jit(function) if compiles else function
         self._causal: dict[tuple[int, ...], bool] = {}
         self._examined: set[tuple[int, ...]] = set()  # the shapes of real inputs
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        build = partial(Runner, compiles=self.compiles, order=self.order, remedy=self.remedy)
+    def __reduce__(self) -> tuple[Callable[..., "CheckedFunction"], tuple[Callable[..., AnyArray]]]:
+        build = partial(
+            CheckedFunction, compiles=self.compiles, order=self.order, remedy=self.remedy
+        )
         return build, (self.function,)
 
-    def outputs(self, weights: Any, inputs: Floats, key: Any = None) -> Floats:
+    def outputs(self, weights: PyTree, inputs: Floats, key: AnyArray | None = None) -> Floats:
         with self._running(weights, inputs) as (weights, inputs):
             outputs = self._compiled(weights, inputs, self._key() if key is None else key)
         if not isinstance(outputs, np.ndarray | jax.Array):
@@ -57,32 +66,32 @@ class Runner:
             )
         return np.array(outputs, float)
 
-    def ignores_padding(self, weights: Any, inputs: Floats) -> bool:
-        """Whether it gives every step, and none depends on later ones.
+    def ignores_padding(self, weights: PyTree, inputs: Floats) -> bool:
+        """Whether the function gives an output at every step, and none depends on later steps.
 
         Raises:
             InputError: If one trial's outputs depend on another trial, or on chance.
         """
         steps = inputs.shape[1] if inputs.ndim == 3 else 1
-        count = min(len(inputs), _MOST_TRIALS, max(_MOST_STEPS // steps, _ENOUGH_STEPS))
+        count = min(len(inputs), _MAX_TRIALS, max(_MAX_TOTAL_STEPS // steps, _ENOUGH_TRIALS))
         if (shape := (count, *inputs.shape[1:])) not in self._examined:
-            self._causal[shape[1:]] = self._examine(weights, _spread(inputs, count))
+            self._causal[shape[1:]] = self._examine(weights, _evenly_spaced(inputs, count))
             self._examined.add(shape)
         return self._causal[shape[1:]]
 
-    def examine_shape(self, weights: Any, shape: tuple[int, ...]) -> None:
-        """The same checks on random inputs, unless trials of this length have passed them."""
+    def examine_shape(self, weights: PyTree, shape: tuple[int, ...]) -> None:
+        """Run the same checks on random inputs, unless trials of this length have passed them."""
         if shape[1:] not in self._causal:
             example = np.random.default_rng(0).random((5, *shape[1:]))
             self._causal[shape[1:]] = self._examine(weights, example)
 
-    def differentiable_outputs(self, weights: Any, inputs: Floats) -> Floats:
-        """The outputs on a few trials. Their gradient must exist, and not be 0."""
+    def differentiable_outputs(self, weights: PyTree, inputs: Floats) -> Floats:
+        """Return the outputs on a few trials, after checking that they have a nonzero gradient."""
         inputs = few(inputs)
         outputs = self.outputs(weights, inputs)
         mixture = np.random.default_rng(0).normal(size=outputs.shape).astype(np.float32)
 
-        def summary(weights: Any, inputs: Any) -> Any:
+        def summary(weights: PyTree, inputs: AnyArray) -> jax.Array:
             return jnp.sum(mixture * self.function(weights, inputs, self._key()))
 
         with self._running(weights, inputs, "has no gradient") as arguments:
@@ -94,23 +103,23 @@ class Runner:
             )
         return outputs
 
-    def _examine(self, weights: Any, inputs: Floats) -> bool:
+    def _examine(self, weights: PyTree, inputs: Floats) -> bool:
         steps = inputs.shape[1] if inputs.ndim == 3 else 1
-        # A model that takes the trials for steps needs enough of them to show it: a spiking
-        # neuron is silent at first.
-        if len(inputs) < (enough := min(max(steps + 1, 3), _ENOUGH_STEPS)):
+        # A model that mistakes trials for steps shows it only if there are enough of them, since a
+        # spiking neuron, for example, is silent at first.
+        if len(inputs) < (enough := min(max(steps + 1, 3), _ENOUGH_TRIALS)):
             repeated = inputs[np.arange(enough) % len(inputs)]
             self._require_separate_trials(weights, repeated)
             inputs = inputs if len(inputs) > 2 else repeated
         outputs = self._require_separate_trials(weights, inputs)
-        self._watch_places(weights, inputs, outputs)
+        self._check_batch_position(weights, inputs, outputs)
         if inputs.ndim == 2 or outputs.shape[:2] != inputs.shape[:2]:
             return False
         later = self.outputs(weights, _changed(inputs, np.s_[:, steps // 2 :]))
         return not differ(outputs[:, : steps // 2], later[:, : steps // 2])
 
-    def _require_separate_trials(self, weights: Any, inputs: Floats) -> Floats:
-        """The outputs, which must depend on nothing but the key and each trial's own inputs."""
+    def _require_separate_trials(self, weights: PyTree, inputs: Floats) -> Floats:
+        """Return the outputs, which must depend only on the key and each trial's own inputs."""
         outputs = self.outputs(weights, inputs)
         if not differ(outputs[::2], self.outputs(weights, _changed(inputs, np.s_[1::2]))[::2]):
             return outputs
@@ -125,30 +134,38 @@ class Runner:
             f"another axis for the trials, or normalises over them. {self._hint(inputs)}"
         )
 
-    def _watch_places(self, weights: Any, inputs: Floats, outputs: Floats) -> None:
-        """Warn if, with no noise, a trial's outputs depend on its place in the batch."""
+    def _check_batch_position(self, weights: PyTree, inputs: Floats, outputs: Floats) -> None:
+        """Warn if a noiseless network's outputs on a trial depend on its position in the batch."""
         moved = np.roll(self.outputs(weights, np.roll(inputs, 1, 0)), -1, 0)
         # Rounding may differ by place, and chaos would amplify it in later steps.
         early = np.s_[:, :_EARLY_STEPS] if outputs.ndim == 3 else np.s_[:]
         pairs = zip(outputs[early], moved[early], strict=True)
-        differing = np.mean([differ(*pair, tolerance=1e-2) for pair in islice(pairs, 64)])
-        if differing > 0.25 and not differ(outputs, self.outputs(weights, inputs, self._key(1))):
+        differing = np.mean(
+            [differ(*pair, tolerance=_POSITION_TOLERANCE) for pair in islice(pairs, _ENOUGH_TRIALS)]
+        )
+        if differing > _MAX_SHARE_DIFFERING and not differ(
+            outputs, self.outputs(weights, inputs, self._key(1))
+        ):
             warn(
                 "A trial's outputs depend on its place in the batch, and not on the seed. The "
                 "network keeps state from an earlier batch, draws noise from a fixed seed, or "
                 f"takes another axis for the trials. {self._hint(inputs)}"
             )
 
-    def _key(self, seed: int = 0) -> Any:
-        words: Any = np.array([0, seed], np.uint32)
-        return jax.random.wrap_key_data(words, impl="threefry2x32") if self.compiles else words
+    def _key(self, seed: int = 0) -> AnyArray:
+        words = np.array([0, seed], np.uint32)
+        if not self.compiles:
+            return words
+        return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
     def _hint(self, inputs: Floats) -> str:
         order = self.order if inputs.ndim == 3 else "Give it one row for each trial."
         return f"{order} {self.remedy}".rstrip()
 
     @contextmanager
-    def _running(self, weights: Any, inputs: Floats, fault: str = "fails") -> Iterator[Any]:
+    def _running(
+        self, weights: PyTree, inputs: Floats, fault: str = "fails"
+    ) -> Iterator[tuple[PyTree, Floats]]:
         dtype = max(named_leaves(weights).values(), key=np.size).dtype
         try:
             with jax.enable_x64(bool(dtype == np.float64)), full_float32():
@@ -168,22 +185,25 @@ class Runner:
             ) from error
 
 
+Runner = CheckedFunction  # its name in earlier releases, which their pickles refer to
+
+
 def few(inputs: Floats) -> Floats:
-    """Trials from all over, whose number cannot be taken for that of the steps or the inputs."""
-    return _spread(inputs, min({3, 4, 5} - set(inputs.shape[1:])))
+    """Pick a few evenly spaced trials, in a number that differs from the other axes' sizes."""
+    return _evenly_spaced(inputs, min({3, 4, 5} - set(inputs.shape[1:])))
 
 
-def _spread(inputs: Floats, count: int) -> Floats:
+def _evenly_spaced(inputs: Floats, count: int) -> Floats:
     return inputs[np.linspace(0, len(inputs) - 1, count).round().astype(int)]
 
 
-def _changed(inputs: Floats, where: Any) -> Floats:
+def _changed(inputs: Floats, where: slice | tuple[slice, ...]) -> Floats:
     other = inputs.copy()
     other[where] = inputs[where] == 0
     return other
 
 
 def differ(first: Floats, second: Floats, *, tolerance: float = 1e-5) -> bool:
-    """By more than this share of the first's largest finite value."""
+    """Whether two arrays differ by more than `tolerance` times the first's largest finite size."""
     scale = np.abs(first[np.isfinite(first)]).max(initial=0)
     return not np.allclose(first, second, rtol=0, atol=tolerance * scale, equal_nan=True)

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks, seeds, shapes
@@ -13,10 +14,11 @@ from maxent_ppl.support.activations import GAIN_ACTIVATIONS, activation_named
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Settings, assign
+from maxent_ppl.support.types import JsonValue
 from maxent_ppl.tasks.decision import DecisionTask, require_decision_task, task_behind
 from maxent_ppl.tasks.trials import Trials
 
-from .base import Function, in_jax, numbered
+from .base import AnyTask, Function, in_jax, numbered
 from .contextual import ContextNetwork
 from .layer import Layer
 from .network import Network
@@ -32,19 +34,24 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class RankOneRNN(ContextNetwork):
-    """N neurons with ``dh/dt = -h + m κ + I·u + H_c``, where ``κ = mean(n φ(h))``.
+    """A recurrent network of N neurons whose connectivity, ``m nᵀ / N``, has rank one.
 
-    Trials start from h = 0 and run in float32. Its `function` has the step size and the noise of
-    the default `DecisionTask`; ``functions_for(trials)`` has those of the task behind the trials.
+    In context c, the state follows ``dh/dt = -h + m κ + I·u + H_c``. Here u holds the stimuli, and
+    ``κ = mean(n φ(h))`` is the latent variable that the network feeds back.
+
+    Trials start from h = 0 and run in float32. The attribute `function` uses the step size and
+    noise of the default `DecisionTask`, while ``functions_for(trials)`` uses those of the task that
+    made the trials.
 
     Attributes:
         m: The direction along which κ is fed back, (neurons,).
         n: The direction from which κ is read, (neurons,).
         input_weights: I, (neurons, inputs).
-        context_weights: H, cue amplitude and biases included, (neurons, contexts).
+        context_weights: H, the whole constant input in each context, including the cue's amplitude
+            and any bias, (neurons, contexts).
         activation: ``"tanh"``, ``"erf"`` or ``"relu"``.
-        output_weights: The output is ``mean(output_weights φ(h))``, (neurons,). None reads out
-            along m; see `readout`.
+        output_weights: The output is ``mean(output_weights φ(h))``, (neurons,). With None, the
+            output is read along m; see `readout`.
         settings: How the network was made.
 
     >>> rnn = RankOneRNN([1.0], [2.0], [[1.0]], [[0.0]])
@@ -55,12 +62,12 @@ class RankOneRNN(ContextNetwork):
     2  1.915 -0.834    True
     """
 
-    m: Floats
-    n: Floats
-    input_weights: Floats
-    context_weights: Floats
+    m: Float[np.ndarray, " neurons"]
+    n: Float[np.ndarray, " neurons"]
+    input_weights: Float[np.ndarray, "neurons inputs"]
+    context_weights: Float[np.ndarray, "neurons contexts"]
     activation: str
-    output_weights: Floats | None
+    output_weights: Float[np.ndarray, " neurons"] | None
     settings: Settings
 
     takes_steps = True
@@ -80,7 +87,7 @@ class RankOneRNN(ContextNetwork):
         context_weights: ArrayLike,
         activation: str = "tanh",
         output_weights: ArrayLike | None = None,
-        settings: Mapping[str, Any] | None = None,
+        settings: Mapping[str, JsonValue] | None = None,
     ) -> None:
         activation_named(activation, GAIN_ACTIVATIONS)
         assign(self, m=shapes.vector(m, "m", neurons=None))
@@ -104,12 +111,14 @@ class RankOneRNN(ContextNetwork):
         return self.context_weights.shape[1]
 
     def fixed_points(self, context: int) -> "pd.DataFrame":
-        """Every fixed point ``h = m κ + H_c`` under the cue of `context` alone, by rising κ.
+        """Find every fixed point ``h = m κ + H_c`` in one context, with no stimulus.
 
-        The columns are ``kappa``; ``slope``, which is mean(n φ'(h) m) - 1, the one eigenvalue of
-        the Jacobian that is not -1; and ``stable``.
+        The roots are bracketed on a grid of 513 values of κ, and the turning points between them.
 
-        They are bracketed on 513 values of κ and the turning points between them.
+        Returns:
+            A table with one row per fixed point, in order of κ. Its columns are ``kappa``,
+            ``slope`` and ``stable``. The slope is ``mean(n φ'(h) m) - 1``, the only eigenvalue of
+            the Jacobian that differs from -1.
         """
         import pandas as pd
 
@@ -124,10 +133,11 @@ class RankOneRNN(ContextNetwork):
         return [find_fixed_points(self.m, self.n, H, self.activation) for H in cues]
 
     def linearize(self) -> Network:
-        """The network with w = n and m as its last input, at each cue's fixed point nearest zero.
+        """Linearize the dynamics in each context, around the fixed point nearest to κ = 0.
 
-        Its `coupling` M gives ``dκ/dt = (M[c, -1] - 1) κ + M[c, :-1]·u`` around that point, whose
-        κ is kept in ``settings["kappa"]``.
+        The result has n as its output weights, and m as the weights of an extra, last input. Its
+        `coupling` M gives ``dκ/dt = (M[c, -1] - 1) κ + M[c, :-1]·u`` near the fixed point, whose κ
+        is kept in ``settings["kappa"]``.
         """
         kappa = []
         for context, (roots, _) in enumerate(self._fixed_points):
@@ -145,19 +155,25 @@ class RankOneRNN(ContextNetwork):
         return self.n, np.column_stack([self.input_weights, self.m])
 
     def with_linear_weights(
-        self, w: Any, I: Any, H: Any, gains: Any, settings: Any
+        self,
+        w: Float[np.ndarray, " neurons"],
+        I: Float[np.ndarray, "neurons inputs"],
+        H: Float[np.ndarray, "neurons contexts"] | None,
+        gains: Float[np.ndarray, "neurons contexts"] | None,
+        settings: Mapping[str, JsonValue],
     ) -> "RankOneRNN":
-        """It is read out along its own m, and its gains follow from H."""
+        """The new network is read out along its own m. Its gains follow from H."""
+        assert H is not None
         return RankOneRNN(I[:, -1], w, I[:, :-1], H, self.activation, settings=settings)
 
     def effective_coupling(
         self, task: DecisionTask | None = None, trials: int = 1000, seed: seeds.Seed = 0
-    ) -> Floats:
-        """The couplings at κ = 0 for stimuli of the task's size, (contexts, inputs).
+    ) -> Float[np.ndarray, "contexts inputs"]:
+        """Estimate how each stimulus drives κ at κ = 0, for stimuli of the task's own size.
 
-        They are the least-squares slopes of mean(n φ(I·u + H_c)) on the stimulus means u of
-        random trials. For weak stimuli they tend to mean(n φ'(H_c) I_a); they fall short of it
-        where the stimuli saturate the neurons that carry the coupling.
+        The result, (contexts, inputs), holds the least-squares slopes of mean(n φ(I·u + H_c))
+        against the stimulus means u of random trials. For weak stimuli, the slopes tend to mean(n
+        φ'(H_c) I_a). They are smaller where the stimuli saturate the relevant neurons.
         """
         means = require_decision_task(task).draw(trials, self.contexts, self.inputs, seed).means
         if np.linalg.matrix_rank(means - means[0]) < self.inputs:
@@ -167,15 +183,20 @@ class RankOneRNN(ContextNetwork):
         return np.linalg.lstsq(means - means.mean(0), drive)[0].T
 
     def _feed_forward(self) -> Network:
-        """What drives κ while κ = 0."""
-        return Network(self.n, self.input_weights, None, self.context_weights, self.activation)
+        """Return the feed-forward network that gives the drive to κ while κ = 0."""
+        return Network(
+            self.n,
+            self.input_weights,
+            context_weights=self.context_weights,
+            activation=self.activation,
+        )
 
-    def readout(self, task: DecisionTask | None = None) -> Floats:
-        """The weights of the output: `output_weights` as given, or else m or -m.
+    def readout(self, task: DecisionTask | None = None) -> Float[np.ndarray, " neurons"]:
+        """Return the output weights: `output_weights` if they were given, and otherwise m or -m.
 
-        (m, n) and (-m, -n) are the same network, so m has no sign of its own. It takes the sign
-        under which the couplings mean(n φ'(H_c) I_a) agree with the task's target on the whole.
-        The choice is made from the weights, never from the answers that the network gives.
+        The sign of m is arbitrary, since (m, n) and (-m, -n) are the same network. The sign that is
+        chosen makes the couplings mean(n φ'(H_c) I_a) overlap positively with the task's target. It
+        depends only on the weights, and never on the network's answers.
         """
         target = require_decision_task(task).target_for(self.contexts, self.inputs)
         if self.output_weights is not None:
@@ -186,7 +207,7 @@ class RankOneRNN(ContextNetwork):
     def simulate(
         self, task: DecisionTask | None = None, trials: int = 500, seed: seeds.Seed = 0
     ) -> "xr.Dataset":
-        """Random trials from h = 0. One seed gives every network the same stimuli.
+        """Simulate random trials from h = 0. A given seed gives every network the same stimuli.
 
         Returns:
             Each trial's ``context``, stimulus ``means``, ``evidence`` and ``stimuli``, and
@@ -214,7 +235,7 @@ class RankOneRNN(ContextNetwork):
     def accuracy(
         self, task: DecisionTask | None = None, trials: int = 500, seed: seeds.Seed = 0
     ) -> float:
-        """The fraction of trials whose last output has the sign of the evidence.
+        """Return the fraction of trials whose last output has the sign of the evidence.
 
         Trials without evidence have no right answer and are left out. The standard error is
         √(accuracy (1 - accuracy) / trials).
@@ -228,25 +249,31 @@ class RankOneRNN(ContextNetwork):
     def psychometric(
         self, task: DecisionTask | None = None, trials: int = 1000, seed: seeds.Seed = 0
     ) -> "pd.DataFrame":
-        """How the choice depends on each stimulus in each context.
+        """Measure how the choice depends on each stimulus in each context.
 
-        There is one row for each ``context``, ``input`` and stimulus ``mean``, with the number of
-        ``trials``, the fraction of them whose last output is ``positive``, and whether the input
-        is ``cued`` in that context.
+        Returns:
+            A table with one row for each ``context``, ``input`` and stimulus ``mean``. It gives the
+            number of ``trials``, the fraction of them whose last output is ``positive``, and
+            whether the input is ``cued`` in that context.
         """
         return psychometric_curves([self], require_decision_task(task), trials, seed)[0]
 
     def as_rnn(self, task: DecisionTask | None = None) -> RNN:
-        """The equal `RNN`, with the task's step size and noise. Its last inputs are the cues."""
+        """Return the equivalent `RNN`, with the task's step size and noise.
+
+        Its inputs are the stimuli, followed by the cues.
+        """
         task = require_decision_task(task)
         return self._rnn(task, self.readout(task) if self.output_weights is None else None)
 
     def _rnn(self, task: DecisionTask | None = None, readout: Floats | None = None) -> RNN:
-        """A readout along m is no weight of its own: unless given, it is 0 and so in no layer."""
-        task, readout = (
-            require_decision_task(task),
-            self.output_weights if readout is None else readout,
-        )
+        """Return the `RNN` with this readout.
+
+        A readout along m is not a separate weight. Unless it is passed in, the output weights are
+        therefore 0, which keeps them out of `as_layer`.
+        """
+        task = require_decision_task(task)
+        readout = self.output_weights if readout is None else readout
         return RNN(
             m=self.m,
             n=self.n,
@@ -277,7 +304,9 @@ class RankOneRNN(ContextNetwork):
             "rank_one", activation=self.activation, target=target, hidden=hidden, **dynamics
         )
 
-    def default_trials(self, task: Any = None, seed: seeds.Seed = 0, count: int = 400) -> Trials:
+    def default_trials(
+        self, task: "AnyTask | None" = None, seed: seeds.Seed = 0, count: int = 400
+    ) -> Trials:
         if isinstance(task, Trials):
             return task
         task = task if isinstance(task, DecisionTask) else DecisionTask(target=task)
@@ -289,7 +318,7 @@ class RankOneRNN(ContextNetwork):
     def as_general(self, trials: Trials) -> RNN:
         return self.as_rnn(task_behind(trials))
 
-    def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+    def run(self, trials: Trials, seed: seeds.Seed = 0) -> Float[np.ndarray, "trials steps 1"]:
         return self.as_general(trials).run(trials, seed)
 
     def as_layer(self) -> Layer:
@@ -302,11 +331,21 @@ class RankOneRNN(ContextNetwork):
     def probes(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
         return self._rnn(task_behind(trials)).probes(trials, seed)
 
-    def with_neurons(self, layer: Layer, settings: Mapping[str, Any] | None = None) -> "RankOneRNN":
+    def with_neurons(
+        self, layer: Layer, settings: Mapping[str, JsonValue] | None = None
+    ) -> "RankOneRNN":
         """Without `output_weights`, the new network is read out along its own m."""
         new = self._rnn().with_neurons(layer)
         assert new.m is not None
         assert new.n is not None
         I, H = np.hsplit(new.input_weights, [self.inputs])
         readout = None if self.output_weights is None else new.output_weights
-        return RankOneRNN(new.m, new.n, I, H, self.activation, readout, settings)
+        return RankOneRNN(
+            new.m,
+            new.n,
+            I,
+            H,
+            activation=self.activation,
+            output_weights=readout,
+            settings=settings,
+        )

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks, seeds, shapes
@@ -13,17 +14,18 @@ from maxent_ppl.support.activations import activation_named
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Settings, Summary, arrays_table, assign
+from maxent_ppl.support.types import Forwarded, JsonValue
 from maxent_ppl.tasks.decision import DecisionTask, checked_step_size, deviation
 from maxent_ppl.tasks.task import Task
 from maxent_ppl.tasks.trials import Trials, inputs_of, require_trials
 
-from .base import Function, Names, in_jax
+from .base import AnyTask, Function, Names, in_jax
 from .interface import require_plain
 from .layer import Layer
 from .recurrent.as_layer import LayerView, core_factors
 from .recurrent.dynamics import integrate
 from .recurrent.factors import low_rank_factors
-from .recurrent.parameters import Parameters
+from .recurrent.parameters import RNNParameters
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,27 +35,33 @@ READOUTS = ("rates", "state", "unbiased-rates")
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class RNN(Parameters):
-    """N neurons whose state h takes Euler steps of size a under the inputs u.
+class RNN(RNNParameters):
+    """A recurrent network of N neurons, whose state h takes Euler steps under the inputs u.
 
-    In the current form, ``h += a (-h + J φ(h) + W u + b) + noise``. In the rate form,
-    ``h += a (-h + φ(J h + W u + b + noise))``. Give either `recurrent`, with row i onto neuron i,
-    or `m` and `n`, with which the N × N matrix is never built.
+    With the step size a, there are two forms of the dynamics:
+
+    - The current form is ``h += a (-h + J φ(h) + W u + b) + noise``.
+    - The rate form is ``h += a (-h + φ(J h + W u + b + noise))``.
+
+    Give the recurrent matrix J either as `recurrent`, with row i onto neuron i, or as its factors
+    `m` and `n`. With factors, the N × N matrix is never built.
 
     Attributes:
-        m, n: The factors of ``J = m nᵀ / N``, (neurons, rank). They are found if `recurrent` is
-            of low rank, and are None if it is not.
+        m, n: The factors of ``J = m nᵀ / N``, (neurons, rank). If `recurrent` was given, they are
+            computed when its rank is low, and are None otherwise.
         input_weights: W, (neurons, inputs).
         output_weights: (neurons, outputs). Outputs are means over neurons, not sums.
         biases: b, (neurons,), or None.
         output_biases: (outputs,), or None.
-        initial_state: h before the first step, (neurons,); None for 0.
-        activation: φ; see `Layer`.
+        initial_state: h before the first step, (neurons,), or None to start from 0.
+        activation: The name of the activation function φ. `Layer` lists the choices.
         form: ``"current"`` or ``"rate"``.
-        readout: ``"rates"`` reads φ(h) and ``"state"`` reads h. The rate form always reads h.
-            ``"unbiased-rates"`` reads φ(h - b), for a model whose biases stand inside φ in its
-            recurrence, but not in its readout; add b to such a model's initial state.
-        step_size: a, the time step over the neurons' time constant: one number, or (neurons,).
+        readout: What the output weights read: φ(h) for ``"rates"``, and h for ``"state"``. The rate
+            form always reads h. ``"unbiased-rates"`` reads φ(h - b). Use it for a model that has
+            its biases inside φ in the recurrence but not in the readout, and add b to that model's
+            initial state.
+        step_size: a, the time step divided by the neurons' time constant. It is one number, or one
+            per neuron.
         noise: The standard deviation of each neuron's noise at each step.
         settings: How the network was made.
 
@@ -78,12 +86,12 @@ class RNN(Parameters):
         *,
         m: ArrayLike | None = None,
         n: ArrayLike | None = None,
-        settings: Mapping[str, Any] | None = None,
+        settings: Mapping[str, JsonValue] | None = None,
     ) -> None:
         activation_named(activation)
         if input_weights is None or output_weights is None:
             raise InputError("An RNN needs input_weights and output_weights. Give both.")
-        J, m, n, N = _connectivity(recurrent, m, n)
+        J, m, n, N = _checked_recurrence(recurrent, m, n)
         w = shapes.per_neuron(output_weights, "output_weights", N, outputs=None)
         assign(self, _matrix=J, m=m, n=n, output_weights=w, activation=activation)
         assign(
@@ -105,30 +113,33 @@ class RNN(Parameters):
 
     @property
     def rank(self) -> int:
-        """The rank of J; `neurons` unless it is low."""
+        """The rank of J if it is low, and otherwise the number of neurons."""
         return self.neurons if self.m is None else self._view.rank
 
-    def replace(self, **changes: Any) -> "RNN":
-        """A copy with some of the constructor's arguments changed."""
+    def replace(self, **changes: Forwarded) -> "RNN":
+        """Return a copy with some of the constructor's arguments changed."""
         arguments = self._arguments()
         if "recurrent" in changes:
             arguments |= {"m": None, "n": None}
         elif "m" in changes or "n" in changes:
             arguments |= {"recurrent": None, "m": self.m, "n": self.n}
-        else:  # finding the factors of J again would cost more than all the rest
-            arguments["recurrent"] = _Connectivity(self._matrix, self.m, self.n, self.neurons)
+        else:  # keep the factors, since finding them again would be the slowest step
+            arguments["recurrent"] = _Recurrence(
+                J=self._matrix, m=self.m, n=self.n, neurons=self.neurons
+            )
         return RNN(**arguments | changes)
 
-    def _arguments(self) -> dict[str, Any]:
-        """What builds this network again, with J as it was given."""
+    def _arguments(self) -> dict[str, Forwarded]:
+        """Return the constructor's arguments for a copy, with J in the form that was given."""
         arguments = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         J = arguments.pop("_matrix")
         return arguments | {"recurrent": J} | ({} if J is None else {"m": None, "n": None})
 
     def simulate(self, trials: Trials, seed: seeds.Seed = 0) -> "xr.Dataset":
-        """The ``output`` after every step and, at low rank, the ``kappa`` that m feeds back.
+        """Simulate the trials, and return the ``output`` after every step.
 
-        That is mean(n φ(h)) in the current form, and mean(n h) in the rate form.
+        A low-rank network also gives ``kappa``, the latent variables that m feeds back. They are
+        mean(n φ(h)) in the current form, and mean(n h) in the rate form.
         """
         import xarray as xr
 
@@ -141,7 +152,7 @@ class RNN(Parameters):
         )
 
     def accuracy(self, trials: Trials, seed: seeds.Seed = 0) -> float:
-        """The fraction of trials that it answers rightly; see `Trials`."""
+        """Return the fraction of trials that it answers correctly, as `Trials` defines it."""
         if require_trials(trials).targets is not None and trials.measure != "accuracy":
             raise InputError(
                 "These targets are not a few distinct answers, so there is no accuracy. Use score "
@@ -150,9 +161,10 @@ class RNN(Parameters):
         return trials.score(integrate(self, self._inputs(trials), seed).finite().output)
 
     def cores(self, trials: Trials, seed: seeds.Seed = 0) -> Callable[[int], "RNN"]:
-        """From one simulation, a function that gives the network's core at any rank.
+        """Return a function that gives the network's low-rank approximation, or core, by rank.
 
-        The core keeps, of J, only the leading directions of the recurrent input during the trials.
+        The core projects J onto the leading principal directions of the recurrent input during
+        these trials. One simulation serves every rank.
         """
         factors = core_factors(self, self._inputs(trials), seed)
 
@@ -173,22 +185,29 @@ class RNN(Parameters):
 
     @property
     def obstacle(self) -> str | None:
-        """Why no one set of probes drives all its neurons, if that is so; see `is_plain`."""
+        """The reason why it cannot be viewed as one `Layer`, or None. See `is_plain`."""
         if np.ndim(self.step_size):
             return "each neuron has a step size of its own"
         if self.readout == "unbiased-rates" and self.biases is not None and self.biases.any():
             return "its readout sees other rates than its recurrence does"
         return None
 
-    def default_trials(self, task: Any = None, seed: seeds.Seed = 0, count: int = 400) -> Trials:
-        """A `DecisionTask` gives its stimuli and then its cues; the dynamics stay the network's."""
+    def default_trials(
+        self, task: "AnyTask | None" = None, seed: seeds.Seed = 0, count: int = 400
+    ) -> Trials:
+        """Return `count` trials of a task, with the stimuli followed by the cues as inputs.
+
+        The network keeps its own step size and noise. `Trials` are returned as they are.
+        """
         task = DecisionTask(target=task) if isinstance(task, Task) else task
         if not isinstance(task, DecisionTask):
             return require_trials(task)
         contexts = task.target.contexts if task.target else max(self.inputs // 2, 1)
         return task.trials(count, contexts, task.target.inputs if task.target else contexts, seed)
 
-    def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+    def run(
+        self, trials: Trials, seed: seeds.Seed = 0
+    ) -> Float[np.ndarray, "trials steps outputs"]:
         return integrate(self, self._inputs(trials), seed).output
 
     def as_layer(self) -> Layer:
@@ -197,13 +216,15 @@ class RNN(Parameters):
     def weight_names(self) -> Names:
         return self._view.layer.weight_names()
 
-    def probes(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
+    def probes(
+        self, trials: Trials, seed: seeds.Seed = 0
+    ) -> Float[np.ndarray, "trials steps incoming"]:
         require_plain(self)
         view = self._view
         in_its_basis = self.replace(m=view.m, n=view.n) if view.rank else self
         return view.probes(in_its_basis, self._inputs(trials), seed)
 
-    def with_neurons(self, layer: Layer, settings: Mapping[str, Any] | None = None) -> "RNN":
+    def with_neurons(self, layer: Layer, settings: Mapping[str, JsonValue] | None = None) -> "RNN":
         require_plain(self)
         return self.replace(**self._view.weights_of(layer), settings=settings)
 
@@ -214,7 +235,7 @@ class RNN(Parameters):
     def _inputs(self, trials: Trials) -> Floats:
         return inputs_of(trials, self.inputs, recurrent=True)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, Forwarded]:
         return {name: value for name, value in vars(self).items() if name != "_view"}
 
     def _summary(self) -> Summary:
@@ -231,7 +252,7 @@ class RNN(Parameters):
 
 
 def _step_sizes(values: ArrayLike, neurons: int) -> float | Floats:
-    """One number, unless the neurons differ."""
+    """Check the step sizes, and return a single number if all the neurons share it."""
     if not isinstance(values, list | tuple) and not getattr(values, "ndim", 0):
         return checked_step_size(values)
     steps = checks.finite(values, "step_size")
@@ -241,8 +262,8 @@ def _step_sizes(values: ArrayLike, neurons: int) -> float | Floats:
     return smallest if smallest == largest else steps
 
 
-class _Connectivity(NamedTuple):
-    """J if it was given, and m and n if its rank is low."""
+class _Recurrence(NamedTuple):
+    """The recurrent matrix J, if it was given, and its factors m and n, if its rank is low."""
 
     J: Floats | None
     m: Floats | None
@@ -250,13 +271,15 @@ class _Connectivity(NamedTuple):
     neurons: int
 
 
-def _connectivity(recurrent: Any, m: ArrayLike | None, n: ArrayLike | None) -> _Connectivity:
-    if isinstance(recurrent, _Connectivity):
+def _checked_recurrence(
+    recurrent: "ArrayLike | _Recurrence | None", m: ArrayLike | None, n: ArrayLike | None
+) -> _Recurrence:
+    if isinstance(recurrent, _Recurrence):
         return recurrent
     if recurrent is None and m is not None and n is not None:
         m = checks.columns(m, "m", neurons=None, rank=None)
         n = checks.columns(n, "n", neurons=len(m), rank=m.shape[1])
-        return _Connectivity(None, m, n, len(m))
+        return _Recurrence(None, m, n, len(m))
     if recurrent is None or m is not None or n is not None:
         raise InputError("An RNN needs either recurrent, or both m and n. Give one of the two.")
     J = checks.array(recurrent, "recurrent", neurons=None, senders=None)
@@ -265,5 +288,5 @@ def _connectivity(recurrent: Any, m: ArrayLike | None, n: ArrayLike | None) -> _
             f"recurrent has shape {J.shape}, but must be square. Give the N × N matrix."
         )
     if (factors := low_rank_factors(J)) is None:
-        return _Connectivity(J, None, None, len(J))
-    return _Connectivity(J, checks.read_only(factors[0]), checks.read_only(factors[1]), len(J))
+        return _Recurrence(J, None, None, len(J))
+    return _Recurrence(J, checks.read_only(factors[0]), checks.read_only(factors[1]), len(J))

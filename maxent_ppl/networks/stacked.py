@@ -1,23 +1,26 @@
-"""Dense layers and recurrent cells, one after another, as PyTorch and Keras stack them."""
+"""A stack of dense layers and recurrent cells, as PyTorch and Keras build them."""
 
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeVar
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from maxent_ppl.support import activations, checks, seeds, shapes
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Settings, assign, relock, tree_of
+from maxent_ppl.support.types import AnyArray, Forwarded, JsonValue
 from maxent_ppl.tasks.trials import Trials, inputs_of, require_trials
 
-from .base import BaseNetwork, Bound, Function, Role, in_jax
+from .base import BaseNetwork, Bound, Function, NamedArrays, Role, in_jax
 
 if TYPE_CHECKING:
+    import jax
     import xarray as xr
 
 ACTIVATIONS = (
@@ -32,26 +35,27 @@ GATES = {  # in PyTorch's order
     "lstm": ("input", "forget", "candidate", "output"),
 }
 KERAS_GRU = ("update", "reset", "candidate")
-_BLOCK = 2**22  # activations held at once
+_MAX_ACTIVATIONS = 2**22  # activations held at once
+_Array = TypeVar("_Array", np.ndarray, AnyArray)
 
 
-class _Stage:
-    """A layer of a stack. Its fields are arrays, None for arrays that it lacks, and options."""
+class _StackLayer:
+    """A layer of a stack. Each field is an array, an option, or None for a missing array."""
 
     @property
     def arrays(self) -> dict[str, Floats]:
         return {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, str | tuple[str, ...]]:
         return {name: x for name, x in vars(self).items() if isinstance(x, str | tuple)}
 
     __setstate__ = relock
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Dense(_Stage):
-    """``φ(W x + b)``, at every step if there are steps.
+class Dense(_StackLayer):
+    """A dense layer, ``φ(W x + b)``. On inputs with steps, it acts at every step.
 
     Attributes:
         weights: W, (neurons, inputs), as in PyTorch. Keras's kernel is its transpose.
@@ -59,8 +63,8 @@ class Dense(_Stage):
         activation: φ, one of `ACTIVATIONS`.
     """
 
-    weights: Floats
-    biases: Floats | None
+    weights: Float[np.ndarray, "neurons inputs"]
+    biases: Float[np.ndarray, " neurons"] | None
     activation: str
 
     def __init__(
@@ -83,33 +87,34 @@ class Dense(_Stage):
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Cell(_Stage):
-    """A recurrent layer whose state h starts at 0. Each gate has a block of rows in every array.
+class Cell(_StackLayer):
+    """A recurrent layer: a plain RNN, a GRU or an LSTM. Its state h starts at 0.
 
-    With x = W u + b and y = U h + c, block by block, and the gates σ(x + y), a step is::
+    Every array has one block of rows per gate. In each block, let x = W u + b and y = U h + c, and
+    let the gate's value be σ(x + y). One step of each kind of cell is then::
 
         plain              h = φ(x + y)
         gru                h = update h + (1 - update) φ(x + reset y)
         gru-reset-before   h = update h + (1 - update) φ(x + U (reset h) + c)
         lstm               s = forget s + input φ(x + y),  h = output φ(s)
 
-    PyTorch has the first GRU, and so has Keras with ``reset_after=True``.
+    PyTorch's GRU is the kind ``gru``, and so is Keras's with ``reset_after=True``.
 
     Attributes:
-        kind: One of the four above.
-        input_weights: W, (gates × neurons, inputs), as in PyTorch. Keras's is its transpose.
-        recurrent: U, (gates × neurons, neurons), likewise.
+        kind: One of the four kinds above.
+        input_weights: W, (gates × neurons, inputs), as in PyTorch. Keras's kernel is its transpose.
+        recurrent: U, (gates × neurons, neurons), as in PyTorch. Keras's is its transpose.
         biases, recurrent_biases: b and c, (gates × neurons,), or None.
         activation, gate_activation: φ and σ.
-        gates: The order of the blocks; by default PyTorch's, as in `GATES`. In Keras, a GRU's is
-            ``("update", "reset", "candidate")``.
+        gates: The order of the blocks. The default is PyTorch's, as listed in `GATES`. A Keras GRU
+            has ``("update", "reset", "candidate")``.
     """
 
     kind: str
-    input_weights: Floats
-    recurrent: Floats
-    biases: Floats | None
-    recurrent_biases: Floats | None
+    input_weights: Float[np.ndarray, "gates*neurons inputs"]
+    recurrent: Float[np.ndarray, "gates*neurons neurons"]
+    biases: Float[np.ndarray, " gates*neurons"] | None
+    recurrent_biases: Float[np.ndarray, " gates*neurons"] | None
     activation: str
     gate_activation: str
     gates: tuple[str, ...]
@@ -163,7 +168,7 @@ class Cell(_Stage):
 
 
 class Tie(NamedTuple):
-    """The array `name` of a stack is the array `source`, or its transpose."""
+    """Tied weights: the array `name` always equals the array `source`, or its transpose."""
 
     name: str
     source: str
@@ -172,17 +177,18 @@ class Tie(NamedTuple):
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class StackedNetwork(BaseNetwork):
-    """Layers that each take the output of the one before. Nothing is divided by N.
+    """A sequence of layers, each of which takes the output of the one before.
 
-    Its `weights` are named by layer, as in ``"0.recurrent"``. States start at 0, and there is no
-    noise. For skips or cells that run backwards, give the live model to `as_network`.
+    Its `weights` are named by layer, as in ``"0.recurrent"``. States start at 0, there is no noise,
+    and sums over neurons are not divided by N. For skip connections or bidirectional cells, give
+    the model itself to `as_network`.
 
     Attributes:
         layers: Each is a `Dense` or a `Cell`.
         last_step: Whether a recurrent network gives only the output of each trial's last step.
         settings: How the network was made.
-        ties: ``(name, source, transposed)`` for each array that is another one, as in a layer that
-            is used twice. Only the source is among the `weights`.
+        ties: A tuple ``(name, source, transposed)`` for each array that is tied to another, as when
+            a layer is used twice. Only the source is among the `weights`.
 
     >>> network = StackedNetwork([Dense([[1.0], [-1.0]], activation="relu"), Dense([[1.0, 1.0]])])
     >>> network.run(Trials([[-2.0], [0.5]]))
@@ -193,14 +199,14 @@ class StackedNetwork(BaseNetwork):
     layers: tuple[Dense | Cell, ...]
     last_step: bool
     settings: Settings
-    ties: tuple[Tie, ...] = ()  # older pickles lack it, and find the default on the class
+    ties: tuple[Tie, ...] = ()  # pickles from earlier releases lack it, and use this default
 
     def __init__(
         self,
         layers: Sequence[Dense | Cell],
         *,
         last_step: bool = False,
-        settings: Mapping[str, Any] | None = None,
+        settings: Mapping[str, JsonValue] | None = None,
         ties: Sequence[tuple[str, str, bool]] = (),
     ) -> None:
         layers = tuple(layers) if isinstance(layers, Sequence) else ()
@@ -220,7 +226,9 @@ class StackedNetwork(BaseNetwork):
         arrays, free = self._arrays(), self.weights
         for tie in self.ties:
             known = tie.name in arrays and tie.source in free
-            if not known or not np.array_equal(arrays[tie.name], _tied([tie], free)[tie.name]):
+            if not known or not np.array_equal(
+                arrays[tie.name], _with_tied_arrays([tie], free)[tie.name]
+            ):
                 raise InputError(
                     f"ties makes {tie.name!r} follow {tie.source!r}. They must be equal arrays "
                     f"among {list(arrays)}, and the second must follow no other."
@@ -236,7 +244,7 @@ class StackedNetwork(BaseNetwork):
 
     @property
     def neurons(self) -> int:
-        """In all the hidden layers."""
+        """The total number of neurons in the hidden layers."""
         return sum(layer.neurons for layer in self.layers[: self._hidden])
 
     @property
@@ -245,7 +253,7 @@ class StackedNetwork(BaseNetwork):
 
     @property
     def _hidden(self) -> int:
-        """The number of layers before the readout, which is a last `Dense`."""
+        """The number of hidden layers. If the last layer is `Dense`, it is the readout."""
         return len(self.layers) - isinstance(self.layers[-1], Dense)
 
     # `AnyNetwork` describes these.
@@ -270,14 +278,16 @@ class StackedNetwork(BaseNetwork):
         index, bias = int(number), array.endswith("biases")
         if index == self._hidden:
             read = max(index - 1, 0)
-            return Role("bias", None, (), read) if bias else Role("output", 1, (), read, True)
+            if bias:
+                return Role("bias", neuron_axis=None, layer=read)
+            return Role("output", neuron_axis=1, layer=read, by_column=True)
         gates = getattr(self.layers[index], "gates", ())
         if bias or array == "recurrent":
-            return Role("bias" if bias else "recurrent", 0, gates, index)
-        return Role("hidden" if index else "input", 0, gates, index, by_column=not index)
+            return Role("bias" if bias else "recurrent", gates=gates, layer=index)
+        return Role("hidden" if index else "input", gates=gates, layer=index, by_column=not index)
 
-    def _rebuilt(self, weights: dict[str, Any]) -> Self:
-        weights = _tied(self.ties, weights)
+    def _rebuilt(self, weights: dict[str, Forwarded]) -> Self:
+        weights = _with_tied_arrays(self.ties, weights)
         layers = tuple(
             replace(layer, **{name: weights[f"{index}.{name}"] for name in layer.arrays})
             for index, layer in enumerate(self.layers)
@@ -286,24 +296,30 @@ class StackedNetwork(BaseNetwork):
 
     @property
     def function(self) -> Function:
-        return self._in_jax(self.layers, self.last_step)
+        return self._in_jax(self.layers, last_step=self.last_step)
 
     @property
     def activity(self) -> Function | None:
-        return self._in_jax(self.layers[: self._hidden], False) if self._hidden else None
+        return self._in_jax(self.layers[: self._hidden], last_step=False) if self._hidden else None
 
     def functions_for(self, trials: Trials) -> tuple[Function, Function | None]:
-        """It gives every step, since trials may end before their array, and logits for labels."""
+        """Return `function` and `activity`, adapted to these trials.
+
+        The function gives every step, because padded trials end before the last one. For labels, a
+        final softmax becomes a log-softmax, so that the outputs are logits.
+        """
         self._inputs(trials)
         *hidden, last = self.layers
         if last.activation == "softmax" and trials.labels is not None:
             last = replace(last, activation="log-softmax")
-        return self._in_jax([*hidden, last], False), self.activity
+        return self._in_jax([*hidden, last], last_step=False), self.activity
 
-    def run(self, trials: Trials, seed: seeds.Seed = 0) -> Floats:
-        inputs, function = self._inputs(trials), self._in_jax(self.layers, False)
+    def run(
+        self, trials: Trials, seed: seeds.Seed = 0
+    ) -> Float[np.ndarray, "trials *steps outputs"]:
+        inputs, function = self._inputs(trials), self._in_jax(self.layers, last_step=False)
         width = max(len(array) for array in self._arrays().values())
-        size = max(_BLOCK // (width * inputs[0].size // self.inputs), 1)
+        size = max(_MAX_ACTIVATIONS // (width * inputs[0].size // self.inputs), 1)
         blocks = np.split(inputs, range(size, len(inputs), size))
         outputs = np.concatenate([self._evaluate(function, block, seed) for block in blocks])
         if not self.last_step:
@@ -311,7 +327,7 @@ class StackedNetwork(BaseNetwork):
         ends = -1 if trials.lengths is None else trials.lengths - 1
         return outputs[np.arange(len(outputs)), ends]
 
-    def _in_jax(self, layers: Sequence[Dense | Cell], last_step: bool) -> Function:
+    def _in_jax(self, layers: Sequence[Dense | Cell], *, last_step: bool) -> Function:
         options = tuple(tuple(layer.options.items()) for layer in layers)
         function = in_jax("stack", layers=options, last_step=last_step)
         return Bound(_with_ties, function, self.ties) if self.ties else function
@@ -345,16 +361,20 @@ class StackedNetwork(BaseNetwork):
         return cls(layers, last_step=tree.attrs["last_step"], settings=Settings.of(tree), ties=ties)
 
     def __repr__(self) -> str:
-        return f"StackedNetwork({list(self.layers)}{', last_step=True' * self.last_step})"
+        option = ", last_step=True" if self.last_step else ""
+        return f"StackedNetwork({list(self.layers)}{option})"
 
 
-def _tied(ties: Sequence[Tie], weights: Mapping[str, Any]) -> dict[str, Any]:
-    """The weights, with the arrays that follow them."""
+def _with_tied_arrays(ties: Sequence[Tie], weights: Mapping[str, _Array]) -> dict[str, _Array]:
+    """Return the weights, together with the arrays that are tied to them."""
     following = {
-        name: weights[source].T if turned else weights[source] for name, source, turned in ties
+        name: weights[source].T if transposed else weights[source]
+        for name, source, transposed in ties
     }
     return {**weights, **following}
 
 
-def _with_ties(function: Function, ties: Sequence[Tie], weights: Any, inputs: Any, key: Any) -> Any:
-    return function(_tied(ties, weights), inputs, key)
+def _with_ties(
+    function: Function, ties: Sequence[Tie], weights: NamedArrays, inputs: AnyArray, key: AnyArray
+) -> "jax.Array":
+    return function(_with_tied_arrays(ties, weights), inputs, key)

@@ -1,1 +1,1 @@
-"""Users' own models, run by their own code. Each framework has one file."""
+"""Networks that wrap the user's own, live models. Each framework has one ``*_models`` file."""

@@ -4,32 +4,32 @@ import copy
 import re
 from collections.abc import Callable, Iterator, Mapping, Set
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
 from maxent_ppl.support.tensors import is_instance, is_tensor, without_tensors
+from maxent_ppl.support.types import Forwarded, FrameworkArray, PyTree, UserModel
 
 from ..interface import AnyNetwork
 from ..leaves import named_leaves, with_leaves
 from .network import LiveNetwork
 from .wrap import as_network
 
-Arrays = dict[str, NDArray[Any]]
+Arrays = dict[str, np.ndarray]
 
 
-class _Slot(NamedTuple):
-    """One array of a model, and how to overwrite it."""
+class _ArraySlot(NamedTuple):
+    """One array of a model, with a function that overwrites it."""
 
     name: str
-    value: Any
-    write: Callable[[NDArray[Any]], Any]
+    value: FrameworkArray
+    write: Callable[[np.ndarray], None]
 
 
 def fixed_arrays(network: AnyNetwork, *, attributes: bool = True) -> Arrays:
-    """By name; empty unless the network is a live model.
+    """Return a live model's fixed arrays by name. Other networks have none.
 
     Args:
         attributes: Whether to include the arrays that a PyTorch module keeps outside its state
@@ -50,12 +50,12 @@ def fixed_arrays(network: AnyNetwork, *, attributes: bool = True) -> Arrays:
 
 
 def with_fixed_arrays(
-    network: AnyNetwork, arrays: Mapping[str, NDArray[Any]], options: Mapping[str, Any] | None
+    network: AnyNetwork, arrays: Mapping[str, np.ndarray], options: Mapping[str, Forwarded] | None
 ) -> AnyNetwork:
-    """The network with these values in each fixed array that has their name and shape.
+    """Return the network with these values in each fixed array of the same name and shape.
 
     Args:
-        options: Those with which `as_network` made it; None if the user made it.
+        options: The options with which `as_network` made it, or None if the user made it.
     """
     own = fixed_arrays(network) if arrays else {}
     changed = {
@@ -76,15 +76,15 @@ def with_fixed_arrays(
         for slot in _slots(model, attributes=True):
             if slot.name in changed:
                 slot.write(changed[slot.name])
-    options = _inherited(network) if options is None else options
+    options = _original_options(network) if options is None else options
     return as_network(model, **{**options, "variables": variables})
 
 
 def under_names(network: AnyNetwork, names: Set[str]) -> AnyNetwork:
-    """The network with these names for its weights, if Keras has only numbered its layers anew."""
+    """Rename the network's weights to `names`, if they differ only in Keras's layer numbers."""
     if not isinstance(network, LiveNetwork) or network.weights.keys() == names:
         return network
-    model: Any = copy.copy(network._function.model)
+    model: UserModel = copy.copy(network._function.model)
     own, wanted = _renumbered(model.weights.keys()), _renumbered(names)
     if not hasattr(model, "_values") or own.keys() != wanted.keys():
         return network
@@ -96,7 +96,7 @@ def under_names(network: AnyNetwork, names: Set[str]) -> AnyNetwork:
 
 
 def _renumbered(names: Set[str]) -> dict[str, str]:
-    """Each name, under the form that it has if the layers of each kind are counted from 0.
+    """Key each name by the form that it has when the layers of each kind are counted from 0.
 
     >>> _renumbered({"dense_9.bias"})
     {'dense_0.bias_0': 'dense_9.bias'}
@@ -112,55 +112,55 @@ def _renumbered(names: Set[str]) -> dict[str, str]:
     return {".".join(f"{p[0]}_{ranks[p]}" for p in path): name for name, path in paths.items()}
 
 
-def _inherited(network: Any) -> dict[str, Any]:
-    """The options of a network that the user made with `as_network` before giving it."""
+def _original_options(network: UserModel) -> dict[str, Forwarded]:
+    """Recover the options with which the user called `as_network`."""
     model = network._function.model
     translate = model.translator is not None
     options = {"time_first": model.time_first, "call": model._call, "translate": translate}
     return options | dict(network._told)
 
 
-def _is_pytree(model: Any) -> bool:
+def _is_pytree(model: UserModel) -> bool:
     return is_instance(model, "flax.linen", "Module") or is_instance(model, "equinox", "Module")
 
 
-def _pytree_of(network: Any, model: Any) -> Any:
-    """A linen module's variables, or an Equinox module and its state."""
+def _pytree_of(network: UserModel, model: UserModel) -> PyTree:
+    """Return a linen module's variables, or an Equinox module with its state."""
     if is_instance(model, "flax.linen", "Module"):
         return dict(model.variables)
     return model, network._function.model._state
 
 
-def _slots(model: Any, attributes: bool) -> Iterator[_Slot]:
+def _slots(model: UserModel, attributes: bool) -> Iterator[_ArraySlot]:
     if is_instance(model, "keras", "Layer"):  # by position, since its names change
         for index, variable in enumerate(model.weights):
             if not variable.trainable:
-                yield _Slot(f"variable {index}", variable.value, variable.assign)
+                yield _ArraySlot(f"variable {index}", variable.value, variable.assign)
     elif is_instance(model, "flax.nnx", "Module"):
         yield from _nnx_slots(model)
     else:
         yield from _torch_slots(model, attributes)
 
 
-def _nnx_slots(model: Any) -> Iterator[_Slot]:
+def _nnx_slots(model: UserModel) -> Iterator[_ArraySlot]:
     from flax import nnx
 
-    def write(setter: Callable[[Any], Any], own: Any, values: NDArray[Any]) -> None:
+    def write(setter: Callable[[jax.Array], None], own: FrameworkArray, values: np.ndarray) -> None:
         setter(jax.numpy.asarray(values, own.dtype))
 
     for path, node in nnx.iter_graph(model):
         if isinstance(node, nnx.Variable) and not isinstance(node, nnx.RngState | nnx.Param):
             if hasattr(value := node.get_value(), "shape"):
-                yield _Slot(_dotted(*path), value, partial(write, node.set_value, value))
+                yield _ArraySlot(_dotted(*path), value, partial(write, node.set_value, value))
         elif isinstance(node, nnx.Module):
             for name, value in vars(node).items():
                 if isinstance(value, np.ndarray | jax.Array):
                     setter = partial(setattr, node, name)
-                    yield _Slot(_dotted(*path, name), value, partial(write, setter, value))
+                    yield _ArraySlot(_dotted(*path, name), value, partial(write, setter, value))
 
 
-def _torch_slots(model: Any, attributes: bool) -> Iterator[_Slot]:
-    def write(own: Any, values: NDArray[Any]) -> None:
+def _torch_slots(model: UserModel, attributes: bool) -> Iterator[_ArraySlot]:
+    def write(own: FrameworkArray, values: np.ndarray) -> None:
         if is_tensor(own):
             own.detach().copy_(own.new_tensor(values))
         else:
@@ -174,15 +174,15 @@ def _torch_slots(model: Any, attributes: bool) -> Iterator[_Slot]:
             if is_tensor(value) or isinstance(value, np.ndarray):
                 found[_dotted(prefix, name)] = value
     for name, value in found.items():
-        yield _Slot(name, value, partial(write, value))
+        yield _ArraySlot(name, value, partial(write, value))
 
 
-def _dotted(*parts: Any) -> str:
+def _dotted(*parts: str | int) -> str:
     return ".".join(map(str, parts)).lstrip(".")
 
 
-def _as_numbers(value: Any) -> NDArray[Any] | None:
-    """A copy that a file can hold; None for keys, text and complex numbers."""
+def _as_numbers(value: FrameworkArray) -> np.ndarray | None:
+    """Return a copy that a file can hold, or None for keys, text and complex numbers."""
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         return None
     array = np.array(without_tensors(value))

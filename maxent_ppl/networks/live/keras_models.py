@@ -1,4 +1,4 @@
-"""Keras 3 models. They run in a stateless scope, which lends other values to their variables."""
+"""Keras 3 models. They run in a stateless scope, which overrides their variables' values."""
 
 import copy
 import pickle
@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial, wraps
 from types import FunctionType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import keras
@@ -18,18 +18,31 @@ from keras.src.backend.common import global_state
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.tensors import seeded_globals, without_tensors
+from maxent_ppl.support.types import (
+    AnyArray,
+    Forwarded,
+    FrameworkArray,
+    JsonValue,
+    PyTree,
+    Unchecked,
+    UserModel,
+)
 
+from ..base import NamedArrays
 from ..custom import as_weights
 from ..stacked import GATES, KERAS_GRU
-from .host import HostModel, Pullback
-from .jax_models import JaxModel, Weights
+from .host import OF_WEIGHTS_AND_INPUTS, HostModel, Pullback
+from .jax_models import JaxModel
 from .model import Call, Model, Shapes, warn_of_dropout
 from .standard_layers import StandardLayer
 from .steps import Stepper, find_step, signature_of, unlike
 
-_FUNCTIONS = ("activation", "recurrent_activation", "function")  # that a layer may hold
-_SETTINGS = (int, float, str, np.generic, np.ndarray)
-_HELPERS = (
+if TYPE_CHECKING:
+    from .torch_models import TorchModel
+
+_FUNCTION_ATTRIBUTES = ("activation", "recurrent_activation", "function")
+_SETTING_TYPES = (int, float, str, np.generic, np.ndarray)
+_HELPER_TYPES = (
     keras.regularizers.Regularizer,
     keras.constraints.Constraint,
     keras.initializers.Initializer,
@@ -45,24 +58,25 @@ _lock = threading.RLock()  # held while the user's model runs
 
 
 class _KerasModel(Model):
-    """The weights are the trainable variables, or all of them if the whole model is frozen.
+    """A Keras model. Its weights are the trainable variables, or all if the model is frozen.
 
-    Keras can copy only a model that it can save. So the user's is run, with copied values.
+    Keras can copy only a model that it can save. So the user's own model is run, with copies of its
+    values.
     """
 
-    # Older pickles lack these, and find the defaults on the class.
-    # Variables go by their position in model.weights, since a saved ensemble may rename them.
-    _constrained: Sequence[int] = ()  # those that obey their own constraint
+    # Pickles from earlier releases lack these fields, so they fall back on these defaults.
+    # Variables are identified by position in model.weights, since a saved ensemble may rename them.
+    _constrained: Sequence[int] = ()  # the variables that satisfy their own constraint
     _norms: Mapping[int, float] = {}  # the spectral norms that the model holds fixed
 
-    def __init__(self, model: Any, call: Call | None) -> None:
+    def __init__(self, model: UserModel, call: Call | None) -> None:
         super().__init__()
         if not model.built:
             raise InputError("The Keras model has no weights yet. Call it once first.")
         self.name, self._model, self._call = type(model).__name__, model, call
         self._frozen: _Frozen | None = None
         self._inputs: tuple[int, ...] | None = None  # a shape that it has run
-        self._values: dict[str, Any] = {}  # in the order of model.weights
+        self._values: dict[str, FrameworkArray] = {}  # in the order of model.weights
         for variable in model.weights:
             name = variable.path.removeprefix(f"{model.name}/").replace("/", ".")
             while name in self._values:  # paths need not be unique
@@ -78,9 +92,9 @@ class _KerasModel(Model):
         self.signature = None if call else signature_of(model, "call")
         self._find_constraints(named)
 
-    def rebuilt(self, weights: Mapping[str, Floats]) -> Any:
+    def rebuilt(self, weights: NamedArrays) -> UserModel:
         model = self._freeze().thawed()
-        values = self._obeying(weights).values()
+        values = self._constrained_values(weights).values()
         model.set_weights([np.asarray(without_tensors(x)) for x in values])
         return model
 
@@ -107,8 +121,8 @@ class _KerasModel(Model):
                 found.append(StandardLayer(str(kernel), recurrent, biases, *sizes, 1, gates))
         return sorted(found, key=lambda layer: list(self._values).index(layer.incoming))
 
-    def _find_constraints(self, variables: Mapping[str, Any]) -> None:
-        """Keras applies these after each step of training, so new weights need them applied too."""
+    def _find_constraints(self, variables: Mapping[str, UserModel]) -> None:
+        """Find the constraints that Keras applies in training, which new weights must obey."""
         constrained = [name for name in self.weights if variables[name].constraint is not None]
         for name in constrained:
             own = self._values[name]
@@ -130,8 +144,8 @@ class _KerasModel(Model):
             if id(variables[name]) in kernels
         }
 
-    def _obeying(self, weights: Weights) -> dict[str, Any]:
-        """The values of all the model's variables, with its constraints applied."""
+    def _constrained_values(self, weights: NamedArrays) -> dict[str, FrameworkArray]:
+        """Return the values of all the model's variables, with its constraints applied."""
         values = self._values | dict(weights)
         names, variables = list(self._values), self._model.weights
         for index in self._constrained:
@@ -144,32 +158,36 @@ class _KerasModel(Model):
         return values
 
     @contextmanager
-    def _lent(self, weights: Weights, seeds: Callable[[int], Any]) -> Iterator[None]:
-        """Meanwhile the model has these weights. `seeds(count)` gives its generators' states."""
-        model, values = self._model, self._obeying(weights).values()
+    def _using_weights(
+        self, weights: NamedArrays, seeds: Callable[[int], AnyArray]
+    ) -> Iterator[None]:
+        """Give the model these weights inside the block. ``seeds(count)`` seeds its generators."""
+        model, values = self._model, self._constrained_values(weights).values()
         generators = [x for x in model.variables if x.name == "seed_generator_state"]
-        lent = [*zip(model.weights, values, strict=True)]
-        lent += zip(generators, seeds(len(generators)), strict=True)
-        with _lock, _attributes_restored(model), keras.StatelessScope(lent):
+        overrides = [*zip(model.weights, values, strict=True)]
+        overrides += zip(generators, seeds(len(generators)), strict=True)
+        with _lock, _attributes_restored(model), keras.StatelessScope(overrides):
             yield
 
-    def _outputs(self, inputs: Any) -> Any:
-        """Of a model that takes whole trials, within `_lent`."""
+    def _outputs(self, inputs: FrameworkArray) -> FrameworkArray:
+        """Return the outputs of a model that takes whole trials. Call it in `_using_weights`."""
         self._inputs = tuple(inputs.shape)
         if self._call is not None:
             return self._main_output(self._call(self._model, inputs))
         return self._main_output(self._method("__call__", inputs))
 
-    def _method(self, name: str, *arguments: Any) -> Any:
+    def _method(self, name: str, *arguments: Forwarded) -> PyTree:
         options = {"training": False} if name == "__call__" else {}
         return getattr(self._model, name)(*arguments, **options)
 
     @contextmanager
     def _watching_dropout(self) -> Iterator[None]:
-        """Warn if a layer with dropout is called for training meanwhile."""
+        """Warn if a layer with dropout is called in training mode inside the block."""
         modes = []
 
-        def watched(call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        def watched(
+            call: Callable[..., Forwarded], *arguments: Forwarded, **options: Forwarded
+        ) -> Forwarded:
             modes.append(options.get("training"))
             return call(*arguments, **options)
 
@@ -182,7 +200,7 @@ class _KerasModel(Model):
             warn_of_dropout("call its layers without training=True")
 
     def _freeze(self) -> "_Frozen":
-        """Keras rebuilds a model from its configuration, so a copy is first run beside it."""
+        """Serialise the model, and check that a copy rebuilt from that gives the same outputs."""
         if self._frozen is not None:
             return self._frozen
         frozen = _Frozen(self._model)
@@ -197,10 +215,10 @@ class _KerasModel(Model):
             self._frozen = frozen
         return frozen
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, Unchecked]:
         return vars(self) | {"_model": self._freeze()}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, Unchecked]) -> None:
         vars(self).update(state, _model=state["_model"].thawed())
 
 
@@ -210,38 +228,40 @@ class _OnJax(_KerasModel, JaxModel):
         with self._watching_dropout():
             jax.eval_shape(lambda: self._own_outputs(inputs))
 
-    def _whole(self, weights: Weights, inputs: jax.Array, key: jax.Array) -> jax.Array:
-        with self._lent(weights, partial(_states, key)):
+    def _whole(self, weights: NamedArrays, inputs: jax.Array, key: jax.Array) -> jax.Array:
+        with self._using_weights(weights, partial(_generator_states, key)):
             return self._outputs(inputs)
 
-    def _apply(self, weights: Weights, key: jax.Array, method: str, *arguments: Any) -> Any:
-        with self._lent(weights, partial(_states, key)):
+    def _apply(
+        self, weights: NamedArrays, key: jax.Array, method: str, *arguments: Forwarded
+    ) -> PyTree:
+        with self._using_weights(weights, partial(_generator_states, key)):
             return self._method(method, *arguments)
 
 
-def _states(key: jax.Array, count: int) -> jax.Array:
+def _generator_states(key: jax.Array, count: int) -> jax.Array:
     return jax.random.bits(key, (count, 2), np.uint32)
 
 
 class _OnHost(_KerasModel, HostModel):
     def prepare(self, inputs: Floats) -> None:
-        def run(inputs: Floats) -> Floats:
+        def run(inputs: Floats) -> AnyArray:
             return self(self.weights, inputs, np.zeros(2, np.uint32))
 
         signature = self.signature if inputs.ndim == 3 else None
-        if signature and not (signature.optional and self._remembers(inputs, run)):
+        if signature and not (signature.optional and self._has_memory(inputs, run)):
             shapes = self.shapes()
             now = self._arrays(self.weights, np.zeros((unlike(shapes)[0], inputs.shape[-1])))[-1]
-            with seeded_globals(0), self._seeded_and_lent(self.weights, 0):
+            with seeded_globals(0), self._seeded_with_weights(self.weights, 0):
                 given = keras.ops.convert_to_tensor(now)
                 self.step = find_step(self._stepper(given), signature, given, shapes, self._model)
         with seeded_globals(0), self._watching_dropout():
             run(inputs)
 
-    def _on_host(self, leaves: list[Any], seed: int) -> Any:
-        """The outputs, from tensors for the weights and then for the inputs."""
+    def _on_host(self, leaves: list[FrameworkArray], seed: int) -> FrameworkArray:
+        """Return the outputs, given one tensor for each weight and a last one for the inputs."""
         inputs, axis = leaves[-1], int(not self.time_first)
-        with self._seeded_and_lent(dict(zip(self.weights, leaves, strict=False)), seed):
+        with self._seeded_with_weights(dict(zip(self.weights, leaves, strict=False)), seed):
             if self.step is None or len(inputs.shape) != 3:
                 return self._outputs(inputs)
             results = self.step.unrolled(
@@ -249,16 +269,16 @@ class _OnHost(_KerasModel, HostModel):
             )
             return keras.ops.stack([self._main_output(result) for result in results], axis)
 
-    def _stepper(self, inputs: Any) -> Stepper:
+    def _stepper(self, inputs: FrameworkArray) -> Stepper:
         return Stepper(self._method, partial(keras.ops.zeros, dtype=inputs.dtype))
 
     @contextmanager
-    def _seeded_and_lent(self, weights: Weights, seed: int) -> Iterator[None]:
+    def _seeded_with_weights(self, weights: NamedArrays, seed: int) -> Iterator[None]:
         rng, users = np.random.default_rng(seed), global_state.get_global_attribute(_UNSEEDED)
         own = keras.random.SeedGenerator(int(rng.integers(2**30)), name="unseeded")
         global_state.set_global_attribute(_UNSEEDED, own)
         try:
-            with self._lent(weights, lambda count: rng.integers(2**30, size=(count, 2))):
+            with self._using_weights(weights, lambda count: rng.integers(2**30, size=(count, 2))):
                 yield
         finally:
             global_state.set_global_attribute(_UNSEEDED, users)
@@ -269,13 +289,16 @@ class _OnHost(_KerasModel, HostModel):
 
 
 class _OnTorch(_OnHost):
-    """A wrapped PyTorch module reads its own parameters, so a copy with new ones stands in."""
+    """A Keras model on the PyTorch backend.
 
-    _wrapped: Sequence[
-        tuple[Any, dict[str, int]]
-    ] = ()  # a `TorchModel`, and its weights' positions
+    A wrapped PyTorch module ignores the stateless scope, so a copy with new parameters replaces it
+    during a run.
+    """
 
-    def __init__(self, model: Any, call: Call | None) -> None:
+    # Each wrapped module, with the positions of its weights among the Keras model's.
+    _wrapped: Sequence[tuple["TorchModel", dict[str, int]]] = ()
+
+    def __init__(self, model: UserModel, call: Call | None) -> None:
         from .torch_models import TorchModel
 
         super().__init__(model, call)
@@ -303,18 +326,23 @@ class _OnTorch(_OnHost):
                 module.train = lambda mode=True: None  # the wrapper trains unless told not to
                 tensors |= parameters
             given = list(tensors.values())
-            leaves = [x.requires_grad_() for x in given[: len(weights) + (gradients == 2)]]
+            leaves = [
+                x.requires_grad_()
+                for x in given[: len(weights) + (gradients == OF_WEIGHTS_AND_INPUTS)]
+            ]
             outputs = self._on_host(given, seed)
         return without_tensors(outputs), pullback(outputs, leaves, gradients, seed)
 
-    def rebuilt(self, weights: Mapping[str, Floats]) -> Any:
+    def rebuilt(self, weights: NamedArrays) -> UserModel:
         model = super().rebuilt(weights)
         for layer, module, _ in self._stand_ins(model, weights):
             layer.module.load_state_dict(module.state_dict())
         return model
 
-    def _stand_ins(self, model: Any, weights: Weights) -> Iterator[tuple[Any, Any, dict[Any, Any]]]:
-        """Each wrapper, a copy of its module with these weights, and those as its parameters."""
+    def _stand_ins(
+        self, model: UserModel, weights: NamedArrays
+    ) -> Iterator[tuple[UserModel, UserModel, dict[str | None, FrameworkArray]]]:
+        """Yield each wrapper, a copy of its module with these weights, and its parameters."""
         for layer, (wrapped, positions) in zip(_wrappers(model), self._wrapped, strict=False):
             names = {own: list(self._values)[index] for own, index in positions.items()}
             own = wrapped.weights | {own: weights[name] for own, name in names.items()}
@@ -323,7 +351,7 @@ class _OnTorch(_OnHost):
             yield layer, module, {names[own]: x for own, x in pairs if own in names}
 
 
-def _wrappers(model: Any) -> list[Any]:
+def _wrappers(model: UserModel) -> list[UserModel]:
     return [x for x in model._flatten_layers() if isinstance(x, keras.layers.TorchModuleWrapper)]
 
 
@@ -334,7 +362,7 @@ class _OnTensorFlow(_OnHost):
         import tensorflow as tf
 
         tensors = [tf.constant(x) for x in self._arrays(weights, inputs)]
-        leaves = tensors[: len(weights) + (gradients == 2)] if gradients else []
+        leaves = tensors[: len(weights) + (gradients == OF_WEIGHTS_AND_INPUTS)] if gradients else []
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(leaves)
             outputs = self._on_host(tensors, seed)
@@ -349,7 +377,7 @@ class _OnTensorFlow(_OnHost):
 _BACKENDS = {"jax": _OnJax, "torch": _OnTorch, "tensorflow": _OnTensorFlow}
 
 
-def keras_model(model: Any, call: Call | None) -> Model:
+def keras_model(model: UserModel, call: Call | None) -> Model:
     if (backend := keras.backend.backend()) not in _BACKENDS:
         raise InputError(
             f"Keras's {backend} backend has no gradients. Import it with KERAS_BACKEND=jax."
@@ -358,28 +386,33 @@ def keras_model(model: Any, call: Call | None) -> Model:
 
 
 class _Frozen:
-    """A model as Keras pickles it, with the user's code and settings, which that may leave out."""
+    """A pickled Keras model, with the user's code and settings, which the pickle may omit."""
 
-    helpers: Sequence[dict[str, Any]] = ()  # each layer's regularisers and the like, by attribute
+    helpers: Sequence[
+        dict[str, UserModel]
+    ] = ()  # each layer's regularisers and the like, by attribute
 
-    def __init__(self, model: Any) -> None:
-        self.code: dict[str, Any] = {}
+    def __init__(self, model: UserModel) -> None:
+        self.code: dict[str, Unchecked] = {}
         self.settings, self.helpers = [], []
         for layer in model._flatten_layers():
-            found: list[Any] = [type(layer), *(getattr(layer, name, None) for name in _FUNCTIONS)]
+            found: list[Unchecked] = [
+                type(layer),
+                *(getattr(layer, name, None) for name in _FUNCTION_ATTRIBUTES),
+            ]
             helpers = {name: x for name, x in vars(layer).items() if _is_helper(name, x)}
             self.helpers.append(helpers)
             found += helpers.values()
-            self.code |= {x.__name__: x for x in found if _is_users(x)}
+            self.code |= {x.__name__: x for x in found if _is_user_defined(x)}
             public = {name: x for name, x in vars(layer).items() if not name.startswith("_")}
-            plain = {name: x for name, x in public.items() if isinstance(x, _SETTINGS)}
-            self.settings.append(plain if _is_users(type(layer)) else {})
+            plain = {name: x for name, x in public.items() if isinstance(x, _SETTING_TYPES)}
+            self.settings.append(plain if _is_user_defined(type(layer)) else {})
         with _copying():
             self.pickled = pickle.dumps(model)
 
-    def thawed(self) -> Any:
+    def thawed(self) -> UserModel:
         # Building layers draws seeds, for weights that are then replaced.
-        helpers = [x for own in self.helpers for x in own.values() if isinstance(x, _HELPERS)]
+        helpers = [x for own in self.helpers for x in own.values() if isinstance(x, _HELPER_TYPES)]
         code = self.code | {
             keras.saving.get_registered_name(type(x)): _Originals(type(x), helpers) for x in helpers
         }
@@ -396,34 +429,34 @@ class _Frozen:
 
 
 class _Originals:
-    """Stands in for a class of the user's, whose configuration may leave out what it needs."""
+    """Stands in for a user's class whose `get_config` may omit arguments that it needs."""
 
-    def __init__(self, kind: type, helpers: Sequence[Any]) -> None:
-        self.originals: list[Any] = [x for x in helpers if type(x) is kind]
+    def __init__(self, kind: type, helpers: Sequence[UserModel]) -> None:
+        self.originals: list[UserModel] = [x for x in helpers if type(x) is kind]
 
-    def from_config(self, config: dict[str, Any]) -> Any:
+    def from_config(self, config: dict[str, JsonValue]) -> Unchecked:
         matching = (x for x in self.originals if repr(x.get_config()) == repr(config))
         return copy.copy(next(matching, self.originals[0]))
 
 
-def _has_dropout(layer: Any) -> bool:
+def _has_dropout(layer: UserModel) -> bool:
     if isinstance(layer, keras.layers.RNN):
         return any(getattr(layer.cell, rate, 0) for rate in ("dropout", "recurrent_dropout"))
     return "Dropout" in type(layer).__name__ and bool(getattr(layer, "rate", 0))
 
 
-def _is_helper(name: str, value: Any) -> bool:
+def _is_helper(name: str, value: Unchecked) -> bool:
     """Whether it is a regulariser, a constraint or an initialiser that the user wrote."""
-    if isinstance(value, _HELPERS):
-        return _is_users(type(value))
-    return name.endswith(("regularizer", "constraint", "initializer")) and _is_users(value)
+    if isinstance(value, _HELPER_TYPES):
+        return _is_user_defined(type(value))
+    return name.endswith(("regularizer", "constraint", "initializer")) and _is_user_defined(value)
 
 
 @contextmanager
-def _attributes_restored(model: Any) -> Iterator[None]:
-    """Undo what a call keeps in the layers' public attributes, such as its last activity."""
+def _attributes_restored(model: UserModel) -> Iterator[None]:
+    """Undo whatever a call stores in the layers' public attributes, such as its last activity."""
 
-    def public(layer: Any) -> dict[str, Any]:
+    def public(layer: UserModel) -> dict[str, Unchecked]:
         return {name: x for name, x in vars(layer).items() if not name.startswith("_")}
 
     saved = [(layer, public(layer)) for layer in model._flatten_layers() if layer.built]
@@ -446,7 +479,7 @@ def _attributes_restored(model: Any) -> Iterator[None]:
                 dict.update(holder, items)
 
 
-def _is_users(code: Any) -> bool:
+def _is_user_defined(code: Unchecked) -> bool:
     named = isinstance(code, type | FunctionType) and code.__name__.isidentifier()
     return named and code.__module__.partition(".")[0] != "keras"
 
@@ -454,7 +487,7 @@ def _is_users(code: Any) -> bool:
 @contextmanager
 def _copying() -> Iterator[None]:
     try:
-        with warnings.catch_warnings(action="ignore"):  # of a file that the user never asked for
+        with warnings.catch_warnings(action="ignore"):  # they concern a temporary file
             yield
     except Exception as error:
         raise InputError(

@@ -1,9 +1,9 @@
-"""What each framework's file gives: a user's model as a function of named arrays."""
+"""The interface that each framework implements: the user's model as a function of named arrays."""
 
 import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +11,34 @@ import numpy as np
 
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
+from maxent_ppl.support.types import AnyArray, Forwarded, FrameworkArray, Unchecked, UserModel
 
+from ..base import Function, NamedArrays
 from .standard_layers import StandardLayer
 from .steps import Signature, Step
 
-Call = Callable[..., Any]  # of a model and its inputs
+#: The user's ``call(model, inputs)``, written in the model's own framework.
+Call: TypeAlias = Callable[..., FrameworkArray]
+#: The user's ``connectivity(model)``, which gives the recurrent matrix or a dict of matrices.
+ModelConnectivity: TypeAlias = Callable[[UserModel], FrameworkArray]
+_T = TypeVar("_T")
 Shapes = dict[str, tuple[int, ...]]
 
 _OUTPUT_KEYS = {"output", "outputs", "out", "logits", "y", "prediction", "predictions"}
-_EVALUATION = {
+_EVALUATION_FLAGS = {
     **dict.fromkeys(["train", "training", "is_train", "is_training", "train_mode"], False),
     **dict.fromkeys(["deterministic", "inference", "use_running_average"], True),
 }
 
 
 class Returned(NamedTuple):
-    """An array in the tuple that a model returns, after the first."""
+    """One of the further arrays in the tuple that a model returns.
+
+    Attributes:
+        position: Its index in the tuple.
+        width: The size of its last axis.
+        like_first: Whether it has the same shape as the outputs.
+    """
 
     position: int
     width: int
@@ -34,12 +46,12 @@ class Returned(NamedTuple):
 
 
 class Translating(Protocol):
-    """What finds a model's translation to JAX; `torch_translator.Translator` describes it."""
+    """Finds a model's translation to JAX. `torch_translator.Translator` documents it."""
 
     @property
     def refused(self) -> bool: ...
 
-    def function(self, shape: tuple[int, ...]) -> Callable[..., Any] | None: ...
+    def function(self, shape: tuple[int, ...]) -> Function | None: ...
 
     def note(self, inputs: Floats) -> str: ...
 
@@ -50,13 +62,14 @@ class Model:
     """A private copy of a user's model, in evaluation mode.
 
     Attributes:
-        name: Of the user's class.
-        weights: What could be trained, by dotted names.
-        time_first: Whether it takes the steps first, as far as the model itself says.
-        signature: Where it takes a state, if it does.
-        step: How it is run along a trial, once it has been found to be a model of one step.
-        also_returned: What its last call gave beside the outputs.
-        translator: Of a model that JAX cannot trace, if it may be translated.
+        name: The name of the user's class.
+        weights: The arrays that could be trained, by dotted names.
+        time_first: Whether it takes the steps on its first axis.
+        signature: Which of its arguments hold a state, or None if it takes none.
+        step: How to loop it over a trial, once it is known to compute a single step.
+        also_returned: The arrays that its last call returned besides the outputs.
+        translator: For a model that JAX cannot trace, its translator, or None if it may not be
+            translated.
     """
 
     name: str
@@ -67,43 +80,44 @@ class Model:
     also_returned: tuple[Returned, ...] = ()
     translator: Translating | None = None
 
-    def __call__(self, weights: Mapping[str, Any], inputs: Any, key: Any) -> Any:
-        """The outputs, as the model lays them out. JAX can trace and differentiate this."""
+    def __call__(self, weights: NamedArrays, inputs: AnyArray, key: AnyArray) -> AnyArray:
+        """Return the outputs, in the model's own order of axes. JAX can differentiate this."""
         raise NotImplementedError
 
     def prepare(self, inputs: Floats) -> None:
-        """Find how to run it on inputs like these, and check what only its framework can.
+        """Work out how to run the model on such inputs, and do the framework's own checks.
 
-        It is called before the first run on inputs with this number of axes. JAX may be tracing.
+        It is called before the first run on inputs with this number of axes, possibly while JAX is
+        tracing.
         """
 
-    def rebuilt(self, weights: Mapping[str, Floats]) -> Any:
-        """A new model of the user's class."""
+    def rebuilt(self, weights: NamedArrays) -> UserModel:
+        """Return a new model of the user's class, with these weights."""
         raise NotImplementedError
 
     def check_rebuilding(self) -> None:
         """Warn now if `rebuilt` is going to fail."""
 
     def shapes(self) -> Shapes:
-        """Of the parameters, frozen ones too, among which the number of inputs is sought."""
+        """Return the shapes of all parameters, frozen or not, which hint at the input size."""
         return {name: array.shape for name, array in self.weights.items()}
 
     def standard_layers(self) -> list[StandardLayer]:
-        """In the order of their definition. Only a model that is called back needs them."""
+        """List the standard layers in order of definition. Only untraceable models need this."""
         return []
 
     def calling(self, call: Call) -> Self:
-        """The same model, with the result of ``call(model, inputs)`` in place of its outputs."""
+        """Return the same model, with ``call(model, inputs)`` as its outputs."""
         other = copy.copy(self)
         vars(other).update(_call=call, signature=None, step=None, also_returned=())
         return other
 
     def up_to(self, readout: str) -> "Model | None":
-        """A model whose outputs are what the layer with these weights reads, if one can be made."""
+        """Return a model that outputs the input of the layer with these weights, if possible."""
         return None
 
-    def _main_output(self, result: Any) -> Any:
-        """`main_output`, with a note of the other arrays that might have been meant."""
+    def _main_output(self, result: Unchecked) -> FrameworkArray:
+        """Call `main_output`, and record the other arrays that might have been meant."""
         outputs = main_output(result)
         if isinstance(result, tuple | list):
             self.also_returned = tuple(
@@ -113,8 +127,13 @@ class Model:
             )
         return outputs
 
-    def _remembers(self, inputs: Any, run: Callable[[Any], Any]) -> bool:
-        """Whether `run` takes whole trials, as a model of one step may seem to by broadcasting."""
+    def _has_memory(
+        self, inputs: FrameworkArray, run: Callable[[FrameworkArray], FrameworkArray]
+    ) -> bool:
+        """Whether the first step's input affects the later outputs of `run`.
+
+        A model of one step may accept whole trials by broadcasting, but it then has no memory.
+        """
         changed = np.asarray(inputs).copy()
         np.moveaxis(changed, int(not self.time_first), 0)[0] += 1
         try:
@@ -125,15 +144,17 @@ class Model:
             return True
         return bool(np.moveaxis(first != second, int(not self.time_first), 0)[1:].any())
 
-    def _narrowed(self, weights: Mapping[str, Any], inputs: Any) -> tuple[dict[str, Any], Any]:
-        """JAX arrays in the model's own precision: a recurrent state must keep its type."""
+    def _in_own_precision(
+        self, weights: NamedArrays, inputs: AnyArray
+    ) -> tuple[dict[str, jax.Array], jax.Array]:
+        """Cast the arguments to the model's precision, since a scan's state must keep its dtype."""
         own = {name: jax.dtypes.canonicalize_dtype(x.dtype) for name, x in self.weights.items()}
         widest = jnp.result_type(*own.values())
         return {n: jnp.asarray(weights[n], own[n]) for n in own}, jnp.asarray(inputs, widest)
 
 
-def main_output(result: Any) -> Any:
-    """The first of a tuple, and of a dict the entry that is named as an output."""
+def main_output(result: Unchecked) -> FrameworkArray:
+    """Pick the outputs from a result: a tuple's first item, or a dict's aptly named entry."""
     if isinstance(result, Mapping):
         names = [name for name in result if len(result) == 1 or name in _OUTPUT_KEYS]
         if len(names) != 1:
@@ -142,7 +163,7 @@ def main_output(result: Any) -> Any:
                 "as_network(model, call=lambda model, inputs: model(inputs)[name])."
             )
         return main_output(result[names[0]])
-    # A list of arrays that are all alike may well be the steps.
+    # A list of equally shaped arrays may hold one array per step, so its first is not taken.
     steps = isinstance(result, list) and len({getattr(x, "shape", None) for x in result}) == 1
     if isinstance(result, tuple | list) and result and not (steps and len(result) > 1):
         return main_output(result[0])
@@ -154,21 +175,25 @@ def main_output(result: Any) -> Any:
     return result
 
 
-def accepted(function: Any, options: Mapping[str, Any] = _EVALUATION) -> dict[str, Any]:
-    """Those options that the function names; by default, the usual ways to ask for evaluation."""
+def accepted(
+    function: Callable[..., Forwarded], options: Mapping[str, Forwarded] = _EVALUATION_FLAGS
+) -> dict[str, Forwarded]:
+    """Keep the options that the function has parameters for; by default, evaluation flags."""
     names = inspect.signature(function).parameters
     return {name: value for name, value in options.items() if name in names}
 
 
-def required(function: Any, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those options for which the function has no default."""
+def required(function: Callable[..., Forwarded], options: Mapping[str, _T]) -> dict[str, _T]:
+    """Keep the options for which the function has a parameter with no default."""
     given = inspect.signature(function).parameters.values()
     return {p.name: options[p.name] for p in given if p.name in options and p.default is p.empty}
 
 
-def evaluation_flags(layer: Any) -> dict[str, bool]:
-    """What its attributes with the usual names, such as ``train``, are in evaluation mode."""
-    return {name: x for name, x in _EVALUATION.items() if isinstance(vars(layer).get(name), bool)}
+def evaluation_flags(layer: UserModel) -> dict[str, bool]:
+    """Return the evaluation-mode values of the layer's flags, such as ``train``."""
+    return {
+        name: x for name, x in _EVALUATION_FLAGS.items() if isinstance(vars(layer).get(name), bool)
+    }
 
 
 def warn_of_dropout(remedy: str = "let it follow an argument or a field named training") -> None:
@@ -178,6 +203,6 @@ def warn_of_dropout(remedy: str = "let it follow an argument or a field named tr
     )
 
 
-def like(own: Any, values: Any) -> Any:
-    """A JAX array of these values, in the type of one of the model's own."""
+def like(own: AnyArray, values: AnyArray) -> jax.Array:
+    """Convert values to a JAX array with the dtype of one of the model's own arrays."""
     return jnp.asarray(values, jax.dtypes.canonicalize_dtype(own.dtype))

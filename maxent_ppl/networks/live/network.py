@@ -1,10 +1,9 @@
 """A user's model as a network of this package."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import cloudpickle
 import jax
@@ -16,14 +15,15 @@ from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.precision import full_float32
 from maxent_ppl.support.results import assign
 from maxent_ppl.support.tensors import without_tensors
+from maxent_ppl.support.types import AnyArray, Forwarded, FrameworkArray, PyTree, UserModel
 from maxent_ppl.tasks.trials import Trials, require_trials
 
-from ..base import Function, Role
+from ..base import Function, NamedArrays, Role
 from ..custom import CustomNetwork
-from ..probes import Runner, few
+from ..probes import CheckedFunction, few
 from ..reading.reader import Reading, outside_trace
 from .host import HostModel
-from .model import Call, Model
+from .model import Call, Model, ModelConnectivity
 from .standard_layers import standard_roles
 
 _OTHER_CALL = (
@@ -33,14 +33,15 @@ _OTHER_CALL = (
 
 
 class LiveNetwork(CustomNetwork):
-    """What `as_network` gives. Its `weights` are a dict, named as in the model.
+    """The network that `as_network` returns, which runs a private copy of the user's model.
 
-    `as_given` returns a new model of the user's class, with these weights, in evaluation mode.
+    Its `weights` are a dict with the model's own names. `as_given` returns a new model of the
+    user's class, with these weights, in evaluation mode.
     """
 
     _function: "_TrialsFirst"
 
-    _told: Mapping[str, Any] = {}  # the options that say what its computation does not show
+    _told: Mapping[str, Forwarded] = {}  # the options with which the user overrode the reading
 
     def __init__(
         self,
@@ -48,7 +49,7 @@ class LiveNetwork(CustomNetwork):
         *,
         roles: Mapping[str, Role | str] | None = None,
         activity: Call | None = None,
-        connectivity: Callable[[Any], Any] | None = None,
+        connectivity: ModelConnectivity | None = None,
     ) -> None:
         if not model.weights:
             raise InputError(f"This {model.name} has no weights. Give a model that was built.")
@@ -66,23 +67,24 @@ class LiveNetwork(CustomNetwork):
             connectivity=connectivity and _GivenConnectivity(model, connectivity),
             settings=settings,
         )
-        told = {"roles": roles, "activity": activity, "connectivity": connectivity}
-        assign(self, _runner=function.runner, _told=told)
+        overrides = {"roles": roles, "activity": activity, "connectivity": connectivity}
+        assign(self, _runner=function.runner, _told=overrides)
 
-    def as_given(self) -> Any:
+    def as_given(self) -> UserModel:
         return self._function.model.rebuilt(self._weights)
 
     @property
     def on_host(self) -> bool:
-        """Whether JAX calls the model back, and does not compile it.
+        """Whether JAX runs the model through a callback, instead of compiling it.
 
-        A PyTorch model is taken to be translatable until it has been tried, as by `functions_for`.
+        A PyTorch model is assumed to be translatable until a translation has been tried, as it is
+        by `functions_for`.
         """
         model = self._function.model
         return isinstance(model, HostModel) and (not model.translator or model.translator.refused)
 
     def execution_note(self, trials: Trials) -> str | None:
-        """Whether the model is translated to JAX or called back, and why; None if it is in JAX."""
+        """Say whether the model is translated or called back, and why; None for a JAX model."""
         model = self._function.model
         if not isinstance(model, HostModel):
             return None
@@ -95,7 +97,7 @@ class LiveNetwork(CustomNetwork):
         self._runner.ignores_padding(self._weights, require_trials(trials).inputs)
         return model.translator.note(trials.inputs)
 
-    def translation_problem(self, weights: Iterable[Any], trials: Trials) -> str | None:
+    def translation_problem(self, weights: Iterable[PyTree], trials: Trials) -> str | None:
         """Compare the model's translation with the model again, at each of these weights.
 
         Returns:
@@ -113,7 +115,7 @@ class LiveNetwork(CustomNetwork):
         return functions
 
     def function_of(self, call: Call) -> Function:
-        """``call(model, inputs)``, in the model's own framework, as a function like `function`."""
+        """Wrap the user's ``call(model, inputs)`` as a JAX function, like `function`."""
         return partial(_any_result, _TrialsFirst(self._function.model.calling(call)))
 
     def _activity_on(self, trials: Trials) -> Function | None:
@@ -122,7 +124,7 @@ class LiveNetwork(CustomNetwork):
             self._activity.runner.ignores_padding(self._weights, inputs)
         if (found := super()._activity_on(trials)) is not None:
             return found
-        # A model that is called back may still show what its readout layer is given.
+        # Even if the model cannot be traced, the input of its readout layer can be recorded.
         roles = self.reading(trials).roles
         readouts = [name for name, role in roles.items() if role.kind == "output"]
         has_layers = any(role.kind in ("input", "hidden", "recurrent") for role in roles.values())
@@ -142,7 +144,7 @@ class LiveNetwork(CustomNetwork):
         return (size for shape in self._function.model.shapes().values() for size in shape)
 
     def _takes(self, shape: tuple[int, ...]) -> bool:
-        """Tried on a copy, since a model remembers how it was first run."""
+        """Try inputs of this shape on a copy, since a model remembers how it was first run."""
         function = _TrialsFirst(copy.copy(self._function.model))
         inputs = few(np.random.default_rng(0).random((5, *shape), np.float32))
         try:
@@ -159,17 +161,18 @@ class LiveNetwork(CustomNetwork):
             if isinstance(function, _TrialsFirst):
                 function.examples[trials.inputs.ndim] = few(trials.inputs)
         ignores_padding, model = super()._examined(trials), self._function.model
-        if twins := [other.position for other in model.also_returned if other.like_first]:
+        if lookalikes := [other.position for other in model.also_returned if other.like_first]:
             warn(
                 "The model returns more than one array of the same shape, and the first is taken "
-                f"as its outputs. Say which it is, as in {_picking(0)}, or with [{twins[0]}]."
+                f"as its outputs. Say which it is, as in {_call_that_picks(0)}, or with "
+                f"[{lookalikes[0]}]."
             )
         return ignores_padding
 
     def _fitting_call(self, width: int) -> str | None:
         model = self._function.model
         fitting = (other.position for other in model.also_returned if other.width == width)
-        return None if model.step else next(map(_picking, fitting), None)
+        return None if model.step else next(map(_call_that_picks, fitting), None)
 
     @property
     def _how_to_pick(self) -> str:
@@ -183,23 +186,25 @@ class LiveNetwork(CustomNetwork):
         return self._function.model.name
 
 
-def _picking(position: int) -> str:
+def _call_that_picks(position: int) -> str:
     return f"as_network(model, call=lambda model, inputs: model(inputs)[{position}])"
 
 
-def _any_result(function: "_TrialsFirst", weights: Any, inputs: Any, key: Any) -> Any:
-    """Without the checks that outputs get, since it need not have a row for each trial."""
+def _any_result(
+    function: "_TrialsFirst", weights: NamedArrays, inputs: AnyArray, key: AnyArray
+) -> FrameworkArray:
+    """Run the function without the checks on outputs, since it may lack an axis of trials."""
     return function.unchecked(weights, inputs, key, translate=True)
 
 
 class _GivenConnectivity:
     """A user's ``connectivity(model)``, as a function of the weights that JAX can also trace."""
 
-    def __init__(self, model: Model, function: Callable[[Any], Any]) -> None:
+    def __init__(self, model: Model, function: ModelConnectivity) -> None:
         self._model, self._function = model, function
         self._traced: dict[str, _TrialsFirst] = {}
 
-    def __call__(self, weights: Mapping[str, Any]) -> dict[str, Any]:
+    def __call__(self, weights: NamedArrays) -> dict[str, AnyArray]:
         if not any(isinstance(array, jax.core.Tracer) for array in weights.values()):
             found = _by_key(self._function, self._model.rebuilt(weights))
             return {key: np.asarray(without_tensors(matrix)) for key, matrix in found.items()}
@@ -208,17 +213,17 @@ class _GivenConnectivity:
         nothing = np.zeros((1, 1), np.float32), jax.random.key(0)
         return {key: _any_result(one, weights, *nothing) for key, one in self._traced.items()}
 
-    def _one(self, key: str, model: Any, inputs: Any) -> Any:
+    def _one(self, key: str, model: UserModel, inputs: AnyArray) -> FrameworkArray:
         return _by_key(self._function, model)[key]
 
 
-def _by_key(connectivity: Callable[[Any], Any], model: Any) -> Mapping[str, Any]:
+def _by_key(connectivity: ModelConnectivity, model: UserModel) -> Mapping[str, FrameworkArray]:
     found = connectivity(model)
     return found if isinstance(found, Mapping) else {"recurrent": found}
 
 
 class _TrialsFirst:
-    """The model as ``function(weights, inputs, key)``."""
+    """The model as ``function(weights, inputs, key)``, with the trials first."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -230,7 +235,9 @@ class _TrialsFirst:
         self.examples: dict[int, Floats] = {}  # a few real trials, by their number of axes
         self._prepared: set[int] = set()
         compiles = not isinstance(model, HostModel)
-        self.runner = Runner(self.unchecked, compiles=compiles, order=order, remedy=_OTHER_CALL)
+        self.runner = CheckedFunction(
+            self.unchecked, compiles=compiles, order=order, remedy=_OTHER_CALL
+        )
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(self.model)  # its class may have been defined in a notebook
@@ -238,15 +245,16 @@ class _TrialsFirst:
     def __setstate__(self, state: bytes) -> None:
         _TrialsFirst.__init__(self, cloudpickle.loads(state))
 
-    def __call__(self, weights: Mapping[str, Any], inputs: Any, key: Any) -> Any:
-        if isinstance(self.model, HostModel):  # it can be tried even while JAX traces
+    def __call__(self, weights: NamedArrays, inputs: AnyArray, key: AnyArray) -> jax.Array:
+        # A host model can be checked even while JAX is tracing.
+        if isinstance(self.model, HostModel):
             self.runner.examine_shape(self.model.weights, inputs.shape)
         outputs = self.unchecked(weights, inputs, key, translate=True)
         return jnp.asarray(outputs, jnp.result_type(*weights.values(), inputs))
 
     def unchecked(
-        self, weights: Mapping[str, Any], inputs: Any, key: Any, *, translate: bool = False
-    ) -> Any:
+        self, weights: NamedArrays, inputs: AnyArray, key: AnyArray, *, translate: bool = False
+    ) -> AnyArray:
         swapped = self.model.time_first and inputs.ndim == 3
         with full_float32():
             if inputs.ndim not in self._prepared:

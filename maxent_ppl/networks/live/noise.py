@@ -1,4 +1,4 @@
-"""A noisy model without its noise, and the `RNN` that has the same noise."""
+"""Detect a model's neuron noise, and find the `RNN` that has the same amount."""
 
 import numpy as np
 
@@ -9,10 +9,10 @@ from ..custom import CustomNetwork
 from ..interface import AnyNetwork
 from ..rnn import RNN
 
-_COPIES = 4096  # of one trial; they fix the level of the noise to about 1%
-_ROUNDS = 4
+_REPEATS = 4096  # of one trial, which determine the level of the noise to about 1%
+_FITTING_ROUNDS = 4
 _FIRST_LEVEL = 0.01
-_DEVIATIONS = 5  # standard errors, within which every output's mean and variance must agree
+_MAX_STANDARD_ERRORS = 5  # by which any output's mean or variance may differ
 
 
 def has_neuron_noise(network: AnyNetwork, trials: Trials) -> bool:
@@ -22,10 +22,10 @@ def has_neuron_noise(network: AnyNetwork, trials: Trials) -> bool:
 
 
 def with_equal_noise(rnn: RNN, network: AnyNetwork, probes: Trials) -> RNN | None:
-    """The RNN with the noise that spreads its outputs as the network's are spread, if any does."""
-    repeated = probes[np.zeros(_COPIES, int)]
+    """Give the RNN the noise that matches the network's output variance; None if none does."""
+    repeated = probes[np.zeros(_REPEATS, int)]
     own, level = network.run(repeated), _FIRST_LEVEL
-    for _ in range(_ROUNDS):
+    for _ in range(_FITTING_ROUNDS):
         spread = rnn.replace(noise=level).run(repeated).var(0).sum()
         if not 0 < spread < np.inf:
             return None
@@ -37,6 +37,8 @@ def with_equal_noise(rnn: RNN, network: AnyNetwork, probes: Trials) -> RNN | Non
 
 
 def _same_means(first: Floats, second: Floats) -> bool:
-    error = np.sqrt((first.var(0) + second.var(0)) / _COPIES)
+    error = np.sqrt((first.var(0) + second.var(0)) / _REPEATS)
     rounding = 1e-4 * np.abs(first).mean()
-    return bool((np.abs(first.mean(0) - second.mean(0)) <= _DEVIATIONS * error + rounding).all())
+    return bool(
+        (np.abs(first.mean(0) - second.mean(0)) <= _MAX_STANDARD_ERRORS * error + rounding).all()
+    )

@@ -11,7 +11,7 @@ class StandardLayer(NamedTuple):
     """A framework's own dense or recurrent layer, with the names of its arrays.
 
     Attributes:
-        axis: That of its matrices which runs over the receiving neurons.
+        axis: The axis of its matrices that runs over the receiving neurons.
     """
 
     incoming: str
@@ -24,7 +24,9 @@ class StandardLayer(NamedTuple):
 
 
 def standard_roles(layers: Sequence[StandardLayer]) -> dict[str, Role]:
-    """Only a recurrent layer's own matrix is certain. The rest assumes that they run in order.
+    """Assign roles to the layers' arrays, assuming that the layers run in this order.
+
+    If the layers' sizes contradict that order, only the arrays of recurrent layers get roles.
 
     >>> first, last = StandardLayer("a", None, {}, 3, 8, 0), StandardLayer("b", None, {}, 8, 2, 0)
     >>> {name: role.kind for name, role in standard_roles([first, last]).items()}
@@ -38,13 +40,19 @@ def standard_roles(layers: Sequence[StandardLayer]) -> dict[str, Role]:
     for index, layer in enumerate(layers if in_order else [x for x in layers if x.recurrent]):
         if index == len(layers) - 1 and not layer.recurrent:
             read = max(index - 1, 0)
-            roles[layer.incoming] = Role("output", 1 - layer.axis, (), read, True)
-            return roles | dict.fromkeys(layer.biases, Role("bias", None, (), read))
+            roles[layer.incoming] = Role(
+                "output", neuron_axis=1 - layer.axis, layer=read, by_column=True
+            )
+            return roles | dict.fromkeys(layer.biases, Role("bias", neuron_axis=None, layer=read))
         if in_order:
             kind = "hidden" if index else "input"
-            roles[layer.incoming] = Role(kind, layer.axis, layer.gates, index, not index)
+            roles[layer.incoming] = Role(
+                kind, neuron_axis=layer.axis, gates=layer.gates, layer=index, by_column=not index
+            )
         if layer.recurrent:
-            roles[layer.recurrent] = Role("recurrent", layer.axis, layer.gates, index)
+            roles[layer.recurrent] = Role(
+                "recurrent", neuron_axis=layer.axis, gates=layer.gates, layer=index
+            )
         for name, axis in layer.biases.items():
-            roles[name] = Role("bias", axis, layer.gates, index)
+            roles[name] = Role("bias", neuron_axis=axis, gates=layer.gates, layer=index)
     return roles

@@ -1,27 +1,29 @@
-"""Models of one step, ``model(input, state)``. How to run one is found by trying it."""
+"""Find, by trial and error, how to loop a model that computes one step, ``model(input, state)``."""
 
 import inspect
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import FrameworkArray, PyTree, Shape, Unchecked, UserModel
 
-Shapes = Mapping[str, tuple[int, ...]]
+Shapes = Mapping[str, Shape]
 
+# Patterns for the name of an argument that holds the state.
 _SURELY_STATE = r".*(state|hid|carry|mem|prev|rate).*|(h|hx|hc|r)_?(t|0|old|tm1)?"
 _MAYBE_STATE = rf"{_SURELY_STATE}|[cxvsz]_?(t|0|old|tm1)?"  # if it follows the input
-_STARTING = re.compile(
+_INITIAL_STATE_NAME = re.compile(
     r"_?((get_|default_)?(init|initial|initiali[sz]e|zero|start)_?(hidden|state|carry|[hxr])"
     r"(_?state)?s?|(hidden|state|carry|[hxrcv])_?(0|init|initial))",
     re.IGNORECASE,
 )
-_OPTIONS = ("key", "rng", "rngs", "train", "training", "deterministic", "inference")
+_OPTION_NAMES = ("key", "rng", "rngs", "train", "training", "deterministic", "inference")
 _WRITE_THE_LOOP = (
     "Write the loop over the steps yourself, and give it as as_network(model, call=loop), where "
     "loop(model, inputs) returns the outputs of every step."
@@ -29,37 +31,37 @@ _WRITE_THE_LOOP = (
 
 
 class Stepper(NamedTuple):
-    """A model with its weights in place, as its framework runs it on one step of a batch.
+    """A model with its weights in place, ready to run one step of a batch in its framework.
 
     Attributes:
         apply: ``apply(name, *arguments)`` gives the result of the model's method of that name.
         zeros: Makes the framework's array of a given shape, in the model's precision.
     """
 
-    apply: Callable[..., Any]
-    zeros: Callable[[tuple[int, ...]], Any]
+    apply: Callable[..., PyTree]
+    zeros: Callable[[tuple[int, ...]], FrameworkArray]
 
     @classmethod
-    def of(cls, model: Any, zeros: Callable[[tuple[int, ...]], Any]) -> "Stepper":
+    def of(cls, model: UserModel, zeros: Callable[[tuple[int, ...]], FrameworkArray]) -> "Stepper":
         return cls(lambda name, *arguments: getattr(model, name)(*arguments), zeros)
 
 
 class Signature(NamedTuple):
-    """Where a model takes its state, in how many arguments, and whether it may be left out."""
+    """Whether a model takes its state first, in how many arguments, and whether it is optional."""
 
     state_first: bool
     parts: int
     optional: bool
 
 
-def signature_of(model: Any, method: str = "__call__") -> Signature | None:
-    """None if no argument of the method is named as a state."""
-    function: Any = inspect.getattr_static(type(model), method, None)
+def signature_of(model: UserModel, method: str = "__call__") -> Signature | None:
+    """Find which arguments of the method hold the state, by their names; None if none does."""
+    function: Unchecked = inspect.getattr_static(type(model), method, None)
     try:
         _, *given = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):  # compiled code has no signature
         return None
-    given = [p for p in given if p.kind <= p.POSITIONAL_OR_KEYWORD and p.name not in _OPTIONS]
+    given = [p for p in given if p.kind <= p.POSITIONAL_OR_KEYWORD and p.name not in _OPTION_NAMES]
     required = [p.name for p in given if p.default is p.empty]
     if len(required) == 2 and re.fullmatch(_SURELY_STATE, required[0]):
         return Signature(state_first=True, parts=1, optional=False)
@@ -71,13 +73,21 @@ def signature_of(model: Any, method: str = "__call__") -> Signature | None:
 
 @dataclass(frozen=True)
 class Start:
-    """The first state: from a method of the model, or zeros of these widths, or else None."""
+    """How to get the initial state: from a method of the model, as zeros, or as None.
+
+    Attributes:
+        method: The name of the model's method that gives it, if there is one.
+        takes: That method's argument: ``"trials"`` for their number, ``"inputs"``, ``"shape"`` for
+            the shape of the inputs, or ``"nothing"``.
+        widths: Without a method, the width of each array of zeros. With no widths, the state is
+            None.
+    """
 
     method: str = ""
     takes: str = "nothing"
     widths: tuple[int, ...] = ()
 
-    def state(self, model: Stepper, inputs: Any) -> Any:
+    def state(self, model: Stepper, inputs: FrameworkArray) -> PyTree:
         if self.method:
             arguments = {"trials": [len(inputs)], "inputs": [inputs], "shape": [inputs.shape]}
             return model.apply(self.method, *arguments.get(self.takes, []))
@@ -90,15 +100,18 @@ class Step:
     """How a model is run along a trial.
 
     Attributes:
-        state: The indices of the new state in the tuple that it returns; None if that is all state.
+        state: The indices of the new state in the tuple that the model returns, or None if the
+            whole result is the state.
     """
 
     signature: Signature
     start: Start
     state: tuple[int, ...] | None
 
-    def advance(self, model: Stepper, state: Any, inputs: Any) -> tuple[Any, Any]:
-        """The new state, and whatever else the model returns."""
+    def advance(
+        self, model: Stepper, state: PyTree, inputs: FrameworkArray
+    ) -> tuple[PyTree, PyTree]:
+        """Run one step, and return the new state and whatever else the model returns."""
         parts = state if self.signature.parts > 1 else [state]
         arguments = (*parts, inputs) if self.signature.state_first else (inputs, *parts)
         result = model.apply("__call__", *arguments)
@@ -110,8 +123,8 @@ class Step:
         rest = tuple(part for index, part in enumerate(result) if index not in self.state)
         return new[0] if len(new) == 1 else new, rest
 
-    def unrolled(self, model: Stepper, steps: Sequence[Any]) -> Iterator[Any]:
-        """What the model returns beside its state, for the inputs of each step."""
+    def unrolled(self, model: Stepper, steps: Sequence[FrameworkArray]) -> Iterator[PyTree]:
+        """Run the model over the steps, and yield what it returns besides its state."""
         state = self.start.state(model, steps[0])
         for inputs in steps:
             state, result = self.advance(model, state, inputs)
@@ -119,27 +132,27 @@ class Step:
 
 
 def find_step(
-    model: Stepper, signature: Signature, inputs: Any, shapes: Shapes, owner: Any
+    model: Stepper, signature: Signature, inputs: FrameworkArray, shapes: Shapes, owner: UserModel
 ) -> Step | None:
-    """The way in which the model takes back its own state; None if there is none.
+    """Find how to feed the model's state back into it. Return None if no way works.
 
     Args:
-        inputs: One step of a number of trials that is `unlike` the `shapes`.
-        shapes: Those of the weights, whose axes have the possible widths of the state.
+        inputs: The inputs of one step, for a number of trials that occurs in none of the `shapes`.
+        shapes: The shapes of the weights. Their sizes are the possible widths of the state.
         owner: The user's module, which may say how a trial starts.
 
     Raises:
         InputError: If the start is unclear, or if two ways fit and give different outputs.
     """
     sizes = {size for shape in shapes.values() for size in shape}
-    named = [name for name in sorted({*dir(owner), *shapes}) if _STARTING.fullmatch(name)]
+    named = [name for name in sorted({*dir(owner), *shapes}) if _INITIAL_STATE_NAME.fullmatch(name)]
     methods = [name for name in named if inspect.isfunction(getattr(type(owner), name, None))]
     kinds = ("trials", "nothing", "inputs", "shape")
     own = [Start(name, takes) for name, takes in product(methods, kinds)]
     counts = (1, 2) if signature.parts == 1 else (signature.parts,)
     zeros = [Start(widths=(size,) * count) for count, size in product(counts, sorted(sizes))]
     for start in (*own, Start(), *zeros):
-        if not (found := dict(_fitting(model, signature, start, inputs))):
+        if not (found := dict(_working_steps(model, signature, start, inputs))):
             continue
         used = _names_in_code(type(owner))
         arrays = [name for name in named if name in shapes or _is_array(getattr(owner, name, 0))]
@@ -158,10 +171,10 @@ def find_step(
     return None
 
 
-def _fitting(
-    model: Stepper, signature: Signature, start: Start, inputs: Any
+def _working_steps(
+    model: Stepper, signature: Signature, start: Start, inputs: FrameworkArray
 ) -> Iterator[tuple[Step, bool]]:
-    """Each way that runs with a state for every trial, and whether its output is that state."""
+    """Yield each way that runs with one state per trial, and whether its output is the state."""
     for indices in ((1,), (0,), (2,), (1, 2), None):
         step = Step(signature, start, indices)
         try:
@@ -180,16 +193,16 @@ def _fitting(
             yield step, any(outputs is part for part in jax.tree.leaves(third))
 
 
-def _shapes(state: Any) -> list[tuple[int, ...]]:
+def _shapes(state: PyTree) -> list[tuple[int, ...]]:
     return [tuple(np.shape(part)) for part in jax.tree.leaves(state)]
 
 
-def _is_array(value: Any) -> bool:
+def _is_array(value: Unchecked) -> bool:
     return hasattr(value, "shape") and not inspect.isroutine(value)
 
 
 def _names_in_code(kind: type) -> set[str]:
-    """The attributes that a class's methods use once it has been built."""
+    """Return the attribute names that a class's methods use, apart from its constructors."""
     building = ("__init__", "reset_parameters", "setup", "build")
     members = inspect.getmembers_static(kind, inspect.isfunction)
     codes = (inspect.unwrap(code).__code__ for name, code in members if name not in building)
@@ -197,7 +210,7 @@ def _names_in_code(kind: type) -> set[str]:
 
 
 def unlike(shapes: Shapes, count: int = 1) -> list[int]:
-    """Small numbers of trials or steps that cannot be taken for an axis of these arrays.
+    """Return `count` small sizes, for trials or steps, that occur in none of these shapes.
 
     >>> unlike({"W": (5, 2), "b": (7,)}, 2)
     [6, 8]

@@ -1,26 +1,26 @@
-"""What a PyTorch module does that a network must not, found by running it or from its graph."""
+"""Check a PyTorch module for behaviour that a network must not have, such as keeping state."""
 
-from collections.abc import Callable, Collection, Iterator, Sized
+from collections.abc import Callable, Collection, Iterator, Sequence, Sized
 from contextlib import contextmanager
 from types import FunctionType
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from maxent_ppl.support.errors import InputError, warn
+from maxent_ppl.support.types import Forwarded, Unchecked
 
 from .torch_copies import captured_by, plain_tensors
 
-_RATES, _MODES = {"p", "dropout", "dropout_p"}, {"train", "training"}  # dropout's arguments
+_DROPOUT_RATES, _DROPOUT_MODES = {"p", "dropout", "dropout_p"}, {"train", "training"}  # arguments
 
 
 def require_own_weights(module: nn.Module, outputs: Tensor, derived: Collection[str]) -> None:
     """Refuse outputs that came from trainable tensors which new weights would not replace."""
     own = {id(parameter) for parameter in module.parameters()}
     stale = {id(x): name for name, x in plain_tensors(module) if name in derived}
-    for leaf in (node.variable for node in _nodes(outputs) if hasattr(node, "variable")):
+    for leaf in (node.variable for node in _autograd_nodes(outputs) if hasattr(node, "variable")):
         if id(leaf) in stale:
             raise InputError(
                 f"The model uses {stale[id(leaf)]!r}, which was computed from its parameters "
@@ -35,8 +35,8 @@ def require_own_weights(module: nn.Module, outputs: Tensor, derived: Collection[
 
 
 def backward_runs_python(outputs: Tensor) -> bool:
-    """Whether it may use the global generators, as a checkpoint does to repeat its noise."""
-    nodes = list(_nodes(outputs))
+    """Whether the backward pass runs Python, which may draw noise, as a checkpoint does."""
+    nodes = list(_autograd_nodes(outputs))
     if any(node.name() == "CheckpointFunctionBackward" for node in nodes):
         raise InputError(
             "The model's checkpoints give no gradient of chosen weights. Give "
@@ -49,9 +49,9 @@ def backward_runs_python(outputs: Tensor) -> bool:
     )
 
 
-def _nodes(outputs: Tensor) -> Iterator[Any]:
-    """The operations that a backward pass would reach."""
-    waiting: list[Any] = [outputs.grad_fn]
+def _autograd_nodes(outputs: Tensor) -> Iterator[torch.autograd.graph.Node]:
+    """Yield the operations that a backward pass would reach."""
+    waiting: list[torch.autograd.graph.Node] = [outputs.grad_fn]
     seen = {None}
     while waiting:
         if (node := waiting.pop()) not in seen:
@@ -61,7 +61,7 @@ def _nodes(outputs: Tensor) -> Iterator[Any]:
 
 
 class DropoutWatch(TorchFunctionMode):
-    """Notes whether dropout is on in the module's compiled code, or in the code run meanwhile."""
+    """Records whether dropout is on, in the module's compiled code or in code run under it."""
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
@@ -69,14 +69,20 @@ class DropoutWatch(TorchFunctionMode):
         graphs = [x.inlined_graph for x in scripted if hasattr(x, "forward")]
         self.found = any(map(_drops_out, graphs))
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self,
+        func: Callable[..., Forwarded],
+        types: Collection[type],
+        args: Sequence[Forwarded] = (),
+        kwargs: dict[str, Forwarded] | None = None,
+    ) -> Forwarded:
         kwargs = kwargs or {}
         if "dropout" in getattr(func, "__name__", ""):
             self.found |= _is_on(dict(zip(("input", "p", "train"), args, strict=False)) | kwargs)
         return func(*args, **kwargs)
 
 
-def _drops_out(block: Any) -> bool:
+def _drops_out(block: torch.Graph | torch.Block) -> bool:
     for node in block.nodes():
         if any(map(_drops_out, node.blocks())):
             return True
@@ -87,9 +93,9 @@ def _drops_out(block: Any) -> bool:
     return False
 
 
-def _is_on(arguments: dict[str, Any]) -> bool:
-    given = {name for name in _RATES | _MODES if arguments.get(name)}
-    return bool(given & _RATES and given & _MODES)
+def _is_on(arguments: dict[str, Unchecked]) -> bool:
+    given = {name for name in _DROPOUT_RATES | _DROPOUT_MODES if arguments.get(name)}
+    return bool(given & _DROPOUT_RATES and given & _DROPOUT_MODES)
 
 
 @contextmanager
@@ -120,7 +126,7 @@ def watching_hooks(module: nn.Module) -> Iterator[None]:
         )
 
 
-def _values(holder: Any) -> Collection[Any]:
+def _values(holder: Unchecked) -> Collection[Unchecked]:
     return holder.values() if isinstance(holder, dict) else ()
 
 
@@ -134,7 +140,8 @@ def refuse_kept_state(
 
     Args:
         before, after: The module before and after a call.
-        run: ``run(count, change)`` gives the outputs on that many trials, of a changed copy.
+        run: ``run(count, change)`` applies `change` to a copy of the module, and returns its
+            outputs on `count` trials.
     """
     now = dict(plain_tensors(after))
     kept = {

@@ -1,4 +1,4 @@
-"""Copies of a PyTorch module that share nothing with it, and keep its ties and its constraints."""
+"""Copy a PyTorch module so that it shares nothing, but keeps its tied weights and constraints."""
 
 import copy
 from collections import OrderedDict
@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import combinations
 from types import CellType, FunctionType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,13 +16,14 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import Unchecked
 
 WEIGHT_HOOKS = (prune.BasePruningMethod, WeightNorm, SpectralNorm)
-_DEEPEST_CLOSURE = 3  # functions within functions that are searched for parts of the model
+_MAX_CLOSURE_DEPTH = 3  # nested functions are searched this deep for parts of the model
 
 
-def copy_of(module: nn.Module, memo: dict[int, Any] | None = None) -> nn.Module:
-    """A deep copy, in which hooks and lambdas that referred to the module refer to the copy."""
+def copy_of(module: nn.Module, memo: dict[int, Unchecked] | None = None) -> nn.Module:
+    """Make a deep copy, whose hooks and lambdas refer to the copy and not to the original."""
     memo = {} if memo is None else memo
     # Every layer has a dozen tables of hooks. Copying the empty ones would take most of the time.
     tables = (value for layer in module.modules() for value in vars(layer).values())
@@ -33,12 +34,12 @@ def copy_of(module: nn.Module, memo: dict[int, Any] | None = None) -> nn.Module:
         for holder in vars(layer), layer._forward_pre_hooks, layer._forward_hooks:
             for key, value in holder.items():
                 if type(value) in (FunctionType, partial):
-                    holder[key] = _rebound(value, memo, _DEEPEST_CLOSURE)
+                    holder[key] = _rebound(value, memo, _MAX_CLOSURE_DEPTH)
     return copied
 
 
-def _rebound(value: Any, memo: dict[int, Any], depth: int) -> Any:
-    """`deepcopy` leaves a function as it is, with whatever it has captured."""
+def _rebound(value: Unchecked, memo: dict[int, Unchecked], depth: int) -> Unchecked:
+    """Rebuild a function so that it captures the copies in `memo`, which `deepcopy` does not."""
     if id(value) in memo:
         return memo[id(value)]
     if type(value) is partial:
@@ -64,8 +65,10 @@ def _rebound(value: Any, memo: dict[int, Any], depth: int) -> Any:
     return function
 
 
-def captured_by(function: FunctionType) -> tuple[dict[Any, Any], dict[Any, Any], dict[Any, Any]]:
-    """The values in its closure by index, the globals that it names, and its defaults by index."""
+def captured_by(
+    function: FunctionType,
+) -> tuple[dict[Unchecked, Unchecked], dict[Unchecked, Unchecked], dict[Unchecked, Unchecked]]:
+    """Return a function's closure by index, the globals that it names, and its defaults."""
     cells = enumerate(function.__closure__ or ())
     namespace = function.__globals__
     return (
@@ -76,7 +79,7 @@ def captured_by(function: FunctionType) -> tuple[dict[Any, Any], dict[Any, Any],
 
 
 def detached_copy(module: nn.Module) -> tuple[nn.Module, set[str]]:
-    """A copy on the CPU, and the names of the computed tensors that it keeps from earlier calls."""
+    """Return a copy on the CPU, and the names of the tensors that earlier calls computed."""
     derived = {name: x for name, x in plain_tensors(module) if not x.is_leaf}
     with torch.inference_mode(False), torch.no_grad():  # or TorchScript's copies stay linked
         # deepcopy refuses such tensors, unless it is told what to put in their place.
@@ -96,9 +99,9 @@ def detached_copy(module: nn.Module) -> tuple[nn.Module, set[str]]:
 
 
 def plain_tensors(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
-    """The tensors that a module and its layers hold, in containers too."""
+    """Yield the tensors that a module and its layers hold, including those in containers."""
 
-    def within(name: str, value: Any) -> Iterator[tuple[str, Tensor]]:
+    def within(name: str, value: Unchecked) -> Iterator[tuple[str, Tensor]]:
         if isinstance(value, Tensor):
             yield name.lstrip("."), value
         elif isinstance(value, list | tuple | dict):
@@ -109,8 +112,8 @@ def plain_tensors(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
         yield from within(prefix, vars(layer))
 
 
-class Tie(NamedTuple):
-    """The tensor `name` is a view of the memory of the parameter `source`."""
+class SharedMemory(NamedTuple):
+    """A tie between tensors: `name` is a view of the memory of the parameter `source`."""
 
     name: str
     source: str
@@ -122,23 +125,28 @@ class Tie(NamedTuple):
         path, _, attribute = self.name.rpartition(".")
         holder = next(h for h in _holders(module.get_submodule(path)) if attribute in h)
         old, source = holder[attribute], module.get_parameter(self.source)
-        view = (source if differentiable else source.detach()).as_strided(*self[2:])
+        view = (source if differentiable else source.detach()).as_strided(
+            self.size, self.stride, self.offset
+        )
         as_parameter = isinstance(old, nn.Parameter) and not differentiable
         holder[attribute] = nn.Parameter(view, old.requires_grad) if as_parameter else view
 
 
-def find_ties(module: nn.Module) -> list[Tie]:
-    """The tensors that share memory with a parameter, which a deep copy would set free."""
+Tie = SharedMemory  # its name in earlier releases, which their pickles refer to
+
+
+def find_ties(module: nn.Module) -> list[SharedMemory]:
+    """Find the tensors that share memory with a parameter, which a deep copy would separate."""
     parameters = dict(module.named_parameters())
-    sharing: dict[tuple[Any, int], dict[str, Tensor]] = {}
+    sharing: dict[tuple[torch.device, int], dict[str, Tensor]] = {}
     for path, layer in module.named_modules():
         for name, x in (item for holder in _holders(layer) for item in holder.items()):
             if type(x) in (Tensor, nn.Parameter) and x.layout == torch.strided and x.numel():
                 storage = x.device, x.untyped_storage().data_ptr()
                 sharing.setdefault(storage, {})[f"{path}.{name}".lstrip(".")] = x
-    ties: dict[str, Tie] = {}
+    ties: dict[str, SharedMemory] = {}
     for tensors in sharing.values():
-        # A view is tied to the largest parameter that holds it, and of equals to a trained one.
+        # A view is tied to the largest parameter that contains it, preferring a trainable one.
         order = sorted(
             tensors.items(),
             key=lambda item: (
@@ -150,8 +158,8 @@ def find_ties(module: nn.Module) -> list[Tie]:
         for (source, whole), (name, part) in combinations(order, 2):
             if source not in parameters or whole is part or {source, name} & ties.keys():
                 continue
-            places = _places(whole)
-            if not (inside := torch.isin(_places(part), places)).any():
+            places = _storage_positions(whole)
+            if not (inside := torch.isin(_storage_positions(part), places)).any():
                 continue  # as in the one buffer that cuDNN keeps for all the weights of an RNN
             dense = places.max() - places.min() + 1 == whole.numel()
             if not (dense and inside.all()) or part.requires_grad > whole.requires_grad:
@@ -160,25 +168,26 @@ def find_ties(module: nn.Module) -> list[Tie]:
                     "model cannot keep that tie. Keep one parameter, and slice it in forward."
                 )
             offset = int(part.storage_offset() - whole.storage_offset())
-            ties[name] = Tie(name, source, tuple(part.shape), part.stride(), offset)
+            ties[name] = SharedMemory(name, source, tuple(part.shape), part.stride(), offset)
     return list(ties.values())
 
 
-def _holders(layer: nn.Module) -> tuple[Any, ...]:
+def _holders(layer: nn.Module) -> tuple[dict[str, Unchecked], ...]:
     return layer._parameters, layer._buffers, vars(layer)
 
 
-def _places(x: Tensor) -> Tensor:
-    """Where each entry lies in its storage."""
+def _storage_positions(x: Tensor) -> Tensor:
+    """Return the position of each entry in the tensor's storage."""
     count = x.untyped_storage().nbytes() // x.element_size()
     return torch.arange(count).as_strided(x.shape, x.stride(), x.storage_offset())
 
 
 def keep_constraints(module: nn.Module, original: nn.Module) -> None:
-    """Bring up to date what PyTorch's constraints keep beside the weights, once those are new.
+    """Update the buffers of PyTorch's constraints after the weights have been replaced.
 
-    A spectral norm divides W by uᵀWv, with singular vectors that only training updates. They are
-    set so that the norm is the original's, which is 1 as far as its power iteration had converged.
+    A spectral norm divides W by uᵀWv, where u and v are singular vectors that only training
+    updates. They are set here so that the result has the same norm as the original's. That norm is
+    1, to the extent that the original's power iteration had converged.
     """
     with torch.no_grad():
         pairs = zip(_spectral_norms(module), _spectral_norms(original), strict=True)
@@ -193,8 +202,8 @@ def keep_constraints(module: nn.Module, original: nn.Module) -> None:
             signs.copy_(own)
 
 
-def _spectral_norms(module: Any) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Each matrix whose spectral norm is fixed, with its left and right vector."""
+def _spectral_norms(module: nn.Module) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Yield each matrix whose spectral norm is fixed, with its left and right singular vectors."""
     for layer in module.modules():
         for hook in layer._forward_pre_hooks.values():
             if isinstance(hook, SpectralNorm):
@@ -203,13 +212,16 @@ def _spectral_norms(module: Any) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         if isinstance(layer, parametrize.ParametrizationList):
             for index, step in enumerate(layer):
                 if isinstance(step, parametrizations._SpectralNorm) and hasattr(step, "_u"):
-                    given: Any = [*layer.parameters(recurse=False), *layer.buffers(recurse=False)]
+                    given: list[Tensor] = [
+                        *layer.parameters(recurse=False),
+                        *layer.buffers(recurse=False),
+                    ]
                     for earlier in list(layer)[:index]:
                         given = [earlier(*given)]
                     yield step._reshape_weight_to_matrix(given[0]), step._u, step._v
 
 
-def _reflections(module: Any) -> Iterator[Tensor]:
+def _reflections(module: nn.Module) -> Iterator[Tensor]:
     for layer in module.modules():
         first = layer[0] if isinstance(layer, parametrize.ParametrizationList) else None
         orthogonal = isinstance(first, parametrizations._Orthogonal)
@@ -218,7 +230,7 @@ def _reflections(module: Any) -> Iterator[Tensor]:
 
 
 class Registry(NamedTuple):
-    """A list of its instances that a class keeps, as snnTorch's neurons do to reset their state."""
+    """A class's list of its own instances, as snnTorch's neurons keep to reset their state."""
 
     owner: type
     attribute: str
@@ -246,7 +258,7 @@ def find_registries(module: nn.Module) -> list[Registry]:
 
 @contextmanager
 def registered_alone(module: nn.Module, registries: Sequence[Registry]) -> Iterator[None]:
-    """Meanwhile, a reset of all instances reaches this copy, and none of the user's models."""
+    """Inside the block, resetting all instances reaches this copy and none of the user's models."""
     with ExitStack() as stack:
         for registry in registries:
             instances = registry.instances

@@ -6,7 +6,7 @@ import random
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -17,29 +17,31 @@ from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.precision import full_float32_in_torch
 from maxent_ppl.support.tensors import seeded_globals, to_numpy
+from maxent_ppl.support.types import Unchecked
 
+from ..base import NamedArrays
 from ..custom import as_weights
 from ..stacked import GATES
 from . import torch_checks, torch_copies
-from .host import HostModel, Pullback
+from .host import OF_WEIGHTS_AND_INPUTS, HostModel, Pullback
 from .model import Call, Shapes, warn_of_dropout
 from .standard_layers import StandardLayer
 from .steps import Signature, Step, Stepper, find_step, signature_of, unlike
-from .torch_copies import Registry, Tie, copy_of
-from .translation.graph import Graph, Untranslatable
+from .torch_copies import Registry, SharedMemory, copy_of
+from .translation.graph import TorchGraph, Untranslatable
 from .translation.torch_tracing import trace
 from .translation.torch_translator import Translator
 
 
 class TorchModel(HostModel):
-    """The weights are the parameters that require a gradient, or all of them if none does."""
+    """A PyTorch module. Its weights are the parameters that need a gradient; if none does, all."""
 
-    # Older pickles lack these, and find the defaults on the class.
-    _ties: Sequence[Tie] = ()
+    # Pickles from earlier releases lack these fields, so they fall back on these defaults.
+    _ties: Sequence[SharedMemory] = ()
     _registries: Sequence[Registry] = ()
     _backward_draws = True  # whether the backward pass may use the global generators
 
-    def __init__(self, module: Any, call: Call | None) -> None:
+    def __init__(self, module: nn.Module, call: Call | None) -> None:
         super().__init__()
         if any(nn.parameter.is_lazy(parameter) for parameter in module.parameters()):
             raise InputError("The model's lazy layers have no weights yet. Run it once first.")
@@ -67,14 +69,15 @@ class TorchModel(HostModel):
     def forward(
         self, weights: Mapping[str, Floats], inputs: Floats, seed: int, gradients: int
     ) -> tuple[Floats, Pullback]:
-        # Its own weights give its own outputs, whatever it does to reach them.
-        examine = not self._examined and (gradients or not self._has(weights))
+        # At its own weights the outputs are right however it computes them, so the check can wait.
+        examine = not self._examined and (gradients or not self._are_own_weights(weights))
         with running(gradients=bool(gradients or examine)):
             module, parameters = self._loaded(weights, trainable=True)
             _seed_generators(module, seed)
             given = torch.tensor(inputs, dtype=max(parameters, key=torch.numel).dtype)
-            leaves = [*parameters, given.requires_grad_()] if gradients == 2 else parameters
-            outputs = self._outputs(module, given.clone() if gradients == 2 else given)
+            of_inputs = gradients == OF_WEIGHTS_AND_INPUTS
+            leaves = [*parameters, given.requires_grad_()] if of_inputs else parameters
+            outputs = self._outputs(module, given.clone() if of_inputs else given)
             if examine:
                 torch_checks.require_own_weights(module, outputs, self._derived)
                 self._backward_draws = torch_checks.backward_runs_python(outputs)
@@ -91,10 +94,10 @@ class TorchModel(HostModel):
             if self._readout is None:
                 self._check(given)
 
-    def rebuilt(self, weights: Mapping[str, Floats]) -> Any:
+    def rebuilt(self, weights: NamedArrays) -> nn.Module:
         with torch.inference_mode(False), torch.no_grad():
             module = self._loaded(weights, trainable=False)[0]
-        with seeded_globals(0):  # no run has the lists on loan meanwhile
+        with seeded_globals(0):  # its lock keeps other runs from replacing these lists
             for registry in self._registries:
                 registry.instances.extend(registry.layers_of(module))
         return module
@@ -131,25 +134,25 @@ class TorchModel(HostModel):
         return found
 
     def calling(self, call: Call) -> Self:
-        return super().calling(call)._run_anew()
+        return super().calling(call)._with_caches_cleared()
 
     def up_to(self, readout: str) -> Self | None:
         other = copy.copy(self)
         other._readout = readout.rpartition(".")[0]
         is_layer = isinstance(self._module.get_submodule(other._readout), nn.Linear)
-        return other._run_anew() if is_layer else None
+        return other._with_caches_cleared() if is_layer else None
 
-    def _run_anew(self) -> Self:
-        """For a copy that gives something else than the outputs."""
+    def _with_caches_cleared(self) -> Self:
+        """Reset the shapes and translations of a copy that has different outputs."""
         self._output_shapes = {}
         self.translator = self.translator and Translator(self, self._traced)
         return self
 
-    def _traced(self, inputs: Floats) -> Graph:
-        """One run at its own weights, with what its ties and constraints compute from them."""
+    def _traced(self, inputs: Floats) -> TorchGraph:
+        """Record one run at the model's own weights, including its ties and constraints."""
 
         def forward(given: torch.Tensor) -> torch.Tensor:
-            self._follow_weights(module, differentiable=True)
+            self._update_derived_tensors(module, differentiable=True)
             return self._outputs(module, given)
 
         with seeded_globals(0), running(gradients=False):
@@ -164,7 +167,7 @@ class TorchModel(HostModel):
         return graph
 
     def _find_step(self, signature: Signature, inputs: torch.Tensor) -> Step | None:
-        if signature.optional and self._remembers(inputs, self._fresh_outputs):
+        if signature.optional and self._has_memory(inputs, self._fresh_outputs):
             return None
         module = self._loaded(self.weights, trainable=True)[0]
         shapes = {name: tuple(parameter.shape) for name, parameter in module.named_parameters()}
@@ -173,7 +176,7 @@ class TorchModel(HostModel):
         return find_step(Stepper.of(module, now.new_zeros), signature, now, shapes, module)
 
     def _fresh_outputs(
-        self, inputs: Any, change: Callable[[nn.Module], None] | None = None, seed: int = 0
+        self, inputs: torch.Tensor, change: Callable[[nn.Module], None] | None = None, seed: int = 0
     ) -> torch.Tensor:
         module = self._loaded(self.weights, trainable=True)[0]
         _seed_generators(module, seed)
@@ -202,22 +205,24 @@ class TorchModel(HostModel):
 
         torch_checks.refuse_kept_state(before, module, run)
 
-    def _has(self, weights: Mapping[str, Floats]) -> bool:
+    def _are_own_weights(self, weights: Mapping[str, Floats]) -> bool:
         return all(np.array_equal(weights[name], own) for name, own in self.weights.items())
 
-    def _loaded(self, weights: Mapping[str, Floats], *, trainable: bool) -> tuple[Any, list[Any]]:
-        """A fresh copy of the module with these weights, and its parameters in their order."""
+    def _loaded(
+        self, weights: NamedArrays, *, trainable: bool
+    ) -> tuple[nn.Module, list[nn.Parameter]]:
+        """Return a fresh copy of the module with these weights, and its parameters in order."""
         module = copy_of(self._module)
         named = dict(module.named_parameters())
         parameters = [named[name] for name in self.weights]
         for name, parameter in zip(self.weights, parameters, strict=True):
             parameter.detach().copy_(torch.tensor(weights[name]))
             parameter.requires_grad_(trainable or name in self._trained)
-        self._follow_weights(module, differentiable=trainable)
+        self._update_derived_tensors(module, differentiable=trainable)
         return module, parameters
 
-    def _follow_weights(self, module: nn.Module, *, differentiable: bool) -> None:
-        """Bring up to date all that a copy of the module derives from its parameters."""
+    def _update_derived_tensors(self, module: nn.Module, *, differentiable: bool) -> None:
+        """Recompute every tensor that a copy of the module derives from its parameters."""
         for tie in self._ties:
             tie.restore(module, differentiable=differentiable)
         torch_copies.keep_constraints(module, self._module)
@@ -226,8 +231,8 @@ class TorchModel(HostModel):
                 if isinstance(hook, torch_copies.WEIGHT_HOOKS):
                     hook(layer, ())
 
-    def _outputs(self, module: Any, inputs: Any) -> Any:
-        def run(inputs: Any) -> Any:
+    def _outputs(self, module: nn.Module, inputs: torch.Tensor) -> torch.Tensor:
+        def run(inputs: torch.Tensor) -> torch.Tensor:
             with torch_copies.registered_alone(module, self._registries):
                 if self.step is not None and inputs.ndim == 3:
                     return self._step_by_step(self.step, module, inputs)
@@ -236,12 +241,13 @@ class TorchModel(HostModel):
 
         if self._readout is None:
             return run(inputs)
-        read: list[Any] = []
+        read: list[torch.Tensor] = []
         layer = module.get_submodule(self._readout)
         layer.register_forward_pre_hook(lambda _, given: read.append(given[0]))
         axis = int(self.time_first and inputs.ndim == 3)
         count = inputs.shape[axis]
-        if inputs.ndim == 3 and inputs.shape[0] == inputs.shape[1]:  # to tell them apart below
+        # One more trial makes the two axes distinguishable.
+        if inputs.ndim == 3 and inputs.shape[0] == inputs.shape[1]:
             inputs = torch.cat([inputs, inputs.narrow(axis, 0, 1)], axis)
         run(inputs)
         rates = read[0] if len(read) == 1 else torch.stack(read)
@@ -255,14 +261,14 @@ class TorchModel(HostModel):
         results = step.unrolled(Stepper.of(module, inputs.new_zeros), inputs.unbind(axis))
         return torch.stack([self._main_output(result) for result in results], axis)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, Unchecked]:
         module = copy_of(self._module)
         for layer in module.modules():  # the classes that parametrizations make cannot be pickled
             if parametrize.is_parametrized(layer):
                 layer.__class__ = parametrize.type_before_parametrizations(layer)
         return vars(self) | {"_module": module}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, Unchecked]) -> None:
         vars(self).update(state)
         for layer in self._module.modules():
             if parametrize.is_parametrized(layer):
@@ -273,7 +279,7 @@ class TorchModel(HostModel):
 
 @contextmanager
 def running(*, gradients: bool) -> Iterator[None]:
-    """PyTorch's settings for a run, whatever the caller's are."""
+    """Apply PyTorch's settings for a run, whatever settings the caller has."""
     with (
         torch.inference_mode(False),
         torch.set_grad_enabled(gradients),
@@ -282,10 +288,12 @@ def running(*, gradients: bool) -> Iterator[None]:
         yield
 
 
-def pullback(outputs: Any, leaves: Sequence[Any], gradients: int, seed: int | None) -> Pullback:
-    """The backward pass from these outputs to these tensors.
+def pullback(
+    outputs: torch.Tensor, leaves: Sequence[torch.Tensor], gradients: int, seed: int | None
+) -> Pullback:
+    """Return the backward pass from these outputs to these tensors.
 
-    With a seed it holds the global generators, so it cannot disturb another thread's noise.
+    Given a seed, it locks the global generators, so that it cannot disturb another thread's noise.
     """
     if gradients and not outputs.requires_grad:
         raise InputError(
@@ -302,25 +310,27 @@ def pullback(outputs: Any, leaves: Sequence[Any], gradients: int, seed: int | No
     return backward
 
 
-def _own_generators(module: Any) -> list[Any]:
+def _own_generators(
+    module: nn.Module,
+) -> list[torch.Generator | np.random.Generator | np.random.RandomState]:
     attributes = (value for layer in module.modules() for value in vars(layer).values())
     kinds = (torch.Generator, np.random.Generator, np.random.RandomState)
     return [value for value in attributes if type(value) in kinds]
 
 
-def _other_random_states(module: Any) -> bytes:
-    """Those of the generators that are not PyTorch's."""
+def _other_random_states(module: nn.Module) -> bytes:
+    """Return the states of the random generators that are not PyTorch's."""
     own = [x for x in _own_generators(module) if not isinstance(x, torch.Generator)]
     return pickle.dumps((random.getstate(), np.random.get_state(), own))  # noqa: NPY002
 
 
-def _seed_generators(module: Any, seed: int) -> None:
-    """Seed those that a model keeps for itself, each differently."""
+def _seed_generators(module: nn.Module, seed: int) -> None:
+    """Seed the generators that a model keeps as attributes, each with a different seed."""
     for index, generator in enumerate(_own_generators(module)):
         own = (seed + index + 1) % 2**32
         if isinstance(generator, np.random.Generator):
             generator.bit_generator.state = type(generator.bit_generator)(own).state
+        elif isinstance(generator, torch.Generator):
+            generator.manual_seed(own)
         else:
-            (generator.manual_seed if isinstance(generator, torch.Generator) else generator.seed)(
-                own
-            )
+            generator.seed(own)

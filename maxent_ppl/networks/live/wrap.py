@@ -1,78 +1,107 @@
-"""`as_network`."""
+"""`as_network`, which wraps a PyTorch, Flax, Equinox or Keras model as a network."""
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, TypeVar, overload
 
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.tensors import is_instance
+from maxent_ppl.support.types import PyTree, UserModel
 
 from ..base import BaseNetwork, Role
 from ..interface import AnyNetwork
 
 if TYPE_CHECKING:
-    from .model import Call, Model
+    from .model import Call, Model, ModelConnectivity
+    from .network import LiveNetwork
 
 
+_Network = TypeVar("_Network", bound=AnyNetwork)
+
+
+@overload
+def as_network(model: _Network) -> _Network: ...
+
+
+@overload
 def as_network(
-    model: Any,
-    variables: Any = None,
+    model: UserModel,
+    variables: PyTree = None,
     *,
     time_first: bool | None = None,
     call: "Call | None" = None,
     translate: bool = True,
     roles: Mapping[str, Role | str] | None = None,
     activity: "Call | None" = None,
-    connectivity: Callable[[Any], Any] | None = None,
+    connectivity: "ModelConnectivity | None" = None,
+) -> "LiveNetwork": ...
+
+
+def as_network(
+    model: UserModel,
+    variables: PyTree = None,
+    *,
+    time_first: bool | None = None,
+    call: "Call | None" = None,
+    translate: bool = True,
+    roles: Mapping[str, Role | str] | None = None,
+    activity: "Call | None" = None,
+    connectivity: "ModelConnectivity | None" = None,
 ) -> AnyNetwork:
-    """A live PyTorch, Flax, Equinox or Keras model as a network. Our own networks pass through.
+    """Wrap a PyTorch, Flax, Equinox or Keras model as a network that this package can analyse.
 
     The model is run by its own code, in evaluation mode and in its own precision. It is never
-    changed, and training it further does not change the network. Noise that it draws in evaluation
-    mode is fixed by a seed, and the global generators are left as they were. Products are in full
-    float32, whatever a GPU's default. New weights keep the model's ties and constraints.
+    modified, and training it further does not change the network. Any noise that it draws in
+    evaluation mode is controlled by a seed, and the global random generators are left as they were.
+    Matrix products use full float32, whatever a GPU's default is. New weights keep the model's tied
+    weights and constraints. A network of this package is returned unchanged.
 
-    A model of one step, ``model(input, state)`` or ``model(carry, input)``, is run along each
-    trial. It starts from its own method, such as ``init_hidden``, or else from None or from zeros.
+    A model that computes one step, ``model(input, state)`` or ``model(carry, input)``, is looped
+    over each trial. Its initial state comes from its own method, such as ``init_hidden``, and
+    otherwise is None or zeros.
 
-    For each framework, this is what to give, which arrays are the network's `weights`, and what its
-    `as_given()` is:
+    For each framework, the list below says what to give, which arrays become the network's
+    `weights`, and what the network's `as_given()` returns.
 
-    - PyTorch: the module. The weights are the parameters that require a gradient; with a
-      parametrization, its raw ones. `as_given()` is a copy, on the CPU.
-    - Flax linen: the module and its `variables`, or a bound module. The weights are the collection
-      ``params``. `as_given()` is a bound module.
-    - Flax NNX: the module. Every ``nnx.Param`` is a weight. `as_given()` is a clone.
-    - Equinox: the module, and its state if it has one. It may be written for one trial, for one
-      step or for a batch, and gets ``key`` if it takes one. The weights are the floating-point
-      arrays, except those of 0 and ±1 whose name contains ``mask``, ``sign`` or ``dale``.
-      `as_given()` is a new module.
-    - Keras 3, on JAX, PyTorch or TensorFlow: the built model. The weights are the trainable
-      variables. `as_given()` is a copy, if Keras can save the model.
+    - PyTorch: give the module. The weights are the parameters that require a gradient, or under a
+      parametrization the raw ones. `as_given()` returns a copy on the CPU.
+    - Flax linen: give the module and its `variables`, or a bound module. The weights are the
+      collection ``params``. `as_given()` returns a bound module.
+    - Flax NNX: give the module. Every ``nnx.Param`` is a weight. `as_given()` returns a clone.
+    - Equinox: give the module, and its state if it has one. It may be written for one trial, one
+      step or a batch, and it is given ``key`` if it takes one. The weights are the floating-point
+      arrays, except masks: arrays of 0 and ±1 whose name contains ``mask``, ``sign`` or ``dale``.
+      `as_given()` returns a new module.
+    - Keras 3, on JAX, PyTorch or TensorFlow: give the built model. The weights are the trainable
+      variables. `as_given()` returns a copy, provided that Keras can save the model.
 
-    If a PyTorch or Keras model is frozen whole, all its parameters are weights. A layer pruned by
-    ``torch.nn.utils.prune`` has exact zeros in `weights`, and keeps its mask in every copy. A mask
-    that ``forward`` applies is kept too, but the entries that it hides are not zero in `weights`:
-    they are in the network's ``connectivity(trials)``, and an ensemble sets them apart.
+    If a PyTorch or Keras model is entirely frozen, all its parameters count as weights. A layer
+    pruned by ``torch.nn.utils.prune`` has exact zeros in `weights`, and keeps its mask in every
+    copy. A mask that ``forward`` applies is kept too. The entries that it hides are zero in the
+    network's ``connectivity(trials)`` but not in `weights`, and an ensemble treats them separately.
 
     Args:
-        variables: Of a Flax linen module that is not bound; or an Equinox module's state.
-        time_first: Whether it takes and gives (steps, trials, ...). A bare ``nn.RNN``, ``GRU`` or
-            ``LSTM`` says so itself. With the wrong order, running the network raises an error.
-        call: ``call(model, inputs)`` gives the outputs for a batch, if ``model(inputs)`` does not,
-            as in ``lambda model, x: model(x, h0)[1]``. Of a tuple, the first is the output; of a
-            dict, the entry with a name such as ``output`` or ``logits``.
-        translate: Whether the network's JAX `function` may run a PyTorch model as a translation to
-            JAX, once that has given the module's own outputs and gradients. `run` always runs the
-            module itself, so a noisy model draws other noise there.
-        roles, activity, connectivity: These are read from the model's computation; give them where
-            that fails. `roles` says what some arrays do, by name, as in ``{"tau": "elementwise"}``.
-            ``activity(model, inputs)`` gives the rates, laid out like the outputs.
-            ``connectivity(model)`` gives the recurrent matrix, or a dict with the keys of the
-            network's ``connectivity(trials)``. Both are written in the model's own framework.
+        variables: The variables of a Flax linen module that is not bound, or the state of an
+            Equinox module.
+        time_first: Whether the model's inputs and outputs are (steps, trials, ...). A bare
+            ``nn.RNN``, ``GRU`` or ``LSTM`` declares this itself. With the wrong order, running the
+            network raises an error.
+        call: ``call(model, inputs)`` returns the outputs for a batch. Give it if ``model(inputs)``
+            does not, as in ``lambda model, x: model(x, h0)[1]``. If the result is a tuple, its
+            first item is taken. If it is a dict, the entry with a name such as ``output`` or
+            ``logits`` is taken.
+        translate: Whether the network's JAX `function` may use a translation of a PyTorch model to
+            JAX. The translation is used only after it has reproduced the module's outputs and
+            gradients. `run` always uses the module itself, so it draws different noise.
+        roles: The roles of some arrays, by name, as in ``{"tau": "elementwise"}``. This and the
+            next two are normally inferred by tracing the model. Give them only where that fails.
+        activity: ``activity(model, inputs)`` returns the rates, with the axes in the same order as
+            the outputs. Write it in the model's own framework.
+        connectivity: ``connectivity(model)`` returns the recurrent matrix, or a dict with the keys
+            of the network's ``connectivity(trials)``. Write it in the model's own framework.
 
     Notes:
-        A network is first tried on the trials. Each of these findings raises an `InputError` that
-        names the remedy. The usual causes are:
+        Before it is used, the network is checked on the trials. Each problem below raises an
+        `InputError` that names the remedy. Its usual cause follows the colon.
 
         - One trial's inputs change another's outputs: a missing or wrong `time_first`, or
           normalising over the batch.
@@ -86,21 +115,23 @@ def as_network(
         - Padding would change the outputs: trials of different lengths, and a model that gives only
           its last step or looks ahead.
 
-        The last four stop `sample_ensemble`, but not the scoring of the model as it is: there,
-        trials of different lengths are run apart. Dropout that cannot be turned off gets a warning.
+        The last four stop `sample_ensemble`, but the model can still be scored as it is. For
+        scoring, trials of different lengths are run separately. Dropout that cannot be turned off
+        gives a warning.
 
-        In the network's JAX `function`, TensorFlow, and PyTorch where it is not translated, are
-        called back on the CPU; the network's ``execution_note(trials)`` says which way it runs and
-        why. A callback has only reverse-mode first derivatives. Its gradient takes one forward and
-        one backward pass, and a fresh copy of the module, so keep large attributes out of it.
-        Threads take turns at the forward pass; use processes for parallel chains.
+        The network's JAX `function` runs a TensorFlow model, or an untranslated PyTorch model,
+        through a callback on the CPU. The network's ``execution_note(trials)`` says which way it
+        runs and why. A callback supports only reverse-mode first derivatives. Each gradient takes a
+        forward pass, a backward pass and a fresh copy of the module, so keep large attributes out
+        of the module. Only one thread can run the forward pass at a time, so use processes for
+        parallel chains.
 
         `save` refuses the network, since a file cannot hold code. It can be pickled, unless the
         model is a TorchScript module.
     """
-    told = {"roles": roles, "activity": activity, "connectivity": connectivity}
+    overrides = {"roles": roles, "activity": activity, "connectivity": connectivity}
     if isinstance(model, BaseNetwork | AnyNetwork):
-        given = [variables, call, *told.values()]
+        given = [variables, call, *overrides.values()]
         if any(option is not None for option in given) or time_first or not translate:
             raise InputError(
                 f"A {type(model).__name__} is a network already, and takes no options. For trials "
@@ -109,7 +140,7 @@ def as_network(
         return model
     from .network import LiveNetwork
 
-    copied = _copied(model, variables, call)
+    copied = _private_copy(model, variables, call)
     if time_first is not None:
         copied.time_first = bool(time_first)
     if not translate:
@@ -117,7 +148,7 @@ def as_network(
     return LiveNetwork(copied, roles=roles, activity=activity, connectivity=connectivity)
 
 
-def _copied(model: Any, variables: Any, call: "Call | None") -> "Model":
+def _private_copy(model: UserModel, variables: PyTree, call: "Call | None") -> "Model":
     if isinstance(model, tuple) and len(model) == 2 and variables is None:
         model, variables = model
     if is_instance(model, "flax.linen", "Module"):

@@ -1,12 +1,17 @@
-"""What a model's arrays do, read from the computation that JAX traces, and not from their names.
+"""Infer a model's connectivity, roles and rates from its traced computation, and not from names.
 
-- `jaxprs` has what is needed of JAX's own representation, and `graph` unrolls a short run of the
-  model into one flat graph, in which equal expressions are one node.
-- `flow` follows every entry of every value through that graph. It finds the products with a matrix
-  that depends on the weights alone, and the neurons that each of them reads and writes.
-- `layers` sorts those neurons into layers and gates, and `matrices` assembles their connectivity.
-- `arrays` finds by experiment which stored weight lies behind each connection, and `activity`
-  takes the rates out of a run of any length.
-- `state` cuts one step out of a recurrent model, as a map from its state to the next.
-- `reader` does all the rest in turn, confirms the result by running the model, and keeps it.
+The result is called a reading. It is made in these steps:
+
+- `graph` unrolls a short run of the model into one flat graph, using the helpers in `jaxprs`.
+- `flow` follows every entry of every value through that graph. It finds each product with a matrix
+  that depends only on the weights, and the neurons that the product reads and drives.
+- `layers` groups those neurons into layers and gates, and `matrices` assembles the connectivity
+  between them.
+- `confirm` runs the model, to check what was found.
+- `arrays` finds by experiment which stored weight lies behind each connection.
+- `activity` extracts the rates from a run of any length.
+- `reader` runs all these steps, and caches the result.
+
+Apart from those steps, `state` extracts one step of a recurrent model, as a map from its state to
+the next.
 """

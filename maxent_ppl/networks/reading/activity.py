@@ -1,61 +1,72 @@
-"""A layer's rates in a run of any length, taken from the operands of the products that read them.
+"""Extract a layer's rates from a run, as the operands of the matrix products that read them.
 
-The model's jaxpr is evaluated as it stands, but each scan also stacks those operands. So the rates
-cost what a run costs, and have the model's own noise and gradient.
+The model's jaxpr is evaluated unchanged, except that each scan also stacks those operands. So the
+rates cost as much as one run, and they have the model's own noise and gradient.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import AnyArray, PyTree
 
-from ..base import Function
+from ..base import Function, NamedArrays
 from .flow import Ints, Product, as_samples
-from .jaxprs import bind, called, opened, scan_operands
+from .jaxprs import AnyJaxpr, bind, called, opened, scan_operands
 from .matrices import Gain, Matrices
 
-# What a value depends on: names of arrays, and `_VARIES` for the inputs or the key.
-Marks = frozenset[str | None]
-_VARIES: Marks = frozenset([None])
+# The names of the arrays that a value depends on, with None for the inputs or the key.
+Dependencies = frozenset[str | None]
+_VARIES: Dependencies = frozenset([None])
 
 
-class Site(NamedTuple):
-    """What tells a product from the others, whatever the numbers of trials and steps."""
+class ProductSite(NamedTuple):
+    """Identifies a matrix product, whatever the numbers of trials and steps."""
 
-    weights: Marks
+    weights: Dependencies
     rows: int
     columns: int
 
 
-Operands = dict[Site, list[Any]]  # each use's, (samples, columns)
+Operands = dict[
+    ProductSite, list[Float[AnyArray, "samples columns"]]
+]  # one array for each use of a product
+# ``run(function, inputs)`` compiles and calls ``function(arrays, inputs, key)``.
+Run = Callable[[Callable[..., list[jax.Array]], np.ndarray], list[jax.Array]]
 
 
 class Tap(NamedTuple):
-    """Some neurons' rates among the operands of one product.
+    """A place to record some neurons' rates: certain columns of one product's operand.
 
     Attributes:
-        columns, places: Those columns, and the places of their neurons in the layer.
-        gain: What the rates were multiplied by on their way to the product.
-        order: Of the samples: ``"trials"`` or ``"steps"`` first, if there is one for each step.
-            ``"fed back"`` is for a recurrent product, which sees each step's rates in the next.
-        late: For that, how many uses follow the last one that is wanted.
+        columns, places: Those columns, and the indices of their neurons in the layer.
+        gain: The factor by which the rates were multiplied on their way to the product.
+        order: The order of the samples, which is ``"trials"`` first or ``"steps"`` first. It is
+            ``"fed back"`` for a recurrent product, which reads each step's rates in the next step.
+        late: For a recurrent product, the number of uses after the last one that is wanted.
     """
 
-    site: Site
+    site: ProductSite
     columns: NDArray[np.int32]
     places: Ints
     gain: Gain
     order: str
     late: int = 0
 
-    def rates(self, samples: Any, trials: int, steps: int) -> Any:
-        """(trials, steps, columns). If the tap is fed back, the run had one more step."""
+    def rates(
+        self, samples: Float[AnyArray, "samples columns"], trials: int, steps: int
+    ) -> Float[AnyArray, "trials steps columns"]:
+        """Arrange the samples as (trials, steps, columns).
+
+        If the tap is fed back, the samples must come from a run with one more step.
+        """
         if self.order == "fed back":
             uses = len(samples) // trials
             by_use = samples[len(samples) - uses * trials :].reshape(uses, trials, -1)
@@ -69,23 +80,23 @@ class Tap(NamedTuple):
         raise InputError("The model's rates could not be found at every step. Give its activity.")
 
 
-class Activity:
-    """``activity(arrays, inputs, key)`` gives the rates, (trials, [steps,] neurons)."""
+class ActivityFunction:
+    """``activity(arrays, inputs, key)`` returns the rates, (trials, [steps,] neurons)."""
 
     def __init__(self, function: Function, matrices: Matrices, taps: Sequence[Tap]) -> None:
         self._function, self._graph, self.taps = function, matrices.flow.graph, taps
         self._constant_gains = [tap.gain.at(matrices.flow) for tap in taps]
 
-    def __call__(self, arrays: Mapping[str, Any], inputs: Any, key: Any) -> Any:
+    def __call__(self, arrays: NamedArrays, inputs: AnyArray, key: AnyArray) -> jax.Array:
         trials, steps = len(inputs), inputs.shape[1] if inputs.ndim == 3 else 1
         if self.taps[0].order == "fed back":
             inputs = jnp.concatenate([inputs, inputs[:, -1:]], 1)
         found = operands_at(self._function, [tap.site for tap in self.taps], arrays, inputs, key)
         parts = []
-        for tap, gain in zip(self.taps, self._constant_gains, strict=True):
+        for tap, constant in zip(self.taps, self._constant_gains, strict=True):
             scaled = tap.rates(found[tap.site], trials, steps)[..., tap.columns]
             with jax.enable_x64(self._graph.inputs.dtype == np.float64):
-                gain = tap.gain(self._graph.given(arrays)) if tap.gain.weights else gain
+                gain = tap.gain(self._graph.given(arrays)) if tap.gain.weights else constant
                 gain = gain[tap.columns].astype(scaled.dtype)
             parts.append(scaled / jnp.where(gain == 0, 1, gain))
         order = np.argsort(np.concatenate([tap.places for tap in self.taps]))
@@ -94,12 +105,12 @@ class Activity:
 
 
 def find_activity(
-    function: Function, matrices: Matrices, run: Callable[[Any, Any], Any], inputs: Any
-) -> Activity | None:
-    """That of the last recurrent layer, or else of the last hidden one; None if it is not found.
+    function: Function, matrices: Matrices, run: Run, inputs: np.ndarray
+) -> ActivityFunction | None:
+    """Find the rates of the last recurrent layer, or else the last hidden one; None on failure.
 
     Args:
-        run: ``run(function, inputs)`` calls a function of the arrays, the inputs and a key.
+        run: Calls a function of the arrays, the inputs and a key on the given inputs.
         inputs: A few short trials, at least three.
     """
     layers = matrices.layers
@@ -112,13 +123,13 @@ def find_activity(
         if product.applications[-1].result.name == "dot_general"
         and (layers.layer[layers.sources[product]] == layer).any()
     ]
-    onward = _covering([p for p in readers if not p.feeds_itself], matrices, layer)
-    back = _covering([p for p in readers if p.feeds_itself], matrices, layer)
+    onward = _covering_taps([p for p in readers if not p.feeds_itself], matrices, layer)
+    back = _covering_taps([p for p in readers if p.feeds_itself], matrices, layer)
     sites = [tap.site for tap in onward + back]
     if not sites:
         return None
 
-    def operands(arrays: Mapping[str, Any], inputs: Any, key: Any) -> list[Any]:
+    def operands(arrays: NamedArrays, inputs: AnyArray, key: AnyArray) -> list[jax.Array]:
         found = operands_at(function, sites, arrays, inputs, key)
         return [found[site] for site in sites]
 
@@ -129,16 +140,17 @@ def find_activity(
     runs = zip(run(operands, inputs), run(operands, changed), strict=True)
     samples = {site: np.array(pair) for site, pair in zip(sites, runs, strict=True)}
     trials, steps = len(inputs), inputs.shape[1] if inputs.ndim == 3 else 1
-    onward = _laid_out(onward, samples, trials, steps)
-    back = _laid_out(back, samples, trials, steps - 1) if inputs.ndim == 3 else []
-    # The readout's operand needs no further step, but it may be the state and not the rates.
+    onward = _with_confirmed_order(onward, samples, trials, steps)
+    back = _with_confirmed_order(back, samples, trials, steps - 1) if inputs.ndim == 3 else []
+    # Prefer the readout's operand, which needs no extra step, unless it is the state and not the
+    # rates.
     if onward and (not back or _same_values(onward, back, samples, matrices, trials, steps)):
-        return Activity(function, matrices, onward)
-    return Activity(function, matrices, back) if back else None
+        return ActivityFunction(function, matrices, onward)
+    return ActivityFunction(function, matrices, back) if back else None
 
 
-def _covering(products: list[Product], matrices: Matrices, layer: int) -> list[Tap]:
-    """Taps of the first products that read each neuron of a layer; none if some are not read."""
+def _covering_taps(products: list[Product], matrices: Matrices, layer: int) -> list[Tap]:
+    """Tap each neuron of a layer at the first product that reads it; no taps if one is unread."""
     layers, taps = matrices.layers, []
     missing = np.ones(len(layers.layers[layer].neurons), bool)
     for product in products:
@@ -147,18 +159,20 @@ def _covering(products: list[Product], matrices: Matrices, layer: int) -> list[T
         columns = columns[gain.at(matrices.flow)[columns] != 0]
         if len(columns := columns[missing[layers.place[sources[columns]]]]):
             missing[places := layers.place[sources[columns]]] = False
-            site = Site(product.matrix.weights, len(product.units), len(sources))
+            site = ProductSite(product.matrix.weights, len(product.units), len(sources))
             order = "fed back" if product.feeds_itself else "trials"
             # JAX would reuse its conversion of 64-bit indices in the other precision.
             taps.append(Tap(site, columns.astype(np.int32), places, gain, order))
     return [] if missing.any() else taps
 
 
-def _laid_out(taps: list[Tap], samples: Mapping[Site, Any], trials: int, steps: int) -> list[Tap]:
-    """The taps, each in an order in which the change reaches only what it may; or none."""
+def _with_confirmed_order(
+    taps: list[Tap], samples: Mapping[ProductSite, np.ndarray], trials: int, steps: int
+) -> list[Tap]:
+    """Give each tap the order in which a change stays in its own trial; no taps if one fails."""
     confirmed = []
     for tap in taps:
-        for option in _orders(tap):
+        for option in _possible_orders(tap):
             try:
                 first, second = (option.rates(x, trials, steps) for x in samples[tap.site])
             except InputError:
@@ -170,7 +184,7 @@ def _laid_out(taps: list[Tap], samples: Mapping[Site, Any], trials: int, steps: 
     return confirmed if len(confirmed) == len(taps) else []
 
 
-def _orders(tap: Tap) -> Iterator[Tap]:
+def _possible_orders(tap: Tap) -> Iterator[Tap]:
     if tap.order == "fed back":
         return (tap._replace(late=late) for late in (0, 1))
     return (tap._replace(order=order) for order in ("trials", "steps"))
@@ -179,7 +193,7 @@ def _orders(tap: Tap) -> Iterator[Tap]:
 def _same_values(
     onward: list[Tap],
     back: list[Tap],
-    samples: Mapping[Site, Any],
+    samples: Mapping[ProductSite, np.ndarray],
     matrices: Matrices,
     trials: int,
     steps: int,
@@ -196,15 +210,19 @@ def _same_values(
 
 
 def operands_at(
-    function: Function, sites: Sequence[Site], arrays: Mapping[str, Any], inputs: Any, key: Any
-) -> dict[Site, Any]:
-    """What these products are applied to in one run, (samples, columns), in order."""
+    function: Function,
+    sites: Sequence[ProductSite],
+    arrays: NamedArrays,
+    inputs: AnyArray,
+    key: AnyArray,
+) -> dict[ProductSite, jax.Array]:
+    """Run the function, and return the operands of these products, (samples, columns)."""
     names = sorted(arrays)
     traced = jax.make_jaxpr(lambda *given: function(*given))(dict(arrays), inputs, key)
     values = [*(arrays[name] for name in names), inputs, key]
-    marks = [*(frozenset([name]) for name in names), _VARIES, _VARIES]
+    dependencies = [*(frozenset([name]) for name in names), _VARIES, _VARIES]
     found: Operands = {site: [] for site in sites}
-    _evaluate(traced, values, marks, found)
+    _evaluate(traced, values, dependencies, found)
     return {
         site: jnp.concatenate(uses) if uses else jnp.zeros((0, site.columns))
         for site, uses in found.items()
@@ -212,34 +230,39 @@ def operands_at(
 
 
 def _evaluate(
-    closed: Any, operands: Sequence[Any], marks: Sequence[Marks], found: Operands
-) -> list[tuple[Any, Marks]]:
+    closed: AnyJaxpr,
+    operands: Sequence[AnyArray],
+    dependencies: Sequence[Dependencies],
+    found: Operands,
+) -> list[tuple[AnyArray, Dependencies]]:
     jaxpr, constants = opened(closed)
-    known = {v: (x, Marks()) for v, x in zip(jaxpr.constvars, constants, strict=True)}
-    known |= dict(zip(jaxpr.invars, zip(operands, marks, strict=True), strict=True))
+    known = {v: (x, Dependencies()) for v, x in zip(jaxpr.constvars, constants, strict=True)}
+    known |= dict(zip(jaxpr.invars, zip(operands, dependencies, strict=True), strict=True))
 
-    def read(atom: Any) -> tuple[Any, Marks]:
-        return (atom.val, Marks()) if isinstance(atom, Literal) else known[atom]
+    def read(atom: Var | Literal) -> tuple[AnyArray, Dependencies]:
+        return (atom.val, Dependencies()) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
         given = [read(atom) for atom in equation.invars]
-        values, marks = [value for value, _ in given], [mark for _, mark in given]
+        values, dependencies = [value for value, _ in given], [mark for _, mark in given]
         if equation.primitive.name == "dot_general":
-            _record(equation, values, marks, found)
-        # Any other call is left whole, so that it keeps a gradient of its own.
+            _record(equation, values, dependencies, found)
+        # Other calls are not entered, so that they keep any custom gradient.
         if (inner := called(equation)) is not None and (
             _has_products(inner) or len(equation.outvars) > 1
         ):
-            results = _evaluate(inner, values, marks, found)
+            results = _evaluate(inner, values, dependencies, found)
         elif equation.primitive.name == "scan":
-            results = _scan(equation, values, marks, found)
+            results = _scan(equation, values, dependencies, found)
         else:
-            results = [(value, Marks().union(*marks)) for value in bind(equation, values)]
+            results = [
+                (value, Dependencies().union(*dependencies)) for value in bind(equation, values)
+            ]
         known.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _has_products(closed: Any) -> bool:
+def _has_products(closed: AnyJaxpr) -> bool:
     return any(
         equation.primitive.name == "dot_general"
         or any(map(_has_products, jaxprs_in_params(equation.params)))
@@ -247,25 +270,27 @@ def _has_products(closed: Any) -> bool:
     )
 
 
-def _record(equation: JaxprEqn, values: list[Any], marks: list[Marks], found: Operands) -> None:
+def _record(
+    equation: JaxprEqn, values: list[AnyArray], dependencies: list[Dependencies], found: Operands
+) -> None:
     summed, batch = equation.params["dimension_numbers"]
     for side in (0, 1):
-        if marks[1 - side] >= _VARIES and not marks[side] >= _VARIES:
+        if dependencies[1 - side] >= _VARIES and not dependencies[side] >= _VARIES:
             shape = np.array(values[side].shape, int)
             columns, copies = (int(shape[list(axes[side])].prod()) for axes in (summed, batch))
-            site = Site(marks[side], int(shape.prod()) // (columns * copies), columns)
+            site = ProductSite(dependencies[side], int(shape.prod()) // (columns * copies), columns)
             if site in found:
                 found[site].append(as_samples(values[1 - side], summed[1 - side]))
 
 
 def _scan(
-    equation: JaxprEqn, values: list[Any], marks: list[Marks], found: Operands
-) -> list[tuple[Any, Marks]]:
+    equation: JaxprEqn, values: list[AnyArray], dependencies: list[Dependencies], found: Operands
+) -> list[tuple[AnyArray, Dependencies]]:
     constants, first, scanned = scan_operands(equation, values)
-    fixed, carried, per_step = scan_operands(equation, marks)
-    everything = Marks().union(*marks)
+    fixed, carried, per_step = scan_operands(equation, dependencies)
+    everything = Dependencies().union(*dependencies)
 
-    def step(carry: list[Any], rows: list[Any]) -> tuple[list[Any], Any]:
+    def step(carry: list[AnyArray], rows: list[AnyArray]) -> tuple[list[AnyArray], PyTree]:
         within: Operands = {site: [] for site in found}
         given = [*constants, *carry, *rows], [*fixed, *[everything] * len(carried), *per_step]
         results = [value for value, _ in _evaluate(equation.params["jaxpr"], *given, within)]

@@ -1,36 +1,38 @@
-"""The role of each stored array, and the connection that each of its entries becomes.
+"""Find the role of each stored array, and the connection that each of its entries makes.
 
 Both are found by experiment: some entries are changed, and the matrices are computed again.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from maxent_ppl.support import seeds
 from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Bools
 
 from ..connectivity import KINDS, OUTPUTS, SYNAPTIC, Role
-from .flow import Ints, Use
-from .graph import ancestors
+from .flow import Ints, WeightUse
+from .graph import Node, ancestors
 from .layers import Layers
 from .matrices import Place
 
 Arrays = Mapping[str, Floats]
-_CHANGE = 1e-3  # relative; less is rounding
-_FIRST_STEPS = 2  # what enters no more often than this, and before the loop ends, is a first state
+_MIN_CHANGE = 1e-3  # a smaller relative change is put down to rounding
+_MAX_STATE_USES = 2  # an array is an initial state if it enters this rarely, before the loop ends
 
 
 class Entries(NamedTuple):
     """Which entry of one stored array lies behind each entry of one matrix.
 
     Attributes:
-        positions: In the flattened array, or -1 where there is none, as under a mask.
-        directions: The connection's sign where the entry is positive, if it changes sign with the
-            entry; otherwise 0, as under ``abs``, ``relu`` or ``softplus``.
+        positions: Indices into the flattened array, or -1 where there is none, as under a mask.
+        directions: The sign of the connection when the stored entry is positive. It is 0 if the
+            connection's sign does not follow the entry's, as under ``abs``, ``relu`` or
+            ``softplus``.
     """
 
     positions: Ints
@@ -38,11 +40,11 @@ class Entries(NamedTuple):
 
 
 class Experiments:
-    """Which arrays make which matrices.
+    """Finds which stored arrays make which matrices, by changing the signs of their entries.
 
     Args:
-        matrices: Gives them for any arrays, each with its layer's neurons along the first axis.
-        arrays: Weights that have no special values, such as zeros.
+        matrices: Computes the matrices from any arrays, with neurons along each first axis.
+        arrays: Weights without special values, such as zeros.
 
     Attributes:
         keys: For each array that holds synapses, the matrices that it makes.
@@ -58,8 +60,8 @@ class Experiments:
         for name in sorted(candidates):
             self._examine(name)
 
-    def _with(self, name: str, flipped: Any) -> Arrays:
-        """The matrices when an array is positive, but for the `flipped` entries."""
+    def _with(self, name: str, flipped: bool | Bools) -> Arrays:
+        """Compute the matrices when one array is positive except in its `flipped` entries."""
         array = self.arrays[name]
         sizes = np.abs(array).max() * seeds.generator(0, "entries").uniform(0.5, 1, array.shape)
         probe = np.where(flipped, -sizes / 2, sizes).astype(array.dtype)
@@ -70,7 +72,7 @@ class Experiments:
         positive, negative = self._with(name, False), self._with(name, True)
 
         def changes(found: Arrays, key: str) -> NDArray[np.bool_]:
-            return ~np.isclose(found[key], positive[key], rtol=_CHANGE, atol=0)
+            return ~np.isclose(found[key], positive[key], rtol=_MIN_CHANGE, atol=0)
 
         # A vector holds synapses only if it makes one column; otherwise it is a gain.
         changed = {key: changes(negative, key) for key in positive}
@@ -102,7 +104,7 @@ class Experiments:
             }
 
     def neuron_axis(self, name: str, key: str) -> int | None:
-        """The axis of an array that runs over the neurons of a matrix."""
+        """Find the axis of an array that runs over the neurons of a matrix."""
         array = self.arrays[name]
         positive, shares = self._with(name, False)[key], {}
         for axis in np.argsort(array.shape, kind="stable")[::-1].tolist():
@@ -116,7 +118,7 @@ class Experiments:
         return max(shares, key=shares.__getitem__, default=None)
 
     def gates(self, name: str, axis: int, places: Mapping[str, Place]) -> tuple[str, ...]:
-        """The gates whose equal blocks lie along that axis, in order."""
+        """Return, in order, the gates whose equal blocks are stacked along that axis."""
         shape = self.arrays[name].shape
         blocks: dict[int, str] = {}
         count = len({places[key].gate for key in self.keys[name]})
@@ -137,37 +139,42 @@ def synaptic_roles(experiments: Experiments, places: Mapping[str, Place]) -> dic
         axis = experiments.neuron_axis(name, key)
         gates = () if axis is None else experiments.gates(name, axis, places)
         by_column = kind not in ("recurrent", "hidden") and experiments.arrays[name].ndim == 2
-        roles[name] = Role(kind, axis, gates, layer, by_column)
-    # In the order in which the inputs pass them.
+        roles[name] = Role(kind, neuron_axis=axis, gates=gates, layer=layer, by_column=by_column)
+    # Sort the arrays in the order in which the inputs pass through them.
     order = sorted(roles, key=lambda name: (roles[name].layer, KINDS.index(roles[name].kind)))
     return {name: roles[name] for name in order}
 
 
 def _rank(key: str, keys: list[str], places: Mapping[str, Place]) -> int:
-    """A factor of the recurrent matrix is known as that, unless it is the readout fed back."""
+    """Rank one of the matrices that an array makes. The lowest gives the array its role.
+
+    A factor of the recurrent matrix is named as a factor, unless it is also the readout.
+    """
     is_factor = any(places[other].kind in ("left", "right") for other in keys)
     first = ("output", "left", "right") if is_factor else ("recurrent",)
     return (*first, "output", *KINDS).index(places[key].kind)
 
 
 def other_roles(layers: Layers, synaptic: Mapping[str, Role], arrays: Arrays) -> dict[str, Role]:
-    """Biases, initial states, and what multiplies or divides the activity entry by entry."""
+    """Find the roles of biases, initial states and arrays that scale the activity elementwise."""
     flow = layers.flow
     looping = [product for product in layers.products if product.feeds_itself]
     before_the_end = set(ancestors(product.applications[-1].operand for product in looping))
-    samples: dict[Any, float] = defaultdict(float)
+    samples: dict[tuple[Node, str], float] = defaultdict(float)
     for node, weighted, units in flow.uses:
         samples[weighted, node.name] += node.size / (len(units) or (*node.shape[-1:], 1)[0])
 
-    divisors = set()  # and the terms of which they are sums, as a leak conductance is
+    divisors = set()  # these include the terms of a divisor's sum, such as a leak conductance
     for node in reversed(flow.graph.nodes):
         if node.name == "div" and node.operands[0].driven:
             divisors.add(node.operands[1])
         if node.name == "add" and node in divisors:
             divisors.update(node.operands)
 
-    def kind_of(use: Use) -> str:
-        seldom = samples[use.weighted, use.node.name] <= _FIRST_STEPS * flow.graph.inputs.shape[0]
+    def kind_of(use: WeightUse) -> str:
+        seldom = (
+            samples[use.weighted, use.node.name] <= _MAX_STATE_USES * flow.graph.inputs.shape[0]
+        )
         if seldom and use.node in before_the_end:
             return "state"
         scales = use.node.name in ("mul", "div", "pow") or use.weighted in divisors
@@ -187,11 +194,13 @@ def other_roles(layers: Layers, synaptic: Mapping[str, Role], arrays: Arrays) ->
         layer = int(layers.layer[units].max(initial=OUTPUTS))
         if layer < 0:
             last = max(len(layers.layers) - 1, 0)
-            roles[name] = Role(kind, None, (), last if OUTPUTS in layers.layer[units] else 0)
+            roles[name] = Role(
+                kind, neuron_axis=None, layer=last if OUTPUTS in layers.layer[units] else 0
+            )
             continue
         orders = [r.gates for r in synaptic.values() if r.layer == layer and r.kind in SYNAPTIC]
         neurons = len(np.unique(layers.neuron[units]))
         gates = next((x for x in orders if array.shape[-1:] == (len(x) * neurons,)), ())
         along = [axis for axis, n in enumerate(array.shape) if n == neurons * (len(gates) or 1)]
-        roles[name] = Role(kind, along[-1] if along else None, gates, layer)
+        roles[name] = Role(kind, neuron_axis=along[-1] if along else None, gates=gates, layer=layer)
     return roles

@@ -1,35 +1,39 @@
-"""Where every entry of every value comes from, and so which neurons each product connects.
+"""Track where each entry of each value comes from, to find the neurons that products link.
 
 A *unit* is one input channel, or one row of a product's matrix. Every entry that depends on the
-inputs carries a tag: the unit that it stems from, and its `Stage`. Tags pass through reshaping
-and slicing as the entries do, so no layout needs to be recognised. Units that meet in an
-elementwise operation belong to one neuron, and if they meet in a sum, to one of its gates.
+inputs carries a *tag*, which records its unit and its `EntryStage`. Tags pass through reshaping and
+slicing just as the entries do, so no particular layout has to be recognised. Units that meet in an
+elementwise operation belong to the same neuron. If they meet in a sum, they also belong to the same
+gate.
 
-Beside its tags a value has a *gain*: the node of the factors that have been applied to it since
-it was last summed or passed through a non-linearity. That is how ``(r * signs) @ W.T / N`` gives
-the same matrix as ``r @ (W * signs / N).T``.
+Each value also has a *gain*: a node for the product of the factors applied to it since it was last
+summed or passed through a non-linearity. This is why ``(r * signs) @ W.T / N`` gives the same
+matrix as ``r @ (W * signs / N).T``.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from .graph import Graph, Node, Shape, evaluate
+from maxent_ppl.support.types import AnyArray, Bools
+
+from .graph import Graph, Node, Shape, Values, evaluate
 
 Ints = NDArray[np.int64]
-Mask = NDArray[np.bool_]
+_Array = TypeVar("_Array", np.ndarray, jax.Array, AnyArray)
 
 
-class Stage(IntEnum):
-    """How far an entry has come since the product that made its unit."""
+class EntryStage(IntEnum):
+    """What has happened to an entry since the product that made its unit."""
 
     FRESH = 0  # at most scaled and shifted
     SUMMED = 1  # added to other drives, or to the state
@@ -40,7 +44,7 @@ class Stage(IntEnum):
 
 _STAGES = 8
 # A tag is (unit + 1) × _STAGES + stage, or else one of these.
-CONSTANT, MIXED = 0, 1  # free of the inputs; dependent on several neurons in an unknown way
+CONSTANT, MIXED = 0, 1  # independent of the inputs; an unknown mixture of several neurons
 
 _ARITHMETIC = {"add", "add_any", "sub", "neg", "mul", "div"}
 _ELEMENTWISE = _ARITHMETIC | {
@@ -52,8 +56,8 @@ _ELEMENTWISE = _ARITHMETIC | {
 }
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_prod"}
 _UNCHANGED = {"copy", "convert_element_type", "stop_gradient", "reduce_precision", "name"}
-# Operations that only move entries, and those of their operands whose entries they move.
-_MOVES = {
+# The operations that only move entries, each with the slice of its operands that it moves.
+_DATA_MOVES = {
     **dict.fromkeys(["transpose", "reshape", "squeeze", "broadcast_in_dim", "slice"], slice(None)),
     **dict.fromkeys(["rev", "split", "concatenate", "pad", "tile", "stack"], slice(None)),
     **dict.fromkeys(["unstack", "step", "steps"], slice(None)),
@@ -65,7 +69,7 @@ _MOVES = {
 
 
 def units_of(tags: Ints) -> Ints:
-    """-1 where there is none."""
+    """Return each tag's unit, or -1 if it has none."""
     return tags // _STAGES - 1
 
 
@@ -73,20 +77,20 @@ def stages_of(tags: Ints) -> Ints:
     return tags % _STAGES
 
 
-def _at_stage(tags: Ints, stage: Any) -> Ints:
+def _at_stage(tags: Ints, stage: int | Ints) -> Ints:
     return np.where(tags > MIXED, tags - stages_of(tags) + stage, tags)
 
 
-def _fresh(tags: Ints) -> Mask:
-    return (tags > MIXED) & (stages_of(tags) == Stage.FRESH)
+def _fresh(tags: Ints) -> Bools:
+    return (tags > MIXED) & (stages_of(tags) == EntryStage.FRESH)
 
 
 class Scaled(NamedTuple):
-    """Some entries of a value, and the gain that they have.
+    """Some entries of a value, with the gain that has been applied to them.
 
     Attributes:
         gain: A node of the value's shape, or None for 1.
-        positions: Of the entries, in the flattened value.
+        positions: The entries' indices in the flattened value.
         labels: For each entry, its unit, or its column of a product's matrix.
         sign: -1 if the value is subtracted.
     """
@@ -98,7 +102,7 @@ class Scaled(NamedTuple):
 
 
 class Application(NamedTuple):
-    """One use of a product. `tags` are its operand's, (samples, columns)."""
+    """One use of a product. `tags` holds the tags of its operand, (samples, columns)."""
 
     result: Node
     operand: Node
@@ -108,13 +112,13 @@ class Application(NamedTuple):
 
 @dataclass(eq=False)
 class Product:
-    """A matrix that depends on the weights alone, and every use that the model makes of it.
+    """A matrix that depends only on the weights, with every use that the model makes of it.
 
     Attributes:
-        number: Its place among the products, in the order in which the inputs reach them.
-        rows, columns: The axes of `matrix` that run over what it gives and what it takes. It is
-            the same all along any other axis.
-        units: Those of its rows.
+        number: Its index among the products, in the order in which the inputs reach them.
+        rows, columns: The axes of `matrix` that run over its outputs and its inputs. The matrix is
+            constant along any other axis.
+        units: The unit of each row.
         feeds_itself: Whether one use depends on an earlier one.
     """
 
@@ -126,15 +130,15 @@ class Product:
     applications: list[Application] = field(default_factory=list)
     feeds_itself: bool = False
 
-    def laid_out(self, value: Any) -> Any:
-        """The value of `matrix`, as (rows, columns)."""
+    def laid_out(self, value: _Array) -> _Array:
+        """Reshape a value of `matrix` to (rows, columns)."""
         others = [axis for axis in range(value.ndim) if axis not in self.rows + self.columns]
         ordered = value.transpose([*others, *self.rows, *self.columns])
         return ordered[(0,) * len(others)].reshape(len(self.units), -1)
 
 
-class Use(NamedTuple):
-    """An elementwise operation in which something made of weights meets the activity or noise."""
+class WeightUse(NamedTuple):
+    """An elementwise operation that combines a function of the weights with activity or noise."""
 
     node: Node
     weighted: Node
@@ -142,7 +146,7 @@ class Use(NamedTuple):
 
 
 class Partition:
-    """Classes of units, which only ever merge."""
+    """A partition of the units into classes, which can be merged but never split."""
 
     def __init__(self, count: int = 0) -> None:
         self.labels = np.arange(count)
@@ -159,14 +163,14 @@ class Partition:
 
 
 class Flow:
-    """One pass over a graph.
+    """The result of propagating tags and gains through a graph.
 
     Args:
-        values: Those of the weights, which must not be special, such as all equal. The values of
-            other static nodes are added as they are needed.
+        values: The values of the weights, which must be generic and not, say, all equal. The values
+            of other static nodes are added as they are needed.
 
     Attributes:
-        neurons, gates: The units that belong to one neuron, and to one gate of it.
+        neurons, gates: Partitions of the units by neuron, and by gate within a neuron.
         ends: The fresh entries at the points where they are summed or transformed.
         read_out: The fresh entries among the outputs.
         leaks: The other entries at the points where they are summed, if they have a gain.
@@ -174,15 +178,15 @@ class Flow:
         noisy: The units to which noise is added.
     """
 
-    def __init__(self, graph: Graph, values: dict[Node, Any]) -> None:
+    def __init__(self, graph: Graph, values: Values) -> None:
         self.graph, self.values = graph, values
         self.inputs = graph.inputs.shape[-1]
         self.neurons, self.gates = Partition(self.inputs), Partition(self.inputs)
-        self.products: dict[Any, Product] = {}
+        self.products: dict[Hashable, Product] = {}
         self.ends: dict[Node, Scaled] = {}
         self.leaks: list[Scaled] = []
         self.modulations: list[tuple[Node, Node]] = []
-        self.uses: list[Use] = []
+        self.uses: list[WeightUse] = []
         self.noisy: set[int] = set()
         self.gains: dict[Node, Node | None] = {}
         channels = (np.arange(self.inputs) + 1) * _STAGES
@@ -204,16 +208,16 @@ class Flow:
             if node.driven and node is not graph.inputs:
                 self._visit(node)
             if not node.static and self._is_elementwise(node):
-                self._note_weights(node)
+                self._record_weight_uses(node)
         tags = self.tags.get(graph.output, np.zeros(graph.output.shape, int))
         self.output_units = units_of(tags)
         self.read_out = self._scaled(graph.output, _fresh(tags))
 
-    def value(self, node: Node) -> NDArray[Any]:
+    def value(self, node: Node) -> np.ndarray:
         return np.asarray(evaluate([node], self.values)[0])
 
     def rows_of(self, node: Node, product: Product) -> Ints:
-        """For each entry of a product's result, its row of the matrix."""
+        """Return, for each entry of a product's result, the row of the matrix that made it."""
         return units_of(self.tags[node]) - product.units[0]
 
     def _visit(self, node: Node) -> None:
@@ -233,16 +237,17 @@ class Flow:
         else:
             tags = self._unknown(node)
         self.tags[node] = np.broadcast_to(tags, node.shape)
-        # Past a fork, a factor may be part of an activation such as x erfc(-x / √2).
+        # After a value is used twice, a later factor may belong to an activation function such as x
+        # erfc(-x / √2), so the gain ends here.
         if self._readers[node] > 1 and (fresh := _fresh(self.tags[node])).any():
-            self.tags[node] = self._ended(node)
+            self.tags[node] = self._end_gain(node)
             if self.gains.get(node) is not None and fresh[self.tags[node] > MIXED].all():
                 self.gains[node] = None
 
     def _only_moves(self, node: Node) -> bool:
-        if node.name not in _MOVES:
+        if node.name not in _DATA_MOVES:
             return False
-        moved = range(len(node.operands))[_MOVES[node.name]]
+        moved = range(len(node.operands))[_DATA_MOVES[node.name]]
         return all(x.static for index, x in enumerate(node.operands) if index not in moved)
 
     def _is_elementwise(self, node: Node) -> bool:
@@ -251,12 +256,12 @@ class Flow:
     def _tags(self, node: Node) -> Ints:
         return self.tags.get(node, np.broadcast_to(CONSTANT, node.shape))
 
-    def _scaled(self, node: Node, where: Mask, sign: int = 1) -> Scaled:
+    def _scaled(self, node: Node, where: Bools, sign: int = 1) -> Scaled:
         labels = units_of(self._tags(node)[where])
         return Scaled(self.gains.get(node), np.flatnonzero(where), labels, sign)
 
-    def _ended(self, node: Node, sign: int = 1) -> Ints:
-        """The tags of a value whose gain goes no further."""
+    def _end_gain(self, node: Node, sign: int = 1) -> Ints:
+        """Record that a value's gain ends here, and return its tags."""
         tags = self._tags(node)
         if (fresh := _fresh(tags)).any():
             self.ends[node] = self._scaled(node, fresh, sign)
@@ -264,13 +269,13 @@ class Flow:
 
     def _unknown(self, node: Node) -> Ints:
         for operand in node.operands:
-            self._ended(operand)
+            self._end_gain(operand)
         return np.array(MIXED)
 
     def _moved(self, node: Node) -> Ints:
-        moved = range(len(node.operands))[_MOVES[node.name]]
+        moved = range(len(node.operands))[_DATA_MOVES[node.name]]
 
-        def move(arrays: Sequence[Any]) -> Ints:
+        def move(arrays: Sequence[np.ndarray]) -> Ints:
             if (found := _moved_in_numpy(node, arrays)) is not None:
                 return found
             given = {i: np.asarray(x, np.float32) for i, x in zip(moved, arrays, strict=True)}
@@ -294,8 +299,8 @@ class Flow:
             )
         return move([self._tags(operand) for operand in operands])
 
-    def _gain(self, node: Node, dtype: Any) -> Node:
-        """A node for the gain of a value, in its shape. It is 0 where the value is a constant."""
+    def _gain(self, node: Node, dtype: np.dtype) -> Node:
+        """Return a node for a value's gain, in the value's shape. It is 0 for a constant value."""
         gain = self.gains.get(node)
         if gain is not None and gain.dtype == dtype:
             return gain
@@ -319,24 +324,28 @@ class Flow:
                 if sums and self.gains.get(operand) is not None:
                     earlier = (self.tags[operand] > MIXED) & ~_fresh(self.tags[operand])
                     self.leaks.append(self._scaled(operand, earlier))
-                tags.append(np.broadcast_to(self._ended(operand, sign), node.shape))
+                tags.append(np.broadcast_to(self._end_gain(operand, sign), node.shape))
         if node.name == "mul" and len(driven) == 2:
             self.modulations.append((driven[0], driven[1]))
         result = tags[0]
         for other in tags[1:]:
-            result = self._met(result, other, "add" if sums else node.name)
+            result = self._combined(result, other, "add" if sums else node.name)
         if sums or node.name == "mul":
             return result
         return _at_stage(
-            result, np.where(stages_of(result) < Stage.GATED, Stage.ACTIVE, Stage.STATE)
+            result,
+            np.where(stages_of(result) < EntryStage.GATED, EntryStage.ACTIVE, EntryStage.STATE),
         )
 
     def _affine(self, node: Node, operand: Node, others: list[Node]) -> Ints:
-        """A driven value that is scaled or shifted by what is not driven."""
+        """Return the tags of a driven value after it is scaled or shifted by an undriven one."""
         tags, gain = self.tags[operand], self.gains.get(operand)
         if node.name in ("mul", "div"):
             [factor] = others
-            if node.name == "mul" and (spread := self._spread(node, operand, factor)) is not None:
+            if (
+                node.name == "mul"
+                and (spread := self._outer_product(node, operand, factor)) is not None
+            ):
                 return spread
             # A number that scales every rate alike is part of the activation, unless it is a leak.
             if gain is None and not factor.weights and not _fresh(tags).any():
@@ -363,8 +372,8 @@ class Flow:
         self.gains[node] = gain
         return tags
 
-    def _met(self, first: Ints, second: Ints, operation: str) -> Ints:
-        """The tags of two values that are combined entry by entry."""
+    def _combined(self, first: Ints, second: Ints, operation: str) -> Ints:
+        """Return the tags that result from combining two values elementwise."""
         a, b = units_of(first), units_of(second)
         both = (a >= self.inputs) & (b >= self.inputs)
         # What is broadcast over many neurons, such as their mean, belongs to none of them.
@@ -372,34 +381,34 @@ class Flow:
         if min(counts) == 1 < max(counts):
             return first if counts[0] > counts[1] else second
         self.neurons.join(a[both], b[both])
-        linear = [stages_of(tags) <= Stage.SUMMED for tags in (first, second)]
+        linear = [stages_of(tags) <= EntryStage.SUMMED for tags in (first, second)]
         if operation == "add":
             summed = both & linear[0] & linear[1]
             self.gates.join(a[summed], b[summed])
         same = self.gates.labels[a] == self.gates.labels[b]
-        active = [stages_of(tags) == Stage.ACTIVE for tags in (first, second)]
-        stated = [stages_of(tags) > Stage.ACTIVE for tags in (first, second)]
+        active = [stages_of(tags) == EntryStage.ACTIVE for tags in (first, second)]
+        stated = [stages_of(tags) > EntryStage.ACTIVE for tags in (first, second)]
         gates = operation == "mul"
         conditions_and_tags = [
-            (same & ~stated[0] & ~stated[1] & gates, _at_stage(first, Stage.ACTIVE)),
+            (same & ~stated[0] & ~stated[1] & gates, _at_stage(first, EntryStage.ACTIVE)),
             (linear[0], first),
             (linear[1], second),
             (same & active[0] & active[1], first),
-            (active[0] & stated[1] & gates, _at_stage(first, Stage.GATED)),
-            (active[1] & stated[0] & gates, _at_stage(second, Stage.GATED)),
+            (active[0] & stated[1] & gates, _at_stage(first, EntryStage.GATED)),
+            (active[1] & stated[0] & gates, _at_stage(second, EntryStage.GATED)),
         ]
         conditions, choices = zip(*conditions_and_tags, strict=True)
-        joint = np.select(conditions, choices, _at_stage(first, Stage.STATE))
-        # Otherwise a neuron prevails over an input, and that over what has no unit.
+        joint = np.select(conditions, choices, _at_stage(first, EntryStage.STATE))
+        # Elsewhere, a neuron's tag takes precedence over an input's, and an input's over none.
         two_inputs = (a != b) & (a >= 0) & (b >= 0) & (np.maximum(a, b) < self.inputs)
         return np.where(both, joint, np.where(two_inputs, MIXED, np.maximum(first, second)))
 
-    def _note_weights(self, node: Node) -> None:
+    def _record_weight_uses(self, node: Node) -> None:
         units = np.unique(units_of(self._tags(node)))
         for operand in node.operands:
             others = [other for other in node.operands if other is not operand]
             if operand.weights and not operand.driven and not all(x.static for x in others):
-                self.uses.append(Use(node, operand, units[units >= 0]))
+                self.uses.append(WeightUse(node, operand, units[units >= 0]))
 
     def _dot(self, node: Node) -> Ints:
         sides = [side for side, operand in enumerate(node.operands) if operand.static]
@@ -408,11 +417,11 @@ class Flow:
         [side] = sides
         matrix, operand = node.operands[side], node.operands[1 - side]
         summed, batch = node.params["dimension_numbers"]
-        if batch[side] and set(self._varying(matrix)) & set(batch[side]):
+        if batch[side] and set(self._varying_axes(matrix)) & set(batch[side]):
             return self._unknown(node)
         rows = [a for a in range(len(matrix.shape)) if a not in (*summed[side], *batch[side])]
         start = len(batch[side]) if side == 0 else len(node.shape) - len(rows)
-        return self._applied(
+        return self._record_product(
             node,
             operand,
             matrix,
@@ -421,43 +430,51 @@ class Flow:
             gain=self.gains.get(operand),
         )
 
-    def _spread(self, node: Node, operand: Node, factor: Node) -> Ints | None:
-        """A product with one column, as in ``kappa[:, None] * m``; None if it is not one."""
+    def _outer_product(self, node: Node, operand: Node, factor: Node) -> Ints | None:
+        """Return the tags of a one-column product such as ``kappa[:, None] * m``, or None."""
         units = np.unique(units_of(self.tags[operand]))
         if len(units) > 1 or units[0] < 0 or not factor.weights or factor.size == 1:
             return None
-        if len(axes := self._varying(factor)) != 1:
+        if len(axes := self._varying_axes(factor)) != 1:
             return None
         rows = {axes[0]: axes[0]}
-        return self._applied(node, operand, factor, rows, {}, self.gains.get(operand))
+        return self._record_product(
+            node, operand, factor, rows=rows, columns={}, gain=self.gains.get(operand)
+        )
 
     def _reduced(self, node: Node) -> Ints:
         [operand], axes = node.operands, tuple(node.params["axes"])
         tags, gain = self.tags[operand], self.gains.get(operand)
         neurons = np.where(tags > MIXED, self.neurons.labels[units_of(tags)], -1)
         if ((neurons == neurons.max(axes, keepdims=True)) | (tags == CONSTANT)).all():
-            return self._ended(operand).max(axes)  # over steps, as in pooling
+            return self._end_gain(operand).max(axes)  # over steps, as in pooling
         if node.name != "reduce_sum" or gain is None or not gain.weights:
             return self._unknown(node)
         # A product that is written out, as in (n * r).sum(-1).
         kept = [axis for axis in range(len(operand.shape)) if axis not in axes]
-        rows = {kept.index(axis): axis for axis in self._varying(gain) if axis in kept}
-        return self._applied(node, operand, gain, rows, {axis: axis for axis in axes}, None)
+        rows = {kept.index(axis): axis for axis in self._varying_axes(gain) if axis in kept}
+        return self._record_product(
+            node, operand, gain, rows=rows, columns={axis: axis for axis in axes}, gain=None
+        )
 
-    def _varying(self, node: Node) -> list[int]:
+    def _varying_axes(self, node: Node) -> list[int]:
         value = self.value(node)
         return [axis for axis in range(value.ndim) if np.ptp(value, axis).any()]
 
-    def _applied(
+    def _record_product(
         self,
         node: Node,
         operand: Node,
         matrix: Node,
+        *,
         rows: dict[int, int],
         columns: dict[int, int],
         gain: Node | None,
     ) -> Ints:
-        """`rows` and `columns` map axes of the result, and of the operand, to those of `matrix`."""
+        """Record one use of a matrix, and return the tags of its result.
+
+        `rows` maps axes of the result to axes of `matrix`, and `columns` does so for the operand.
+        """
         identity = matrix, tuple(rows.values()), tuple(columns.values())
         sizes = [matrix.shape[axis] for axis in rows.values()]
         if identity not in self.products:
@@ -478,24 +495,24 @@ class Flow:
         return ((product.units + 1) * _STAGES).reshape(shape)
 
 
-def as_samples(values: Any, axes: Shape) -> Any:
-    """As (samples, columns), where these axes run over the columns."""
+def as_samples(values: _Array, axes: Shape) -> _Array:
+    """Reshape values to (samples, columns), where `axes` run over the columns."""
     others = [axis for axis in range(values.ndim) if axis not in axes]
     width = int(np.prod([values.shape[axis] for axis in axes]))
     return values.transpose([*others, *axes]).reshape(-1, width)
 
 
-def _identity(node: Node) -> Any:
-    """What tells an operation from others of its name, whatever its operands."""
+def _identity(node: Node) -> Hashable:
+    """Return what distinguishes an operation from others of its name, apart from its operands."""
     return node.index if node.name == "step" else repr(node.params)
 
 
 def _moved_in_numpy(node: Node, arrays: Sequence[Ints]) -> Ints | None:
-    """The commonest moves, for which JAX would first have to compile."""
+    """Do the commonest data moves in NumPy, which avoids a compilation. Return None for others."""
     params, first = node.params, arrays[0]
     match node.name:
         case "step" | "steps":
-            return node.compute(*map(np.asarray, arrays))
+            return np.asarray(node.compute(*map(np.asarray, arrays)))
         case "transpose":
             return first.transpose(params["permutation"])
         case "reshape" | "squeeze" if node.name == "squeeze" or params["dimensions"] is None:

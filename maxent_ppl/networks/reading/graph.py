@@ -1,24 +1,29 @@
-"""A short run of a model as one flat graph, with its scans unrolled and its calls inlined.
+"""Represent a short run of a model as one flat graph, with scans unrolled and calls inlined.
 
 Equal expressions are one node. A matrix that the model computes anew at every step is therefore
 the same node at each of them, just as if it had been computed before the loop.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from ..base import Function
-from .jaxprs import bind, called, opened, scan_operands
+from maxent_ppl.support.types import AnyArray, Forwarded, Shape
 
-_MOST_NODES = 50_000
+from ..base import Function, NamedArrays
+from .jaxprs import AnyJaxpr, Atom, bind, called, opened, scan_operands
 
-Shape = tuple[int, ...]
+_MAX_NODES = 50_000
+
+#: A NumPy dtype, one of JAX's own such as that of a key, or None for a value that has none.
+JaxDType: TypeAlias = Any
+#: The values of the nodes that have been evaluated so far.
+Values: TypeAlias = dict["Node", AnyArray]
 
 
 class Unreadable(Exception):
@@ -30,8 +35,9 @@ class Node:
     """One array of the computation.
 
     Attributes:
-        index: Its place in the order of evaluation.
-        name: That of the JAX primitive, or ``"weight"``, ``"inputs"``, ``"key"`` or ``"constant"``.
+        index: Its position in the order of evaluation.
+        name: The name of the JAX primitive, or ``"weight"``, ``"inputs"``, ``"key"`` or
+            ``"constant"``.
         compute: Its value, as a function of the values of its `operands`.
         weights: The names of the stored arrays that it depends on.
         driven, random: Whether it depends on the inputs, and on the key.
@@ -39,18 +45,18 @@ class Node:
 
     index: int
     name: str
-    params: Mapping[str, Any]
-    compute: Callable[..., Any]
+    params: Mapping[str, Forwarded]
+    compute: Callable[..., AnyArray]
     operands: tuple["Node", ...]
     shape: Shape
-    dtype: Any
+    dtype: JaxDType
     weights: frozenset[str]
     driven: bool
     random: bool
 
     @property
     def static(self) -> bool:
-        """Whether it depends on the weights alone, if on anything."""
+        """Whether it depends on nothing but the weights."""
         return not (self.driven or self.random)
 
     @property
@@ -58,8 +64,8 @@ class Node:
         return int(np.prod(self.shape))
 
 
-def ancestors(nodes: Iterable[Node], known: Mapping[Node, Any] | None = None) -> list[Node]:
-    """These nodes and all that they depend on, short of the `known` ones, in order."""
+def ancestors(nodes: Iterable[Node], known: Container[Node] | None = None) -> list[Node]:
+    """List these nodes and their ancestors in order of evaluation, stopping at `known` ones."""
     found: set[Node] = set()
     waiting = list(nodes)
     while waiting:
@@ -69,22 +75,22 @@ def ancestors(nodes: Iterable[Node], known: Mapping[Node, Any] | None = None) ->
     return sorted(found, key=lambda node: node.index)
 
 
-def evaluate(nodes: Sequence[Node], values: dict[Node, Any]) -> list[Any]:
-    """The values of these nodes. Those of their ancestors are added to `values`."""
+def evaluate(nodes: Sequence[Node], values: Values) -> list[AnyArray]:
+    """Return the values of these nodes, adding those of their ancestors to `values`."""
     for node in ancestors(nodes, values):
         values[node] = node.compute(*(values[operand] for operand in node.operands))
     return [values[node] for node in nodes]
 
 
 class Graph:
-    """The graph of ``function(arrays, inputs, key)``, whose arrays are a dict by name.
+    """The graph of ``function(arrays, inputs, key)``, where `arrays` is a dict of weights.
 
     Attributes:
         scans: For each outermost scan, what it carries before its first step and after each one.
     """
 
-    def __init__(self, function: Function, arrays: Mapping[str, Any], inputs: Any) -> None:
-        self._nodes: dict[Any, Node] = {}
+    def __init__(self, function: Function, arrays: NamedArrays, inputs: AnyArray) -> None:
+        self._nodes: dict[Hashable, Node] = {}
         self.scans: list[list[list[Node]]] = []
         key = jax.random.key(0)
         names = sorted(arrays)
@@ -94,12 +100,12 @@ class Graph:
         [self.output] = self._inline(traced, [*self.arrays.values(), self.inputs, self.key])
         self.nodes = ancestors([self.output])
 
-    def given(self, arrays: Mapping[str, Any]) -> dict[Node, Any]:
-        """The start of an evaluation."""
+    def given(self, arrays: NamedArrays) -> Values:
+        """Return the values of the weights' nodes, from which an evaluation starts."""
         return {node: jnp.asarray(arrays[name], node.dtype) for name, node in self.arrays.items()}
 
-    def without_noise(self, arrays: Mapping[str, Any], inputs: Any) -> Any:
-        """The outputs, with every floating-point value that depends on the key alone set to 0."""
+    def without_noise(self, arrays: NamedArrays, inputs: AnyArray) -> AnyArray:
+        """Return the outputs, with every float that depends only on the key set to 0."""
         values = self.given(arrays) | {
             self.inputs: jnp.asarray(inputs),
             self.key: jax.random.key(0),
@@ -110,9 +116,9 @@ class Graph:
                 values[node] = jnp.zeros(node.shape, node.dtype)
         return evaluate([self.output], values)[0]
 
-    def constant(self, value: Any, dtype: Any = None) -> Node:
+    def constant(self, value: AnyArray, dtype: np.dtype | None = None) -> Node:
         if jax.dtypes.issubdtype(getattr(value, "dtype", np.float32), jax.dtypes.extended):
-            identity: Any = id(value)
+            identity: Hashable = id(value)
         else:
             value = np.array(value, dtype)
             identity = value.dtype, value.tobytes()
@@ -121,18 +127,18 @@ class Graph:
     def add(
         self,
         name: str,
-        identity: Any,
-        compute: Callable[..., Any],
+        identity: Hashable,
+        compute: Callable[..., AnyArray],
         operands: Sequence[Node],
         shape: Shape,
-        dtype: Any,
-        params: Mapping[str, Any] | None = None,
+        dtype: JaxDType,
+        params: Mapping[str, Forwarded] | None = None,
     ) -> Node:
-        """A new node, or the one that has this name, `identity`, shape and operands already."""
+        """Add a node, or return the existing one with this name, identity, shape and operands."""
         signature = name, identity, tuple(operands), tuple(shape)
         if signature not in self._nodes:
-            if len(self._nodes) > _MOST_NODES:
-                raise Unreadable(f"a run takes over {_MOST_NODES:,} operations")
+            if len(self._nodes) > _MAX_NODES:
+                raise Unreadable(f"a run takes over {_MAX_NODES:,} operations")
             self._nodes[signature] = Node(
                 index=len(self._nodes),
                 name=name,
@@ -147,8 +153,8 @@ class Graph:
             )
         return self._nodes[signature]
 
-    def _source(self, kind: str, example: Any, name: str = "") -> Node:
-        def missing() -> None:
+    def _source(self, kind: str, example: AnyArray, name: str = "") -> Node:
+        def missing() -> NoReturn:
             raise KeyError(f"No value was given for the {kind} {name}.")
 
         node = self.add(kind, name, missing, (), example.shape, example.dtype)
@@ -156,15 +162,15 @@ class Graph:
         node.driven, node.random = kind == "inputs", kind == "key"
         return node
 
-    def _inline(self, closed: Any, operands: Sequence[Node]) -> list[Node]:
+    def _inline(self, closed: AnyJaxpr, operands: Sequence[Node]) -> list[Node]:
         jaxpr, constants = opened(closed)
         nodes = {
-            variable: self.constant(value, variable.aval.dtype)
+            variable: self.constant(value, getattr(variable.aval, "dtype", None))
             for variable, value in zip(jaxpr.constvars, constants, strict=True)
         }
         nodes |= dict(zip(jaxpr.invars, operands, strict=True))
 
-        def read(atom: Any) -> Node:
+        def read(atom: Atom) -> Node:
             literal = isinstance(atom, Literal)
             return self.constant(atom.val, atom.aval.dtype) if literal else nodes[atom]
 
@@ -184,12 +190,12 @@ class Graph:
             return self._inline(equation.params["branches"][branch], operands[1:])
         if name == "pure_callback":
             raise Unreadable("it runs outside JAX")
-        if name == "scatter-add" and operands[0].driven:  # a sum, and a rearrangement
+        if name == "scatter-add" and operands[0].driven:  # split it into a rearrangement and a sum
             whole = operands[0]
             zeros = self.constant(np.zeros(whole.shape, whole.dtype))
             both = whole, *self._results(equation, [zeros, *operands[1:]])
             return [self.add("add", "scattered", jnp.add, both, whole.shape, whole.dtype)]
-        identity: Any = tuple(equation.params.items())
+        identity: Hashable = tuple(equation.params.items())
         try:
             hash(identity)
         except TypeError:
@@ -229,5 +235,5 @@ class Graph:
         return self.add("step", step, lambda x: x[step], [node], node.shape[1:], node.dtype)
 
 
-def _stacked(*rows: Any) -> Any:
+def _stacked(*rows: AnyArray) -> AnyArray:
     return (np if all(type(row) is np.ndarray for row in rows) else jnp).stack(rows)

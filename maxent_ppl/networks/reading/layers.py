@@ -1,40 +1,42 @@
-"""The neurons that `flow` found, sorted into layers and gates.
+"""Group the neurons that `flow` found into layers and gates.
 
-A neuron is known by the first of its units. Neurons that one product drives lie in one layer, and
-so do populations that drive each other in a loop, or that are equally far from the inputs.
+A neuron is identified by the first of its units. Neurons that are driven by one product lie in the
+same layer. So do populations that drive each other in a loop, and populations at the same depth
+from the inputs.
 """
 
 from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Bool
 from scipy.sparse.csgraph import connected_components
 
 from ..connectivity import CANDIDATE, INPUTS, OUTPUTS
-from .flow import MIXED, Flow, Ints, Partition, Product, Stage, stages_of, units_of
+from .flow import MIXED, EntryStage, Flow, Ints, Partition, Product, stages_of, units_of
 
 NOWHERE = -3
 _ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth")
 
 
 @dataclass
-class Layer:
-    """`gates` has one empty name if the layer has none."""
+class HiddenLayer:
+    """A layer's neurons and the names of its gates. A layer without gates has one empty name."""
 
     neurons: Ints
     gates: tuple[str, ...] = ("",)
 
 
 class Layers:
-    """Where each unit belongs. The arrays have an entry for each unit.
+    """Where each unit belongs. Each array attribute has one entry per unit.
 
     Attributes:
         neuron: The unit that stands for its neuron.
         sources: For each product that could be followed, the neuron that each column reads, or -1.
         relay: Whether it only passes one product's result on to another, as κ does at low rank.
         layer: The number of its layer, or `INPUTS`, `OUTPUTS` or `NOWHERE`.
-        place: Its neuron's number in that layer.
-        gate: Its number among the layer's gates.
+        place: The index of its neuron in that layer.
+        gate: The index of its gate in that layer.
         outputs: The neurons that the outputs show, in order.
     """
 
@@ -48,7 +50,7 @@ class Layers:
         read = {product: self._sources(product) for product in self.products}
         self.sources = {product: found for product, found in read.items() if found is not None}
         shown = flow.output_units[flow.output_units >= 0]
-        self.outputs = _in_order(self.neuron[shown])
+        self.outputs = _unique_in_order(self.neuron[shown])
 
         ended = np.isin(
             np.arange(count), [u for end in flow.ends.values() for u in np.unique(end.labels)]
@@ -64,14 +66,14 @@ class Layers:
         self.gate = np.zeros(count, int)
         self._assign(self.outputs, OUTPUTS)
         self._assign(np.arange(flow.inputs), INPUTS)
-        self.layers = [Layer(self._ordered(neurons)) for neurons in self._grouped(hidden)]
+        self.layers = [HiddenLayer(self._ordered(neurons)) for neurons in self._grouped(hidden)]
         for number, layer in enumerate(self.layers):
             self._assign(layer.neurons, number)
         for number, layer in enumerate(self.layers):
             layer.gates = self._gates(number)
 
     def reached(self, product: Product, after: tuple[int, ...] = ()) -> Ints:
-        """The neurons and inputs that a product reads, through any relays."""
+        """Return the neurons and inputs that a product reads, looking through any relays."""
         sources = self.sources.get(product, np.zeros(0, int))
         sources = sources[sources >= 0]
         relayed = np.unique(self.producer[sources[self.relay[sources]]])
@@ -80,7 +82,7 @@ class Layers:
         return np.concatenate([sources[~self.relay[sources]], *further])
 
     def _sources(self, product: Product) -> Ints | None:
-        """None unless each column reads one neuron, and no other column reads the same."""
+        """Return the neuron that each column reads, or None unless they match one to one."""
         last = product.applications[-1].tags
         if (last == MIXED).any():
             return None
@@ -94,8 +96,8 @@ class Layers:
         named = sources[sources >= 0]
         return sources if usual.all() and len(set(named)) == len(named) else None
 
-    def _hidden(self) -> np.ndarray:
-        """Whether each unit is a hidden neuron's. Outputs are, if they drive each other."""
+    def _hidden(self) -> Bool[np.ndarray, " units"]:
+        """Mask the units of hidden neurons. Outputs count as hidden if they drive each other."""
         shown = np.isin(self.neuron, self.outputs)
         loops = any(
             (shown & ~self.relay)[product.units].any() and shown[self.reached(product)].any()
@@ -110,8 +112,8 @@ class Layers:
         inside = places[self.neuron] >= 0
         self.layer[inside], self.place[inside] = layer, places[self.neuron][inside]
 
-    def _grouped(self, hidden: np.ndarray) -> list[Ints]:
-        """The neurons of each layer."""
+    def _grouped(self, hidden: Bool[np.ndarray, " units"]) -> list[Ints]:
+        """Return the neurons of each layer."""
         together = Partition(len(hidden))
         together.join(np.flatnonzero(hidden), self.neuron[hidden])
         targets = {p: p.units[hidden[p.units]] for p in self.products if hidden[p.units].any()}
@@ -136,14 +138,14 @@ class Layers:
         return [np.unique(neurons[depth[population] == level]) for level in np.unique(depth)]
 
     def _ordered(self, neurons: Ints) -> Ints:
-        """In the order of the model's own state, if some product reads all of them."""
+        """Sort the neurons as the model's own state has them, if some product reads them all."""
         for sources in self.sources.values():
             if (inside := np.isin(sources, neurons)).sum() == len(neurons):
                 return sources[inside]
         return neurons
 
     def _gates(self, number: int) -> tuple[str, ...]:
-        """A layer has gates if the same source reaches a neuron by two separate sums."""
+        """Find a layer's gates. It has some if one source reaches a neuron by separate sums."""
         units = np.flatnonzero(self.layer == number)
         sums = _first_of_each(self.flow.gates.labels)[units]
         pairs, inverse = np.unique([self.neuron[units], sums], axis=1, return_inverse=True)
@@ -160,10 +162,10 @@ class Layers:
         return self._gate_names(number, int(ranks.max()) + 1)
 
     def _gate_names(self, number: int, count: int) -> tuple[str, ...]:
-        """Those of a GRU or an LSTM, by what each gate multiplies; others are numbered."""
+        """Name the gates of a GRU or an LSTM by what they multiply, and number any others."""
 
-        def gates_in(tags: Ints, *stages: Stage) -> np.ndarray:
-            """Each entry's gate, or -1 if it is of another layer or stage."""
+        def gates_in(tags: Ints, *stages: EntryStage) -> Ints:
+            """Return each entry's gate, or -1 if it belongs to another layer or stage."""
             units = units_of(tags)
             wanted = (units >= 0) & (self.layer[units] == number) & np.isin(stages_of(tags), stages)
             return np.where(wanted, self.gate[units], -1)
@@ -173,20 +175,22 @@ class Layers:
         for nodes in self.flow.modulations:
             tags = np.broadcast_arrays(*(self.flow.tags[node] for node in nodes))
             for node, own, other in zip(nodes, tags, tags[::-1], strict=True):
-                gates = gates_in(own, Stage.ACTIVE)
+                gates = gates_in(own, EntryStage.ACTIVE)
                 for gate in np.unique(gates[gates >= 0]).tolist():
                     values = np.broadcast_to(self.flow.value(node), own.shape)[gates == gate]
                     bounded[gate] = (
                         bounded.get(gate, True) and 0 <= values.min() <= values.max() <= 1
                     )
                     partners = other[gates == gate]
-                    pairs |= {(gate, x) for x in np.unique(gates_in(partners, Stage.ACTIVE))}
-                    if (gates_in(partners, Stage.FRESH, Stage.SUMMED) >= 0).any():
+                    pairs |= {(gate, x) for x in np.unique(gates_in(partners, EntryStage.ACTIVE))}
+                    if (gates_in(partners, EntryStage.FRESH, EntryStage.SUMMED) >= 0).any():
                         scale_drives.add(gate)
         read = {
             gate
             for product in self.products
-            for gate in np.unique(gates_in(product.applications[-1].tags, Stage.GATED)).tolist()
+            for gate in np.unique(
+                gates_in(product.applications[-1].tags, EntryStage.GATED)
+            ).tolist()
         }
         names = dict(
             enumerate([*_ORDINALS, *map(str, range(len(_ORDINALS) + 1, count + 1))][:count])
@@ -207,11 +211,11 @@ class Layers:
 
 
 def _first_of_each(labels: Ints) -> Ints:
-    """For each entry, the position of the first that has its label."""
+    """Return, for each entry, the position of the first entry with the same label."""
     _, firsts, inverse = np.unique(labels, return_index=True, return_inverse=True)
     return firsts[inverse]
 
 
-def _in_order(values: Ints) -> Ints:
-    """Each value once, in the order of first appearance."""
+def _unique_in_order(values: Ints) -> Ints:
+    """Return the distinct values in order of first appearance."""
     return values[np.unique(_first_of_each(values))]

@@ -2,40 +2,44 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import AnyArray
 
+from ..base import NamedArrays
 from ..connectivity import CANDIDATE, INPUTS, OUTPUTS, key_of
 from .flow import Flow, Ints, Product, Scaled
-from .graph import Node, ancestors, evaluate
+from .graph import Node, Values, ancestors, evaluate
 from .layers import NOWHERE, Layers
 
-Values = dict[Node, Any]
-Builder = Callable[[Values], Any]
-Factors = tuple[Callable[[Values], tuple[Any, Any]], bool]
-_CLOSE = 1e-4  # a relative difference that single precision explains
+Builder = Callable[[Values], AnyArray]
+FactorBuilder = Callable[[Values], tuple[AnyArray, AnyArray]]
+# A function that gives m and n, and whether the matrix is exactly m nᵀ / N.
+Factors = tuple[FactorBuilder, bool]
+_RELATIVE_TOLERANCE = 1e-4  # single precision can explain a difference of this size
 
 
 @dataclass(eq=False)
 class Gain:
     """One factor for each row, or for each column, of a product.
 
-    It is `constant` times the entries that `parts` pick from their nodes. Their labels are places.
+    Its value is `constant` times the entries that `parts` pick from their nodes. The labels of each
+    part say which rows or columns those entries multiply.
     """
 
     constant: Floats
     parts: list[Scaled] = field(default_factory=list)
 
-    def __call__(self, values: Values) -> Any:
-        gain: Any = self.constant.astype(np.float32)
+    def __call__(self, values: Values) -> AnyArray:
+        gain: AnyArray = self.constant.astype(np.float32)
         for node, positions, places, _ in self.parts:
             assert node is not None
             picked = evaluate([node], values)[0].ravel()[positions]
@@ -43,7 +47,7 @@ class Gain:
         return gain
 
     def at(self, flow: Flow) -> Floats:
-        """Its value at the weights of the reading."""
+        """Evaluate the gain at the weights that were used for the reading."""
         gain = self.constant.copy()
         for node, positions, places, _ in self.parts:
             assert node is not None
@@ -56,10 +60,10 @@ class Gain:
 
 
 def usual_gain(flow: Flow, records: Sequence[Scaled], first: int, count: int) -> Gain | None:
-    """The gain that most entries have, for each of `count` labels from `first` on.
+    """Return the gain that most entries have, for each of `count` labels starting at `first`.
 
-    The first step's may differ, since a state that is still constant ends no gain. But if no value
-    has a majority, the gain changes with time, and the result is None.
+    The first step may have another gain, because its state is still a constant. If no value has a
+    majority, the gain changes with time, and the result is None.
     """
     gain, rows = Gain(np.ones(count)), []
     for number, record in enumerate(records):
@@ -74,7 +78,7 @@ def usual_gain(flow: Flow, records: Sequence[Scaled], first: int, count: int) ->
     table = table[:, np.lexsort(table[2::-1])]
     places, starts, counts = np.unique(table[0].astype(int), return_index=True, return_counts=True)
     _, median, numbers, positions = table[:, starts + counts // 2]
-    agreeing = np.isclose(table[1], median.repeat(counts), rtol=_CLOSE, atol=0)
+    agreeing = np.isclose(table[1], median.repeat(counts), rtol=_RELATIVE_TOLERANCE, atol=0)
     if (2 * np.add.reduceat(agreeing.astype(int), starts) <= counts).any():
         return None
     for number in np.unique(numbers):
@@ -93,11 +97,11 @@ class Link(NamedTuple):
     columns: Ints
 
 
-class Path(NamedTuple):
-    """Blocks whose product connects two layers, from the receiving end to the sending one."""
+class LinkPath(NamedTuple):
+    """Blocks whose product connects two layers, listed from the receiver to the sender."""
 
     links: tuple[Link, ...]
-    senders: Ints  # the places, in their layer, of the last block's columns
+    senders: Ints  # the neuron that each of the last block's columns reads, by index in its layer
 
 
 class Place(NamedTuple):
@@ -114,12 +118,14 @@ class Place(NamedTuple):
 
 
 class Matrices:
-    """Call it with the arrays by name, and the keys that are wanted. JAX can trace it.
+    """Computes the connectivity matrices from the stored arrays. JAX can trace it.
+
+    Call it with the arrays by name, and the keys of the matrices that are wanted.
 
     Attributes:
-        places: By key.
+        places: Where each matrix lies, by its key.
         before, after: The gains of each product's columns, and of its rows.
-        factored: The keys of the matrices that are the product of their m and n, and no more.
+        factored: The keys of the matrices that are exactly the product of their factors m and n.
     """
 
     def __init__(self, layers: Layers) -> None:
@@ -132,22 +138,25 @@ class Matrices:
             before = usual_gain(flow, uses, 0, len(sources))
             after = usual_gain(flow, ends, product.units[0], len(product.units))
             if before and after:
-                self.before[product], self.after[product] = before, self._less_step(product, after)
+                self.before[product], self.after[product] = (
+                    before,
+                    self._without_step_size(product, after),
+                )
         self.places: dict[str, Place] = {}
         self.factored: set[str] = set()
-        self._builders: dict[str, Callable[..., Any]] = {}
+        self._builders: dict[str, Builder] = {}
         for (target, gate, source), paths in self._connections().items():
             self._register(target, gate, source, paths)
         if "output" not in self.places:
-            self._register_shown()
+            self._register_identity_readout()
 
-    def __call__(self, arrays: Mapping[str, Any], keys: Iterable[str]) -> dict[str, Any]:
+    def __call__(self, arrays: NamedArrays, keys: Iterable[str]) -> dict[str, AnyArray]:
         values = self.flow.graph.given(arrays)
         with jax.default_matmul_precision("highest"):
             return {key: self._builders[key](values) for key in keys}
 
-    def _less_step(self, product: Product, gain: Gain) -> Gain:
-        """A factor that a drive shares with the leak, a or 1 - a, is the step size."""
+    def _without_step_size(self, product: Product, gain: Gain) -> Gain:
+        """Remove the step size a from a drive's gain. The leak, a or 1 - a, identifies it."""
         layers, value = self.layers, gain.at(self.flow)
         if (layers.layer[product.units] < 0).any() or (np.abs(value) == 1).all():
             return gain
@@ -157,12 +166,14 @@ class Matrices:
             leaks[layers.neuron[leak.labels]] = self.flow.value(leak.gain).ravel()[leak.positions]
             own = leaks[layers.neuron[product.units]]
             steps = np.abs(own), np.where(own > 0, 1 - own, np.nan)
-            if any(np.allclose(np.abs(value), step, rtol=_CLOSE, atol=0) for step in steps):
+            if any(
+                np.allclose(np.abs(value), step, rtol=_RELATIVE_TOLERANCE, atol=0) for step in steps
+            ):
                 return Gain(np.sign(value))
         return gain
 
-    def _connections(self) -> dict[tuple[int, int, int], list[Path]]:
-        """By the receiving layer, its gate and the sending layer."""
+    def _connections(self) -> dict[tuple[int, int, int], list[LinkPath]]:
+        """Return the paths between layers, by receiving layer, gate and sending layer."""
         layers, found = self.layers, defaultdict(list)
         incomplete = set()
         for product in layers.products:
@@ -183,8 +194,8 @@ class Matrices:
 
     def _paths(
         self, product: Product, rows: Ints, after: tuple[Product, ...] = ()
-    ) -> Iterator[tuple[int, Path | None]]:
-        """Each sending layer with its path, which is None if it could not be followed."""
+    ) -> Iterator[tuple[int, LinkPath | None]]:
+        """Yield each sending layer with its path, or with None if that cannot be followed."""
         if product not in self.before or product in after:
             yield NOWHERE, None
             return
@@ -193,7 +204,7 @@ class Matrices:
         direct = (sources >= 0) & ~relayed
         for source in np.unique(layers.layer[sources[direct]]).tolist():
             columns = np.flatnonzero(direct & (layers.layer[sources] == source))
-            yield source, Path((Link(product, rows, columns),), layers.place[sources[columns]])
+            yield source, LinkPath((Link(product, rows, columns),), layers.place[sources[columns]])
         for number in np.unique(layers.producer[sources[relayed]]):
             earlier = layers.products[number]
             columns = np.flatnonzero(relayed & (layers.producer[sources] == number))
@@ -201,13 +212,13 @@ class Matrices:
                 earlier, sources[columns] - earlier.units[0], (*after, product)
             ):
                 link = Link(product, rows, columns)
-                yield source, path and Path((link, *path.links), path.senders)
+                yield source, path and LinkPath((link, *path.links), path.senders)
 
     def _size(self, layer: int) -> int:
         ends = {INPUTS: self.flow.inputs, OUTPUTS: len(self.layers.outputs)}
         return ends[layer] if layer < 0 else len(self.layers.layers[layer].neurons)
 
-    def _register(self, target: int, gate: int, source: int, paths: list[Path]) -> None:
+    def _register(self, target: int, gate: int, source: int, paths: list[LinkPath]) -> None:
         hidden = self.layers.layers
         if target == OUTPUTS:
             place, usual = Place("output", max(source, 0)), len(hidden) - 1
@@ -221,7 +232,7 @@ class Matrices:
         key = key_of(*named, source=None if source == usual else source)
         shape = self._size(target), self._size(source)
 
-        def whole(values: Values) -> Any:
+        def whole(values: Values) -> jax.Array:
             terms = []
             for path in paths:
                 block = self._sent(path.links, path.senders, shape[1], values)
@@ -233,12 +244,12 @@ class Matrices:
             for index, kind in enumerate(("left", "right")):
                 factor = key_of(*named._replace(kind=kind))
                 self.places[factor] = place._replace(kind=kind)
-                self._builders[factor] = lambda values, index=index: found[0](values)[index]
+                self._builders[factor] = partial(_one_factor, found[0], index)
             if found[1]:
                 self.factored.add(key)
 
-    def _register_shown(self) -> None:
-        """Outputs that are the neurons themselves are read out by a part of the identity."""
+    def _register_identity_readout(self) -> None:
+        """If the outputs are some of the neurons, register rows of the identity as the readout."""
         layers, last = self.layers, len(self.layers.layers) - 1
         unscaled = self.flow.gains.get(self.flow.graph.output) is None
         if last >= 0 and unscaled and (layers.layer[layers.outputs] == last).all():
@@ -246,25 +257,25 @@ class Matrices:
             self.places["output"] = Place("other", last)
             self._builders["output"] = lambda _: jnp.eye(size)[shown]
 
-    def _block(self, link: Link, values: Values) -> Any:
+    def _block(self, link: Link, values: Values) -> jax.Array:
         matrix = link.product.laid_out(jnp.asarray(evaluate([link.product.matrix], values)[0]))
         matrix = matrix * self.before[link.product](values)
-        return _taken(_taken(matrix, link.rows, 0), link.columns, 1)
+        return _take(_take(matrix, link.rows, 0), link.columns, 1)
 
-    def _sent(self, links: Sequence[Link], senders: Ints, size: int, values: Values) -> Any:
-        """The product of these blocks, with a column for every neuron of the sending layer."""
+    def _sent(self, links: Sequence[Link], senders: Ints, size: int, values: Values) -> jax.Array:
+        """Multiply these blocks, giving one column for every neuron of the sending layer."""
         blocks = [self._block(link, values) for link in links]
-        return _placed(reduce(jnp.matmul, blocks).T, senders, size).T
+        return _scatter_rows(reduce(jnp.matmul, blocks).T, senders, size).T
 
-    def _received(self, link: Link, block: Any, size: int, values: Values) -> Any:
-        """With the gain of its rows, and a row for every neuron of the receiving layer."""
-        gain = _taken(self.after[link.product](values), link.rows, 0)
-        return _placed(
+    def _received(self, link: Link, block: jax.Array, size: int, values: Values) -> jax.Array:
+        """Apply the rows' gains to a block, giving one row for every receiving neuron."""
+        gain = _take(self.after[link.product](values), link.rows, 0)
+        return _scatter_rows(
             gain[:, None] * block, self.layers.place[link.product.units[link.rows]], size
         )
 
-    def _factors(self, paths: list[Path], size: int, whole: Builder) -> Factors | None:
-        """A function for m and n, and whether the matrix is m nᵀ / N and no more."""
+    def _factors(self, paths: list[LinkPath], size: int, whole: Builder) -> Factors | None:
+        """Find the low-rank factors m and n of a recurrent matrix, if it has any."""
         thin = [p for p in paths if len(p.links) > 1 and len(p.links[0].columns) < size]
         if not thin:
             matrices = [path.links[0].product.matrix for path in paths]
@@ -278,7 +289,7 @@ class Matrices:
             for path in thin
         ]
 
-        def of_paths(values: Values) -> tuple[Any, Any]:
+        def of_paths(values: Values) -> tuple[jax.Array, jax.Array]:
             left, right = [], []
             for ((first, *rest), senders), scale in zip(thin, scales, strict=True):
                 left.append(self._received(first, self._block(first, values), size, values) / scale)
@@ -288,16 +299,16 @@ class Matrices:
         return of_paths, len(thin) == len(paths)
 
     def _built_factors(self, node: Node, size: int, whole: Builder) -> Factors | None:
-        """As `_factors`, if this node multiplies m and n out before the model applies them."""
+        """Like `_factors`, for a node that forms m nᵀ before the model applies it."""
         thin = all(x.weights and x.size % size == 0 and x.size < size**2 for x in node.operands)
         if node.name not in ("dot_general", "mul") or not thin or node.size != size**2:
             return None
 
-        def rest(values: Values) -> Any:
+        def rest(values: Values) -> AnyArray:
             arrays = {array: values[array] for array in self.flow.graph.arrays.values()}
             return whole(arrays | {node: jnp.zeros(node.shape, node.dtype)})
 
-        def factors(pair: Sequence[Node], values: Values) -> tuple[Any, Any]:
+        def factors(pair: Sequence[Node], values: Values) -> tuple[AnyArray, AnyArray]:
             m, n = (
                 x.reshape(size, -1) if len(x) == size else x.reshape(-1, size).T
                 for x in evaluate(pair, values)
@@ -309,9 +320,15 @@ class Matrices:
         term = np.asarray(whole(self.flow.values)) - others
         for pair in (node.operands, node.operands[::-1]) if _same_size(node.operands) else ():
             m, n = map(np.asarray, factors(pair, self.flow.values))
-            if np.allclose(m @ n.T / size, term, rtol=0, atol=_CLOSE * np.abs(term).max()):
+            if np.allclose(
+                m @ n.T / size, term, rtol=0, atol=_RELATIVE_TOLERANCE * np.abs(term).max()
+            ):
                 return partial(factors, pair), not others.any()
         return None
+
+
+def _one_factor(factors: FactorBuilder, index: int, values: Values) -> AnyArray:
+    return factors(values)[index]
 
 
 def _same_size(nodes: Sequence[Node]) -> bool:
@@ -319,22 +336,24 @@ def _same_size(nodes: Sequence[Node]) -> bool:
 
 
 def _common_scale(gain: Floats) -> float:
-    """The size that all its entries have, or else 1."""
+    """Return the absolute value that all the entries share, or 1 if they differ."""
     sizes = np.abs(gain)
     return (
-        float(sizes[0]) if sizes[0] and np.allclose(sizes, sizes[0], rtol=_CLOSE, atol=0) else 1.0
+        float(sizes[0])
+        if sizes[0] and np.allclose(sizes, sizes[0], rtol=_RELATIVE_TOLERANCE, atol=0)
+        else 1.0
     )
 
 
-def _taken(array: Any, indices: Ints, axis: int) -> Any:
+def _take(array: AnyArray, indices: Ints, axis: int) -> jax.Array:
     start = int(indices[0])
     if np.array_equal(indices, start + np.arange(len(indices))):
         return jax.lax.slice_in_dim(jnp.asarray(array), start, start + len(indices), axis=axis)
     return jnp.take(array, indices, axis)
 
 
-def _placed(rows: Any, places: Ints, size: int) -> Any:
-    """These rows among `size`, of which the others are 0."""
+def _scatter_rows(rows: jax.Array, places: Ints, size: int) -> jax.Array:
+    """Place these rows in a matrix of `size` rows that is otherwise 0."""
     if np.array_equal(places, np.arange(size)):
         return rows
     return jnp.zeros((size, rows.shape[1]), rows.dtype).at[places].add(rows)

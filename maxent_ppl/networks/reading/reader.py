@@ -1,12 +1,12 @@
-"""Reading a network's function once for each shape of inputs, and what the reading offers."""
+"""Read a network's function once for each shape of inputs, and hold what was found."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,12 @@ from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.threads import with_jax_settings
+from maxent_ppl.support.types import AnyArray, Forwarded, PyTree
 
-from ..base import Function
+from ..base import Function, NamedArrays
 from ..connectivity import SYNAPTIC, Role, role_of
 from ..leaves import named_leaves, with_leaves
-from .activity import Activity, find_activity
+from .activity import ActivityFunction, find_activity
 from .arrays import Arrays, Entries, Experiments, other_roles, synaptic_roles
 from .confirm import QUICK_COMPILATION, confirm
 from .flow import Flow
@@ -29,68 +30,76 @@ from .graph import Graph, Shape, Unreadable
 from .layers import Layers
 from .matrices import Matrices, Place
 
-# A model is read on so few trials and steps. Its first step or two may differ from the others.
+# A model is read on this many trials and steps. Its first step or two may differ from the rest.
 _TRIALS, _STEPS = 3, 6
-_JITTER = 0.1  # of the weights at which it is read, which must hold no zeros and no equal entries
-_MOST_GUESSES = 12  # of the number of inputs, where no trials say it
+_JITTER = 0.1  # the weights are jittered by this share, to remove zeros and equal entries
+_MAX_GUESSES = 12  # guesses at the number of inputs, when no trials are given
 _SHAPE_REFUSED = "it does not run on three trials of this shape"
 
-Compute = Callable[[Mapping[str, Any], Iterable[str]], dict[str, Any]]
+#: Computes the matrices with the given keys from the stored arrays.
+Compute: TypeAlias = Callable[[NamedArrays, Iterable[str]], Mapping[str, AnyArray]]
+#: The user's function of the weights, which gives the recurrent matrix or a dict of matrices.
+ConnectivityFunction: TypeAlias = Callable[[PyTree], AnyArray | Mapping[str, AnyArray]]
+_T = TypeVar("_T")
+_Array = TypeVar("_Array", np.ndarray, jax.Array, AnyArray)
 
 
-def _nothing(arrays: Mapping[str, Any], keys: Iterable[str]) -> dict[str, Any]:
+def _no_matrices(arrays: NamedArrays, keys: Iterable[str]) -> dict[str, AnyArray]:
     return {}
 
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """What was found in a model's computation.
+    """The connectivity, roles and rates that were found in a model's computation.
 
     Attributes:
         places: Where each matrix lies, by its key in ``network.connectivity(trials)``.
-        factored: The keys of the matrices that are the product of their m and n, and no more.
+        factored: The keys of the matrices that are exactly the product of their factors m and n.
         traced: ``traced(arrays, keys)`` gives those matrices in JAX, in the network's precision.
-        computed: The same, compiled. Call it through `matrices`.
-        roles: Of the stored arrays whose use was understood.
+        computed: A compiled version of `traced`. Call it through `matrices`.
+        roles: The roles of the stored arrays whose use was understood.
         keys: For each stored array that holds synapses, the matrices that it makes.
-        entries: By array and by key, where each connection comes from one stored entry. Like all
-            else but `traced` and `computed`, they have an output matrix transposed.
-        failure: Why nothing could be read, if that is so.
-        noisy: The layers to whose neurons noise is added, with `INPUTS` and `OUTPUTS`.
+        entries: By array and by key, the stored entry behind each connection, if there is exactly
+            one. Output matrices are transposed here, as they are everywhere except in `traced` and
+            `computed`.
+        failure: The reason why nothing could be read, or None.
+        noisy: The layers whose neurons receive noise. They may include `INPUTS` and `OUTPUTS`.
         is_told: Whether the user's own function gives some of the matrices.
     """
 
     places: Mapping[str, Place] = field(default_factory=dict)
     factored: frozenset[str] = frozenset()
-    traced: Compute = _nothing
-    computed: Compute = _nothing
+    traced: Compute = _no_matrices
+    computed: Compute = _no_matrices
     roles: Mapping[str, Role] = field(default_factory=dict)
     keys: Mapping[str, list[str]] = field(default_factory=dict)
     entries: Mapping[str, Mapping[str, Entries]] = field(default_factory=dict)
-    activity: Activity | None = None
+    activity: ActivityFunction | None = None
     failure: str | None = None
     noisy: frozenset[int] = frozenset()
     is_told: bool = False
 
     def matrices(self, arrays: Arrays) -> dict[str, Floats]:
-        """All of them, with row i onto neuron or output i."""
+        """Return all the matrices, with row i onto neuron or output i."""
         found = self.computed(arrays, tuple(self.places))
         return {key: np.array(found[key], float) for key in self.places}
 
     def by_neuron(self, arrays: Arrays) -> dict[str, Floats]:
-        """With a row for each neuron of the layer, and factors in place of their product."""
+        """Return the matrices with one row per hidden neuron, and factors instead of products."""
         found = self.computed(arrays, self.thin_keys)
         return self.turned({key: np.asarray(found[key], float) for key in self.thin_keys})
 
     @property
     def thin_keys(self) -> tuple[str, ...]:
+        """The keys of all the matrices except those that their factors determine."""
         return tuple(key for key in self.places if key not in self.factored)
 
-    def turned(self, matrices: Mapping[str, Any]) -> dict[str, Any]:
+    def turned(self, matrices: Mapping[str, _Array]) -> dict[str, _Array]:
+        """Transpose the output matrices, so that every matrix has one row per hidden neuron."""
         return {key: x.T if key.startswith("output") else x for key, x in matrices.items()}
 
     def without(self, names: Iterable[str]) -> "Reading":
-        """Less what was found of these arrays, and the matrices that they make."""
+        """Return the reading without these arrays and the matrices that they make."""
         lost = {key for name in names for key in self.keys.get(name, ())}
         if any(self.places[key].kind in ("left", "right") for key in lost):
             lost |= self.factored
@@ -104,26 +113,28 @@ class Reading:
 
 
 class Reader:
-    """Reads ``function(weights, inputs, key)`` when it is first asked to, and remembers.
+    """Reads ``function(weights, inputs, key)`` on demand, and caches the readings.
 
-    A reading holds for any weights. It is not pickled, but made again where it is needed.
+    A reading is valid for any weights. It is not pickled, but made again when it is needed.
 
     Args:
         connectivity: The user's own function of the weights, which gives some of the matrices.
     """
 
     def __init__(
-        self, function: Function, weights: Any, connectivity: Callable[[Any], Any] | None = None
+        self, function: Function, weights: PyTree, connectivity: ConnectivityFunction | None = None
     ) -> None:
         self._function, self._weights, self._connectivity = function, weights, connectivity
         self._readings: dict[Shape | None, Reading] = {}
         self._lock = threading.RLock()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(
+        self,
+    ) -> tuple[type["Reader"], tuple[Function, PyTree, ConnectivityFunction | None]]:
         return Reader, (self._function, self._weights, self._connectivity)
 
     def reading(self, shape: Shape) -> Reading:
-        """For trials of this shape, less the axis of the trials."""
+        """Return the reading for trials of this shape, which omits the axis of trials."""
         short = (_STEPS, shape[-1]) if len(shape) == 2 else shape
         with self._lock:
             if short not in self._readings:
@@ -136,10 +147,10 @@ class Reader:
             return self._readings[shape]
 
     def any_reading(self, sizes: Iterable[int], runs: Callable[[Shape], bool]) -> Reading:
-        """For the trials that it has met, or else for the first shape that the model takes.
+        """Return a cached reading, or else one for the first shape that the model accepts.
 
         Args:
-            sizes: Those of the model's arrays, among which the number of inputs is sought.
+            sizes: The sizes of the model's arrays, from which the number of inputs is guessed.
         """
         with self._lock:
             known = [r for r in self._readings.values() if r.failure != _SHAPE_REFUSED]
@@ -148,7 +159,7 @@ class Reader:
             sizes = sorted(set(sizes) - {0, 1})
             # Inputs may be joined to the state, or to a constant, before their product.
             counts = [*sizes, 1, *(a - b for a, b in product(sizes, [*sizes, 1]) if a - b > 1)]
-            counts = list(dict.fromkeys(counts))[:_MOST_GUESSES]
+            counts = list(dict.fromkeys(counts))[:_MAX_GUESSES]
             # Shapes with steps come first: a recurrent model may run by accident on one without.
             for shape in [*((_STEPS, count) for count in counts), *((count,) for count in counts)]:
                 if outside_trace(runs, shape) and self.reading(shape).failure != _SHAPE_REFUSED:
@@ -156,15 +167,15 @@ class Reader:
             nothing = Reading(failure="the shape of its inputs is not known")
             return self._readings.setdefault(None, nothing)
 
-    def activity(self, weights: Any, inputs: Any, key: Any) -> Any:
-        """The rates, as a function like the network's own."""
+    def activity(self, weights: PyTree, inputs: AnyArray, key: AnyArray) -> jax.Array:
+        """Return the rates. It takes the same arguments as the network's own function."""
         found = self.reading(inputs.shape[1:]).activity
         if found is None:
             raise InputError("The model's rates could not be found. Give its activity.")
         return found(named_leaves(weights), inputs, key)
 
     def activity_on(self, inputs: Floats) -> Function | None:
-        """`activity`, if the rates are found on trials as long as these."""
+        """Return `activity` if the rates can be found on trials of this length, or else None."""
         if self.reading(inputs.shape[1:]).activity is None:
             return None
         with self._precision() as dtype:
@@ -172,12 +183,12 @@ class Reader:
                 jax.eval_shape(
                     self.activity, unshared(self._weights), inputs.astype(dtype), jax.random.key(0)
                 )
-            except Exception:  # as if the model takes no further step, or is then run outside JAX
+            except Exception:  # for example, the model may not accept one more step
                 return None
         return self.activity
 
-    def quiet_outputs(self, weights: Any, inputs: Floats) -> Floats:
-        """The outputs, with every term that depends on the key alone set to 0."""
+    def quiet_outputs(self, weights: PyTree, inputs: Floats) -> Floats:
+        """Return the outputs, with every term that depends only on the key set to 0."""
         with self._precision() as dtype:
             arrays, inputs = unshared(named_leaves(weights)), inputs.astype(dtype)
             try:
@@ -188,11 +199,11 @@ class Reader:
                 ) from None
             return np.array(graph.without_noise(arrays, inputs), float)
 
-    def _by_name(self, arrays: Mapping[str, Any], inputs: Any, key: Any) -> Any:
+    def _by_name(self, arrays: NamedArrays, inputs: AnyArray, key: AnyArray) -> jax.Array:
         return self._function(with_leaves(self._weights, arrays), inputs, key)
 
     @contextmanager
-    def _precision(self) -> Iterator[Any]:
+    def _precision(self) -> Iterator[np.dtype]:
         dtype = max(named_leaves(self._weights).values(), key=np.size).dtype
         with jax.enable_x64(bool(dtype == np.float64)), jax.default_matmul_precision("highest"):
             yield dtype
@@ -215,7 +226,7 @@ class Reader:
     def _traced(self, arrays: Arrays, inputs: Floats) -> Reading:
         try:
             jax.eval_shape(self._by_name, arrays, inputs, jax.random.key(0))
-        except Exception:  # whatever the user's code makes of a wrong shape
+        except Exception:  # the user's code may raise anything on a wrong shape
             raise Unreadable(_SHAPE_REFUSED) from None
         graph = Graph(self._by_name, arrays, inputs)
         key = jax.random.key(0)
@@ -225,9 +236,9 @@ class Reader:
         matrices = Matrices(layers := Layers(flow))
         confirm(self._by_name, matrices)
 
-        compiled: dict[Any, Any] = {}
+        compiled: dict[Hashable, Callable[..., list[jax.Array]]] = {}
 
-        def run(function: Any, inputs: Floats) -> Any:
+        def run(function: Callable[..., list[jax.Array]], inputs: Floats) -> list[jax.Array]:
             if function not in compiled:
                 compiled[function] = jax.jit(function, compiler_options=QUICK_COMPILATION)
             return compiled[function](arrays, inputs, key)
@@ -243,7 +254,7 @@ class Reader:
             activity=activity,
             noisy=frozenset(layers.layer[[unit for unit in flow.noisy if unit >= 0]].tolist()),
         )
-        # A product of several blocks side by side has some that are only padding.
+        # When blocks are placed side by side in one product, some may be only padding.
         empty = [key for key, matrix in reading.by_neuron(arrays).items() if not matrix.any()]
         reading = replace(
             reading, places={k: p for k, p in reading.places.items() if k not in empty}
@@ -257,16 +268,16 @@ class Reader:
     def _compiled(self, matrices: Matrices) -> Compute:
         compiled = jax.jit(matrices, static_argnums=1)
 
-        def computed(arrays: Mapping[str, Any], keys: Iterable[str]) -> dict[str, Any]:
+        def computed(arrays: NamedArrays, keys: Iterable[str]) -> dict[str, jax.Array]:
             with self._precision():
                 return compiled(unshared(dict(arrays)), tuple(keys))
 
         return computed
 
     def _with_given(self, found: Reading, arrays: Arrays) -> Reading:
-        """The user's matrices, and those that were found under other keys."""
+        """Combine the user's matrices with those that were found under other keys."""
 
-        def given(arrays: Mapping[str, Any]) -> dict[str, Any]:
+        def given(arrays: NamedArrays) -> dict[str, AnyArray]:
             assert self._connectivity is not None
             matrices = self._connectivity(with_leaves(self._weights, arrays))
             return dict(matrices) if isinstance(matrices, Mapping) else {"recurrent": matrices}
@@ -285,10 +296,10 @@ class Reader:
         others = {k: p for k, p in found.places.items() if k not in own and k not in replaced}
 
         def merged(compute: Compute) -> Compute:
-            def both(arrays: Mapping[str, Any], keys: Iterable[str]) -> dict[str, Any]:
+            def both(arrays: NamedArrays, keys: Iterable[str]) -> dict[str, AnyArray]:
                 with self._precision():
                     rest = compute(arrays, tuple(key for key in keys if key in others))
-                    return rest | given(arrays)
+                    return {**rest, **given(arrays)}
 
             return both
 
@@ -312,7 +323,7 @@ def _with_roles(reading: Reading, arrays: Arrays, candidates: Iterable[str]) -> 
 
 
 def _jittered(array: Floats, rng: np.random.Generator) -> Floats:
-    """Nearby weights. Signs stay, since an entry may be a time constant or lie under a root."""
+    """Perturb the weights but keep their signs, which a time constant or a square root needs."""
     typical = np.abs(array).mean() or 1.0
     moved = np.where(array == 0, _JITTER * typical, array) * rng.uniform(
         1 - _JITTER, 1, array.shape
@@ -320,7 +331,7 @@ def _jittered(array: Floats, rng: np.random.Generator) -> Floats:
     return np.asarray(moved, array.dtype)
 
 
-def outside_trace(function: Callable[..., Any], *arguments: Any) -> Any:
-    """In a thread of its own, which is outside any trace that JAX may be making in this one."""
+def outside_trace(function: Callable[..., _T], *arguments: Forwarded) -> _T:
+    """Call a function in a new thread, and so outside any trace that JAX is making in this one."""
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(with_jax_settings(function), *arguments).result()

@@ -4,22 +4,22 @@ The state is whatever the model's scans carry from step to step and feed back, s
 needs to be recognised. The step is the part of a short run's graph between two such carries.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import count
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from ..base import Function
-from .graph import Graph, Node, Unreadable, ancestors, evaluate
+from maxent_ppl.support.types import AnyArray
 
-Arrays = Mapping[str, ArrayLike]
+from ..base import Function, NamedArrays
+from .graph import Graph, Node, Unreadable, Values, ancestors, evaluate
+
 States = Float[Array, "trials state"]
 Inputs = Float[Array, "trials inputs"]
-Values = dict[Node, Array]
 
 SHORT_RUN = 6  # steps, as in `reader`, so that a translation that was checked there serves here
 _FEWEST_TRIALS = 29
@@ -48,7 +48,7 @@ class StateMap:
         Unreadable: If the model has no state that can be found.
     """
 
-    def __init__(self, function: Function, arrays: Arrays, shape: tuple[int, ...]) -> None:
+    def __init__(self, function: Function, arrays: NamedArrays, shape: tuple[int, ...]) -> None:
         # The trials' axis is known by its length, which no layer's size may therefore be.
         sizes = {size for array in arrays.values() for size in np.shape(array) if size}
         self.trials = next(n for n in count(_FEWEST_TRIALS) if all(size % n for size in sizes))
@@ -65,7 +65,9 @@ class StateMap:
         self._noise = _mean_noise(graph)
         self._of_weights, self._of_inputs = self._same_in_every_step()
 
-    def at(self, arrays: Arrays) -> tuple[States, Callable[[Inputs], Callable[[States], States]]]:
+    def at(
+        self, arrays: NamedArrays
+    ) -> tuple[States, Callable[[Inputs], Callable[[States], States]]]:
         """With these weights, the initial states, and the step under any inputs. JAX can trace it.
 
         What depends only on the weights is computed here, and what depends only on the inputs is
@@ -89,7 +91,8 @@ class StateMap:
 
     def _step(self, values: Values, states: States) -> States:
         """A later layer may read the earlier ones at any step, so they have one state in all."""
-        parts, new = dict(zip(self._slots, self._split(states), strict=True)), []
+        parts: Values = dict(zip(self._slots, self._split(states), strict=True))
+        new: list[AnyArray] = []
         for loop in self._loops:
             others = {
                 node: parts[slot]
@@ -101,7 +104,7 @@ class StateMap:
             new += evaluate(loop.after, values | others | {n: parts[n] for n in loop.before})
         return self._joined(new)
 
-    def _joined(self, parts: Sequence[Array]) -> States:
+    def _joined(self, parts: Sequence[AnyArray]) -> States:
         rows = [jnp.moveaxis(part, part.shape.index(self.trials), 0) for part in parts]
         return jnp.hstack([row.reshape(self.trials, -1) for row in rows]).astype(jnp.float32)
 

@@ -1,6 +1,7 @@
-"""A recurrent network as a layer of neurons, and back.
+"""Convert a recurrent network to a `Layer` of neurons, and back.
 
-With J = m nᵀ / N and the step a, the latent state follows κ += a (mean(n φ(x·z)) - κ), where
+With J = m nᵀ / N and the step size a, the latent state follows κ += a (mean(n φ(x·z)) - κ). Here x
+holds a neuron's incoming weights, and z is the layer's input, or probe:
 
     current form   x = (m, W, b, h0)   z = κ, then u, 1 and 0 low-pass filtered from 0, 0 and 1
     rate form      x = (m, W, b)       z = (κ, u, 1)
@@ -9,6 +10,7 @@ With J = m nᵀ / N and the step a, the latent state follows κ += a (mean(n φ(
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.support import seeds
 from maxent_ppl.support.activations import activation_named
@@ -17,18 +19,19 @@ from maxent_ppl.support.checks import Floats
 from ..base import numbered
 from ..layer import Layer
 from .dynamics import integrate
-from .factors import full_factors, signed, singular_factors
-from .parameters import Parameters
+from .factors import full_factors, singular_factors, with_fixed_signs
+from .parameters import RNNParameters
 
 
 class LayerView:
-    """The neurons of `rnn`, with m and n in the basis of the singular vectors of J.
+    """The neurons of `rnn` as a layer, with m and n in the basis of J's singular vectors.
 
     Attributes:
-        layer: With a column for every weight of the form, even one that the network lacks.
+        layer: It has a column for every weight of the network's form, including any that the
+            network lacks.
     """
 
-    def __init__(self, rnn: Parameters) -> None:
+    def __init__(self, rnn: RNNParameters) -> None:
         self.rnn, self.current = rnn, rnn.form == "current"
         self.reads_state = self.current and rnn.readout == "state"
         zeros = np.zeros(rnn.neurons)
@@ -38,7 +41,9 @@ class LayerView:
             m, n = full_factors(rnn.recurrent)
         else:
             m, n = singular_factors(rnn.m, rnn.n)
-        self.m, self.n = signed(m, n, np.column_stack([rnn.input_weights, b, rnn.output_weights]))
+        self.m, self.n = with_fixed_signs(
+            m, n, np.column_stack([rnn.input_weights, b, rnn.output_weights])
+        )
         self.rank = m.shape[1]
         incoming = np.column_stack([self.m, rnn.input_weights, b, *[self.h0] * self.current])
         names = (*numbered("m", self.rank), *numbered("W", rnn.inputs), "b", *["h0"] * self.current)
@@ -48,10 +53,12 @@ class LayerView:
         outgoing_names = (*numbered("n", self.rank), *readouts)
         self.layer = Layer(incoming, outgoing, rnn.activation, names=(names, outgoing_names))
 
-    def probes(self, rnn: Parameters, inputs: Floats, seed: seeds.Seed) -> Floats:
-        """z at each step: after it in the current form, and going into it in the rate form.
+    def probes(
+        self, rnn: RNNParameters, inputs: Float[np.ndarray, "trials steps inputs"], seed: seeds.Seed
+    ) -> Float[np.ndarray, "trials steps incoming"]:
+        """Return the probe z after each step in the current form, or before it in the rate form.
 
-        `rnn` is the network with this view's m and n.
+        `rnn` must be the network with this view's m and n.
         """
         kappa = np.empty((*inputs.shape[:2], 0))
         if self.rank:
@@ -68,7 +75,7 @@ class LayerView:
         return z[..., self.layer.used[0]]
 
     def weights_of(self, layer: Layer) -> dict[str, Floats | None]:
-        """The arguments that make the network out of these neurons."""
+        """Return the arguments of `RNN` for the network that is made of this layer's neurons."""
         rnn, rank, new = self.rnn, self.rank, self.layer.with_neurons(layer)
         m, W, b, h0 = np.hsplit(new.incoming, np.cumsum([rank, rnn.inputs, 1]))
         n, readout = np.hsplit(new.outgoing, [rank])
@@ -92,14 +99,19 @@ class LayerView:
 
 
 def _same_means(new: Floats, old: Floats, weights: Floats) -> Floats:
-    """The smallest weights whose mean products with `new` are those of `weights` with `old`."""
+    """Find the least-norm weights w for which mean(w new) equals mean(weights old)."""
     sizes = np.linalg.norm(old, axis=0)
     new, old = (columns[:, sizes > 0] / sizes[sizes > 0] for columns in (new, old))
     return np.linalg.lstsq(new.T / len(new), old.T @ weights / len(old))[0]
 
 
-def core_factors(rnn: Parameters, inputs: Floats, seed: seeds.Seed) -> Callable[[int], dict]:
-    """m and n of V Vᵀ J by rank, where V holds the leading directions of the drive J r."""
+def core_factors(
+    rnn: RNNParameters, inputs: Float[np.ndarray, "trials steps inputs"], seed: seeds.Seed
+) -> Callable[[int], dict[str, Float[np.ndarray, "neurons rank"]]]:
+    """Return a function that gives, for any rank, the factors m and n of V Vᵀ J.
+
+    The columns of V are the leading principal directions of the recurrent input J r.
+    """
     activity = integrate(rnn, inputs, seed, moments=True).finite()
     if rnn.m is None or rnn.n is None:
         assert activity.drive_moments is not None

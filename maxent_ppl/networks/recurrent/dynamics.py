@@ -1,11 +1,11 @@
-"""Euler steps of any recurrent network, in float32 and in blocks of trials that stay in cache."""
+"""Simulate recurrent networks by Euler's method, in float32 and in cache-sized blocks of trials."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float
 
 from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.activations import activation_named
@@ -13,27 +13,28 @@ from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.threads import on_cores, one_blas_thread
 
-from .parameters import Parameters
+from .parameters import RNNParameters
 
-_BLOCK = 2**16  # neurons × trials
-_FULL_RANK_TRIALS = 64  # in a block at least, since each step reads the whole matrix
+_BLOCK_SIZE = 2**16  # neurons × trials in one block
+_MIN_FULL_RANK_TRIALS = 64  # per block, since each step reads the whole matrix
 
 
-class Activity(NamedTuple):
-    """What a simulation keeps. The rates r are φ(h) in the current form, and h in the rate form.
+class Simulation(NamedTuple):
+    """A simulation's results. The rates r are φ(h) in the current form, and h in the rate form.
 
     Attributes:
-        kappa: mean(n r) after every step, (trials, steps, columns of n); no columns at full rank.
-        output: After every step, (trials, steps, outputs).
-        drive_moments: If asked for at full rank, Σ (J r)(J r)ᵀ over trials and steps.
+        kappa: mean(n r) after every step, (trials, steps, rank). At full rank it has no columns.
+        output: The outputs after every step, (trials, steps, outputs).
+        drive_moments: The sum of (J r)(J r)ᵀ over trials and steps. It is None unless it was asked
+            for and the network has full rank.
     """
 
-    kappa: Floats
-    output: Floats
-    drive_moments: Floats | None
+    kappa: Float[np.ndarray, "trials steps rank"]
+    output: Float[np.ndarray, "trials steps outputs"]
+    drive_moments: Float[np.ndarray, "neurons neurons"] | None
 
-    def finite(self) -> "Activity":
-        """The same activity, unless it overflowed."""
+    def finite(self) -> "Simulation":
+        """Return this simulation, or raise an error if its activity overflowed."""
         if not all(np.isfinite(values).all() for values in self if values is not None):
             raise InputError(
                 "The network's activity overflowed. Check the activation, and the scale of the "
@@ -43,53 +44,55 @@ class Activity(NamedTuple):
 
 
 def integrate(
-    rnn: Parameters, inputs: Floats, seed: seeds.Seed, *, moments: bool = False
-) -> Activity:
-    """Run trials with these `inputs`, (trials, steps, inputs)."""
+    rnn: RNNParameters, inputs: Floats, seed: seeds.Seed, *, moments: bool = False
+) -> Simulation:
+    """Simulate the network on `inputs`, (trials, steps, inputs)."""
     return integrate_together([rnn], inputs, seed, moments=moments)[0]
 
 
 @one_blas_thread()
 @np.errstate(over="ignore", invalid="ignore")
 def integrate_together(
-    rnns: Sequence[Parameters], inputs: Floats, seed: seeds.Seed, *, moments: bool = False
-) -> list[Activity]:
-    """What `integrate` gives for each of these networks, with their common noise drawn once.
+    rnns: Sequence[RNNParameters], inputs: Floats, seed: seeds.Seed, *, moments: bool = False
+) -> list[Simulation]:
+    """Simulate several networks as `integrate` does, drawing their common noise only once.
 
-    Each block has its own stream, so the result does not depend on the number of cores.
+    Each block of trials has its own random stream, so the result does not depend on the number of
+    cores.
     """
-    seed, eulers = seeds.as_int(seed), [_Euler(rnn) for rnn in rnns]
-    # They must agree in all that decides the noise.
+    seed, eulers = seeds.as_int(seed), [_EulerWeights(rnn) for rnn in rnns]
+    # The networks must agree in everything that determines the noise, or this unpacking fails.
     ((neurons, deviation, low_rank),) = {(e.rnn.neurons, e.rnn.noise, e.rank > 0) for e in eulers}
     shapes = [(*inputs.shape[:2], euler.out_of.shape[1]) for euler in eulers]
     limits.require_memory(
         16.0 * sum(map(math.prod, shapes)), f"Running {len(inputs):,} trials", "Use fewer."
     )
     traces = [np.empty(shape) for shape in shapes]
-    size = max(_BLOCK // neurons, 1 if low_rank else _FULL_RANK_TRIALS)
+    size = max(_BLOCK_SIZE // neurons, 1 if low_rank else _MIN_FULL_RANK_TRIALS)
 
-    def run(start: int) -> list[Any]:
+    def run(start: int) -> list[Floats | int]:
         rng, rows = seeds.generator(seed, "neuron noise", start), slice(start, start + size)
         count = len(inputs[rows])
-        blocks = [_Block(euler, count, moments) for euler in eulers]
+        blocks = [_BlockState(euler, count, moments=moments) for euler in eulers]
         for step in range(inputs.shape[1]):
             noise = normal_noise(rng, deviation, count * neurons) if deviation else None
             for block, trace in zip(blocks, traces, strict=True):
                 trace[rows, step] = block.advance(inputs[rows, step], noise)
         return [block.drive_moments for block in blocks]
 
-    starts, totals = range(0, len(inputs), size), [0] * len(rnns)
+    starts = range(0, len(inputs), size)
+    totals: list[Floats | int] = [0] * len(rnns)
     at_once = limits.cores() if moments else len(starts)  # each block's moments are N × N
     for first in range(0, len(starts), at_once):
         for sums in on_cores(run, starts[first : first + at_once]):
             totals = [total + part for total, part in zip(totals, sums, strict=True)]
-    return list(map(_Euler.activity, eulers, traces, totals))
+    return list(map(_EulerWeights.activity, eulers, traces, totals))
 
 
-class _Euler:
+class _EulerWeights:
     """A network's weights, arranged so that a low-rank step takes two matrix products."""
 
-    def __init__(self, rnn: Parameters) -> None:
+    def __init__(self, rnn: RNNParameters) -> None:
         self.rnn, self.phi = rnn, activation_named(rnn.activation).function
         none = np.empty((rnn.neurons, 0))
         m, n = (none, none) if rnn.m is None or rnn.n is None else (rnn.m, rnn.n)
@@ -103,21 +106,21 @@ class _Euler:
             self.out_of = (np.hstack([n, rnn.output_weights]) / rnn.neurons).astype(np.float32)
             self.full = None if self.rank else (rnn.recurrent.T * scale).astype(np.float32)
 
-    def activity(self, traces: Floats, drive_moments: Floats | int) -> Activity:
+    def activity(self, traces: Floats, drive_moments: Floats | int) -> Simulation:
         kappa, output = np.split(traces, [self.rank], axis=-1)
         if self.rnn.output_biases is not None:
             output += self.rnn.output_biases
         if isinstance(drive_moments, int):
-            return Activity(kappa, output, None)
+            return Simulation(kappa, output, None)
         if self.rnn.form == "current" and self.step.ndim:  # `full` holds each neuron's step
             drive_moments /= np.outer(self.step, self.step)
-        return Activity(kappa, output, drive_moments)
+        return Simulation(kappa, output, drive_moments)
 
 
-class _Block:
-    """The state of one network on a few trials."""
+class _BlockState:
+    """The state of one network on one block of trials."""
 
-    def __init__(self, euler: _Euler, trials: int, moments: bool) -> None:
+    def __init__(self, euler: _EulerWeights, trials: int, *, moments: bool) -> None:
         self.euler, rnn = euler, euler.rnn
         self.h = np.zeros((trials, rnn.neurons), np.float32)
         if rnn.initial_state is not None:
@@ -126,7 +129,7 @@ class _Block:
         self.signals = np.ones((trials, len(euler.into)), np.float32)  # κ, the inputs, 1 for biases
         self.signals[:, : euler.rank] = self.rates @ euler.out_of[:, : euler.rank]
         self.keeps_moments = moments and euler.full is not None
-        self.drive_moments: Any = np.zeros((rnn.neurons,) * 2) if self.keeps_moments else 0
+        self.drive_moments: Floats | int = np.zeros((rnn.neurons,) * 2) if self.keeps_moments else 0
 
     def advance(self, inputs: Floats, noise: Floats | None) -> Floats:
         """Take one step, and return κ and the outputs."""
@@ -158,14 +161,18 @@ def _add(values: Floats, noise: Floats | None) -> Floats:
     return values
 
 
-def normal_noise(rng: np.random.Generator, deviation: float, size: int) -> NDArray[Any]:
-    """Independent float32 normals by Box and Muller's method.
+def normal_noise(
+    rng: np.random.Generator, deviation: float, size: int
+) -> Float[np.ndarray, " size"]:
+    """Draw independent float32 normals by the Box-Muller transform.
 
-    Noise is most of a simulation's cost, and this vectorises where NumPy's ziggurat does not.
+    Noise is most of a simulation's cost, and this method vectorises, unlike NumPy's ziggurat. See
+    Box and Muller (1958), "A note on the generation of random normal deviates", Annals of
+    Mathematical Statistics 29.
     """
     pairs = (size + 1) // 2
     bits = rng.bit_generator.random_raw(pairs).view(np.uint32).reshape(2, pairs)
-    # In place throughout: fresh arrays of this size cost more than the arithmetic.
+    # Everything is done in place, since allocating these arrays costs more than the arithmetic.
     (radius, angle), noise = bits.astype(np.float32), bits.view(np.float32)
     radius += 0.5
     radius *= 2.0**-32

@@ -1,4 +1,4 @@
-"""The fixed points of a rank-one network under a cue alone.
+"""Find the fixed points of a rank-one network that receives only a context cue.
 
 They all have the form h = m κ + H, so they are the roots of one function of one variable,
 the drift mean(n φ(m κ + H)) - κ.
@@ -7,15 +7,21 @@ the drift mean(n φ(m κ + H)) - κ.
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.support.activations import activation_named
 from maxent_ppl.support.checks import Floats
 
-_NODES = 256  # on each side of zero
+_GRID_POINTS = 256  # on each side of zero
 
 
-def find_fixed_points(m: Floats, n: Floats, H: Floats, activation: str) -> tuple[Floats, Floats]:
-    """Every root κ in rising order, and the drift's slope at each.
+def find_fixed_points(
+    m: Float[np.ndarray, " neurons"],
+    n: Float[np.ndarray, " neurons"],
+    H: Float[np.ndarray, " neurons"],
+    activation: str,
+) -> tuple[Floats, Floats]:
+    """Return every root κ in increasing order, and the drift's slope at each.
 
     The drift is monotonic between its turning points, so those are found first: two roots that
     share a cell of the grid are then still told apart.
@@ -34,9 +40,11 @@ def find_fixed_points(m: Floats, n: Floats, H: Floats, activation: str) -> tuple
         reach = np.abs([kink, *ends]).max()
     else:
         reach = np.abs(n).mean() or 1.0  # |φ| ≤ 1
-    # Even steps while every neuron is near its gain at κ = 0, then geometric ones.
+    # The grid is linear while every neuron's gain is near its value at κ = 0, then geometric.
     unit = min(1 / np.abs(m).max(), reach) if m.any() else reach
-    grid = unit * np.sinh(np.arange(-_NODES, _NODES + 1) / _NODES * np.arcsinh(2 * reach / unit))
+    grid = unit * np.sinh(
+        np.arange(-_GRID_POINTS, _GRID_POINTS + 1) / _GRID_POINTS * np.arcsinh(2 * reach / unit)
+    )
     roots = _roots(drift, np.union1d(grid, _roots(slope, grid, unit)), unit)
     return roots, np.array([slope(kappa) for kappa in roots])
 

@@ -1,33 +1,35 @@
-"""The weights and options of an `RNN`, which is all that its simulation and its layer need."""
+"""The fields of an `RNN`, kept apart so that its simulation need not import the class."""
 
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+import numpy as np
+from jaxtyping import Float
+
 from maxent_ppl.support import checks, limits
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.results import Settings
 
 from ..base import ArrayNetwork
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Parameters(ArrayNetwork):
-    """`RNN` describes the fields."""
+class RNNParameters(ArrayNetwork):
+    """The weights and options of an `RNN`, whose docstring describes them."""
 
-    m: Floats | None
-    n: Floats | None
-    input_weights: Floats
-    output_weights: Floats
-    biases: Floats | None
-    output_biases: Floats | None
-    initial_state: Floats | None
+    m: Float[np.ndarray, "neurons rank"] | None
+    n: Float[np.ndarray, "neurons rank"] | None
+    input_weights: Float[np.ndarray, "neurons inputs"]
+    output_weights: Float[np.ndarray, "neurons outputs"]
+    biases: Float[np.ndarray, " neurons"] | None
+    output_biases: Float[np.ndarray, " outputs"] | None
+    initial_state: Float[np.ndarray, " neurons"] | None
     activation: str
     form: str
     readout: str
-    step_size: float | Floats
+    step_size: float | Float[np.ndarray, " neurons"]
     noise: float
     settings: Settings
-    _matrix: Floats | None = field(init=False)  # J, if it was given
+    _matrix: Float[np.ndarray, "neurons neurons"] | None = field(init=False)  # J, if it was given
 
     _axes: ClassVar = {
         "recurrent": ("neuron", "sending_neuron"),
@@ -43,8 +45,8 @@ class Parameters(ArrayNetwork):
     _options = ("activation", "form", "readout", "step_size", "noise")
 
     @property
-    def recurrent(self) -> Floats:
-        """J, (neurons, neurons), whose row i is onto neuron i. From m and n, it is built anew."""
+    def recurrent(self) -> Float[np.ndarray, "neurons neurons"]:
+        """The matrix J, with row i onto neuron i. If m and n were given, it is built each time."""
         if self._matrix is not None:
             return self._matrix
         assert self.m is not None

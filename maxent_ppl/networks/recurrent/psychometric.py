@@ -1,7 +1,7 @@
 """How the choices of rank-one networks depend on each stimulus in each context."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -9,15 +9,29 @@ from maxent_ppl.support import seeds
 from maxent_ppl.tasks.decision import DecisionTask
 
 from .dynamics import integrate_together
+from .parameters import RNNParameters
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+class _RankOneNetwork(Protocol):
+    @property
+    def contexts(self) -> int: ...
+
+    @property
+    def inputs(self) -> int: ...
+
+    def as_rnn(self, task: DecisionTask) -> RNNParameters: ...
+
+
 def psychometric_curves(
-    networks: Sequence[Any], task: DecisionTask, trials: int = 1000, seed: seeds.Seed = 0
+    networks: Sequence[_RankOneNetwork],
+    task: DecisionTask,
+    trials: int = 1000,
+    seed: seeds.Seed = 0,
 ) -> list["pd.DataFrame"]:
-    """The `psychometric` table of each of several networks of one size, with common noise."""
+    """Return the `psychometric` tables of several networks of one size, using the same noise."""
     import pandas as pd
 
     contexts, inputs, seed = networks[0].contexts, networks[0].inputs, seeds.as_int(seed)

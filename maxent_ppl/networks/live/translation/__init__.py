@@ -15,16 +15,17 @@ from the scan's stacked outputs. A step that differs from the others, as the fir
 initial state lacks the axis of trials, stays outside the scan. A loop without a state is a
 `jax.vmap`. Buffers and frozen parameters are constants, and noise comes from the key.
 
-`torch_translator.Translator` does all this for a live model, for each shape of inputs, and gives
+`torch_translator.Translator` does all this for a live model, for each shape of inputs. It gives
 the function only after `torch_comparison` has checked it against the module. A live network's
 ``function`` is that translation wherever its ``on_host`` is false.
 
 Only the files named ``torch_*`` import PyTorch:
 
-- `torch_tracing` records the ATen operations as a `graph.Graph`. `aliasing` turns views and writes
-  in place into plain values, `torch_noise` reduces every random operation to standard draws, and
-  `torch_layers` writes out ``nn.RNN``, ``GRU``, ``LSTM`` and their cells. `escapes` locates the
-  code that takes a value out of PyTorch.
+- `torch_tracing` records the ATen operations as a `graph.TorchGraph`.
+- `aliasing` turns views and in-place writes into plain values.
+- `torch_noise` reduces every random operation to standard normal or uniform draws.
+- `torch_layers` writes out the steps of ``nn.RNN``, ``GRU``, ``LSTM`` and their cells.
+- `escapes` locates the code that takes a value out of PyTorch.
 - `loops` finds the stretches of the graph that repeat.
 - `program` evaluates the graph, with the JAX version of each operation from `operations`.
 """

@@ -1,24 +1,24 @@
-"""Tensors that share memory and are written in place, recorded as values that never change.
+"""Record tensors that share memory and are written in place as values that never change.
 
 A view is recorded only when it is read, since a view that is only written to needs no node.
 """
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from .graph import Graph, Node, Shape, Untranslatable
+from .graph import Argument, Shape, TorchGraph, TorchNode, Untranslatable
 
-_MOST_COMPONENTS = 4  # a longer axis is taken for that of the steps, and not of a state's parts
+_MAX_STATE_PARTS = 4  # a longer axis is assumed to run over steps, and not over parts of a state
 
 
-class Step(NamedTuple):
+class ViewStep(NamedTuple):
     """One operation on the way from a buffer to a view of it, and the shape that it gives."""
 
     operation: str
     shape: Shape
-    arguments: tuple[Any, ...] = ()
+    arguments: tuple[Argument, ...] = ()
 
 
 @dataclass(eq=False)
@@ -26,7 +26,7 @@ class Buffer:
     """The present contents of one tensor's memory.
 
     Attributes:
-        node: Its value, apart from `rows`. None while `parts` holds it.
+        node: Its value, apart from any `rows` written since. None while `parts` holds the value.
         rows: What has been written at single indices of `axis`, as by ``out[:, t] = y``. A row
             is read back as it was written, so a loop need not carry the whole array.
         parts: What was concatenated along `axis`. They are joined only when they are read, so
@@ -35,17 +35,17 @@ class Buffer:
 
     shape: Shape
     dtype: np.dtype
-    node: Node | None = None
+    node: TorchNode | None = None
     axis: int = 0
-    rows: dict[int, Node] = field(default_factory=dict)
-    parts: list[Node] = field(default_factory=list)
+    rows: dict[int, TorchNode] = field(default_factory=dict)
+    parts: list[TorchNode] = field(default_factory=list)
 
     @property
     def varies(self) -> bool:
         nodes = self.node, *self.rows.values(), *self.parts
         return any(node is not None and node.varies for node in nodes)
 
-    def whole(self, graph: Graph) -> Node:
+    def whole(self, graph: TorchGraph) -> TorchNode:
         if self.node is None:
             self.node = graph.add("cat", self.shape, self.dtype, self.parts, self.axis)
         if self.rows and 2 * len(self.rows) > self.shape[self.axis]:
@@ -53,12 +53,12 @@ class Buffer:
             self.node = graph.add("stack", self.shape, self.dtype, rows, self.axis)
         else:
             for index, row in self.rows.items():
-                step = Step("select", row.shape, (self.axis, graph.number(index)))
+                step = ViewStep("select", row.shape, (self.axis, graph.number(index)))
                 self.node = _overwritten(graph, self.node, (step,), row)
         self.rows, self.parts = {}, []
         return self.node
 
-    def row(self, graph: Graph, index: int) -> Node:
+    def row(self, graph: TorchGraph, index: int) -> TorchNode:
         if index in self.rows:
             return self.rows[index]
         shape = self.shape[: self.axis] + self.shape[self.axis + 1 :]
@@ -66,7 +66,7 @@ class Buffer:
             if index < part.shape[self.axis]:
                 break
             index -= part.shape[self.axis]
-        row = _viewed(graph, part, Step("select", shape, (self.axis, graph.number(index))))
+        row = _viewed(graph, part, ViewStep("select", shape, (self.axis, graph.number(index))))
         return (
             row if row.dtype == self.dtype else graph.add("expand", shape, self.dtype, row, shape)
         )
@@ -74,33 +74,37 @@ class Buffer:
 
 @dataclass(eq=False)
 class View:
-    """What a tensor shows of a buffer. No gradient passes through one that is `detached`."""
+    """The part of a buffer that a tensor shows. No gradient passes through a `detached` view."""
 
     buffer: Buffer
-    steps: tuple[Step, ...] = ()
+    steps: tuple[ViewStep, ...] = ()
     detached: bool = False
-    _taken: tuple[Node, int] | None = None  # the buffer's value and the time, when it was taken
-    _node: Node | None = None
+    _taken: tuple[TorchNode, int] | None = (
+        None  # the buffer's value and the time, when it was taken
+    )
+    _node: TorchNode | None = None
 
     @classmethod
-    def of(cls, node: Node) -> Self:
-        """All of a new buffer."""
+    def of(cls, node: TorchNode) -> Self:
+        """Return a view of the whole of a new buffer."""
         return cls(Buffer(node.shape, node.dtype, node))
 
     @property
     def shape(self) -> Shape:
         return self.steps[-1].shape if self.steps else self.buffer.shape
 
-    def then(self, operation: str, shape: Shape, *arguments: Any) -> "View":
-        """A view of this view. Steps that change nothing are left out."""
+    def then(self, operation: str, shape: Shape, *arguments: Argument) -> "View":
+        """Return a view of this view, leaving out steps that change nothing."""
         if operation == "reshape" and self.steps and self.steps[-1].operation == "reshape":
             return View(self.buffer, self.steps[:-1], self.detached).then(operation, shape)
         if operation in ("reshape", "expand", "narrow") and shape == self.shape:
             return self
-        return View(self.buffer, (*self.steps, Step(operation, shape, arguments)), self.detached)
+        return View(
+            self.buffer, (*self.steps, ViewStep(operation, shape, arguments)), self.detached
+        )
 
-    def taken_now(self, graph: Graph) -> "View":
-        """The same view, whose nodes will be placed here and not where it is first read.
+    def taken_now(self, graph: TorchGraph) -> "View":
+        """Return the same view, with its nodes ordered here and not where it is first read.
 
         A view of the initial state would otherwise make a loop's first step unlike the others.
         """
@@ -108,7 +112,7 @@ class View:
         taken = None if value is None else (value, next(graph.clock))
         return View(self.buffer, self.steps, self.detached, taken)
 
-    def read(self, graph: Graph) -> Node:
+    def read(self, graph: TorchGraph) -> TorchNode:
         if self._taken is None or self.buffer.rows or self.buffer.node is not self._taken[0]:
             return self._recorded(graph)
         if self._node is None:
@@ -117,7 +121,7 @@ class View:
                 graph.times[node], node = self._taken[1], node.operands[0]
         return self._node
 
-    def _recorded(self, graph: Graph) -> Node:
+    def _recorded(self, graph: TorchGraph) -> TorchNode:
         in_pieces = self.buffer.rows or self.buffer.node is None
         if in_pieces and (index := self._row_index()) is not None:
             node, steps = self.buffer.row(graph, index), self.steps[1:]
@@ -129,7 +133,7 @@ class View:
             return graph.add("detach", node.shape, node.dtype, node)
         return node
 
-    def write(self, graph: Graph, new: Node) -> None:
+    def write(self, graph: TorchGraph, new: TorchNode) -> None:
         buffer = self.buffer
         if self.detached:  # the values change, and the gradient goes where it went before
             old = View(buffer, self.steps).read(graph)
@@ -147,16 +151,16 @@ class View:
             buffer.node = _overwritten(graph, buffer.whole(graph), self.steps, new)
 
     def _row_index(self) -> int | None:
-        """The row of the buffer within which the view lies, if there is one."""
+        """Return the row of the buffer that contains the view, if there is one."""
         if self.steps and self.steps[0].operation == "select":
             axis, index = self.steps[0].arguments
             return index.value if axis == self.buffer.axis else None
         return None
 
 
-def _viewed(graph: Graph, node: Node, step: Step) -> Node:
+def _viewed(graph: TorchGraph, node: TorchNode, step: ViewStep) -> TorchNode:
     blank = node.operation == "constant" and node.value.ndim == 0
-    if blank and step.operation == "select" and node.shape[step.arguments[0]] > _MOST_COMPONENTS:
+    if blank and step.operation == "select" and node.shape[step.arguments[0]] > _MAX_STATE_PARTS:
         # The first row of a history that is yet to be written: later steps need no selection.
         return graph.constant(np.broadcast_to(node.value, step.shape))
     sized = step.operation in ("reshape", "expand")
@@ -164,8 +168,10 @@ def _viewed(graph: Graph, node: Node, step: Step) -> Node:
     return graph.add(step.operation, step.shape, node.dtype, node, *arguments)
 
 
-def _overwritten(graph: Graph, old: Node, steps: tuple[Step, ...], new: Node) -> Node:
-    """`old`, with `new` in the place that the steps lead to."""
+def _overwritten(
+    graph: TorchGraph, old: TorchNode, steps: tuple[ViewStep, ...], new: TorchNode
+) -> TorchNode:
+    """Return `old`, with `new` written into the part that the steps select."""
     step = steps[0]
     if steps[1:]:
         new = _overwritten(graph, _viewed(graph, old, step), steps[1:], new)

@@ -1,4 +1,4 @@
-"""Places where a model takes a value out of a tensor into Python, which a trace cannot follow."""
+"""Locate the code that takes a value out of a tensor into Python, which a trace cannot follow."""
 
 import dis
 import inspect
@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 from .graph import Untranslatable
 
-# Their frames lie between the model's code and the recorder.
+# The frames of these modules lie between the model's code and the recorder.
 _MACHINERY = (f"{__package__}.", "torch._tensor", "torch._ops", "torch.overrides", "torch.utils._")
 
 
@@ -21,7 +21,7 @@ class Escape(NamedTuple):
 
     @classmethod
     def here(cls) -> Self:
-        """The one that is being run."""
+        """Return the instruction of the model's code that is running now."""
         frame = inspect.currentframe()
         assert frame is not None
         while frame.f_back and frame.f_globals.get("__name__", "").startswith(_MACHINERY):

@@ -2,12 +2,17 @@
 
 import hashlib
 import itertools
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
-Shape = tuple[int, ...]
+from maxent_ppl.support.types import Forwarded
+from maxent_ppl.support.types import Shape as Shape
+
+#: An argument of an ATen operation: a tensor or its node, a number, an option, or a list of those.
+Argument: TypeAlias = Forwarded
 Number = bool | int | float
 
 OPERAND = ...  # stands among a node's arguments for the next of its operands
@@ -18,7 +23,7 @@ class Untranslatable(Exception):
 
 
 @dataclass(frozen=True, eq=False, slots=True)
-class Node:
+class TorchNode:
     """One value of the computation. Nodes are compared by identity.
 
     Attributes:
@@ -29,17 +34,17 @@ class Node:
             `OPERAND` in place of each operand.
         varies: Whether it depends on the weights, the inputs or noise.
         value: The name of a weight, the array of a constant, or a Python number.
-        part: Which of the operation's results it is, if there are several.
+        part: Its index among the operation's results, if there are several.
     """
 
     operation: str
     shape: Shape
     dtype: np.dtype
-    operands: tuple["Node", ...] = field(default=(), repr=False)
-    arguments: tuple[Any, ...] = ()
-    options: tuple[tuple[str, Any], ...] = ()
+    operands: tuple["TorchNode", ...] = field(default=(), repr=False)
+    arguments: tuple[Argument, ...] = ()
+    options: tuple[tuple[str, Argument], ...] = ()
     varies: bool = False
-    value: Any = None
+    value: Argument = None
     part: int | None = None
 
     @property
@@ -48,25 +53,25 @@ class Node:
         return self.operation in ("constant", "number")
 
 
-class Graph:
-    """The computed `nodes`, in the order in which the model computed them.
+class TorchGraph:
+    """The computed `nodes` of one run, in the order in which the model computed them.
 
     Attributes:
-        times: Each node's place in that order, as read from `clock`.
+        times: Each node's position in that order, as read from `clock`.
         draws: The kind and the shape of each array of noise that it draws.
         output: The node that the model returned.
     """
 
-    output: Node
+    output: TorchNode
 
     def __init__(self) -> None:
-        self.times: dict[Node, int] = {}
+        self.times: dict[TorchNode, int] = {}
         self.clock = itertools.count()
         self.draws: list[tuple[str, Shape]] = []
-        self._fixed: dict[Any, Node] = {}
+        self._fixed: dict[Hashable, TorchNode] = {}
 
     @property
-    def nodes(self) -> list[Node]:
+    def nodes(self) -> list[TorchNode]:
         return sorted(self.times, key=self.times.__getitem__)
 
     def add(
@@ -74,51 +79,58 @@ class Graph:
         operation: str,
         shape: Shape,
         dtype: np.dtype,
-        *arguments: Any,
-        options: dict[str, Any] | None = None,
+        *arguments: Argument,
+        options: dict[str, Argument] | None = None,
         part: int | None = None,
-    ) -> Node:
+    ) -> TorchNode:
         """Append a node. Any nodes among its arguments and options become its operands."""
-        operands: list[Node] = []
+        operands: list[TorchNode] = []
 
-        def template(argument: Any) -> Any:
-            if isinstance(argument, Node):
+        def template(argument: Argument) -> Argument:
+            if isinstance(argument, TorchNode):
                 operands.append(argument)
                 return OPERAND
             return tuple(map(template, argument)) if type(argument) in (list, tuple) else argument
 
         by_position, by_name = template(arguments), template(tuple((options or {}).items()))
         varies = operation in ("randn", "rand") or any(operand.varies for operand in operands)
-        node = Node(
-            operation, shape, dtype, tuple(operands), by_position, by_name, varies, part=part
+        node = TorchNode(
+            operation,
+            shape,
+            dtype,
+            operands=tuple(operands),
+            arguments=by_position,
+            options=by_name,
+            varies=varies,
+            part=part,
         )
         self.times[node] = next(self.clock)
         return node
 
-    def noise(self, operation: str, shape: Shape, dtype: np.dtype) -> Node:
-        """The next draw of ``"randn"`` or ``"rand"``, whose operand is its number in the run."""
+    def noise(self, operation: str, shape: Shape, dtype: np.dtype) -> TorchNode:
+        """Append a draw of ``"randn"`` or ``"rand"``. Its operand is its index in the run."""
         self.draws.append((operation, shape))
         return self.add(operation, shape, dtype, self.number(len(self.draws) - 1))
 
-    def number(self, value: Number) -> Node:
-        """A number as an operand, so that it may differ between the steps of a loop."""
-        key = type(value), repr(value)
+    def number(self, value: Number) -> TorchNode:
+        """Return a node for a number, so that the number may differ between the steps of a loop."""
+        key = type(value).__name__, repr(value)
         if key not in self._fixed:
-            self._fixed[key] = Node("number", (), np.dtype(type(value)), value=value)
+            self._fixed[key] = TorchNode("number", (), np.dtype(type(value)), value=value)
         return self._fixed[key]
 
-    def constant(self, array: np.ndarray) -> Node:
-        """Equal arrays share a node. One whose entries are all alike keeps only the first."""
+    def constant(self, array: np.ndarray) -> TorchNode:
+        """Return a node for an array. Equal arrays share one. A uniform array keeps one entry."""
         alike = array.size > 1 and bool((array == array.flat[0]).all())
         value = np.array(array.flat[0] if alike else array, order="C")
         key = array.shape, array.dtype, hashlib.blake2b(value.tobytes()).digest()
         if key not in self._fixed:
-            self._fixed[key] = Node("constant", array.shape, array.dtype, value=value)
+            self._fixed[key] = TorchNode("constant", array.shape, array.dtype, value=value)
         return self._fixed[key]
 
 
-def filled(template: Any, operands: Any) -> Any:
-    """A node's arguments or options, with each `OPERAND` replaced by the iterator's next value."""
+def filled(template: Argument, operands: Iterator[Argument]) -> Argument:
+    """Replace each `OPERAND` in a node's arguments or options with the iterator's next value."""
     if template is OPERAND:
         return next(operands)
     if isinstance(template, tuple):

@@ -1,4 +1,4 @@
-"""Finding the loops in a graph: stretches of operations that repeat, wired alike each time.
+"""Find the loops in a graph: stretches of operations that repeat with the same wiring.
 
 The graph is of a run at full length, and a loop is accepted only where every one of its steps has
 been compared. A model that does something else at some steps gets several loops, with the odd
@@ -6,19 +6,19 @@ steps left unrolled between them.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .graph import Node
+from .graph import TorchNode
 
-_FEWEST_STEPS = 3
-_FEWEST_STEPS_WITHOUT_STATE = 5  # or a cell's four gates would pass for a loop
-_LONGEST_DELAY = 64  # steps for which a loop may carry a value
-_IRREGULAR_STEPS = 3  # at the start of a repeating stretch, that are skipped in search of a loop
+_MIN_STEPS = 3
+_MIN_STEPS_WITHOUT_STATE = 5  # or a cell's four gates would pass for a loop
+_MAX_DELAY = 64  # steps for which a loop may carry a value
+_MAX_SKIPPED_STEPS = 3  # irregular steps that may precede a loop in a repeating stretch
 
 Indices = NDArray[np.int64]
 
@@ -35,21 +35,21 @@ class Carried:
     """An operand from this position of an earlier step. The first steps take `initial` instead."""
 
     position: int
-    initial: tuple[Node, ...]
+    initial: tuple[TorchNode, ...]
 
 
 @dataclass(frozen=True)
 class Shared:
     """An operand from before the loop that is the same in every step."""
 
-    node: Node
+    node: TorchNode
 
 
 @dataclass(frozen=True)
 class PerStep:
     """An operand from before the loop, of which each step has its own."""
 
-    nodes: tuple[Node, ...]
+    nodes: tuple[TorchNode, ...]
 
 
 Source = Local | Carried | Shared | PerStep
@@ -60,11 +60,11 @@ class Loop:
     """Steps that differ only in their operands.
 
     Attributes:
-        nodes: Those of all the steps, in order.
+        nodes: The nodes of all the steps, in order.
         sources: For each node of one step, where each of its operands comes from.
     """
 
-    nodes: Sequence[Node]
+    nodes: Sequence[TorchNode]
     sources: Sequence[tuple[Source, ...]]
 
     @property
@@ -81,8 +81,8 @@ class Loop:
         return any(isinstance(source, Carried) for sources in self.sources for source in sources)
 
 
-def rolled(nodes: Sequence[Node]) -> list[Node | Loop]:
-    """The nodes in their order, with a loop in place of each stretch that repeats."""
+def rolled(nodes: Sequence[TorchNode]) -> list[TorchNode | Loop]:
+    """Return the nodes in order, with a `Loop` in place of each stretch that repeats."""
     finder = _Finder(nodes)
     loops, waiting = {}, [(0, len(nodes))]
     while waiting:
@@ -90,7 +90,7 @@ def rolled(nodes: Sequence[Node]) -> list[Node | Loop]:
         if found := finder.best(start, stop):
             loops[found.start] = finder.loop(found)
             waiting += [(start, found.start), (found.start + found.period * found.steps, stop)]
-    stages: list[Node | Loop] = []
+    stages: list[TorchNode | Loop] = []
     index = 0
     while index < len(nodes):
         stages.append(loops.get(index, nodes[index]))
@@ -110,10 +110,10 @@ class _Stretch(NamedTuple):
 
 
 class _Finder:
-    def __init__(self, nodes: Sequence[Node]) -> None:
+    def __init__(self, nodes: Sequence[TorchNode]) -> None:
         self.nodes = nodes
         self.index = {node: index for index, node in enumerate(nodes)}
-        kinds: dict[object, int] = {}
+        kinds: dict[Hashable, int] = {}
         self.kinds = np.array([kinds.setdefault(_kind(node), len(kinds)) for node in nodes], int)
         # All operands in one array: a computed node by its index, and any other by a negative one.
         operands = [operand for node in nodes for operand in node.operands]
@@ -123,7 +123,7 @@ class _Finder:
         self.offsets = np.cumsum([0, *(len(node.operands) for node in nodes)])
 
     def best(self, start: int, stop: int) -> _Stretch | None:
-        """The loop between these indices that saves the most operations."""
+        """Find the loop between these indices that saves the most operations."""
         best = None
         repeats = sorted(self._repeats(start, stop), key=lambda repeat: -repeat[0].saving)
         for repeat, spare in repeats:
@@ -137,25 +137,25 @@ class _Finder:
         return best
 
     def _repeats(self, start: int, stop: int) -> Iterator[tuple[_Stretch, int]]:
-        """Stretches in which the kinds of operation repeat, and the nodes left over at the end."""
+        """Yield each stretch whose kinds of operation repeat, and how many nodes remain."""
         kinds = self.kinds[start:stop]
         order = np.argsort(kinds, kind="stable")
         gaps: Counter[int] = Counter()
         for apart in (1, 2):  # some operation occurs only once or twice in a step
             alike = kinds[order[apart:]] == kinds[order[:-apart]]
             gaps.update((order[apart:] - order[:-apart])[alike].tolist())
-        for period in sorted(gap for gap, count in gaps.items() if count >= _FEWEST_STEPS - 1):
+        for period in sorted(gap for gap, count in gaps.items() if count >= _MIN_STEPS - 1):
             same = np.concatenate([[False], kinds[period:] == kinds[:-period], [False]])
             runs = np.flatnonzero(np.diff(same)).reshape(-1, 2)
-            for first, last in runs[runs[:, 1] - runs[:, 0] >= (_FEWEST_STEPS - 1) * period]:
+            for first, last in runs[runs[:, 1] - runs[:, 0] >= (_MIN_STEPS - 1) * period]:
                 steps, spare = divmod(int(last - first) + period, period)
                 yield _Stretch(start + int(first), period, steps), spare
 
     def _candidates(self, repeat: _Stretch, spare: int) -> Iterator[_Stretch]:
-        """Loops within a repeat. One that ends where the repeat does is tried first."""
+        """Yield the loops within a repeat, beginning with those that end where it ends."""
         for shift in dict.fromkeys((spare, 0)):
             done = failures = 0
-            while repeat.steps - done >= _FEWEST_STEPS and failures <= _IRREGULAR_STEPS:
+            while repeat.steps - done >= _MIN_STEPS and failures <= _MAX_SKIPPED_STEPS:
                 start = repeat.start + shift + done * repeat.period
                 steps = self._regular_steps(_Stretch(start, repeat.period, repeat.steps - done))
                 if steps:
@@ -163,18 +163,18 @@ class _Finder:
                 done, failures = done + (steps or 1), 0 if steps else failures + 1
 
     def _regular_steps(self, stretch: _Stretch) -> int:
-        """How many of the stretch's first steps are wired alike, or 0 if too few are."""
+        """Count the stretch's first steps that are wired alike. Return 0 if there are too few."""
         start, period, steps = stretch
         table = self.operands[self.offsets[start] : self.offsets[start + period * steps]]
         first = [x for node in self.nodes[start : start + period] for x in node.operands]
-        fewest = _FEWEST_STEPS_WITHOUT_STATE
+        fewest = _MIN_STEPS_WITHOUT_STATE
         for operand, column in zip(first, table.reshape(steps, -1).T, strict=True):
             inside = column >= start
             delay = int(inside.argmax()) if inside.any() else len(column)
-            if delay < len(column) and delay <= _LONGEST_DELAY and column[delay] < start + period:
+            if delay < len(column) and delay <= _MAX_DELAY and column[delay] < start + period:
                 regular = column[delay] + period * np.arange(len(column) - delay)
                 steps = min(steps, delay + _leading(column[delay:] == regular))
-                fewest = _FEWEST_STEPS if delay else fewest
+                fewest = _MIN_STEPS if delay else fewest
             elif operand.is_fixed:
                 steps = min(steps, delay)
             elif column[0] == column[1]:
@@ -187,7 +187,7 @@ class _Finder:
         start, period, steps = stretch
         nodes = self.nodes[start : start + period * steps]
 
-        def source(operands: tuple[Node, ...]) -> Source:
+        def source(operands: tuple[TorchNode, ...]) -> Source:
             for delay, operand in enumerate(operands):
                 if (position := self.index.get(operand, -1) - start) >= 0:
                     return Carried(position, operands[:delay]) if delay else Local(position)
@@ -197,8 +197,8 @@ class _Finder:
         return Loop(nodes, [tuple(map(source, zip(*x, strict=True))) for x in by_position])
 
 
-def _kind(node: Node) -> object:
-    """All that the nodes at one position of a loop's steps must share."""
+def _kind(node: TorchNode) -> Hashable:
+    """Return everything that the nodes at one position of a loop's steps must have in common."""
     operands = tuple(
         (x.shape, x.dtype, x.value if x.operation == "weight" else x.operation == "number")
         for x in node.operands
@@ -207,5 +207,5 @@ def _kind(node: Node) -> object:
 
 
 def _leading(flags: NDArray[np.bool_]) -> int:
-    """How many are true before the first that is not."""
+    """Count the true flags before the first false one."""
     return len(flags) if flags.all() else int(flags.argmin())

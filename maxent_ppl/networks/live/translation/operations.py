@@ -1,13 +1,12 @@
-"""PyTorch's ATen operations in JAX, with PyTorch's gradients also at a function's kinks.
+"""PyTorch's ATen operations in JAX, with the same gradients as PyTorch even at kinks.
 
-Arguments have ATen's order, and its names where it passes them by name. A result need not have the
-right type, since it is cast to the one that was recorded.
+Arguments are in ATen's order, and have ATen's names where it passes them by name. A result may have
+any dtype, since it is cast to the one that was recorded.
 """
 
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +14,14 @@ import numpy as np
 from jax import Array, lax
 
 from ...functions.elements import lean_activation
+from .graph import Argument
 
 Axes = int | Sequence[int] | None
+Result = Array | tuple[Array, ...]
 Scalar = float | Array  # an array where it differs between the steps of a loop
 
 
-def _scaled(x: Any, factor: Scalar) -> Any:
+def _scaled(x: Array, factor: Scalar) -> Array:
     return x if isinstance(factor, int | float) and factor == 1 else factor * x
 
 
@@ -80,10 +81,10 @@ def _reduction(function: Callable[..., Array]) -> Callable[..., Array]:
     return lambda x, dim=None, keepdim=False: function(x, _axes(dim), keepdims=keepdim)
 
 
-def _extreme(position: Callable[..., Array], whole: Callable[..., Array]) -> Callable[..., Any]:
-    """``max`` or ``min``. Along an axis, the first of equal entries takes all the gradient."""
+def _extreme(position: Callable[..., Array], whole: Callable[..., Array]) -> Callable[..., Result]:
+    """Make ``max`` or ``min``. Along an axis, the first of tied entries takes all the gradient."""
 
-    def extreme(x: Array, dim: int | None = None, keepdim: bool = False) -> Any:
+    def extreme(x: Array, dim: int | None = None, keepdim: bool = False) -> Result:
         if dim is None:
             return whole(x)
         indices = position(x, dim, keepdims=True)
@@ -93,7 +94,9 @@ def _extreme(position: Callable[..., Array], whole: Callable[..., Array]) -> Cal
     return extreme
 
 
-def _variance(x: Array, dim: Axes = None, correction: Any = None, keepdim: bool = False) -> Array:
+def _variance(
+    x: Array, dim: Axes = None, correction: int | None = None, keepdim: bool = False
+) -> Array:
     return jnp.var(x, _axes(dim), ddof=1 if correction is None else correction, keepdims=keepdim)
 
 
@@ -122,7 +125,9 @@ def _layer_norm(
     return _affine((x - mean) * scale, weight, bias), mean, scale
 
 
-def _batch_norm(x: Array, weight: Any, bias: Any, mean: Any, var: Any, *rest: Any) -> tuple[Array]:
+def _batch_norm(
+    x: Array, weight: Array | None, bias: Array | None, mean: Array, var: Array, *rest: Argument
+) -> tuple[Array]:
     training, _, eps = rest
     x = jnp.moveaxis(x, 1, -1)
     if training:
@@ -130,7 +135,7 @@ def _batch_norm(x: Array, weight: Any, bias: Any, mean: Any, var: Any, *rest: An
     return (jnp.moveaxis(_affine((x - mean) * lax.rsqrt(var + eps), weight, bias), -1, 1),)
 
 
-def _convolution(x: Array, kernel: Array, bias: Array | None, *rest: Any) -> Array:
+def _convolution(x: Array, kernel: Array, bias: Array | None, *rest: Argument) -> Array:
     stride, padding, dilation, transposed, _, groups = rest
     if transposed:
         raise NotImplementedError("a transposed convolution")
@@ -164,11 +169,13 @@ def _overwrite(old: Array, new: Array, dim: int, start: int | Array) -> Array:
     return lax.dynamic_update_slice_in_dim(old, new, start, dim)
 
 
-def _places(indices: Sequence[Array | None]) -> tuple[Any, ...]:
+def _places(indices: Sequence[Array | None]) -> tuple[Array | slice, ...]:
     return tuple(slice(None) if index is None else index for index in indices)
 
 
-def _index_put(x: Array, indices: Sequence[Any], values: Array, accumulate: bool = False) -> Array:
+def _index_put(
+    x: Array, indices: Sequence[Array | None], values: Array, accumulate: bool = False
+) -> Array:
     place = x.at[_places(indices)]
     return place.add(values) if accumulate else place.set(values)
 
@@ -177,8 +184,8 @@ def _repeat(x: Array, repeats: Sequence[int]) -> Array:
     return jnp.tile(x, tuple(repeats))
 
 
-# Before one of these, the operands are cast to the type of the result, as PyTorch casts them.
-ELEMENTWISE: dict[str, Callable[..., Any]] = {
+# For these operations, the operands are first cast to the result's dtype, as PyTorch does.
+ELEMENTWISE: dict[str, Callable[..., Result]] = {
     **{
         name: getattr(jnp, name)
         for name in (
@@ -225,7 +232,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     ),
 }
 
-OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Result]] = {
     **ELEMENTWISE,
     **{name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
     **{
@@ -270,7 +277,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "index_select": lambda x, dim, index: jnp.take(x, jnp.atleast_1d(index), dim),
     "gather": lambda x, dim, index: jnp.take_along_axis(x, index, dim),
     "embedding": lambda table, indices, *_: table[indices],
-    # The rest are our own: views, and what writing into them comes to.
+    # The rest are not ATen's. They implement views, and writes into views.
     "permute": jnp.transpose,
     "expand": jnp.broadcast_to,
     "select": _select,

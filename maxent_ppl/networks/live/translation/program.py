@@ -4,15 +4,18 @@ import hashlib
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from maxent_ppl.support.types import AnyArray, PyTree
+
+from ...base import NamedArrays
 from ...functions.noise import normal_steps, uniform_steps
-from .graph import Graph, Node, Shape, Untranslatable, filled
+from .graph import Argument, Shape, TorchGraph, TorchNode, Untranslatable, filled
 from .loops import Carried, Local, Loop, PerStep, Shared, Source, rolled
 from .operations import ELEMENTWISE, OPERATIONS
 
@@ -20,10 +23,10 @@ _NOISE = {"randn": normal_steps, "rand": uniform_steps}
 _REARRANGING = ("reshape", "permute", "expand", "detach")
 # A step whose values are this many times the size of its state, as with a value for each synapse,
 # is computed again in the backward pass. That is faster than keeping them, and fits in memory.
-_RECOMPUTED_BEYOND = 200
+_CHECKPOINT_RATIO = 200
 
 
-class _Place(NamedTuple):
+class _LoopPosition(NamedTuple):
     """Where in a loop a node was computed."""
 
     loop: Loop
@@ -32,20 +35,20 @@ class _Place(NamedTuple):
 
 
 class Program:
-    """``program(weights, inputs, key)`` repeats the graph, for inputs of the shape that it had.
+    """``program(weights, inputs, key)`` evaluates the graph, for inputs of the traced shape.
 
     Attributes:
         stages: The nodes and loops that the output depends on, in order.
-        positions: For each loop, those of a step's nodes that the output depends on.
-        needed: The nodes that are used outside the loop, if any, that computes them.
+        positions: For each loop, the positions within a step that the output depends on.
+        needed: The nodes whose values are used outside their own loop, or that are in no loop.
 
     Raises:
         Untranslatable: If the output depends on an operation that has no translation.
     """
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: TorchGraph) -> None:
         self.output, self.draws = graph.output, graph.draws
-        self.stages: list[Node | Loop] = []
+        self.stages: list[TorchNode | Loop] = []
         self.positions: dict[Loop, list[int]] = {}
         self.needed = {graph.output}
         for stage in reversed(rolled(graph.nodes)):
@@ -58,11 +61,11 @@ class Program:
         if unknown := {node.operation for node in self.compiled_nodes} - {*OPERATIONS, *_NOISE}:
             raise Untranslatable(f"it uses {', '.join(sorted(unknown))}, which has no translation")
 
-    def __call__(self, weights: Mapping[str, Any], inputs: Any, key: Array) -> Array:
+    def __call__(self, weights: NamedArrays, inputs: AnyArray, key: Array) -> Array:
         return _Evaluation(self, weights, inputs, key).run()
 
     def noise(self, key: Array) -> dict[tuple[str, Shape], Array]:
-        """The noise of a run with this key: for each kind and shape, its draws in their order."""
+        """Return the noise of a run with this key: the draws of each kind and shape, in order."""
         arrays = {}
         for kind, shape in dict.fromkeys(self.draws):
             words, noise = _NOISE[kind](key, len(self.draws), shape)
@@ -71,8 +74,8 @@ class Program:
         return arrays
 
     @property
-    def compiled_nodes(self) -> list[Node]:
-        """Those outside the loops, and those of each loop's first step."""
+    def compiled_nodes(self) -> list[TorchNode]:
+        """The nodes outside the loops, and those of each loop's first step."""
         return [
             node
             for stage in self.stages
@@ -90,7 +93,7 @@ class Program:
 
     @cached_property
     def structure(self) -> str:
-        """A digest of its operations and loops, which leaves out all sizes and values."""
+        """A hash of its operations and loops that ignores all sizes and values."""
         loops = [(loop.steps, len(positions)) for loop, positions in self.positions.items()]
         operations = [node.operation for node in self.compiled_nodes]
         return hashlib.blake2b(repr((loops, operations)).encode()).hexdigest()
@@ -110,7 +113,7 @@ class Program:
             self.positions[loop] = sorted(kept)
 
 
-def _outer_nodes(source: Source) -> Iterable[Node]:
+def _outer_nodes(source: Source) -> Iterable[TorchNode]:
     match source:
         case Shared(node):
             return (node,)
@@ -121,11 +124,11 @@ def _outer_nodes(source: Source) -> Iterable[Node]:
 
 class _Evaluation:
     def __init__(
-        self, program: Program, weights: Mapping[str, Any], inputs: Any, key: Array
+        self, program: Program, weights: NamedArrays, inputs: AnyArray, key: Array
     ) -> None:
         self.program, self.weights, self.inputs, self.key = program, weights, inputs, key
-        self.values: dict[Node, Any] = {}
-        self.places: dict[Node, _Place] = {}
+        self.values: dict[TorchNode, Argument] = {}
+        self.places: dict[TorchNode, _LoopPosition] = {}
         self.histories: dict[tuple[Loop, int], Array] = {}  # of a position, with the steps first
         self.noises: dict[tuple[str, Shape], tuple[Array, Callable[[Array], Array]]] = {}
 
@@ -142,10 +145,11 @@ class _Evaluation:
                 self.values[stage] = _applied(stage, [self._value(x) for x in stage.operands])
         return self._value(self.program.output)
 
-    def _value(self, node: Node) -> Any:
+    def _value(self, node: TorchNode) -> Argument:
         if node.operation == "number":
             return node.value
         if node not in self.values:
+            value: AnyArray
             if node in self.places:
                 loop, step, position = self.places[node]
                 value = lax.index_in_dim(self.histories[loop, position], step, keepdims=False)
@@ -156,31 +160,33 @@ class _Evaluation:
             self.values[node] = _cast(value, node)
         return self.values[node]
 
-    def _noise(self, node: Node) -> tuple[Array, Callable[[Array], Array]]:
+    def _noise(self, node: TorchNode) -> tuple[Array, Callable[[Array], Array]]:
         kind = node.operation, node.shape
         if kind not in self.noises:
             count = len(self.program.draws)
             self.noises[kind] = _NOISE[node.operation](self.key, count, node.shape)
         return self.noises[kind]
 
-    def _joins_steps(self, node: Node) -> bool:
+    def _joins_steps(self, node: TorchNode) -> bool:
         alike = len({(x.shape, x.dtype) for x in node.operands}) == 1
         return alike and any(x in self.places for x in node.operands)
 
-    def _joined(self, node: Node) -> Array:
-        """A ``stack`` or ``cat`` of what loops computed, without taking their steps apart."""
+    def _joined(self, node: TorchNode) -> Array:
+        """Stack or concatenate a loop's results directly from the scan's stacked outputs."""
         axis = node.arguments[1] if node.arguments[1:] else 0
         stacked = jnp.moveaxis(self._stacked(node.operands), 0, axis)
         return stacked.reshape(node.shape)
 
-    def _stacked(self, nodes: Sequence[Node]) -> Array:
-        """The values of nodes of one shape, along a new first axis."""
+    def _stacked(self, nodes: Sequence[TorchNode]) -> Array:
+        """Stack the values of equally shaped nodes along a new first axis."""
         if all(node.operation == "number" for node in nodes):
             return jnp.asarray(np.array([node.value for node in nodes]))
         if all(node.operation == "constant" for node in nodes):
             arrays = [np.broadcast_to(node.value, node.shape) for node in nodes]
             return jnp.asarray(np.stack(arrays).astype(_dtype(nodes[0])))
-        steps: dict[Any, list[int]] = {}  # that are taken from each history, or from a lone node
+        steps: dict[
+            TorchNode | tuple[Loop, int], list[int]
+        ] = {}  # that are taken from each history, or from a lone node
         picks = []
         for node in nodes:
             place = self.places.get(node)
@@ -190,7 +196,9 @@ class _Evaluation:
         blocks, offsets, count = [], {}, 0
         for origin, taken in steps.items():
             whole = (
-                self._value(origin)[None] if isinstance(origin, Node) else self.histories[origin]
+                self._value(origin)[None]
+                if isinstance(origin, TorchNode)
+                else self.histories[origin]
             )
             blocks.append(whole[min(taken) : max(taken) + 1])
             offsets[origin], count = count - min(taken), count + len(blocks[-1])
@@ -216,12 +224,12 @@ class _Evaluation:
         for position, history in zip(stacked, histories, strict=True):
             self.histories[loop, position] = history
             for step in used[position]:
-                self.places[loop.nodes[step * loop.period + position]] = _Place(
+                self.places[loop.nodes[step * loop.period + position]] = _LoopPosition(
                     loop, step, position
                 )
 
     def _prepare(self, body: "_Body", position: int) -> None:
-        """Compute before the loop all that this position of a step takes from outside it."""
+        """Before the loop, compute all that this position of a step takes from outside it."""
         node, sources = body.loop.nodes[position], body.loop.sources[position]
         for source in sources:
             if isinstance(source, Shared):
@@ -259,13 +267,13 @@ class _Body:
 
     def __init__(self, loop: Loop) -> None:
         self.loop = loop
-        self.shared: dict[Source, Any] = {}
+        self.shared: dict[Source, Argument] = {}
         self.per_step: dict[Source, Array] = {}
         self.initial: dict[Carried, list[Array]] = {}
         self.computed: dict[int, Callable[..., Array]] = {}
 
     def run(self, last_only: list[int], stacked: list[int]) -> tuple[list[Array], list[Array]]:
-        """The last step's values at some positions, and every step's at others."""
+        """Return the final values at the positions `last_only`, and all the steps at `stacked`."""
         carried, rows = list(self.initial), list(self.per_step.values())
         if not carried:
             wanted = last_only + stacked
@@ -274,7 +282,7 @@ class _Body:
         positions = [source.position for source in carried]
         extra = [position for position in last_only if position not in positions]
 
-        def step(state: Any, row: list[Array]) -> tuple[Any, list[Array]]:
+        def step(state: PyTree, row: list[Array]) -> tuple[PyTree, list[Array]]:
             values = self._step([queue[0] for queue in state[0]], row)
             pairs = zip(state[0], _at(values, positions), strict=True)
             queues = [[*queue[1:], new] for queue, new in pairs]
@@ -282,7 +290,7 @@ class _Body:
 
         blanks = [jnp.zeros(self.loop.nodes[p].shape, _dtype(self.loop.nodes[p])) for p in extra]
         first = list(self.initial.values()), blanks
-        if self._size(self.computed) > _RECOMPUTED_BEYOND * self._size(positions):
+        if self._size(self.computed) > _CHECKPOINT_RATIO * self._size(positions):
             step = jax.checkpoint(step, prevent_cse=False)
         (queues, ends), histories = lax.scan(step, first, rows, length=self.loop.steps)
         finals = dict(zip(positions + extra, [queue[-1] for queue in queues] + ends, strict=True))
@@ -291,7 +299,7 @@ class _Body:
     def _size(self, positions: Iterable[int]) -> int:
         return sum(math.prod(self.loop.nodes[position].shape) for position in positions)
 
-    def _step(self, carried: list[Array], row: list[Array]) -> dict[Source, Any]:
+    def _step(self, carried: list[Array], row: list[Array]) -> dict[Source, Argument]:
         values = self.shared | dict(
             zip([*self.initial, *self.per_step], carried + row, strict=True)
         )
@@ -305,7 +313,7 @@ def _at(values: Mapping[Source, Array], positions: Sequence[int]) -> list[Array]
 
 
 def _rows(array: Array, indices: Sequence[int]) -> Array:
-    """``array[indices]``, as a slice where they are consecutive."""
+    """Return ``array[indices]``, using a slice if the indices are consecutive."""
     low, high = min(indices), max(indices)
     if list(indices) == list(range(low, high + 1)):
         return array[low : high + 1]
@@ -314,13 +322,13 @@ def _rows(array: Array, indices: Sequence[int]) -> Array:
     return array[np.array(indices)]
 
 
-def _applied(node: Node, operands: Sequence[Any]) -> Array:
+def _applied(node: TorchNode, operands: Sequence[Argument]) -> Array:
     if node.operation in ELEMENTWISE:
         operands = [x if isinstance(x, int | float) else _cast(x, node) for x in operands]
     arguments, options = filled((node.arguments, node.options), iter(operands))
     try:
-        result = OPERATIONS[node.operation](*arguments, **dict(options))
-        result = result if node.part is None else result[node.part]
+        results = OPERATIONS[node.operation](*arguments, **dict(options))
+        result: Argument = results if node.part is None else results[node.part]
         if jnp.shape(result) != node.shape:
             raise ValueError(f"It gives the shape {jnp.shape(result)}, not {node.shape}.")
     except (TypeError, ValueError, IndexError, NotImplementedError) as error:
@@ -329,9 +337,9 @@ def _applied(node: Node, operands: Sequence[Any]) -> Array:
     return _cast(result, node)
 
 
-def _dtype(node: Node) -> np.dtype:
+def _dtype(node: TorchNode) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(node.dtype)
 
 
-def _cast(value: Any, node: Node) -> Array:
+def _cast(value: Argument, node: TorchNode) -> Array:
     return jnp.asarray(value, _dtype(node))

@@ -2,50 +2,64 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import dropout, linear
 
+from .graph import Argument
+
 State = list[Tensor]  # h, and the c of an LSTM
 Update = Callable[[Tensor, Tensor, State], State]  # from the input's drive and the recurrent one
 
 
-def _plain(phi: Callable[[Tensor], Tensor], fed: Tensor, recurrent: Tensor, _: State) -> State:
-    return [phi(fed + recurrent)]
+def _plain(
+    phi: Callable[[Tensor], Tensor], from_input: Tensor, recurrent: Tensor, _: State
+) -> State:
+    return [phi(from_input + recurrent)]
 
 
-def _gru(fed: Tensor, recurrent: Tensor, state: State) -> State:
-    (fed_reset, fed_update, fed_new), (reset, update, new) = fed.chunk(3, 1), recurrent.chunk(3, 1)
+def _gru(from_input: Tensor, recurrent: Tensor, state: State) -> State:
+    (fed_reset, fed_update, fed_new), (reset, update, new) = (
+        from_input.chunk(3, 1),
+        recurrent.chunk(3, 1),
+    )
     new = torch.tanh(fed_new + torch.sigmoid(fed_reset + reset) * new)
     return [new + torch.sigmoid(fed_update + update) * (state[0] - new)]
 
 
-def _lstm(fed: Tensor, recurrent: Tensor, state: State) -> State:
-    enter, forget, new, leave = (fed + recurrent).chunk(4, 1)
-    c = torch.sigmoid(forget) * state[1] + torch.sigmoid(enter) * torch.tanh(new)
-    return [torch.sigmoid(leave) * torch.tanh(c), c]
+def _lstm(from_input: Tensor, recurrent: Tensor, state: State) -> State:
+    input_gate, forget, new, output_gate = (from_input + recurrent).chunk(4, 1)
+    c = torch.sigmoid(forget) * state[1] + torch.sigmoid(input_gate) * torch.tanh(new)
+    return [torch.sigmoid(output_gate) * torch.tanh(c), c]
 
 
-def _cell(update: Update, x: Tensor, state: Any, *weights: Any) -> Any:
+def _cell(
+    update: Update, x: Tensor, state: Tensor | Sequence[Tensor], *weights: Tensor | None
+) -> Tensor | tuple[Tensor, ...]:
     w_ih, w_hh, b_ih, b_hh = (*weights, None, None)[:4]
     state = [state] if isinstance(state, Tensor) else list(state)
     new = update(linear(x, w_ih, b_ih), linear(state[0], w_hh, b_hh), state)
     return new[0] if len(new) == 1 else tuple(new)
 
 
-def _layers(update: Update, x: Tensor, first: Any, weights: Sequence[Tensor], *options: Any) -> Any:
+def _layers(
+    update: Update,
+    x: Tensor,
+    first: Tensor | Sequence[Tensor],
+    weights: Sequence[Tensor],
+    *options: Argument,
+) -> tuple[Tensor, ...]:
     if not isinstance(weights, list | tuple):  # a packed sequence has one more argument before
         return NotImplemented
-    biased, layers, chance, training, both_ways, batch_first = options
+    biased, layers, dropout_rate, training, bidirectional, batch_first = options
     first = [first] if isinstance(first, Tensor) else first
-    directions, axis = 1 + both_ways, int(batch_first)
+    directions, axis = 1 + bidirectional, int(batch_first)
     each = len(weights) // (layers * directions)
     sequence, last = list(x.unbind(axis)), []
     for layer in range(layers):
         if layer:
-            sequence = [dropout(step, chance, training) for step in sequence]
+            sequence = [dropout(step, dropout_rate, training) for step in sequence]
         passes = []
         for index in range(layer * directions, (layer + 1) * directions):
             own, state = weights[index * each : (index + 1) * each], [s[index] for s in first]
@@ -68,7 +82,7 @@ _UPDATES: dict[str, Update] = {
     "gru": _gru,
     "lstm": _lstm,
 }
-WRITTEN_OUT: dict[Any, Callable[..., Any]] = {
+WRITTEN_OUT: dict[Callable[..., Argument], Callable[..., Argument]] = {
     getattr(torch, name + suffix): partial(function, update)
     for name, update in _UPDATES.items()
     for suffix, function in (("", _layers), ("_cell", _cell))

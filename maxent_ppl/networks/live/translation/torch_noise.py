@@ -1,30 +1,32 @@
 """PyTorch's random operations, rewritten as arithmetic on standard normal or uniform draws."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import torch
 
-from .graph import Untranslatable
+from .graph import Argument, Untranslatable
 
 # Gives noise of the kind "randn" or "rand", in the shape and type of a tensor.
 Draw = Callable[[str, torch.Tensor], torch.Tensor]
 
 
-def is_random(operation: Any) -> bool:
+def is_random(operation: torch._ops.OpOverload) -> bool:
     return torch.Tag.nondeterministic_seeded in operation.tags
 
 
 def from_standard_noise(
-    operation: Any, arguments: Sequence[Any], options: Mapping[str, Any], draw: Draw
+    operation: torch._ops.OpOverload,
+    arguments: Sequence[Argument],
+    options: Mapping[str, Argument],
+    draw: Draw,
 ) -> torch.Tensor:
-    """What the random operation gives, with `draw` as the source of its randomness."""
+    """Compute the random operation's result, with `draw` as the source of its randomness."""
     name = operation.overloadpacket.__name__
     names = [argument.name for argument in operation._schema.arguments]
     given = dict(zip(names, arguments, strict=False)) | dict(options)
     first = given.get("self")
 
-    def like(shape: Sequence[int], *tensors: Any) -> torch.Tensor:
+    def like(shape: Sequence[int], *tensors: Argument) -> torch.Tensor:
         dtypes = (x.dtype for x in tensors if isinstance(x, torch.Tensor))
         return torch.empty(tuple(shape), dtype=given.get("dtype") or next(dtypes, None))
 
@@ -42,9 +44,9 @@ def from_standard_noise(
             low, high = given.get("from", 0.0), given.get("to", 1.0)
             result = low + (high - low) * draw("rand", arguments[0])
         case "bernoulli":
-            chance = given.get("p", 0.5 if name.endswith("_") else first)
+            probability = given.get("p", 0.5 if name.endswith("_") else first)
             uniform = draw("rand", torch.empty(arguments[0].shape))
-            result = (uniform < chance).to(arguments[0].dtype)
+            result = (uniform < probability).to(arguments[0].dtype)
         case _:
             raise Untranslatable(f"it uses {name}, which has no translation")
     target = first if name.endswith("_") else given.get("out")

@@ -1,20 +1,22 @@
-"""Recording the ATen operations of one run of a PyTorch model."""
+"""Record the ATen operations of one run of a PyTorch model."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch._ops import OpOverload
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from maxent_ppl.support.types import Shape
+
 from .aliasing import Buffer, View
 from .escapes import Escape
-from .graph import Graph, Node, Untranslatable
+from .graph import Argument, TorchGraph, TorchNode, Untranslatable
 from .operations import OPERATIONS
 from .torch_layers import WRITTEN_OUT
 from .torch_noise import from_standard_noise, is_random
@@ -33,7 +35,7 @@ _LEAVING_PYTORCH = {Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpa
 
 def trace(
     forward: Callable[[Tensor], Tensor], weights: Mapping[str, Tensor], inputs: Tensor
-) -> Graph:
+) -> TorchGraph:
     """Run ``forward(inputs)`` once, and record how it follows from the weights and the inputs.
 
     Every other tensor that it uses is recorded as a constant. The weights are best given without
@@ -63,13 +65,19 @@ class EagerMode(TorchDispatchMode):
 
 
 class _Interceptor(TorchFunctionMode):
-    """Sees what never reaches ATen, or reaches it as one fused operation."""
+    """Intercepts the calls that never reach ATen, or that reach it as one fused operation."""
 
     def __init__(self, recorder: "_Recorder") -> None:
         super().__init__()
         self.recorder = recorder
 
-    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self,
+        function: Callable[..., Argument],
+        _: Sequence[type],
+        args: Sequence[Argument] = (),
+        kwargs: dict[str, Argument] | None = None,
+    ) -> Argument:
         if function in WRITTEN_OUT and not kwargs:
             if (result := WRITTEN_OUT[function](*args)) is not NotImplemented:
                 return result
@@ -87,26 +95,30 @@ class _Recorder(EagerMode):
     """Builds the graph of one run.
 
     Attributes:
-        branches: Where the model asked whether something that varies is true.
-        contradicted: A branch at which the model is given the wrong answer.
+        branches: The places where the model branched on a value that varies.
+        contradicted: A branch whose condition is reversed, to see where the other way leads.
     """
 
     def __init__(self, contradicted: Escape | None = None) -> None:
         super().__init__()
         self.branches: dict[Escape, None] = {}
         self.contradicted = contradicted
-        self.graph = Graph()
+        self.graph = TorchGraph()
         self.refusal: Untranslatable | None = None
         self._views = WeakTensorKeyDictionary()
         # For each piece of memory: its buffer, and the strides and offset of the buffer in it.
-        self._memory: WeakKeyDictionary[Any, tuple[Buffer, Any, int]] = WeakKeyDictionary()
+        self._memory: WeakKeyDictionary[torch.UntypedStorage, tuple[Buffer, Shape, int]] = (
+            WeakKeyDictionary()
+        )
 
     def run(
         self, forward: Callable[[Tensor], Tensor], weights: Mapping[str, Tensor], inputs: Tensor
-    ) -> Graph:
+    ) -> TorchGraph:
         for name, tensor in weights.items():
-            self.bind(tensor, Node("weight", *_described(tensor), varies=True, value=name))
-        self.bind(inputs, Node("inputs", *_described(inputs), varies=True))
+            self.bind(
+                tensor, TorchNode("weight", *_shape_and_dtype(tensor), varies=True, value=name)
+            )
+        self.bind(inputs, TorchNode("inputs", *_shape_and_dtype(inputs), varies=True))
         with torch.enable_grad():
             with _Interceptor(self), self:
                 outputs = forward(inputs)
@@ -115,9 +127,9 @@ class _Recorder(EagerMode):
             raise self.refusal
         return self.graph
 
-    def bind(self, tensor: Tensor, contents: Node | Buffer) -> View:
-        """Take note of a tensor that has memory of its own."""
-        view = View.of(contents) if isinstance(contents, Node) else View(contents)
+    def bind(self, tensor: Tensor, contents: TorchNode | Buffer) -> View:
+        """Register a tensor that has its own memory."""
+        view = View.of(contents) if isinstance(contents, TorchNode) else View(contents)
         self._views[tensor] = view
         layout = view.buffer, tensor.stride(), tensor.storage_offset()
         self._memory[tensor.untyped_storage()] = layout
@@ -126,14 +138,14 @@ class _Recorder(EagerMode):
     def view(self, tensor: Tensor) -> View:
         if (view := self._views.get(tensor)) is not None:
             return view
-        _described(tensor)
+        _shape_and_dtype(tensor)
         shared = self._memory.get(tensor.untyped_storage())
         if shared is not None and shared[0].varies:
             raise Untranslatable("two of its tensors share memory in a way that cannot be traced")
         return self.bind(tensor, self._constant(tensor))
 
-    def read(self, tensor: Tensor) -> Node:
-        return self._as_now(self.view(tensor)).read(self.graph)
+    def read(self, tensor: Tensor) -> TorchNode:
+        return self._under_grad_mode(self.view(tensor)).read(self.graph)
 
     def replace_data(self, tensor: Tensor, new: Tensor) -> None:
         """``tensor.data = new`` gives it other values, and leaves its gradient where it was."""
@@ -142,7 +154,13 @@ class _Recorder(EagerMode):
             values = self.graph.add("with_values", old.shape, old.dtype, old, values)
         self._views[tensor] = View.of(values)
 
-    def __torch_dispatch__(self, operation: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self,
+        operation: OpOverload,
+        _: Sequence[type],
+        args: Sequence[Argument] = (),
+        kwargs: dict[str, Argument] | None = None,
+    ) -> Argument:
         try:
             with torch._C.DisableTorchFunction():
                 return self._record(operation, args, kwargs or {})
@@ -150,7 +168,9 @@ class _Recorder(EagerMode):
             self.refusal = refusal
             raise
 
-    def _record(self, operation: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    def _record(
+        self, operation: OpOverload, args: Sequence[Argument], kwargs: dict[str, Argument]
+    ) -> Argument:
         name, in_place, is_view, random = _kind(operation)
         if _is_composite(operation):  # PyTorch has usually replaced it by its parts already
             with self:
@@ -159,7 +179,7 @@ class _Recorder(EagerMode):
             with self:
                 return from_standard_noise(operation, args, kwargs, self._draw)
         if is_view:
-            source = self._as_now(self.view(args[0]))
+            source = self._under_grad_mode(self.view(args[0]))
             result = operation(*args, **kwargs)
             self._record_views(name, source, args[1:], result)
             return result
@@ -173,7 +193,7 @@ class _Recorder(EagerMode):
             self._record_concatenation(result, *args)
             return result
         name, arguments, options = self._operands(operation, name, args, kwargs)
-        written = None if target is None else self._as_now(self.view(target))
+        written = None if target is None else self._under_grad_mode(self.view(target))
         result = operation(*args, **kwargs)
         varies = _varies([*arguments, *options.values()])
         if varies and name not in OPERATIONS and torch.Tag.dynamic_output_shape in operation.tags:
@@ -196,9 +216,9 @@ class _Recorder(EagerMode):
         return result
 
     def _computed(
-        self, name: str, arguments: Any, options: Any, result: Tensor, part: int | None
-    ) -> Node:
-        shape, dtype = _described(result)
+        self, name: str, arguments: Argument, options: Argument, result: Tensor, part: int | None
+    ) -> TorchNode:
+        shape, dtype = _shape_and_dtype(result)
         if name == "expand":
             same = (arguments[0].shape, arguments[0].dtype) == (shape, dtype)
             if same and arguments[0].operation != "number":
@@ -209,31 +229,41 @@ class _Recorder(EagerMode):
         return self.graph.add(name, shape, dtype, *arguments, options=options, part=part)
 
     def _operands(
-        self, operation: Any, name: str, args: Sequence[Any], kwargs: dict[str, Any]
-    ) -> tuple[str, list[Any], dict[str, Any]]:
-        """The operation's name in the graph, and what it is given, with nodes for tensors."""
+        self,
+        operation: OpOverload,
+        name: str,
+        args: Sequence[Argument],
+        kwargs: dict[str, Argument],
+    ) -> tuple[str, list[Argument], dict[str, Argument]]:
+        """Return the operation's name in the graph, and its arguments with nodes for tensors."""
         if name in ("clone", "_to_copy"):
             return "expand", [self.read(args[0])], {}
         if name in ("copy", "fill", "zero"):
-            return "expand", [self._operand(args[1] if args[1:] else 0, True)], {}
+            return "expand", [self._operand(args[1] if args[1:] else 0, numeric=True)], {}
         if name in ("index", "index_put"):
             name, args = self._without_masks(name, *args)
         numeric = _numeric_arguments(operation)
-        arguments = [self._operand(x, index in numeric) for index, x in enumerate(args)]
+        arguments = [self._operand(x, numeric=index in numeric) for index, x in enumerate(args)]
         kept = {key: x for key, x in kwargs.items() if key not in _IGNORED_OPTIONS}
-        return name, arguments, {key: self._operand(x, key in numeric) for key, x in kept.items()}
+        return (
+            name,
+            arguments,
+            {key: self._operand(x, numeric=key in numeric) for key, x in kept.items()},
+        )
 
-    def _operand(self, argument: Any, numeric: bool) -> Any:
+    def _operand(self, argument: Argument, *, numeric: bool) -> Argument:
         if isinstance(argument, Tensor):
             return self.read(argument)
         if isinstance(argument, list | tuple):
-            return [self._operand(item, False) for item in argument]
+            return [self._operand(item, numeric=False) for item in argument]
         if numeric and isinstance(argument, bool | int | float):
             return self.graph.number(argument)
         return argument
 
-    def _without_masks(self, name: str, x: Tensor, indices: Any, *rest: Any) -> tuple[str, Any]:
-        """Indexing by a Boolean mask, in a form whose shapes do not depend on values."""
+    def _without_masks(
+        self, name: str, x: Tensor, indices: Argument, *rest: Argument
+    ) -> tuple[str, Sequence[Argument]]:
+        """Rewrite indexing by a Boolean mask in a form whose shapes do not depend on values."""
         plain = []
         for index in indices:
             if index is None or index.dtype not in (torch.bool, torch.uint8):
@@ -251,7 +281,7 @@ class _Recorder(EagerMode):
     ) -> None:
         axis, parts = dim % result.ndim, []
         for tensor in (tensor for tensor in tensors if tensor.numel()):
-            view = self._as_now(self.view(tensor))
+            view = self._under_grad_mode(self.view(tensor))
             unread = view.buffer.node is None and not view.steps and not view.detached
             parts += (
                 view.buffer.parts if unread and view.buffer.axis == axis else [self.read(tensor)]
@@ -261,9 +291,11 @@ class _Recorder(EagerMode):
         elif len(parts) == 1 and parts[0].dtype == _DTYPES.get(result.dtype):
             self.bind(result, parts[0])
         else:
-            self.bind(result, Buffer(*_described(result), axis=axis, parts=parts))
+            self.bind(result, Buffer(*_shape_and_dtype(result), axis=axis, parts=parts))
 
-    def _record_views(self, name: str, source: View, args: Sequence[Any], result: Any) -> None:
+    def _record_views(
+        self, name: str, source: View, args: Sequence[Argument], result: Argument
+    ) -> None:
         rank, number = len(source.shape), self.graph.number
 
         def sliced(tensor: Tensor, axis: int, start: int) -> View:
@@ -287,7 +319,7 @@ class _Recorder(EagerMode):
                     "select", tuple(tensor.shape), axis, number(index)
                 )
             return
-        shape, dtype = _described(result)
+        shape, dtype = _shape_and_dtype(result)
         if dtype != source.buffer.dtype:
             raise Untranslatable("it views a tensor's memory as another type")
         if name in _RESHAPES or name == "lift_fresh":
@@ -310,7 +342,7 @@ class _Recorder(EagerMode):
         self._views[result] = view.taken_now(self.graph)
 
     def _by_positions(self, source: View, tensor: Tensor) -> View:
-        """Any other view, such as a diagonal, by where its entries lie in memory."""
+        """Record any other view, such as a diagonal, by the positions of its entries in memory."""
         buffer, strides, offset = self._memory.get(tensor.untyped_storage(), (None, (), 0))
         if buffer is not source.buffer:
             raise Untranslatable("it takes a view of a tensor that cannot be traced")
@@ -321,23 +353,23 @@ class _Recorder(EagerMode):
         whole = View(buffer, detached=source.detached)
         return whole.then("take", tuple(tensor.shape), self._constant(positions))
 
-    def _as_now(self, view: View) -> View:
-        """Under ``torch.no_grad``, every tensor is as if detached."""
+    def _under_grad_mode(self, view: View) -> View:
+        """Return the view, detached if ``torch.no_grad`` is in force."""
         return view if torch.is_grad_enabled() else View(view.buffer, view.steps, detached=True)
 
-    def _constant(self, tensor: Tensor) -> Node:
-        _described(tensor)
+    def _constant(self, tensor: Tensor) -> TorchNode:
+        _shape_and_dtype(tensor)
         with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
             return self.graph.constant(tensor.numpy(force=True))
 
     def _draw(self, kind: str, like: Tensor) -> Tensor:
         with torch._C._DisableTorchDispatch():
             noise = getattr(torch, kind)(like.shape, dtype=like.dtype)
-        self.bind(noise, self.graph.noise(kind, *_described(noise)))
+        self.bind(noise, self.graph.noise(kind, *_shape_and_dtype(noise)))
         return noise
 
 
-def _described(tensor: Tensor) -> tuple[tuple[int, ...], np.dtype]:
+def _shape_and_dtype(tensor: Tensor) -> tuple[tuple[int, ...], np.dtype]:
     if tensor.layout != torch.strided:
         raise Untranslatable("it uses sparse tensors")
     if tensor.dtype not in _DTYPES:
@@ -345,14 +377,14 @@ def _described(tensor: Tensor) -> tuple[tuple[int, ...], np.dtype]:
     return tuple(tensor.shape), _DTYPES[tensor.dtype]
 
 
-def _varies(argument: Any) -> bool:
+def _varies(argument: Argument) -> bool:
     if isinstance(argument, list | tuple):
         return any(map(_varies, argument))
-    return isinstance(argument, Node) and argument.varies
+    return isinstance(argument, TorchNode) and argument.varies
 
 
-def _order(name: str, rank: int, args: Sequence[Any]) -> tuple[int, ...]:
-    """The axes after ``permute``, ``transpose`` or ``t``."""
+def _order(name: str, rank: int, args: Sequence[Argument]) -> tuple[int, ...]:
+    """Return the order of the axes after ``permute``, ``transpose`` or ``t``."""
     if name == "permute":
         return tuple(axis % rank for axis in args[0])
     order, (first, second) = list(range(rank)), args or (0, 1)
@@ -361,8 +393,8 @@ def _order(name: str, rank: int, args: Sequence[Any]) -> tuple[int, ...]:
 
 
 @cache
-def _kind(operation: Any) -> tuple[str, bool, bool, bool]:
-    """Its name without a final underscore, and whether it is in place, a view, and random."""
+def _kind(operation: OpOverload) -> tuple[str, bool, bool, bool]:
+    """Return the operation's base name, and whether it is in place, a view, and random."""
     name = operation.overloadpacket.__name__
     in_place = name.endswith("_") and not name.endswith("__")
     name = name.removesuffix("_") if in_place else name
@@ -371,13 +403,13 @@ def _kind(operation: Any) -> tuple[str, bool, bool, bool]:
 
 
 @cache
-def _is_composite(operation: Any) -> bool:
+def _is_composite(operation: OpOverload) -> bool:
     key = torch._C.DispatchKey.CompositeImplicitAutograd
     return torch._C._dispatch_has_kernel_for_dispatch_key(operation.name(), key)
 
 
 @cache
-def _numeric_arguments(operation: Any) -> frozenset[int | str]:
+def _numeric_arguments(operation: OpOverload) -> frozenset[int | str]:
     """The positions and names at which a Python number is a value, and not a size or an axis."""
     numeric = ("Tensor", "number", "Optional[Tensor]", "Optional[number]")
     arguments = enumerate(operation._schema.arguments)

@@ -1,40 +1,41 @@
-"""Deciding whether a model runs as its translation, and keeping one for each shape of inputs."""
+"""Decide whether a model runs as its translation, and cache one for each shape of inputs."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
 
 from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Unchecked
 
 from ...base import Function
 from ...probes import few
 from ..host import HostModel
-from .graph import Graph, Shape, Untranslatable
+from .graph import Shape, TorchGraph, Untranslatable
 from .loops import Loop
 from .program import Program
-from .torch_comparison import Comparison, Weights
+from .torch_comparison import NumpyWeights, TranslationCheck
 
-_MOST_OPERATIONS = 600  # left after rolling the loops; more would take minutes to compile
+_MAX_OPERATIONS = 600  # left after rolling the loops; more would take minutes to compile
 _KEPT_PROGRAMS = 16
 _CONFIRMATIONS = 2
-_SPREAD = 0.1  # of the other weights about the model's, as a fraction of each array's typical size
+_PERTURBATION = 0.1  # of the test weights, as a fraction of each array's typical size
 _SHRINKAGES = (1.0, 0.5, 0.25, 0.1)  # smaller weights tame a chaotic network enough to compare it
 _lock = threading.RLock()
 
 
 @dataclass
 class _Verdict:
-    """What was found for trials of one shape.
+    """Whether the model can be translated for trials of one shape, and what was found.
 
     Attributes:
         example: A few such trials, trials first.
         refusal: Why the model is not translated, if it is not.
         confirmed: The `Program.structure` of each translation that was compared with the model.
-        exceptions: The numbers of trials for which it is called back all the same, and why.
+        exceptions: The numbers of trials for which the model is nevertheless called back, each with
+            the reason.
     """
 
     example: Floats
@@ -45,7 +46,7 @@ class _Verdict:
 
 
 class Translator:
-    """A model's checked translations. Shapes and trials have the trials first in all methods.
+    """Makes and checks a model's translations. All its methods take the trials first.
 
     The model is traced anew for each number of trials, which costs a few forward passes, so that
     nothing is assumed about how it depends on that number. The comparison with the module is
@@ -55,14 +56,14 @@ class Translator:
         trace: Records the model on inputs in its own order of axes.
     """
 
-    def __init__(self, model: HostModel, trace: Callable[[Floats], Graph]) -> None:
+    def __init__(self, model: HostModel, trace: Callable[[Floats], TorchGraph]) -> None:
         self._model, self._trace = model, trace
         self._verdicts: dict[Shape, _Verdict] = {}
         self._latest: _Verdict | None = None
         self._functions: dict[Shape, Function | None] = {}
-        self._comparisons: dict[Shape, Comparison] = {}
+        self._comparisons: dict[Shape, TranslationCheck] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, Unchecked]:
         return vars(self) | {"_functions": {}, "_comparisons": {}}
 
     @property
@@ -71,7 +72,7 @@ class Translator:
         return self._latest is not None and self._latest.refusal is not None
 
     def function(self, shape: Shape) -> Function | None:
-        """The translation for inputs of this shape. It takes them in the model's order of axes."""
+        """Return the translation for this shape. It takes inputs in the model's order of axes."""
         with _lock:
             verdict = self._verdict(np.random.default_rng(0).random((5, *shape[1:])))
             self._latest = self._latest or verdict  # a probe of another length must not replace it
@@ -82,7 +83,7 @@ class Translator:
             return self._functions[shape]
 
     def note(self, inputs: Floats) -> str:
-        """Which way the model runs on such trials, and why. The first such trials decide it."""
+        """Say how the model runs on such trials, and why. The first such trials decide it."""
         with _lock:
             verdict = self._latest = self._verdict(inputs)
         if verdict.refusal is not None:
@@ -104,8 +105,8 @@ class Translator:
             for count, reason in verdict.exceptions.items()
         )
 
-    def problem(self, draws: Sequence[Weights], inputs: Floats) -> str | None:
-        """How the translation departs from the module at any of these weights, if it does."""
+    def problem(self, draws: Sequence[NumpyWeights], inputs: Floats) -> str | None:
+        """Say how the translation differs from the module at any of these weights, if it does."""
         with _lock:
             verdict = self._verdict(inputs)
             if verdict.refusal is not None:
@@ -113,12 +114,12 @@ class Translator:
             shape, rng = verdict.example.shape, np.random.default_rng(0)
             try:
                 if shape not in self._comparisons:
-                    self._comparisons[shape] = Comparison(
+                    self._comparisons[shape] = TranslationCheck(
                         self._model, self._program(verdict.example)
                     )
                 for weights in draws:
                     trials = inputs[rng.choice(len(inputs), shape[0], len(inputs) < shape[0])]
-                    self._comparisons[shape].confirms(weights, self._in_order(trials))
+                    self._comparisons[shape].confirms(weights, self._in_model_order(trials))
             except Exception as error:
                 return (
                     "The model's translation to JAX fails its check at the drawn weights, because "
@@ -157,19 +158,19 @@ class Translator:
         return jax.jit(program)
 
     def _program(self, example: Floats) -> Program:
-        """Traced on other trials than the example, which is kept for the comparison."""
-        program = Program(self._trace(self._in_order(_shuffled(example, seed=0))))
-        if (count := program.size) > _MOST_OPERATIONS:
+        """Trace the model on a shuffled example, so that the example itself can test the result."""
+        program = Program(self._trace(self._in_model_order(_shuffled(example, seed=0))))
+        if (count := program.size) > _MAX_OPERATIONS:
             raise Untranslatable(
                 "its steps are too long or too unlike each other to be rolled into a scan, and "
                 f"the {count:,} operations that remain would take too long to compile"
             )
         return program
 
-    def _confirmed(self, program: Program, example: Floats) -> Comparison:
-        comparison, confirmations = Comparison(self._model, program), 0
-        for weights, trials in self._probes(example):
-            confirmations += comparison.confirms(weights, self._in_order(trials))
+    def _confirmed(self, program: Program, example: Floats) -> TranslationCheck:
+        comparison, confirmations = TranslationCheck(self._model, program), 0
+        for weights, trials in self._test_cases(example):
+            confirmations += comparison.confirms(weights, self._in_model_order(trials))
             if confirmations == _CONFIRMATIONS:
                 return comparison
         raise Untranslatable(
@@ -177,25 +178,27 @@ class Translator:
             "to run that a translation cannot be checked against them"
         )
 
-    def _probes(self, example: Floats) -> Iterator[tuple[Weights, Floats]]:
-        """Its own weights on the example, and then other weights on other trials."""
+    def _test_cases(self, example: Floats) -> Iterator[tuple[NumpyWeights, Floats]]:
+        """Yield the model's own weights with the example, then other weights with other trials."""
         yield self._model.weights, example
         rng = np.random.default_rng(1)
         for seed, shrinkage in enumerate(_SHRINKAGES, 1):
             weights = {}
             for name, x in self._model.weights.items():
-                moved = x + _SPREAD * (np.abs(x).mean() or _SPREAD) * rng.normal(size=x.shape)
+                moved = x + _PERTURBATION * (np.abs(x).mean() or _PERTURBATION) * rng.normal(
+                    size=x.shape
+                )
                 # A weight that is not 0 keeps its sign: it may be a time constant, or in a root.
                 moved = np.where(x == 0, moved, np.copysign(moved, x))
                 weights[name] = moved * (shrinkage if x.ndim > 1 else 1)
             yield weights, _shuffled(example, seed)
 
-    def _in_order(self, trials: Floats) -> Floats:
+    def _in_model_order(self, trials: Floats) -> Floats:
         return trials.swapaxes(0, 1) if self._model.time_first and trials.ndim == 3 else trials
 
 
 def _shuffled(example: Floats, seed: int) -> Floats:
-    """Other trials, in which each input takes the values that it takes in the example."""
+    """Make other trials, by shuffling each input's values across the example's trials and steps."""
     rows = example.reshape(-1, example.shape[-1])
     return np.random.default_rng(seed).permuted(rows, axis=0).reshape(example.shape)
 
