@@ -35,9 +35,8 @@ class ProductSite(NamedTuple):
     columns: int
 
 
-Operands = dict[
-    ProductSite, list[Float[AnyArray, "samples columns"]]
-]  # one array for each use of a product
+# For each product, its operand at every use.
+Operands = dict[ProductSite, list[Float[AnyArray, "samples columns"]]]
 # ``run(function, inputs)`` compiles and calls ``function(arrays, inputs, key)``.
 Run = Callable[[Callable[..., list[jax.Array]], np.ndarray], list[jax.Array]]
 

@@ -132,7 +132,9 @@ class Product:
 
     def laid_out(self, value: _Array) -> _Array:
         """Reshape a value of `matrix` to (rows, columns)."""
-        others = [axis for axis in range(value.ndim) if axis not in self.rows + self.columns]
+        others: list[int] = [
+            axis for axis in range(value.ndim) if axis not in self.rows + self.columns
+        ]
         ordered = value.transpose([*others, *self.rows, *self.columns])
         return ordered[(0,) * len(others)].reshape(len(self.units), -1)
 
@@ -497,7 +499,7 @@ class Flow:
 
 def as_samples(values: _Array, axes: Shape) -> _Array:
     """Reshape values to (samples, columns), where `axes` run over the columns."""
-    others = [axis for axis in range(values.ndim) if axis not in axes]
+    others: list[int] = [axis for axis in range(values.ndim) if axis not in axes]
     width = int(np.prod([values.shape[axis] for axis in axes]))
     return values.transpose([*others, *axes]).reshape(-1, width)
 
