@@ -12,14 +12,12 @@ from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.tensors import is_instance, without_tensors
-from maxent_ppl.support.types import Forwarded, Unchecked, UserModel
+from maxent_ppl.support.types import Forwarded, Unchecked
 
 from . import environments, layouts
+from .environments import TrialSource
 from .seeding import seeded_source
 
-#: Anything that `Trials.draw` takes: a NeuroGym dataset or environment, a PsychRNN task, an
-#: iterable of batches, or a function that returns a batch.
-TrialSource: TypeAlias = UserModel
 # One part of a batch, such as its targets: one array, or an array for each trial.
 _Part: TypeAlias = np.ndarray | list[np.ndarray]
 

@@ -14,6 +14,9 @@ from maxent_ppl.support.types import Forwarded, Unchecked, UserModel
 
 #: A NeuroGym or Gymnasium environment, one of its wrappers, or a NeuroGym dataset.
 Environment: TypeAlias = UserModel
+#: Anything that `Trials.draw` takes: one of those, a PsychRNN task, an iterable of batches, or a
+#: function that returns a batch.
+TrialSource: TypeAlias = UserModel
 
 _BATCH_SIZE = 256  # trials
 _TRIED_STEPS = 200  # the number of steps for which an unknown wrapper is watched

@@ -15,8 +15,7 @@ from maxent_ppl.support.tensors import is_instance, seeded_globals
 from maxent_ppl.support.types import Unchecked
 
 from . import environments
-from .batches import TrialSource
-from .environments import Environment
+from .environments import Environment, TrialSource
 
 _Generator: TypeAlias = np.random.RandomState | np.random.Generator | random.Random
 

@@ -8,7 +8,7 @@ from maxent_ppl.support import seeds
 from maxent_ppl.support.types import Unchecked
 
 from . import batches, environments
-from .batches import TrialSource
+from .environments import TrialSource
 from .trials import Trials
 
 

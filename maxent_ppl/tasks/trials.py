@@ -17,8 +17,8 @@ from maxent_ppl.support.results import Result, Settings, Summary, arrays_table, 
 from maxent_ppl.support.types import Forwarded, JsonValue, Unchecked
 
 from . import batches, chance, choices, layouts
-from .batches import TrialSource
 from .choices import Integers
+from .environments import TrialSource
 from .losses import LossTerms, aligned, log_softmax, trial_losses
 
 if TYPE_CHECKING:
