@@ -11,6 +11,8 @@ from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.results import Result, Settings, Summary, arrays_table, tree_of
 from maxent_ppl.support.types import AnyArray, Forwarded, PyTree, UserModel
+from maxent_ppl.tasks.decision import DecisionTask
+from maxent_ppl.tasks.task import Task
 from maxent_ppl.tasks.trials import Trials, require_trials
 
 from .connectivity import Role, stored_connectivity
@@ -20,17 +22,15 @@ if TYPE_CHECKING:
     import jax
     import xarray as xr
 
-    from maxent_ppl.tasks.decision import DecisionTask
-    from maxent_ppl.tasks.task import Task
 
 #: Labels for a neuron's incoming weights, and for its outgoing ones.
 Names: TypeAlias = tuple[tuple[str, ...], tuple[str, ...]]
-#: ``function(weights, inputs, key)``, which JAX can trace.
-Function: TypeAlias = Callable[[PyTree, AnyArray, AnyArray], "jax.Array"]
+#: ``function(weights, inputs, key)``, which JAX can trace. Its arrays may be NumPy's or JAX's.
+Function: TypeAlias = Callable[..., "jax.Array"]
 #: Weights by their dotted names.
 NamedArrays: TypeAlias = Mapping[str, AnyArray]
 #: Anything from which a network can get its trials.
-AnyTask: TypeAlias = "Trials | Task | DecisionTask"
+AnyTask: TypeAlias = Trials | Task | DecisionTask
 #: An `RNN`, a `Layer` or None. Those classes import this module, so they cannot be named here.
 GeneralNetwork: TypeAlias = Any
 
@@ -97,7 +97,7 @@ class BaseNetwork(Result):
         return self
 
     def default_trials(
-        self, task: "AnyTask | None" = None, seed: seeds.Seed = 0, count: int = 400
+        self, task: AnyTask | None = None, seed: seeds.Seed = 0, count: int = 400
     ) -> Trials:
         return require_trials(task)
 

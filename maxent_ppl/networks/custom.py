@@ -67,10 +67,10 @@ class CustomNetwork(BaseNetwork):
 
     def __init__(
         self,
-        function: Callable[..., jax.Array],
+        function: Function,
         weights: PyTree,
         *,
-        activity: Callable[..., jax.Array] | None = None,
+        activity: Function | None = None,
         roles: Mapping[str, Role | str] | None = None,
         settings: Mapping[str, JsonValue] | None = None,
         connectivity: ConnectivityFunction | None = None,

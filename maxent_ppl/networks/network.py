@@ -207,7 +207,7 @@ class Network(ContextNetwork):
         return in_jax("network", activation=self.activation, hidden=hidden)
 
     def default_trials(
-        self, task: "AnyTask | None" = None, seed: seeds.Seed = 0, count: int = 400
+        self, task: AnyTask | None = None, seed: seeds.Seed = 0, count: int = 400
     ) -> Trials:
         """Return `count` trials of a `Task`, with stimuli that are uniform on [-1, 1].
 

@@ -37,7 +37,7 @@ class CheckedFunction:
 
     def __init__(
         self,
-        function: Callable[[PyTree, AnyArray, AnyArray], AnyArray],
+        function: Callable[..., AnyArray],
         *,
         compiles: bool = True,
         order: str = _AXIS_HINT,

@@ -305,7 +305,7 @@ class RankOneRNN(ContextNetwork):
         )
 
     def default_trials(
-        self, task: "AnyTask | None" = None, seed: seeds.Seed = 0, count: int = 400
+        self, task: AnyTask | None = None, seed: seeds.Seed = 0, count: int = 400
     ) -> Trials:
         if isinstance(task, Trials):
             return task

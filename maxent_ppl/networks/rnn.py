@@ -193,7 +193,7 @@ class RNN(RNNParameters):
         return None
 
     def default_trials(
-        self, task: "AnyTask | None" = None, seed: seeds.Seed = 0, count: int = 400
+        self, task: AnyTask | None = None, seed: seeds.Seed = 0, count: int = 400
     ) -> Trials:
         """Return `count` trials of a task, with the stimuli followed by the cues as inputs.
 

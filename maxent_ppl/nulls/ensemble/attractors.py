@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from maxent_ppl.networks.base import NamedArrays
 from maxent_ppl.networks.leaves import named_leaves, with_leaves
 from maxent_ppl.networks.objective import Code, single
-from maxent_ppl.networks.reading.state import Arrays, StateMap, States
+from maxent_ppl.networks.reading.state import StateMap, States
 from maxent_ppl.support import seeds
 from maxent_ppl.support.precision import full_float32
 from maxent_ppl.tasks.trials import Trials
@@ -100,7 +101,7 @@ def _compiled(
     """The number of starting states, and the search. Networks of one architecture share it."""
     like = structure.unflatten([np.zeros(leaf.shape, leaf.dtype) for leaf in shapes])
 
-    def outputs(arrays: Arrays, inputs: Array, key: Array) -> Array:
+    def outputs(arrays: NamedArrays, inputs: Array, key: Array) -> Array:
         return code.outputs(with_leaves(like, arrays), inputs, key)
 
     with jax.enable_x64(code.wide):
@@ -111,7 +112,7 @@ def _compiled(
 def _search(
     dynamics: StateMap,
     wide: bool,
-    arrays: Arrays,
+    arrays: NamedArrays,
     inputs: Float[Array, "steps trials inputs"],
     stops: Int[Array, " trials"],
 ) -> _Found:
