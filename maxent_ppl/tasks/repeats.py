@@ -17,14 +17,19 @@ def distinct_inputs(trials: Trials) -> Int[np.ndarray, " trials"]:
     >>> distinct_inputs(Trials([[2.0], [1.0], [2.0], [3.0]]))
     array([0, 1, 0, 2])
     """
-    lengths = [None] * len(trials) if trials.lengths is None else trials.lengths
     numbers: dict[bytes, int] = {}
-    found = []
-    with np.errstate(over="ignore"):
-        for inputs, length in zip(trials.inputs, lengths, strict=True):
-            values = inputs[:length].astype(np.float32) + 0  # adding 0 turns -0 into 0
-            found.append(numbers.setdefault(blake2b(values.tobytes()).digest(), len(numbers)))
+    found = [numbers.setdefault(digest, len(numbers)) for digest in input_digests(trials)]
     return np.array(found, np.int64)
+
+
+def input_digests(trials: Trials) -> list[bytes]:
+    """A hash of each trial's input, which is equal for inputs that are the same."""
+    lengths = [None] * len(trials) if trials.lengths is None else trials.lengths
+    with np.errstate(over="ignore"):
+        return [
+            blake2b((inputs[:length].astype(np.float32) + 0).tobytes()).digest()  # -0 + 0 is 0
+            for inputs, length in zip(trials.inputs, lengths, strict=True)
+        ]
 
 
 def count_distinct(trials: Trials) -> int:

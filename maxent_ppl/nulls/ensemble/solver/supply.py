@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from hashlib import blake2b
 from itertools import chain
 from typing import Self
 
@@ -15,7 +14,7 @@ from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.support import seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.tasks.losses import trial_losses
-from maxent_ppl.tasks.repeats import distinct_inputs
+from maxent_ppl.tasks.repeats import distinct_inputs, input_digests
 from maxent_ppl.tasks.sources import draw_up_to
 from maxent_ppl.tasks.trials import Trials, require_score, scored_rows
 
@@ -99,8 +98,8 @@ class TrialSupply:
             )
         if not self.held_out.any():
             return drawn
-        taken = set(_identities(self.trials[self.held_out]))
-        new = np.array([identity not in taken for identity in _identities(drawn)])
+        taken = set(input_digests(self.trials[self.held_out]))
+        new = np.array([identity not in taken for identity in input_digests(drawn)])
         return drawn if new.all() else drawn[new]
 
 
@@ -177,12 +176,6 @@ def _summaries(trials: Trials) -> Float[np.ndarray, "trials summaries"]:
     rng = seeds.generator(0, "summaries")
     mixtures = [part @ rng.standard_normal((part.shape[1], 4)) for part in sums]
     return np.hstack([*sums, *parts, mixtures[0] * mixtures[1]]).astype(np.float32)
-
-
-def _identities(trials: Trials) -> list[bytes]:
-    lengths = [None] * len(trials) if trials.lengths is None else trials.lengths
-    rows = zip(trials.inputs, lengths, strict=True)
-    return [blake2b(np.float32(inputs[:length]).tobytes()).digest() for inputs, length in rows]
 
 
 def _held_out(
