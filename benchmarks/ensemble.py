@@ -18,7 +18,7 @@ from maxent_ppl.networks.leaves import named_leaves
 from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
 from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState, ChainSpec
 from maxent_ppl.nulls.ensemble.samplers.chain import ChainProgress, advance, series
-from maxent_ppl.nulls.ensemble.samplers.exact import MAX_LEAPFROG_STEPS, ExactSampler
+from maxent_ppl.nulls.ensemble.samplers.exact import USUAL_LEAPFROG_STEPS, ExactSampler
 from maxent_ppl.nulls.ensemble.statistics import WeightStatistics
 
 from .ensemble_calibration import BRIEF, CASES
@@ -62,7 +62,7 @@ def _ours(model: Any, length: int, budget: float) -> Chains:
             adaptation=first,
             num_stages=80,
             iterations=1,
-            max_leapfrog_steps=MAX_LEAPFROG_STEPS,
+            max_leapfrog_steps=USUAL_LEAPFROG_STEPS,
             adapt=True,
         )
         tuned = finished(warm_up)

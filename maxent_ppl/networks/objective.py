@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, field
 from hashlib import blake2b
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 from uuid import uuid4
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, UInt32
 from numpy.typing import NDArray
 
 from maxent_ppl.support import seeds
@@ -19,6 +20,7 @@ from maxent_ppl.tasks.trials import Trials
 from .base import Bound
 from .custom import CustomNetwork
 from .deferred import with_deferred_products
+from .functions.noise import TrialNoise
 from .interface import AnyNetwork, Function
 from .leaves import named_leaves, with_leaves
 
@@ -29,7 +31,18 @@ _BATCH, _LOW_RANK_BATCH, _FEED_FORWARD_BATCH = 128, 32, 512
 _HOST_ACTIVITY, _LARGEST_HOST_BATCH = 2**21, 2048
 
 Arrays = dict[str, Any]
-Batch = tuple[jax.Array, LossTerms, jax.Array]  # inputs, what scores them, and their key's data
+
+
+class Batch(NamedTuple):
+    """Some trials, and the data of the key for their noise.
+
+    With `tags`, the noise is a `TrialNoise`, so that a trial keeps it in a smaller batch.
+    """
+
+    inputs: Float[jax.Array, "trials ..."]
+    terms: LossTerms
+    key_data: UInt32[jax.Array, " 2"]
+    tags: UInt32[jax.Array, " trials"] | None = None
 
 
 @dataclass(frozen=True)
@@ -53,8 +66,19 @@ class Code:
         example = *unshared((network.weights, trials.inputs[:4])), jax.random.key(0)
         return cls(function, uuid4().hex, bool(double and reads_wide_arrays(function, *example)))
 
-    def outputs(self, weights: Any, inputs: Any, key: Any) -> Any:
+    @property
+    def shares_noise(self) -> bool:
+        """Whether the function itself takes a `TrialNoise`. Others are then run trial by trial."""
+        return isinstance(self.identity, Bound) and self.identity.args in [("rnn",), ("rank_one",)]
+
+    def outputs(self, weights: Any, inputs: Any, key: jax.Array | TrialNoise) -> Any:
         """Call it, and take any gradient, under ``jax.enable_x64(wide)``."""
+        if isinstance(noise := key, TrialNoise) and not self.shares_noise:
+
+            def alone(trial: jax.Array, tag: jax.Array) -> jax.Array:
+                return self.outputs(weights, trial[None], jax.random.fold_in(noise.key, tag))[0]
+
+            return jax.vmap(alone)(inputs, noise.tags)
         if self.wide:
             weights, inputs = jax.tree.map(lambda x: x.astype(jnp.float64), (weights, inputs))
         with full_float32():
@@ -120,10 +144,16 @@ class Objective:
         """The network's own, with these in place of some."""
         return with_leaves(self.own, named_leaves(self.own) | arrays)
 
+    def batch_losses(self, arrays: Arrays, batch: Batch) -> Float[jax.Array, " trials"]:
+        """Each trial's share of the loss."""
+        key = jax.random.wrap_key_data(batch.key_data, impl="threefry2x32")
+        noise = key if batch.tags is None else TrialNoise(key, batch.tags)
+        with jax.enable_x64(self.code.wide):
+            outputs = self.code.outputs(self.weights(arrays), batch.inputs, noise)
+            return trial_losses(outputs, batch.terms, jnp)
+
     def _batch_loss(self, arrays: Arrays, batch: Batch) -> jax.Array:
-        inputs, terms, key = batch
-        key = jax.random.wrap_key_data(key, impl="threefry2x32")
-        return trial_losses(self.code.outputs(self.weights(arrays), inputs, key), terms, jnp).sum()
+        return self.batch_losses(arrays, batch).sum()
 
     def batch_loss_and_gradient(self, arrays: Arrays, batch: Batch) -> tuple[jax.Array, Arrays]:
         """For a batch of a few trials."""
@@ -131,7 +161,7 @@ class Objective:
             return jax.value_and_grad(with_deferred_products(self._batch_loss))(arrays, batch)
 
     def loss(self, arrays: Arrays) -> jax.Array:
-        batches = self.inputs, self.terms, self.keys
+        batches = Batch(self.inputs, self.terms, self.keys)
         with jax.enable_x64(self.code.wide):
             return jax.lax.map(lambda batch: self._batch_loss(arrays, batch), batches).sum()
 
@@ -144,7 +174,7 @@ class Objective:
 
         zeros = jnp.float32(0), jax.tree.map(jnp.zeros_like, arrays)
         with jax.enable_x64(self.code.wide):
-            return jax.lax.scan(add, zeros, (self.inputs, self.terms, self.keys))[0]
+            return jax.lax.scan(add, zeros, Batch(self.inputs, self.terms, self.keys))[0]
 
 
 @jax.jit(static_argnums=0)

@@ -7,17 +7,41 @@ turns them into a normal quantile. Like float32 normals anywhere, they end at 5.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 # Φ⁻¹((1 + u) / 2) / u in powers of (1 - u²)^(1/16) - 3/4, by least squares; right to 2 in 10⁵.
 _QUANTILE = (
     *(2.819648549, -6.623182313, -0.318142907, 2.060168780, 18.853495378),
     *(20.628634285, -31.284253098, -124.150042508, -94.640348566),
 )
+
+
+class TrialNoise(NamedTuple):
+    """In place of a key: a trial's noise follows from its tag, wherever it stands in the batch.
+
+    The trials' noise must be right for each trial alone, but need not be independent among them.
+    """
+
+    key: PRNGKeyArray
+    tags: UInt32[Array, " trials"]
+
+
+def shared_normal_steps(
+    noise: TrialNoise, steps: int, neurons: int
+) -> tuple[Float[Array, "steps neurons"], Float[Array, "steps trials"]]:
+    """One pattern for each step, and the sign with which each trial receives it.
+
+    Each trial then has independent standard normals, and no two trials are correlated. That costs
+    almost nothing, whereas normals for every trial can be half the cost of a low-rank network.
+    """
+    words, normals = normal_steps(noise.key, steps, (neurons,))
+    bits = _mixed(_mixed(noise.tags) ^ words[:, None])
+    return jax.vmap(normals)(words), jnp.where(bits >> 31, np.float32(1), np.float32(-1))
 
 
 def normal_steps(

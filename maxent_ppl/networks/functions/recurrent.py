@@ -17,7 +17,7 @@ from maxent_ppl.tasks.decision import DecisionTask
 from maxent_ppl.tasks.task import Task
 
 from .elements import ACTIVATIONS, Weights, in_one_precision, lean_activation
-from .noise import normal_steps
+from .noise import TrialNoise, normal_steps, shared_normal_steps
 
 # From the rates and the inputs, the neurons' drive and the readout. It comes with their axis.
 Products = Callable[[Array, Array], list[Array]]
@@ -26,7 +26,7 @@ Products = Callable[[Array, Array], list[Array]]
 def rnn(
     weights: Weights,
     inputs: Array,
-    key: Array,
+    key: Array | TrialNoise,
     *,
     activation: str,
     form: str,
@@ -51,12 +51,12 @@ def rnn(
         """One value for each neuron, or one for all, laid along the neurons' axis."""
         return values.reshape((-1, 1) if axis == 0 else (1, -1))
 
-    def feed(h: Array, r: Array, u: Array, word: Array) -> tuple[Array, Array]:
+    def feed(h: Array, r: Array, u: Array, source: Any) -> tuple[Array, Array]:
         """The next step's argument of φ, and this step's readout of r."""
         x, y = products(r, u)
         if current and leaks:
             x += each(1 - a) * h
-        return x + noise * normals(word).astype(x.dtype) if noise else x, y
+        return x + noise * normals(source).astype(x.dtype) if noise else x, y
 
     def step(state: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Array]:
         h, x = state
@@ -73,15 +73,26 @@ def rnn(
         return (h, x), y
 
     shape = (N, trials) if axis == 0 else (trials, N)
-    words, normals = normal_steps(key, steps + 1, shape)
+    sources, normals = _noise(key, steps + 1, shape, axis)
     u = u if b is None else jnp.pad(u, [(0, 0), (0, 0), (0, 1)], constant_values=1)
     u = jnp.moveaxis(u, 0, 2 - axis)  # steps first
     h = jnp.zeros(shape, u.dtype) + each(weights.get("initial_state", np.zeros(1, u.dtype)))
-    x, _ = feed(h, phi(h) if current else h, u[0], words[0])
+    x, _ = feed(h, phi(h) if current else h, u[0], jax.tree.map(lambda s: s[0], sources))
     # Each step is fed the next one's inputs; what the last one is fed goes nowhere.
-    _, y = jax.lax.scan(step, (h, x), (jnp.roll(u, -1, axis=0), words[1:]))
+    later = jnp.roll(u, -1, axis=0), jax.tree.map(lambda s: s[1:], sources)
+    _, y = jax.lax.scan(step, (h, x), later)
     y = jnp.moveaxis(y, 2 - axis, 0)
     return y if hidden else y + weights.get("output_biases", 0)
+
+
+def _noise(
+    key: Array | TrialNoise, steps: int, shape: tuple[int, int], axis: int
+) -> tuple[Any, Callable[[Any], Array]]:
+    """What each step needs to make its noise, and the function that makes it."""
+    if not isinstance(key, TrialNoise):
+        return normal_steps(key, steps, shape)
+    patterns, signs = shared_normal_steps(key, steps, shape[axis])
+    return ((patterns, signs) if axis == 0 else (signs, patterns)), lambda pair: jnp.outer(*pair)
 
 
 def _input_columns(weights: Weights) -> list[Array]:
@@ -115,7 +126,12 @@ def _low_rank(weights: Weights, scale: Any, readout: Array) -> tuple[int, Produc
 
 
 def rank_one(
-    weights: Weights, inputs: Array, key: Array, *, target: Floats | None, **options: Any
+    weights: Weights,
+    inputs: Array,
+    key: Array | TrialNoise,
+    *,
+    target: Floats | None,
+    **options: Any,
 ) -> Array:
     weights, u = in_one_precision(weights, inputs)
     m, n, I, H = (weights[name] for name in ("m", "n", "input_weights", "context_weights"))

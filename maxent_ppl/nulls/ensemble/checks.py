@@ -24,6 +24,7 @@ _FAR = 1.5  # a factor by which a rough λ alone seldom misses the level
 _SMALLEST_MISS, _LARGE_MISS = 0.005, 0.1  # shares of the level
 _WORTH_CORRECTING = 0.05  # likewise, where long chains know their mean loss that well
 _MAX_MULTIPLIER_SPREAD = 0.3  # the standard deviation of ln λ, over all chains that steer it
+_MAX_HEATING = 0.2  # the difference in ln λ between the two step sizes
 _STUCK = 0.8  # the share of moves that are refused
 OVERFLOWING = 0.01  # the share of the fresh sampler's steps at which the loss is not finite
 _NEAR = 0.4  # squared distance a weight; an overlap of 0.8
@@ -42,17 +43,17 @@ def _error_of_mean(losses: Float[np.ndarray, "chains stages"]) -> float:
     return float(np.fmax(by_halves, statistic(az.mcse, losses[..., None])[0]))
 
 
-def loss_deviation(chains: Chains, *, steered: bool) -> float:
-    """Of the loss within a chain. Minibatches hide it, so for `steered` chains it is a bound."""
-    if steered:
+def loss_deviation(chains: Chains, *, fresh: bool) -> float:
+    """Of the loss within a chain. Minibatches hide it, so for the fresh sampler it is a bound."""
+    if fresh:
         last = chains[-1][-1].adaptation
         return float(np.sqrt(last.heat_capacity) / last.multiplier)
     return float(np.sqrt(np.mean([np.var([stage.loss for stage in stages]) for stages in chains])))
 
 
-def misses_level(chains: Chains, level: float, *, steered: bool) -> bool:
+def misses_level(chains: Chains, level: float, *, fresh: bool) -> bool:
     """A miss matters if it is a tenth of the level, or leaves a network at the level an outlier."""
-    losses, deviation = _losses(chains), loss_deviation(chains, steered=steered)
+    losses, deviation = _losses(chains), loss_deviation(chains, fresh=fresh)
     matters = np.clip(1.5 * deviation, _SMALLEST_MISS * level, _LARGE_MISS * level)
     allowed = np.clip(3 * _error_of_mean(losses), matters, 2 * matters)
     return not abs(losses.mean() - level) <= allowed
@@ -64,11 +65,11 @@ def surely_misses(chains: Chains, level: float) -> bool:
     miss, error = abs(losses.mean() - level), _error_of_mean(losses)
     if miss > max(4 * error, _WORTH_CORRECTING * level):
         return True
-    return bool(miss > 2.5 * error and misses_level(chains, level, steered=False))
+    return bool(miss > 2.5 * error and misses_level(chains, level, fresh=False))
 
 
 def level_miss(
-    chains: Chains, level: float, *, least_loss: float = np.inf, steered: bool = False
+    chains: Chains, level: float, *, least_loss: float = np.inf, fresh: bool = False
 ) -> str | None:
     """Each chain is judged on its own, since two may miss the level on opposite sides.
 
@@ -79,9 +80,9 @@ def level_miss(
         "loss between. Give a lower level, or else a higher effort."
     )
     means = _losses(chains).mean(1)
-    missed = [misses_level([stages], level, steered=steered) for stages in chains]
-    if not any(missed) and not misses_level(chains, level, steered=steered):
-        if not steered:
+    missed = [misses_level([stages], level, fresh=fresh) for stages in chains]
+    if not any(missed) and not misses_level(chains, level, fresh=fresh):
+        if not fresh:
             return None
         logs = np.log([series(stages, "multiplier") for stages in chains])
         # Where the task constrains little, a wide range of λ gives nearly the same draws.
@@ -188,16 +189,14 @@ def heating(chains: Chains, level: float) -> tuple[float, float]:
 
 
 def is_overheated(chains: Chains, level: float) -> bool:
-    """Whether, at one λ, the two step sizes would give losses over a standard deviation apart.
+    """Whether the two step sizes need such different λ that the bias need not go as the step.
 
-    That shows far sooner than a bias in the statistics does. It can also tip the balance between
-    two kinds of solution, which neither pair of chains would then show.
+    That shows far sooner than a bias in the statistics does. Where the task constrains little, a
+    wide range of λ changes the loss by under one standard deviation, and is allowed.
     """
     difference, error = heating(chains, level)
-    deviation = 1 / math.sqrt(
-        chains[-1][-1].adaptation.heat_capacity
-    )  # of the loss, as one of ln λ
-    return abs(difference) - 2 * error > deviation
+    one_deviation = 1 / math.sqrt(chains[-1][-1].adaptation.heat_capacity)
+    return abs(difference) - 2 * error > max(one_deviation, _MAX_HEATING)
 
 
 def too_biased(chains: Chains, level: float, convergence: Convergence) -> str | None:

@@ -77,6 +77,10 @@ class Potential:
         loss, gradient = self.objective.loss_and_gradient(arrays)
         return loss, pull_back(gradient)[0]
 
+    def batch_losses(self, z: jax.Array, batch: Batch) -> jax.Array:
+        """Each trial's share of the batch's loss."""
+        return self.objective.batch_losses(self._arrays(z), batch)
+
     def batch_loss_and_gradient(self, z: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array]:
         """On other trials than the potential's own."""
         arrays, pull_back = jax.vjp(self._arrays, z)

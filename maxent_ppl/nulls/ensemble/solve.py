@@ -36,7 +36,7 @@ from .solver.runner import Runner
 from .solver.store import Store
 from .solver.subject import PreparedNetwork
 
-_REVISION = "0.3.0"  # the last version that changed what the chains do
+_REVISION = "0.4.0"  # the last version that changed what the chains do
 _TRIALS_FOR_EACH_OF_MANY = 2**16  # from a generator
 
 

@@ -20,12 +20,12 @@ def chains_at(*means):
 @pytest.mark.parametrize(
     ("multipliers", "losses", "overheated"),
     [
-        ((115, 100), (1.0, 1.0), True),
-        ((100, 100), (1.0, 0.86), True),  # the same, before the steering has caught up
-        ((104, 100), (1.0, 1.0), False),
+        ((130, 100), (1.0, 1.0), True),
+        ((100, 100), (1.0, 0.74), True),  # the same, before the steering has caught up
+        ((115, 100), (1.0, 1.0), False),
     ],
 )
-def test_a_step_that_heats_the_loss_by_a_deviation_is_noticed(multipliers, losses, overheated):
+def test_a_step_that_heats_the_loss_much_is_noticed(multipliers, losses, overheated):
     rng = np.random.default_rng(0)
 
     def chain(multiplier, mean):

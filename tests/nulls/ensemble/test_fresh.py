@@ -9,15 +9,18 @@ from ensembles import TEACHER, TINY, TINY_TRIALS, products, regression, regressi
 from reference import ENSEMBLE
 from scipy.optimize import brentq
 from scipy.special import gammaln, ive
+from scipy.stats import kstest
 
 import maxent_ppl as mp
+from maxent_ppl.networks.functions.noise import TrialNoise, shared_normal_steps
+from maxent_ppl.networks.objective import Objective
 from maxent_ppl.nulls.ensemble.convergence import MAX_BIAS, Convergence
 from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
 from maxent_ppl.nulls.ensemble.holding import Holding
 from maxent_ppl.nulls.ensemble.potential import Potential
 from maxent_ppl.nulls.ensemble.samplers import fresh
 from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState, KernelParameters
-from maxent_ppl.nulls.ensemble.samplers.pool import TrialPool
+from maxent_ppl.nulls.ensemble.samplers.pool import TrialPool, hardest
 from maxent_ppl.nulls.ensemble.solver import driver
 from maxent_ppl.nulls.ensemble.solver.store import Store
 from maxent_ppl.nulls.ensemble.solver.subject import PreparedNetwork
@@ -123,6 +126,50 @@ def test_hard_trials_are_drawn_more_often_and_the_loss_stays_unbiased():
     favoured = losses(plain.favouring(targets[:, 0] ** 2))
     assert abs(favoured.mean() - np.mean(targets**2)) < 4 * favoured.std() / 20_000**0.5
     assert favoured.var() < losses(plain).var() / 4
+
+
+def noisy_rnn(kind):
+    """Ours shares its noise among the trials, and a user's model is run trial by trial."""
+    rng = np.random.default_rng(0)
+    shapes = {"recurrent": (3, 3), "input_weights": (3, 1), "output_weights": (3, 1)}
+    network = mp.RNN(**{name: rng.standard_normal(s) for name, s in shapes.items()}, noise=0.5)
+    return network if kind == "ours" else mp.CustomNetwork(network.function, dict(network.weights))
+
+
+@pytest.mark.parametrize("kind", ["ours", pytest.param("the user's", marks=pytest.mark.slow)])
+def test_screening_keeps_each_trials_noise_and_the_mean_gradient(kind):
+    network, rng = noisy_rnn(kind), np.random.default_rng(1)
+    targets = np.where(rng.random((200, 1)) < 0.05, 30.0, 0.0)
+    trials = mp.Trials(rng.standard_normal((200, 4, 1)), targets, time_first=False)
+    objective, pool = Objective.of(network, trials), TrialPool.of(trials)
+    assert objective.code.shares_noise == (kind == "ours")
+    arrays = {"output_weights": objective.own["output_weights"]}
+
+    def errors(key):
+        batch = pool.minibatch(key, 32, tagged=True)
+        losses = objective.batch_losses(arrays, batch)
+        chosen = hardest(batch, losses, 4, jax.random.fold_in(key, 1))
+        unweighted = objective.batch_losses(arrays, chosen) / chosen.terms.weights[:, 0]
+        plain = pool.minibatch(key, 4)
+        slopes = [objective.batch_loss_and_gradient(arrays, b)[1] for b in (chosen, plain)]
+        return unweighted - 32 * losses[chosen.tags], [s["output_weights"][:, 0] for s in slopes]
+
+    changes, (screened, plain) = jax.jit(jax.vmap(errors))(
+        jax.random.split(jax.random.key(0), 8000)
+    )
+    np.testing.assert_allclose(changes, 0, atol=1e-3)
+    error = np.sqrt((screened.var(0) + plain.var(0)) / 8000)
+    np.testing.assert_array_less(np.abs(screened.mean(0) - plain.mean(0)), 4 * error)
+    assert screened.var(0).sum() < plain.var(0).sum() / 3
+
+
+def test_shared_noise_is_standard_normal_for_each_trial_and_uncorrelated_among_them():
+    noise = TrialNoise(jax.random.key(0), np.arange(8, dtype=np.uint32))
+    patterns, signs = map(np.asarray, shared_normal_steps(noise, 10_000, 2))
+    values = (signs[:, :, None] * patterns[:, None]).reshape(10_000, 16)
+    pairs = np.hstack([values[1:], values[:-1]])  # and the step before
+    np.testing.assert_allclose(np.cov(pairs.T), np.eye(32), atol=4.5 * np.sqrt(2 / 10_000))
+    assert kstest(values[:, 0], "norm").pvalue > 1e-3
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ A transition is exact, and is its own time reversal once the momentum is negated
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -35,7 +35,9 @@ from .base import (
     with_springs_moved,
 )
 
-MAX_LEAPFROG_STEPS = 24
+# A rejection reverses the chain, and so acts like friction. Where steps are short, a trajectory
+# therefore has more of them than usual, until it lasts this long.
+USUAL_LEAPFROG_STEPS, MAX_LEAPFROG_STEPS, _TRAJECTORY_TIME = 24, 96, 0.4
 _CLOSE = 0.03  # the share by which a stage may miss its length
 _CHANCES = 4
 _DIVERGENCE = 100.0  # nats of energy error, past which no further chance is given
@@ -177,10 +179,12 @@ class ExactSampler:
 
     Attributes:
         held: The values at which the matched statistics are to be held.
+        max_leapfrog_steps: The most in one trajectory, which nothing can interrupt.
     """
 
     potential: Potential
     held: Float[np.ndarray, " matched"]
+    max_leapfrog_steps: int = field(default=MAX_LEAPFROG_STEPS, metadata={"static": True})
 
     method: ClassVar[Method] = "exact"
     state_type: ClassVar[type] = ExactState
@@ -199,7 +203,10 @@ class ExactSampler:
         def miss(steps: int) -> float:
             return max(abs(max(round(num_steps / steps), 1) * steps / num_steps - 1), _CLOSE)
 
-        longest = min(_trajectory(MAX_LEAPFROG_STEPS, step_size), math.ceil(num_steps))
+        wanted = np.clip(
+            _TRAJECTORY_TIME / step_size, USUAL_LEAPFROG_STEPS, self.max_leapfrog_steps
+        )
+        longest = min(_trajectory(int(wanted), step_size), math.ceil(num_steps))
         steps = min(range(longest, (longest - 1) // 2, -1), key=miss)
         return {"iterations": max(round(num_steps / steps), 1), "max_leapfrog_steps": steps}
 

@@ -9,7 +9,11 @@ With a step h, minibatch j of k gives the kick aⱼ = hλgⱼ / k. The rows of B
 the kicks of each of the last K steps, so that BᵀB / K estimates the covariance of their sum s. With
 M = BᵀB / 4K, the momentum v becomes
 
-    (1 + M)⁻¹ [(1 - M) v - s]  =  y - Bᵀ (4K + BBᵀ)⁻¹ B y - v,    where y = 2v - s.
+    (1 + (1 + θ) M)⁻¹ [(1 - (1 - θ) M) v - s]  =  y - Bᵀ (4K / (1 + θ) + BBᵀ)⁻¹ B y - c v,
+
+where c = (1 - θ) / (1 + θ) and y = (1 + c) v - s. Every θ keeps Einstein's relation between drift
+and diffusion, and gives the weights a mass of 1 + θM. The paper has θ = 0. The stiffest directions
+have the noisiest gradients, so with θ > 0 they become heavy and no longer limit the step.
 
 No Metropolis test corrects it, so its distribution has a bias that vanishes with the step size.
 """
@@ -41,16 +45,18 @@ from .base import (
     as_info,
     with_springs_moved,
 )
-from .pool import TrialPool
+from .pool import TrialPool, hardest
 
 MINIBATCHES = 4
+INERTIA = 0.25  # θ
+_REFLECTED = (1 - INERTIA) / (1 + INERTIA)  # c
 _CONTRASTS = math.sqrt(MINIBATCHES / (MINIBATCHES - 1)) * helmert(MINIBATCHES).astype(np.float32)
 _MAX_KICK = 100.0  # a longer one would damp itself entirely, and spoil the Cholesky factor
 
 # The step size is the longest that meets both targets. A kick's leverage is the share by which it
 # damps itself, and so by which its trials count too little. Roughness is one minus the correlation
 # of successive forces, which for a frequency ω is 1 - cos(hω).
-TARGET_LEVERAGE = 0.05
+TARGET_LEVERAGE = 0.075
 _TARGET_ROUGHNESS = 0.25
 _MAX_STEP_SIZE, _MAX_STEP_SIZE_WITH_SPRINGS = 0.3, 0.04
 _STEP_GAIN, _LATE_STEP_GAIN = 0.3, 0.1  # the second is for the second half of a stretch
@@ -86,8 +92,14 @@ def step(
     trials_key, refresh_key = jax.random.split(key)
 
     def loss_and_slope(key: PRNGKeyArray) -> tuple[Array, Vector]:
-        batch = sampler.pool.minibatch(key, sampler.minibatch_size)
-        loss, gradient = potential.batch_loss_and_gradient(position, batch)
+        size, screening = sampler.minibatch_size, sampler.screening
+        batch = sampler.pool.minibatch(key, screening * size, tagged=sampler.tags_trials)
+        if screening == 1:
+            loss, gradient = potential.batch_loss_and_gradient(position, batch)
+        else:
+            losses = potential.batch_losses(position, batch)
+            batch = hardest(batch, losses, size, jax.random.fold_in(key, screening))
+            loss, gradient = losses.sum(), potential.batch_loss_and_gradient(position, batch)[1]
         return loss, spheres.tangent(position, gradient)
 
     losses, gradients = jax.vmap(loss_and_slope)(jax.random.split(trials_key, MINIBATCHES))
@@ -104,14 +116,15 @@ def step(
     history = len(state.gram) // len(newest)
     row = len(newest) * (state.num_steps % history)
     contrasts = jax.lax.dynamic_update_slice_in_dim(state.contrasts, newest, row, 0)
-    y = 2 * state.momentum.ravel() - kick
+    y = (1 + _REFLECTED) * state.momentum.ravel() - kick
     products = jnp.einsum("hw,cw->hc", contrasts, jnp.vstack([newest, y]))
     overlaps = products[:, :-1]
     gram = jax.lax.dynamic_update_slice_in_dim(state.gram, overlaps, row, 1)
     gram = jax.lax.dynamic_update_slice_in_dim(gram, overlaps.T, row, 0)
-    ridge = 4 * jnp.minimum(state.num_steps + 1, history) * jnp.eye(len(gram), dtype=jnp.float32)
-    solved = cho_solve(cho_factor(gram + ridge, lower=True), products)
-    momentum = (y - solved[:, -1] @ contrasts).reshape(position.shape) - state.momentum
+    ridge = 4 * jnp.minimum(state.num_steps + 1, history) / (1 + INERTIA)
+    system = gram + ridge * jnp.eye(len(gram), dtype=jnp.float32)
+    solved = cho_solve(cho_factor(system, lower=True), products)
+    momentum = (y - solved[:, -1] @ contrasts).reshape(position.shape) - _REFLECTED * state.momentum
     # Where the activity overflows, the chain turns back once, as from a wall.
     turned = jnp.where(state.overflowed, state.momentum, -state.momentum)
     momentum = jnp.where(finite, momentum, turned)
@@ -182,6 +195,8 @@ class FreshSampler:
         potential: Its own few trials serve only to guess the first step size.
         held: The values at which the matched statistics are to be held.
         history: K, the number of steps from which the friction is estimated.
+        screening: How many trials are run forward for each whose gradient is taken.
+        tags_trials: Whether the network gets a `TrialNoise` in place of a key.
     """
 
     potential: Potential
@@ -189,13 +204,15 @@ class FreshSampler:
     pool: TrialPool
     minibatch_size: int = _static()
     history: int = _static()
+    screening: int = _static(default=1)
+    tags_trials: bool = _static(default=False)
 
     method: ClassVar[Method] = "fresh"
     state_type: ClassVar[type] = FreshState
 
     @property
     def trials_a_gradient(self) -> int:
-        return MINIBATCHES * self.minibatch_size
+        return MINIBATCHES * self.minibatch_size * self.screening
 
     def _longest_step(self, speeds: np.ndarray) -> float:
         longest = _MAX_STEP_SIZE_WITH_SPRINGS if len(self.held) else _MAX_STEP_SIZE

@@ -12,6 +12,7 @@ from maxent_ppl.tasks.losses import LossTerms
 from maxent_ppl.tasks.trials import Trials
 
 _TICKETS_A_TRIAL = 5  # on average; each trial has at least one, which bounds its weight
+_LEAST_SCORE = 0.1  # of a minibatch's mean loss; a trial with no loss may still have a gradient
 
 
 class TrialPool(NamedTuple):
@@ -43,13 +44,37 @@ class TrialPool(NamedTuple):
         tickets, weights = _lottery(np.sqrt(np.nan_to_num(losses, nan=typical, posinf=typical)))
         return self._replace(tickets=tickets, weights=weights)
 
-    def minibatch(self, key: PRNGKeyArray, size: int) -> Batch:
+    def minibatch(self, key: PRNGKeyArray, size: int, *, tagged: bool = False) -> Batch:
         """Trials with new noise, whose loss is an unbiased estimate of the pool's."""
         choice_key, noise_key = jax.random.split(key)
         rows = self.tickets[jax.random.randint(choice_key, (size,), 0, len(self.tickets))]
-        terms = jax.tree.map(lambda array: array[rows], self.terms)
-        weights = jnp.einsum("t...,t->t...", terms.weights, self.weights[rows] / size)
-        return self.inputs[rows], terms._replace(weights=weights), jax.random.key_data(noise_key)
+        terms = _weighted_rows(self.terms, rows, self.weights[rows] / size)
+        tags = jnp.arange(size, dtype=jnp.uint32) if tagged else None
+        return Batch(self.inputs[rows], terms, jax.random.key_data(noise_key), tags)
+
+
+def hardest(batch: Batch, losses: Float[Array, " trials"], size: int, key: PRNGKeyArray) -> Batch:
+    """Some of the trials, mostly hard ones, whose gradient is an unbiased estimate of the batch's.
+
+    A forward pass costs a quarter of a gradient, and shows which trials have gone wrong. This is
+    priority sampling (Duffield, Lund and Thorup, 2007, "Priority sampling for estimation of
+    arbitrary subset sums"): a trial is taken with a chance of its score over the first priority
+    that is left out, and counts by the inverse of that chance.
+    """
+    scores = losses / (losses.mean() + 1e-30) + _LEAST_SCORE
+    priorities = scores / (1 - jax.random.uniform(key, scores.shape, jnp.float32))
+    highest, rows = jax.lax.top_k(priorities, size + 1)
+    threshold, rows = highest[-1], rows[:-1]
+    terms = _weighted_rows(batch.terms, rows, jnp.maximum(threshold / scores[rows], 1))
+    tags = None if batch.tags is None else batch.tags[rows]
+    return Batch(batch.inputs[rows], terms, batch.key_data, tags)
+
+
+def _weighted_rows(
+    terms: LossTerms, rows: Int[Array, " chosen"], factors: Float[Array, " chosen"]
+) -> LossTerms:
+    terms = jax.tree.map(lambda array: array[rows], terms)
+    return terms._replace(weights=jnp.einsum("t...,t->t...", terms.weights, factors))
 
 
 def _lottery(

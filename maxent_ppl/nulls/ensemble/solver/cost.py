@@ -18,6 +18,7 @@ from ..samplers.fresh import MINIBATCHES
 _SECONDS_A_SYNAPSE, _SECONDS_A_NEURON = 8e-11, 5e-9  # for one step of one trial
 _CALL, _CALL_A_STEP = 1e-5, 3e-6
 _HOST_CALL, _HOST_CALL_A_STEP = 1e-3, 1e-4  # for a model that is called back in Python
+_FORWARD_SHARE = 0.3  # of a gradient's cost
 _MOTION_A_WEIGHT = 2e-8
 _FRICTION, _FRICTION_A_STORED_WEIGHT = 1e-4, 2e-9  # the fresh sampler's linear algebra
 _HISTORY, _SHORT_HISTORY = 32, 16  # steps; the second is for a large or a tiny network
@@ -30,10 +31,11 @@ _FEW_TRIALS, _FEW_SECONDS = 80, 4e-4
 
 
 class FreshSizes(NamedTuple):
-    """The trials in each of the fresh sampler's minibatches, and the steps in its history."""
+    """The fields of a `FreshSampler` that decide what its step costs."""
 
     minibatch: int
     history: int
+    screening: int = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +73,8 @@ class CostModel:
         calls = MINIBATCHES if self.on_host else 1
         a_weight = _MOTION_A_WEIGHT + _FRICTION_A_STORED_WEIGHT * sizes.history
         overhead = calls * self.a_call + _FRICTION + a_weight * self.num_weights
-        return overhead + MINIBATCHES * sizes.minibatch * self.a_trial
+        passes = 1 if sizes.screening == 1 else 1 + _FORWARD_SHARE * sizes.screening
+        return overhead + MINIBATCHES * sizes.minibatch * passes * self.a_trial
 
     @property
     def usual_sizes(self) -> FreshSizes:

@@ -117,7 +117,7 @@ class Drawing:
     @property
     def loss_deviation(self) -> float:
         """The standard deviation of the draws' loss."""
-        return checks.loss_deviation(self.stages, steered=self.target.is_fresh)
+        return checks.loss_deviation(self.stages, fresh=self.target.is_fresh)
 
     def convergence(self) -> Convergence:
         """Of the statistics that vary, or of the loss if there are none."""
@@ -135,8 +135,9 @@ class Drawing:
     def level_miss(self, least_loss: float = math.inf) -> str | None:
         if not self.holds_level:
             return None
-        level, steered = self.target.level, self.target.is_fresh
-        return checks.level_miss(self.stages, level, least_loss=least_loss, steered=steered)
+        return checks.level_miss(
+            self.stages, self.target.level, least_loss=least_loss, fresh=self.target.is_fresh
+        )
 
     def extend(self) -> None:
         """One more block. If time runs out, the stages that every chain finished are kept."""

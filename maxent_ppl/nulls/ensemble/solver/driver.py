@@ -40,7 +40,7 @@ _MAX_REVISIONS = 6
 _AT_LEVEL = 4.0  # standard deviations of the loss, within which the network could be a draw
 
 # The network's own loss is out of reach if converged draws would take this many nominal seconds.
-_SECONDS_IN_REACH = 900.0
+_SECONDS_IN_REACH = 1800.0
 _LOOSEST = 0.01  # of the way from the network's loss to that of no task
 _LOOSENING, _LEAST_LOOSENING = 10.0, 3.0
 
@@ -224,18 +224,22 @@ class Driver:
     ) -> Design | None:
         """Leave the chains ready to draw, or else give a better design."""
         subject, target = self.subject, solution.target
-        warm_up = WarmUp(runner=self.runner, options=self.options, steered=steered)
+        warm_up = WarmUp(
+            runner=self.runner,
+            options=self.options,
+            steered=steered,
+            forecast=lambda step_size: self._steps_expected(solution.target, step_size),
+        )
         tuned = self._tuned = warm_up.pilot(target, self._tuned, self._name("pilot"), first_loss)
         schedule = self._schedule(target)
         if may_revise and (design := self._cheaper(solution, tuned)):
             return design
         for blocks in range(1, _MAX_BLOCKS + 1):
-            self._expect(target, tuned, max(_MIN_BLOCKS + 1 - blocks, 1))
             before, name = tuned, self._name("warm-up")
             tuned = self._tuned = warm_up.block(target, tuned, name, schedule, first=blocks == 1)
             least = min(series(stages, "loss").mean() for stages in tuned.stages)
             solution.least_loss = min(solution.least_loss, least)
-            settled = not steered or has_settled(before, tuned, target.level)
+            settled = not steered or has_settled(before, tuned, target)
             if may_revise and (design := self._looser(solution, tuned)):
                 return design
             if may_revise and (blocks == 1 or settled):
@@ -244,8 +248,10 @@ class Driver:
                 )
                 solution.trials_needed = needed.for_inputs - needed.error
                 design = with_enough_trials(target, subject, self.options, needed)
-                if design is not None:
+                if design is not None and not (target.is_fresh and blocks == 1):
                     return design
+                if design is not None:  # a larger pool of trials changes little for the chains
+                    target = target_of(design, subject, self.runner)
             if blocks == 1:
                 name, positions = self._name("draws"), tuned.positions
                 target = favouring_hard_trials(target, subject, self.runner, name, positions)
@@ -298,7 +304,11 @@ class Driver:
 
     def _looser(self, solution: Solution, tuned: Tuned) -> Design | None:
         """The step size goes as the root of a small loss, and the cost as its inverse."""
-        seconds = self._schedule(solution.target).default_seconds(tuned.adaptation.step_size)
+        target, adaptation = solution.target, tuned.adaptation
+        # A start is cold on purpose. In equilibrium, λL is seldom over half the number of weights.
+        coldness = adaptation.multiplier * target.level / (self.subject.groups.sizes.sum() / 2)
+        step_size = adaptation.step_size * math.sqrt(max(coldness, 1))
+        seconds = self._schedule(target).usual_seconds(step_size)
         excess = seconds / (max(self.options.effort, 1) * _SECONDS_IN_REACH)
         return self._loosened(solution, max(excess**2, _LOOSENING)) if excess > 1 else None
 
@@ -319,12 +329,13 @@ class Driver:
         window = 0 if target.is_fresh else WINDOW / 2 / (NUM_CHAINS * PLANNED_STAGES)
         return window + PATH_LENGTHS * self.options.information
 
-    def _expect(self, target: Target, tuned: Tuned, blocks: int) -> None:
-        schedule, step_size = self._schedule(target), tuned.adaptation.step_size
+    def _steps_expected(self, target: Target, step_size: float) -> float:
+        """During the warm-up, for the whole rest of the run."""
+        schedule = self._schedule(target)
         lengths = schedule.usual_length(step_size) + self._lengths_after_draws(target)
         stages = PLANNED_STAGES * lengths * (1.5 if target.is_fresh else 1)
-        stages += blocks * WARM_UP_STAGES * STAGE_SHARE
-        self.runner.expect(NUM_CHAINS * stages * schedule.steps(step_size))
+        stages += _MIN_BLOCKS * WARM_UP_STAGES * STAGE_SHARE
+        return NUM_CHAINS * stages * schedule.steps(step_size)
 
     def _window(self, drawing: Drawing) -> list[Stage]:
         """One reversible chain through the network, with the network at a random place in it.

@@ -277,4 +277,5 @@ def _how_it_ran(
         settings |= {"length": drawing.length, "bias": convergence.typical_bias}
         if target.is_fresh:
             settings["multiplier_error"] = drawing.multiplier * drawing.relative_bias
+            settings |= (target.design.sizes or subject.cost.usual_sizes)._asdict()
     return settings

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -25,6 +25,7 @@ _SAVE_SECONDS = 3.0
 _TIME_BETWEEN_SAVES = 20  # at least this many times as long as a save takes
 
 Advance = Callable[[ChainSpec, ChainProgress], ChainProgress]
+Forecast = Callable[[float], float]  # the steps that a run still needs, given its step size
 
 
 class OutOfTime(Exception):
@@ -55,6 +56,8 @@ class Runner:
     steps_done: int = 0
     steps_expected: int = 0
     _compiled: Sampler | None = None
+    _forecast: Forecast | None = None
+    _step_sizes: dict[str, float] = field(default_factory=dict)
 
     def expect(self, steps: float) -> None:
         """Say how many steps are probably still to come, for the bar's estimate."""
@@ -88,9 +91,16 @@ class Runner:
 
         return on_cores(one, list(work))
 
-    def run(self, doing: str, sampler: Sampler, specs: Sequence[ChainSpec]) -> list[ChainProgress]:
+    def run(
+        self,
+        doing: str,
+        sampler: Sampler,
+        specs: Sequence[ChainSpec],
+        forecast: Forecast | None = None,
+    ) -> list[ChainProgress]:
         """Finish the chains. They take turns on the cores, so all are under way when they stop."""
         self.bar.set_description(doing)
+        self._forecast, self._step_sizes = forecast, {}
         stop = threading.Event()
         with ExitStack() as stack:
             follow = partial(self._follow, self._advancer(sampler, stack), sampler, stop)
@@ -116,7 +126,7 @@ class Runner:
                 with compiling:  # or every core would compile the same kernel
                     if sampler is not self._compiled:
                         chain, self._compiled = local(spec, chain, 0.0), sampler
-                        self.bar.reset(self.bar.total)  # its estimate is to leave that time out
+                        self._restart_clock()
                         return chain
                 return cores.submit(local, spec, chain, _SLICE_SECONDS).result()
 
@@ -126,6 +136,10 @@ class Runner:
         return lambda spec, chain: self.client.submit(
             partial(_advanced_remotely, spec=spec, chain=chain), sent, pure=False
         ).result()
+
+    def _restart_clock(self) -> None:
+        """The bar's estimate is to leave out the time of compiling, and the speed before it."""
+        self.bar.reset(self.bar.total and self.bar.total - self.bar.n)
 
     def _follow(
         self, go_on: Advance, sampler: Sampler, stop: threading.Event, spec: ChainSpec
@@ -139,6 +153,9 @@ class Runner:
         try:
             while len(chain.stages) < spec.num_stages and not (stop.is_set() or self._is_late()):
                 before, chain = chain.iterations, go_on(spec, chain)
+                if self._forecast and chain.stages:
+                    self._step_sizes[name] = chain.adaptation.step_size
+                    self.expect(self._forecast(float(np.mean(list(self._step_sizes.values())))))
                 self._count((chain.iterations - before) * spec.max_leapfrog_steps)
                 on_disk = (now := time.monotonic()) > due
                 self.store.keep_chain(name, chain, on_disk=on_disk)

@@ -15,7 +15,7 @@ PLANNED_STAGES = 50  # of each chain; every stage gives one draw
 
 _LONGEST, _LONGEST_AT_LOW_EFFORT = 100, 30  # times the planned length
 _STAGE_TIME = 0.8
-_USUAL_TIME = 450.0  # of all the chains together, until they converge; for the estimate alone
+_USUAL_TIME = 400.0  # of all the chains together, until they converge; for estimates alone
 _LONGEST_STAGE_TIME = 64.0
 _SECONDS_SPENT_FREELY = 8.0  # nominal ones, for the planned draws of a network that is cheap
 _MAX_STEPS, _ALWAYS_ALLOWED_STEPS = 6000, 48  # in a planned stage, however short the step becomes
@@ -46,9 +46,9 @@ class Schedule:
         allowed = max(self.effort * _MAX_STEPS, _ALWAYS_ALLOWED_STEPS)
         return self.stretch * max(min(wanted, allowed), 1)
 
-    def default_seconds(self, step_size: float) -> float:
-        """The nominal cost of the planned draws at an effort of 1."""
-        return NUM_CHAINS * PLANNED_STAGES * self.default_steps(step_size) * self.step_seconds
+    def usual_seconds(self, step_size: float) -> float:
+        """The nominal cost of the draws until a typical network converges."""
+        return _USUAL_TIME / step_size * self.step_seconds
 
     def usual_length(self, step_size: float) -> float:
         """The length at which a typical network converges, over the planned one."""

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from maxent_ppl.networks.objective import Batch
 from maxent_ppl.support import seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.threads import on_cores
@@ -18,7 +19,7 @@ from maxent_ppl.tasks.trials import Trials, scored_rows
 from ..options import Options
 from ..potential import loss_and_gradient
 from ..samplers.base import Method, Position, Sampler
-from ..samplers.exact import ExactSampler
+from ..samplers.exact import USUAL_LEAPFROG_STEPS, ExactSampler
 from ..samplers.fresh import TARGET_LEVERAGE, FreshSampler
 from ..samplers.pool import TrialPool
 from .cost import FreshSizes
@@ -27,9 +28,13 @@ from .subject import PreparedNetwork
 from .supply import MAX_POOL
 
 _RESOLVED = 1e-11  # the least loss that float32 resolves, over the targets' mean square
-_EVALUATIONS = 16_384  # of a noisy network on single trials, from which its own loss is taken
+# A noisy network's own loss is taken from enough single trials to know it to this share.
+_LEVEL_PRECISION, _MIN_EVALUATIONS, _MAX_EVALUATIONS = 0.02, 2**14, 2**17
+_SLOW_STEP_SECONDS = 0.04  # nominal; a long trajectory of such steps would overrun a budget
 _CHUNK = 4096  # trials that are scored between two looks at the budget
-_HEAVY_TAILS = 3.0  # the mean square of the trials' losses over their squared mean
+# Values of `_unevenness` from which hard trials are drawn more often, and are also looked for.
+_WORTH_FAVOURING, _WORTH_SCREENING = 3.0, 5.0
+_SCREENING = 8
 
 _SMALL_MINIBATCHES, _SHORT_HISTORIES = (2, 4, 8, 16), (8, 16, 32)
 _LEVERAGE_MARGIN = 0.3
@@ -111,11 +116,13 @@ def target_of(design: Design, subject: PreparedNetwork, runner: Runner) -> Targe
         sampler = ExactSampler(jax.device_put(potential), subject.held)
         own_loss = float(loss_and_gradient(potential, subject.position)[0])
         seconds = subject.cost.exact_step(sampler.trials_a_gradient)
+        if seconds > _SLOW_STEP_SECONDS:
+            sampler = replace(sampler, max_leapfrog_steps=USUAL_LEAPFROG_STEPS)
     else:
         sizes = design.sizes or subject.cost.usual_sizes
-        repeats = math.ceil(_EVALUATIONS / len(trials)) if subject.noisy else 1
-        own_losses = _mean_losses(subject, runner, "own", trials, [subject.position], repeats)
-        sampler, own_loss = _fresh_sampler(subject, trials, sizes), float(own_losses.mean())
+        own_losses = _own_losses(subject, runner, trials)
+        sampler = _fresh_sampler(subject, TrialPool.of(trials), sizes)
+        own_loss = float(own_losses.mean())
         seconds = subject.cost.fresh_step(sizes)
     level = design.level or own_loss
     _require_resolved(level, trials)
@@ -143,46 +150,102 @@ def _require_resolved(level: float, trials: Trials) -> None:
         )
 
 
-def _fresh_sampler(subject: PreparedNetwork, trials: Trials, sizes: FreshSizes) -> FreshSampler:
+def _fresh_sampler(subject: PreparedNetwork, pool: TrialPool, sizes: FreshSizes) -> FreshSampler:
     return FreshSampler(
         jax.device_put(subject.potential),
         subject.held,
-        TrialPool.of(trials),
+        pool,
         minibatch_size=sizes.minibatch,
         history=sizes.history,
+        screening=sizes.screening,
+        tags_trials=subject.noisy
+        and (sizes.screening > 1 or subject.potential.objective.code.shares_noise),
     )
+
+
+def _own_losses(
+    subject: PreparedNetwork, runner: Runner, trials: Trials
+) -> Float[np.ndarray, " trials"]:
+    """The network's loss on each trial, averaged over its noise."""
+    if not subject.noisy:
+        return _losses(subject, runner, "own", trials, [subject.position])[0]
+    positions, repeats = [subject.position], math.ceil(_MIN_EVALUATIONS / len(trials))
+    losses = _losses(subject, runner, "own", trials, positions, repeats)
+    if np.isfinite(losses).all() and losses.any():
+        wanted = min(_unevenness(losses) / _LEVEL_PRECISION**2, _MAX_EVALUATIONS)
+        if (more := math.ceil(wanted / len(trials)) - len(losses)) > 0:
+            others = _losses(subject, runner, "own-again", trials, positions, more)
+            losses = np.concatenate([losses, others])
+    return losses.mean(0)
+
+
+def _unevenness(
+    losses: Float[np.ndarray, "... trials"], weights: Float[np.ndarray, " trials"] | float = 1.0
+) -> float:
+    """The mean square over the squared mean. If a share s of trials has all the loss, it is 1 / s.
+
+    With the `weights` of a pool, it is that of the weighted losses as the pool draws them.
+    """
+    return float(np.mean(weights * losses**2) / np.mean(losses) ** 2)
 
 
 def favouring_hard_trials(
     target: Target, subject: PreparedNetwork, runner: Runner, name: str, positions: list[Position]
 ) -> Target:
-    """If a few trials make most of the loss, the pool is drawn by their loss in these networks."""
+    """If a few trials make most of the loss, the pool is drawn by their loss in these networks.
+
+    If it is largely chance which trials those are, each step also looks for them.
+    """
     own, sampler = target.own_losses, target.sampler
-    if own is None or not isinstance(sampler, FreshSampler):
+    if own is None or not isinstance(sampler, FreshSampler) or not np.isfinite(own).all():
         return target
-    if not np.isfinite(own).all() or np.mean(own**2) <= _HEAVY_TAILS * np.mean(own) ** 2:
+    sample = _losses(subject, runner, name, target.trials, positions[:1])
+    if not (np.isfinite(sample).all() and sample.any()) or _unevenness(sample) <= _WORTH_FAVOURING:
         return target
-    drawn = _mean_losses(subject, runner, name, target.trials, positions, 1)
-    losses = (own * target.level / target.own_loss + len(positions) * drawn) / (1 + len(positions))
-    return replace(target, sampler=replace(sampler, pool=sampler.pool.favouring(losses)))
+    others = _losses(subject, runner, f"{name}-others", target.trials, positions[1:])
+    known = np.vstack([own * target.level / max(target.own_loss, _RESOLVED), others])
+    unforeseen = _unevenness(sample, np.asarray(sampler.pool.favouring(known.mean(0)).weights))
+    if unforeseen > _WORTH_SCREENING and target.design.sizes is None and _can_screen(subject):
+        usual = subject.cost.usual_sizes
+        sizes = usual._replace(minibatch=usual.minibatch // 2, screening=_SCREENING)
+        sampler = _fresh_sampler(subject, sampler.pool, sizes)
+        design, seconds = replace(target.design, sizes=sizes), subject.cost.fresh_step(sizes)
+        target = replace(target, design=design, step_seconds=seconds)
+    pool = sampler.pool.favouring(np.vstack([known, sample]).mean(0))
+    return replace(target, sampler=replace(sampler, pool=pool))
 
 
-def _mean_losses(
+def _can_screen(subject: PreparedNetwork) -> bool:
+    """A noisy model of the user's own must run on one trial at a time, which not every one can."""
+    objective = subject.potential.objective
+    if subject.cost.on_host or not subject.noisy or objective.code.shares_noise:
+        return not subject.cost.on_host
+    batches = Batch(objective.inputs, objective.terms, objective.keys)
+    batch = jax.tree.map(lambda array: array[0], batches)
+    batch = batch._replace(tags=np.arange(len(batch.inputs), dtype=np.uint32))
+    try:
+        jax.eval_shape(subject.potential.batch_losses, subject.position, batch)
+    except (TypeError, ValueError, IndexError, RuntimeError):
+        return False
+    return True
+
+
+def _losses(
     subject: PreparedNetwork,
     runner: Runner,
     name: str,
     trials: Trials,
     positions: list[Position],
-    repeats: int,
-) -> Float[np.ndarray, " trials"]:
-    """Each trial's loss, averaged over these networks and over this many draws of the noise."""
+    repeats: int = 1,
+) -> Float[np.ndarray, "evaluations trials"]:
+    """Each trial's loss at each position, this many times over, with new noise every time."""
     shares = trials.loss_terms().weights.reshape(len(trials), -1).sum(1)
     scored = scored_rows(trials)
-    chunks = np.array_split(scored, math.ceil(len(scored) / _CHUNK))
+    chunks = np.array_split(scored, min(math.ceil(repeats * len(scored) / _CHUNK), len(scored)))
 
     def of_chunk(number: int, rows: np.ndarray, network: int) -> np.ndarray:
         some, key = trials[np.tile(rows, repeats)], seeds.jax_key(0, name, number, network)
-        losses = subject.losses(positions[network], some, key).reshape(repeats, -1).mean(0)
+        losses = subject.losses(positions[network], some, key).reshape(repeats, -1)
         return losses * shares[rows].sum() * len(trials) / len(rows)  # as shares of the whole
 
     work = {
@@ -190,9 +253,9 @@ def _mean_losses(
         for network in range(len(positions))
         for number, rows in enumerate(chunks)
     }
-    losses = np.zeros(len(trials))
-    found = np.concatenate(runner.compute("Scoring the trials", work))
-    losses[scored] = found.reshape(len(positions), -1).mean(0)
+    found = np.concatenate(runner.compute("Scoring the trials", work), axis=1)
+    losses = np.zeros((repeats * len(positions), len(trials)))
+    losses[:, scored] = found.reshape(len(losses), -1)
     return losses
 
 

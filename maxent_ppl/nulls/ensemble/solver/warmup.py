@@ -11,22 +11,24 @@ from maxent_ppl.support import seeds
 
 from ..options import Options
 from ..potential import loss_and_gradient
-from ..samplers.base import AdaptationState, ChainSpec, Position
+from ..samplers.base import MAX_HEAT, AdaptationState, ChainSpec, Position
 from ..samplers.chain import ChainProgress, Stage, series
-from ..samplers.exact import MAX_LEAPFROG_STEPS
-from .runner import Runner
+from ..samplers.exact import USUAL_LEAPFROG_STEPS
+from .runner import Forecast, Runner
 from .schedule import NUM_CHAINS, WARM_UP_STAGES, Schedule
 from .subject import PreparedNetwork
 from .target import Target
 
 _USUAL_HEAT = 200  # λL of most published networks is below this
 _PILOT_STAGES = {"exact": 40, "fresh": 24}
-_PILOT_STEPS = {"exact": MAX_LEAPFROG_STEPS, "fresh": 10}
+_PILOT_STEPS = {"exact": USUAL_LEAPFROG_STEPS, "fresh": 10}
 _MIN_STEPS = 12  # in a stage; fewer would tell the adaptation too little
 STAGE_SHARE = 0.2  # the length of a stage, over that of a stage of drawing
 _MAX_NEWTON_STEP = 0.3  # in ln λ
 _SETTLED_CHANGE = 0.35  # in ln λ over one block
 _SETTLED_LOSS = 0.25  # in the logarithm of the loss over the level
+_LEAST_SECANT, _MAX_SECANT_STEP = 0.1, 0.7  # in ln λ
+_LEAST_ELASTICITY = 0.1  # -d ln L / d ln λ, which is 1 where the loss can fall to 0
 
 
 @dataclass(frozen=True)
@@ -86,11 +88,17 @@ def _first_heat(subject: PreparedNetwork) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class WarmUp:
-    """Runs blocks of adapting chains. `steered` is false if λ is already known."""
+    """Runs blocks of adapting chains.
+
+    Attributes:
+        steered: False if λ is already known.
+        forecast: For the bar, which follows the step size as it adapts.
+    """
 
     runner: Runner
     options: Options
     steered: bool = True
+    forecast: Forecast | None = None
 
     def pilot(self, target: Target, tuned: Tuned, name: str, first_level: float) -> Tuned:
         """Short stages, which find the step size and bring the loss from `first_level`."""
@@ -111,9 +119,9 @@ class WarmUp:
         steps = max(STAGE_SHARE * schedule.steps(step_size), _MIN_STEPS)
         stage = target.sampler.schedule(steps, step_size)
         levels = np.full(WARM_UP_STAGES, target.level)
-        return self._run(
-            "Warming up", target, tuned, name, levels, stage, WARM_UP_STAGES // (1 + first)
-        )
+        averaged = WARM_UP_STAGES // 2 if first else WARM_UP_STAGES
+        after = self._run("Warming up", target, tuned, name, levels, stage, averaged)
+        return _extrapolated(target, tuned, after) if target.is_fresh else after
 
     def _run(
         self,
@@ -138,7 +146,7 @@ class WarmUp:
             )
             for number, position in enumerate(tuned.positions)
         ]
-        chains = self.runner.run(doing, target.sampler, specs)
+        chains = self.runner.run(doing, target.sampler, specs, self.forecast)
         tuned = agreed(chains, num_averaged)
         if not self.steered or target.is_fresh:  # the fresh sampler goes on steering as it draws
             return tuned
@@ -163,11 +171,38 @@ def aimed(target: Target, adaptation: AdaptationState, loss: float) -> Adaptatio
     return target.sampler.at_multiplier(adaptation, adaptation.multiplier * math.exp(change))
 
 
-def has_settled(before: Tuned, after: Tuned, level: float) -> bool:
+def _miss(tuned: Tuned, level: float) -> float:
+    """The logarithm of the fresh chains' loss over the level, or 0 if that is as good as met."""
+    losses = np.array([series(chain, "loss") for chain in tuned.stages]) / level
+    deviation = 1 / math.sqrt(tuned.adaptation.heat_capacity)
+    with np.errstate(all="ignore"):
+        allowed = max(deviation, 3 * losses.std() / math.sqrt(losses.size))
+        miss = float(np.log(losses.mean()))
+    return miss if abs(miss) > allowed else 0.0
+
+
+def _extrapolated(target: Target, before: Tuned, after: Tuned) -> Tuned:
+    """A secant step in ln λ. Near the least loss that a network can have, steering is slow."""
+    change = math.log(after.mean("multiplier") / before.mean("multiplier"))
+    if abs(change) < _LEAST_SECANT or not (miss := _miss(after, target.level)):
+        return after
+    with np.errstate(all="ignore"):
+        elasticity = np.nan_to_num(np.log(before.mean("loss") / after.mean("loss")) / change, nan=1)
+    step = miss / np.clip(elasticity, _LEAST_ELASTICITY, 1)
+    multiplier = after.adaptation.multiplier * math.exp(
+        np.clip(step, -_MAX_SECANT_STEP, _MAX_SECANT_STEP)
+    )
+    multiplier = min(multiplier, MAX_HEAT / target.level)
+    return replace(after, adaptation=target.sampler.at_multiplier(after.adaptation, multiplier))
+
+
+def has_settled(before: Tuned, after: Tuned, target: Target) -> bool:
     """Whether a block left λ about as it was, with the loss near the level."""
     if not after.adaptation.multiplier:
         return True
     change = math.log(after.adaptation.multiplier / before.adaptation.multiplier)
     with np.errstate(all="ignore"):
-        miss = np.log(after.mean("loss") / level)
+        miss = np.log(after.mean("loss") / target.level)
+    if target.is_fresh and _miss(after, target.level):
+        return False
     return bool(abs(change) <= _SETTLED_CHANGE and abs(miss) <= _SETTLED_LOSS)
