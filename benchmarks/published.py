@@ -258,6 +258,15 @@ def load(name: str) -> tuple[Any, mp.Trials]:
     return mp.read_network(network, **ALL[name].options), mp.read_trials(trials)
 
 
+_INITIAL_FILES = {"liu": "liu_update0.pth"}
+
+
+def initial_of(name: str) -> Any:
+    """The network as it was before training, for ``initial=``; None if its lab published none."""
+    file = _INITIAL_FILES.get(name)
+    return None if file is None else mp.read_network(FOLDER / file, **ALL[name].options)
+
+
 # The function of make_trials.py, in that folder, that makes each lab's trials.
 _GENERATORS = {"mante_lr": "mante", "mante_fr": "mante", "keras_gru": "flipflop_late"}
 _GENERATORS |= dict.fromkeys(["keras_vanilla", "golub"], "flipflop")

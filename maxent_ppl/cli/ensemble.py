@@ -1,5 +1,6 @@
 """``maxent-ppl ensemble``."""
 
+from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
@@ -20,6 +21,14 @@ def ensemble(
     trials: roles.TrialsFile = None,
     reading: roles.Reading,
     reading_trials: roles.ReadingTrials,
+    initial: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="FILE",
+            help="The network before training, read with the same options. The draws keep their "
+            "overlap with it. For several networks, give it once or once for each.",
+        ),
+    ] = None,
     level: Annotated[
         float | None, Option(help="The mean loss to hold. The default is the network's own.")
     ] = None,
@@ -49,11 +58,18 @@ def ensemble(
     """
     if trials is None:
         raise InputError("The ensemble needs a task. Give --trials FILE, with inputs and targets.")
+    if initial and len(initial) not in (1, len(files)):
+        raise InputError(
+            f"There are {len(files)} networks and {len(initial)} files for --initial. Give one for "
+            "each network, in the same order, or a single one if they all started from it."
+        )
     single = len(files) == 1
     output = Output(out, *(("report.html", "ensemble.nc") if single else ("ensembles.csv",)))
     networks, shown = roles.read(files, reading, trials, reading_trials)
+    from maxent_ppl.files.roles.networks import read_network
     from maxent_ppl.nulls.ensemble.solve import sample_ensemble
 
+    starts = [read_network(file, **reading, trials=shown) for file in initial or ()]
     result = sample_ensemble(
         networks[str(files[0])] if single else networks,
         shown,
@@ -62,6 +78,7 @@ def ensemble(
         level,
         held_out,
         method=method,
+        initial=starts[0] if len(starts) == 1 else starts or None,
         frozen=frozen,
         information=information,
         effort=effort,

@@ -70,7 +70,8 @@ def save(result: Any, path: PathLike) -> Path:
       `multiplier`, `information`, `information_error`; JSON attributes `problems`, `notes`,
       `groups`. Tables `curve`, `performance`, `statistics`. Groups `trials`, `fit`, `network`
       (absent for a live model); and `weights`, `labels` (a weight's group, or -1 if it is fixed),
-      `signs` and `outputs`, whose numbered arrays are listed in `names`. Likewise `code`, if the
+      `signs` and `outputs`, whose numbered arrays are listed in `names`. Likewise `initial` and
+      `hidden` (the weights under a mask), if the initial weights were held; and `code`, if the
       user's code was needed: frozen weights and buffers, and numbers by which to recognise it.
     - ``comparison``: `p_value`, `slope`. Groups `maxent`, `network`, `task`. Tables `table`,
       `structure`, `by_network`, `performance`, `psychometric`. JSON attributes `notes`, `warnings`.

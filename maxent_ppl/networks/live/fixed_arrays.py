@@ -85,7 +85,7 @@ def under_names(network: AnyNetwork, names: Set[str]) -> AnyNetwork:
     if not isinstance(network, LiveNetwork) or network.weights.keys() == names:
         return network
     model: UserModel = copy.copy(network._function.model)
-    own, wanted = _renumbered(model.weights.keys()), _renumbered(names)
+    own, wanted = renumbered(model.weights.keys()), renumbered(names)
     if not hasattr(model, "_values") or own.keys() != wanted.keys():
         return network
     new = {own[form]: wanted[form] for form in own}
@@ -95,10 +95,10 @@ def under_names(network: AnyNetwork, names: Set[str]) -> AnyNetwork:
     return LiveNetwork(model, **{**network._told, "roles": roles})
 
 
-def _renumbered(names: Set[str]) -> dict[str, str]:
+def renumbered(names: Set[str]) -> dict[str, str]:
     """Key each name by the form that it has when the layers of each kind are counted from 0.
 
-    >>> _renumbered({"dense_9.bias"})
+    >>> renumbered({"dense_9.bias"})
     {'dense_0.bias_0': 'dense_9.bias'}
     """
 

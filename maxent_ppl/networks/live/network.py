@@ -74,6 +74,11 @@ class LiveNetwork(CustomNetwork):
         return self._function.model.rebuilt(self._weights)
 
     @property
+    def array_order(self) -> list[str]:
+        """The names of its arrays in the order of Keras's ``get_weights``; empty for others."""
+        return list(getattr(self._function.model, "_values", ()))
+
+    @property
     def on_host(self) -> bool:
         """Whether JAX runs the model through a callback, instead of compiling it.
 

@@ -207,7 +207,7 @@ def stock_nuts(model: EnsembleModel, warmup: int, draws: int, progress: bool) ->
 
 def _group_of_each(model: EnsembleModel) -> NDArray[Any]:
     spheres = model.potential.spheres
-    return spheres.group[spheres.slots // spheres.used.shape[1]]
+    return np.asarray(spheres.group)[spheres.slots // spheres.used.shape[1]]
 
 
 def _deviations(model: EnsembleModel) -> NDArray[Any]:
@@ -218,11 +218,9 @@ def _deviations(model: EnsembleModel) -> NDArray[Any]:
 
 def free_weights(model: EnsembleModel, z: NDArray[Any]) -> NDArray[Any]:
     """`Groups.free` at draws of the site ``z``, (draws, weights)."""
-    spheres, group = model.potential.spheres, _group_of_each(model)
-    z = np.where(spheres.signed, np.abs(z), z)
-    if model.prior is None:
-        z = z / np.sqrt([np.bincount(group, one**2) / spheres.sizes for one in z])[:, group]
-    return np.asarray(spheres.within_bounds(z * _deviations(model)), np.float32)
+    with jax.enable_x64(False):
+        positions = jax.jit(jax.vmap(model.position))(np.float32(z))[0]
+    return model.potential.spheres.free(np.asarray(positions))
 
 
 @one_blas_thread()

@@ -44,6 +44,8 @@ class Groups:
         names: What each group is called.
         bounds: For some arrays, each weight's lowest and highest value, (2, *shape).
         remarks: For each array, its role and the grounds for what it keeps; see `remarks`.
+        initial: The arrays before training, if each group's overlap with them is held.
+        hidden: With `initial`, the same as `unused`, whose groups may have become fixed.
     """
 
     weights: Mapping[str, NDArray[Any]]
@@ -52,6 +54,8 @@ class Groups:
     names: tuple[str, ...]
     bounds: Mapping[str, NDArray[Any]] | None = None
     remarks: Mapping[str, Mapping[str, str]] | None = None
+    initial: Mapping[str, NDArray[Any]] | None = None
+    hidden: Mapping[str, Mask] | None = None
 
     def free(self, arrays: Mapping[str, Any]) -> NDArray[Any]:
         """The entries that belong to a group, as one vector."""
@@ -72,10 +76,18 @@ class Groups:
     @property
     def scales(self) -> NDArray[Any]:
         """Each group's root mean square, about its `centres`."""
-        return self._root_mean_squares(self.free(self.weights) - self.centres)
+        return self.root_mean_squares(self.free(self.weights) - self.centres)
 
-    def _root_mean_squares(self, free: NDArray[Any]) -> NDArray[Any]:
+    def root_mean_squares(self, free: NDArray[Any]) -> NDArray[Any]:
+        """For each group, that of these values of the free weights."""
         return np.sqrt(np.bincount(self.free(self.labels), free.astype(float) ** 2) / self.sizes)
+
+    @property
+    def anchored(self) -> Mask:
+        """For each group, whether it has initial weights that are not all 0."""
+        if self.initial is None:
+            return np.zeros(len(self.names), bool)
+        return self.root_mean_squares(self.free(self.initial)) > 0
 
     @property
     def limits(self) -> NDArray[Any]:
@@ -94,12 +106,24 @@ class Groups:
 
     @property
     def centres(self) -> NDArray[Any] | float:
-        """For each of `free`, the value nearest to 0 that its bounds allow."""
-        return np.clip(0.0, *self.limits) if self.bounds else 0.0
+        """For each of `free`, the value about which its group's scale is held.
+
+        In an `anchored` group that is c θ₀, the projection of the weights on their initial values.
+        Elsewhere it is the value nearest to 0 that the bounds allow.
+        """
+        nearest = np.clip(0.0, *self.limits) if self.bounds else 0.0
+        if self.initial is None:
+            return nearest
+        labels, initial = self.free(self.labels), self.free(self.initial).astype(float)
+        squares = np.where(self.anchored, np.bincount(labels, initial**2), 1)
+        shares = np.bincount(labels, initial * self.free(self.weights)) / squares
+        return np.where(self.anchored[labels], shares[labels] * initial, nearest)
 
     @property
     def unused(self) -> dict[str, NDArray[np.bool_]]:
         """For arrays of which the network's code hides a part, that part."""
+        if self.hidden is not None:
+            return dict(self.hidden)
         numbers = [number for number, name in enumerate(self.names) if name.endswith(_UNUSED)]
         parts = {name: np.isin(at, numbers) for name, at in self.labels.items()}
         return {name: part for name, part in parts.items() if part.any()}
@@ -107,7 +131,7 @@ class Groups:
     def table(self) -> pd.DataFrame:
         """A row for each group, and for each array's zeros and frozen weights."""
         labels, signs, limits = self.free(self.labels), self.free(self.signs), self.limits
-        scales, rows = self._root_mean_squares(self.free(self.weights)), []
+        scales, rows = self.root_mean_squares(self.free(self.weights)), []
         said = {name: (self.remarks or {}).get(name, {}) for name in self.labels}
         for name, at in self.labels.items():
             for number in np.unique(at[at != FIXED]):
@@ -127,7 +151,20 @@ class Groups:
                     row = f"{name}, {label}", values.size, np.sqrt(np.mean(values**2)), "fixed", ""
                     rows.append((*row, said[name].get("role", ""), said[name].get(label, "")))
         columns = ["group", "weights", "root_mean_square", "sign", "range", "role", "grounds"]
-        return pd.DataFrame(rows, columns=columns).set_index("group")
+        table = pd.DataFrame(rows, columns=columns).set_index("group")
+        if self.initial is not None:
+            held = {"overlap": self._overlaps(self.initial), "change": self.scales}
+            for place, (column, values) in enumerate(held.items(), start=2):
+                known = pd.Series(values, self.names).where(self.anchored)
+                table.insert(place, column, known.reindex(table.index))
+        return table
+
+    def _overlaps(self, initial: Mapping[str, NDArray[Any]]) -> NDArray[Any]:
+        """The cosine of the angle between each group's weights and their initial values."""
+        own, before = self.free(self.weights).astype(float), self.free(initial)
+        lengths = self.root_mean_squares(own) * self.root_mean_squares(before)
+        products = np.bincount(self.free(self.labels), own * before) / self.sizes
+        return products / np.where(lengths > 0, lengths, np.nan)
 
     @property
     def notes(self) -> list[str]:

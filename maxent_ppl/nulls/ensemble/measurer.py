@@ -24,6 +24,7 @@ from maxent_ppl.tasks.trials import Trials, scored_rows
 from . import clustering, remarks, silencing
 from .applied import reading_of
 from .attractors import Attractors
+from .change import WeightAndChangeStatistics
 from .channels import Channels
 from .groups import Groups
 from .statistics import RATE, Number, WeightStatistics, activity_statistics, roles_of
@@ -64,7 +65,8 @@ class Measurer:
         self.roles = roles_of(groups.weights, known, *sizes, recurrent)
         self._groups, self._like = groups, network.weights
         self._channels = Channels.of(network, measured_trials(trials))
-        self._of_weights = WeightStatistics(groups, self.roles, reading, channels=self._channels)
+        kind = WeightStatistics if groups.initial is None else WeightAndChangeStatistics
+        self._of_weights = kind(groups, self.roles, reading, channels=self._channels)
 
         activity = network.functions_for(trials)[1]
         identity = "activity", code.identity

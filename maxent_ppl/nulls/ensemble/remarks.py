@@ -19,6 +19,9 @@ REGULAR = "they fill whole rows, columns, blocks or the diagonal"
 ASSUMED = "assumed to be architecture, and not left by clamping"
 PRUNED = "assumed to be architecture"
 CLAMPED = "zeros outside the model's mask are free"
+UNTRAINED = "training left them at their initial values, or only rescaled them"
+NO_ROOM = "their scale and their overlap with the initial weights fix them"
+PARTLY_UNTRAINED = "many weights are still at their initial values"
 
 _ROLES = {
     "left": "factor m",
@@ -28,6 +31,11 @@ _ROLES = {
     "other": "unknown",
 }
 _NOTES = {
+    PARTLY_UNTRAINED: (
+        "Over a tenth of the weights of {names} are exactly at their initial values, and vary in "
+        "the draws. If training could not change them, give frozen={{{first!r}: mask}}, with True "
+        "for each such weight."
+    ),
     OWN_RANGE: (
         "The model multiplies or divides its state by {names}, entry by entry, so the draws keep "
         "each within the range that it has in the network. For another range, give bounds="

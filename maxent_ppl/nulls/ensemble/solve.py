@@ -20,6 +20,7 @@ from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.precision import full_float32
 from maxent_ppl.support.progress import progress_bar
 from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.support.types import Unchecked, UserModel
 from maxent_ppl.tasks.sources import draw_up_to, is_source
 from maxent_ppl.tasks.trials import Trials
 
@@ -35,6 +36,7 @@ from .solver.gauge import Gauge
 from .solver.runner import Runner
 from .solver.store import Store
 from .solver.subject import PreparedNetwork
+from .start import Arrays, initial_of_each, initial_weights
 
 _REVISION = "0.4.0"  # the last version that changed what the chains do
 _TRIALS_FOR_EACH_OF_MANY = 2**16  # from a generator
@@ -47,12 +49,26 @@ class Request:
     options: Options
     holding: Holding
     overrides: Overrides
+    initial: Arrays | None = None
 
     @property
     def decisive(self) -> list[Any]:
         """What decides the chains. They are the same with any budget, and with no information."""
         options = replace(self.options, minutes=None, information=False)
-        return [_REVISION, options, self.overrides, self.holding.names]
+        decisive = [_REVISION, options, self.overrides, self.holding.names]
+        return decisive if self.initial is None else [*decisive, self.initial]
+
+    def starting_from(self, network: AnyNetwork, initial: Unchecked) -> "Request":
+        """The same request, with this checkpoint from before the network was trained, if any."""
+        return self if initial is None else replace(self, initial=initial_weights(network, initial))
+
+
+@dataclass(frozen=True)
+class _WithStart:
+    """One of many models, with its checkpoint from before training."""
+
+    model: UserModel
+    initial: Unchecked
 
 
 def sample_ensemble(
@@ -65,6 +81,7 @@ def sample_ensemble(
     match: Match | None = None,
     *,
     method: Literal["auto", "exact", "fresh"] = "auto",
+    initial: Unchecked = None,
     groups: Mapping[str, Any] | None = None,
     signs: Mapping[str, Any] | None = None,
     zeros: Mapping[str, Any] | None = None,
@@ -99,6 +116,10 @@ def sample_ensemble(
             ``"fresh"`` takes new trials and new noise at every step. It is far faster on many
             trials, and has a small bias, which the run measures. ``"auto"`` takes the first where
             it is cheap, on as few trials as it does not memorise.
+        initial: The network as it was before training: a model, a network, a state dict or
+            weights. Every draw then also keeps each group's overlap with those weights, so that
+            what is left of them is not credited to training, and statistics of the change are
+            added. Many networks may have one each, in a list or a dict.
         groups: By an array's name, how it splits into groups: ``"array"``, ``"rows"``,
             ``"columns"``, or an integer for each weight.
         signs, zeros: By an array's name, whether its signs or its exact zeros are kept: True,
@@ -131,9 +152,11 @@ def sample_ensemble(
     request = Request(options=options, holding=Holding.of(match, penalties), overrides=overrides)
     if is_many(network):
         chains = None if scheduler else out  # a cluster's workers may not see the folder
+        models = dict(network.items() if isinstance(network, Mapping) else enumerate(network))
+        starts = initial_of_each(initial, list(models))
         outcomes = run_many(
             partial(_question, request, chains, {}),
-            network,
+            {name: _WithStart(model, starts[name]) for name, model in models.items()},
             trials,
             kind="ensemble",
             revision=_REVISION,
@@ -145,14 +168,17 @@ def sample_ensemble(
         return table_of(outcomes)
     if workers != 1:
         raise InputError("One network's chains use every core already. Leave workers out.")
+    network = as_network(network)
+    request = request.starting_from(network, initial)
     return _sample_one(request, network, trials, out=out, scheduler=scheduler, progress=progress)
 
 
 def _question(
-    request: Request, out: PathLike | None, drawn: dict[int, Trials], model: Any, task: Any
+    request: Request, out: PathLike | None, drawn: dict[int, Trials], one: _WithStart, task: Any
 ) -> Question:
     """A generator is drawn from once, into `drawn`, and its networks share those trials."""
-    network = as_network(model)
+    network = as_network(one.model)
+    request = request.starting_from(network, one.initial)
     if is_source(task) and id(task) not in drawn:
         most = {"seed": 0, "max_bytes": supply.FIRST_DRAW_BYTES}
         drawn[id(task)] = draw_up_to(task, _TRIALS_FOR_EACH_OF_MANY, **most)
@@ -174,7 +200,7 @@ def _is_finished(ensemble: Ensemble) -> bool:
 @limits.refusing_out_of_memory("This ensemble", "Use shorter trials, or freeze some arrays.")
 def _sample_one(
     request: Request,
-    model: Any,
+    network: AnyNetwork,
     task: Any,
     *,
     out: PathLike | None,
@@ -184,7 +210,6 @@ def _sample_one(
 ) -> Ensemble:
     """`generated` says that `task` is trials that were drawn from a generator."""
     started, options = time.monotonic(), request.options
-    network = as_network(model)
     chains = None if out is None else checked_folder(out) / "chains"
     with ExitStack() as stack:
         stack.enter_context(full_float32())
@@ -198,7 +223,9 @@ def _sample_one(
         given = supply.TrialSupply.of(
             network, trials, options.held_out, source, generated=generated
         )
-        subject = PreparedNetwork.of(network, given, request.holding, request.overrides)
+        subject = PreparedNetwork.of(
+            network, given, request.holding, request.overrides, request.initial
+        )
         decisive = [*request.decisive, source is not None, generated]
         functions = request.holding.users_code(network, trials, subject.potential.match.functions)
         name = fingerprint(network, trials, decisive, functions=functions, out=out)

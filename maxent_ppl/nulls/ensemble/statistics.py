@@ -24,7 +24,7 @@ from .groups import FIXED, Groups
 Number = float | np.floating | Float[Array, ""]
 Named = Iterator[tuple[str, Number]]
 RATE = "activity: mean squared rate"
-_FEW = 8  # weights, below which an array's shape says nothing
+FEWEST_WEIGHTS = 8  # weights, below which an array's shape says nothing
 
 
 class Block(NamedTuple):
@@ -96,11 +96,13 @@ class WeightStatistics:
 
     def of(self, arrays: Mapping[str, Any], xp: ModuleType) -> dict[str, Any]:
         """With `xp` either NumPy or jax.numpy."""
-        blocks = self._blocks(arrays, xp)
+        return self._of_blocks(self._blocks(arrays, xp), xp)
+
+    def _of_blocks(self, blocks: Mapping[str, Block], xp: ModuleType) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for name, block in blocks.items():
-            if block.free.sum() >= _FEW:
-                found |= {f"{name}: {label}": value for label, value in _of_block(block, xp)}
+            if block.free.sum() >= FEWEST_WEIGHTS:
+                found |= {f"{name}: {label}": value for label, value in of_block(block, xp)}
         layers = sorted({block.role.layer for block in blocks.values()})
         present = {name: blocks[name] for name in self._present}
         for layer in layers:
@@ -194,7 +196,7 @@ def _standardised(values: Any, labels: NDArray[Any], xp: ModuleType) -> Any:
     return xp.where(labels == FIXED, 0, values / scales[labels - FIXED])
 
 
-def _of_block(block: Block, xp: ModuleType) -> Named:
+def of_block(block: Block, xp: ModuleType) -> Named:
     values, free = block.values, block.free
     squares = block.standard**2
     yield "tails", xp.log(free.sum() * xp.sum(squares**2) / xp.sum(squares) ** 2 / 3)
@@ -206,7 +208,7 @@ def _of_block(block: Block, xp: ModuleType) -> Named:
     yield "top singular value", xp.sqrt(powers[0] / powers.mean())
     if len(powers) > 2:
         yield "effective rank", powers.sum() ** 2 / xp.sum(powers**2)
-    if len(matrix) >= _FEW:
+    if len(matrix) >= FEWEST_WEIGHTS:
         yield "spread of neurons' strengths", _spread(xp.sum(matrix**2, 1), xp)
     if block.role.kind == "recurrent" and values.shape == (len(values),) * 2:
         yield from _of_recurrent(values, matrix, free, xp)
@@ -235,7 +237,7 @@ def _of_recurrent(J: Any, standard: Any, free: NDArray[Any], xp: ModuleType) -> 
     yield "normality", xp.mean(xp.abs(eigenvalues) ** 2)
     if np.diag(free).any():
         yield "self-connections", xp.trace(standard) / np.trace(free)
-    if (pairs := np.triu(free & free.T, 1)).sum() >= _FEW:
+    if (pairs := np.triu(free & free.T, 1)).sum() >= FEWEST_WEIGHTS:
         yield "reciprocity", xp.sum(standard * standard.T * pairs) / pairs.sum()
     yield "strength in with strength out", _correlation(xp.sum(J**2, 0), xp.sum(J**2, 1))
 
@@ -259,7 +261,7 @@ def _of_layer(blocks: Mapping[str, Block], layer: int, xp: ModuleType) -> Named:
     pairs = {"inputs with outputs": (into, out), "m with n": (m, n)}
     pairs |= {"inputs with n": (into, n), "m with outputs": (m, out)}
     for label, (first, second) in pairs.items():
-        if first is not None and second is not None and len(first) == len(second) >= _FEW:
+        if first is not None and second is not None and len(first) == len(second) >= FEWEST_WEIGHTS:
             sizes = xp.sum(first**2, 1), xp.sum(second**2, 1)
             overlap = xp.sum((first.T @ second) ** 2) / sizes[0].sum() / sizes[1].sum()
             yield f"alignment of {label}", xp.sqrt(overlap)

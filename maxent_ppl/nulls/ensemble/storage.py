@@ -1,6 +1,7 @@
 """An `Ensemble` as a tree. docs/file-format.md lists its parts."""
 
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,10 @@ def to_tree(ensemble: Any) -> xr.DataTree:
     children |= {name: _arrays_to_tree(getattr(ensemble._groups, name)) for name in _PER_ARRAY}
     children |= {"trials": ensemble.trials.to_datatree(), "fit": ensemble.fit.copy()}
     children["bounds"] = _arrays_to_tree(ensemble._groups.bounds or {})
+    if ensemble._groups.initial is not None:
+        children["initial"] = _arrays_to_tree(ensemble._groups.initial)
+        hidden = {name: np.int8(part) for name, part in ensemble._groups.unused.items()}
+        children["hidden"] = _arrays_to_tree(hidden)
     attrs["remarks"] = json.dumps(ensemble._groups.remarks or {})
     children["outputs"] = _arrays_to_tree(ensemble.outputs)
     if kind_of(ensemble.network):
@@ -65,13 +70,17 @@ def fields_from_tree(tree: xr.DataTree) -> dict[str, Any]:
         fields["_record"] = CodeRecord.from_arrays(_arrays_from_tree(part("code")))
     names, remarks = (json.loads(tree.attrs.get(name, "{}")) for name in ("groups", "remarks"))
     bounds = _arrays_from_tree(part("bounds")) if "bounds" in tree.children else {}
+    groups = Groups(weights, labels, signs, tuple(names), bounds, remarks)
+    if "initial" in tree.children:
+        hidden = {name: x.astype(bool) for name, x in _arrays_from_tree(part("hidden")).items()}
+        groups = replace(groups, initial=_arrays_from_tree(part("initial")), hidden=hidden)
     return fields | {
         "fit": part("fit"),
         "network": untagged(part("network")) if "network" in tree.children else None,
         "trials": Trials.from_datatree(part("trials")),
         "held_out": np.asarray(tree["held_out"], bool),
         "settings": Settings.of(tree),
-        "_groups": Groups(weights, labels, signs, tuple(names), bounds, remarks),
+        "_groups": groups,
         "outputs": _arrays_from_tree(part("outputs")),
     }
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..potential import Potential
 from ..spheres import Spheres
+from ..walls import among_walls
 
 Method: TypeAlias = Literal["exact", "fresh"]
 Position: TypeAlias = Float[np.ndarray, "rows width"]
@@ -143,15 +144,25 @@ class Sampler(Protocol[State]):
 
 
 def along_geodesics(
-    spheres: Spheres, position: Vector, momentum: Vector, times: Float[Array, " groups"]
+    spheres: Spheres,
+    position: Vector,
+    momentum: Vector,
+    times: Float[Array, " groups"],
+    key: PRNGKeyArray,
 ) -> tuple[Vector, Vector]:
     """Free motion along each sphere's great circle (Byrne and Girolami, 2013, "Geodesic Monte
-    Carlo on embedded manifolds")."""
+    Carlo on embedded manifolds"). Groups that meet walls are reflected at them, and only
+    they use the key."""
     rate = jnp.sqrt(spheres.sums(momentum**2) / spheres.sizes) + 1e-20
     cos, sin, rate = map(spheres.spread, (jnp.cos(rate * times), jnp.sin(rate * times), rate))
     moved = position * cos + momentum * (sin / rate)
     # Rounding would otherwise carry the position off its spheres.
-    return spheres.normalised(moved), momentum * cos - position * (rate * sin)
+    moved, turned = spheres.normalised(moved), momentum * cos - position * (rate * sin)
+    if spheres.walls is None:
+        return moved, turned
+    reached = spheres.spread(jnp.asarray(spheres.walls.reached))
+    bounced, reflected = among_walls(spheres, position, momentum, times, key)
+    return jnp.where(reached, bounced, moved), jnp.where(reached, reflected, turned)
 
 
 def with_springs_moved(

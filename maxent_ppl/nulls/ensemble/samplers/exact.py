@@ -104,9 +104,12 @@ def transition(
         kick = spheres.spread(times / 2) * force
         return momentum + kick, jnp.sum(kick * (momentum + kick / 2))
 
-    def leapfrog(_: int, now: IntegratorState) -> IntegratorState:
+    def leapfrog(index: int, now: IntegratorState) -> IntegratorState:
         momentum, first_gain = half_kick(now.state.momentum, now.force)
-        position, momentum = along_geodesics(spheres, now.state.position, momentum, times)
+        walls_key = jax.random.fold_in(jitter, index)
+        position, momentum = along_geodesics(
+            spheres, now.state.position, momentum, times, walls_key
+        )
         moved = ExactState(position, momentum, *potential.loss_and_gradient(position))
         force, spring_energy = force_and_spring_energy(moved)
         momentum, second_gain = half_kick(momentum, force)
@@ -124,7 +127,8 @@ def transition(
 
     def extended(attempts: _Attempts) -> _Attempts:
         now, count, acceptance = attempts
-        now = jax.lax.fori_loop(0, num_leapfrog_steps, leapfrog, now)
+        done = count * num_leapfrog_steps
+        now = jax.lax.fori_loop(done, done + num_leapfrog_steps, leapfrog, now)
         first = jnp.exp(-jnp.maximum(energy_error(now), 0))
         return now, count + 1, jnp.where(count == 0, first, acceptance)
 

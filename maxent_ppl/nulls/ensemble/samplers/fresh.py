@@ -131,7 +131,8 @@ def step(
 
     kept = spheres.spread(jnp.exp(-FRICTION * times))
     momentum = kept * momentum + jnp.sqrt(1 - kept**2) * spheres.normal(refresh_key)
-    moved, momentum = along_geodesics(spheres, position, spheres.tangent(position, momentum), times)
+    momentum, walls_key = spheres.tangent(position, momentum), jax.random.fold_in(refresh_key, 0)
+    moved, momentum = along_geodesics(spheres, position, momentum, times, walls_key)
 
     hat = jax.lax.dynamic_slice_in_dim(solved[:, :-1], row, len(newest), 0)
     leverages = jnp.diag(_CONTRASTS.T @ hat @ _CONTRASTS)

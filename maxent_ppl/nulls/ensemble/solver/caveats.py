@@ -15,6 +15,7 @@ from .. import checks
 from ..holding import rate_advice
 from ..measurer import Measurer, spaced
 from ..performance import loose_fit, shortfall
+from ..start import unrelated_start
 from .driver import Solution
 from .subject import PreparedNetwork
 
@@ -130,6 +131,7 @@ def _on_the_question(
             "The generator does not repeat, so the run went on with the trials of an earlier call, "
             "which new ones resemble. If you have changed the task since, use another seed."
         )
+    yield unrelated_start(subject.groups)
     if subject.groups.unused:
         yield (
             f"The network's code hides some weights of {listing(subject.groups.unused)}. They have "

@@ -17,10 +17,12 @@ from maxent_ppl.support.errors import InputError
 
 from ..potential import Potential
 from ..spheres import Spheres
+from ..walls import uniform_points
 from .runner import Runner
 
 KEPT = 200  # the points that are kept, of however many are scored
 _FEW_AT_ONCE, _PARTS = 10, 4
+_MOST_AMONG_WALLS, _WEIGHTS_AMONG_WALLS = 2000, 500_000  # networks; and weights in all of them
 _EFFECTIVE = 1 / 8  # the share of the draws that weighting must leave in effect
 
 
@@ -32,6 +34,9 @@ def _points(spheres: Spheres, keys: PRNGKeyArray) -> Float[Array, "networks rows
 @jax.jit
 def _losses(potential: Potential, keys: PRNGKeyArray) -> Float[Array, " networks"]:
     return jax.lax.map(potential.loss, _points(potential.spheres, keys))
+
+
+_loss = jax.jit(Potential.loss)
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,8 @@ class NoTask:
     @classmethod
     def drawn(cls, potential: Potential, count: int, seed: int, runner: Runner) -> Self:
         """Independent draws. Only their losses are stored, since a key gives its point again."""
+        if potential.spheres.walls is not None:
+            return cls._among_walls(potential, count, seed, runner)
         at_once = _FEW_AT_ONCE if count <= _FEW_AT_ONCE * KEPT else KEPT
         batches = math.ceil(count / at_once)
         keys = jax.random.split(seeds.jax_key(seed, "no task"), (batches, at_once))
@@ -67,6 +74,30 @@ class NoTask:
         losses = runner.compute("Drawing with no task", work, despite_budget=True)
         points = _points(potential.spheres, keys.reshape(-1)[:KEPT])
         return cls(np.concatenate(losses), np.asarray(points))
+
+    @classmethod
+    def _among_walls(cls, potential: Potential, count: int, seed: int, runner: Runner) -> Self:
+        """These points come from a chain, so fewer of them can be afforded."""
+        spheres = potential.spheres
+        affordable = np.clip(_WEIGHTS_AMONG_WALLS // spheres.slots.size, KEPT, _MOST_AMONG_WALLS)
+        count = min(count, int(affordable))
+        draw = {
+            f"no-task-points-{count}": lambda: np.asarray(
+                uniform_points(spheres, seeds.jax_key(seed, "no task"), count)
+            )
+        }
+        [points] = runner.compute("Drawing with no task", draw, despite_budget=True)
+
+        def losses_of(part: np.ndarray) -> np.ndarray:
+            return np.array([_loss(potential, point) for point in part], float)
+
+        trials = potential.objective.trial_weights.size
+        work = {
+            f"no-task-{count}-{trials}-{i}": partial(losses_of, part)
+            for i, part in enumerate(np.array_split(points, _PARTS))
+        }
+        losses = runner.compute("Drawing with no task", work, despite_budget=True)
+        return cls(np.concatenate(losses), points[:KEPT])
 
     @property
     def _finite(self) -> Float[np.ndarray, " finite"]:

@@ -26,6 +26,7 @@ from ..holding import Holding
 from ..potential import MatchCode, Potential, loss_and_gradient
 from ..samplers.base import Position
 from ..spheres import Spheres
+from ..start import Arrays, with_start
 from .cost import CostModel
 from .supply import TrialSupply
 
@@ -67,7 +68,12 @@ class PreparedNetwork:
 
     @classmethod
     def of(
-        cls, network: AnyNetwork, supply: TrialSupply, holding: Holding, overrides: Overrides
+        cls,
+        network: AnyNetwork,
+        supply: TrialSupply,
+        holding: Holding,
+        overrides: Overrides,
+        initial: Arrays | None = None,
     ) -> Self:
         reading, arrays = reading_of(network, supply.trials), named_leaves(network.weights)
         roles = reading.roles if reading else network.roles()
@@ -86,7 +92,8 @@ class PreparedNetwork:
         if not cost.is_cheap(merged_count or len(trials)):
             trials = supply.trials[supply.rows(_FIRST_TRIALS)]
         objective = Objective.of(network, trials, code, merge=merged_count is not None)
-        match = holding.statistics(network, supply.trials, groups)
+        # Statistics of the change exist only once the groups hold the initial weights.
+        match = holding.statistics(network, supply.trials, groups) if initial is None else {}
         widths = np.ones(len(match), np.float32)
         potential = Potential(objective, Spheres.of(groups), MatchCode.of(match), widths)
         position = potential.spheres.point(groups.free(groups.weights))
@@ -94,8 +101,9 @@ class PreparedNetwork:
         loss = _checked_loss(replace(potential, widths=widths), position)
         # The kinds that can be saved have no masks, only zeros.
         unused, acting = ({}, {}) if kind_of(network) else _probed_weights(potential, groups)
-        if unused or acting:
+        if unused or acting or initial is not None:
             groups = grouped(unused, acting=acting)
+            groups = groups if initial is None else with_start(groups, initial)
             match = holding.statistics(network, supply.trials, groups)
             potential = replace(potential, spheres=Spheres.of(groups), match=MatchCode.of(match))
             position = potential.spheres.point(groups.free(groups.weights))
