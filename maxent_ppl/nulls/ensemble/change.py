@@ -13,6 +13,7 @@ from maxent_ppl.networks.connectivity import Role
 from maxent_ppl.networks.reading.reader import Reading
 from maxent_ppl.support.types import AnyArray
 
+from .channels import Channels
 from .groups import Groups
 from .statistics import FEWEST_WEIGHTS, Block, WeightStatistics, of_block
 
@@ -26,9 +27,14 @@ class WeightAndChangeStatistics(WeightStatistics):
     """
 
     def __init__(
-        self, groups: Groups, roles: Mapping[str, Role], reading: Reading | None = None
+        self,
+        groups: Groups,
+        roles: Mapping[str, Role],
+        reading: Reading | None = None,
+        *,
+        channels: Channels | None = None,
     ) -> None:
-        super().__init__(groups, roles, reading)
+        super().__init__(groups, roles, reading, channels=channels)
         anchored = groups.anchored[groups.free(groups.labels)]
         with np.errstate(all="ignore"):
             unchanged = self._blocks(groups.filled(anchored * groups.centres), np)

@@ -204,7 +204,7 @@ class Ensemble(Assessed, Result):
             network_of=self._network_of,
             groups=self._groups,
             states=states,
-            initial=None,
+            initial=self._groups.initial,
             typical_bias=self.settings.get("bias") if self.method == "fresh" else None,
             caveats=caveats,
             source_of_departures=sentences.source_of_departures(self),

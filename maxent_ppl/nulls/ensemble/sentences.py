@@ -1,6 +1,6 @@
 """An ensemble's numbers and verdicts in words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Protocol
 
 import numpy as np
@@ -12,7 +12,6 @@ from maxent_ppl.tasks.trials import Trials
 from .performance import DRAWN, INITIAL, NO_TASK, ORIGINAL, SHUFFLED
 from .verdict import BEYOND, DEPARTURES, FORCED, GENERIC, SHORT, SIGNIFICANT, UNRESOLVED
 
-_UNIFORM_TAILS = np.log(1.8 / 3)
 _ARRAYS = {
     "activity": "the activity",
     "recurrent": "the recurrent weights",
@@ -240,7 +239,24 @@ def _conclusion(ensemble: Findings) -> Iterator[str]:
         yield f"No structure was found in the network that the ensemble lacks ({overall}){caveat}."
     if len(departures) or not ensemble.settings["at_level"]:
         yield source_of_departures(ensemble)
-    # Frameworks start from uniform weights, whose tails are already lighter than a Gaussian's.
-    tails = departures[departures.index.str.endswith(": tails")]
-    if ((tails["observed"] < _UNIFORM_TAILS / 2) & (tails["z"] < 0)).any():
-        yield "Tails this light may be left from a uniform initialisation."
+    yield from _left_from_initialisation(ensemble.settings.get("initialisations", {}))
+
+
+def _left_from_initialisation(sources: Mapping[str, list[str]]) -> Iterator[str]:
+    """The departures that a usual initialisation would also give, from the names of those for each.
+
+    >>> next(_left_from_initialisation({"J: normality": ["orthogonal"]}))
+    'An orthogonal initialisation would also give the departure in normality of J.'
+    """
+    by_source: dict[str, list[str]] = {}
+    for name, initialisations in sources.items():
+        by_source.setdefault(" or ".join(initialisations[::-1]), []).append(in_words(name))
+    for source, names in by_source.items():
+        article = "An" if source.startswith(("orthogonal", "identity")) else "A"
+        departures = "departure" if len(names) == 1 else "departures"
+        yield (
+            f"{article} {source} initialisation would also give the {departures} in "
+            f"{'; '.join(names)}."
+        )
+    if any(name.endswith(": tails") for name in sources):
+        yield 'If you lack the initial weights, match=["tails"] gives the draws the same tails.'

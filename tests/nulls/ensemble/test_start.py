@@ -61,7 +61,8 @@ def test_points_among_walls_are_uniform(rule):
     spheres = spheres_of(TRAINED, START, **overrides)
     draws = spheres.free(np.asarray(uniform_points(spheres, jax.random.key(0), 6000)))
     assert_held(draws)
-    assert draws.min() >= low and draws.max() <= high
+    assert draws.min() >= low
+    assert draws.max() <= high
     assert_same_moments(draws, by_rejection(low, high), effective=3000)
     with pytest.raises(AssertionError):  # the walls matter here
         assert_same_moments(draws, by_rejection(-np.inf, np.inf), effective=3000)
@@ -75,7 +76,8 @@ def test_weights_that_were_clamped_at_zero_leave_their_walls():
     spheres = spheres_of(trained, start, zeros={"w": False})
     draws = spheres.free(np.asarray(uniform_points(spheres, jax.random.key(0), 30)))
     assert_held(draws, trained, start)
-    assert draws.min() >= 0 and np.mean(draws < 1e-4) < 0.01
+    assert draws.min() >= 0
+    assert np.mean(draws < 1e-4) < 0.01
     changes = draws - draws.mean(0)
     assert abs(np.mean([np.corrcoef(trained, change)[0, 1] for change in changes[-10:]])) < 0.1
     assert np.mean(draws[:, trained == 0]) > 0.5 * draws.mean()

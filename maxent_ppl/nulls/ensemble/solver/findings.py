@@ -17,13 +17,15 @@ from maxent_ppl.support.threads import on_cores
 from maxent_ppl.tasks.repeats import count_distinct
 from maxent_ppl.tasks.trials import Trials, scored_rows
 
+from ..change import OF_THE_CHANGE
 from ..controls import NUM_SHUFFLES, shuffled, with_controls
 from ..convergence import Convergence, EachStatistic, Values, varying
 from ..distribution import Ensemble
+from ..initialisations import also_given_by_initialisations
 from ..measurer import spaced
 from ..options import Options
 from ..p_values import WINDOW, Rows
-from ..performance import DRAWN, NO_TASK, ORIGINAL, SHUFFLED, performance_table
+from ..performance import DRAWN, INITIAL, NO_TASK, ORIGINAL, SHUFFLED, performance_table
 from ..samplers.base import Position
 from ..samplers.chain import series
 from ..verdict import NoTaskSummary, judge
@@ -99,7 +101,9 @@ def ensemble_of(
         window=in_window[:, usable],
         held=settings["match"],
     )
-    table = with_controls(table, shuffles=in_shuffles[:, usable], initial=None)
+    table = with_controls(
+        table, shuffles=in_shuffles[:, usable], initial=_before_training(subject, gauge, usable)
+    )
 
     pooled = positions.reshape(-1, *positions.shape[2:])
     held_out = _held_out(subject, solution)
@@ -111,6 +115,10 @@ def ensemble_of(
     performance, examples = _performance(subject, solution, scored, sizes, options.seed)
     multiplier, centres = _parameters(subject, solution)
     settings = asdict(options) | settings | _how_it_ran(subject, solution, gauge, convergence)
+    if solution.has_draws_and_tests:
+        settings["initialisations"] = also_given_by_initialisations(
+            table, subject.groups, gauge.measurer.differentiable
+        )
     information = Information.unknown()
     if solution.paths is not None:
         information = solution.paths.information
@@ -184,6 +192,16 @@ def _measured_arrays(gauge: Gauge, networks: list[dict[str, np.ndarray]]) -> Row
     return found.reindex(columns=gauge.observed.index).to_numpy()
 
 
+def _before_training(
+    subject: PreparedNetwork, gauge: Gauge, usable: Bool[np.ndarray, " statistics"]
+) -> EachStatistic | None:
+    """The statistics of the initial weights, if they were given. Those of the change are NaN."""
+    if subject.groups.initial is None:
+        return None
+    [values] = _measured_arrays(gauge, [dict(subject.groups.initial)])
+    return np.where(gauge.observed.index.str.endswith(OF_THE_CHANGE), np.nan, values)[usable]
+
+
 def _no_task_by_chain(
     points: Float[np.ndarray, "points rows width"], count: int
 ) -> Float[np.ndarray, "chains networks rows width"]:
@@ -224,6 +242,10 @@ def _performance(
     kinds = {ORIGINAL: [network.weights] * min(_ORIGINAL_SCORED, sizes.scored_networks)}
     for kind, some in scored.items():
         kinds[kind] = [with_leaves(network.weights, subject.groups.filled(one)) for one in some]
+    if subject.groups.initial is not None:
+        kinds[INITIAL] = [with_leaves(network.weights, subject.groups.initial)] * len(
+            kinds[ORIGINAL]
+        )
     if solution.finished and not _parameters(subject, solution)[0]:
         kinds[NO_TASK] = kinds[DRAWN]  # they are one distribution, and must not seem to differ
     fitted = solution.target.trials
