@@ -17,6 +17,11 @@ from types import ModuleType
 # of an old package moved with it, unless they have their own row.
 MOVED = {
     "any_maxent": "nulls.interface",
+    "analysis.explanation.contenders": "analysis.explanation.performance",
+    "analysis.explanation.ladder": "analysis.explanation.tolerance_search",
+    "analysis.explanation.subject": (
+        "analysis.explanation.core analysis.explanation.probes analysis.explanation.split"
+    ),
     "bayes": "nulls.posterior",
     "bayes.posterior": "nulls.posterior.finite",
     "comparison": "analysis.comparison",
@@ -32,6 +37,7 @@ MOVED = {
     "mcmc.layer_model": "nulls.nonlinear.model nulls.nonlinear.traced",
     "mcmc.model": "nulls.linear.model nulls.linear.traced.multipliers",
     "network": "networks.network",
+    "networks.training.descent": "networks.training.optimizers",
     "nonlinear": "nulls.nonlinear nulls.nonlinear.solver",
     "nulls.ensemble.significance": "nulls.ensemble.statistic_test nulls.ensemble.p_values",
     "paper": "views.paper",

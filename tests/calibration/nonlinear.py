@@ -17,8 +17,10 @@ import maxent_ppl as mp
 from maxent_ppl.analysis.comparison import bootstrap
 from maxent_ppl.analysis.comparison.grouping import usable_grouping
 from maxent_ppl.analysis.comparison.nonlinear_null import NonlinearNull
+from maxent_ppl.analysis.explanation.core import standard_form
 from maxent_ppl.analysis.explanation.deviations import deviations_of
-from maxent_ppl.analysis.explanation.subject import Split, responses_of, standard_form
+from maxent_ppl.analysis.explanation.probes import responses_of
+from maxent_ppl.analysis.explanation.split import Split
 from maxent_ppl.nulls.nonlinear.pinning import Pinner
 from maxent_ppl.support.threads import one_blas_thread
 

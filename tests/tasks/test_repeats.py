@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import maxent_ppl as mp
-from maxent_ppl.analysis.explanation.subject import Split
+from maxent_ppl.analysis.explanation.split import Split
 from maxent_ppl.tasks.repeats import distinct_inputs
 
 

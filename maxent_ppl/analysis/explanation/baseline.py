@@ -1,10 +1,12 @@
-"""Quick repeats of the fit: of the network with its weights shuffled, and on other trials.
+"""Quick repeats of the fit, which give the information a baseline and an error.
 
-Shuffled weights have information too. A finite network's function is partly the accident of its
-neurons, and a core is correlated with the activity that chose it, even if J is pure noise.
+Even shuffled weights have information. A finite network's function is partly an accident of its
+particular neurons. And a core is correlated with the activity that was used to choose it, even if
+the recurrent matrix is pure noise.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,21 +20,30 @@ from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.errors import ConvergenceError, InputError, NoSolutionError
 from maxent_ppl.tasks.trials import Trials
 
-from .evidence import FEWEST_SHUFFLES, baseline_of
-from .ladder import tighten
-from .subject import core_of, goal_of, rank_step, responses_of
+from .core import core_of, rank_step
+from .evidence import MIN_SHUFFLES, baseline_of
+from .probes import goal_of, responses_of
+from .tolerance_search import tighten
 
 _SHUFFLES = 5
-_PLAIN = 10  # errors of the baseline, beyond which more shuffles could not change the verdict
+_DECISIVE_GAP = 10  # errors of the baseline; beyond it, more shuffles could not change the verdict
 _RESAMPLES = 3
 _PARTICLES = 2048
 
 
-def shuffled(network: PlainNetwork, rng: np.random.Generator) -> PlainNetwork:
-    """Each column of weights dealt out to the neurons anew, independently of the others.
+class _Refit(NamedTuple):
+    """The information of a repeated fit and its error; or NaN for both, and the reason."""
 
-    At full rank every neuron so keeps its outgoing connections' values, and with them Dale's law,
-    and its connection to itself. At low rank the columns are those of m and n.
+    information: float
+    error: float
+    failure: str
+
+
+def shuffled(network: PlainNetwork, rng: np.random.Generator) -> PlainNetwork:
+    """Permute each column of weights over the neurons, independently of the other columns.
+
+    At full rank, every neuron keeps the values of its outgoing connections, and so obeys Dale's law
+    if it did. It also keeps its connection to itself. At low rank the columns are those of m and n.
     """
     if "recurrent" not in network.weights or network.rank < network.neurons:
         layer = network.as_layer()
@@ -54,14 +65,14 @@ def baseline_table(
     trials: Trials,
     seed: int,
 ) -> pd.DataFrame:
-    """A row for each shuffle, at this rank and the tolerance of `maxent`."""
+    """The information of each shuffled copy, at this rank and at the tolerance of `maxent`."""
     rng, rows = seeds.generator(seed, "shuffles"), []
     for _ in range(_SHUFFLES):
         rows.append(_refitted(shuffled(network, rng), rank, maxent.tolerance, trials, rng))
-        table = pd.DataFrame(rows, columns=["information", "error", "failure"])
+        table = pd.DataFrame(rows)
         mean, spread = baseline_of(table, network.neurons)
-        hopeless = table["information"].isna().sum() > _SHUFFLES - FEWEST_SHUFFLES
-        if hopeless or abs(maxent.information - mean) > _PLAIN * spread:
+        hopeless = table["information"].isna().sum() > _SHUFFLES - MIN_SHUFFLES
+        if hopeless or abs(maxent.information - mean) > _DECISIVE_GAP * spread:
             break
     return table.rename_axis("shuffle")
 
@@ -69,10 +80,10 @@ def baseline_table(
 def core_error(
     network: PlainNetwork, rank: int, maxent: NonlinearMaxEnt, trials: Trials, seed: int
 ) -> float:
-    """Other trials would give another core. This is how far its information would typically lie."""
+    """The typical change in the information when the core comes from resampled trials."""
     rng = seeds.generator(seed, "resampled trials")
     found = [
-        _refitted(network, rank, maxent.tolerance, trials[rows], rng)[0]
+        _refitted(network, rank, maxent.tolerance, trials[rows], rng).information
         for rows in rng.integers(len(trials), size=(_RESAMPLES, len(trials)))
     ]
     squares = [(value - maxent.information) ** 2 for value in found if math.isfinite(value)]
@@ -81,8 +92,7 @@ def core_error(
 
 def _refitted(
     network: PlainNetwork, rank: int, tolerance: float, trials: Trials, rng: np.random.Generator
-) -> tuple[float, float, str]:
-    """The information and its error; or NaN, and why."""
+) -> _Refit:
     seed = int(rng.integers(2**63))
     try:
         with np.errstate(over="ignore", invalid="ignore"):  # shuffles can be unstable
@@ -92,6 +102,6 @@ def _refitted(
     except (InputError, ConvergenceError, NoSolutionError) as failure:
         if limits.ran_out_of_memory(failure):  # a saved result would lack its baseline for good
             raise
-        return math.nan, math.nan, str(failure)
+        return _Refit(math.nan, math.nan, str(failure))
     value, error = rough_information(search.fit)
-    return float(value), float(error), ""
+    return _Refit(float(value), float(error), "")

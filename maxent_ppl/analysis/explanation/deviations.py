@@ -14,11 +14,12 @@ from maxent_ppl.tasks.trials import Trials
 
 from ..replicates.ranking import Replicates
 from ..replicates.versions import Versions
+from .probes import responses_of
 from .reference import Neurons
 from .statistics import labels, neuron_statistics
-from .subject import responses_of
 
-REPLICATES, _FEWEST_REPLICATES = 999, 199
+REPLICATES, _MIN_REPLICATES = 999, 199
+_GAUSSIAN_NEURONS = 4096
 
 
 class Deviations(NamedTuple):
@@ -36,15 +37,20 @@ class Deviations(NamedTuple):
 
 
 def deviations_of(core: PlainNetwork, fitted: Responses, trials: Trials, seed: int) -> Deviations:
-    """The function is held on the `fitted` probes, and on all `trials`, the held-out ones too."""
+    """Test the core's statistics against replicates: other neurons that compute the same function.
+
+    The replicates keep the responses to the `fitted` probes and to probes from all `trials`, so
+    that what the held-out trials demand of the neurons does not count as extra structure.
+    """
     probes = np.unique(np.vstack([fitted.probes, responses_of(core, trials, seed).probes]), axis=0)
     names = [name for part in core.weight_names() for name in part]
     rng = seeds.generator(seed, "replicates")
     versions = Versions.of(
-        core.as_layer(), probes, REPLICATES, rng, fewest=_FEWEST_REPLICATES, tied=core.rank
+        core.as_layer(), probes, REPLICATES, rng, fewest=_MIN_REPLICATES, tied=core.rank
     )
     means = versions.means(partial(neuron_statistics, names=names))
     test = Replicates(*means, versions.distrust(fine_detail=True), versions.note).test()
+    # The function leaves some statistics no freedom to vary, and those cannot deviate.
     settled = np.isnan(test.adjusted) & (not test.reason)
     table = labels(names, fitted.targets.shape[1]).assign(
         observed=means.ranked[0],
@@ -57,9 +63,9 @@ def deviations_of(core: PlainNetwork, fitted: Responses, trials: Trials, seed: i
 
 
 def forced_by(drawn: Neurons, names: Sequence[str]) -> pd.Series:
-    """How far the fit's neurons lie from independent Gaussians, in the latter's deviations."""
-    outgoing = drawn.surprises.shape[1]
-    weights = np.random.default_rng(0).standard_normal((4096, len(names)), np.float32)
+    """Each statistic's mean under the fit, as a z-score among independent Gaussian weights."""
+    outgoing = drawn.residuals.shape[1]
+    weights = np.random.default_rng(0).standard_normal((_GAUSSIAN_NEURONS, len(names)), np.float32)
     gaussian = neuron_statistics(weights, weights[:, -outgoing:], names)
     forced = (drawn.statistics.mean(0, dtype=float) - gaussian.mean(0)) / gaussian.std(0)
     return pd.Series(forced, labels(names, outgoing).index)

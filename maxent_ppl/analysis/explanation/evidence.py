@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy.special import stdtrit
 
 from maxent_ppl.networks.interface import PlainNetwork
@@ -14,11 +15,13 @@ from maxent_ppl.tasks.trials import Trials, loss
 
 from ..contenders import keeps_up, mean_scores
 
-LEVEL = 0.05
-CLOSE = 0.03  # in accuracy, or in relative squared error
+LEVEL = 0.05  # of every test
+CLOSE = 0.03  # scores count as equal within this, in accuracy or in relative squared error
+FAR_MOVE = 0.3  # standard deviations, by which pinning may move the weights
+FEW_TRIALS = 50  # with fewer held-out inputs, the scores are rough
 WIDER = 4  # times as many neurons, for `wider_move`
-FEWEST_SHUFFLES = 3
-_CLEARLY_FURTHER = 1.25
+MIN_SHUFFLES = 3  # that must be fitted to give a baseline
+_CLEARLY_FURTHER = 1.25  # a ratio of two moves
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,35 +31,46 @@ class Evidence:
     The function is this network's own map from inputs and state to outputs and state, with
     whatever is peculiar to it. `sample_ensemble` asks what the task alone forces.
 
+    The *fit* is the maximum-entropy distribution of one neuron's weights, given that function. A
+    *surrogate* is a network of neurons drawn from the fit. It is *pinned* by moving its weights a
+    little, until it computes the function despite its finite size. Information is in nats per
+    neuron, and a *move* is the root mean square change of the weights, in standard deviations.
+
     Attributes:
-        core: The network that was explained, with its neurons sorted. It has a lower rank than the
-            original if that had a high one.
-        fitted_trials: The trials that gave the core and the probes. The others were held out.
-        maxent: The distribution of its neurons, given their function and variances.
-        pinned_tolerance: That to which surrogates are pinned, unless one then fails those trials.
-            It is below ``maxent.tolerance`` if the fit could go no further.
-        performance: On held-out trials, one row for each ``network`` and ``draw``: its
-            ``accuracy`` or ``relative_error``, and the ``move`` of its neurons in being pinned.
+        core: The network that was explained, with its neurons sorted. If the original had a high
+            rank, this is a low-rank network that performs as it does.
+        fitted_trials: The trials from which the core and its function were taken. The others were
+            held out.
+        maxent: The fit.
+        pinned_tolerance: The relative squared error to which surrogates are pinned. One that still
+            fails the fitted trials is pinned more tightly. It is below ``maxent.tolerance`` if the
+            solver could not reach it.
+        performance: A row for each kind of ``network`` and each ``draw``, with its ``accuracy`` or
+            ``relative_error`` on held-out trials, and its ``move``.
         curve: For each ``tolerance`` tried, the ``information`` with its ``error``, and the
             surrogates' mean score and ``move``.
-        extra_information: A held-out lower bound on KL(core's neurons ‖ maxent), in nats a neuron.
+        extra_information: A lower bound on the Kullback-Leibler divergence of the core's neurons
+            from the fit, estimated on held-out neurons.
         extra_interval: The 95% interval of that bound.
-        structure: For each ``statistic`` of a ``first`` and a ``second`` standardised weight, its
-            ``observed`` and ``predicted`` mean, their difference ``z`` in standard errors, and
-            ``p_adjusted`` for all that were tested. ``forced`` is how far the prediction lies from
-            independent Gaussian weights, in standard deviations.
-        p_value: The chance that maximum entropy gives a departure as large as the largest seen. It
-            cannot fall below 0.001, or 0.005 for few neurons. NaN if it could not be trusted.
-        no_p_value: Why `p_value` is NaN; empty if it is not.
+        structure: A row for each ``statistic`` of one or two standardised weights, which are named
+            in ``first`` and ``second``. It has the ``observed`` and ``predicted`` means, their
+            difference ``z`` in standard errors, and ``p_adjusted``, which allows for the number of
+            statistics. ``forced`` is how far the prediction lies from that for independent Gaussian
+            weights, in standard deviations.
+        p_value: The probability that maximum entropy gives a departure as large as the largest in
+            `structure`. It cannot fall below 0.001, or below 0.005 if there are few neurons. It is
+            NaN if the test could not be trusted.
+        no_p_value: Why `p_value` is NaN. It is empty otherwise.
         examples: The first ``output`` of each kind of network on a few held-out trials.
-        information_error: The scatter of `information` between seeds. Unless the tolerance and a
-            core's rank were given, most of it comes from where the search for them stops.
+        information_error: The standard deviation of `information` between seeds. Most of it comes
+            from where the searches for the tolerance and the rank stop, unless those were given.
         baseline: For each ``shuffle`` of the weights, its ``information`` at the same rank and
-            tolerance, with the fit's ``error``; or the ``failure`` that prevented it.
-        wide: The scores of wide, unpinned networks. Each ``draw`` has its own held-out trials.
-            ``miss`` is the relative squared error in the function, and ``noise`` is the part of
-            it that comes from sampling.
-        wider_move: `move` with four times as many neurons, if that is large; otherwise NaN.
+            tolerance, with its ``error``. If it could not be fitted, ``failure`` says why.
+        wide: The scores of very wide networks that are not pinned. Each ``draw`` has its own
+            held-out trials. ``miss`` is the relative squared error in the function, and ``noise``
+            is the part of that which comes from sampling.
+        wider_move: The move of a surrogate with four times as many neurons. It is measured only if
+            `move` is large, and is NaN otherwise.
     """
 
     core: PlainNetwork
@@ -71,7 +85,7 @@ class Evidence:
     p_value: float
     examples: pd.DataFrame
     settings: Settings
-    # Version 0.1 lacked these.
+    # Version 0.1 lacked the remaining fields.
     no_p_value: str = ""
     information_error: float = math.nan
     baseline: pd.DataFrame | None = None
@@ -80,20 +94,20 @@ class Evidence:
 
     @property
     def rank(self) -> int:
-        """Of the core; 0 for a feed-forward network."""
+        """The rank of the core. It is 0 for a feed-forward network."""
         return self.core.rank
 
     @property
     def information(self) -> float:
-        """What the function costs in nats a neuron, at ``maxent.tolerance``."""
+        """How far the function lowers a neuron's entropy, in nats, at ``maxent.tolerance``."""
         return self.maxent.information
 
     @property
     def error_at_tolerance(self) -> float:
-        """The scatter of `information` between seeds, at this tolerance and rank.
+        """The standard deviation of `information` between seeds, at this tolerance and rank.
 
-        It covers the particles, the probes and, from three resamplings, the trials that chose a
-        core.
+        It includes the Monte Carlo error, the choice of probes and, for a core, the choice of
+        trials, which is estimated from three resamplings.
         """
         if "error" not in self.curve:
             return math.nan
@@ -113,7 +127,7 @@ class Evidence:
 
     @property
     def differs_from_baseline(self) -> bool:
-        """Whether `information` does so beyond both errors, by Student's t at the 5% level."""
+        """Whether `information` differs from the baseline, by Student's t at the 5% level."""
         shuffles = 0 if self.baseline is None else self.baseline["information"].count()
         error = math.hypot(self.baseline_error, self.error_at_tolerance)
         allowed = stdtrit(max(shuffles - 1, 1), 1 - LEVEL / 2) * error
@@ -121,7 +135,7 @@ class Evidence:
 
     @property
     def exceeds_baseline(self) -> bool:
-        """If not, `information` shows nothing about what the function forces."""
+        """Whether `information` is significantly above the baseline. If not, it shows nothing."""
         return self.differs_from_baseline and self.information > self.baseline_information
 
     @property
@@ -147,16 +161,17 @@ class Evidence:
 
     @property
     def move_spread(self) -> float:
-        """The standard deviation of that between surrogates."""
+        """The standard deviation of `move` between surrogates."""
         return float(self._moves("surrogate").std())
 
     @property
     def gaussian_move(self) -> float:
-        """As `move`, for Gaussian neurons."""
+        """How far neurons from one Gaussian had to move, in standard deviations."""
         return float(self._moves("pinned Gaussian").mean())
 
     @property
     def gaussian_move_spread(self) -> float:
+        """The standard deviation of `gaussian_move` between networks."""
         return float(self._moves("pinned Gaussian").std())
 
     def _moves(self, kind: str) -> pd.Series:
@@ -192,8 +207,8 @@ class Evidence:
 
 
 def baseline_of(table: pd.DataFrame | None, neurons: int) -> tuple[float, float]:
-    """The shuffles' mean, and its error as a prediction of one more; NaN for too few."""
-    if table is None or (count := table["information"].count()) < FEWEST_SHUFFLES:
+    """The shuffles' mean information, and its error in predicting another. NaN if too few."""
+    if table is None or (count := table["information"].count()) < MIN_SHUFFLES:
         return math.nan, math.nan
     mean = max(float(table["information"].mean()), 0.0)
     # A few shuffles can agree by luck. Chance information is χ² / 2N, whose variance is mean / N.
@@ -202,7 +217,7 @@ def baseline_of(table: pd.DataFrame | None, neurons: int) -> tuple[float, float]
     return mean, math.sqrt(variance + table["error"].mean() ** 2)
 
 
-def _clearly_above(differences: np.ndarray, least: float) -> bool:
-    """Whether their mean is at least this, and positive by Student's t at the 5% level."""
+def _clearly_above(differences: Float[np.ndarray, " draws"], least: float) -> bool:
+    """Whether their mean exceeds `least`, and is positive by Student's t at the 5% level."""
     error = differences.std(ddof=1) / math.sqrt(count := len(differences))
     return bool(differences.mean() > max(least, stdtrit(count - 1, 1 - LEVEL) * error))

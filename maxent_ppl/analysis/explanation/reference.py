@@ -1,8 +1,8 @@
-"""A network's neurons beside neurons of the fit, on equal terms.
+"""A network's neurons, and a reference sample from the fit that has exactly the same function.
 
-The fit meets the network's function only to within its tolerance. What is left over belongs to the
-function, and must not count as structure beyond it. So the statistics T that make up the function
-and the variances are matched by reweighting the fit's neurons.
+The fit computes the network's function only to within its tolerance. The remainder belongs to the
+function, and must not count as extra structure. So the fit's neurons get importance weights under
+which the function's sufficient statistics, and the variances, have the network's own means.
 """
 
 from collections.abc import Sequence
@@ -10,41 +10,44 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from jaxtyping import Float
 
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
-from maxent_ppl.nulls.nonlinear.solver.blocks import Singles, singles
+from maxent_ppl.nulls.nonlinear.solver.blocks import singles
 from maxent_ppl.nulls.nonlinear.solver.linear_algebra import leading_features
-from maxent_ppl.support.checks import Floats
 
 from .statistics import neuron_statistics
 
-_MOST_NEURONS = 8192  # of the network
-_NEURONS_A_STATISTIC = 12  # of the fit
-_MOST_STATISTICS = 1024
+_MAX_NEURONS = 8192  # of the network
+_MIN_DRAWN, _MAX_CHEAP_DRAWN = 4096, 16384  # neurons of the fit
+_DRAWING_BUDGET = 2e8  # activations
+_FEATURE_NEURONS = 2048  # from which the function's leading features are estimated
+_DRAWN_PER_STATISTIC = 12
+_MAX_STATISTICS = 1024
+_FEATURE_FLOOR = 1e-3  # the weakest feature that is matched, as a fraction of the fit's ridge
 _NEWTON_STEPS = 5
-_FLOOR = 1e-3  # of the ridge
-_KEPT_SHARE = 0.25
+_STEP_LENGTHS = 0.7 ** np.arange(12)  # of a backtracking line search
+_SHORTEST_USEFUL_STEP = 0.3
+_MIN_EFFECTIVE_FRACTION = 0.25  # the effective sample size that reweighting must leave
 
 
 class Neurons(NamedTuple):
-    """In standard units.
+    """A sample of neurons, with every weight in its standard deviations.
 
     Attributes:
-        weights: x and then w, (neurons, weights).
-        surprises: (w - E[w | x]) / its deviation, which the fit makes standard normal.
-        function: T, whitened under the fit, (neurons, statistics).
-        statistics: Those of `neuron_statistics`, (neurons, statistics).
-        shares: How much each neuron counts; 1 on average.
+        weights: The incoming weights x, and then the outgoing weights w.
+        residuals: w - E[w | x], standardised. Under the fit they are standard normal.
+        statistics: Those of `neuron_statistics`.
+        importance: Each neuron's importance weight. Their mean is 1.
     """
 
-    weights: Singles
-    surprises: Singles
-    function: Singles
-    statistics: Singles
-    shares: Floats
+    weights: Float[np.ndarray, "neurons weights"]
+    residuals: Float[np.ndarray, "neurons outgoing"]
+    statistics: Float[np.ndarray, "neurons statistics"]
+    importance: Float[np.ndarray, " neurons"]
 
-    def take(self, rows: np.ndarray | slice) -> "Neurons":
+    def take(self, rows: slice) -> "Neurons":
         return Neurons(*(field[rows] for field in self))
 
 
@@ -52,7 +55,8 @@ def reference_size(maxent: NonlinearMaxEnt, neurons: int) -> int:
     """How many neurons to draw from the fit: several times the network's, and more if cheap."""
     solution = maxent.solution
     cost = solution.sweeps * (1 + solution.kernel.leapfrogs) * solution.density.problem.width
-    return max(4 * min(neurons, _MOST_NEURONS), int(np.clip(2e8 / cost, 4096, 16384)))
+    affordable = int(np.clip(_DRAWING_BUDGET / cost, _MIN_DRAWN, _MAX_CHEAP_DRAWN))
+    return max(4 * min(neurons, _MAX_NEURONS), affordable)
 
 
 def side_by_side(
@@ -64,39 +68,42 @@ def side_by_side(
 ) -> tuple[Neurons, Neurons]:
     """The network's neurons in random order, and those drawn from the fit."""
     density, goal = maxent.solution.density, maxent.goal
-    problem, rows = density.problem, rng.permutation(own.neurons)[:_MOST_NEURONS]
-    kept = slice(4 * _MOST_NEURONS)
+    problem, rows = density.problem, rng.permutation(own.neurons)[:_MAX_NEURONS]
+    kept = slice(4 * _MAX_NEURONS)
     x = singles(np.vstack([own.incoming[rows], drawn.incoming[kept]]) / goal.incoming_scale)
     w = singles(np.vstack([own.outgoing[rows], drawn.outgoing[kept]]) / goal.outgoing_scale)
-    surprises = (w - density.at(x).mean) * singles(np.sqrt(2 * density.multipliers.alpha))
+    residuals = (w - density.at(x).mean) * singles(np.sqrt(2 * density.multipliers.alpha))
 
-    # The fit is loose where the features' second moments fall below its ridge. Go well past that.
+    # The fit leaves free the features whose second moments are below its ridge. Match those too.
     lengths = np.linalg.norm(density.multipliers.lam, axis=0) + 1e-300
-    floors = _FLOOR * np.sqrt(maxent.tolerance * problem.power) / lengths
-    some = x[len(rows) :][:2048]
+    floors = _FEATURE_FLOOR * np.sqrt(maxent.tolerance * problem.power) / lengths
+    some = x[len(rows) :][:_FEATURE_NEURONS]
     features = leading_features(
         lambda basis: problem.total(some, problem.project(some, basis)) / len(some),
         len(problem.probes),
         floors.min(),
         rng,
     )
-    importance = (features.values[:, None] / floors).ravel()
-    most = min(drawn.neurons // _NEURONS_A_STATISTIC, _MOST_STATISTICS, max(sum(importance > 1), 1))
-    feature, output = np.divmod(np.argsort(-importance)[:most], problem.outgoing)
+    strength = (features.values[:, None] / floors).ravel()
+    most = min(drawn.neurons // _DRAWN_PER_STATISTIC, _MAX_STATISTICS, max(sum(strength > 1), 1))
+    feature, output = np.divmod(np.argsort(-strength)[:most], problem.outgoing)
     activity = problem.project(x, features.directions[:, : feature.max() + 1])
     function = np.hstack([x**2, w**2, activity[:, feature] * w[:, output]])
     function = _whitened(function, len(rows))
-    # Tilted toward the network's own T, the drawn neurons follow the fit at a tighter tolerance.
+    # Tilted toward the network's own means, the drawn neurons follow the fit at a tighter tolerance.
     (observed, expected), even = np.vsplit(function, [len(rows)]), np.ones(len(x) - len(rows))
-    shares = tilted(even, expected @ tilt_toward(observed, expected, even))
-    shares = np.append(np.ones(len(rows)), shares)
+    importance = tilted(even, expected @ tilt_toward(observed, expected, even))
+    importance = np.append(np.ones(len(rows)), importance)
     weights = np.hstack([x, w])
-    statistics = neuron_statistics(weights, surprises, names)
-    both = Neurons(weights, surprises, function, statistics, shares)
+    statistics = neuron_statistics(weights, residuals, names)
+    both = Neurons(weights, residuals, statistics, importance)
     return both.take(slice(len(rows))), both.take(slice(len(rows), None))
 
 
-def _whitened(values: Singles, first_drawn: int) -> Singles:
+def _whitened(
+    values: Float[np.ndarray, "neurons statistics"], first_drawn: int
+) -> Float[np.ndarray, "neurons statistics"]:
+    """Whiten all rows by the mean and covariance of those from `first_drawn` onward."""
     values = values - values[first_drawn:].mean(0)
     values /= values[first_drawn:].std(0) + 1e-30
     drawn = values[first_drawn:]
@@ -105,28 +112,35 @@ def _whitened(values: Singles, first_drawn: int) -> Singles:
     return scipy.linalg.solve_triangular(factor, values.T, lower=True).T
 
 
-def tilt_toward(own: Singles, drawn: Singles, shares: Floats) -> Singles:
-    """δ such that `shares` times exp(δ·drawn) give the mean of `own`, by Newton's method.
+def tilt_toward(
+    own: Float[np.ndarray, "own statistics"],
+    drawn: Float[np.ndarray, "drawn statistics"],
+    importance: Float[np.ndarray, " drawn"],
+) -> Float[np.ndarray, " statistics"]:
+    """The exponential tilt δ under which the `drawn` statistics have the means of `own`.
 
-    It goes only as far as the drawn neurons can follow. Both must have deviations near 1.
+    The tilted weights are `importance` times exp(δ·drawn). Newton's method stops short if too few
+    effective neurons would remain. The statistics must have standard deviations near 1.
     """
-    target, tilt, weights = own.mean(0, dtype=float), np.zeros(own.shape[1]), shares
+    target, tilt, weights = own.mean(0, dtype=float), np.zeros(own.shape[1]), importance
     ridge = own.shape[1] / len(own)  # with few neurons, their mean is mostly noise
     for _ in range(_NEWTON_STEPS):
         parts = singles(weights / weights.sum())
         scaled = (drawn - (mean := parts @ drawn)) * np.sqrt(parts)[:, None]
         curvature = scaled.T @ scaled + (ridge + 1e-3) * np.eye(len(tilt))
         step = np.linalg.solve(curvature, target - mean - ridge * tilt)
-        for length in 0.7 ** np.arange(12):
-            tried = tilted(shares, drawn @ singles(tilt + length * step))
-            if np.mean(tried**2) <= 1 / _KEPT_SHARE:
+        for length in _STEP_LENGTHS:
+            tried = tilted(importance, drawn @ singles(tilt + length * step))
+            if np.mean(tried**2) <= 1 / _MIN_EFFECTIVE_FRACTION:
                 tilt, weights = tilt + length * step, tried
                 break
-        if length < 0.3:
+        if length < _SHORTEST_USEFUL_STEP:
             break
     return singles(tilt)
 
 
-def tilted(shares: Floats, exponents: Floats) -> Floats:
-    weights = shares * np.exp(exponents - exponents.max(), dtype=float)
+def tilted(
+    importance: Float[np.ndarray, " neurons"], exponents: Float[np.ndarray, " neurons"]
+) -> Float[np.ndarray, " neurons"]:
+    weights = importance * np.exp(exponents - exponents.max(), dtype=float)
     return weights / weights.mean()

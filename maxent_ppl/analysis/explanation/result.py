@@ -44,11 +44,11 @@ class Explanation(Evidence, Assessed, Result):
 
         There are none, and the result is `ok`, if all of these hold:
 
-        - The evidence favours the fit, or one Gaussian suffices.
+        - The fit describes the network better than one Gaussian does, or one Gaussian suffices.
         - Pinned surrogates come within 0.03 of the original, after moving at most 0.3 standard
           deviations. If they move further, a layer four times as wide is pinned too, to see whether
           few neurons are the cause.
-        - The information can be told from its baseline, if there is one.
+        - The information differs from that of shuffled weights, if those could be fitted.
         - The fit reached the `tolerance` that you gave, if you gave one.
         """
         return tuple(verdict.problems(self))
@@ -67,11 +67,16 @@ class Explanation(Evidence, Assessed, Result):
     def surrogate(self, seed: seeds.Seed = 0, *, neurons: int | None = None) -> AnyNetwork:
         """A new network of the same type, drawn from `maxent` and pinned to the core's function.
 
-        It has the core's variances, and by default as many neurons.
+        Its weights have the core's variances.
+
+        Args:
+            neurons: Its size. The default is that of the core.
         """
         drawn = self.maxent.sample(self.core.neurons if neurons is None else neurons, seed)
         surrogates = Surrogates(self.core, self.maxent.responses, self.fitted_trials)
-        pinned = surrogates.working(drawn, self.pinned_tolerance, self.maxent.tolerance)
+        pinned = surrogates.pin_until_it_performs(
+            drawn, self.pinned_tolerance, self.maxent.tolerance
+        )
         settings = {"source": "surrogate", "seed": seeds.as_int(seed)}
         settings |= {"move": pinned.move, "error": pinned.error}
         return self.core.with_neurons(pinned.layer, settings)

@@ -5,22 +5,29 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-
-from maxent_ppl.nulls.nonlinear.solver.blocks import Singles
+from jaxtyping import Float
 
 from ..replicates.shapes import shapes
 
-_MOST_PAIRED = 20  # weights
-_CLIP = 4.0
+_MAX_PAIRED = 20  # weights
+_CLIP = 4.0  # standard deviations
 
 
-def neuron_statistics(weights: Singles, surprises: Singles, names: Sequence[str]) -> Singles:
-    """Functions of one neuron. They are bounded, so that no single neuron decides the test."""
-    weights, surprises = weights.clip(-_CLIP, _CLIP), surprises.clip(-_CLIP, _CLIP)
+def neuron_statistics(
+    weights: Float[np.ndarray, "neurons weights"],
+    residuals: Float[np.ndarray, "neurons outgoing"],
+    names: Sequence[str],
+) -> Float[np.ndarray, "neurons statistics"]:
+    """Functions of one neuron. They are bounded, so that no single neuron decides the test.
+
+    Args:
+        residuals: The outgoing weights less their mean given the incoming ones, standardised.
+    """
+    weights, residuals = weights.clip(-_CLIP, _CLIP), residuals.clip(-_CLIP, _CLIP)
     sizes, (left, right) = np.abs(weights), np.transpose(_pairs_among(names))
     centred = sizes - np.float32(np.sqrt(2 / np.pi))
     products = [part[:, left] * part[:, right] for part in (weights, centred)]
-    singly = [weights, sizes, *shapes(weights), np.abs(surprises), *shapes(surprises)]
+    singly = [weights, sizes, *shapes(weights), np.abs(residuals), *shapes(residuals)]
     return np.hstack([*singly, *products])
 
 
@@ -47,6 +54,6 @@ def labels(names: Sequence[str], outgoing: int) -> pd.DataFrame:
 
 
 def _pairs_among(names: Sequence[str]) -> list[tuple[int, int]]:
-    """With many weights, those of the weakest directions of κ go unpaired."""
+    """All pairs of weights. If there are many, those of the weakest directions are left out."""
     numbers = [int(name[1:]) if name[0] in "mn" and name[1:].isdigit() else 0 for name in names]
-    return list(itertools.combinations(sorted(np.argsort(numbers, stable=True)[:_MOST_PAIRED]), 2))
+    return list(itertools.combinations(sorted(np.argsort(numbers, stable=True)[:_MAX_PAIRED]), 2))

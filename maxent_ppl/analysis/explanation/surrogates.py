@@ -10,16 +10,16 @@ from maxent_ppl.nulls.nonlinear.pinning import Pinned, Pinner
 from maxent_ppl.tasks.responses import Responses
 from maxent_ppl.tasks.trials import Trials, loss
 
-_GOOD_ENOUGH = 0.01  # loss beside the core, on the fitted trials
-_MOST_STEPS = 40
-_HALVINGS = 3
+_ACCEPTED_SHORTFALL = 0.01  # of a surrogate's score on the fitted trials, against the core's
+_MAX_STEPS = 40
+_MAX_HALVINGS = 3  # of the tolerance
 
 
 class Surrogates:
-    """Gives layers the core's variances, and its `responses` to within a tolerance.
+    """Pins layers: moves their weights until they have the core's variances and responses.
 
     Args:
-        trials: Those from which the responses came.
+        trials: The trials from which the `responses` came.
     """
 
     def __init__(self, core: PlainNetwork, responses: Responses, trials: Trials) -> None:
@@ -33,22 +33,23 @@ class Surrogates:
             self._slack[: core.rank] = (power.mean() / (power + 1e-300)).clip(1)
 
     def pin(self, layer: Layer, tolerance: float, fitted: float) -> Pinned:
-        """Below the `fitted` tolerance, weak directions of κ get the slack of strong ones.
+        """Pin the layer to `tolerance`, or for weak directions of κ to at most `fitted`.
 
-        It is the absolute error in κ that disturbs the dynamics.
+        The dynamics are disturbed by the absolute error in κ, so a direction with small values may
+        have a larger relative error. It never exceeds the tolerance that the fit has reached.
         """
         tolerances = np.minimum(tolerance * self._slack, max(fitted, tolerance))
-        return self._pinner.pin(layer, tolerances, _MOST_STEPS)
+        return self._pinner.pin(layer, tolerances, _MAX_STEPS)
 
-    def working(self, layer: Layer, tolerance: float, fitted: float) -> Pinned:
-        """As `pin`, and a little tighter for the odd layer that still fails the fitted trials."""
+    def pin_until_it_performs(self, layer: Layer, tolerance: float, fitted: float) -> Pinned:
+        """Pin the layer, and halve the tolerance a few times if it fails the fitted trials."""
         pinned, tried = self.pin(layer, tolerance, fitted), []
-        for halvings in range(_HALVINGS + 1):
+        for halvings in range(_MAX_HALVINGS + 1):
             if halvings:
                 pinned = self.pin(pinned.layer, tolerance / 2**halvings, fitted)
             score = self._core.with_neurons(pinned.layer).score(self._trials)
             tried.append((loss(score, self._core_score, self._trials.measure), pinned))
-            if tried[-1][0] <= _GOOD_ENOUGH + 1e-12 or not pinned.reached:
+            if tried[-1][0] <= _ACCEPTED_SHORTFALL + 1e-12 or not pinned.reached:
                 break
         _, best = min(tried, key=lambda pair: pair[0])
         before, after = (np.hstack([one.incoming, one.outgoing]) for one in (layer, best.layer))

@@ -4,15 +4,15 @@ import math
 from collections.abc import Iterator
 
 from ..contenders import keeps_up, mean_scores
-from .evidence import CLOSE, WIDER, Evidence
+from .evidence import CLOSE, FAR_MOVE, FEW_TRIALS, WIDER, Evidence
 
-FAR = 0.3  # standard deviations
 _FEW_NEURONS = 300
-_FEW_A_WEIGHT = 50  # neurons, for each weight that one has
-_FEW_TRIALS = 50
-_SHRUNK = 0.7  # of the move; sampling noise alone would leave 1 / √WIDER of it
-_LEAST_P = 0.005  # with few neurons
-_VISIBLE = 0.1  # standard deviations
+_FEW_NEURONS_PER_WEIGHT = 50  # for each weight that one neuron has
+# A wider layer moves clearly less if it moves this fraction as far. Pure sampling noise would give
+# 1 / √WIDER.
+_CLEARLY_LESS = 0.7
+_SMALLEST_P_VALUE = 0.005  # that the test can give with few neurons
+_VISIBLY_FORCED = 0.1  # standard deviations
 
 
 def _falls_short(found: Evidence, kind: str = "surrogate") -> bool:
@@ -32,7 +32,7 @@ def _give_or_take(value: float, error: float) -> str:
 
 
 def performs(found: Evidence) -> str:
-    """What tells the fit from one Gaussian comes first, since pinning rescues both."""
+    """Whether the fit beats one Gaussian. Pinning rescues both, so unpinned scores lead."""
     if found.gaussian_suffices:
         answer = "One Gaussian population suffices for this network's function."
     elif found.favours_fit:
@@ -65,8 +65,9 @@ def _unpinned(found: Evidence) -> str:
 
 
 def forced(found: Evidence) -> str:
+    """How much information the function forces, beside the baseline of shuffled weights."""
     maxent, sizes = found.maxent, found.structure["forced"].abs()
-    at_least = "at least " * (found.pinned_tolerance < maxent.tolerance)
+    at_least = "at least " if found.pinned_tolerance < maxent.tolerance else ""
     cost = (
         f"Computing its function to a relative squared error of {maxent.tolerance:g} takes "
         f"{at_least}{_give_or_take(found.information, found.error_at_tolerance)} nats of structure "
@@ -77,7 +78,7 @@ def forced(found: Evidence) -> str:
     if math.isnan(found.baseline_information):
         cost += f", but there is no baseline from shuffled weights, so {unshown}."
     elif found.exceeds_baseline:
-        mainly = f"; it shows most in {sizes.idxmax()}" * bool(sizes.max() > _VISIBLE)
+        mainly = f"; it shows most in {sizes.idxmax()}" if sizes.max() > _VISIBLY_FORCED else ""
         cost += f", against only {baseline} with its weights shuffled{mainly}."
     else:
         relation = (
@@ -87,18 +88,19 @@ def forced(found: Evidence) -> str:
     if found.information_error > found.error_at_tolerance:
         cost += (
             " Another seed may stop at another tolerance"
-            f"{' or rank' * _is_core(found)}; counting that, the network's figure is "
+            f"{' or rank' if _is_core(found) else ''}; counting that, the network's figure is "
             f"{_give_or_take(found.information, found.information_error)}."
         )
     return cost
 
 
 def extra(found: Evidence) -> str:
+    """How much structure the network has beyond what its function forces."""
     (lower, upper), deviations = found.extra_interval, found.deviations
     subject = "its core" if _is_core(found) else "the network"
     interval = f"95% interval {lower:.2f} to {upper:.2f}"
-    test = f"p {'≤' if found.p_value <= _LEAST_P else '='} {found.p_value:.2g}"
-    untested = " No p-value is given; a note says why." * bool(found.no_p_value)
+    test = f"p {'≤' if found.p_value <= _SMALLEST_P_VALUE else '='} {found.p_value:.2g}"
+    untested = " No p-value is given; a note says why." if found.no_p_value else ""
     if lower > 0 and len(deviations):
         return (
             f"Beyond its function, {subject} has at least {found.extra_information:.2f} nats a "
@@ -113,11 +115,13 @@ def extra(found: Evidence) -> str:
             f"or other trials.{untested}"
         )
     though = f", though {deviations.index[0]} deviates ({test})" if len(deviations) else ""
-    weak = f"; with only {found.core.neurons} neurons, little can be detected"
+    weak = ""
+    if _has_few_neurons(found):
+        weak = f"; with only {found.core.neurons} neurons, little can be detected"
     return (
         f"Beyond its function, the lower bound on extra structure in {subject} is "
         f"{found.extra_information:.2f} nats a neuron ({interval}), which is consistent with "
-        f"none{though}{weak * _has_few_neurons(found)}.{untested}"
+        f"none{though}{weak}.{untested}"
     )
 
 
@@ -127,7 +131,7 @@ def _is_core(found: Evidence) -> bool:
 
 def _has_few_neurons(found: Evidence) -> bool:
     weights = len(found.maxent.alpha) + len(found.maxent.beta)
-    return found.core.neurons < max(_FEW_NEURONS, _FEW_A_WEIGHT * weights)
+    return found.core.neurons < max(_FEW_NEURONS, _FEW_NEURONS_PER_WEIGHT * weights)
 
 
 def problems(found: Evidence) -> Iterator[str]:
@@ -136,7 +140,8 @@ def problems(found: Evidence) -> Iterator[str]:
         yield (
             f"The core of rank {found.rank} scores {_score(found, 'core')} on held-out trials, "
             f"against the network's {_score(found, 'original')}, so it misses part of the "
-            "computation. Try a higher rank, or more trials."
+            "computation. Try a higher rank or more trials, or use sample_ensemble, which needs no "
+            "core."
         )
     elif _falls_short(found):
         yield (
@@ -145,10 +150,10 @@ def problems(found: Evidence) -> Iterator[str]:
             f"error of {found.pinned_tolerance:g}. Try "
             f"{'a smaller tolerance' if asked else 'more varied trials'}."
         )
-    if found.move > FAR:
+    if found.move > FAR_MOVE:
         yield (
             f"The surrogates' weights had to move {found.move:.2f} standard deviations, where "
-            f"{FAR} counts as far, so the fit describes a network of this size only roughly."
+            f"{FAR_MOVE} counts as far, so the fit describes a network of this size only roughly."
             f"{_cause_of_move(found)}"
         )
     if not (found.gaussian_suffices or found.favours_fit):
@@ -173,7 +178,7 @@ def _cause_of_move(found: Evidence) -> str:
     if math.isnan(found.wider_move):
         return ""
     wider = f" With {WIDER} times as many neurons they move"
-    if found.wider_move <= _SHRUNK * found.move:
+    if found.wider_move <= _CLEARLY_LESS * found.move:
         return f"{wider} {found.wider_move:.2f}, so having few neurons is a cause."
     return f"{wider} {found.wider_move:.2f} still, so having few neurons is not the main cause."
 
@@ -184,7 +189,8 @@ def notes(found: Evidence) -> Iterator[str]:
         yield (
             f"The network has rank {settings['rank']}. Everything here speaks of its core, the "
             f"part of rank {found.rank} that keeps its performance. A core does not keep Dale's "
-            "law, and has structure even if the network has none."
+            "law, and has structure even if the network has none. To study the whole network, use "
+            "sample_ensemble."
         )
     yield from _baseline_notes(found)
     if found.pinned_tolerance < found.maxent.tolerance:
@@ -220,7 +226,7 @@ def notes(found: Evidence) -> Iterator[str]:
             f"Some trials repeat an input, and were kept together: {settings['distinct_fitted']} "
             f"distinct inputs were fitted, and {distinct} others held out."
         )
-    if distinct < _FEW_TRIALS:
+    if distinct < FEW_TRIALS:
         yield f"Only {distinct} trials were held out, so the scores are rough."
     if not settings["targets"]:
         yield "The trials have no targets, so the scores are errors against the network's outputs."
@@ -233,7 +239,8 @@ def _baseline_notes(found: Evidence) -> Iterator[str]:
             "the information, and a test that rejected too often. Run explain again."
         )
     elif len(failures := found.baseline["failure"][found.baseline["information"].isna()]):
-        rest = ", so the baseline rests on the others" * math.isfinite(found.baseline_information)
+        has_baseline = math.isfinite(found.baseline_information)
+        rest = ", so the baseline rests on the others" if has_baseline else ""
         yield (
             f"{len(failures)} of {len(found.baseline)} shuffled networks could not be fitted at "
             f"this rank and tolerance{rest}. For the first: {failures.iloc[0].split('. ')[0]}."

@@ -1,14 +1,16 @@
 """Unpinned networks, as wide as can be afforded, from the fit and from one Gaussian.
 
-Pinning rescues any neurons, and sampling noise spoils any narrow network. These have no pinning
-and little noise, so their scores are the distributions' own.
+Pinning makes almost any neurons perform, and sampling noise spoils any narrow network. Wide
+networks need no pinning and have little noise, so their scores test the distributions themselves.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.layer import Layer
@@ -27,12 +29,12 @@ from .evidence import CLOSE
 
 _WIDTHS = (2**12, 2**15)
 _DRAWS = 4
-_MOST_TRIALS = 128
+_MAX_TRIALS = 128
 _PROBES = 64
 _WORTH_COMPILING = 3e7  # neurons × trials × steps
-_BATCH = 16
-# The layer is linear in its outgoing weights. So shrinking their scatter about its mean, given the
-# incoming ones, is the same as using 256 neurons in place of each.
+_BATCH_SIZE = 16
+# A layer is linear in its outgoing weights. So shrinking their scatter about their conditional mean
+# sixteenfold has the same effect as using 256 neurons in place of each.
 _SCATTER = 1 / 16
 
 
@@ -40,18 +42,19 @@ def wide_table(
     network: PlainNetwork,
     core: PlainNetwork,
     maxent: NonlinearMaxEnt,
+    *,
     drawn: Layer,
     trials: Trials,
     seed: int,
 ) -> pd.DataFrame:
-    """Each draw takes its own share of the trials, on which the original is scored too.
+    """The table `Explanation.wide`. Each draw has its own trials, shared with the original.
 
     Args:
         drawn: Independent neurons of the fit.
     """
     rng = seeds.generator(seed, "wide networks")
     scored = scored_rows(trials)
-    shares = np.array_split(scored[:_MOST_TRIALS], _DRAWS)
+    shares = np.array_split(scored[:_MAX_TRIALS], _DRAWS)
     parts = [trials[share if len(share) else scored] for share in shares]
 
     def rows(kind: str, networks: list[PlainNetwork]) -> pd.DataFrame:
@@ -80,13 +83,13 @@ def _score(network: PlainNetwork, trials: Trials, seed: int) -> float:
     if network.neurons * trials.inputs[..., 0].size < _WORTH_COMPILING:
         return network.score(trials, seed)
     code, key = Code.of(network, trials), seeds.jax_key(seed, "neuron noise")
-    return trials.score(outputs_of(code, network.weights, trials.inputs, _BATCH, key))
+    return trials.score(outputs_of(code, network.weights, trials.inputs, _BATCH_SIZE, key))
 
 
 def _from_fit(
     maxent: NonlinearMaxEnt, drawn: Layer, width: int, rng: np.random.Generator
 ) -> Iterator[Layer]:
-    """Each layer has chains of its own, which go on from `drawn` until they have filled it."""
+    """Layers of `width` neurons, each filled by its own Markov chains that start at `drawn`."""
     goal, kernel = maxent.goal, maxent.solution.kernel
     density = replace(maxent.solution.density, lift=Lift())
     deviation = _SCATTER / np.sqrt(2 * density.multipliers.alpha)
@@ -108,10 +111,10 @@ def _from_gaussian(own: Layer, width: int, rng: np.random.Generator) -> Iterator
         yield Layer(weights[:, :incoming], weights[:, incoming:], own.activation)
 
 
-def _misses(layers: list[Layer], maxent: NonlinearMaxEnt) -> dict[str, np.ndarray]:
+def _misses(layers: list[Layer], maxent: NonlinearMaxEnt) -> dict[str, Float[np.ndarray, " draws"]]:
     """Each layer's relative squared error in the function, and the part that is sampling noise."""
     wanted = maxent.responses
-    some = slice(None, None, -(-len(wanted.probes) // _PROBES))
+    some = slice(None, None, math.ceil(len(wanted.probes) / _PROBES))
     found = np.array([layer(wanted.probes[some]) for layer in layers])
     power = np.mean(wanted.targets**2, axis=0)
     power = np.where(power > 0, power, maxent.outgoing_variance)

@@ -81,6 +81,7 @@ def test_a_tolerance_that_is_given_is_the_one_quoted():
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:A core of rank")  # no core imitates a random matrix well
 def test_untrained_networks_agree_with_their_baselines(network, rank):
     explanation = mp.explain(
         *untrained(seed=0, **network), rank=rank, tolerance=0.03, progress=False

@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from explained import TRIALS, correlated, fit, integrator
+from explained import TRIALS, correlated, fit, integrator, untrained
 
 import maxent_ppl as mp
 from maxent_ppl.analysis.explanation import explain as entry
-from maxent_ppl.analysis.explanation.subject import Split, responses_of
+from maxent_ppl.analysis.explanation import single
+from maxent_ppl.analysis.explanation.probes import responses_of
+from maxent_ppl.analysis.explanation.split import Split
 from maxent_ppl.cli import main
 
 
@@ -41,7 +43,7 @@ def test_surrogates_do_the_task_with_the_networks_variances(recurrent):
     assert (explanation.ok, explanation.problems, explanation.rank) == (True, (), 2)
     assert explanation.information == explanation.maxent.information > 0
     assert explanation.exceeds_baseline
-    surrogate, unseen = explanation.surrogate(seed=1), integrator(seed=1)[1]
+    surrogate, unseen = explanation.surrogate(seed=1), integrator, untrained(seed=1)[1]
     assert surrogate.accuracy(unseen) >= rnn.accuracy(unseen) - 0.03 > 0.9
     for name in ("m", "n", "input_weights", "output_weights"):
         old, new = (getattr(one, name) for one in (explanation.core, surrogate))
@@ -246,6 +248,18 @@ def test_the_command(files, tmp_path, capsys):
         [mp.load(tmp_path / "one/explanation.nc").information] * 2
     )
     assert "copy.npz" in (tmp_path / "two/report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("neurons", "rank", "reason"),
+    [(60, 1, "its relative error is"), (40, 32, "40 neurons are too few")],
+)
+def test_a_core_that_cannot_describe_the_network_is_named_before_any_fit(
+    neurons, rank, reason, monkeypatch
+):
+    monkeypatch.setattr(single, "Search", lambda *_, **__: pytest.fail("The fit began."))
+    with pytest.raises(mp.MaxEntWarning, match=f"{reason}.*Use sample_ensemble"):  # as an error
+        mp.explain(*untrained(neurons, seed=0), rank=rank, progress=False)
 
 
 @pytest.mark.slow

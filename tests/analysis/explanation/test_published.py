@@ -65,7 +65,8 @@ def test_pinned_surrogates_that_do_the_task_are_not_enough_for_ok():
 
 @pytest.mark.calibration
 def test_a_network_too_small_for_its_rank_is_not_ok():
-    explanation = explained("brody")
+    with pytest.warns(mp.MaxEntWarning, match="100 neurons are too few"):
+        explanation = explained("brody")
     assert explanation.wider_move < explanation.move
     for share, cause in [(0.5, "is a cause"), (0.95, "is not the main cause")]:
         problems = replace(explanation, wider_move=share * explanation.move).problems

@@ -1,10 +1,11 @@
-"""The networks that are set beside the original, and how each does on held-out trials."""
+"""How the original, its core, surrogates and Gaussian controls perform on held-out trials."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.layer import Layer
@@ -12,55 +13,56 @@ from maxent_ppl.tasks.trials import Trials
 
 from ..contenders import Contender, score_table
 from ..surrogates import gaussian_control
-from .evidence import WIDER
-from .ladder import Climb
+from .evidence import FAR_MOVE, WIDER
 from .surrogates import Surrogates
-from .verdict import FAR
+from .tolerance_search import ChosenTolerance
 
-DRAWS = 4
-_EXAMPLE_TRIALS = 4
+DRAWS = 4  # networks of each kind
+_EXAMPLE_TRIALS, _FEED_FORWARD_EXAMPLE_TRIALS = 4, 60
 _EXAMPLE_STEPS = 200
 
 
-class Tried(NamedTuple):
-    """`wider_move` is measured only if the surrogates move far."""
+class Performance(NamedTuple):
+    """The fields of `Explanation` that have the same names."""
 
     performance: pd.DataFrame
     examples: pd.DataFrame
     wider_move: float
 
 
-def tried(
+def measure_performance(
     network: PlainNetwork,
     core: PlainNetwork,
-    climb: Climb,
+    *,
+    chosen: ChosenTolerance,
     surrogates: Surrogates,
     drawn: Layer,
-    rng: np.random.Generator,
     held_out: Trials,
+    rng: np.random.Generator,
     seed: int,
-) -> Tried:
-    rivals = _contenders(network, core, climb, surrogates, drawn, rng)
-    far = np.mean([one.move for one in rivals if one.kind == "surrogate"]) > FAR
-    wider_move = _wider_move(climb, surrogates, drawn) if far else math.nan
-    return Tried(*_tables(rivals, held_out, seed), wider_move)
+) -> Performance:
+    """Build the networks that are compared, and score them all on the same trials.
+
+    Args:
+        drawn: Neurons from the fit, enough for `DRAWS` networks.
+    """
+    compared = _networks(network, core, chosen, surrogates, drawn, rng)
+    far = np.mean([one.move for one in compared if one.kind == "surrogate"]) > FAR_MOVE
+    wider_move = _wider_move(chosen, surrogates, drawn) if far else math.nan
+    return Performance(*_tables(compared, held_out, seed), wider_move)
 
 
-def _contenders(
+def _networks(
     network: PlainNetwork,
     core: PlainNetwork,
-    climb: Climb,
+    chosen: ChosenTolerance,
     surrogates: Surrogates,
     drawn: Layer,
     rng: np.random.Generator,
 ) -> list[Contender]:
-    """Pinning helps any neurons, so both kinds are shown with it and without.
-
-    Args:
-        drawn: Enough neurons of the fit for every surrogate.
-    """
+    """Pinning helps any neurons, so both kinds are shown with it and without."""
     own, size = core.as_layer(), core.neurons
-    tolerances = climb.pinned_tolerance, climb.maxent.tolerance
+    tolerances = chosen.pinned_tolerance, chosen.maxent.tolerance
     found = [Contender("original", 0, network), Contender("core", 0, core)]
 
     for draw in range(DRAWS):
@@ -69,16 +71,18 @@ def _contenders(
             ("pinned Gaussian", "Gaussian control"): gaussian_control(own, rng.integers(2**63)),
         }
         for (pinned_kind, kind), layer in kinds.items():
-            pinned = surrogates.working(layer, *tolerances)
+            pinned = surrogates.pin_until_it_performs(layer, *tolerances)
             found.append(Contender(pinned_kind, draw, core.with_neurons(pinned.layer), pinned.move))
             found.append(Contender(kind, draw, core.with_neurons(layer)))
     return found
 
 
-def _wider_move(climb: Climb, surrogates: Surrogates, drawn: Layer) -> float:
-    """How far a wider layer has to move. If few neurons are why others move far, it is less."""
+def _wider_move(chosen: ChosenTolerance, surrogates: Surrogates, drawn: Layer) -> float:
+    """How far pinning moves a wider layer. It is less if having few neurons is the trouble."""
     layer = _rows(drawn, 0, WIDER * surrogates.neurons)
-    return surrogates.working(layer, climb.pinned_tolerance, climb.maxent.tolerance).move
+    return surrogates.pin_until_it_performs(
+        layer, chosen.pinned_tolerance, chosen.maxent.tolerance
+    ).move
 
 
 def _rows(layer: Layer, start: int, stop: int) -> Layer:
@@ -86,7 +90,7 @@ def _rows(layer: Layer, start: int, stop: int) -> Layer:
 
 
 def _tables(found: list[Contender], trials: Trials, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The performance, and example outputs. Every network meets the same trials."""
+    """The table of scores, and the table of example outputs."""
     assert trials.targets is not None
     original, shown = found[0].network, _example_trials(trials)
     first = original.run(trials, seed)
@@ -97,21 +101,27 @@ def _tables(found: list[Contender], trials: Trials, seed: int) -> tuple[pd.DataF
             examples[kind] = own[shown]
     steps = examples["original"].shape[1] if trials.inputs.ndim == 3 else 1
     ends = np.full(len(shown), steps) if trials.lengths is None else trials.lengths[shown]
-    parts = [_long(kind, values, ends) for kind, values in examples.items()]
+    parts = [_long_table(kind, values, ends) for kind, values in examples.items()]
     performance = score_table(found, outputs, trials).assign(move=[one.move for one in found])
     return performance, pd.concat(parts, ignore_index=True)
 
 
-def _example_trials(trials: Trials) -> np.ndarray:
-    """Trials whose first target runs from the lowest to the highest; more if they have no steps."""
+def _example_trials(trials: Trials) -> Int[np.ndarray, " examples"]:
+    """The indices of a few trials, evenly spaced from the lowest first target to the highest."""
     assert trials.targets is not None
     means = np.nan_to_num(trials.targets[..., 0]).reshape(len(trials), -1).sum(1)
-    count = min(_EXAMPLE_TRIALS if trials.inputs.ndim == 3 else 60, len(trials))
+    count = min(
+        _EXAMPLE_TRIALS if trials.inputs.ndim == 3 else _FEED_FORWARD_EXAMPLE_TRIALS, len(trials)
+    )
     return np.argsort(means, stable=True)[np.linspace(0, len(trials) - 1, count).astype(int)]
 
 
-def _long(kind: str, outputs: np.ndarray, ends: np.ndarray) -> pd.DataFrame:
-    """Outputs that have no steps stand at the end of their trials."""
+def _long_table(
+    kind: str,
+    outputs: Float[np.ndarray, "examples ... outputs"],
+    ends: Int[np.ndarray, " examples"],
+) -> pd.DataFrame:
+    """A row for each trial and step. An output without a time axis goes at its trial's end."""
     first = outputs[..., 0].reshape(len(outputs), -1)
     kept = np.unique(np.linspace(0, first.shape[1] - 1, _EXAMPLE_STEPS).astype(int))
     trial, step = np.indices(first.shape)[:, :, kept].reshape(2, -1)
