@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -18,11 +18,11 @@ _SHOWN_ROWS, _SHOWN_COLUMNS = 16, 14
 
 
 class Summary(NamedTuple):
-    """What a notebook shows of a result. All of it is plain text."""
+    """What a notebook shows of a result. Its text is escaped, so it cannot hold HTML."""
 
     title: str
     sentences: Sequence[str] = ()
-    facts: Mapping[str, Any] = {}
+    facts: Mapping[str, object] = {}
     table: "pd.DataFrame | None" = None
     caption: str = ""
 
@@ -94,9 +94,10 @@ class Assessed(Displayed):
 
 
 class Result(Displayed):
-    """A result that holds arrays, and that `save` can write once `files.storage.kinds` lists it.
+    """An immutable result that holds arrays. Two are equal if they would be saved alike.
 
-    Its class also gives ``from_datatree``.
+    A subclass provides ``to_datatree`` and the class method ``from_datatree``. `save` can write it
+    once `files.storage.kinds` lists it.
     """
 
     def to_datatree(self) -> "xr.DataTree":
@@ -123,7 +124,7 @@ def _table(rows: list[str]) -> str:
     return _element("div", _element("table", "".join(rows), style), "overflow-x: auto")
 
 
-def _row(values: Any, tag: str, side: str) -> str:
+def _row(values: Iterable[object], tag: str, side: str) -> str:
     style = f"text-align: {side}; padding: 0.2em 0.7em; border-bottom: 1px solid #8886"
     return _element("tr", "".join(_element(tag, escape(cell(value)), style) for value in values))
 
@@ -132,7 +133,7 @@ def _element(tag: str, html: str, style: str = "") -> str:
     return f'<{tag} style="{style}">{html}</{tag}>' if style else f"<{tag}>{html}</{tag}>"
 
 
-def arrays_table(**arrays: Any) -> "pd.DataFrame":
+def arrays_table(**arrays: np.ndarray | None) -> "pd.DataFrame":
     """For a `Summary`: the size and scale of each array that is not None."""
     import pandas as pd
 
@@ -145,7 +146,7 @@ def arrays_table(**arrays: Any) -> "pd.DataFrame":
 
 
 class Settings(Mapping[str, Any]):
-    """A read-only record of how a result was made. It holds what JSON can hold."""
+    """A read-only record of how a result was made. Its values are stored as JSON."""
 
     def __init__(self, values: Mapping[str, Any] | None = None) -> None:
         self.json = json.dumps(dict(values or {}), default=_plain)
@@ -168,18 +169,18 @@ class Settings(Mapping[str, Any]):
         return repr(json.loads(self.json))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, Mapping):
         return dict(value)
     return np.asarray(value).tolist() if hasattr(value, "__array__") else str(value)
 
 
-def offers(value: Any, name: str) -> bool:
+def offers(value: object, name: str) -> bool:
     """Like `hasattr`, but it computes no property, and a table's columns do not count."""
     return inspect.getattr_static(value, name, None) is not None and not isinstance(value, type)
 
 
-def assign(frozen: object, **fields: Any) -> None:
+def assign(frozen: object, **fields: object) -> None:
     """Set the fields of a frozen dataclass while it is being built."""
     for name, value in fields.items():
         object.__setattr__(frozen, name, value)
@@ -193,7 +194,7 @@ def relock(frozen: object, state: dict[str, Any]) -> None:
     assign(frozen, **state)
 
 
-def same_contents(left: Any, right: Any) -> bool:
+def same_contents(left: Result, right: Any) -> bool:
     """Equality for results that hold arrays: they would be saved alike."""
     return type(left) is type(right) and left.to_datatree().identical(right.to_datatree())
 

@@ -133,7 +133,7 @@ def explain_many(
     tolerance: float | None,
     out: PathLike | None,
     **running: Forwarded,
-) -> dict[int | str, Outcome]:
+) -> dict[Unchecked, Outcome]:
     """The outcome for each network, by its name or number. One failure stops no other network."""
     rank, tolerance = _checked(rank, tolerance)
 

@@ -74,7 +74,7 @@ def side_by_side(
     w = singles(np.vstack([own.outgoing[rows], drawn.outgoing[kept]]) / goal.outgoing_scale)
     residuals = (w - density.at(x).mean) * singles(np.sqrt(2 * density.multipliers.alpha))
 
-    # The fit leaves free the features whose second moments are below its ridge. Match those too.
+    # The fit leaves free the features with second moments below its ridge. Match those too.
     lengths = np.linalg.norm(density.multipliers.lam, axis=0) + 1e-300
     floors = _FEATURE_FLOOR * np.sqrt(maxent.tolerance * problem.power) / lengths
     some = x[len(rows) :][:_FEATURE_NEURONS]
@@ -90,7 +90,7 @@ def side_by_side(
     activity = problem.project(x, features.directions[:, : feature.max() + 1])
     function = np.hstack([x**2, w**2, activity[:, feature] * w[:, output]])
     function = _whitened(function, len(rows))
-    # Tilted toward the network's own means, the drawn neurons follow the fit at a tighter tolerance.
+    # Tilted to the network's own means, the drawn neurons follow the fit at a tighter tolerance.
     (observed, expected), even = np.vsplit(function, [len(rows)]), np.ones(len(x) - len(rows))
     importance = tilted(even, expected @ tilt_toward(observed, expected, even))
     importance = np.append(np.ones(len(rows)), importance)

@@ -1,25 +1,25 @@
-"""One search for options under which a network does its task, from one reading of it or many.
+"""A best-first search for the options of `read_network` under which a network does its task.
 
-Candidates are ranked by their loss on 32 trials, or 400 for a feed-forward network; outputs that
-are far from their targets, such as logits, are first brought to their best scale. Each departure
-from the usual must lower the loss by a factor of 1.3. Losses within a factor of 3 are near ties.
-For a network that was read and fails its trials, the remedy offered is the near tie with the fewest
-changes.
+It starts from one or more *readings*, which are networks read from the same arrays, and changes one
+option at a time. Candidates are ranked by their loss on 32 trials, or 400 for a feed-forward
+network. Outputs that are far from their targets, such as logits, are first brought to their best
+scale. Each change must lower the loss by a factor of 1.3 to improve a candidate's rank.
 """
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import replace
+from enum import IntEnum
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.networks.rnn import RNN
+from maxent_ppl.networks.variants import choices, variant
 from maxent_ppl.support import seeds
-from maxent_ppl.support.activations import ACTIVATIONS
-from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import Floats, JsonValue
 from maxent_ppl.tasks.losses import aligned, log_softmax
 from maxent_ppl.tasks.trials import Trials
 
@@ -28,34 +28,51 @@ from .selection import scaled
 # A shortfall is 0 for a perfect score and 1 at chance. With two answers, 0.4 is an accuracy of
 # 0.8, which lies above the 0.75 of a network that ignores its context.
 _PASSING = {"accuracy": 0.4, "relative_error": 0.25}
-_LEAST_CHANCE = 0.2  # of the error of a constant output
+_LEAST_CHANCE = 0.2  # chance's error counts as at least this fraction of a constant output's
 _CONVINCING = 0.1  # a shortfall that can end the search
 _CLOSE, _EXACT = 0.25, 1e-9  # relative squared errors
-_TOLL = 1.3  # the factor by which one more change must lower the loss
+_PENALTY = 1.3  # the factor by which one more change must lower the loss
 _NEAR = 3.0  # losses within this factor are near ties
 _FLOOR = 0.02  # added to losses that vanish for any network that gives the right answers
-_SCREENED, _CONFIRMED, _FINALISTS, _TIES = 32, 400, 3, 8  # trials, trials, and two of candidates
-_FEWEST = 120  # candidates, since the right answers can come from the wrong settings
+_SCREENING_TRIALS, _CONFIRMING_TRIALS = 32, 400
+_FINALISTS, _MAX_TIES = 3, 8
+# The right answers can come from the wrong settings, so this many candidates are tried even after a
+# convincing one.
+_MIN_CANDIDATES = 120
 _BUDGET = 1e9  # updates of one neuron, which take some seconds
+_TRIED_DESPITE_BUDGET = 8  # candidates
+_STEP_OVERHEAD = 3000  # Python's cost for each time step, in updates of one neuron
+_PRODUCTS_PER_UPDATE = 200  # with a full recurrent matrix, this many cost as much as an update
 _DYNAMICS = ("activation", "form", "readout", "step_size")
 _WIRING = ("divided_by_n", "neuron_axis", "m", "output_weights", "form", "readout")
+
+
+class Grade(IntEnum):
+    """How well a candidate does the task. Lower is better."""
+
+    MEETS_TARGETS = 0
+    RIGHT_ANSWERS = 1  # but the outputs are far from the targets
+    FAILS = 2
 
 
 class Change(NamedTuple):
     """One departure from a reading: in words, and as arguments of `read_network`."""
 
     words: str
-    options: tuple[tuple[str, Any], ...]
+    options: tuple[tuple[str, JsonValue], ...]
 
 
 class Remedy(NamedTuple):
-    """How a reading fares under some changes, with its readout multiplied by `gain`.
+    """A reading with some changes, and how it does the task.
 
-    `grade` is 0 if its outputs meet the targets, 1 if they only give the right answers, and 2 if
-    it fails. `loss` is on a scale that suits the grade, and `departures` counts against it.
+    Attributes:
+        loss: On a scale that depends on the `grade`, so compare it only within one grade.
+        departures: The number of changes, plus a little for a reading that is less likely.
+        reading: The index of the reading.
+        gain: The factor by which the readout is multiplied.
     """
 
-    grade: int
+    grade: Grade
     loss: float
     departures: float
     score: float
@@ -65,10 +82,10 @@ class Remedy(NamedTuple):
 
     @property
     def rank(self) -> tuple[int, float]:
-        return self.grade, self.loss * _TOLL**self.departures
+        return self.grade, self.loss * _PENALTY**self.departures
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, JsonValue]:
         return dict(sorted(pair for change in self.changes for pair in change.options))
 
 
@@ -88,24 +105,27 @@ def does_task(score: float, trials: Trials) -> bool:
 
 
 def find_remedies(
-    readings: Sequence[Any],
+    readings: Sequence[AnyNetwork],
     trials: Trials,
     seed: seeds.Seed = 0,
     fixed: Collection[str] = (),
     *,
     simplest: bool = False,
 ) -> list[Remedy]:
-    """The way of lowest loss to do the task, then its near ties and its other step sizes.
+    """The candidate that does the task with the lowest loss, then others that do nearly as well.
 
-    The best candidate so far is changed in one respect at a time, but for the `fixed` options.
-    With `simplest`, the near tie of fewest changes comes first.
+    The list is empty if none does the task.
+
+    Args:
+        fixed: The names of options that must not change.
+        simplest: Put first the near tie that has the fewest changes.
     """
     order = seeds.generator(seed, "screening").permutation(len(trials))
-    many = trials[np.sort(order[:_CONFIRMED])]
-    few = trials[order[:_SCREENED]] if trials.inputs.ndim == 3 else many
+    many = trials[np.sort(order[:_CONFIRMING_TRIALS])]
+    few = trials[order[:_SCREENING_TRIALS]] if trials.inputs.ndim == 3 else many
     if not np.nan_to_num(np.asarray(few.targets)).any():  # no error is relative to these
         few = many
-    spaces = [_Variants(read, trials, seed, fixed) for read in readings]
+    sother_steps = [_Variants(read, trials, seed, fixed) for read in readings]
     tried: dict[tuple[int, frozenset[Change]], Remedy] = {}
     every: list[Remedy] = []
 
@@ -115,8 +135,8 @@ def find_remedies(
         part: Trials,
         gains: Mapping[float, Collection[Change]],
     ) -> Remedy:
-        """Other readouts need no new simulation."""
-        sums, offset = spaces[number].run(changes, part)
+        """The best of these gains of the readout, which all share one simulation."""
+        sums, offset = sother_steps[number].run(changes, part)
         results = []
         for gain, more in gains.items():
             grade, loss, score = _judged(gain * sums + offset, part, trials)
@@ -127,25 +147,27 @@ def find_remedies(
         every.extend(results)
         return min(results, key=lambda result: result.rank)
 
-    waiting = [(number, frozenset[Change]()) for number in range(len(spaces))]
+    waiting = [(number, frozenset[Change]()) for number in range(len(sother_steps))]
     expanded, spent = set(), 0.0
-    while waiting and (spent < _BUDGET or len(tried) < 8):
+    while waiting and (spent < _BUDGET or len(tried) < _TRIED_DESPITE_BUDGET):
         number, changes = key = waiting.pop(0)
-        tried[key] = attempt(number, changes, few, spaces[number].gains)
-        spent += spaces[number].cost(few)
+        tried[key] = attempt(number, changes, few, sother_steps[number].gains)
+        spent += sother_steps[number].cost(few)
         ranked = sorted(tried, key=lambda key: tried[key].rank)
         best = tried[ranked[0]]
-        if best.grade == 0 and best.loss <= _EXACT:
+        if best.grade == Grade.MEETS_TARGETS and best.loss <= _EXACT:
             ranked = ranked[:1]
-        elif len(tried) >= _FEWEST and shortfall(best.score, trials) <= _CONVINCING:
+        elif len(tried) >= _MIN_CANDIDATES and shortfall(best.score, trials) <= _CONVINCING:
             ranked = ranked[:_FINALISTS]
         for number, changes in ranked:
             if not waiting and (number, changes) not in expanded:
                 expanded.add((number, changes))
-                nearby = ((number, other) for other in spaces[number].around(changes))
+                nearby = ((number, other) for other in sother_steps[number].around(changes))
                 waiting = [key for key in nearby if key not in tried]
 
-    passing = sorted((r for r in tried.values() if r.grade < 2), key=lambda result: result.rank)
+    passing = sorted(
+        (r for r in tried.values() if r.grade != Grade.FAILS), key=lambda result: result.rank
+    )
     if simplest:
         passing = list(dict.fromkeys([*_simplest_first(every), *passing]))
     for index, best in enumerate(passing[:_FINALISTS]):
@@ -153,19 +175,22 @@ def find_remedies(
         if does_task(score, trials):
             alike = [r for r in passing[index + 1 :] if r.grade == best.grade]
             near = [r for r in alike if r.loss < _NEAR * best.loss]
-            near = sorted(near, key=lambda r: len(_differences(r, best)))[:_TIES]
+            near = sorted(near, key=lambda r: len(_differences(r, best)))[:_MAX_TIES]
             # Faster neurons often have a lower loss than those that were trained.
-            paces = [r for r in alike if r not in near and _differences(r, best) == {"step_size"}]
-            return [best._replace(score=score), *near, *paces]
+            other_steps = [
+                r for r in alike if r not in near and _differences(r, best) == {"step_size"}
+            ]
+            return [best._replace(score=score), *near, *other_steps]
     return []
 
 
 def _simplest_first(remedies: Sequence[Remedy]) -> list[Remedy]:
     """Those that do the task about as well as any, from the fewest changes up."""
-    lowest = [min((r.loss for r in remedies if r.grade == g), default=math.inf) for g in (0, 1)]
+    lowest = [min((r.loss for r in remedies if r.grade == g), default=math.inf) for g in Grade]
     # Each change is another chance that the outputs meet the targets by the luck of their scale.
-    earned = any(r.grade == 0 and r.loss * _NEAR**r.departures < _CLOSE for r in remedies)
-    grades = (0,) if earned else (0, 1)
+    meeting = (r for r in remedies if r.grade == Grade.MEETS_TARGETS)
+    earned = any(r.loss * _NEAR**r.departures < _CLOSE for r in meeting)
+    grades = [Grade.MEETS_TARGETS] if earned else [Grade.MEETS_TARGETS, Grade.RIGHT_ANSWERS]
     near = [r for r in remedies if r.grade in grades and r.loss < _NEAR * lowest[r.grade]]
     return sorted(near, key=lambda remedy: (remedy.departures, remedy.rank))
 
@@ -175,20 +200,20 @@ def _differences(one: Remedy, other: Remedy) -> set[str]:
     return names if one.reading == other.reading else names | {"roles"}
 
 
-def _judged(outputs: Floats, part: Trials, whole: Trials) -> tuple[int, float, float]:
+def _judged(outputs: Floats, part: Trials, whole: Trials) -> tuple[Grade, float, float]:
     """The grade, the loss and the score. The score alone is too coarse to rank by."""
     score = part.score(outputs)
     missed = shortfall(score, whole)
     if not does_task(score, whole):
-        return 2, min(missed, 1), score
+        return Grade.FAILS, min(missed, 1), score
     error = part.relative_error(outputs)
     if whole.measure != "accuracy" or (part.labels is None and error < _CLOSE):
-        return 0, max(error, _EXACT), score
-    return 1, _unscaled_loss(outputs, part) + missed + _FLOOR, score
+        return Grade.MEETS_TARGETS, max(error, _EXACT), score
+    return Grade.RIGHT_ANSWERS, _unscaled_loss(outputs, part) + missed + _FLOOR, score
 
 
 def _unscaled_loss(outputs: Floats, trials: Trials) -> float:
-    """The loss at the outputs' best scale, as a share of chance's. Else the loudest would win."""
+    """The loss at the outputs' best scale, as a fraction of chance's, so that size cannot win."""
     assert trials.targets is not None
     scored = ~np.isnan(trials.targets).any(-1)
     y, given = trials.targets[scored], aligned(outputs, trials.loss_terms())[scored]
@@ -208,8 +233,14 @@ def _unscaled_loss(outputs: Floats, trials: Trials) -> float:
 class _Variants:
     """The changes that one reading allows, and its outputs under them."""
 
-    def __init__(self, read: Any, trials: Trials, seed: seeds.Seed, fixed: Collection[str]) -> None:
-        self.read, self.general, self.seed = read, read.as_general(trials), seed
+    def __init__(
+        self, read: AnyNetwork, trials: Trials, seed: seeds.Seed, fixed: Collection[str]
+    ) -> None:
+        self.read, self.general, self.seed = (
+            read,
+            cast("RNN | Layer | None", read.as_general(trials)),
+            seed,
+        )
         self.rewired = cache(self._rewired)  # since each new matrix is searched for its rank
         self.groups: list[list[Change]] = []
         self.gains: dict[float, Collection[Change]] = {1: ()}
@@ -233,11 +264,12 @@ class _Variants:
             self.gains.setdefault(factor, [_change(words, output_weights=scaled(readout, factor))])
 
     def around(self, changes: frozenset[Change]) -> Iterable[frozenset[Change]]:
+        """The sets of changes that differ from this one within a single group."""
         for group in self.groups:
             yield (others := changes.difference(group))
             yield from (others | {change} for change in group)
 
-    def run(self, changes: Iterable[Change], trials: Trials) -> tuple[Floats, Any]:
+    def run(self, changes: Iterable[Change], trials: Trials) -> tuple[Floats, Floats | float]:
         """The outputs less their biases, and those biases."""
         if self.general is None:
             return self.read.run(trials, self.seed), 0
@@ -246,24 +278,23 @@ class _Variants:
             options.get("divided_by_n"), "m" in options or "neuron_axis" in options
         )
         new = {name: options[name] for name in _DYNAMICS if name in options}
-        if isinstance(network, Layer):
-            network = replace(network, **new)
-        else:
-            if "initial_state" in options:
-                start = network.initial_state
-                new["initial_state"] = network.biases + (0 if start is None else start)
-            network = network.replace(**new)
+        if isinstance(network, RNN) and "initial_state" in options:
+            assert network.biases is not None
+            start = network.initial_state
+            new["initial_state"] = network.biases + (0 if start is None else start)
+        network = variant(network, **new)
         offset = 0 if network.output_biases is None else network.output_biases
         return network.run(trials, self.seed) - offset, offset
 
-    def _rewired(self, divided: bool | None, transposed: bool) -> Any:
+    def _rewired(self, divided: bool | None, transposed: bool) -> RNN | Layer:
         network = self.general
+        assert network is not None
         if divided is None and not transposed:
             return network
         sums = {None: 1, True: 1 / network.neurons, False: network.neurons}[divided]
         if isinstance(network, Layer):
-            return replace(network, outgoing=sums * network.outgoing)
-        if network.m is None:
+            return variant(network, outgoing=sums * network.outgoing)
+        if network.m is None or network.n is None:
             wiring = {
                 "recurrent": sums * (network.recurrent.T if transposed else network.recurrent)
             }
@@ -273,19 +304,20 @@ class _Variants:
         return network.replace(output_weights=sums * network.output_weights, **wiring)
 
     def cost(self, trials: Trials) -> float:
-        """Of one run on these trials, in updates of one neuron."""
+        """The cost of one run on these trials, in updates of one neuron."""
         if self.general is None:
             return 0
         N, steps = self.general.neurons, trials.inputs[0].size // trials.inputs.shape[-1]
-        return steps * (3000 + len(trials) * N * (1 + (self.general.rank == N) * N / 200))
+        per_neuron = 1 + N / _PRODUCTS_PER_UPDATE if self.general.rank == N else 1
+        return steps * (_STEP_OVERHEAD + len(trials) * N * per_neuron)
 
 
-def _changes(network: RNN | Layer, read: Mapping[str, Any]) -> list[list[Change]]:
-    """In groups of alternatives, the likelier groups first."""
+def _changes(network: RNN | Layer, read: Mapping[str, JsonValue]) -> list[list[Change]]:
+    """The possible changes, in groups of alternatives. The likelier groups come first."""
 
-    def others(name: str, values: Iterable[Any]) -> list[Change]:
+    def others(name: str) -> list[Change]:
         words, own = f"the {name.replace('_', ' ')}", getattr(network, name)
-        return [_change(f"{words} {x!r}", **{name: x}) for x in values if x != own]
+        return [_change(f"{words} {x!r}", **{name: x}) for x in choices(network)[name] if x != own]
 
     sums = [
         _change(f"every sum over neurons {how} by N", divided_by_n=divided)
@@ -293,20 +325,17 @@ def _changes(network: RNN | Layer, read: Mapping[str, Any]) -> list[list[Change]
         if divided is not read.get("divided_by_n")
     ]
     if isinstance(network, Layer):
-        return [sums, others("activation", ACTIVATIONS)]
+        return [sums, others("activation")]
     turned = {"neuron_axis": 1 - (read.get("neuron_axis") or 0)}
     turned = {"m": read["n"], "n": read["m"]} if "m" in read and "n" in read else turned
-    forms = others("form", ("current", "rate") * (network.readout != "unbiased-rates"))
-    if network.form == "current":
-        forms += others("readout", ("rates", "state"))
-        if "biases" in read and network.readout == "rates":
-            start = "+".join(read[role] for role in ("initial_state", "biases") if role in read)
-            words = "biases that only the recurrence sees"
-            forms.append(_change(words, readout="unbiased-rates", initial_state=start))
-    steps = [] if np.ndim(network.step_size) else others("step_size", (0.1, 0.2, 1.0))
+    forms = others("form") + others("readout")
+    if (network.form, network.readout) == ("current", "rates") and "biases" in read:
+        start = "+".join(read[role] for role in ("initial_state", "biases") if role in read)
+        words = "biases that only the recurrence sees"
+        forms.append(_change(words, readout="unbiased-rates", initial_state=start))
     transposed = [_change("the recurrent matrix transposed", **turned)]
-    return [sums, transposed, forms, steps, others("activation", ACTIVATIONS)]
+    return [sums, transposed, forms, others("step_size"), others("activation")]
 
 
-def _change(words: str, **options: Any) -> Change:
+def _change(words: str, **options: JsonValue) -> Change:
     return Change(words, tuple(options.items()))

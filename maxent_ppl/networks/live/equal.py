@@ -1,17 +1,15 @@
-"""One of our own networks that equals a model, confirmed by running both."""
+"""Finding an `RNN` or a `Layer` that equals a user's model, which is confirmed by running both."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
+from functools import partial
 from itertools import chain, islice, product
-from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from jaxtyping import Float
 
-from maxent_ppl.support.activations import ACTIVATIONS
-from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import Floats, Unchecked, UserModel
 from maxent_ppl.tasks.trials import Trials, require_trials
 
 from ..base import BaseNetwork
@@ -20,21 +18,24 @@ from ..interface import AnyNetwork, PlainNetwork, is_plain, require_plain
 from ..layer import Layer
 from ..leaves import named_leaves
 from ..rnn import RNN
+from ..variants import best_variants
 from .noise import has_neuron_noise, with_equal_noise
 from .wrap import as_network
 
-Readings = Callable[[Any, Trials], Iterable[Any]]
+Readings = Callable[[UserModel, Trials], Iterable[AnyNetwork]]
 
-# Squared errors, over the variance of the outputs. Rounding in float32 grows along a trial.
-_ON_PROBES, _ON_TRIALS = 1e-8, 1e-6
-_ROUNDED = 1e-4  # the same error, of a model that computes in half precision
+# Squared errors, as fractions of the outputs' variance. Rounding in float32 grows along a trial, so
+# whole trials are allowed more than the short probes.
+_PROBE_TOLERANCE, _TRIAL_TOLERANCE = 1e-8, 1e-6
+_HALF_PRECISION_ERROR = 1e-4
 _PROBES, _PROBE_STEPS = 32, 8
-_QUIET_TRIALS = 64  # that a noisy model is run on without its noise, step by step
-_MOST_ARRAYS, _MOST_WIRINGS = 8, 48
-_STEP_SIZES = (0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0)
+_NOISELESS_TRIALS = 64  # few, since running a noisy model without its noise is slow
+_MAX_ARRAYS, _MAX_ASSIGNMENTS = 8, 48  # in the search for roles by the arrays' shapes
 
 
-def equal_plain(model: Any, trials: Any, readings: Readings | None = None) -> PlainNetwork:
+def equal_plain(
+    model: UserModel, trials: Unchecked, readings: Readings | None = None
+) -> PlainNetwork:
     """An `RNN` or a `Layer` with the model's outputs on these trials. Plain networks pass through.
 
     A model with noise in its neurons must give the RNN's outputs once that noise is taken out. The
@@ -42,9 +43,9 @@ def equal_plain(model: Any, trials: Any, readings: Readings | None = None) -> Pl
 
     Args:
         model: Whatever `as_network` takes.
-        readings: ``readings(source, trials)`` gives networks that may do these trials, made of a
-            live model or a dict of arrays. They are tried after those that its connectivity and
-            the shapes suggest.
+        readings: ``readings(source, trials)`` gives more candidates, read from a live model or a
+            dict of arrays. They are tried after those that the model's connectivity and the shapes
+            of its arrays suggest.
 
     Raises:
         InputError: If none is found.
@@ -67,22 +68,24 @@ def equal_plain(model: Any, trials: Any, readings: Readings | None = None) -> Pl
         if not has_neuron_noise(network, trials):
             raise other_noise
         assert isinstance(network, CustomNetwork)
-        run, trials = network.run_without_noise, trials[:_QUIET_TRIALS]
+        run, trials = network.run_without_noise, trials[:_NOISELESS_TRIALS]
         outputs = run(trials)
     closest = np.inf
     wired = _from_connectivity(network, trials)
     if wired or not any(role.gates for role in network.roles().values()):
         probes, whole = _probes(run, trials), _imitation(trials, outputs)
         others = _from_names(network, probes, readings) if readings else ()
-        for reading in chain(wired, islice(_from_shapes(network, probes), _MOST_WIRINGS), others):
-            for found in _variants(reading, probes) if is_plain(reading) else ():
-                if (error := _error(found, probes)) >= _ON_PROBES:
+        for reading in chain(
+            wired, islice(_from_shapes(network, probes), _MAX_ASSIGNMENTS), others
+        ):
+            for found in _candidates(reading, probes):
+                if (error := _error(found, probes)) >= _PROBE_TOLERANCE:
                     closest = min(closest, error)
-                elif _error(found, whole) < _ON_TRIALS:
+                elif _error(found, whole) < _TRIAL_TOLERANCE:
                     if noisy and not (found := with_equal_noise(found, network, probes)):
                         raise other_noise
                     return found
-    if closest < _ROUNDED:
+    if closest < _HALF_PRECISION_ERROR:
         remedy = (
             f"One comes within {closest**0.5:.0e} of them, as if the model rounded its products, "
             f"to TF32 or to half precision. If so, run it in float32. {remedy}"
@@ -104,13 +107,14 @@ def _probes(run: Callable[[Trials], Floats], trials: Trials) -> Trials:
 
 
 def _imitation(trials: Trials, outputs: Floats) -> Trials:
-    """With all the outputs as targets, scored or not."""
+    """Trials whose targets are all the model's outputs, even those that the task does not score."""
     squeezed = trials.inputs.ndim == 3 and outputs.shape == trials.inputs.shape[:2]
     targets = outputs[..., None] if squeezed else outputs
     return Trials(trials.inputs, targets, lengths=trials.lengths, time_first=False)
 
 
-def _error(network: Any, imitation: Trials) -> float:
+def _error(network: AnyNetwork, imitation: Trials) -> float:
+    """The squared error against the model's outputs, as a fraction of their variance."""
     assert imitation.targets is not None
     targets = imitation.targets.reshape(-1, imitation.targets.shape[-1])
     try:
@@ -119,8 +123,8 @@ def _error(network: Any, imitation: Trials) -> float:
         return np.inf
 
 
-def _from_names(network: AnyNetwork, probes: Trials, readings: Readings) -> Iterator[Any]:
-    """The model itself also has masks and frozen weights to go by, where it can be read."""
+def _from_names(network: AnyNetwork, probes: Trials, readings: Readings) -> Iterator[AnyNetwork]:
+    """Read the model itself first, since it also has masks and frozen weights; then its arrays."""
     with suppress(InputError):
         if not isinstance(model := network.as_given(), BaseNetwork):
             yield from readings(model, probes)
@@ -128,7 +132,7 @@ def _from_names(network: AnyNetwork, probes: Trials, readings: Readings) -> Iter
 
 
 def _from_connectivity(network: AnyNetwork, trials: Trials) -> list[RNN | Layer]:
-    """The plain network of the matrices that the model applies, if it has just those."""
+    """The network made of the matrices that the model applies, unless it has gates or layers."""
     matrices = network.connectivity(trials) if isinstance(network, BaseNetwork) else {}
     needed = {"input", "output"} | ({"recurrent"} if trials.inputs.ndim == 3 else set())
     if matrices.keys() - {"m", "n"} != needed:
@@ -147,36 +151,57 @@ def _from_connectivity(network: AnyNetwork, trials: Trials) -> list[RNN | Layer]
 
     b, start = (total(kind, len(W), of_neurons=True) for kind in ("bias", "state"))
     offsets = total("bias", w.shape[1], of_neurons=False)
-    if "recurrent" not in matrices:
-        x = W if b is None else np.column_stack([W, b])
-        return [Layer(x, w, "tanh", biased=b is not None, output_biases=offsets)]
-    return [RNN(matrices["recurrent"], W, w, b, offsets, start, form="rate", step_size=1.0)]
+    J = matrices.get("recurrent")
+    return [_assembled(J, W, w, biases=b, output_biases=offsets, initial_state=start)]
 
 
 def _from_shapes(network: AnyNetwork, probes: Trials) -> Iterator[RNN | Layer]:
-    """Every way in which the arrays fit the places of a plain network with plain sums."""
+    """A network for every assignment of roles to the arrays that their shapes allow."""
     assert probes.targets is not None
     arrays = [np.asarray(leaf, float) for leaf in named_leaves(network.weights).values()]
     sizes, recurrent = (probes.inputs.shape[-1], probes.targets.shape[-1]), probes.inputs.ndim == 3
-    if len(arrays) > _MOST_ARRAYS:
+    if len(arrays) > _MAX_ARRAYS:
         return
     for N in sorted({n for array in arrays for n in array.shape}, reverse=True):
-        for choice in product(*(_places(array, N, *sizes, recurrent) for array in arrays)):
+        for choice in product(*(_possible_roles(array, N, *sizes, recurrent) for array in arrays)):
             W, w, J, b, h, c = ([x for own, x in choice if own == place] for place in "WwJbhc")
             if (len(W), len(w), len(J)) != (1, 1, recurrent) or len(h) > 1:
                 continue
             biases, start, offsets = (np.sum(parts, 0) if parts else None for parts in (b, h, c))
-            if recurrent:
-                yield RNN(J[0], W[0], N * w[0], biases, offsets, start, form="rate", step_size=1.0)
-            else:
-                x = W[0] if biases is None else np.column_stack([W[0], biases])
-                yield Layer(x, N * w[0], "tanh", biased=bool(b), output_biases=offsets)
+            yield _assembled(
+                J[0] if recurrent else None,
+                W[0],
+                N * w[0],
+                biases=biases,
+                output_biases=offsets,
+                initial_state=start,
+            )
 
 
-def _places(
-    x: Floats, N: int, inputs: int, outputs: int, recurrent: bool
+def _assembled(
+    J: Float[np.ndarray, "neurons neurons"] | None,
+    W: Float[np.ndarray, "neurons inputs"],
+    w: Float[np.ndarray, "neurons outputs"],
+    *,
+    biases: Float[np.ndarray, " neurons"] | None,
+    output_biases: Float[np.ndarray, " outputs"] | None,
+    initial_state: Float[np.ndarray, " neurons"] | None,
+) -> RNN | Layer:
+    """A network of these weights, with the dynamics of a framework's plain tanh layer."""
+    if J is not None:
+        return RNN(J, W, w, biases, output_biases, initial_state, form="rate", step_size=1.0)
+    incoming = W if biases is None else np.column_stack([W, biases])
+    return Layer(incoming, w, "tanh", biased=biases is not None, output_biases=output_biases)
+
+
+def _possible_roles(
+    x: Float[np.ndarray, "..."], N: int, inputs: int, outputs: int, recurrent: bool
 ) -> list[tuple[str, Floats]]:
-    """What an array could be, by the symbols of `RNN`, with a row for each neuron."""
+    """The roles that an array could have among N neurons, each with the array oriented for it.
+
+    The roles are input weights W, output weights w, the recurrent matrix J, biases b, the initial
+    state h and output biases c.
+    """
     vectors = {"b": N, "c": outputs} | ({"h": N} if recurrent else {})
     matrices = {"W": inputs, "w": outputs} | ({"J": N} if recurrent else {})
     vector = x.squeeze().ndim < 2
@@ -187,26 +212,11 @@ def _places(
     ]
 
 
-def _variants(reading: Any, probes: Trials) -> Iterator[Any]:
-    """The reading, and then the dynamics that fit best, since a step size can be any number."""
-    yield reading
-    if isinstance(reading, Layer):
-        yield from (replace(reading, activation=activation) for activation in ACTIVATIONS)
-    if not isinstance(reading, RNN) or _error(reading, probes) == np.inf:
+def _candidates(reading: AnyNetwork, probes: Trials) -> Iterator[UserModel]:
+    """The reading as it is, and then with the other dynamics that best match the model."""
+    if not is_plain(reading):
         return
-    kinds = [("rate", "rates"), ("current", "rates"), ("current", "state")]
-    variants = [
-        reading.replace(activation=activation, form=form, readout=readout)
-        for activation, (form, readout) in product(ACTIVATIONS, kinds)
-    ]
-
-    def error(step_size: float, variant: RNN) -> float:
-        return min(_error(variant.replace(step_size=step_size), probes), 1e100)
-
-    errors = np.array([[error(step, variant) for step in _STEP_SIZES] for variant in variants])
-    for rank, index in enumerate(errors.min(1).argsort()):
-        best = errors[index].argmin()
-        if rank < 2 or errors[index, best] < 0.1:
-            bounds = (1e-4, *_STEP_SIZES, 1.0)[best : best + 3 : 2]
-            fit = minimize_scalar(error, None, bounds, (variants[index],), options={"xatol": 1e-8})
-            yield variants[index].replace(step_size=float(f"{fit.x:.5g}"))
+    yield reading
+    error = partial(_error, imitation=probes)
+    if isinstance(reading, Layer) or (isinstance(reading, RNN) and error(reading) != np.inf):
+        yield from best_variants(reading, error)

@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, Int
 
 from ..functions.elements import ACTIVATIONS
 
-BLOCK = 8  # stimuli
-_FEW_INPUTS = 3  # a matrix product this thin costs more to call than to write out
-_MAX_UNROLLED = 32  # terms; compilation slows down beyond
+BLOCK = 8  # stimuli that are processed together
+_FEW_INPUTS = 3  # with so few, a sum of outer products is faster than a matrix product
+_MAX_UNROLLED = 32  # terms of a sum; with more, compilation is slow
+_MAX_GROUPS = 10  # of neurons
 
 # φ' of the activations that can be trained.
 GAINS: dict[str, Callable[[Array], Array]] = {
@@ -28,41 +29,51 @@ GAINS: dict[str, Callable[[Array], Array]] = {
 
 
 class Weights(NamedTuple):
-    """Neurons lie along the last axis, which is the one that the processor vectorises."""
+    """The output weights w, the input weights I and the context weights H.
 
-    w: Array  # (neurons,)
-    I: Array  # (inputs, neurons)
-    H: Array  # (contexts, neurons)
+    Neurons lie along the last axis, which is the one that the processor vectorises.
+    """
+
+    w: Float[Array, " neurons"]
+    I: Float[Array, "inputs neurons"]
+    H: Float[Array, "contexts neurons"]
 
 
 class Batch(NamedTuple):
-    """What a loss is measured on.
+    """The training set on which a loss is measured.
 
     Attributes:
-        stimuli: (capacity, BLOCK, inputs).
-        blocks: How many of them count. Using more compiles nothing.
-        target: (contexts, inputs).
-        power: The loss is the mean squared error divided by this.
+        stimuli: Room for the largest training set, in blocks.
+        blocks: How many of the blocks are in use. Changing this needs no new compilation.
+        target: The matrix that maps a stimulus to the right answer in each context.
+        power: The mean square of the right answers, by which the squared error is divided.
     """
 
-    stimuli: Array
-    blocks: Array | int
-    target: Array
-    power: Array
+    stimuli: Float[Array, "capacity block inputs"]
+    blocks: Int[Array, ""] | int
+    target: Float[Array, "contexts inputs"]
+    power: Float[Array, ""]
 
 
 @partial(jax.jit, static_argnums=0)
-def residuals(activation: str, weights: Weights, stimuli: Array, target: Array) -> Array:
-    """Output minus right answer, (blocks, BLOCK, contexts), for (blocks, BLOCK, inputs)."""
+def residuals(
+    activation: str,
+    weights: Weights,
+    stimuli: Float[Array, "blocks block inputs"],
+    target: Float[Array, "contexts inputs"],
+) -> Float[Array, "blocks block contexts"]:
+    """The outputs less the right answers."""
     return jax.lax.map(lambda u: _forward(activation, weights, u, target)[0], stimuli)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def loss(activation: str, weights: Weights, batch: Batch) -> Array:
+def loss(activation: str, weights: Weights, batch: Batch) -> Float[Array, ""]:
     return loss_and_gradient(activation, weights, batch)[0]
 
 
-def loss_and_gradient(activation: str, weights: Weights, batch: Batch) -> tuple[Array, Weights]:
+def loss_and_gradient(
+    activation: str, weights: Weights, batch: Batch
+) -> tuple[Float[Array, ""], Weights]:
     w, I, H = weights
 
     def back(drive: Array, H: Array, error: Array) -> Array:
@@ -99,8 +110,8 @@ def _forward(activation: str, weights: Weights, u: Array, target: Array) -> tupl
 
 
 def _relu_output(w: Array, drive: Array, H: Array) -> Array:
-    """ReLU's gradient needs no activities, so add up groups of neurons and never store them."""
-    groups = max(n for n in range(1, 11) if len(w) % n == 0)
+    """The output, summed over groups of neurons in turn. ReLU's gradient needs no activities."""
+    groups = max(n for n in range(1, _MAX_GROUPS + 1) if len(w) % n == 0)
     parts = zip(*(jnp.split(x, groups, axis=-1) for x in (w, drive, H)), strict=True)
     folded = jnp.asarray(sum(w * jnp.maximum(drive[:, None] + H, 0) for w, drive, H in parts))
     return folded.reshape(-1, len(w) // groups) @ jnp.ones(len(w) // groups, w.dtype)

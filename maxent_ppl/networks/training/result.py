@@ -60,7 +60,7 @@ class TrainedNetwork(Network):
         assign(self, test_error=float(test_error), converged=bool(converged))
 
     def _rebuilt(self, weights: dict[str, Any]) -> "TrainedNetwork":
-        """Other weights were not trained here: their record is their own error, after no step."""
+        """The training record does not hold for other weights, so it restarts at their error."""
         if all(np.array_equal(weights[name], own) for name, own in self.weights.items()):
             return self
         new = super()._rebuilt(weights)

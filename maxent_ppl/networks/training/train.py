@@ -1,4 +1,4 @@
-"""`train`."""
+"""`train`, which checks its arguments and hands them to one of two kinds of training."""
 
 import functools
 from collections.abc import Callable

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
@@ -16,13 +15,14 @@ from ..plots.psychometric import draw_curves
 from ..plots.style import axes_for
 from ..plots.weights import planes, population_legend
 from .networks import weights_picture
-from .page import Page, Picture, Section, Verdict, facts, picture, table, verdicts_of
+from .page import AxesGrid, Page, Picture, Section, Verdict, facts, picture, table, verdicts_of
 
 _TESTED = ["observed", "predicted", "difference", "z", "p_adjusted"]
+_SHOWN_COUPLINGS, _SHOWN_NEURONS = 10, 5000
 
 
 def comparison_page(comparisons: Mapping[str, Comparison]) -> Page:
-    """A single comparison may have the name ""."""
+    """Each comparison is shown under its name, which may be empty if there is only one."""
     verdicts, alone = [], len(comparisons) == 1
     sections = [] if alone else _side_by_side(comparisons)
     for name, comparison in comparisons.items():
@@ -65,10 +65,12 @@ def _weights_side_by_side(comparisons: Mapping[str, Comparison]) -> Picture:
     first_name, first = next(iter(comparisons.items()))
     if len({len(planes(one.grouping)) for one in comparisons.values()}) > 1:
         raise InputError("These comparisons report different inputs. Write a report for each.")
-    columns = [("MaxEnt", first.maxent.sample_network(min(first.network.neurons, 5000)), first)]
+    columns = [
+        ("MaxEnt", first.maxent.sample_network(min(first.network.neurons, _SHOWN_NEURONS)), first)
+    ]
     columns += [(name, one.network, one) for name, one in comparisons.items()]
 
-    def draw(axes: Any) -> None:
+    def draw(axes: AxesGrid) -> None:
         for row in axes:
             for ax in row[1:]:
                 ax.sharex(row[0])
@@ -125,15 +127,17 @@ def _sections(comparison: Comparison, with_weights: bool) -> list[Section]:
 
 def _forced_section(comparison: Comparison) -> Section:
     maxent = comparison.maxent
-    shown = pd.DataFrame(maxent.coupling[:10, :10]).rename(columns=lambda a: f"I{a + 1}").round(3)
+    shown = pd.DataFrame(maxent.coupling[:_SHOWN_COUPLINGS, :_SHOWN_COUPLINGS])
+    shown = shown.rename(columns=lambda a: f"I{a + 1}").round(3)
     shown.index = pd.Index(shown.index + 1, name="context")
+    cut = ", up to ten of each" if max(maxent.coupling.shape) > _SHOWN_COUPLINGS else ""
     return Section(
         "What is forced",
         [
             "The null model has these couplings and the network's variances, and is as random as "
             "its constraints allow. What it predicts is forced; any difference is extra structure.",
             maxent.evidence,
-            table(shown, "E[w D I]" + ", up to ten of each" * (max(maxent.coupling.shape) > 10)),
+            table(shown, f"E[w D I]{cut}"),
         ],
         folded=True,
     )
@@ -142,7 +146,7 @@ def _forced_section(comparison: Comparison) -> Section:
 def _performance_sections(comparison: Comparison) -> list[Section]:
     if comparison.performance is None:
         return []
-    parts: list[Any] = [
+    parts: list[str | Picture] = [
         "Surrogates have the network's variances, are held to the null model's constraints, and "
         "are otherwise random. If they perform as well as the original, its extra structure is not "
         "needed for the task. "
@@ -161,7 +165,9 @@ def _performance_sections(comparison: Comparison) -> list[Section]:
             "saturate the neurons that carry their selection."
         )
         parts.append(_psychometric_picture(curves))
-        numbers = Section("Task performance, in numbers", [table(means.round(3), caption)], True)
+        numbers = Section(
+            "Task performance, in numbers", [table(means.round(3), caption)], folded=True
+        )
         return [Section("Task performance", parts), numbers]
     return [Section("Task performance", parts)]
 
@@ -169,7 +175,7 @@ def _performance_sections(comparison: Comparison) -> list[Section]:
 def _psychometric_picture(curves: pd.DataFrame) -> Picture:
     networks, contexts = curves.groupby("network", sort=False), min(curves["context"].nunique(), 2)
 
-    def draw(axes: Any) -> None:
+    def draw(axes: AxesGrid) -> None:
         for column, (name, own) in zip(axes.T, networks, strict=True):
             for ax in draw_curves(own, axes_for(column, 1, contexts)[0]):
                 ax.set(title=f"{ax.get_title()}, {name}", ylabel="Positive choices")

@@ -54,13 +54,12 @@ def _sections(explanation: Explanation) -> list[Section]:
         2,
         size=(7.5, 2.9),
     )
+    symbols = " The recurrent matrix is m nᵀ / N, and W is an input weight."
     weights = picture(
         lambda axes: plots.plot_prediction(explanation, axes=axes),
         "Dots are the network's neurons. The shades hold 50%, 90% and 99% of the predicted ones. "
         "The first planes are where the function forces most, the last where the network departs "
-        "most."
-        + " The recurrent matrix is m nᵀ / N, and W is an input weight."
-        * bool(explanation.rank),
+        f"most.{symbols if explanation.rank else ''}",
         len(plots.predicted_planes(explanation)),
     )
     panels = plots.example_panels(explanation)

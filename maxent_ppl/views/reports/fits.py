@@ -16,7 +16,7 @@ from ..plots.chains import chosen_series
 from .networks import distribution_verdict, layer_sections, populations_section
 from .page import Page, Section, Verdict, facts, picture, table
 
-_WORST = 15
+_SHOWN_ROWS = 15
 
 
 def convergence_verdict(diagnosis: Diagnosis) -> Verdict:
@@ -31,7 +31,7 @@ def diagnosis_sections(diagnosis: Diagnosis) -> list[Section]:
     if "ess_bulk" in mixing:
         mixing = mixing.sort_values("ess_bulk", na_position="first")
     caption = "The fewest effective draws first."
-    sections = [Section("Mixing", [table(mixing, caption, _WORST)])]
+    sections = [Section("Mixing", [table(mixing, caption, _SHOWN_ROWS)])]
     if len(constraints := diagnosis.constraints):
         plot = picture(
             lambda axes: plots.plot_constraints(diagnosis, axes=axes),
@@ -46,7 +46,7 @@ def diagnosis_sections(diagnosis: Diagnosis) -> list[Section]:
                 "The responses' error, less the chains' noise, which can leave it negative; then "
                 "the furthest off. Indices count from 0."
             )
-        sections.insert(0, Section("Constraints", [plot, table(worst, caption, _WORST)]))
+        sections.insert(0, Section("Constraints", [plot, table(worst, caption, _SHOWN_ROWS)]))
     return sections
 
 

@@ -67,7 +67,7 @@ def maxent_page(maxent: AnyMaxEnt) -> Page:
 
 
 def layer_sections(layer: Layer) -> list[Section]:
-    """Neurons of a distribution without contexts."""
+    """The weights of neurons that come from a distribution without contexts."""
     scatter = picture(
         lambda axes: plot_layer(layer, axes=axes),
         "Each dot is a neuron, with incoming weights x and outgoing weights w.",
@@ -91,12 +91,12 @@ def _weight_sections(layer: Layer, names: Names, hidden: slice = slice(0)) -> li
 
 
 def layer_page(network: PlainNetwork) -> Page:
-    """The weights of its layer. Networks with contexts have pages of their own."""
+    """The page for a network of plain neurons. Those with contexts have pages of their own."""
     lines = [
         "To learn how much of its structure its function forces, use explain; for its task, "
         "sample_ensemble."
     ]
-    sections = [Section("Settings", [facts(network.settings)])] * bool(network.settings)
+    sections = [Section("Settings", [facts(network.settings)])] if network.settings else []
     if network.rank > _SHOWN_RANK:
         lines.append(f"Of m and n, the {_SHOWN_RANK} leading singular vectors are shown.")
     hidden = slice(_SHOWN_RANK, network.rank)

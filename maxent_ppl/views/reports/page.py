@@ -4,9 +4,10 @@ import base64
 import io
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal, TypeAlias
 
 import jinja2
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -15,6 +16,9 @@ from maxent_ppl.support.formatting import cell
 from maxent_ppl.support.results import Assessed, Displayed
 
 from ..plots.text import escape_names
+
+#: A two-dimensional array of Matplotlib axes.
+AxesGrid: TypeAlias = np.ndarray
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,8 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Picture:
+    """An image, whose `png` is in base64."""
+
     png: str
     caption: str
 
@@ -64,7 +70,7 @@ class Page:
 
 
 def picture(
-    draw: Callable[[Any], Any],
+    draw: Callable[[AxesGrid], object],
     caption: str,
     columns: int = 1,
     size: tuple[float, float] | None = None,
@@ -80,6 +86,7 @@ def picture(
 
 
 def table(frame: pd.DataFrame, caption: str = "", most: int = 60) -> Table:
+    """The first `most` rows of a data frame, with its index if that has a name."""
     if any(frame.index.names):
         frame = frame.reset_index()
     if len(frame) > most:
@@ -88,7 +95,8 @@ def table(frame: pd.DataFrame, caption: str = "", most: int = 60) -> Table:
     return Table([str(name) for name in frame.columns], rows, caption)
 
 
-def facts(values: Mapping[str, Any], caption: str = "") -> Table:
+def facts(values: Mapping[str, object], caption: str = "") -> Table:
+    """A table of names and values, without a header."""
     rows = [[name.replace("_", " "), cell(value, digits=7)] for name, value in values.items()]
     return Table([], rows, caption)
 

@@ -1,4 +1,4 @@
-"""`report`."""
+"""Writing any result as a page of HTML."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
