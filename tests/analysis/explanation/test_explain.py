@@ -43,7 +43,7 @@ def test_surrogates_do_the_task_with_the_networks_variances(recurrent):
     assert (explanation.ok, explanation.problems, explanation.rank) == (True, (), 2)
     assert explanation.information == explanation.maxent.information > 0
     assert explanation.exceeds_baseline
-    surrogate, unseen = explanation.surrogate(seed=1), integrator, untrained(seed=1)[1]
+    surrogate, unseen = explanation.surrogate(seed=1), integrator(seed=1)[1]
     assert surrogate.accuracy(unseen) >= rnn.accuracy(unseen) - 0.03 > 0.9
     for name in ("m", "n", "input_weights", "output_weights"):
         old, new = (getattr(one, name) for one in (explanation.core, surrogate))
