@@ -2,7 +2,7 @@
 
     python -m benchmarks.published_ensembles FOLDER [--minutes M] [--information] [NAME ...]
 
-Every network gets the same call. A rerun goes on where the last one stopped.
+Every network gets the same call, with its initial weights if they were published. A rerun goes on where the last one stopped.
 """
 
 import argparse
@@ -40,9 +40,10 @@ def row(
     if found.get("done") == 1 and found["information_measured"] >= information:
         return found
     network, task = published.load(name)[0], published.task_of(name)
+    initial = published.initial_of(name)
     wall, core = time.perf_counter(), time.process_time()
     ensemble = mp.sample_ensemble(
-        network, task, minutes=minutes, information=information, out=folder
+        network, task, initial=initial, minutes=minutes, information=information, out=folder
     )
     found["seconds"] += time.perf_counter() - wall
     found["core_seconds"] += time.process_time() - core
@@ -51,6 +52,7 @@ def row(
         key: ensemble.settings.get(key) for key in ("done", "own_loss", "bias", "fitted_trials")
     }
     found |= {"mixed": int(ensemble.mixed.sum()), "statistics": len(ensemble.mixed)}
+    found |= ensemble.statistics["verdict"].value_counts().to_dict()
     mp.save(ensemble, folder / f"{name}.nc")
     path.write_text(json.dumps(found))
     print(f"{name}\n{ensemble}\n", flush=True)

@@ -40,7 +40,7 @@ _MAX_REVISIONS = 6
 _AT_LEVEL = 4.0  # standard deviations of the loss, within which the network could be a draw
 
 # The network's own loss is out of reach if converged draws would take this many nominal seconds.
-_SECONDS_IN_REACH = 1800.0
+_SECONDS_IN_REACH = 5400.0
 _LOOSEST = 0.01  # of the way from the network's loss to that of no task
 _LOOSENING, _LEAST_LOOSENING = 10.0, 3.0
 
