@@ -1,1 +1,1 @@
-"""Questions put to a network or a fit, and answered with a null model."""
+"""Analyses that test a network, or check a fit, against a null model."""

@@ -1,8 +1,9 @@
-"""Null models of a given network: its maximum-entropy surrogate, and the usual Gaussian control."""
+"""Two null models of a given network: its maximum-entropy surrogate, and a Gaussian control."""
 
 from typing import TypeVar, cast
 
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.networks.contextual import ContextNetwork
 from maxent_ppl.networks.interface import AnyNetwork, require_network, require_plain
@@ -16,23 +17,25 @@ from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.tasks.task import Task
 
-_GAIN_SHIFT = 0.02  # root mean square; well above what training leaves
+_MAX_GAIN_SHIFT = 0.02  # root mean square; trained networks stay well below it
 
-Kind = TypeVar("Kind", bound=AnyNetwork)
+NetworkType = TypeVar("NetworkType", bound=AnyNetwork)
 
 
-def surrogate(network: Kind, seed: seeds.Seed = 0) -> Kind:
-    """The most random network with the same context weights, gains, variances and couplings.
+def surrogate(network: NetworkType, seed: seeds.Seed = 0) -> NetworkType:
+    """Draw the most random network that has this network's gains, variances and couplings.
 
-    A non-linear surrogate also has mean(w φ(H_c)) = 0. So a recurrent one has a fixed point at κ =
-    0, with the variances and couplings of ``network.linearize()`` and the gains φ'(H), which are
-    the original's as far as its own fixed point is near 0. It is read out along its own m: a
-    separate readout is dropped. It warns if the original's fixed point lies far enough from 0 to
-    change the gains by 0.02 (root mean square).
+    The couplings are the network's linear response to each input in each context; see
+    `Network.coupling`. The context weights are kept, and the other weights are redrawn by Gibbs
+    sampling. The variances are matched exactly, because a few neurons can carry much of them. The
+    network needs more than contexts × (inputs + 1) + 1 neurons, where m counts as an input.
 
-    The other weights are redrawn by Gibbs sampling. The offsets are pinned because they would bias
-    the choice, and the variances because a few neurons can carry much of them. It needs more than
-    contexts × (inputs + 1) + 1 neurons, where m counts as an input.
+    A non-linear surrogate also has no offset, mean(w φ(H_c)) = 0, since an offset would bias its
+    choices. A recurrent surrogate therefore has a fixed point at κ = 0. There it has the variances
+    and couplings of ``network.linearize()``, and the gains φ'(H). These gains are the original's if
+    the original's fixed point is near 0, and there is a warning if they differ by more than 0.02
+    (root mean square). A recurrent surrogate is read out along its own m, so any separate readout
+    is dropped.
 
     >>> from maxent_ppl import input_selection
     >>> network = solve(input_selection(2), variance=2.0).sample(500)
@@ -60,30 +63,33 @@ def surrogate(network: Kind, seed: seeds.Seed = 0) -> Kind:
     )
     w, I = fully_pinned_weights(maxent, gains, seeds.generator(seed, "surrogate"), activity)
     settings = {"source": "surrogate", "seed": seed}
-    return cast(Kind, given.with_linear_weights(w, I, H, gains, settings))
+    return cast(NetworkType, given.with_linear_weights(w, I, H, gains, settings))
 
 
-def gaussian_control(network: Kind, seed: seeds.Seed = 0) -> Kind:
-    """Independent neurons from one Gaussian with the mean and covariance of all the weights.
+def gaussian_control(network: NetworkType, seed: seeds.Seed = 0) -> NetworkType:
+    """Draw new neurons from one Gaussian with the mean and covariance of the network's weights.
 
-    Context weights are redrawn with the rest. A network that has only gains keeps them, and its
-    new weights are independent of them. A recurrent one with contexts reads out along its own m.
+    Context weights are redrawn along with the rest. A network that has only gains keeps them, and
+    its new weights are independent of them. A recurrent network with contexts is read out along its
+    own m.
     """
     settings = {"source": "gaussian control", "seed": seeds.as_int(seed)}
     if not isinstance(given := require_plain(network), ContextNetwork):
         layer = given.as_layer()
         x, w = _gaussian_like([layer.incoming, layer.outgoing], seed)
-        return cast(Kind, given.with_neurons(Layer(x, w, layer.activation), settings))
+        return cast(NetworkType, given.with_neurons(Layer(x, w, layer.activation), settings))
     (w, I), H, gains = given.linear_weights(), given.context_weights, None
     if H is None:
         (w, I), gains = _gaussian_like([w[:, None], I], seed), given.linearize().gains
     else:
         w, I, H = _gaussian_like([w[:, None], I, H], seed)
-    return cast(Kind, given.with_linear_weights(w[:, 0], I, H, gains, settings))
+    return cast(NetworkType, given.with_linear_weights(w[:, 0], I, H, gains, settings))
 
 
-def gaussian_of(weights: Floats) -> tuple[Floats, Floats]:
-    """The mean, and a triangular R whose Rᵀ R is the covariance, even if that is singular."""
+def gaussian_of(
+    weights: Float[np.ndarray, "neurons weights"],
+) -> tuple[Float[np.ndarray, " weights"], Float[np.ndarray, "rank weights"]]:
+    """Return the mean, and a triangular R such that Rᵀ R is the covariance, even if singular."""
     mean = weights.mean(0)
     return mean, np.asarray(np.linalg.qr((weights - mean) / np.sqrt(len(weights)), mode="r"))
 
@@ -96,7 +102,7 @@ def _gaussian_like(parts: list[Floats], seed: seeds.Seed) -> list[Floats]:
 
 def _warn_if_shifted(gains: Floats, linear: Network) -> None:
     shift = np.sqrt(np.mean((gains - linear.gains) ** 2))
-    if shift > _GAIN_SHIFT:
+    if shift > _MAX_GAIN_SHIFT:
         warn(
             f"The network's fixed points nearest zero lie as far out as |κ| = "
             f"{np.abs(linear.settings['kappa']).max():.3g}. The surrogate's lie at 0, so its gains "

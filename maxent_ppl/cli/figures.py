@@ -32,7 +32,9 @@ def figures(
     from maxent_ppl.views.paper.studies import Studies
 
     chosen = checked_names(names(",".join(only)) if only else None)
-    studies = Studies(out, quick, scheduler, shows_progress(progress), workers)
+    studies = Studies(
+        out, quick=quick, scheduler=scheduler, progress=shows_progress(progress), workers=workers
+    )
     for name in chosen:
         write_figure(name, studies)
         say(f"Wrote {out / name}.png, .pdf and .csv")

@@ -13,7 +13,7 @@ from maxent_ppl.support.types import Options
 from .options import Group, OptionAnnotation, option
 
 if TYPE_CHECKING:
-    from maxent_ppl.files.roles.assembly import Read
+    from maxent_ppl.files.roles.assembly import FileNetwork
     from maxent_ppl.tasks.trials import Trials
 
 
@@ -79,7 +79,7 @@ TrialsFile = Annotated[
 
 def read(
     files: list[Path], reading: Reading, trials: Path | None, reading_trials: ReadingTrials
-) -> tuple[dict[str, "Read"], "Trials | None"]:
+) -> tuple[dict[str, "FileNetwork"], "Trials | None"]:
     """Read the networks, keyed by file name, and the trials if a file is given for them."""
     from maxent_ppl.files.roles.networks import read_network
     from maxent_ppl.files.roles.trials import read_trials

@@ -1,1 +1,1 @@
-"""Other programs' files as networks and trials, and our own results on disk."""
+"""Read other programs' files as networks and trials, and save and load this package's results."""

@@ -383,7 +383,7 @@ class Trials(Result):
         return f"Trials(trials={len(self)}, {steps}inputs={self.inputs.shape[-1]}, {scoring})"
 
 
-def loss(score: float, original: float, measure: str) -> float:
+def worse_by(score: float, original: float, measure: str) -> float:
     """Return how much worse `score` is than `original`, for either kind of `measure`."""
     return original - score if measure == "accuracy" else score - original
 

@@ -171,7 +171,9 @@ def explain_test(network, trials, seed):
 def compare_test(network, maxent, seed):
     null = NonlinearNull(maxent.task, maxent.activation, True, seed, False, REPLICATES)
     measured = null.measure_one(network, maxent, usable_grouping(network, None, None, None)[0])
-    return bootstrap.test_of([measured], True, REPLICATES, seed, False)
+    return bootstrap.test_of(
+        [measured], independent=True, replicates=REPLICATES, seed=seed, progress=False
+    )
 
 
 @one_blas_thread()

@@ -1,1 +1,1 @@
-"""Networks from any source against maximum entropy. docs/calibration.md gives the method."""
+"""Test a network against maximum entropy. docs/calibration.md describes the method."""

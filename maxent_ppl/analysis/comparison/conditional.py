@@ -1,4 +1,4 @@
-"""A network against a non-linear fit, tested on replicates that keep its own function."""
+"""Test a network against a non-linear fit, using replicates that have the same function."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..replicates.versions import Versions
 from . import features
 from .bootstrap import statistics_of
 
-_FREE_REPLICATES = 199  # several groups give so many at no cost, and fewer would lose power
+_FREE_REPLICATES = 199  # with several groups these cost nothing more, and fewer would lose power
 
 
 def replicated(
@@ -24,10 +24,11 @@ def replicated(
     replicates: int,
     rng: np.random.Generator,
 ) -> tuple[dict[str, float], Replicates]:
-    """The network's statistics of structure, and the replicates of all that is tested.
+    """Return the network's structure statistics, and replicates of every tested statistic.
 
-    The fit supplies only the probes, and its λ as one more feature to hold. So it is in the family
-    that is tested, even where the leading features span too little of the function.
+    The fit supplies only the probes and its Lagrange multipliers λ, whose direction becomes one
+    more feature to preserve. That keeps the fit within the null hypothesis, even if the leading
+    features span too little of the function.
     """
     layer, gain = network.full_layer(), activation_named(maxent.activation).gain
     probes, besides = maxent.responses.probes, maxent.response_multipliers
@@ -55,4 +56,6 @@ def replicated(
 
     ranked, fresh = map(statistics, means)
     structure = dict(zip(names, ranked[0, -len(names) :].tolist(), strict=True))
-    return structure, Replicates(ranked, fresh, versions.distrust(fine_detail=False), versions.note)
+    return structure, Replicates(
+        ranked, fresh, reason=versions.distrust(fine_detail=False), note=versions.note
+    )

@@ -1,4 +1,4 @@
-"""What `compare` measured, before it is put into words."""
+"""The numbers that `compare` measured, apart from the sentences that describe them."""
 
 from dataclasses import dataclass
 
@@ -12,34 +12,39 @@ from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.results import Settings
 from maxent_ppl.tasks.task import Task
 
-from ..contenders import keeps_up, mean_scores
+from ..baselines import keeps_up, mean_scores
 
-LEVEL = 0.05
-CLOSE = 0.05  # in accuracy, or in relative squared error
+LEVEL = 0.05  # the significance level
+# A score this close to the original's is as good, in accuracy or relative squared error.
+CLOSE = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Evidence:
-    """Networks beside the maximum-entropy distribution that matches them.
+class ComparisonData:
+    """The result of `compare`: networks beside the maximum-entropy distribution fitted to them.
 
     Attributes:
-        maxent: That distribution; for several networks, at their mean moments.
+        maxent: That distribution. For several networks, it is fitted to their mean moments.
         network: The first of the networks, linearised if it was recurrent.
-        table: One row per ``population`` and ``statistic``: ``observed`` with its 95% interval
-            ``lower`` to ``upper``; ``predicted``; their ``difference``, which is the effect size;
-            its ``standard_error`` under the null; their ratio ``z``; ``p_adjusted`` for all the
-            statistics tested; the population's ``neurons``; and a ``note`` on any NaN. With
-            ``match="nonlinear"``, ``allowance`` is the part of the difference that the replicates
-            share, since they keep the network's function and variances, and ``z`` leaves it out.
-        structure: The same for statistics of tails, clusters and extra correlations. They are
-            computed after standardising w given D, and I given both, which leaves independent
-            normals under the null. With ``match="nonlinear"`` they are moments of w, I and H.
+        table: One row for each ``population`` and ``statistic``. ``observed`` is the network's
+            value, with a 95% interval from ``lower`` to ``upper``, and ``predicted`` is the
+            distribution's. Their ``difference`` is the effect size, ``standard_error`` is its
+            standard error under the null, and ``z`` is the ratio of the two. ``p_adjusted`` is the
+            p-value, adjusted for all the statistics tested. ``neurons`` is the population's size,
+            and ``note`` explains any NaN. With ``match="nonlinear"``, the replicates keep the
+            network's function and variances, and so share a part of the difference. That part is
+            the column ``allowance``, and it is subtracted in ``z``.
+        structure: A similar table for statistics of tails, clusters and extra correlations. They
+            are computed after standardising w given the gains, and I given both, which leaves
+            independent normals under the null. With ``match="nonlinear"``, they are moments of w, I
+            and H.
         by_network: ``observed`` and ``predicted`` for each network, with its weight scale.
-        p_value: The chance that maximum entropy gives a departure as large as the largest seen,
-            over both tables. It cannot fall below 1 / (replicates + 1). NaN if it is untrustworthy.
-        no_p_value: Why `p_value` is NaN; empty if it is not.
-        performance: The task performance of the original, surrogates and Gaussian controls, where
-            there is one network and a task.
+        p_value: The probability, under maximum entropy, of a departure as large as the largest one
+            in the two tables. It is at least 1 / (replicates + 1), and is NaN if no valid test
+            could be made.
+        no_p_value: The reason why `p_value` is NaN, or an empty string.
+        performance: The task performance of the original, its surrogates and its Gaussian controls.
+            None unless there is a single network and a task.
         psychometric: For a recurrent network, the tables of `RankOneRNN.psychometric` for it, one
             surrogate and one control.
         task: The target against which performance was measured, if one was given.
@@ -67,9 +72,10 @@ class Evidence:
 
     @property
     def slope(self) -> float:
-        """Of observed against predicted Corr(w, I_a) by population, through the origin.
+        """The regression slope, through the origin, of observed on predicted Corr(w, I_a).
 
-        NaN if no correlation is both observed and predicted.
+        It is taken over populations and inputs, and is NaN if no correlation is both observed and
+        predicted.
         """
         rows = self.table[self.table["statistic"].str.startswith("corr_w_")]
         return slope(rows["predicted"].to_numpy(), rows["observed"].to_numpy())
@@ -85,23 +91,24 @@ class Evidence:
 
     @property
     def significant(self) -> bool:
+        """Whether `p_value` is at most 0.05."""
         return self.p_value <= LEVEL
 
     @property
     def mean_performance(self) -> "pd.Series[float] | None":
-        """Of the original, the surrogates and the controls. Its name is the measure."""
+        """The mean scores of the original, the surrogates and the controls, named by measure."""
         return None if self.performance is None else mean_scores(self.performance)
 
     @property
     def surrogates_suffice(self) -> bool | None:
-        """Whether they come within 0.05 of the original; None if there are none."""
+        """Whether the surrogates score within 0.05 of the original; None if there are none."""
         if (means := self.mean_performance) is None or "surrogate" not in means:
             return None
         return keeps_up(means, "surrogate", CLOSE)
 
 
 def slope(predicted: Floats, observed: Floats) -> float:
-    """Least squares through the origin, over the pairs that are known.
+    """Return the least-squares slope through the origin, ignoring pairs that contain NaN.
 
     >>> slope(np.array([1.0, 2.0, 3.0]), np.array([2.0, 4.0, np.nan]))
     2.0

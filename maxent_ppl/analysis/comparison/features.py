@@ -1,6 +1,7 @@
-"""What each neuron adds to the statistics of a non-linear comparison, all of which are of means."""
+"""Each neuron's terms in the statistics of a non-linear comparison, which all use means."""
 
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import MIN_NEURONS, Grouping, PopulationMoments
@@ -8,12 +9,14 @@ from maxent_ppl.support.checks import Floats
 
 from ..replicates.shapes import shapes
 
-_PAIRED = 10  # inputs and contexts, of which every pair is looked at
+_MAX_PAIRED = 10  # all pairs are examined among this many inputs, and this many contexts
 _SIGNED = ("tails of w", "tails of I", "tails of H", "shared scale", "clusters in w")
 
 
-def population_features(network: Network, grouping: Grouping) -> Floats:
-    """1, the weights and their products, in each neuron's own population; (neurons, features)."""
+def population_features(
+    network: Network, grouping: Grouping
+) -> Float[np.ndarray, "neurons features"]:
+    """Return 1, the weights and their products, in the columns of each neuron's population."""
     I = network.input_weights
     shown = np.column_stack([network.output_weights, I[:, grouping.inputs]])
     own = np.column_stack(
@@ -24,7 +27,7 @@ def population_features(network: Network, grouping: Grouping) -> Floats:
 
 
 def population_moments(means: Floats, grouping: Grouping, neurons: int) -> PopulationMoments:
-    """From the means of `population_features` over so many neurons."""
+    """Compute the moments from the means of `population_features` over this many neurons."""
     size, rows = len(grouping.weight_names), means.reshape(len(grouping.patterns), -1)
     fraction = rows[:, 0]
     rows = rows / np.where(neurons * fraction > MIN_NEURONS - 0.5, fraction, np.nan)[:, None]
@@ -35,17 +38,17 @@ def population_moments(means: Floats, grouping: Grouping, neurons: int) -> Popul
 
 
 def structure_features(z: Floats, surprises: Floats, gains: Floats) -> dict[str, Floats]:
-    """Families of features, by their names in `structure.MEANINGS`; each is (neurons, features).
+    """Return each family of features, (neurons, features), by its name in `structure.MEANINGS`.
 
     Args:
-        z: w, I and H in their standard deviations, (neurons, weights).
+        z: The weights w, I and H, divided by their standard deviations, (neurons, weights).
         surprises: As in `Versions`.
     """
     w, I, H = np.hsplit(z, [1, z.shape[1] - gains.shape[1]])
     excess, weights = z * z - 1, z.shape[1]
     kurtosis = np.hsplit(excess * excess - 4 * excess - 2, [1, 1 + I.shape[1]])  # z⁴ - 6 z² + 3
     cross_products = excess.sum(1) ** 2 - np.sum(excess * excess, axis=1)
-    I, H, gains = I[:, :_PAIRED], H[:, :_PAIRED], gains[:, :_PAIRED]
+    I, H, gains = I[:, :_MAX_PAIRED], H[:, :_MAX_PAIRED], gains[:, :_MAX_PAIRED]
     families = {
         "tails of w": kurtosis[0],
         "tails of I": kurtosis[1].mean(1, keepdims=True),
@@ -66,7 +69,7 @@ def structure_features(z: Floats, surprises: Floats, gains: Floats) -> dict[str,
 
 
 def summary(name: str, means: Floats, expected: Floats) -> Floats:
-    """One number for each row of a family's means: the only one, or their rms departure."""
+    """Reduce each row of a family's means to one number: its only entry, or its rms departure."""
     return means[:, 0] if name in _SIGNED else np.sqrt(np.mean((means - expected) ** 2, axis=1))
 
 

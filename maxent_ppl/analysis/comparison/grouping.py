@@ -1,4 +1,4 @@
-"""Populations and inputs that are worth looking at, where the user chose none."""
+"""Choose which populations and inputs to examine, if the user did not."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,13 +11,13 @@ from maxent_ppl.networks.populations import Grouping, Indices
 from maxent_ppl.support.activations import is_binary
 from maxent_ppl.support.checks import Floats
 
-_SMALLEST_SIDE = 0.2
+_SMALLEST_SIDE = 0.2  # the smallest share of the neurons that a split may leave on one side
 
 
 def usable_grouping(
     network: Network, by: Indices, split: ArrayLike | None, inputs: Indices
 ) -> tuple[Grouping, list[str]]:
-    """The grouping, and a note on each choice made."""
+    """Return the grouping, with a note on each choice that was made for the user."""
     shape, notes = (network.contexts, network.inputs), []
     grouping = Grouping.checked(shape, by, 0.5 if split is None else split, inputs)
     if split is None:
@@ -34,7 +34,7 @@ def usable_grouping(
 
 
 def _usable_split(gains: Floats, by: Sequence[int]) -> list[float]:
-    """The paper's 1/2 if it leaves a fifth of the neurons on each side, else the medians."""
+    """Split at the paper's 1/2 if that leaves enough neurons on each side, else at the medians."""
     columns = gains[:, by]
     on = (columns > 0.5).mean(0)
     if is_binary(columns) or np.minimum(on, 1 - on).min() >= _SMALLEST_SIDE:
@@ -43,7 +43,7 @@ def _usable_split(gains: Floats, by: Sequence[int]) -> list[float]:
 
 
 def _most_even_split(gains: Floats) -> float:
-    """The median, unless many neurons share it: then the nearest cut between distinct gains."""
+    """Return the cut between two distinct gains that comes closest to the median."""
     values, counts = np.unique(gains, return_counts=True)
     if len(values) == 1:
         return 0.5

@@ -1,11 +1,12 @@
-"""The non-linear distribution that has a network's variances, and does its task as well as it."""
+"""Fit the non-linear distribution that has a network's variances and its error on the task."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
+from maxent_ppl.networks.contextual import ContextNetwork
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Grouping
 from maxent_ppl.nulls.interface import AnyMaxEnt
@@ -17,26 +18,28 @@ from maxent_ppl.support.activations import activation_named
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import ConvergenceError, InputError, NoSolutionError
 from maxent_ppl.support.progress import progress_bar
+from maxent_ppl.tasks.decision import DecisionTask
 from maxent_ppl.tasks.task import Task
 
 from .bootstrap import Measurement, statistics_of
 from .conditional import replicated
 from .null import require_gains
-from .subjects import USE_EXPLAIN, Subject
+from .subjects import USE_EXPLAIN, ComparedNetworks
 
-_STIMULI, _FEW_STIMULI = 1024, 16
-_BELOW_CHANCE = 0.1  # of the chance error; independent neurons hardly ever do so well
-_TIGHTENING = 4
+_STIMULI = 1024  # for a network's error
+_FEW_STIMULI = 16  # for the error that sampling its neurons would add
+_BELOW_CHANCE = 0.1  # independent neurons hardly ever get below this share of their expected error
+_TIGHTENING = 4  # each further fit divides the tolerance by this
 _TESTED_DRAWS = 9  # of a posterior
-_ALIKE = 2.0  # the largest ratio of variances that are averaged
+_MAX_VARIANCE_RATIO = 2.0  # variances are averaged only if they are this similar
 
 
 @dataclass(frozen=True)
 class NonlinearNull:
-    """The sibling of `NullModel` for ``match="nonlinear"``.
+    """The counterpart of `NullModel` for ``match="nonlinear"``.
 
     Attributes:
-        symmetric: Whether the variances of I, and those of H, are averaged. It is far quicker.
+        symmetric: Whether the variances of I, and those of H, are averaged, which is much faster.
     """
 
     task: Task
@@ -49,16 +52,17 @@ class NonlinearNull:
     @classmethod
     def chosen(
         cls,
-        subject: Subject,
-        task: Any,
+        compared: ComparedNetworks,
+        task: Task | DecisionTask | None,
+        *,
         gains: str,
         seed: int,
         progress: bool,
         replicates: int,
     ) -> Self:
-        if subject.kind == "rnn":
+        if compared.kind == "rnn":
             raise InputError(f"match 'nonlinear' is for feed-forward networks. {USE_EXPLAIN}")
-        activations = {network.activation for network in subject.networks}
+        activations = {network.activation for network in compared.networks}
         if len(activations) > 1:
             raise InputError("The networks differ in activation. Compare them one by one.")
         if (activation := activations.pop()) is None:
@@ -66,13 +70,18 @@ class NonlinearNull:
                 "match 'nonlinear' needs context weights and an activation, and this network has "
                 "only gains. Use match 'realised'; for a posterior, sample it with network 'relu'."
             )
-        if task is None:
+        if not isinstance(task, Task):
             raise InputError("match 'nonlinear' needs a task. Give one, or use match 'realised'.")
         require_gains(gains, activation == "relu", "nonlinear")
-        _, *incoming = _variances(subject.networks)
-        alike = all(part.max() <= _ALIKE * part.min() for part in incoming)
+        _, *incoming = _variances(compared.networks)
+        alike = all(part.max() <= _MAX_VARIANCE_RATIO * part.min() for part in incoming)
         return cls(
-            task, activation, alike and task.symmetry is not None, seed, progress, replicates
+            task,
+            activation,
+            symmetric=alike and task.symmetry is not None,
+            seed=seed,
+            progress=progress,
+            replicates=replicates,
         )
 
     @property
@@ -80,10 +89,11 @@ class NonlinearNull:
         return "binary" if self.activation == "relu" else "continuous"
 
     def fit(self, *networks: Network) -> NonlinearMaxEnt:
-        """At the networks' mean variances and error.
+        """Fit the distribution to the networks' mean variances and mean error.
 
-        Independent neurons miss the task by chance, far more than their distribution does. Where
-        that could be so, the tolerance is lowered for as long as the neurons grow more likely.
+        A network of independent neurons has a sampling error, which can far exceed the error of the
+        distribution that they came from. If that could explain the observed error, the tolerance is
+        lowered for as long as the likelihood of the neurons rises.
         """
         error, chance = np.mean([self._errors(network) for network in networks], axis=0)
         if not error < 1:
@@ -124,17 +134,20 @@ class NonlinearNull:
             ) from None
 
     def measure(
-        self, subject: Subject, grouping: Grouping
+        self, compared: ComparedNetworks, grouping: Grouping
     ) -> tuple[NonlinearMaxEnt, list[Measurement]]:
-        """The fit to all the networks, and each against its own. A posterior's draws share one."""
-        networks, overall = subject.networks, self.fit(*subject.networks)
-        shared, count = subject.kind == "posterior" or len(networks) == 1, len(networks)
+        """Return the joint fit, and each network's measurement against its own fit."""
+        networks, overall = compared.networks, self.fit(*compared.networks)
+        # The draws of a posterior all share the joint fit.
+        shared, count = compared.kind == "posterior" or len(networks) == 1, len(networks)
         tested = np.linspace(0, count - 1, _TESTED_DRAWS if shared else count).round()
         measured = []
         with progress_bar(count, "Replicates", " networks", self.progress) as bar:
             for index, network in enumerate(networks):
                 maxent = overall if shared else self.fit(network)
-                measured.append(self.measure_one(network, maxent, grouping, index, index in tested))
+                measured.append(
+                    self.measure_one(network, maxent, grouping, index=index, tested=index in tested)
+                )
                 bar.update()
         return overall, measured
 
@@ -143,6 +156,7 @@ class NonlinearNull:
         network: Network,
         maxent: NonlinearMaxEnt,
         grouping: Grouping,
+        *,
         index: int = 0,
         tested: bool = True,
     ) -> Measurement:
@@ -155,10 +169,11 @@ class NonlinearNull:
         structure, replicates = replicated(network, maxent, grouping, self.replicates, rng)
         return Measurement(maxent, observed, predicted, structure, replicates=replicates)
 
-    def surrogate(self, original: Any, maxent: AnyMaxEnt, seed: seeds.Seed) -> Network:
+    def surrogate(self, original: ContextNetwork, maxent: AnyMaxEnt, seed: seeds.Seed) -> Network:
         return maxent.sample_network(original.neurons, seed, pinned=True)
 
-    def notes(self, maxent: Any) -> list[str]:
+    def notes(self, maxent: AnyMaxEnt) -> list[str]:
+        assert isinstance(maxent, NonlinearMaxEnt)
         notes = []
         if self.symmetric:
             notes.append(
@@ -172,7 +187,7 @@ class NonlinearNull:
         return notes + maxent.notes
 
     def _errors(self, network: Network) -> tuple[float, float]:
-        """Its relative squared error, and what chance would add were its neurons independent."""
+        """Return the relative squared error, and the sampling error of independent neurons."""
         stimuli = sobol_stimuli(_STIMULI, self.task.inputs, self.seed)
         wanted, layer = task_responses(self.task, self.activation, stimuli), network.full_layer()
         outputs, power = layer(wanted.probes), np.mean(wanted.targets**2) or np.nan
@@ -189,7 +204,7 @@ def _was_fitted(network: Network) -> bool:
 def _log_odds(
     networks: Sequence[Network], first: NonlinearMaxEnt, second: NonlinearMaxEnt
 ) -> float:
-    """Of the neurons that lie within the bounds of both."""
+    """Return the log-likelihood ratio of two fits, over the neurons within both their bounds."""
     layers = [network.full_layer() for network in networks]
     odds = [
         np.concatenate([one.log_prob(layer.incoming, layer.outgoing) for layer in layers])
@@ -199,7 +214,7 @@ def _log_odds(
 
 
 def _variances(networks: Sequence[Network]) -> tuple[Floats, Floats, Floats]:
-    """The mean squares of w, of each I and of each H."""
+    """Return the mean squares of w, of each I and of each H."""
     incoming = np.mean(
         [np.mean(one.full_layer().incoming ** 2, axis=0) for one in networks], axis=0
     )

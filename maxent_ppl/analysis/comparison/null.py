@@ -1,16 +1,19 @@
-"""The maximum-entropy distribution that matches a network."""
+"""Fit the paper's linear maximum-entropy distribution to a network."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from maxent_ppl.networks.contextual import ContextNetwork
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Grouping
 from maxent_ppl.nulls.interface import AnyMaxEnt
 from maxent_ppl.nulls.linear.distribution import MaxEnt
-from maxent_ppl.nulls.linear.solve import solve
+from maxent_ppl.nulls.linear.solve import meets_constraints, solve
+from maxent_ppl.nulls.linear.solver.dual import Dual
+from maxent_ppl.nulls.linear.solver.general import problem_of
 from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.activations import is_binary
 from maxent_ppl.support.checks import Floats
@@ -19,13 +22,13 @@ from maxent_ppl.tasks.task import Task
 
 from ..surrogates import surrogate
 from . import bootstrap
-from .refit import refitted
 
 if TYPE_CHECKING:
-    from .subjects import Subject
+    from .subjects import ComparedNetworks
 
 MATCHES = ("realised", "task", "nonlinear")
 GAINS = ("auto", "binary", "continuous", "fixed")
+_NEWTON_STEPS = 25  # from a nearby solution
 
 
 def require_gains(gains: str, binary: bool, match: str) -> None:
@@ -41,10 +44,10 @@ def require_gains(gains: str, binary: bool, match: str) -> None:
 
 @dataclass(frozen=True)
 class NullModel:
-    """How a distribution is fitted, to a network and to each of its bootstrap replicates alike.
+    """A rule for fitting the distribution, applied alike to a network and to its replicates.
 
     Attributes:
-        task: The couplings to meet; None for each network's own.
+        task: The task whose couplings the fit must have, or None to use each network's own.
         gains: ``"binary"``, ``"continuous"``, or ``"fixed"`` at each network's own.
         symmetric: Whether input variances, and realised couplings, are averaged over contexts.
     """
@@ -68,11 +71,11 @@ class NullModel:
         if match == "task":
             if task is None:
                 raise InputError("match 'task' needs a task. Give one, or use match 'realised'.")
-            return cls(task, gains, may_average)
-        return cls(None, gains, may_average and gains != "fixed" and not enumerable)
+            return cls(task, gains, symmetric=may_average)
+        return cls(None, gains, symmetric=may_average and gains != "fixed" and not enumerable)
 
     def fit(self, *networks: Network, near: MaxEnt | None = None) -> MaxEnt:
-        """At the networks' mean moments. With `task` None this maximises the likelihood."""
+        """Fit the networks' mean moments. If `task` is None, this is the maximum-likelihood fit."""
         output = float(np.mean([network.output_variance for network in networks]))
         inputs = np.mean([network.input_variance for network in networks], axis=0)
         for variance in (output, inputs.min()):
@@ -82,9 +85,10 @@ class NullModel:
         gains: str | Floats = self.gains
         if self.gains == "fixed":
             gains = np.vstack([network.gains for network in networks])
-        # The symmetric solver is quick anyway, and with continuous gains there may be no maximum.
+        # A warm start is skipped for the symmetric solver, which is fast anyway, and for continuous
+        # gains, where there may be no maximum.
         start = near if near and not near.symmetric and self.gains != "continuous" else None
-        if start and (found := refitted(start, task, gains, output, inputs)):
+        if start and (found := _refitted(start, task, gains, output, inputs)):
             return found
         try:
             return solve(task, gains=gains, output_variance=output, input_variance=inputs)
@@ -101,14 +105,16 @@ class NullModel:
             ) from None
 
     def measure(
-        self, subject: "Subject", grouping: Grouping
+        self, compared: "ComparedNetworks", grouping: Grouping
     ) -> tuple[AnyMaxEnt, list[bootstrap.Measurement]]:
-        """The fit to all the networks, and each against its own."""
-        measured = [bootstrap.measure(network, self, grouping) for network in subject.networks]
-        return measured[0].maxent if len(measured) == 1 else self.fit(*subject.networks), measured
+        """Return the joint fit, and each network's measurement against its own fit."""
+        measured = [bootstrap.measure(network, self, grouping) for network in compared.networks]
+        return measured[0].maxent if len(measured) == 1 else self.fit(*compared.networks), measured
 
-    def surrogate(self, original: Any, maxent: AnyMaxEnt, seed: seeds.Seed) -> Any:
-        """A network that does what the original does, and is otherwise random."""
+    def surrogate(
+        self, original: ContextNetwork, maxent: AnyMaxEnt, seed: seeds.Seed
+    ) -> ContextNetwork:
+        """Draw a network that does what the original does, and is otherwise random."""
         return surrogate(original, seed)
 
     def _realised(self, coupling: Floats) -> Task:
@@ -129,3 +135,24 @@ class NullModel:
                 "fit matches its mean diagonal and off-diagonal values and the mean input variance."
             )
         return notes
+
+
+def _refitted(
+    near: MaxEnt, task: Task, gains: str | Floats, output: float, inputs: Floats
+) -> MaxEnt | None:
+    """Solve for binary or fixed gains by Newton's method from `near`; None if that fails.
+
+    This spares each bootstrap replicate the search from zero that `solve` would make.
+    """
+    scale = np.sqrt(output * inputs)
+    problem = problem_of(task.target / scale, gains)
+    dual, gamma = Dual(problem.measure, problem.target), near.gamma * scale[:, None]
+    start = dual.at(
+        np.r_[near.alpha * output, near.beta * inputs, (gamma @ problem.basis.T).ravel()]
+    )
+    if not (found := start and dual.minimise(start, 1.0, _NEWTON_STEPS)):
+        return None
+    alpha, beta, gamma = dual.unpack(found[0].x)
+    multipliers = float(alpha / output), beta / inputs, gamma @ problem.basis / scale[:, None]
+    maxent = MaxEnt(task, gains, output, inputs, *multipliers, near.settings)
+    return maxent if meets_constraints(maxent) else None

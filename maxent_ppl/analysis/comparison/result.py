@@ -14,9 +14,11 @@ from maxent_ppl.support.results import Assessed, Result, Summary
 from maxent_ppl.tasks.task import Task
 
 from . import wording
-from .evidence import CLOSE, Evidence
+from .evidence import CLOSE, ComparisonData
 from .evidence import slope as slope
 from .structure import MEANINGS
+
+_MAX_LISTED = 5  # deviations that are described in sentences
 
 _STORED = StoredFields(
     numbers=("p_value",),
@@ -27,8 +29,8 @@ _STORED = StoredFields(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Evidence, Assessed, Result):
-    __doc__ = Evidence.__doc__
+class Comparison(ComparisonData, Assessed, Result):
+    __doc__ = ComparisonData.__doc__
     _title = "Comparison with maximum entropy"
 
     @property
@@ -41,6 +43,7 @@ class Comparison(Evidence, Assessed, Result):
 
     @property
     def headline(self) -> str:
+        """The result in one sentence, with its p-value."""
         if self.no_p_value:
             return "No test of extra structure could be made."
         found = "More structure than" if self.significant else "No structure found beyond what"
@@ -60,14 +63,14 @@ class Comparison(Evidence, Assessed, Result):
         lines = [scaling if math.isfinite(self.slope) else "There is no Corr(w, I) to compare."]
         lines += filter(None, [self.no_p_value])
         deviations = self.deviations
-        for name, row in deviations.head(5).iterrows():
+        for name, row in deviations.head(_MAX_LISTED).iterrows():
             label = f"{name} ({MEANINGS[name]})" if name in MEANINGS else name
             lines.append(
                 f"{label}: {row['observed']:.3f}, predicted {row['predicted']:.3f} "
                 f"({row['z']:+.1f} standard errors)."
             )
-        if len(deviations) > 5:
-            lines.append(f"{len(deviations) - 5} more statistics deviate.")
+        if len(deviations) > _MAX_LISTED:
+            lines.append(f"{len(deviations) - _MAX_LISTED} more statistics deviate.")
         if (means := self.mean_performance) is not None:
             scores = ", ".join(f"{name} {value:#.3g}" for name, value in means.items())
             lines.append(f"Mean {str(means.name).replace('_', ' ')} on the task: {scores}.")

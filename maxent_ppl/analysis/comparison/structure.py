@@ -1,10 +1,11 @@
-"""Statistics of structure that the constraints do not ask for.
+"""Statistics of structure that the maximum-entropy constraints do not imply.
 
 Under maximum entropy, a neuron's standardised weights are independent standard normals, whatever
-its gains. Each statistic measures one way of not being so.
+its gains. Each statistic measures one kind of departure from that.
 """
 
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.networks.network import Network
 from maxent_ppl.nulls.linear.distribution import MaxEnt
@@ -30,8 +31,8 @@ MEANINGS = {
 }
 
 
-def standardised_weights(network: Network, maxent: MaxEnt) -> Floats:
-    """w given D, and each I_a given w and D, in standard deviations; (neurons, 1 + inputs)."""
+def standardised_weights(network: Network, maxent: MaxEnt) -> Float[np.ndarray, "neurons 1+inputs"]:
+    """Standardise w given the gains D, and each input weight I_a given w and D."""
     output = np.sqrt(2 * maxent.alpha) * network.output_weights[:, None]
     noise = np.sqrt(2 * maxent.beta) * network.input_weights
     noise -= output * maxent.law.drive(network.gains)

@@ -1,4 +1,4 @@
-"""Measurements and their test, laid out as tidy tables."""
+"""Arrange the measurements and their test as tidy tables."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import PopulationMoments
 from maxent_ppl.support.checks import Floats
 
-from ..replicates.ranking import Test, mean_of_known
+from ..replicates.ranking import JointTest, mean_of_known
 from .bootstrap import Measurement
 from .structure import MEANINGS
 
@@ -36,7 +36,10 @@ def by_network_table(
 
 
 def population_table(
-    moments: Sequence[PopulationMoments], measured: Sequence[Measurement], ends: Floats, test: Test
+    moments: Sequence[PopulationMoments],
+    measured: Sequence[Measurement],
+    ends: Floats,
+    test: JointTest,
 ) -> pd.DataFrame:
     table = _rows(moments[0])
     rows = slice(len(table))
@@ -71,7 +74,7 @@ def population_table(
 
 
 def _note(
-    reason: str, missing: int, networks: int, error: float, p_value: float, test: Test
+    reason: str, missing: int, networks: int, error: float, p_value: float, test: JointTest
 ) -> str:
     if missing:
         return reason if missing == networks else f"{reason} in {missing} of {networks} networks"
@@ -82,7 +85,7 @@ def _note(
     return "set by the fit" if np.isnan(p_value) else ""
 
 
-def structure_table(measured: Sequence[Measurement], test: Test) -> pd.DataFrame:
+def structure_table(measured: Sequence[Measurement], test: JointTest) -> pd.DataFrame:
     observed = pd.DataFrame([one.structure for one in measured]).mean()
     rows = slice(-len(observed), None)
     table = observed.rename_axis("statistic").reset_index(name="observed")

@@ -1,9 +1,9 @@
-"""Comparisons in plain words."""
+"""Describe comparisons in plain sentences."""
 
 import math
 from collections.abc import Mapping
 
-from .evidence import Evidence
+from .evidence import ComparisonData
 
 _MATCHED = {
     "realised": "the same weight variances and the same response to weak stimuli",
@@ -33,13 +33,13 @@ _TOPICS = {  # by the start of a statistic's name
 }
 
 
-def p_value_of(comparison: Evidence) -> str:
+def p_value_of(comparison: ComparisonData) -> str:
     floor = comparison.p_value <= 1 / (comparison.settings["replicates"] + 1)
     return f"p {'≤' if floor else '='} {comparison.p_value:.2g}"
 
 
-def three_sentences(comparison: Evidence) -> list[str]:
-    """Whether there is extra structure, how far the prediction misses, and what that means."""
+def three_sentences(comparison: ComparisonData) -> list[str]:
+    """Say whether there is extra structure, how large it is, and what it means for the task."""
     settings = comparison.settings
     subject = _SUBJECTS.get(settings["subject"], "this network")
     relation = "differ from" if comparison.significant else "cannot be told from"
@@ -50,7 +50,7 @@ def three_sentences(comparison: Evidence) -> list[str]:
     return [comparison.no_p_value or first, _size(comparison), _meaning(comparison)]
 
 
-def _size(comparison: Evidence) -> str:
+def _size(comparison: ComparisonData) -> str:
     table = comparison.table
     misses = table.loc[table["statistic"].str.startswith("corr_w_"), "difference"].abs().dropna()
     if misses.empty:
@@ -66,7 +66,7 @@ def _size(comparison: Evidence) -> str:
     return sentence + "."
 
 
-def _meaning(comparison: Evidence) -> str:
+def _meaning(comparison: ComparisonData) -> str:
     if (means := comparison.mean_performance) is not None and "surrogate" in means:
         measure = str(means.name).replace("_", " ")
         scores = f"{measure} {means['surrogate']:#.2g} against {means['original']:#.2g}"
@@ -75,9 +75,9 @@ def _meaning(comparison: Evidence) -> str:
                 f"Random networks have {scores}, which says little until the warning is resolved."
             )
         if comparison.surrogates_suffice:
-            so = ", so the task does not need the extra structure" * comparison.significant
+            so = ", so the task does not need the extra structure" if comparison.significant else ""
             return f"Such random networks do the task about as well ({scores}){so}."
-        so = ", so some of the extra structure may serve the task" * comparison.significant
+        so = ", so some of the extra structure may serve the task" if comparison.significant else ""
         return f"Such random networks do the task less well ({scores}){so}."
     if comparison.no_p_value:
         return "Without a test, nothing is shown about extra structure."
@@ -87,8 +87,8 @@ def _meaning(comparison: Evidence) -> str:
     return f"The test had {neurons}, and more might reveal a smaller difference."
 
 
-def likeness(comparisons: Mapping[str, Evidence]) -> list[str]:
-    """For each comparison after the first, whether its p-value can be set beside the first's."""
+def likeness(comparisons: Mapping[str, ComparisonData]) -> list[str]:
+    """Say whether each later comparison's p-value can be compared with the first one's."""
     (reference, first), *others = comparisons.items()
     wanted, lines = _design(first), []
     for name, comparison in others:
@@ -107,7 +107,7 @@ def likeness(comparisons: Mapping[str, Evidence]) -> list[str]:
     return lines
 
 
-def _design(comparison: Evidence) -> dict[str, str]:
+def _design(comparison: ComparisonData) -> dict[str, str]:
     settings, design = comparison.settings, {}
     if "activation" in settings:  # older files do not record it
         design["activation"] = f"{settings['activation'] or 'gain-modulated linear'} neurons"
@@ -117,7 +117,7 @@ def _design(comparison: Evidence) -> dict[str, str]:
     return design
 
 
-def _tested_neurons(comparison: Evidence) -> int:
+def _tested_neurons(comparison: ComparisonData) -> int:
     settings = comparison.settings
     if settings["subject"] != "ensemble":
         return int(settings["neurons"])

@@ -9,7 +9,7 @@ import numpy as np
 from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.networks.rnn import RNN
-from maxent_ppl.tasks.trials import Trials, loss
+from maxent_ppl.tasks.trials import Trials, worse_by
 
 from .evidence import CLOSE
 
@@ -59,7 +59,7 @@ def core_of(
     imitation = trials.imitating(outputs)
     for candidate in _CORE_RANKS:
         own = cores(candidate).run(trials, seed)
-        shortfall = loss(trials.score(own), original, trials.measure)
+        shortfall = worse_by(trials.score(own), original, trials.measure)
         shortfalls[candidate] = max(shortfall, _MAX_SHORTFALL)  # so that the lowest rank wins ties
         if (
             shortfall <= _MAX_SHORTFALL + 1e-12
@@ -76,7 +76,7 @@ def doubt_about_core(
 
     Both reasons are known before the fit, which is slowest in just these cases.
     """
-    if loss(core_score, network_score, measure) > CLOSE + 1e-12:
+    if worse_by(core_score, network_score, measure) > CLOSE + 1e-12:
         reason = (
             f"its {measure.replace('_', ' ')} is {core_score:.2f}, where the network's is "
             f"{network_score:.2f}"

@@ -11,9 +11,9 @@ from scipy.special import stdtrit
 from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
 from maxent_ppl.support.results import Settings
-from maxent_ppl.tasks.trials import Trials, loss
+from maxent_ppl.tasks.trials import Trials, worse_by
 
-from ..contenders import keeps_up, mean_scores
+from ..baselines import keeps_up, mean_scores
 
 LEVEL = 0.05  # of every test
 CLOSE = 0.03  # scores count as equal within this, in accuracy or in relative squared error
@@ -198,7 +198,7 @@ class Evidence:
         scores = self.wide.pivot_table(self.measure, "draw", "network")
         # An error of 1 is that of silence. Beyond it, one overflow would decide the comparison.
         own, gaussian = (scores[kind].clip(upper=1) for kind in ("surrogate", "Gaussian control"))
-        return _clearly_above(np.asarray(loss(gaussian, own, self.measure)), CLOSE)
+        return _clearly_above(np.asarray(worse_by(gaussian, own, self.measure)), CLOSE)
 
     @property
     def deviations(self) -> pd.DataFrame:

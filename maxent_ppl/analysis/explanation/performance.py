@@ -11,7 +11,7 @@ from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.tasks.trials import Trials
 
-from ..contenders import Contender, score_table
+from ..baselines import ScoredNetwork, score_table
 from ..surrogates import gaussian_control
 from .evidence import FAR_MOVE, WIDER
 from .surrogates import Surrogates
@@ -59,11 +59,11 @@ def _networks(
     surrogates: Surrogates,
     drawn: Layer,
     rng: np.random.Generator,
-) -> list[Contender]:
+) -> list[ScoredNetwork]:
     """Pinning helps any neurons, so both kinds are shown with it and without."""
     own, size = core.as_layer(), core.neurons
     tolerances = chosen.pinned_tolerance, chosen.maxent.tolerance
-    found = [Contender("original", 0, network), Contender("core", 0, core)]
+    found = [ScoredNetwork("original", 0, network), ScoredNetwork("core", 0, core)]
 
     for draw in range(DRAWS):
         kinds = {
@@ -72,8 +72,10 @@ def _networks(
         }
         for (pinned_kind, kind), layer in kinds.items():
             pinned = surrogates.pin_until_it_performs(layer, *tolerances)
-            found.append(Contender(pinned_kind, draw, core.with_neurons(pinned.layer), pinned.move))
-            found.append(Contender(kind, draw, core.with_neurons(layer)))
+            found.append(
+                ScoredNetwork(pinned_kind, draw, core.with_neurons(pinned.layer), pinned.move)
+            )
+            found.append(ScoredNetwork(kind, draw, core.with_neurons(layer)))
     return found
 
 
@@ -89,7 +91,9 @@ def _rows(layer: Layer, start: int, stop: int) -> Layer:
     return Layer(layer.incoming[start:stop], layer.outgoing[start:stop], layer.activation)
 
 
-def _tables(found: list[Contender], trials: Trials, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _tables(
+    found: list[ScoredNetwork], trials: Trials, seed: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The table of scores, and the table of example outputs."""
     assert trials.targets is not None
     original, shown = found[0].network, _example_trials(trials)

@@ -16,7 +16,7 @@ from maxent_ppl.support.results import Assessed, Result
 from maxent_ppl.support.threads import one_blas_thread
 from maxent_ppl.tasks.trials import Trials
 
-from ..contenders import mean_scores
+from ..baselines import mean_scores
 from . import verdict
 from .evidence import Evidence
 from .surrogates import Surrogates

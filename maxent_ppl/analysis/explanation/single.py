@@ -20,7 +20,7 @@ from maxent_ppl.support.results import Settings
 from maxent_ppl.support.threads import on_cores, one_blas_thread
 from maxent_ppl.support.types import Unchecked
 from maxent_ppl.tasks.repeats import count_distinct
-from maxent_ppl.tasks.trials import Trials, loss, require_score
+from maxent_ppl.tasks.trials import Trials, require_score, worse_by
 
 from . import performance, reference
 from .baseline import baseline_table, core_error
@@ -168,8 +168,8 @@ def explain_one(
 
 def _shortfall(score: float, *, core_score: float, network_score: float, measure: str) -> float:
     """How much worse a score is than the core's, plus what the core has lost on the network."""
-    core_shortfall = min(max(loss(core_score, network_score, measure), 0), _MAX_CORE_SHORTFALL)
-    return loss(score, core_score, measure) + core_shortfall
+    core_shortfall = min(max(worse_by(core_score, network_score, measure), 0), _MAX_CORE_SHORTFALL)
+    return worse_by(score, core_score, measure) + core_shortfall
 
 
 def _imitating(network: PlainNetwork, trials: Trials, seed: int) -> Trials:

@@ -8,7 +8,7 @@ from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.nulls.nonlinear.pinning import Pinned, Pinner
 from maxent_ppl.tasks.responses import Responses
-from maxent_ppl.tasks.trials import Trials, loss
+from maxent_ppl.tasks.trials import Trials, worse_by
 
 _ACCEPTED_SHORTFALL = 0.01  # of a surrogate's score on the fitted trials, against the core's
 _MAX_STEPS = 40
@@ -48,7 +48,7 @@ class Surrogates:
             if halvings:
                 pinned = self.pin(pinned.layer, tolerance / 2**halvings, fitted)
             score = self._core.with_neurons(pinned.layer).score(self._trials)
-            tried.append((loss(score, self._core_score, self._trials.measure), pinned))
+            tried.append((worse_by(score, self._core_score, self._trials.measure), pinned))
             if tried[-1][0] <= _ACCEPTED_SHORTFALL + 1e-12 or not pinned.reached:
                 break
         _, best = min(tried, key=lambda pair: pair[0])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from ..contenders import keeps_up, mean_scores
+from ..baselines import keeps_up, mean_scores
 from .evidence import CLOSE, FAR_MOVE, FEW_TRIALS, WIDER, Evidence
 
 _FEW_NEURONS = 300

@@ -23,7 +23,7 @@ from maxent_ppl.support import seeds
 from maxent_ppl.support.threads import on_cores
 from maxent_ppl.tasks.trials import Trials, scored_rows
 
-from ..contenders import keeps_up, mean_scores
+from ..baselines import keeps_up, mean_scores
 from ..surrogates import gaussian_of
 from .evidence import CLOSE
 

@@ -1,4 +1,4 @@
-"""Bounded measures of the shape of a distribution, which its mean and variance do not fix."""
+"""Bounded measures of a distribution's shape, which its mean and variance do not determine."""
 
 import numpy as np
 
@@ -8,8 +8,9 @@ _WAVENUMBER = 2.5
 
 
 def shapes(values: Floats) -> tuple[Floats, Floats]:
-    """Clustering and asymmetry. For a standard normal their means are -0.04 and 0.
+    """Return measures of clustering and of asymmetry for each value.
 
-    Two clusters about 1.25 either side of 0 raise the first, and unequal ones move the second.
+    For a standard normal, their means are -0.04 and 0. Two clusters at about ±1.25 raise the first,
+    and clusters of unequal size shift the second.
     """
     return -np.cos(_WAVENUMBER * values), np.sin(_WAVENUMBER * values)

@@ -1,1 +1,1 @@
-"""From bytes to named arrays. Nothing in a file is ever executed."""
+"""Read files of many formats as named arrays. Nothing in a file is ever executed."""

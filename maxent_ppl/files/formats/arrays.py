@@ -1,21 +1,26 @@
-"""`read_arrays`: tell a file's container by its content, and flatten it to named arrays."""
+"""`read_arrays`, which recognises a file's format from its content, and flattens it to arrays."""
 
 import os
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from maxent_ppl.support import limits
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import UserModel
 
 from ..storage.atomic import PathLike, as_path
 from . import containers, foreign, hdf5, keras, matlab, octave, pickles, text
 from .flatten import Arrays as Arrays
 from .flatten import Contents, flatten, is_data_frame, is_module
 from .tables import read_table
+
+#: A path, or arrays in memory: a mapping, a DataFrame, a PyTorch module or a Keras model.
+ArraySource: TypeAlias = PathLike | UserModel
+
 
 _READERS = {
     "folder": containers.read_folder,
@@ -34,10 +39,10 @@ _READERS = {
 }
 
 
-def read_arrays(path: PathLike | Any, *, header_line: int | None = None) -> Arrays:
-    """Every array in a file, by name. No code in the file is run.
+def read_arrays(path: ArraySource, *, header_line: int | None = None) -> Arrays:
+    """Read every array in a file, and return them by name. No code in the file is run.
 
-    The formats, and the names that their arrays get:
+    These are the formats, each with the way in which its arrays are named:
 
     - ``.npz``, a folder of ``.npy``, safetensors: as saved. A saved dictionary is read as a pickle.
     - One ``.npy``, Matrix Market: the file's name without its suffix.
@@ -50,8 +55,8 @@ def read_arrays(path: PathLike | Any, *, header_line: int | None = None) -> Arra
     - HDF5, netCDF, Keras ``.h5`` and ``.keras``: paths, as in ``layer/kernel``. Links are followed,
       ``scale_factor`` and ``add_offset`` are applied, and fill values become NaN.
     - JSON: dotted.
-    - CSV, TSV, text split by spaces, with one row a neuron: one array for each column of the
-      header. With no header there is one matrix, ``table``; pick columns as in ``table[:, 1:3]``.
+    - CSV, TSV, text split by spaces, with one row per neuron: one array for each column of the
+      header. With no header there is one matrix, ``table``. Pick columns as in ``table[:, 1:3]``.
 
     An entry that is neither numbers nor text is left out with a warning. Sparse arrays become
     dense; quantised and bfloat16 ones become float32.
@@ -60,15 +65,17 @@ def read_arrays(path: PathLike | Any, *, header_line: int | None = None) -> Arra
     joblib's format are not read. The error names the format and a way to convert it.
 
     Args:
-        path: The file or folder. Its content decides how it is read, not its suffix. Or a mapping,
-            a pandas DataFrame, a `torch.nn.Module` or a Keras model, whose arrays are copied.
-        header_line: For a table that leaves it unclear, the line that names the columns, counted
-            from 1; 0 if there is none.
+        path: The file or folder. Its content, and not its suffix, decides how it is read. It may
+            also be a mapping, a pandas DataFrame, a `torch.nn.Module` or a Keras model, whose
+            arrays are copied.
+        header_line: The line of a table that names the columns, counted from 1, or 0 if there is
+            none. It is needed only if the table leaves that unclear.
 
     Notes:
-        In a text table, byte-order marks, UTF-16, legacy code pages, semicolons, decimal commas, an
-        index column, blank rows, a title, and notes that start with ``#`` or ``%`` all give the
-        same numbers as a clean table. ``1.234`` always has a decimal point. Other cases:
+        A text table may have a byte-order mark, UTF-16 or a legacy code page, semicolons, decimal
+        commas, an index column, blank rows, a title, and notes that start with ``#`` or ``%``. None
+        of those changes the numbers that are read. In ``1.234``, the point is always a decimal
+        point. Other cases are handled as follows:
 
         - An empty cell, ``n/a`` or ``#DIV/0!`` is NaN, and an error if a role uses it.
         - A word among numbers gives a warning with the line, and makes the column text.
@@ -87,8 +94,8 @@ def read_arrays(path: PathLike | Any, *, header_line: int | None = None) -> Arra
     return dict(read_contents(path, header_line))
 
 
-def read_contents(path: PathLike | Any, header_line: int | None = None) -> Contents:
-    """The same arrays, with what the source says of the model that they belong to."""
+def read_contents(path: ArraySource, header_line: int | None = None) -> Contents:
+    """Like `read_arrays`, but also keep what the source says about the arrays' model."""
     if is_in_memory(path):
         return _copied(path, header_line)
     source = existing(path)
@@ -103,7 +110,7 @@ def read_contents(path: PathLike | Any, header_line: int | None = None) -> Conte
     return contents
 
 
-def is_in_memory(source: Any) -> bool:
+def is_in_memory(source: ArraySource) -> bool:
     """Whether `read_arrays` takes this as the arrays themselves, and not as a path."""
     return (
         isinstance(source, Mapping)
@@ -113,7 +120,7 @@ def is_in_memory(source: Any) -> bool:
     )
 
 
-def _copied(live: Any, header_line: int | None) -> Contents:
+def _copied(live: UserModel, header_line: int | None) -> Contents:
     source = f"This {type(live).__name__}"
     _refuse_header_line(source, header_line)
     if keras.is_model(live):
@@ -139,7 +146,10 @@ def existing(path: PathLike) -> Path:
 
 
 def container_of(path: Path, *, prefer_table: bool = False) -> str:
-    """``"table"``, or a key of `_READERS`. One matrix saved by Octave can be read as either."""
+    """Return the file's format: ``"table"``, or a key of `_READERS`.
+
+    A single matrix saved by Octave can be read either way, and `prefer_table` decides.
+    """
     if path.is_dir():
         return "folder"
     with containers.reading(path, "data"), path.open("rb") as file:
@@ -189,7 +199,7 @@ def _zip_container(path: Path) -> str:
 
 
 def _copies(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """An array that is another one, or its transpose, stays so, since that shows tied weights."""
+    """Copy the arrays, keeping any that share memory shared, since that reveals tied weights."""
     made: dict[str, np.ndarray] = {}
     copies = {}
     for name, array in arrays.items():

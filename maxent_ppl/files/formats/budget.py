@@ -1,4 +1,4 @@
-"""Bounds on what one source may cost. A few bytes of references can stand for endless data."""
+"""Limit the time and memory that reading may take. A tiny file can describe endless data."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +12,7 @@ MAX_NAME = 1000  # characters
 MAX_INSTRUCTIONS = 20_000_000  # of a pickle: an array takes about 20, a number in a list 1
 MAX_REPEATS = 200_000  # entries that are reached again, through a further reference
 REMEDY = "Save only the arrays that are needed, as in numpy.savez(path, **weights)."
-_BATCH = 2**20  # instructions between looks at the memory
+_MEMORY_CHECK_INTERVAL = 2**20  # instructions
 _BYTES_PER_INSTRUCTION = 256
 
 
@@ -34,8 +34,10 @@ class Budget:
         self._instructions += 1
         if self._instructions > MAX_INSTRUCTIONS:
             raise self.exceeded(f"takes more than {MAX_INSTRUCTIONS:,} steps to unpickle")
-        if not self._instructions % _BATCH:
-            limits.require_memory(_BATCH * _BYTES_PER_INSTRUCTION, f"Reading {self.source}", REMEDY)
+        if not self._instructions % _MEMORY_CHECK_INTERVAL:
+            limits.require_memory(
+                _MEMORY_CHECK_INTERVAL * _BYTES_PER_INSTRUCTION, f"Reading {self.source}", REMEDY
+            )
 
     def repeat(self, entries: int) -> None:
         self._repeats += entries

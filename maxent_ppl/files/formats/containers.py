@@ -1,11 +1,11 @@
-"""NumPy's files and other simple containers. Each reader returns the contents as they nest."""
+"""Read NumPy's files and other simple formats. Each reader returns the nested contents."""
 
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from maxent_ppl.support import limits
 from maxent_ppl.support.errors import InputError, outside_cause, warn
 
 from .budget import Budget
-from .flatten import Unreadable
+from .flatten import Nested, UnreadableEntry
 from .pickles import unpickle
 
 _SAFETENSORS_FLOATS = {
@@ -43,13 +43,13 @@ def reading(what: Path | str, container: str) -> Iterator[None]:
         ) from None
 
 
-def read_npy(path: Path) -> dict[str, Any]:
+def read_npy(path: Path) -> dict[str, Nested]:
     with path.open("rb") as file:
         contents = _npy(file, str(path), Budget(path))
     return contents if isinstance(contents, dict) else {path.stem: contents}
 
 
-def read_npz(path: Path) -> dict[str, Any]:
+def read_npz(path: Path) -> dict[str, Nested]:
     with zipfile.ZipFile(path) as archive:
         arrays, budget = {}, Budget(path)
         for name in _npy_names([name for name in archive.namelist() if name[-1] != "/"], path):
@@ -58,7 +58,7 @@ def read_npz(path: Path) -> dict[str, Any]:
     return arrays
 
 
-def read_folder(path: Path) -> dict[str, Any]:
+def read_folder(path: Path) -> dict[str, Nested]:
     names = _npy_names(sorted(entry.name for entry in path.iterdir()), path)
     limits.require_file_size(sum((path / name).stat().st_size for name in names), path)
     arrays, budget = {}, Budget(path)
@@ -80,8 +80,8 @@ def _npy_names(names: list[str], path: Path) -> list[str]:
     return wanted
 
 
-def _npy(file: IO[bytes], what: str, budget: Budget) -> Any:
-    """The array; for an array of Python objects, what its pickle holds."""
+def _npy(file: IO[bytes], what: str, budget: Budget) -> Nested:
+    """Read one array. For an array of Python objects, read its pickle as data."""
     with reading(what, ".npy"):
         try:
             return np.lib.format.read_array(file, allow_pickle=False)
@@ -93,10 +93,10 @@ def _npy(file: IO[bytes], what: str, budget: Budget) -> Any:
         with reading(what, ".npy"):
             return unpickle(pickled, budget)
     except InputError as error:
-        return Unreadable(str(error).rstrip("."))  # the arrays beside it are still good
+        return UnreadableEntry(str(error).rstrip("."))  # the arrays beside it are still good
 
 
-def read_safetensors(path: Path) -> dict[str, Any]:
+def read_safetensors(path: Path) -> dict[str, Nested]:
     # The library's NumPy loader has no bfloat16, so take the raw bytes.
     from safetensors import deserialize
 
@@ -118,7 +118,7 @@ def _safetensor(name: str, dtype: str, shape: list[int], data: bytes) -> np.ndar
     return np.frombuffer(data, layout).reshape(shape)
 
 
-def read_matrix_market(path: Path) -> Any:
+def read_matrix_market(path: Path) -> Nested:
     from scipy.io import mminfo, mmread
 
     rows, columns, entries, *_ = mminfo(path)

@@ -1,4 +1,4 @@
-"""Nested contents, from a file or from memory, as arrays under dotted names."""
+"""Flatten nested contents, from a file or from memory, into arrays with dotted names."""
 
 import numbers
 from collections.abc import Iterator, Mapping
@@ -6,19 +6,25 @@ from dataclasses import dataclass
 from math import prod
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.tensors import is_instance, is_tensor, to_numpy
+from maxent_ppl.support.types import FrameworkArray, Unchecked
 
 from .budget import Budget
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 Arrays: TypeAlias = dict[str, np.ndarray]
+#: What a reader finds in a file: arrays, numbers and text, in any nesting of dicts and lists.
+Nested: TypeAlias = Unchecked
 
 _MAX_LISTED = 20
-_PLAIN = (numbers.Number, str, bytes, bytearray, range)
+_PLAIN_TYPES = (numbers.Number, str, bytes, bytearray, range)
 REGISTRIES = ("_parameters", "_buffers", "_modules")
 _BOOKKEEPING = {
     *REGISTRIES,
@@ -28,18 +34,18 @@ _BOOKKEEPING = {
 
 
 class Module(NamedTuple):
-    """A `torch.nn.Module`: its class in full, and the names of its own parameters and buffers."""
+    """A `torch.nn.Module`: its full class name, and the names of its own parameters and buffers."""
 
     kind: str
     tensors: tuple[str, ...]
 
 
 class KerasModel(NamedTuple):
-    """A model's configuration in JSON, the version that wrote it, and where its weights lie."""
+    """A Keras model's JSON configuration, the version that wrote it, and its weights' prefix."""
 
     configuration: str
     version: str
-    prefix: str | None  # before the layers' names; None if they go by class, as in .keras
+    prefix: str | None  # None if layers are named by their class, as in a .keras file
 
 
 class Contents(dict[str, np.ndarray]):
@@ -49,21 +55,21 @@ class Contents(dict[str, np.ndarray]):
     keras: KerasModel | None = None
 
 
-class Attributes(dict[str, Any]):
-    """An object's attributes. Its functions, devices and the like are passed over in silence."""
+class Attributes(dict[str, Nested]):
+    """An object's attributes. Functions, devices and the like are skipped without a warning."""
 
     module: Module | None = None
 
 
 @dataclass(frozen=True)
-class Unreadable:
+class UnreadableEntry:
     """Stands for an entry that may hold numbers, but cannot be read."""
 
     description: str
 
 
-def module_attributes(attributes: Mapping[str, Any], kind: str) -> Attributes:
-    """A `torch.nn.Module`'s entries as `state_dict` names them, and then its other attributes."""
+def module_attributes(attributes: Mapping[str, Nested], kind: str) -> Attributes:
+    """Return a `torch.nn.Module`'s entries, named as in `state_dict`, and its other attributes."""
     if not hasattr(attributes.get("_parameters"), "items"):
         return Attributes(attributes)
     entries = Attributes()
@@ -78,17 +84,17 @@ def module_attributes(attributes: Mapping[str, Any], kind: str) -> Attributes:
     return entries
 
 
-def is_module(value: Any) -> bool:
+def is_module(value: Nested) -> bool:
     return is_instance(value, "torch.nn", "Module")
 
 
-def is_data_frame(value: Any) -> bool:
+def is_data_frame(value: Nested) -> bool:
     return is_instance(value, "pandas", "DataFrame")
 
 
-def flatten(contents: Any, source: Path | str, root: str = "") -> Contents:
-    """Every array within `contents`, with a warning for what is left out."""
-    walk, arrays = _Walk(Budget(source)), Contents()
+def flatten(contents: Nested, source: Path | str, root: str = "") -> Contents:
+    """Return every array inside `contents`, with a warning about anything that is left out."""
+    walk, arrays = _Traversal(Budget(source)), Contents()
     leaves, arrays.modules = list(walk.leaves(root, contents)), walk.modules
     # Sparse, expanded and shared arrays are far larger than their share of a file.
     Budget(source).allocate(sum(_dense_bytes(value) for _, value, _ in leaves))
@@ -97,13 +103,15 @@ def flatten(contents: Any, source: Path | str, root: str = "") -> Contents:
         if name in arrays:
             raise InputError(f"{source} has two entries that are both named {name!r}. Rename one.")
         array = _as_array(value)
-        if isinstance(array, Unreadable):
+        if isinstance(array, UnreadableEntry):
             left_out.append(f"{name!r} ({array.description})")
         elif array is not None:
             arrays[name] = array
         elif not quiet:
             left_out.append(f"{name!r} (neither numbers nor text)")
-    listed = ", ".join(left_out[:_MAX_LISTED]) + ", ..." * (len(left_out) > _MAX_LISTED)
+    listed = ", ".join(left_out[:_MAX_LISTED])
+    if len(left_out) > _MAX_LISTED:
+        listed += ", ..."
     if not arrays:
         cause = f" that can be read, only {listed}" if left_out else ""
         raise InputError(f"{source} holds no arrays{cause}. Check that it is the right one.")
@@ -112,19 +120,21 @@ def flatten(contents: Any, source: Path | str, root: str = "") -> Contents:
     return arrays
 
 
-class _Walk:
+class _Traversal:
     def __init__(self, budget: Budget) -> None:
         self._budget = budget
         self.modules: dict[str, Module] = {}
         self._open: set[int] = set()
-        # Both hold on to what they have seen, or its id could be given to something else.
-        self._visited: dict[int, Any] = {}
-        self._lists: dict[int, tuple[Any, np.ndarray | None]] = {}
+        # Both keep the objects alive, so that their ids cannot be reused.
+        self._visited: dict[int, Nested] = {}
+        self._lists: dict[int, tuple[Nested, np.ndarray | None]] = {}
 
-    def leaves(self, name: str, value: Any, quiet: bool = False) -> Iterator[tuple[str, Any, bool]]:
-        """Each entry's name and value, and whether it lies within an object."""
+    def leaves(
+        self, name: str, value: Nested, quiet: bool = False
+    ) -> Iterator[tuple[str, Nested, bool]]:
+        """Yield each entry's name and value, and whether it lies inside an object."""
         self._budget.require_short(name)
-        if value is None or id(value) in self._open:  # the second: a part refers to its whole
+        if value is None or id(value) in self._open:  # an open container is a circular reference
             return
         if isinstance(value, list | tuple) and (array := self._rectangular(value)) is not None:
             value = array
@@ -141,8 +151,8 @@ class _Walk:
                 yield from self.leaves(f"{name}.{key}" if name else str(key), item, quiet)
         self._open.remove(id(value))
 
-    def _entries(self, name: str, value: Any) -> list[tuple[Any, Any]] | None:
-        """What a container holds; None for a leaf."""
+    def _entries(self, name: str, value: Nested) -> list[tuple[Nested, Nested]] | None:
+        """Return a container's keys and values, or None for a leaf."""
         if is_module(value):
             kind = type(value)
             value = module_attributes(vars(value), f"{kind.__module__}.{kind.__qualname__}")
@@ -156,15 +166,15 @@ class _Walk:
             return [(field, value[field]) for field in value.dtype.names]
         return _columns(value) if is_data_frame(value) else None
 
-    def _rectangular(self, items: list[Any] | tuple[Any, ...]) -> np.ndarray | None:
-        """A nested list of numbers as one array; None if it is ragged or holds anything else."""
+    def _rectangular(self, items: list[Nested] | tuple[Nested, ...]) -> np.ndarray | None:
+        """Convert a nested list of numbers to an array; None if it is ragged or holds more."""
         if id(items) not in self._lists:
             self._lists[id(items)] = items, None
             with self._budget.nested():
                 self._lists[id(items)] = items, self._stacked(items)
         return self._lists[id(items)][1]
 
-    def _stacked(self, items: list[Any] | tuple[Any, ...]) -> np.ndarray | None:
+    def _stacked(self, items: list[Nested] | tuple[Nested, ...]) -> np.ndarray | None:
         kinds = set(map(type, items))
         if kinds and all(issubclass(kind, numbers.Number) for kind in kinds):
             return np.array(items)
@@ -177,8 +187,8 @@ class _Walk:
         return np.array(rows)
 
 
-def _columns(frame: Any) -> list[tuple[str, Any]]:
-    """A DataFrame as a text table is read: by column or, if they have no names, as a matrix."""
+def _columns(frame: "pd.DataFrame") -> list[tuple[str, Nested]]:
+    """Read a DataFrame like a text table: by column or, if those are unnamed, as one matrix."""
     columns = [
         (".".join(map(str, name)) if isinstance(name, tuple) else str(name), _cells(column))
         for name, column in frame.items()
@@ -190,7 +200,7 @@ def _columns(frame: Any) -> list[tuple[str, Any]]:
     return [(str(name), _cells(frame.index.get_level_values(name))) for name in levels] + columns
 
 
-def _cells(column: Any) -> Any:
+def _cells(column: "pd.Series") -> Nested:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
         return column.to_numpy()
     cells = [np.nan if gap else cell for cell, gap in zip(column, column.isna(), strict=True)]
@@ -199,23 +209,23 @@ def _cells(column: Any) -> Any:
     return np.array(cells) if all(np.isscalar(cell) for cell in cells) else cells
 
 
-def _is_numeric(cells: Any) -> bool:
+def _is_numeric(cells: Nested) -> bool:
     return isinstance(cells, np.ndarray) and cells.dtype.kind in "biufc"
 
 
-def _as_array(value: Any) -> np.ndarray | Unreadable | None:
-    if isinstance(value, Unreadable):
+def _as_array(value: Nested) -> np.ndarray | UnreadableEntry | None:
+    if isinstance(value, UnreadableEntry):
         return value
     if is_tensor(value):
         if value.is_meta or value.is_nested or _is_lazy(value):
-            return Unreadable("a tensor without plain values")
+            return UnreadableEntry("a tensor without plain values")
         return to_numpy(value)
     if np.ma.isMaskedArray(value) and np.ma.is_masked(value) and _is_numeric(value):
         return np.where(value.mask, np.nan, value.data)
     if hasattr(type(value), "toarray"):
         return value.toarray()
     # NumPy would walk through anything that has a length, such as a model's data set.
-    if not (isinstance(value, _PLAIN) or hasattr(type(value), "__array__")):
+    if not (isinstance(value, _PLAIN_TYPES) or hasattr(type(value), "__array__")):
         return None
     try:
         array = np.asarray(value)
@@ -226,11 +236,11 @@ def _as_array(value: Any) -> np.ndarray | Unreadable | None:
     return None if array.dtype.kind == "O" else array
 
 
-def _is_lazy(tensor: Any) -> bool:
+def _is_lazy(tensor: FrameworkArray) -> bool:
     return is_instance(tensor, "torch.nn.parameter", "UninitializedTensorMixin")
 
 
-def _dense_bytes(value: Any) -> int:
+def _dense_bytes(value: Nested) -> int:
     if isinstance(value, str | bytes | bytearray):
         return 4 * len(value)
     if is_tensor(value):

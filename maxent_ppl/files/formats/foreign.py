@@ -1,4 +1,4 @@
-"""Formats that are known but not read. Each is named, with a way to convert it."""
+"""Recognise formats that cannot be read, and say how to convert them."""
 
 import bz2
 import gzip
@@ -7,8 +7,8 @@ import re
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from io import BufferedIOBase
 from pathlib import Path
-from typing import Any
 
 from maxent_ppl.support.errors import InputError
 
@@ -26,7 +26,7 @@ _SIGNATURES = {
     rb"PAR1\x15|ARROW1\0": "is a Parquet or Arrow table. Open it with pandas, and pass that.",
     rb"version https://git-lfs": "is only a Git LFS pointer. Fetch the file with git lfs pull.",
 }
-_OPENERS: dict[bytes, Callable[[Path], Any] | None] = {
+_OPENERS: dict[bytes, Callable[[Path], BufferedIOBase] | None] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh9|BZh[1-8]1AY": bz2.open,
     rb"\xfd7zXZ": lzma.open,
@@ -37,11 +37,11 @@ _CHECKPOINT_PART = re.compile(r"\.(index|meta|data-\d{5}-of-\d{5})$")
 
 
 def refuse_foreign(path: Path, head: bytes) -> None:
-    """Raise if the file, which starts with `head`, is in such a format or is compressed."""
+    """Raise an error if the file, which starts with `head`, is compressed or in such a format."""
     problem = None
     if packed := next((start for start in _OPENERS if re.match(start, head)), None):
         problem = "is compressed. Unpack it first."
-        if opener := _OPENERS[packed]:  # which does not help if what is inside is foreign too
+        if opener := _OPENERS[packed]:  # unpacking would not help if the content is foreign too
             with suppress(OSError, EOFError, zlib.error, lzma.LZMAError), opener(path) as file:
                 head = file.read(64)
         elif path.suffix.lower() in (".rda", ".rdata", ".rds"):

@@ -1,15 +1,20 @@
-"""HDF5, and netCDF, which is built on it or shares its conventions."""
+"""Read HDF5 files, and netCDF files, which are built on HDF5 or share its conventions."""
 
 import io
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
 from .budget import Budget
-from .flatten import Unreadable
+from .flatten import Nested, UnreadableEntry
 from .pickles.ndarrays import NARROW_FLOATS, narrow_float
+
+if TYPE_CHECKING:
+    import h5py
+
+_MEMBER_COST = 100  # opening a group's member takes as long as this many plain entries
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SMALLEST_USER_BLOCK = 512  # bytes; a larger one is this times a power of two
@@ -18,7 +23,7 @@ _NEVER_WRITTEN = 15 * 2.0**119  # netCDF's default fill value for floats
 
 
 def has_signature(file: IO[bytes]) -> bool:
-    """Whether HDF5 begins at the start of the file, or after a block of the user's own."""
+    """Whether the HDF5 signature is at the start of the file, or after a user block."""
     end, offset = file.seek(0, io.SEEK_END), 0
     while offset < end:
         file.seek(offset)
@@ -28,7 +33,7 @@ def has_signature(file: IO[bytes]) -> bool:
     return False
 
 
-def read_hdf5(path: Path, content: IO[bytes] | None = None) -> dict[str, Any]:
+def read_hdf5(path: Path, content: IO[bytes] | None = None) -> dict[str, Nested]:
     import h5py
 
     with h5py.File(content or path, "r") as file:
@@ -37,7 +42,7 @@ def read_hdf5(path: Path, content: IO[bytes] | None = None) -> dict[str, Any]:
         return {name: values[data] for name, data in found.items()}
 
 
-def read_classic_netcdf(path: Path) -> dict[str, Any]:
+def read_classic_netcdf(path: Path) -> dict[str, Nested]:
     from scipy.io import netcdf_file
 
     with netcdf_file(io.BytesIO(path.read_bytes())) as file:
@@ -47,8 +52,8 @@ def read_classic_netcdf(path: Path) -> dict[str, Any]:
         }
 
 
-def datasets(file: Any, path: Path) -> dict[str, Any]:
-    """The datasets of an open file under all their names, unread, if within the size limit."""
+def datasets(file: "h5py.File", path: Path) -> dict[str, "h5py.Dataset | UnreadableEntry"]:
+    """Return an open file's datasets under all their names, unread, after checking their size."""
     budget = Budget(path)
     found = dict(_members(file, "", [], set(), budget))
     budget.allocate(sum(getattr(data, "nbytes", 0) for data in set(found.values())))
@@ -56,13 +61,17 @@ def datasets(file: Any, path: Path) -> dict[str, Any]:
 
 
 def _members(
-    group: Any, prefix: str, parents: list[Any], seen: set[Any], budget: Budget
-) -> Iterator[tuple[str, Any]]:
+    group: "h5py.Group",
+    prefix: str,
+    parents: list["h5py.Group"],
+    seen: set["h5py.Group"],
+    budget: Budget,
+) -> Iterator[tuple[str, "h5py.Dataset | UnreadableEntry"]]:
     """Follow every link. h5py's `visititems` would give each object only one of its names."""
     import h5py
 
     if group in seen:
-        budget.repeat(100 * len(group))  # opening a member costs as much as that many plain entries
+        budget.repeat(_MEMBER_COST * len(group))
     seen.add(group)
     parents = [*parents, group]
     budget.require_short(prefix)
@@ -75,7 +84,7 @@ def _members(
             if isinstance(link, h5py.HardLink):
                 raise
             target = f"{link.path} in {getattr(link, 'filename', 'this file')}"
-            yield name, Unreadable(f"a link to {target}, which is missing")
+            yield name, UnreadableEntry(f"a link to {target}, which is missing")
             continue
         if isinstance(item, h5py.Dataset):
             yield name, item
@@ -84,21 +93,21 @@ def _members(
                 yield from _members(item, f"{name}/", parents, seen, budget)
 
 
-def _values(data: Any) -> Any:
+def _values(data: "h5py.Dataset") -> Nested:
     import h5py
 
-    if isinstance(data, Unreadable):
+    if isinstance(data, UnreadableEntry):
         return data
     if data.shape is None or _text(data.attrs.get("NAME", "")).startswith(_BARE_DIMENSION):
         return None
     if data.is_virtual and (absent := _absent_source(data)):
-        return Unreadable(f"a view of {absent}, which is missing")  # HDF5 would give zeros
+        return UnreadableEntry(f"a view of {absent}, which is missing")  # HDF5 would give zeros
     try:
         values = np.asarray(data[()])
     except OSError:
         if (codec := _absent_filter(data)) is None:
             raise
-        return Unreadable(f"compressed with HDF5 filter {codec}; import hdf5plugin first")
+        return UnreadableEntry(f"compressed with HDF5 filter {codec}; import hdf5plugin first")
     if h5py.check_string_dtype(data.dtype):
         return np.array([_text(item) for item in values.flat], str).reshape(values.shape)
     if h5py.check_vlen_dtype(data.dtype) and data.ndim == 1:
@@ -108,7 +117,7 @@ def _values(data: Any) -> Any:
     return _unpacked(values, data.attrs)
 
 
-def _absent_source(data: Any) -> str | None:
+def _absent_source(data: "h5py.Dataset") -> str | None:
     folder = Path(data.file.filename).parent
     for name in {source.file_name for source in data.virtual_sources()} - {"."}:
         places = (Path(name), folder / name, folder / Path(name).name)
@@ -117,7 +126,7 @@ def _absent_source(data: Any) -> str | None:
     return None
 
 
-def _absent_filter(data: Any) -> int | None:
+def _absent_filter(data: "h5py.Dataset") -> int | None:
     import h5py
 
     settings = data.id.get_create_plist()
@@ -125,8 +134,8 @@ def _absent_filter(data: Any) -> int | None:
     return next((code for code in codes if not h5py.h5z.filter_avail(code)), None)
 
 
-def _unpacked(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
-    """The numbers that the stored ones stand for under the CF conventions; NaN where missing."""
+def _unpacked(values: np.ndarray, attributes: Mapping[str, Nested]) -> np.ndarray:
+    """Decode stored values by the CF metadata conventions, with NaN for missing ones."""
     if values.dtype.kind not in "iuf":
         return values
     missing = values == np.float64(_NEVER_WRITTEN)
@@ -146,6 +155,6 @@ def _unpacked(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
     return np.where(missing, np.nan, values) if missing.any() else np.asarray(values)
 
 
-def _text(value: Any) -> str:
-    """h5py labels all bytes as ASCII, though most are UTF-8."""
+def _text(value: Nested) -> str:
+    """Decode bytes as UTF-8, which most are, even though h5py labels them as ASCII."""
     return value.decode("utf-8", "backslashreplace") if isinstance(value, bytes) else str(value)

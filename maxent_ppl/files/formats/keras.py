@@ -1,27 +1,29 @@
-"""Keras's weights and configuration, from its files or a live model. Keras is never imported."""
+"""Read Keras's weights and configuration from a file or a live model, without importing Keras."""
 
 import io
 import json
 import sys
 import zipfile
 from pathlib import Path
-from typing import Any
+
+import numpy as np
 
 from maxent_ppl.support.tensors import is_instance
+from maxent_ppl.support.types import Unchecked, UserModel
 
-from .flatten import KerasModel
+from .flatten import KerasModel, Nested
 from .hdf5 import read_hdf5
 
 WEIGHTS = "model.weights.h5"
 
 
-def read_archive(path: Path) -> dict[str, Any]:
+def read_archive(path: Path) -> dict[str, Nested]:
     with zipfile.ZipFile(path) as archive:
         return read_hdf5(path, io.BytesIO(archive.read(WEIGHTS)))
 
 
 def stored_model(path: Path, container: str) -> KerasModel | None:
-    """The model that a .keras or an .h5 file describes; None if it describes none."""
+    """Return the model that a .keras or an .h5 file describes, or None if it describes none."""
     if container == "Keras":
         with zipfile.ZipFile(path) as archive:
             if not {"config.json", "metadata.json"} <= set(archive.namelist()):
@@ -39,12 +41,12 @@ def stored_model(path: Path, container: str) -> KerasModel | None:
         return KerasModel(_text(configuration), _text(version), "model_weights/")
 
 
-def is_model(value: Any) -> bool:
+def is_model(value: Unchecked) -> bool:
     return is_instance(value, "keras", "Model") or is_instance(value, "tf_keras", "Model")
 
 
-def live_weights(model: Any) -> dict[str, Any]:
-    """Nested as the layers are, with each array under Keras's name for it."""
+def live_weights(model: UserModel) -> dict[str, np.ndarray]:
+    """Return the model's arrays, each under the path of its layers and Keras's name for it."""
     if not hasattr(model, "layers"):
         names = [weight.name.rpartition("/")[2] for weight in model.weights]
         unique = [name if names.count(name) == 1 else f"{i}/{name}" for i, name in enumerate(names)]
@@ -56,7 +58,7 @@ def live_weights(model: Any) -> dict[str, Any]:
     }
 
 
-def live_model(model: Any) -> KerasModel:
+def live_model(model: UserModel) -> KerasModel:
     kind = type(model)
     library = "keras" if is_instance(model, "keras", "Model") else "tf_keras"
     entry = {"class_name": kind.__name__, "module": kind.__module__, "config": {}}
@@ -65,5 +67,5 @@ def live_model(model: Any) -> KerasModel:
     return KerasModel(json.dumps(entry, default=str), sys.modules[library].__version__, "")
 
 
-def _text(value: Any) -> str:
+def _text(value: Unchecked) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

@@ -1,4 +1,4 @@
-"""MATLAB's files, and Octave's in the same form: axes of length 1 are removed."""
+"""Read MATLAB's files, and present Octave's in the same form, without axes of length 1."""
 
 import io
 import struct
@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from functools import reduce
 from operator import getitem
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from maxent_ppl.support import limits
 from maxent_ppl.support.errors import warn
 
 from . import octave
-from .flatten import Unreadable
+from .flatten import Nested, UnreadableEntry
 from .hdf5 import datasets
 
 _MATLAB_HEADER = 128  # bytes
@@ -26,7 +25,7 @@ _DENSE_PARTS = 4  # flags, shape, name and values
 _MATLAB_BOOKKEEPING = ("__header__", "__version__", "__globals__", "__function_workspace__")
 
 
-def read_matlab(path: Path) -> dict[str, Any]:
+def read_matlab(path: Path) -> dict[str, Nested]:
     import h5py
 
     with warnings.catch_warnings(record=True) as caught:
@@ -37,7 +36,7 @@ def read_matlab(path: Path) -> dict[str, Any]:
     return {name: contents[name] for name in sorted(contents) if name not in _MATLAB_BOOKKEEPING}
 
 
-def _version_7_3(path: Path) -> dict[str, Any]:
+def _version_7_3(path: Path) -> dict[str, Nested]:
     import h5py
     from pymatreader import read_mat
 
@@ -55,7 +54,7 @@ def _version_7_3(path: Path) -> dict[str, Any]:
     return contents
 
 
-def _version_5(path: Path) -> dict[str, Any]:
+def _version_5(path: Path) -> dict[str, Nested]:
     from scipy.io import loadmat
 
     limits.require_file_size(_unpacked_matlab_bytes(path), path)
@@ -73,12 +72,12 @@ def _version_5(path: Path) -> dict[str, Any]:
     }
 
 
-def _nested(typed: Any, stored: Any) -> Any:
-    """Structs as dictionaries and cells as lists, from the two readings of one value."""
+def _nested(typed: Nested, stored: Nested) -> Nested:
+    """Convert structs to dicts and cells to lists, given both readings of one value."""
     from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
     if isinstance(typed, MatlabFunction | MatlabOpaque):
-        return Unreadable("a MATLAB object, string or function; save numbers and char arrays")
+        return UnreadableEntry("a MATLAB object, string or function; save numbers and char arrays")
     if isinstance(typed, np.ndarray) and typed.dtype.names:
         return {field: _nested(typed[field], stored[field]) for field in typed.dtype.names}
     if isinstance(typed, np.ndarray) and typed.dtype == object:
@@ -87,7 +86,7 @@ def _nested(typed: Any, stored: Any) -> Any:
 
 
 def _repaired(data: bytes) -> bytes:
-    """Octave labels a sparse logical matrix as a dense one of bytes. Label it as sparse."""
+    """Relabel Octave's sparse logical matrices, which it marks as dense arrays of bytes."""
     header, view = data[:_MATLAB_HEADER], memoryview(data)
     if b"Octave" not in header:
         return data
@@ -119,7 +118,7 @@ def _repaired(data: bytes) -> bytes:
 
 
 def _elements(data: memoryview, tag: struct.Struct) -> Iterator[memoryview]:
-    """Each with its tag. A small one lies within the tag, and others are padded to 8 bytes."""
+    """Yield each data element with its tag. Small ones fit in the tag; others pad to 8 bytes."""
     while len(data) >= tag.size:
         kind, size = tag.unpack_from(data)
         padding = 0 if kind == _MATLAB_COMPRESSED else -size % 8
@@ -145,21 +144,21 @@ def _unpacked_matlab_bytes(path: Path) -> int:
     return total
 
 
-def read_octave(path: Path) -> dict[str, Any]:
+def read_octave(path: Path) -> dict[str, Nested]:
     variables, is_table = octave.read_octave(path)
     return {"table": variables.popitem()[1]} if is_table else _squeezed(variables)
 
 
-def _squeezed(value: Any) -> Any:
+def _squeezed(value: Nested) -> Nested:
     if isinstance(value, dict):
         return {name: _squeezed(item) for name, item in value.items()}
     if isinstance(value, list):
         return [_squeezed(item) for item in value]
-    return value if isinstance(value, Unreadable) else np.squeeze(value)
+    return value if isinstance(value, UnreadableEntry) else np.squeeze(value)
 
 
 def saved_shape(path: Path, container: str, name: str) -> tuple[int, ...]:
-    """The shape of a variable or a struct's field, with its axes of length 1; else ()."""
+    """Return the stored shape of a variable or a field, with its axes of length 1, or ()."""
     import h5py
     from scipy.io import loadmat
 

@@ -1,20 +1,23 @@
-"""Octave's own formats: the text that `save` writes by default, whatever the suffix, and HDF5."""
+"""Read Octave's own formats: the text that its `save` writes by default, and its HDF5."""
 
 import math
 import re
 from collections import deque
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from maxent_ppl.support.errors import InputError
 
 from .budget import Budget
-from .flatten import Unreadable
+from .flatten import Nested, UnreadableEntry
 from .hdf5 import datasets
 from .text import decode, preview
+
+if TYPE_CHECKING:
+    import h5py
 
 _VARIABLE = re.compile(r"^[#%] name: (.*)\n[#%] type: (?:global )?(.*)\n", re.MULTILINE)
 _KEYWORD = re.compile(r"^[#%] (\w+): *(\d+) *\n", re.MULTILINE)
@@ -24,8 +27,8 @@ _NUMERIC = re.compile(
 )
 
 
-class _Block(NamedTuple):
-    """A variable, field or cell. The blocks of its parts follow it."""
+class _TextEntry(NamedTuple):
+    """A variable, field or cell. The entries of its parts follow it in the file."""
 
     name: str
     kind: str
@@ -36,10 +39,10 @@ def is_octave(head: bytes) -> bool:
     return bool(_VARIABLE.search(re.sub(r"\r\n?", "\n", preview(head))))
 
 
-def read_octave(path: Path) -> tuple[dict[str, Any], bool]:
-    """The variables, each with the two or more axes that it has in Octave.
+def read_octave(path: Path) -> tuple[dict[str, Nested], bool]:
+    """Return the variables, and whether the file is just a table of numbers with notes above.
 
-    Also whether the file is no more than a table of numbers with notes above it.
+    Each variable keeps the two or more axes that it has in Octave.
     """
     import h5py
 
@@ -47,40 +50,42 @@ def read_octave(path: Path) -> tuple[dict[str, Any], bool]:
         with h5py.File(path, "r") as file:
             datasets(file, path)  # which bounds their size
             return _members(file, Budget(path)), False
-    blocks = _blocks(path)
-    return _fields(deque(blocks), Budget(path)), _is_table(blocks)
+    entries = _text_entries(path)
+    return _fields(deque(entries), Budget(path)), _is_table(entries)
 
 
 def is_one_matrix(path: Path) -> bool:
-    return _is_table(_blocks(path))
+    return _is_table(_text_entries(path))
 
 
-def _is_table(blocks: list[_Block]) -> bool:
-    return len(blocks) == 1 and blocks[0].kind == "matrix" and "ndims:" not in blocks[0].body
+def _is_table(entries: list[_TextEntry]) -> bool:
+    return len(entries) == 1 and entries[0].kind == "matrix" and "ndims:" not in entries[0].body
 
 
-def _fields(blocks: deque[_Block], budget: Budget, count: int | None = None) -> dict[str, Any]:
-    """The next `count` values by name, or all that are left."""
-    fields: dict[str, Any] = {}
-    while blocks if count is None else len(fields) < count:
-        if (name := blocks[0].name) in fields:
+def _fields(
+    entries: deque[_TextEntry], budget: Budget, count: int | None = None
+) -> dict[str, Nested]:
+    """Read the next `count` values, or all that remain, and return them by name."""
+    fields: dict[str, Nested] = {}
+    while entries if count is None else len(fields) < count:
+        if (name := entries[0].name) in fields:
             raise InputError(
                 f"{budget.source} has two variables named {name!r}. Save it without -append."
             )
-        fields[name] = _value(blocks, budget)
+        fields[name] = _value(entries, budget)
     return fields
 
 
-def _blocks(path: Path) -> list[_Block]:
+def _text_entries(path: Path) -> list[_TextEntry]:
     _, *parts = _VARIABLE.split(re.sub(r"\r\n?", "\n", decode(path).content))
     return [
-        _Block(parts[i].strip(), parts[i + 1].strip(), parts[i + 2])
+        _TextEntry(parts[i].strip(), parts[i + 1].strip(), parts[i + 2])
         for i in range(0, len(parts), 3)
     ]
 
 
-def _value(blocks: deque[_Block], budget: Budget) -> Any:
-    name, kind, body = blocks.popleft()
+def _value(entries: deque[_TextEntry], budget: Budget) -> Nested:
+    name, kind, body = entries.popleft()
     if kind.endswith("string"):
         lines = [part.rstrip("\n") for part in _KEYWORD.split(body)[6::3]]
         return lines[0] if len(lines) == 1 else np.array(lines, str)
@@ -90,10 +95,10 @@ def _value(blocks: deque[_Block], budget: Budget) -> Any:
     shape = tuple(map(int, words[:axes])) or (sizes.get("rows", 1), sizes.get("columns", 1))
     with budget.nested():
         if kind == "cell":
-            cells = [_value(blocks, budget) for _ in range(math.prod(shape))]
+            cells = [_value(entries, budget) for _ in range(math.prod(shape))]
             return cells[0] if len(cells) == 1 else cells
         if kind in ("scalar struct", "struct"):
-            return _fields(blocks, budget, sizes["length"])
+            return _fields(entries, budget, sizes["length"])
     if kind in ("range", "double_range"):
         return _range(*map(float, words[:3]), budget=budget)
     if not _NUMERIC.fullmatch(kind):
@@ -105,9 +110,9 @@ def _value(blocks: deque[_Block], budget: Budget) -> Any:
     budget.allocate(8 * math.prod(shape))
     values = np.array([_number(word) for word in words[axes:]])
     if kind.startswith("sparse"):
-        rows, columns, entries = values.reshape(sizes["nnz"], 3).T
+        rows, columns, nonzero = values.reshape(sizes["nnz"], 3).T
         matrix = np.zeros(shape, values.dtype)
-        matrix[rows.real.astype(int) - 1, columns.real.astype(int) - 1] = entries
+        matrix[rows.real.astype(int) - 1, columns.real.astype(int) - 1] = nonzero
         return matrix
     if "diagonal" in kind:
         matrix = np.zeros(shape, values.dtype)
@@ -140,13 +145,13 @@ def wrote_hdf5(path: Path) -> bool:
     return False
 
 
-def _members(group: Any, budget: Budget) -> dict[str, Any]:
+def _members(group: "h5py.Group", budget: Budget) -> dict[str, Nested]:
     with budget.nested():
         return {name: _stored(group[name], budget) for name in group}
 
 
-def _stored(variable: Any, budget: Budget) -> Any:
-    """A variable is a group of a type and a value, whose axes are in reverse order."""
+def _stored(variable: "h5py.Group", budget: Budget) -> Nested:
+    """Read an HDF5 variable: a group of a type and a value, whose axes are in reverse order."""
     kind, value = variable["type"][()].decode(), variable["value"]
     if "OCTAVE_EMPTY_MATRIX" in variable.attrs:
         return np.empty(0)
@@ -162,7 +167,7 @@ def _stored(variable: Any, budget: Budget) -> Any:
     if kind in ("range", "double_range"):
         return _range(*value[()].item(), budget=budget)
     if not _NUMERIC.fullmatch(kind):
-        return Unreadable(f"an Octave {kind}")
+        return UnreadableEntry(f"an Octave {kind}")
     values = np.asarray(value["data"] if kind.startswith("sparse") else value).T
     values = values["real"] + 1j * values["imag"] if "complex" in kind else values
     values = values.astype(bool) if "bool" in kind else values

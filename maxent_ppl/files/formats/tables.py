@@ -1,4 +1,4 @@
-"""Text tables: where the header is, and what each column holds."""
+"""Read text tables: find the header, and work out what each column holds."""
 
 import re
 from collections import Counter
@@ -12,7 +12,15 @@ import numpy as np
 from maxent_ppl.support import checks
 from maxent_ppl.support.errors import InputError, warn
 
-from .text import Row, decimal_mark, decode, number, split_rows, warn_of_guessed_names
+from .text import (
+    SAMPLED_LINES,
+    Row,
+    decimal_mark,
+    decode,
+    number,
+    split_rows,
+    warn_of_guessed_names,
+)
 
 LABEL_NAMES = {"context", "contexts", "ctx", "id", "index", "neuron", "row", "#", "unnamed: 0"}
 _SUMMARY = re.compile(r"(grand )?total|sum|mean|average|median|std|sd", re.IGNORECASE)
@@ -33,7 +41,7 @@ class Column(NamedTuple):
         return any(value is not None and not np.isnan(value) for value in self.values)
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     path: Path
     lines: list[int]
     columns: list[Column]
@@ -45,7 +53,7 @@ class Table(NamedTuple):
         return f"{column.cells[row][:40]!r} on {where}"
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """One array a column; without a header, one matrix and any columns of text."""
+        """Return one array per column or, without a header, one matrix and any text columns."""
         arrays = {}
         if not self.header:
             arrays["table"] = np.array([column.values for column in self.columns], float).T
@@ -63,7 +71,7 @@ class Table(NamedTuple):
         return arrays
 
 
-def read_table(path: Path, header_line: int | None) -> Table:
+def read_table(path: Path, header_line: int | None) -> TextTable:
     text = decode(path)
     rows = split_rows(text.content, path)
     if header_line is None:
@@ -81,7 +89,7 @@ def read_table(path: Path, header_line: int | None) -> Table:
         cells = [row.cells[index] for row in body]
         if name or any(cells):
             columns.append(Column(name, cells, [number(cell) for cell in cells]))
-    table = Table(path, [row.line for row in body], columns, header)
+    table = TextTable(path, [row.line for row in body], columns, header)
     _require_one_decimal_mark(table)
     _refuse_summary_row(table, body[-1])
     return table
@@ -112,8 +120,8 @@ def _given_header(rows: list[Row], line: int) -> tuple[Row | None, list[Row]]:
 
 
 def _find_header(rows: list[Row], path: Path) -> tuple[Row | None, list[Row]]:
-    """The header, if any, and every row below it. Only titles and notes are passed over."""
-    sample = [row for row in rows if not row.comment and _numbers_in(row)][-50:]
+    """Return the header, if any, and every row below it. Only titles and notes are skipped."""
+    sample = [row for row in rows if not row.comment and _numbers_in(row)][-SAMPLED_LINES:]
     if not sample:
         return None, []
     most = max(map(_numbers_in, sample))
@@ -139,7 +147,8 @@ def _find_header(rows: list[Row], path: Path) -> tuple[Row | None, list[Row]]:
     if _heads_labels(first, body[1:]):
         return first, body[1:]
     numbered = first.cells[0] == "0" and counts_up(first.cells[:width]) and len(body) > 1
-    if numbered and [row.cells[:width] for row in body[1:]] != [["1", "0"]]:  # that is a swap
+    # [[0, 1], [1, 0]] is a plausible matrix.
+    if numbered and [row.cells[:width] for row in body[1:]] != [["1", "0"]]:
         raise InputError(
             f"In {path}, {first} could be column numbers or data. If it is a header, delete it "
             f"or give header_line={first.line}; if it is data, write 0.0 or give header_line=0."
@@ -153,7 +162,7 @@ def _damaged(row: Row) -> bool:
 
 
 def _could_name(row: Row, width: int, cells: int) -> bool:
-    """Whether a row is all words, and has one for each column save perhaps the row labels."""
+    """Whether a row is all words, with one for each column except perhaps the row labels."""
     named = sum(map(bool, row.cells))
     if _numbers_in(row):
         return False
@@ -177,7 +186,7 @@ def _without_comments(rows: list[Row], path: Path) -> list[Row]:
 
 
 def _warn_of_blocks(rows: list[Row], body: list[Row], path: Path) -> None:
-    """Several matrices in one file, each under its own heading, look like one table with notes."""
+    """Warn if the file may hold several matrices, each under its own comment line."""
     data = {row.line for row in body}
     headings = [
         above
@@ -192,14 +201,14 @@ def _warn_of_blocks(rows: list[Row], body: list[Row], path: Path) -> None:
 
 
 def _column_names(header: Row | None, body: list[Row], path: Path) -> list[str]:
-    """A name or an empty string for each column, once every row is seen to have them all."""
+    """Return each column's name, or an empty string, after checking the length of every row."""
     width = _usual_width(body)
     names = header.cells if header else [""] * width
     if header and header.comment and header.width > width:
         names = [""] * width
     if len(names) == width - 1 and are_labels([row.cells[0] for row in body]):
         names = ["", *names]  # R leaves the row labels out of the header
-    names = names[: max(width, Row(0, names, False).width)]
+    names = names[: max(width, Row(0, names, comment=False).width)]
     for row in body:
         if not row.width <= len(names) <= len(row.cells):
             raise InputError(
@@ -210,7 +219,7 @@ def _column_names(header: Row | None, body: list[Row], path: Path) -> list[str]:
     return names
 
 
-def _require_one_decimal_mark(table: Table) -> None:
+def _require_one_decimal_mark(table: TextTable) -> None:
     examples: dict[str, tuple[int, int]] = {}
     could_be_thousands = True
     for index, column in enumerate(table.columns):
@@ -226,7 +235,7 @@ def _require_one_decimal_mark(table: Table) -> None:
         )
 
 
-def _refuse_summary_row(table: Table, last: Row) -> None:
+def _refuse_summary_row(table: TextTable, last: Row) -> None:
     for column in table.columns:
         if _SUMMARY.fullmatch(column.cells[-1]) and column.cells.count(column.cells[-1]) == 1:
             raise InputError(

@@ -1,4 +1,4 @@
-"""Text as people save it: encodings, separators and ways to write a number."""
+"""Decode text as people save it, with its various encodings, separators and number formats."""
 
 import codecs
 import csv
@@ -8,12 +8,13 @@ import re
 import unicodedata
 from collections import Counter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from maxent_ppl.support import limits
 from maxent_ppl.support.errors import InputError, warn
+from maxent_ppl.support.types import JsonValue
 
-_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
+_BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
@@ -22,6 +23,7 @@ _AROUND_JSON = re.compile(r"^\s*(```|//).*", re.MULTILINE)  # a code fence or a 
 _SEPARATORS = "\t;,"  # the comma last: beside the others it is a decimal mark
 _BYTES_PER_CHARACTER = 12  # of memory, once each cell is a Python string
 _MISSING = re.compile(r"|n/?a|null|none|<na>|#[a-z/0]+[!?]?", re.IGNORECASE)
+SAMPLED_LINES = 50  # at the end of a table, from which its layout is inferred
 _TRUTH = {"true": 1.0, "false": 0.0}
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d*|\d{1,3}([. ]\d{3})+),\d+(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED_POINT = re.compile(r"[+-]?\d{1,3}([, ]\d{3})+\.\d+")
@@ -29,7 +31,7 @@ _GROUPED_POINT = re.compile(r"[+-]?\d{1,3}([, ]\d{3})+\.\d+")
 
 class Text(NamedTuple):
     content: str
-    guessed: bool  # a legacy code page, which a file does not declare
+    guessed: bool  # whether a legacy code page had to be assumed
 
 
 class Row(NamedTuple):
@@ -50,7 +52,7 @@ class Row(NamedTuple):
 
 
 def _encoding(head: bytes) -> str:
-    for marks, encoding in _MARKS:
+    for marks, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(marks):
             return encoding
     even, odd = head[:64:2], head[1:64:2]
@@ -60,7 +62,7 @@ def _encoding(head: bytes) -> str:
 
 
 def is_text(head: bytes) -> bool:
-    """A stray control character may sit in a note; binary files are full of them."""
+    """Whether the bytes look like text, which may hold a stray control character but not many."""
     controls = len(_CONTROL.findall(preview(head)))
     return not head.startswith(b"\x80") and controls <= 1 + len(head) // 100
 
@@ -90,12 +92,12 @@ def decode(path: Path) -> Text:
         return Text(data.decode("cp1252", "replace"), guessed=True)
 
 
-def read_json(path: Path) -> Any:
+def read_json(path: Path) -> JsonValue:
     text = decode(path)
     names: list[str] = []
     repeated: list[str] = []
 
-    def entries(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    def entries(pairs: list[tuple[str, JsonValue]]) -> dict[str, JsonValue]:
         counts = Counter(name for name, _ in pairs)
         names.extend(counts)
         repeated.extend(name for name, count in counts.items() if count > 1)
@@ -122,8 +124,8 @@ def warn_of_guessed_names(text: Text, names: list[str], path: Path) -> None:
         warn(f"{path} is not in Unicode; its names were read as Windows-1252. Save it as UTF-8.")
 
 
-def _with_numbers(value: Any) -> Any:
-    """Read null and quoted numbers inside lists as a table's cells are read."""
+def _with_numbers(value: JsonValue) -> JsonValue:
+    """Convert nulls and quoted numbers inside lists, just as a table's cells are converted."""
     if isinstance(value, dict):
         return {key: _with_numbers(item) for key, item in value.items()}
     if not isinstance(value, list):
@@ -136,7 +138,7 @@ def _with_numbers(value: Any) -> Any:
 
 
 def split_rows(content: str, path: Path) -> list[Row]:
-    """The rows that hold anything, with their cells trimmed."""
+    """Split text into its non-empty rows, with their cells trimmed."""
     lines = [line.rstrip("\n\x1a") for line in io.StringIO(content, newline=None)]
     lines = ["" if line.startswith("```") else line for line in lines]
     if lines and (declared := re.match(r'"?sep=([^"\w])', lines[0], re.IGNORECASE)):
@@ -165,9 +167,9 @@ def split_rows(content: str, path: Path) -> list[Row]:
 
 
 def _separator(lines: list[str]) -> str:
-    """The first separator that most of the last lines have, outside quotes; else a space."""
+    """Return the first separator that most of the last lines have outside quotes, or a space."""
     filled = [line for line in lines if line.strip() and line.lstrip()[0] not in "#%"]
-    sample = [re.sub(r'"[^"]*"', "_", line).strip(" ") for line in filled[-50:]]
+    sample = [re.sub(r'"[^"]*"', "_", line).strip(" ") for line in filled[-SAMPLED_LINES:]]
     sample = [re.sub(r"([,;])\t+|\t+(?=[,;])", r"\1", line) for line in sample]  # only padding
     for separator in _SEPARATORS:
         if 2 * sum(separator in line for line in sample) > len(sample):
@@ -176,7 +178,7 @@ def _separator(lines: list[str]) -> str:
 
 
 def number(cell: str) -> float | None:
-    """The value of a cell: NaN if it is missing, None if it is text.
+    """Return the value of a cell: NaN if it is missing, and None if it is text.
 
     >>> number("−1,5"), number("1,234.5"), number("n/a"), number("1,2,3")
     (-1.5, 1234.5, nan, None)
@@ -196,6 +198,6 @@ def number(cell: str) -> float | None:
 
 
 def decimal_mark(cell: str) -> str:
-    """The decimal mark of a cell that holds a number; empty if it has none."""
+    """Return the decimal mark of a numeric cell, or an empty string if it has none."""
     point, comma = cell.rfind("."), cell.rfind(",")
     return "" if point == comma else "." if point > comma else ","

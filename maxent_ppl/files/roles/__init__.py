@@ -1,1 +1,1 @@
-"""From named arrays to networks, trials and targets."""
+"""Give each named array its role, and build networks, trials and targets from them."""

@@ -1,7 +1,7 @@
-"""From a file's arrays and the role of each to a network."""
+"""Build a network from a file's arrays, given the role of each."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Collection, Mapping
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,12 +14,14 @@ from maxent_ppl.support import checks
 from maxent_ppl.support.activations import GAIN_ACTIVATIONS
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import Forwarded, JsonValue
 
 from .rank_one import NotRankOneError
 from .selection import select
-from .weights import Weights, option
+from .weights import RoleArrays, option
 
-Read: TypeAlias = Network | RankOneRNN | RNN | Layer | StackedNetwork
+#: Any network that can be read from a file.
+FileNetwork: TypeAlias = Network | RankOneRNN | RNN | Layer | StackedNetwork
 
 ROLES = (
     "output_weights",
@@ -38,7 +40,7 @@ _GENERAL_ONLY = {"output_biases", "initial_state", *DYNAMICS}  # an RNN or a Lay
 
 
 class Conventions(NamedTuple):
-    """What a file of weights leaves unsaid."""
+    """What a file of weights does not say about its network. `read_network` describes each."""
 
     activation: str | None = None
     cue_amplitude: float = 1.0
@@ -49,12 +51,12 @@ class Conventions(NamedTuple):
     step_size: float | tuple[float, ...] | str | None = None
     noise: float | None = None
 
-    def changed(self) -> dict[str, Any]:
-        """Those that differ from their defaults."""
+    def changed(self) -> dict[str, Forwarded]:
+        """Return the conventions that differ from their defaults."""
         return {k: v for k, v in self._asdict().items() if v != self._field_defaults[k]}
 
-    def dynamics(self, arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
-        """Those arguments of `RNN` that were given. A step size may be picked from the arrays."""
+    def dynamics(self, arrays: Mapping[str, np.ndarray]) -> dict[str, Forwarded]:
+        """Return the given arguments for `RNN`'s dynamics. The step size may name an array."""
         given = {name: value for name, value in self.changed().items() if name in DYNAMICS}
         if isinstance(self.step_size, str):
             parts = select(arrays, self.step_size, option("step_size"))
@@ -62,8 +64,8 @@ class Conventions(NamedTuple):
         return given
 
 
-def is_recurrent(roles: Mapping[str, Any]) -> bool:
-    return not roles.keys().isdisjoint({"m", "n", "recurrent"})
+def is_recurrent(roles: Collection[str]) -> bool:
+    return not {"m", "n", "recurrent"}.isdisjoint(roles)
 
 
 def may_have_contexts(roles: Mapping[str, str], conventions: Conventions) -> bool:
@@ -76,11 +78,13 @@ def may_have_contexts(roles: Mapping[str, str], conventions: Conventions) -> boo
 
 
 def missing(roles: Mapping[str, str], conventions: Conventions) -> list[str]:
-    """The options without which these roles make no network."""
+    """List the options that must still be given before these roles make a network."""
     needed = ["output_weights", "input_weights"]
     if is_recurrent(roles):
-        needed = needed[may_have_contexts(roles, conventions) :]  # it can be read out along m
-        needed += ["m", "n"] * ("recurrent" not in roles)
+        if may_have_contexts(roles, conventions):  # it can be read out along m
+            needed.remove("output_weights")
+        if "recurrent" not in roles:
+            needed += ["m", "n"]
     options = [option(role) for role in needed if role not in roles]
     if "gains" in roles or conventions.activation is not None:
         return options
@@ -108,9 +112,9 @@ def require_compatible(roles: Mapping[str, str], conventions: Conventions) -> No
         return
     if "cue_amplitude" in given and "context_weights" not in roles:
         raise InputError("--cue-amplitude scales --context-weights. Give those too, or omit it.")
-    if not is_recurrent(roles) and (idle := {"initial_state", *DYNAMICS}.intersection(given)):
+    if not is_recurrent(roles) and (extra := {"initial_state", *DYNAMICS}.intersection(given)):
         raise InputError(
-            f"{option(min(idle))} applies only to a recurrent network. Give --recurrent, or --m "
+            f"{option(min(extra))} applies only to a recurrent network. Give --recurrent, or --m "
             "and --n; or omit it."
         )
 
@@ -119,10 +123,10 @@ def assemble(
     arrays: Mapping[str, np.ndarray],
     roles: Mapping[str, str],
     conventions: Conventions,
-    settings: Mapping[str, Any] | None = None,
-) -> Read:
-    """The network, from roles of which none is `missing`."""
-    weights = Weights(arrays, roles, conventions.neuron_axis)
+    settings: Mapping[str, JsonValue] | None = None,
+) -> FileNetwork:
+    """Build the network. No role may be `missing`."""
+    weights = RoleArrays(arrays, roles, conventions.neuron_axis)
     if "gains" in roles:
         return _linear(weights, conventions, settings)
     vectors = all(map(weights.is_vector, ("output_weights", "m", "n")))
@@ -140,15 +144,15 @@ def assemble(
     return _general(weights, conventions, conventions.dynamics(arrays), settings)
 
 
-def _sums(weights: Weights, conventions: Conventions) -> int:
-    """The factor that turns the file's sums over neurons into means."""
+def _sum_to_mean_factor(weights: RoleArrays, conventions: Conventions) -> int:
+    """Return the factor that turns the file's sums over neurons into means."""
     return 1 if conventions.divided_by_n else weights.neurons
 
 
 def _linear(
-    weights: Weights, conventions: Conventions, settings: Mapping[str, Any] | None
+    weights: RoleArrays, conventions: Conventions, settings: Mapping[str, JsonValue] | None
 ) -> Network:
-    w = _sums(weights, conventions) * weights.vector("output_weights")
+    w = _sum_to_mean_factor(weights, conventions) * weights.vector("output_weights")
     I = weights.matrix("input_weights")
     for part in weights.parts["gains"]:
         checks.unit_interval(part.values, f"Array {part.label!r} (--gains)")
@@ -156,9 +160,9 @@ def _linear(
 
 
 def _with_contexts(
-    weights: Weights, conventions: Conventions, settings: Mapping[str, Any] | None
+    weights: RoleArrays, conventions: Conventions, settings: Mapping[str, JsonValue] | None
 ) -> Network | RankOneRNN:
-    scale, activation = _sums(weights, conventions), conventions.activation
+    scale, activation = _sum_to_mean_factor(weights, conventions), conventions.activation
     assert activation is not None
     w = scale * weights.vector("output_weights") if "output_weights" in weights.parts else None
     I = weights.matrix("input_weights")
@@ -169,17 +173,19 @@ def _with_contexts(
         assert w is not None
         return Network(w, I, context_weights=H, activation=activation, settings=settings)
     m, n = weights.factors(w) if "recurrent" in weights.parts else map(weights.vector, "mn")
-    return RankOneRNN(m, scale * n, I, H, activation, w, settings)
+    return RankOneRNN(
+        m, scale * n, I, H, activation=activation, output_weights=w, settings=settings
+    )
 
 
 def _general(
-    weights: Weights,
+    weights: RoleArrays,
     conventions: Conventions,
-    dynamics: Mapping[str, Any],
-    settings: Mapping[str, Any] | None,
+    dynamics: Mapping[str, Forwarded],
+    settings: Mapping[str, JsonValue] | None,
 ) -> RNN | Layer:
-    """Here, cues are inputs like any other, which follow the stimuli."""
-    scale, activation = _sums(weights, conventions), conventions.activation
+    """Build an `RNN` or a `Layer`, in which the cues are ordinary inputs after the stimuli."""
+    scale, activation = _sum_to_mean_factor(weights, conventions), conventions.activation
     assert activation is not None
     w, W = scale * weights.matrix("output_weights"), weights.matrix("input_weights")
     if "context_weights" in weights.parts:
@@ -196,4 +202,16 @@ def _general(
     else:
         m, n = weights.matrix("m"), scale * weights.matrix("n")
     h0 = weights.optional("initial_state")
-    return RNN(J, W, w, b, output_biases, h0, activation, **dynamics, m=m, n=n, settings=settings)
+    return RNN(
+        recurrent=J,
+        m=m,
+        n=n,
+        input_weights=W,
+        output_weights=w,
+        biases=b,
+        output_biases=output_biases,
+        initial_state=h0,
+        activation=activation,
+        settings=settings,
+        **dynamics,
+    )

@@ -1,14 +1,14 @@
-"""Likely roles for a file's arrays, from their names and shapes."""
+"""Guess the roles of a file's arrays from their names and shapes."""
 
 import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
 from maxent_ppl.support.activations import ACTIVATIONS
+from maxent_ppl.support.types import JsonValue
 
 from ..formats.arrays import Arrays
 from .assembly import is_recurrent
@@ -29,15 +29,14 @@ _USUAL_NAMES = {
     "context_weights": r"h|w?_?(c|ctx|cues?|contexts?)",
 }
 _NOT_WEIGHTS = re.compile(r"index|idx|id|neuron|unit|unnamed: 0|.*(mask|_scale).*", re.IGNORECASE)
-_JOINT = re.compile(
-    r".*((rnn|cell).*kernel(:0)?|i2h\.weight)"
-)  # acts on the inputs, then the state
+# One matrix that acts on the inputs and the state, concatenated in that order.
+_JOINT_MATRIX = re.compile(r".*((rnn|cell).*kernel(:0)?|i2h\.weight)")
 _ACTIVATION_NAMES = {"rectify": "relu", "logistic": "sigmoid", "retanh": "rectified-tanh"}
-_MOST_CUES = 20  # that are supposed to share a matrix with as many stimuli
+_MAX_CUES = 20  # the most cues that are assumed to share a matrix with the stimuli
 
 
-class Pool:
-    """The arrays that could be weights, each as (neurons, columns), under its selection.
+class CandidateArrays:
+    """The arrays that could be weights, each as (neurons, columns), keyed by its selection.
 
     Numbered vectors, such as I1 and I2, count as one matrix. Zeros and masks are left out.
     """
@@ -57,13 +56,13 @@ class Pool:
                 is_mask(name, array) or (is_diagonal(array) and np.isin(array, (-1, 0, 1)).all())
             ):
                 del self.weights[name]
-            elif _JOINT.fullmatch(name) and array.ndim == 2:
+            elif _JOINT_MATRIX.fullmatch(name) and array.ndim == 2:
                 self._split(name)
         self.neurons = _likeliest_size([array.shape for array in self.weights.values()])
         families: dict[str, Arrays] = {}
         for name, array in self.weights.items():
             if self.neurons in array.shape and not self.uses(self.given, name):
-                joins = array.ndim == 1 and not _is(name, "initial_state")
+                joins = array.ndim == 1 and not _has_usual_name(name, "initial_state")
                 stem = name.rstrip("0123456789").lower() + "#" if joins else name
                 columns = array if len(array) == self.neurons else array.T
                 families.setdefault(stem, {})[name] = columns.reshape(self.neurons, -1)
@@ -82,15 +81,17 @@ class Pool:
             self.weights[f"{name}[{':, ' * axis}:{inputs}]"] = first
             self.weights[f"{name}[:, {inputs}:]" if axis else f"{name}[{inputs}:].T"] = rest
 
-    def parts(self) -> list["Pool"]:
-        """Each group alone, if several hold a square matrix, as a best and a last copy may."""
+    def parts(self) -> list["CandidateArrays"]:
+        """Split by prefix if several hold a square matrix, as a best and a last checkpoint may."""
         groups = dict.fromkeys(name.rpartition(".")[0] + "." for name in self.squares(self.given))
         if len(groups) < 2:
             return [self]
         ordered = sorted(groups, key=lambda group: "best" not in group)
         own = [{k: a for k, a in self.arrays.items() if k.startswith(group)} for group in ordered]
         return [
-            pool for arrays in own if len((pool := Pool(arrays, {})).columns) > 2 and not self.given
+            pool
+            for arrays in own
+            if len((pool := CandidateArrays(arrays, {})).columns) > 2 and not self.given
         ] + [self]
 
     @staticmethod
@@ -106,17 +107,17 @@ class Pool:
         return [name for name in self.columns if not self.uses(roles, name.split(",")[0])]
 
     def squares(self, roles: Mapping[str, str]) -> list[str]:
-        """The N × N arrays that have no role."""
+        """List the N × N arrays that have no role."""
         return [name for name in self.unused(roles) if self.width(name) == self.neurons > 1]
 
     def factors(self, roles: Mapping[str, str]) -> tuple[str, ...]:
-        """Two arrays without a role that could make a recurrent matrix of low rank, if any do."""
+        """Return two unused arrays that could be a recurrent matrix's factors, if any could."""
         narrow = [name for name in self.unused(roles) if 2 * self.width(name) < self.neurons]
         pairs = itertools.combinations(narrow, 2)
         return next((pair for pair in pairs if len({*map(self.width, pair)}) == 1), ())
 
     def fitting(self, role: str, roles: Mapping[str, str]) -> list[str]:
-        """The unused arrays that have a shape for this role, those with its usual names first."""
+        """List the unused arrays whose shape suits this role, with the aptly named ones first."""
         if role == "recurrent":
             names = self.squares(roles)
         else:
@@ -131,19 +132,19 @@ class Pool:
         return [name for name in self.fitting(role, roles) if self.is_named(name, role)]
 
     def is_named(self, name: str, role: str) -> bool:
-        """Where a PyTorch layer's name says nothing, its shape (outputs, inputs) does."""
+        """Whether the name suggests this role. For a neutral PyTorch name, the shape decides."""
         if name.endswith("]") and name not in self.arrays:  # the first part of a joint matrix
             return role == "input_weights"
         if name.endswith((".weight", ".weight_orig")) and not any(
-            _is(name, usual) for usual in _USUAL_NAMES
+            _has_usual_name(name, usual) for usual in _USUAL_NAMES
         ):
             into_neurons = len(self.arrays[name]) == self.neurons
             return role == ("input_weights" if into_neurons else "output_weights")
-        return _is(name, role)
+        return _has_usual_name(name, role)
 
 
-def likeliest(pool: Pool) -> Roles:
-    """One guess: roles by name, and then by shape where that leaves no doubt."""
+def likeliest(pool: CandidateArrays) -> Roles:
+    """Make one guess: assign roles by name, and then by shape where that leaves no doubt."""
     roles = dict(pool.given)
     if "gains" not in roles:
         roles = _with_named_extras(pool, next(_recurrences(pool, roles, by_shape=False), roles))
@@ -172,8 +173,10 @@ def likeliest(pool: Pool) -> Roles:
     return _with_output_biases(pool, roles)
 
 
-def every_guess(pool: Pool, inputs: int, outputs: int, recurrent: bool) -> Iterator[Roles]:
-    """Roles that suit trials of this size, the likelier ones first."""
+def every_guess(
+    pool: CandidateArrays, inputs: int, outputs: int, recurrent: bool
+) -> Iterator[Roles]:
+    """Yield the assignments of roles that suit trials of this size, the likelier ones first."""
     given = pool.given
     for core in _recurrences(pool, given, by_shape=True) if recurrent else [given]:
         extras = _with_named_extras(pool, core)
@@ -186,8 +189,8 @@ def every_guess(pool: Pool, inputs: int, outputs: int, recurrent: bool) -> Itera
                         yield from (complete | {role: x} for x in pool.fitting(role, complete))
 
 
-def with_scales(pool: Pool, roles: Roles) -> Roles:
-    """Weights may have a scale apart, as ``wi`` has ``si`` and ``w`` has ``w_scale``."""
+def with_scales(pool: CandidateArrays, roles: Roles) -> Roles:
+    """Multiply weights by any separate scale: ``wi`` by ``si``, or ``w`` by ``w_scale``."""
     scaled = dict(roles)
     for role in roles.keys() - pool.given.keys():
         name = roles[role]
@@ -201,8 +204,11 @@ def with_scales(pool: Pool, roles: Roles) -> Roles:
     return scaled
 
 
-def with_masks(pool: Pool, roles: Roles, *, pruned_only: bool = False) -> Roles:
-    """Each array times the mask beside it, if there is just one. Pruning leaves no doubt."""
+def with_masks(pool: CandidateArrays, roles: Roles, *, pruned_only: bool = False) -> Roles:
+    """Multiply each array by its mask, if exactly one mask fits it.
+
+    With `pruned_only`, do so only for layers that PyTorch has pruned, where there is no doubt.
+    """
 
     def masked(name: str) -> str:
         applies = name in pool.arrays and (name.endswith("_orig") or not pruned_only)
@@ -215,14 +221,14 @@ def with_masks(pool: Pool, roles: Roles, *, pruned_only: bool = False) -> Roles:
     }
 
 
-def stated(arrays: Arrays) -> dict[str, Any]:
-    """The activation and the step size, if a source's settings name just one of each."""
-    values: dict[str, set[Any]] = {}
+def stated(arrays: Arrays) -> dict[str, JsonValue]:
+    """Return the activation and the step size, if the source's settings name exactly one."""
+    values: dict[str, set[JsonValue]] = {}
     for name, array in arrays.items():
         if array.size == 1 and not is_bookkeeping(name):
             values.setdefault(re.split("[./]", name.lower())[-1], set()).add(array.item())
 
-    def under(*names: str) -> set[Any]:
+    def under(*names: str) -> set[JsonValue]:
         return set().union(*(values.get(name, ()) for name in names))
 
     words = under("activation", "hidden_activation", "nonlinearity", "transfer_function")
@@ -232,7 +238,7 @@ def stated(arrays: Arrays) -> dict[str, Any]:
         for tau in under("tau")
         if {type(dt), type(tau)} <= {int, float} and tau
     }
-    found: dict[str, set[Any]] = {
+    found: dict[str, set[JsonValue]] = {
         "activation": {_ACTIVATION_NAMES.get(w := str(word).lower(), w) for word in words}
         & ACTIVATIONS.keys(),
         "step_size": {
@@ -242,20 +248,20 @@ def stated(arrays: Arrays) -> dict[str, Any]:
     return {name: options.pop() for name, options in found.items() if len(options) == 1}
 
 
-def with_cues(pool: Pool, roles: Roles) -> Roles | None:
-    """Stimuli, then as many cues, often share one matrix."""
+def with_cues(pool: CandidateArrays, roles: Roles) -> Roles | None:
+    """Split the input weights in half, since stimuli and as many cues often share one matrix."""
     name = roles.get("input_weights", "")
     if name not in pool.arrays or not roles.keys().isdisjoint({"gains", "context_weights"}):
         return None
     half, odd = divmod(min(pool.arrays[name].shape, default=1), 2)
-    if odd or pool.arrays[name].ndim != 2 or half > _MOST_CUES:
+    if odd or pool.arrays[name].ndim != 2 or half > _MAX_CUES:
         return None
     halves = (_columns(name, pool, f"{start}:{start + half}") for start in (0, half))
     return roles | dict(zip(("input_weights", "context_weights"), halves, strict=True))
 
 
-def _recurrences(pool: Pool, roles: Roles, *, by_shape: bool) -> Iterator[Roles]:
-    """These roles, with each matrix or pair of factors that could be the recurrence."""
+def _recurrences(pool: CandidateArrays, roles: Roles, *, by_shape: bool) -> Iterator[Roles]:
+    """Yield these roles with each matrix, or pair of factors, that could be the recurrence."""
     if "recurrent" in roles or {"m", "n"} <= roles.keys():
         yield roles
         return
@@ -281,18 +287,18 @@ def _recurrences(pool: Pool, roles: Roles, *, by_shape: bool) -> Iterator[Roles]
 
 
 def _named_otherwise(pair: Roles) -> int:
-    return sum(_is(name, role) for name in pair.values() for role in _USUAL_NAMES)
+    return sum(_has_usual_name(name, role) for name in pair.values() for role in _USUAL_NAMES)
 
 
-def _choices(pool: Pool, roles: Roles, role: str, width: int) -> list[Roles]:
-    """Each array of this width in this role; else all the others side by side."""
+def _choices(pool: CandidateArrays, roles: Roles, role: str, width: int) -> list[Roles]:
+    """Try each array of this width in this role, or else all the unused ones side by side."""
     if role in roles:
         return [roles]
     free = pool.fitting(role, roles)
     names = [name for name in free if pool.width(name) == width]
     other = "input_weights" if role == "output_weights" else "output_weights"
-    if any(_is(name, role) for name in names):
-        names = [name for name in names if not _is(name, other)]
+    if any(_has_usual_name(name, role) for name in names):
+        names = [name for name in names if not _has_usual_name(name, other)]
     if role == "output_weights":  # usually (outputs, neurons), unless a name says more
         names.sort(
             key=lambda a: (not pool.is_named(a, role), len(pool.weights.get(a, ())) != width)
@@ -302,7 +308,7 @@ def _choices(pool: Pool, roles: Roles, role: str, width: int) -> list[Roles]:
     return [roles | {role: name} for name in names]
 
 
-def _with_named_extras(pool: Pool, roles: Roles) -> Roles:
+def _with_named_extras(pool: CandidateArrays, roles: Roles) -> Roles:
     found = {
         "biases": "+".join(pool.named("biases", roles)),
         "initial_state": "".join(pool.named("initial_state", roles)[: is_recurrent(roles)]),
@@ -310,15 +316,17 @@ def _with_named_extras(pool: Pool, roles: Roles) -> Roles:
     return {role: text for role, text in found.items() if text} | roles
 
 
-def _with_output_biases(pool: Pool, roles: Roles) -> Roles:
+def _with_output_biases(pool: CandidateArrays, roles: Roles) -> Roles:
     readout = roles.get("output_weights")
     outputs = pool.width(readout) if readout in pool.columns else 1
     names = [name for name, array in pool.weights.items() if array.size == outputs]
-    return _first("output_biases", [name for name in names if _is(name, "biases")]) | roles
+    return (
+        _first("output_biases", [name for name in names if _has_usual_name(name, "biases")]) | roles
+    )
 
 
 def _likeliest_size(shapes: list[tuple[int, ...]]) -> int:
-    """The length that most arrays have. Of a matrix's two, the longer counts for more."""
+    """Guess the number of neurons: the most common length, favouring each matrix's longer axis."""
     votes: Counter[int] = Counter()
     for shape in shapes:
         votes.update([*set(shape), max(shape, default=1)])
@@ -329,7 +337,7 @@ def _first(role: str, names: list[str]) -> Roles:
     return {role: names[0]} if names else {}
 
 
-def _is(selection: str, role: str) -> bool:
+def _has_usual_name(selection: str, role: str) -> bool:
     return bool(re.fullmatch(_USUAL_NAMES[role], _stem(selection)))
 
 
@@ -339,15 +347,15 @@ def _stem(selection: str) -> str:
     return re.split("[./]", re.sub(r"[._ /]?weights?|_orig$|:0$", "", name))[-1].strip("_ ")
 
 
-def _columns(name: str, pool: Pool, index: str) -> str:
+def _columns(name: str, pool: CandidateArrays, index: str) -> str:
     return f"{name}[:, {index}]" if len(pool.arrays[name]) == pool.neurons else f"{name}[{index}]"
 
 
-def _split_table(pool: Pool) -> Roles:
-    """One matrix, taken as w, then I, then as many columns of D or H."""
+def _split_table(pool: CandidateArrays) -> Roles:
+    """Split a single matrix into w, then I, then as many columns of gains or context weights."""
     (name, columns), *_ = pool.columns.items()
     width = columns.shape[1]
-    if not 3 <= width <= 1 + 2 * _MOST_CUES or width == pool.neurons or name not in pool.arrays:
+    if not 3 <= width <= 1 + 2 * _MAX_CUES or width == pool.neurons or name not in pool.arrays:
         return {}
     middle = 1 + width // 2
     last = (

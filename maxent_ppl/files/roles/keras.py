@@ -1,26 +1,26 @@
-"""The layers that a Keras configuration states. It is read as data, and nothing in it is run."""
+"""Read the layers that a Keras configuration describes. It is data, and none of it is run."""
 
 import json
 import re
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
 
 from maxent_ppl.networks.stacked import ACTIVATIONS, KERAS_GRU
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import JsonValue
 
 from ..formats.flatten import Contents, KerasModel
-from .stacks import LIVE_ROUTE, Block, Stack, unsupported
+from .stacks import LIVE_ROUTE, SourceLayer, Stack, unsupported
 
 _MODELS = ("Sequential", "Functional", "Model")
 _CELLS = {"SimpleRNN": "plain", "GRU": "gru", "LSTM": "lstm"}
-_IDLE = re.compile(r"InputLayer|Identity|ActivityRegularization|GaussianNoise|\w*Dropout(1D)?")
+_NO_EFFECT = re.compile(r"InputLayer|Identity|ActivityRegularization|GaussianNoise|\w*Dropout(1D)?")
 _RENAMED = {"swish": "silu", "leaky_relu": "leaky-relu-0.2", None: "linear"}
 _SLOPES = {0.0: "relu", 0.01: "leaky-relu", 0.2: "leaky-relu-0.2"}
 
 
 def keras_stack(contents: Contents, model: KerasModel) -> Stack:
-    reader = _Reader(contents, model)
+    reader = _ConfigurationReader(contents, model)
     try:
         blocks = list(reader.blocks(json.loads(model.configuration), None))
     except InputError:
@@ -32,7 +32,7 @@ def keras_stack(contents: Contents, model: KerasModel) -> Stack:
     return Stack(blocks, last_step=reader.last_step)
 
 
-class _Reader:
+class _ConfigurationReader:
     def __init__(self, contents: Contents, model: KerasModel) -> None:
         self.contents, self.model = contents, model
         self.weighted = self.last_step = False
@@ -42,8 +42,8 @@ class _Reader:
             for name in contents
         }
 
-    def blocks(self, entry: dict[str, Any], place: list[str] | None) -> Iterator[Block]:
-        """`place` leads to a layer's weights, by the file's names for it and its models."""
+    def blocks(self, entry: dict[str, JsonValue], place: list[str] | None) -> Iterator[SourceLayer]:
+        """Yield an entry's layers. `place` is the path to its weights in the file."""
         kind, config = entry["class_name"], entry["config"]
         name = config.get("name", "") if isinstance(config, dict) else ""
         if not re.match(
@@ -76,10 +76,10 @@ class _Reader:
             pass  # the trials must come flat
         elif kind == "Flatten" and self.last_step:
             pass
-        elif not _IDLE.fullmatch(kind):
-            yield Block(name, {}, self.activation_layer(name, kind, config))
+        elif not _NO_EFFECT.fullmatch(kind):
+            yield SourceLayer(name, {}, self.activation_layer(name, kind, config))
 
-    def inner_blocks(self, config: Any, place: list[str]) -> Iterator[Block]:
+    def inner_blocks(self, config: JsonValue, place: list[str]) -> Iterator[SourceLayer]:
         layers = config if isinstance(config, list) else config["layers"]
         seen: Counter[str] = Counter()
         for layer in layers:
@@ -94,7 +94,9 @@ class _Reader:
         if "output_layers" in config:
             _require_chain(layers, config["output_layers"])
 
-    def cell(self, name: str, kind: str, place: list[str], config: dict[str, Any]) -> Block:
+    def cell(
+        self, name: str, kind: str, place: list[str], config: dict[str, JsonValue]
+    ) -> SourceLayer:
         if config.get("go_backwards"):
             raise unsupported(name, "a layer that runs backwards")
         self.weighted, self.last_step = True, not config.get("return_sequences")
@@ -113,8 +115,8 @@ class _Reader:
         return block._replace(arguments=arguments)
 
     def block(
-        self, name: str, place: list[str], config: dict[str, Any], wanted: dict[str, str]
-    ) -> Block:
+        self, name: str, place: list[str], config: dict[str, JsonValue], wanted: dict[str, str]
+    ) -> SourceLayer:
         wanted = wanted | ({"biases": "bias"} if config.get("use_bias", True) else {})
         if self.model.prefix is None:
             start, ends = "/".join(place), [f"vars/{i}" for i in range(len(wanted))]
@@ -137,9 +139,11 @@ class _Reader:
         arguments = {
             role: self.contents[source].T for role, source in zip(wanted, sources, strict=True)
         }
-        return Block(name, arguments, self.activation(name, config["activation"]), tuple(sources))
+        return SourceLayer(
+            name, arguments, self.activation(name, config["activation"]), tuple(sources)
+        )
 
-    def activation(self, layer: str, name: Any) -> str:
+    def activation(self, layer: str, name: JsonValue) -> str:
         if isinstance(name, dict):
             name = name["config"] if isinstance(name["config"], str) else name["class_name"]
             raise unsupported(layer, f"a layer with an activation of its own ({name})")
@@ -151,8 +155,9 @@ class _Reader:
             raise unsupported(layer, f"a layer with the activation {name}")
         return ours
 
-    def activation_layer(self, name: str, kind: str, config: dict[str, Any]) -> str:
-        slope = round(config.get("negative_slope", config.get("alpha", 0.0)), 6)
+    def activation_layer(self, name: str, kind: str, config: dict[str, JsonValue]) -> str:
+        given: float = config.get("alpha", 0.0)
+        slope = round(config.get("negative_slope", given), 6)
         bounded = config.get("max_value") is not None or config.get("threshold")
         if kind == "Activation":
             return self.activation(name, config["activation"])
@@ -160,12 +165,14 @@ class _Reader:
             return _SLOPES[slope]
         if (kind, slope) == ("ELU", 1) or (kind == "Softmax" and config["axis"] in (-1, [-1])):
             return kind.lower()
-        unusual = " with unusual settings" * (kind in ("ReLU", "LeakyReLU", "ELU", "Softmax"))
+        unusual = (
+            " with unusual settings" if kind in ("ReLU", "LeakyReLU", "ELU", "Softmax") else ""
+        )
         raise unsupported(name, f"a Keras {kind} layer{unusual}")
 
 
-def _require_chain(layers: list[dict[str, Any]], outputs: Any) -> None:
-    """In a functional model, each layer must be called once, on the first output of the last."""
+def _require_chain(layers: list[dict[str, JsonValue]], outputs: JsonValue) -> None:
+    """Require that each layer of a functional model is called once, on the previous output."""
     names = [layer["config"]["name"] for layer in layers]
     calls = [layer.get("inbound_nodes", []) for layer in layers[1:]]
     for before, name, nodes in zip(names, [*names[1:], ""], [*calls, outputs], strict=True):
@@ -175,8 +182,8 @@ def _require_chain(layers: list[dict[str, Any]], outputs: Any) -> None:
             raise unsupported(name, "a layer that always runs as in training")
 
 
-def _tensors(node: Any) -> Iterator[tuple[str, int]]:
-    """The layer and the output behind each tensor that a call mentions."""
+def _tensors(node: JsonValue) -> Iterator[tuple[str, int]]:
+    """Yield the layer and the output index behind each tensor that a call mentions."""
     match node:
         case [str(layer), int(), int(output), *arguments]:
             yield layer, output

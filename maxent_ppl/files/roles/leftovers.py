@@ -1,4 +1,4 @@
-"""Weights that a source holds, but that a reading of it leaves out."""
+"""Warn of weights that a source holds, but that the network read from it leaves out."""
 
 import re
 from collections.abc import Collection, Iterable
@@ -33,7 +33,7 @@ def is_bookkeeping(name: str) -> bool:
 
 
 def common_prefix(names: Iterable[str]) -> str:
-    """Of the model that these arrays belong to, such as ``"checkpoint.model."``."""
+    """Return the prefix of the model that holds these arrays, such as ``"checkpoint.model."``."""
     models = [re.findall(r"[^./]*[./]", name)[:-1] for name in names]  # less the layers' own names
     shared = takewhile(lambda parts: len(set(parts)) == 1, zip(*models, strict=False))
     return "".join(parts[0] for parts in shared)
@@ -42,7 +42,12 @@ def common_prefix(names: Iterable[str]) -> str:
 def warn_of_leftovers(
     arrays: Arrays, used: Collection[str], sizes: Collection[int], declined: Collection[str] = ()
 ) -> None:
-    """`sizes` are the lengths of the network's own vectors, and `declined` the roles set to ""."""
+    """Warn of the arrays that look like weights but were not `used`.
+
+    Args:
+        sizes: The lengths of the network's own vectors.
+        declined: The roles that the user turned off with an empty string.
+    """
     prefix = common_prefix(used)
 
     def counts(name: str, array: np.ndarray) -> bool:
@@ -80,14 +85,14 @@ def warn_of_leftovers(
 
 
 def is_mask(name: str, array: np.ndarray) -> bool:
-    """A matrix of 0 and 1 that is square, or is named for saying which weights exist."""
+    """Whether it is a matrix of 0 and 1 that is square, or is named like a connectivity mask."""
     if array.ndim != 2 or array.dtype.kind not in "biuf" or not np.isin(array, (0, 1)).all():
         return False
     return _is_named_mask(name) or len(array) == len(array.T)
 
 
 def masks_for(arrays: Arrays, name: str, *, named: bool = False) -> list[str]:
-    """The masks that fit these weights and would change them, the likeliest first."""
+    """List the masks that fit these weights and would change them, the likeliest first."""
     weights = arrays[name]
     if name.endswith("_orig") and (own := name.removesuffix("orig") + "mask") in arrays:
         return [] if arrays[own].all() else [own]
@@ -105,7 +110,7 @@ def masks_for(arrays: Arrays, name: str, *, named: bool = False) -> list[str]:
 
 
 def is_diagonal(array: np.ndarray) -> bool:
-    """As are the signs of Dale's law."""
+    """Whether it is a diagonal matrix, such as one that holds the signs of Dale's law."""
     return (
         array.ndim == 2
         and min(array.shape) > 2

@@ -1,9 +1,9 @@
-"""`read_network`: a user's own network, from anything that `read_arrays` reads."""
+"""`read_network`, which builds the user's network from anything that `read_arrays` reads."""
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,27 +13,28 @@ from maxent_ppl.networks.stacked import ACTIVATIONS
 from maxent_ppl.support import checks
 from maxent_ppl.support.activations import activation_named
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import Unchecked, UserModel
 from maxent_ppl.tasks.decision import checked_step_size, deviation
 from maxent_ppl.tasks.trials import Trials
 
-from ..formats.arrays import Arrays
+from ..formats.arrays import Arrays, ArraySource
 from ..storage.atomic import PathLike
 from .assembly import (
     DYNAMICS,
     ROLES,
     Conventions,
-    Read,
+    FileNetwork,
     assemble,
     is_recurrent,
     may_have_contexts,
     missing,
     require_compatible,
 )
-from .guesses import Pool
+from .guesses import CandidateArrays
 from .keras import keras_stack
 from .leftovers import warn_of_leftovers
 from .remedies import find_remedies
-from .saved import Source, open_source
+from .saved import OpenedSource, open_source
 from .selection import listing, names_in, names_like
 from .stacks import Stack
 from .state_dicts import blocks_of, named_stack
@@ -42,7 +43,7 @@ from .trials import read_trials
 
 
 def read_network(
-    path: PathLike | Any,
+    path: ArraySource,
     *,
     layers: str | Sequence[str] | None = None,
     output_weights: str | None = None,
@@ -65,22 +66,24 @@ def read_network(
     neuron_axis: int | None = None,
     header_line: int | None = None,
     trials: Trials | PathLike | None = None,
-) -> Read:
-    """The network in a file. For a model that you can run, `as_network` asks for less.
+) -> FileNetwork:
+    """Read a network from a file of weights. If you can run the model, `as_network` is easier.
 
-    PyTorch's and Keras's own layers are recognised, and make a `StackedNetwork`; one plain hidden
-    layer makes an `RNN` or a `Layer`. They need no options but what the source leaves in doubt.
+    The standard layers of PyTorch and Keras are recognised, and give a `StackedNetwork`, or an
+    `RNN` or a `Layer` if there is one plain hidden layer. They need options only for what the
+    source leaves in doubt.
 
-    Other arrays need roles. They make an `RNN` if there is `recurrent` or m and n, else a `Layer`.
-    With `gains` or `context_weights` it is instead a `Network` or a `RankOneRNN`, which `compare`
-    takes, provided that those types can hold all that was given: they cannot hold several outputs
-    or a `step_size`, and a `RankOneRNN` needs a recurrence of rank one. All need `input_weights`,
-    and all but a `RankOneRNN` need `output_weights`.
+    Any other arrays must be given roles, such as `input_weights`. The result is then an `RNN` if
+    there is `recurrent`, or `m` and `n`, and otherwise a `Layer`. With `gains` or
+    `context_weights`, it is instead a `Network` or a `RankOneRNN`, the types that `compare` takes,
+    provided that they can hold everything that was given. They cannot hold several outputs or a
+    `step_size`, and a `RankOneRNN` needs a recurrence of rank one. Every type needs
+    `input_weights`, and every type but `RankOneRNN` needs `output_weights`.
 
-    Each role, from `output_weights` to `initial_state`, picks one of these:
+    Each role, from `output_weights` to `initial_state`, is a string in one of these forms:
 
     - ``"wo"``: an array, in any letter case.
-    - ``"W[:, 2:4]"``, ``"J.T"``: a slice, which must be in range; a transpose.
+    - ``"W[:, 2:4]"``, ``"J.T"``: a slice, which must be in range, or a transpose.
     - ``"I1,I2"`` or ``"I1..I8"``: several columns or slices, side by side.
     - ``"4*w"``, ``"si*wi"``, ``"W*mask"``: a product with a number, a vector, or an array of the
       same shape.
@@ -96,23 +99,24 @@ def read_network(
 
     Args:
         path: Anything that `read_arrays` reads, or a network written by `save`.
-        layers: In place of roles, the layers in the order in which they act, with any activations
-            between them, as in ``"fc1,tanh,fc2,softmax"``. A prefix stands for all the layers under
-            it.
-        output_weights: w. A `RankOneRNN` without it is read out along m.
+        layers: The names of the layers in the order in which they act, with any activations between
+            them, as in ``"fc1,tanh,fc2,softmax"``. Give this instead of roles. A prefix stands for
+            all the layers under it.
+        output_weights: The weights of the readout. A `RankOneRNN` without them is read out along m.
         input_weights: The weights of the inputs.
-        gains: D, for a gain-modulated linear network.
-        context_weights: The weights of the cues. H = cue_amplitude · these + biases. In an `RNN`
-            or a `Layer`, the cues are the last inputs.
-        m: The output directions of the recurrence ``m nᵀ``.
-        n: Its input directions.
-        recurrent: The matrix itself, in place of m and n. It counts as rank one if at most 1% of
-            its norm lies outside that part; above 0.001% there is a warning.
+        gains: Each neuron's gain in each context, for a gain-modulated linear network.
+        context_weights: The weights of the context cues. The context input H is `cue_amplitude`
+            times these, plus the biases. In an `RNN` or a `Layer`, the cues are the last inputs.
+        m: The left factor of the recurrent matrix ``m nᵀ``: its output directions.
+        n: The right factor: its input directions.
+        recurrent: The recurrent matrix itself, instead of m and n. It counts as rank one if at most
+            1% of its norm lies outside its leading component, with a warning above 0.001%.
         biases: One for each neuron, or one for all.
         output_biases: One for each output, or one for all.
         initial_state: The state before the first step.
-        activation: See `Layer`; needed unless there are `gains` or the source states it. Among
-            layers it goes to each hidden one that still has none, and may be ``"linear"``.
+        activation: The activation function; `Layer` lists the choices. It is needed unless there
+            are `gains` or the source states it. With layers, it applies to each hidden layer that
+            has none, and may be ``"linear"``.
         form, readout, step_size, noise: As in `RNN`, and with its defaults. The step size may
             be picked from the file like a role, as in ``"20/taus"``.
         cue_amplitude: The size of the cue with which the network was trained.
@@ -120,10 +124,11 @@ def read_network(
             ones and the readout. If not, the weights are scaled to this package's convention. To
             scale only one of the two, use a product.
         neuron_axis: For square arrays, 0 if each row is a neuron and 1 if each column is. For
-            `recurrent`, it is the axis of the receiving neurons, and an `RNN` takes it to be 0.
+            `recurrent`, it is the axis of the receiving neurons, which for an `RNN` is 0 by
+            default.
         header_line: As in `read_arrays`.
-        trials: `Trials` or their file. If roles are missing, only options under which the network
-            does these trials are suggested.
+        trials: `Trials`, or a file of them. If roles are missing, the error suggests only options
+            with which the network performs these trials.
 
     Notes:
         **Layers.** Dense layers and plain, GRU and LSTM cells that act one after another are
@@ -158,7 +163,7 @@ def read_network(
     given = {role: arguments[role] for role in ROLES if arguments[role] is not None}
     conventions = _checked(Conventions._make(arguments[name] for name in Conventions._fields))
     trials = trials if trials is None or isinstance(trials, Trials) else read_trials(trials)
-    source = open_source(path, get_args(Read), "a network", header_line)
+    source = open_source(path, get_args(FileNetwork), "a network", header_line)
     if source.saved is not None:
         if given or conventions.changed() or (layers, header_line) != (None, None):
             raise InputError(
@@ -186,13 +191,17 @@ def read_network(
         stack = _stack(source, strict=not roles)
         if not roles and _is_evident(stack, conventions, trials):
             return _stacked(source, stack, conventions, trials)
-        raise ask_for_roles(source.label, Pool(arrays, roles), conventions, trials, stack)
+        raise ask_for_roles(
+            source.label, CandidateArrays(arrays, roles), conventions, trials, stack
+        )
     settings = {"file": source.name, **roles, **conventions._asdict(), "header_line": header_line}
     unset = {name for name in (*DYNAMICS, "header_line") if settings[name] is None}
     settings = {name: value for name, value in settings.items() if name not in unset}
     network = assemble(arrays, roles, conventions, settings)
-    picked = [*roles.values(), *[step_size] * isinstance(conventions.step_size, str)]
-    used = {name for selection in picked for name in names_in(arrays, str(selection))}
+    picked = list(roles.values())
+    if isinstance(conventions.step_size, str):
+        picked.append(conventions.step_size)
+    used = {name for selection in picked for name in names_in(arrays, selection)}
     sizes = (
         {size for name in used for size in (1, *arrays[name].shape)} if "gains" not in roles else ()
     )
@@ -200,10 +209,11 @@ def read_network(
     return network
 
 
-def candidates(model: Any, trials: Trials | None = None) -> Iterator[Read]:
-    """Our own networks that may equal a live model, the likeliest first. Run both to confirm one.
+def candidates(model: UserModel, trials: Trials | None = None) -> Iterator[FileNetwork]:
+    """Yield networks of this package that may equal a live model, the likeliest first.
 
-    Given `trials` whose targets are the model's outputs, cells written by hand are sought too.
+    Run both to confirm a match. Given `trials` whose targets are the model's outputs, it also looks
+    for cells that were written by hand.
     """
     with warnings.catch_warnings(action="ignore"):
         try:
@@ -213,7 +223,7 @@ def candidates(model: Any, trials: Trials | None = None) -> Iterator[Read]:
     arrays, stack = source.arrays, _stack(source, strict=False)
     yield from layer_readings(arrays, stack, Conventions())
     if trials is not None:
-        readings = role_readings(Pool(arrays, {}), Conventions(), trials, stack)
+        readings = role_readings(CandidateArrays(arrays, {}), Conventions(), trials, stack)
         for remedy in find_remedies(readings, trials):
             options = {**readings[remedy.reading].settings, **remedy.options}
             with warnings.catch_warnings(action="ignore"):
@@ -221,8 +231,8 @@ def candidates(model: Any, trials: Trials | None = None) -> Iterator[Read]:
             yield network
 
 
-def _stack(source: Source, *, strict: bool = True) -> Stack:
-    """The source's layers. If some cannot be read, there is an error if `strict`, and else none."""
+def _stack(source: OpenedSource, *, strict: bool = True) -> Stack:
+    """Return the source's layers. If some are unreadable, raise if `strict`, or return none."""
     arrays = source.arrays
     try:
         return keras_stack(arrays, arrays.keras) if arrays.keras else named_stack(arrays)
@@ -234,7 +244,7 @@ def _stack(source: Source, *, strict: bool = True) -> Stack:
 
 
 def _is_evident(stack: Stack, conventions: Conventions, trials: Trials | None) -> bool:
-    """Whether these are a library's layers in a row, rather than arrays that await their roles."""
+    """Whether these are clearly a library's layers in sequence, and not arrays that need roles."""
     cells = [block.kind for block in stack.weighted if block.is_cell]
     if cells:  # roles can give one plain cell an initial state or a leak
         return not stack.doubts or cells != ["plain"] or len(stack.weighted) > 2
@@ -247,7 +257,9 @@ def _is_evident(stack: Stack, conventions: Conventions, trials: Trials | None) -
     return len(stack.weighted) > 2 or conventions.activation is not None
 
 
-def _stacked(source: Source, stack: Stack, conventions: Conventions, trials: Trials | None) -> Read:
+def _stacked(
+    source: OpenedSource, stack: Stack, conventions: Conventions, trials: Trials | None
+) -> FileNetwork:
     activation = conventions.activation
     if activation and stack.hints and not stack.doubts and activation not in stack.hints:
         stack = replace(stack, doubts=[f"it does not say where its {stack.hints[0]} acts"])
@@ -281,8 +293,8 @@ def _checked(conventions: Conventions) -> Conventions:
     )
 
 
-def _checked_step(step: Any) -> float | tuple[float, ...] | str:
-    """One number, one for each neuron, or a selection. The command line gives numbers as text."""
+def _checked_step(step: Unchecked) -> float | tuple[float, ...] | str:
+    """Validate a step size: one number, one per neuron, or a selection. Text may be a number."""
     if isinstance(step, str):
         try:
             step = float(step)
@@ -295,7 +307,7 @@ def _checked_step(step: Any) -> float | tuple[float, ...] | str:
 def _with_own_names(
     arrays: Arrays, given: Mapping[str, str], conventions: Conventions
 ) -> dict[str, str]:
-    """The given roles, and those of arrays named after a role that fits with them."""
+    """Add to the given roles any array that is named after a compatible role."""
     roles = {role: text for role, text in given.items() if not isinstance(text, str) or text}
     own = {}
     for role in ROLES:
@@ -315,7 +327,7 @@ def _with_own_names(
         unused = {"gains", "recurrent"} if {"m", "n"} <= found.keys() else {"gains"}
     extras = {"output_biases", "initial_state"}
     core = {role: name for role, name in own.items() if role not in unused | extras} | roles
-    if may_have_contexts(core, conventions):  # its type must not hang on what else the file holds
+    if may_have_contexts(core, conventions):  # its type must not depend on what else the file holds
         unused |= extras
     elif not is_recurrent(core):
         unused.add("initial_state")

@@ -1,6 +1,7 @@
-"""The two factors of a recurrent matrix of rank one."""
+"""Factor a recurrent matrix of rank one."""
 
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
@@ -9,14 +10,18 @@ from maxent_ppl.support.errors import InputError, warn
 _ROUNDING = 1e-5  # well above float32's
 _COARSE_ROUNDING = 1e-2  # bfloat16, or a table with three digits
 _SHOWN = 5  # singular values in a message
+_POWER_ITERATIONS = 4  # on any matrix that is accepted, each one gains four digits
+_MAX_DENSE_SVD = 500  # neurons
 
 
 class NotRankOneError(InputError):
     """The matrix is of a higher rank, and can make only an `RNN`."""
 
 
-def factorize(matrix: Floats, name: str) -> tuple[Floats, Floats]:
-    """Vectors m and n with ``matrix = outer(m, n)``.
+def factorize(
+    matrix: Float[np.ndarray, "neurons neurons"], name: str
+) -> tuple[Float[np.ndarray, " neurons"], Float[np.ndarray, " neurons"]]:
+    """Return vectors m and n such that ``matrix = outer(m, n)``, by power iteration.
 
     >>> np.outer(*factorize(np.array([[1.0, 2.0], [2.0, 4.0]]), "J")).round(9)
     array([[1., 2.],
@@ -26,9 +31,8 @@ def factorize(matrix: Floats, name: str) -> tuple[Floats, Floats]:
     if scale == 0:
         raise InputError(f"{name} is all zeros. Omit it to read a feed-forward network.")
     J = matrix / scale
-    # Power iteration: on any matrix that is accepted, each step gains four digits.
     n = J[np.einsum("ij,ij->i", J, J).argmax()]
-    for _ in range(4):
+    for _ in range(_POWER_ITERATIONS):
         m = J @ n
         m /= np.linalg.norm(m)
         n = m @ J
@@ -45,7 +49,7 @@ def factorize(matrix: Floats, name: str) -> tuple[Floats, Floats]:
 
 
 def _leading_singular_values(J: Floats) -> Floats:
-    if len(J) <= 500:
+    if len(J) <= _MAX_DENSE_SVD:
         return np.linalg.svdvals(J)[:_SHOWN]
     from scipy.sparse.linalg import svds
 

@@ -1,36 +1,39 @@
-"""Files that this package wrote, among those of other programs and arrays in memory."""
+"""Open a reader's source: a result saved by this package, another program's file, or a model."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from maxent_ppl.support.errors import InputError
 
-from ..formats.arrays import container_of, existing, is_in_memory, read_contents
+from ..formats.arrays import ArraySource, container_of, existing, is_in_memory, read_contents
 from ..formats.flatten import Contents
+from ..storage.kinds import Loaded
 
 
-class Source(NamedTuple):
-    """What a reader was given: `label` is for messages, and `name` for a result's settings."""
+class OpenedSource(NamedTuple):
+    """What a reader was given. `label` appears in messages, and `name` in a result's settings."""
 
     label: str
     name: str
     arrays: Contents
-    saved: Any = None
+    saved: Loaded = None
 
 
-def open_source(path: Any, kinds: tuple[type, ...], wanted: str, header_line: int | None) -> Source:
-    """The result that `save` wrote there, as in `load_saved`, or else the arrays."""
+def open_source(
+    path: ArraySource, kinds: tuple[type, ...], wanted: str, header_line: int | None
+) -> OpenedSource:
+    """Load the result that `save` wrote there, as `load_saved` does, or else read the arrays."""
     if is_in_memory(path):
         name = type(path).__name__
-        return Source(f"this {name}", name, read_contents(path, header_line))
+        return OpenedSource(f"this {name}", name, read_contents(path, header_line))
     file = existing(path)
     saved = load_saved(file, kinds, wanted)
     arrays = read_contents(file, header_line) if saved is None else Contents()
-    return Source(str(file), file.absolute().name, arrays, saved)
+    return OpenedSource(str(file), file.absolute().name, arrays, saved)
 
 
-def load_saved(path: Path, kinds: tuple[type, ...], wanted: str) -> Any:
-    """The result in a file written by `save`, which must be of these kinds; else None."""
+def load_saved(path: Path, kinds: tuple[type, ...], wanted: str) -> Loaded:
+    """Load a file written by `save`, which must hold one of these kinds; None for other files."""
     if container_of(path) != "HDF5":
         return None
     from ..storage.netcdf import is_saved_result, load

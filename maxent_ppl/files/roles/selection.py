@@ -1,4 +1,4 @@
-"""The small language that picks arrays.
+"""A small language for selecting arrays from a file.
 
 For example ``wi[0:2]``, ``I1,I2``, ``D1..D8``, ``si*wi``, ``4*w``, ``b+c``, ``J.T``
 and ``(w@m)/sigmoid(t)``.
@@ -18,20 +18,20 @@ from maxent_ppl.support.errors import InputError
 
 from ..formats.text import number
 
-_LISTED = 60  # arrays in one message
-_COPIES = 3  # in float64, on the way to a network
+_MAX_LISTED = 60  # arrays in one message
+_PEAK_COPIES = 3  # copies in float64 that exist while a network is built
 _END = r"(?:\.T)?\s*(?:[\[,*+@/)]|$)"  # what may follow a name
 _NUMBER = re.compile(rf"-?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?={_END})")
 _RANGE = re.compile(r"([^\[\],*+]*?)(\d{1,6})\.\.\1(\d{1,6})\s*(?=,|$)")
 _FUNCTIONS = {name: ACTIVATIONS[name].function for name in ("relu", "sigmoid", "softplus", "tanh")}
 _FUNCTIONS |= {"": np.asarray, "abs": np.abs, "exp": np.exp, "diag": lambda x: np.diag(x.ravel())}
 _CALL = re.compile(rf"({'|'.join(_FUNCTIONS)})\(")
-_DEEPEST = 20  # parentheses
+_MAX_NESTING = 20  # parentheses
 _INDEX = re.compile(r"[+-]?\d{1,18}")
 
 
 class Part(NamedTuple):
-    """One of the comma-separated pieces of a selection, and how the user wrote it."""
+    """One of the comma-separated pieces of a selection, with the text that the user wrote."""
 
     label: str
     values: Floats
@@ -40,9 +40,9 @@ class Part(NamedTuple):
 def select(
     arrays: Mapping[str, np.ndarray], selection: str, option: str, *, gaps: bool = False
 ) -> list[Part]:
-    """The finite arrays that `selection` picks; `option` is its name in messages.
+    """Return the finite arrays that `selection` picks. Messages call the selection `option`.
 
-    With `gaps`, they may hold NaN.
+    With `gaps`, the arrays may contain NaN.
 
     >>> select({"W": np.eye(2), "s": np.array(3)}, "w[:, 0] * s", "--m")
     [Part(label='w[:, 0] * s', values=array([3., 0.]))]
@@ -52,18 +52,18 @@ def select(
             f"{option} must be a string that names an array in the file, such as 'wi[0:2]', not "
             f"{type(selection).__name__}."
         )
-    return _Parser(arrays, selection, option, gaps).parts()
+    return _Parser(arrays, selection, option, gaps=gaps).parts()
 
 
 def names_in(arrays: Mapping[str, np.ndarray], selection: str) -> set[str]:
-    """The arrays that a valid selection draws on."""
+    """Return the names of the arrays that a valid selection uses."""
     parser = _Parser(arrays, selection, "", gaps=True)
     parser.parts()
     return parser.used
 
 
 def scaled(selection: str, factor: float) -> str:
-    """The same selection times a number.
+    """Return the same selection, multiplied by a number.
 
     >>> scaled("W[:, 0], a+(b+c)", -1)
     '-1*W[:, 0],-1*a+-1*(b+c)'
@@ -78,28 +78,30 @@ def scaled(selection: str, factor: float) -> str:
 
 
 def names_like(arrays: Mapping[str, np.ndarray], name: str) -> list[str]:
-    """The array of exactly this name, or else those that differ from it in letter case."""
+    """List the array with exactly this name, or else those that differ only in letter case."""
     return [name] if name in arrays else [key for key in arrays if key.lower() == name.lower()]
 
 
 def listing(arrays: Mapping[str, np.ndarray]) -> str:
-    """One line for each array, with its shape."""
+    """Describe the arrays, with one line for each name and shape."""
     shown = {name if name.isprintable() else repr(name): arrays[name] for name in arrays}
     width = min(max(map(len, shown)), 40)
     lines = [
-        f"  {name:<{width}}  {array.shape}{'  text' * (array.dtype.kind in 'US')}"
+        f"  {name:<{width}}  {array.shape}{'  text' if array.dtype.kind in 'US' else ''}"
         for name, array in shown.items()
     ]
-    if len(lines) > _LISTED:
-        lines[_LISTED:] = [f"  and {len(lines) - _LISTED:,} more, which read_arrays returns"]
+    if len(lines) > _MAX_LISTED:
+        lines[_MAX_LISTED:] = [
+            f"  and {len(lines) - _MAX_LISTED:,} more, which read_arrays returns"
+        ]
     return "\n".join(lines)
 
 
 class _Parser:
-    """Recursive descent. Names are matched against the file's own, so they may hold anything."""
+    """A recursive-descent parser. Names are matched against the file's, so may hold any symbol."""
 
     def __init__(
-        self, arrays: Mapping[str, np.ndarray], selection: str, option: str, gaps: bool
+        self, arrays: Mapping[str, np.ndarray], selection: str, option: str, *, gaps: bool
     ) -> None:
         self.arrays, self.selection, self.option = arrays, selection, option
         self.rest, self.gaps = selection.strip(), gaps
@@ -168,12 +170,12 @@ class _Parser:
 
     def require_room(self, size: int) -> None:
         what = f"{self.option} {self.selection!r}"
-        limits.require_memory(_COPIES * 8 * size, what, "Pick a smaller array or slice.")
+        limits.require_memory(_PEAK_COPIES * 8 * size, what, "Pick a smaller array or slice.")
 
     def enclosed(self, function: str) -> Floats:
-        """What stands between parentheses, the first of which has been read."""
+        """Parse up to the closing parenthesis, and apply the function to the result."""
         self.depth += 1
-        if self.depth > _DEEPEST:
+        if self.depth > _MAX_NESTING:
             self.fail("it has too many parentheses. Compute the array, and save that.")
         values = self.sum().values
         if not self.accept(")"):
@@ -183,7 +185,7 @@ class _Parser:
         return np.asarray(_FUNCTIONS[function](values))
 
     def times(self, small: Floats, large: Floats) -> Floats:
-        """By a number, entry by entry, or by a vector along the one axis that has its length."""
+        """Multiply by a number, elementwise, or by a vector along the one axis of its length."""
         if small.size == 1:
             return large * small.item()
         if small.size == large.size and small.squeeze().shape == large.squeeze().shape:
@@ -222,7 +224,7 @@ class _Parser:
         return self.finite(values, start[: len(start) - len(self.rest)].strip())
 
     def next_name(self) -> str:
-        """The longest name in the file that comes next, as the user wrote it."""
+        """Return the longest of the file's names that comes next, as the user wrote it."""
         written = (
             self.rest[: len(name)]
             for name in self.arrays
@@ -279,7 +281,9 @@ class _Parser:
                         "Repair it, or pick another array."
                     )
         name = f"Array {label!r} ({self.option})"
-        limits.require_memory(_COPIES * 8 * values.size, name, "Pick a smaller array or slice.")
+        limits.require_memory(
+            _PEAK_COPIES * 8 * values.size, name, "Pick a smaller array or slice."
+        )
         if self.gaps and values.dtype.kind == "f":
             unscored = np.isnan(values)
             return np.where(unscored, np.nan, checks.finite(np.where(unscored, 0, values), name))

@@ -1,9 +1,9 @@
-"""A source's layers in order, with what it leaves in doubt, and the network that they make."""
+"""A source's layers in order, what it leaves in doubt about them, and the network they make."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations, groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,25 +13,39 @@ from maxent_ppl.networks.stacked import ACTIVATIONS, Cell, Dense, StackedNetwork
 from maxent_ppl.support import activations
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.results import assign
+from maxent_ppl.support.types import Forwarded, JsonValue
 
 from ..formats.arrays import Arrays
-from .assembly import Conventions, Read
+from .assembly import Conventions, FileNetwork
 from .weights import option
 
 LIVE_ROUTE = "Load the model with its own code, and pass it to as_network, which runs any model."
-_BEYOND_CHANCE = 6  # distinct values, in two arrays that are equal
-_USUAL = ("relu", "tanh", "sigmoid", "linear", "gelu", "silu", "elu", "leaky-relu", "softplus")
+_MIN_DISTINCT_VALUES = 6  # two equal arrays with this many distinct values are no coincidence
+_USUAL_ACTIVATIONS = (
+    "relu",
+    "tanh",
+    "sigmoid",
+    "linear",
+    "gelu",
+    "silu",
+    "elu",
+    "leaky-relu",
+    "softplus",
+)
 
 
-class Block(NamedTuple):
-    """One layer. Its `arguments` are those of `Dense` or `Cell`, and none for an activation.
+class SourceLayer(NamedTuple):
+    """One layer, or one activation function, as a source describes it.
 
-    `activation` is None where the source does not say, and `sources` name the arrays used.
-    `foreign` says what it is, if it cannot be read.
+    Attributes:
+        arguments: The arguments of `Dense` or `Cell`. An activation has none.
+        activation: Its activation function, or None if the source does not say.
+        sources: The names of the arrays that it uses.
+        foreign: A description of the layer if it cannot be read, and otherwise an empty string.
     """
 
     name: str
-    arguments: Mapping[str, Any]
+    arguments: Mapping[str, Forwarded]
     activation: str | None = None
     sources: tuple[str, ...] = ()
     foreign: str = ""
@@ -54,30 +68,30 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Stack:
-    """Blocks in their likeliest order. Any `doubts` must be settled by the option `layers`.
+    """Layers in their likeliest order. The user must settle any `doubts` with the option `layers`.
 
     Attributes:
         hints: Activations that the source holds without saying where they act.
         last_step: Whether the model gives only its last step.
     """
 
-    blocks: Sequence[Block]
+    blocks: Sequence[SourceLayer]
     doubts: Sequence[str] = ()
     hints: Sequence[str] = ()
     last_step: bool = False
-    weighted: list[Block] = field(init=False)
+    weighted: list[SourceLayer] = field(init=False)
 
     def __post_init__(self) -> None:
         assign(self, weighted=_merged(self.blocks))
 
     @property
     def open(self) -> list[str]:
-        """The layers whose activation the source does not hold."""
+        """The names of the layers whose activation the source does not state."""
         return [block.name for block in self.weighted if block.activation is None]
 
     @property
     def layers(self) -> str:
-        """As the option of that name gives them."""
+        """The layers' names, in the form of the option `layers`."""
         # The levels of one nn.RNN share its name.
         runs = groupby(self.blocks, key=lambda block: block.name)
         return ",".join(name for name, _ in runs)
@@ -87,16 +101,16 @@ class Stack:
         return {name for block in self.blocks for name in block.sources}
 
     def likely_activations(self) -> list[str]:
-        """For the layers that are `open`, the likeliest first."""
+        """List the possible activations of the `open` layers, the likeliest first."""
         first = next(block for block in self.weighted if block.activation is None)
         if first.is_cell:
             return [*dict.fromkeys([*self.hints, "tanh", "relu"])]
-        return [*dict.fromkeys([*self.hints, *_USUAL])]
+        return [*dict.fromkeys([*self.hints, *_USUAL_ACTIVATIONS])]
 
     def network(
-        self, arrays: Arrays, conventions: Conventions, settings: Mapping[str, Any]
-    ) -> Read:
-        """An `RNN` or a `Layer` if either can hold it, since `explain` takes those."""
+        self, arrays: Arrays, conventions: Conventions, settings: Mapping[str, JsonValue]
+    ) -> FileNetwork:
+        """Build the network, as an `RNN` or a `Layer` if possible, since `explain` takes those."""
         given = conventions.activation
         stated = {block.activation for block in self.weighted[:-1]}
         if given and not self.open and stated != {given}:
@@ -110,15 +124,15 @@ class Stack:
         network = _plain(whole, conventions.dynamics(arrays))
         allowed = {"activation", "divided_by_n"}
         allowed |= {"step_size", "noise"} if isinstance(network, RNN) else set()
-        if idle := conventions.changed().keys() - allowed:
+        if extra := conventions.changed().keys() - allowed:
             raise InputError(
-                f"{option(min(idle))} does not apply to the layers {self.layers}, which are read "
+                f"{option(min(extra))} does not apply to the layers {self.layers}, which are read "
                 "as their library runs them. Omit it, or give each array's role."
             )
         return network
 
-    def warn_of_lost_ties(self, network: Read) -> None:
-        """A `Layer` or an `RNN` holds no ties, and arrays that are only equal are not tied."""
+    def warn_of_lost_ties(self, network: FileNetwork) -> None:
+        """Warn of layers that have equal weights but are not tied in the network that was built."""
         kept = network.ties if isinstance(network, StackedNetwork) else ()
         if lost := [tie for tie, _ in self._equal_arrays() if tie not in kept]:
             first, second = (self.weighted[int(n.split(".")[0])].name for n in lost[0][1::-1])
@@ -129,7 +143,7 @@ class Stack:
             )
 
     def _equal_arrays(self) -> Iterator[tuple[Tie, bool]]:
-        """Each array that repeats an earlier one, and whether the two share their memory."""
+        """Yield each array that repeats an earlier one, and whether the two share their memory."""
         arrays = [
             (f"{index}.{name}", array)
             for index, block in enumerate(self.weighted)
@@ -147,8 +161,8 @@ class Stack:
                     yield Tie(name, source, bool(transposed)), shared
                     break
 
-    def chosen(self, layers: str | Sequence[str], others: Sequence[Block] = ()) -> "Stack":
-        """The layers and activations that the user names, in that order."""
+    def chosen(self, layers: str | Sequence[str], others: Sequence[SourceLayer] = ()) -> "Stack":
+        """Return the stack of the layers and activations that the user names, in that order."""
         names = layers.split(",") if isinstance(layers, str) else layers
         known, blocks = [*self.blocks, *others], []
         for name in (str(name).strip() for name in names):
@@ -158,18 +172,18 @@ class Stack:
                     f"--layers names {name!r}, which is neither an activation nor a layer. The "
                     f"layers are: {', '.join(dict.fromkeys(b.name for b in known)) or 'none'}."
                 )
-            blocks += found or [Block(name, {}, name)]
+            blocks += found or [SourceLayer(name, {}, name)]
         return replace(self, blocks=blocks, doubts=(), hints=())
 
 
 def _is_varied(array: np.ndarray) -> bool:
-    """Two biases may be equal by training, as those that a cell adds together are."""
-    return array.ndim == 2 and len(np.unique(array)) >= _BEYOND_CHANCE
+    """Whether equality would suggest a tie. Biases that a cell adds may be equal by training."""
+    return array.ndim == 2 and len(np.unique(array)) >= _MIN_DISTINCT_VALUES
 
 
-def _merged(blocks: Sequence[Block]) -> list[Block]:
-    """Each activation joins the layer before it. A last dense layer without one is linear."""
-    merged: list[Block] = []
+def _merged(blocks: Sequence[SourceLayer]) -> list[SourceLayer]:
+    """Attach each activation to the layer before it. A last dense layer without one is linear."""
+    merged: list[SourceLayer] = []
     for block in blocks:
         last = merged[-1] if merged else None
         if block.foreign:
@@ -187,14 +201,14 @@ def _merged(blocks: Sequence[Block]) -> list[Block]:
     return merged
 
 
-def _layer(block: Block, activation: Any) -> Dense | Cell:
+def _layer(block: SourceLayer, activation: Forwarded) -> Dense | Cell:
     try:
         return (Cell if block.is_cell else Dense)(**block.arguments, activation=activation)
     except InputError as error:
         raise InputError(f"In the layer {block.name!r}: {error}") from None
 
 
-def _plain(whole: StackedNetwork, dynamics: Mapping[str, Any]) -> Read:
+def _plain(whole: StackedNetwork, dynamics: Mapping[str, Forwarded]) -> FileNetwork:
     if len(whole.layers) != 2:
         return whole
     (hidden, readout), settings = whole.layers, whole.settings
@@ -212,7 +226,16 @@ def _plain(whole: StackedNetwork, dynamics: Mapping[str, Any]) -> Read:
     biases = [b for b in (hidden.biases, hidden.recurrent_biases) if b is not None]
     b, options = sum(biases) if biases else None, {"form": "rate", "step_size": 1.0, **dynamics}
     J, W = hidden.recurrent, hidden.input_weights
-    return RNN(J, W, w, b, c, None, hidden.activation, **options, settings=settings)
+    return RNN(
+        J,
+        W,
+        w,
+        biases=b,
+        output_biases=c,
+        activation=hidden.activation,
+        settings=settings,
+        **options,
+    )
 
 
 def unsupported(name: str, what: str) -> InputError:

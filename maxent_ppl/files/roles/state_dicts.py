@@ -1,17 +1,17 @@
-"""Layers told by the names of their arrays, and by PyTorch's classes where there are any."""
+"""Recognise layers from the names of their arrays, and from PyTorch's classes if known."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise, permutations
-from typing import Any
 
 import numpy as np
 
 from maxent_ppl.networks.stacked import KERAS_GRU
+from maxent_ppl.support.types import JsonValue
 
 from ..formats.flatten import Contents
 from .leftovers import common_prefix, is_bookkeeping
-from .stacks import Block, Stack, unsupported
+from .stacks import SourceLayer, Stack, unsupported
 
 _ARRAY = re.compile(
     r"(?:(?P<layer>.*?)[./])?(?:\w*cell(?:_\d+)?/)?(?P<array>(?:weight|bias)(?:_[ih]h(?P<level>_l\d+)?)?"
@@ -27,7 +27,7 @@ _FOREIGN_ARRAYS = {
     r"in_proj_weight": "an attention layer",
 }
 _CONTAINERS = ("ModuleList", "ModuleDict", "ParameterList", "ParameterDict", "Module")
-_READ = re.compile(
+_READABLE_CLASSES = re.compile(
     r"Sequential|Linear|(RNN|GRU|LSTM)(Cell)?|Identity|Flatten|\w*Dropout(1d)?|\w*Loss"
 )
 _ACTIVATIONS = {  # by class and the settings that matter
@@ -49,11 +49,11 @@ _ACTIVATIONS = {  # by class and the settings that matter
 }
 _SETTINGS = ("beta", "alpha", "approximate", "negative_slope", "dim")
 _DYNAMICS = re.compile(r"_?(alpha|dt|tau\w*|\w*noise\w*|sigma\w*)")  # attributes of a leaky model
-_MOST_ORDERED = 7  # parts whose every order is tried
+_MAX_PERMUTED = 7  # every order is tried for up to this many parts
 
 
-def blocks_of(contents: Contents) -> list[Block]:
-    """Every layer and activation that can be read, in the source's order."""
+def blocks_of(contents: Contents) -> list[SourceLayer]:
+    """List every layer and activation that can be read, in the source's order."""
     layers: dict[tuple[str, str], dict[str, tuple[str, ...]]] = {}
     for name in contents:
         if (found := _ARRAY.fullmatch(name)) and not is_bookkeeping(name):
@@ -71,19 +71,21 @@ def blocks_of(contents: Contents) -> list[Block]:
     recurrent = any(block.is_cell for block in blocks)
     for name in contents.modules:
         phi, foreign = _activation(contents, name), _foreign(contents, name, recurrent=recurrent)
-        blocks += [Block(name, {}, phi, foreign=foreign)] if phi or foreign else []
+        blocks += [SourceLayer(name, {}, phi, foreign=foreign)] if phi or foreign else []
     order = list(dict.fromkeys([*contents.modules, *(layer for layer, _ in layers)]))
     blocks.sort(key=lambda block: order.index(block.name))
     # Within a Sequential, nothing acts between one layer and the next.
     for index, (block, following) in enumerate(pairwise(blocks)):
-        adjacent = _run(contents, block.name) == _run(contents, following.name)
+        adjacent = _outermost_sequential(contents, block.name) == _outermost_sequential(
+            contents, following.name
+        )
         if adjacent and block.kind == "dense" and following.arguments:
             blocks[index] = block._replace(activation="linear")
     return blocks
 
 
 def named_stack(contents: Contents) -> Stack:
-    """The blocks in the order in which they must act, or else with the doubts about it."""
+    """Put the layers in the order in which they must act, and record any doubts about it."""
     blocks = blocks_of(contents)
     prefix = common_prefix([name for block in blocks for name in block.sources])
     # The model is the outermost module around them; a checkpoint may hold other modules too.
@@ -93,9 +95,9 @@ def named_stack(contents: Contents) -> Stack:
     if foreign := next((block for block in blocks if block.foreign), None):
         raise unsupported(foreign.name, foreign.foreign)
     _refuse_foreign_arrays(contents, prefix)
-    grouped: dict[str, list[Block]] = {}
+    grouped: dict[str, list[SourceLayer]] = {}
     for block in blocks:
-        grouped.setdefault(_run(contents, block.name), []).append(block)
+        grouped.setdefault(_outermost_sequential(contents, block.name), []).append(block)
     runs = {name: run for name, run in grouped.items() if any(block.arguments for block in run)}
     loose = [block for name in grouped if name not in runs for block in grouped[name]]
     ordered, doubts = _ordered(runs)
@@ -109,7 +111,9 @@ def named_stack(contents: Contents) -> Stack:
     return stack
 
 
-def _block(contents: Contents, layer: str, names: Mapping[str, tuple[str, ...]]) -> Block | None:
+def _block(
+    contents: Contents, layer: str, names: Mapping[str, tuple[str, ...]]
+) -> SourceLayer | None:
     sources = tuple(name for parts in names.values() for name in parts)
     if not all(name in contents and contents[name].dtype.kind in "biuf" for name in sources):
         return None
@@ -129,7 +133,7 @@ def _block(contents: Contents, layer: str, names: Mapping[str, tuple[str, ...]])
         return None
     if U is None:
         embeds = "emb" in layer.lower() and "bias" not in own and layer not in contents.modules
-        dense = Block(layer, {"weights": W, "biases": own.get("bias")}, None, sources)
+        dense = SourceLayer(layer, {"weights": W, "biases": own.get("bias")}, None, sources)
         return None if embeds or "weight_ih" in own or "cell/" in sources[0] else dense
     if U.ndim != 2 or not U.size or (kind := _KINDS.get(len(U) / U.shape[1])) is None:  # type: ignore[call-overload]
         return None
@@ -142,16 +146,16 @@ def _block(contents: Contents, layer: str, names: Mapping[str, tuple[str, ...]])
         b, c = (b[0], b[-1]) if b.ndim == 2 else (b, None)
     stated = _attribute(contents, layer, "nonlinearity")
     activation = None if keras else stated if kind == "plain" else "tanh"
-    return Block(layer, arguments | {"biases": b, "recurrent_biases": c}, activation, sources)
+    return SourceLayer(layer, arguments | {"biases": b, "recurrent_biases": c}, activation, sources)
 
 
-def _attribute(contents: Contents, layer: str, name: str) -> Any:
+def _attribute(contents: Contents, layer: str, name: str) -> JsonValue:
     value = contents.get(f"{layer}.{name}" if layer else name)
     return None if value is None or value.size != 1 else value.item()
 
 
 def _class(contents: Contents, name: str) -> str | None:
-    """The name of a module's class, if it is PyTorch's own."""
+    """Return the name of a module's class if it is PyTorch's own, and otherwise None."""
     kind = contents.modules[name].kind if name in contents.modules else ""
     return kind.rpartition(".")[2] if kind.startswith("torch.nn.modules.") else None
 
@@ -161,25 +165,29 @@ def _activation(contents: Contents, name: str) -> str | None:
     return _ACTIVATIONS.get((_class(contents, name), *(x for x in settings if x is not None)))
 
 
-def _run(contents: Contents, name: str) -> str:
-    """The outermost Sequential that fixes this layer's place, or else the layer itself."""
+def _outermost_sequential(contents: Contents, name: str) -> str:
+    """Return the outermost Sequential that fixes this layer's place, or else the layer itself."""
     while name and _class(contents, parent := name.rpartition(".")[0]) == "Sequential":
         name = parent
     return name
 
 
 def _foreign(contents: Contents, name: str, *, recurrent: bool) -> str:
-    """What a module is, if it cannot be read. Outside a Sequential, one's own may hold layers."""
-    kind, in_sequence = _class(contents, name), _run(contents, name) != name
+    """Describe a module that cannot be read, or return an empty string if it can.
+
+    A class of the user's own is accepted outside a Sequential, since it may only hold layers.
+    """
+    kind, in_sequence = _class(contents, name), _outermost_sequential(contents, name) != name
     if kind is None or kind in _CONTAINERS:
         own = contents.modules[name].kind.rpartition(".")[2]
-        return f"of the class {own}, whose code is its author's" * in_sequence
+        return f"of the class {own}, whose code is its author's" if in_sequence else ""
     if phi := _activation(contents, name):
         early_axis = "softmax" in phi and _attribute(contents, name, "dim") in (1, None)
-        return "a softmax that may run over the steps" * (early_axis and recurrent and in_sequence)
-    if _READ.fullmatch(kind) and not (kind == "Flatten" and recurrent):
+        doubtful = early_axis and recurrent and in_sequence
+        return "a softmax that may run over the steps" if doubtful else ""
+    if _READABLE_CLASSES.fullmatch(kind) and not (kind == "Flatten" and recurrent):
         return ""
-    unusual = " with unusual settings" * any(kind == key[0] for key in _ACTIVATIONS)
+    unusual = " with unusual settings" if any(kind == key[0] for key in _ACTIVATIONS) else ""
     return f"a PyTorch {kind} layer{unusual}"
 
 
@@ -202,10 +210,10 @@ def _refuse_foreign_arrays(contents: Contents, prefix: str) -> None:
                 raise unsupported(layer, "a bidirectional layer")
 
 
-def _ordered(runs: Mapping[str, list[Block]]) -> tuple[list[Block], list[str]]:
-    """Numbered names give the order. So do the shapes, for cells and the layers around them."""
+def _ordered(runs: Mapping[str, list[SourceLayer]]) -> tuple[list[SourceLayer], list[str]]:
+    """Order the layers by the numbers in their names or, around a cell, by their shapes."""
 
-    def joined(names: Sequence[str]) -> list[Block]:
+    def joined(names: Sequence[str]) -> list[SourceLayer]:
         return [block for name in names for block in runs[name]]
 
     def fits(names: Sequence[str]) -> bool:
@@ -220,18 +228,18 @@ def _ordered(runs: Mapping[str, list[Block]]) -> tuple[list[Block], list[str]]:
         numbered = sorted(names, key=lambda name: [int(n) for n in re.findall(r"\d{1,9}", name)])
         if fits(numbered):
             return joined(numbered), []
-    tried = permutations(names) if len(names) <= _MOST_ORDERED else [names]
+    tried = permutations(names) if len(names) <= _MAX_PERMUTED else [names]
     if not (orders := [order for order in tried if fits(order)]):
         return joined(names), ["its layers do not fit one after another"]
     blocks = joined(orders[0])
     if not any(block.is_cell for block in blocks):
         return blocks, ["linear layers with such names may as well make a recurrent network"]
-    sure = len(orders) == 1 and len(names) <= _MOST_ORDERED
+    sure = len(orders) == 1 and len(names) <= _MAX_PERMUTED
     return blocks, [] if sure else ["its layers fit together in more than one order"]
 
 
-def _unexplained(contents: Contents, blocks: Sequence[Block]) -> list[str]:
-    """What else the model holds, and must have a use for."""
+def _unexplained(contents: Contents, blocks: Sequence[SourceLayer]) -> list[str]:
+    """Return doubts about the model's other arrays and code, which must serve some purpose."""
     used = {name for block in blocks for name in block.sources}
     own_code = [
         block.name
@@ -239,7 +247,7 @@ def _unexplained(contents: Contents, blocks: Sequence[Block]) -> list[str]:
         if block.name in contents.modules and _class(contents, block.name) is None
     ]
     others = [name for name in _held(contents, common_prefix(used)) if name not in used]
-    doubts = [f"it also holds {', '.join(map(repr, others[:6]))}"] * bool(others)
+    doubts = [f"it also holds {', '.join(map(repr, others[:6]))}"] if others else []
     return doubts + [f"{name!r} has code of its own" for name in own_code[:1]]
 
 

@@ -1,31 +1,49 @@
-"""The message for a file whose roles are not all known: its arrays, and options that load it."""
+"""Write the error for a file with missing roles, which suggests options that load it."""
 
 import itertools
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.networks.network import Network
+from maxent_ppl.networks.rank_one import RankOneRNN
 from maxent_ppl.networks.rnn import RNN
 from maxent_ppl.support.activations import ACTIVATIONS
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import Forwarded, JsonValue
 from maxent_ppl.tasks.trials import Trials, scored_rows
 
 from ..formats.arrays import Arrays
-from .assembly import ROLES, Conventions, Read, assemble, is_recurrent, missing, require_compatible
-from .guesses import Pool, Roles, every_guess, likeliest, stated, with_cues, with_masks, with_scales
+from .assembly import (
+    ROLES,
+    Conventions,
+    FileNetwork,
+    assemble,
+    is_recurrent,
+    missing,
+    require_compatible,
+)
+from .guesses import (
+    CandidateArrays,
+    Roles,
+    every_guess,
+    likeliest,
+    stated,
+    with_cues,
+    with_masks,
+    with_scales,
+)
 from .remedies import Remedy, find_remedies
 from .selection import listing, select
 from .stacks import LIVE_ROUTE, Stack
 from .troubleshoot import as_arguments, as_flags
 from .weights import option
 
-_MOST_GUESSES = 12  # that are tried on trials
+_MAX_GUESSES = 12  # that are tried on trials
 _LIBRARY_CELL = re.compile(r"weight_hh|recurrent_kernel|simple_rnn")
 _USE_TRIALS = "Given its trials (--trials, or trials=), only options that do the task are offered."
 _GUESSED = (
@@ -55,15 +73,15 @@ _UNSAID_DYNAMICS = {
 
 def ask_for_roles(
     source: str,
-    pool: Pool,
+    pool: CandidateArrays,
     conventions: Conventions,
     trials: Trials | None,
     stack: Stack,
 ) -> InputError:
-    """`stack` holds whatever layers were recognised."""
+    """Return the error that asks for the missing roles. `stack` holds any recognised layers."""
     for role, selection in pool.given.items():
         select(pool.arrays, selection, option(role))  # a mistake in what was given comes first
-    guess, known = likeliest(pool), _known(pool.arrays, stack)
+    guess, known = likeliest(pool), _stated_options(pool.arrays, stack)
     unsaid = dict([*_UNSAID.items()][-1:]) if "gains" in guess else dict(_UNSAID)
     if is_recurrent(guess) or (trials is not None and trials.inputs.ndim == 3):
         unsaid |= _UNSAID_DYNAMICS
@@ -92,8 +110,8 @@ def ask_for_roles(
 def ask_for_layers(
     source: str, arrays: Arrays, stack: Stack, conventions: Conventions, trials: Trials | None
 ) -> InputError:
-    """For a source whose layers are known, but not their order or their activations."""
-    needed, reasons = ["--layers"] * bool(stack.doubts), list(stack.doubts)
+    """Return the error that asks for the order or the activations of known layers."""
+    needed, reasons = ["--layers"] if stack.doubts else [], list(stack.doubts)
     if stack.open and (conventions.activation is None or not needed):
         needed.append("--activation")
         reasons.append(f"it does not say which activation {', '.join(map(repr, stack.open))} had")
@@ -120,8 +138,8 @@ def ask_for_layers(
     return InputError("\n".join(lines))
 
 
-def layer_readings(arrays: Arrays, stack: Stack, conventions: Conventions) -> Iterator[Read]:
-    """The stack under each activation that it may have had."""
+def layer_readings(arrays: Arrays, stack: Stack, conventions: Conventions) -> Iterator[FileNetwork]:
+    """Yield the stack's network with each activation that it may have had."""
     given = conventions.activation
     for activation in stack.likely_activations() if stack.open and not given else [given]:
         chosen = conventions._replace(activation=activation)
@@ -129,25 +147,30 @@ def layer_readings(arrays: Arrays, stack: Stack, conventions: Conventions) -> It
             yield stack.network(arrays, chosen, {"layers": stack.layers, **chosen.changed()})
 
 
-def role_readings(pool: Pool, conventions: Conventions, trials: Trials, stack: Stack) -> list[Read]:
-    """The guesses that load, and that take these trials."""
+def role_readings(
+    pool: CandidateArrays, conventions: Conventions, trials: Trials, stack: Stack
+) -> list[FileNetwork]:
+    """Return the networks of those guesses that load and that accept these trials."""
     assert trials.targets is not None
-    sizes, known = (trials.inputs.shape[-1], trials.targets.shape[-1]), _known(pool.arrays, stack)
+    sizes, known = (
+        (trials.inputs.shape[-1], trials.targets.shape[-1]),
+        _stated_options(pool.arrays, stack),
+    )
 
     def guesses() -> Iterator[Roles]:
         for part in pool.parts():
             every = every_guess(part, *sizes, trials.inputs.ndim == 3)
             for roles in itertools.chain(
-                [likeliest(part)], itertools.islice(every, 20 * _MOST_GUESSES)
+                [likeliest(part)], itertools.islice(every, 20 * _MAX_GUESSES)
             ):
                 roles = with_scales(part, roles)
                 yield with_masks(part, roles)
                 yield with_masks(part, roles, pruned_only=True)
 
     seen: list[Roles] = []
-    readings: list[Read] = []
+    readings: list[FileNetwork] = []
     for roles in guesses():
-        if roles not in seen and len(readings) < _MOST_GUESSES:
+        if roles not in seen and len(readings) < _MAX_GUESSES:
             seen.append(roles)
             with suppress(InputError):
                 network = _reading(pool.arrays, roles, conventions, known)
@@ -155,15 +178,15 @@ def role_readings(pool: Pool, conventions: Conventions, trials: Trials, stack: S
     return readings
 
 
-def _known(arrays: Arrays, stack: Stack) -> dict[str, Any]:
-    """What the source itself says, in its settings or by its modules."""
+def _stated_options(arrays: Arrays, stack: Stack) -> dict[str, JsonValue]:
+    """Return the options that the source itself states, in its settings or its modules."""
     held = {block.activation for block in stack.weighted[:-1]}.union(
         stack.hints
     ) & ACTIVATIONS.keys()
     return stated(arrays) | ({"activation": held.pop()} if len(held) == 1 else {})
 
 
-def _takes(network: Read, trials: Trials) -> bool:
+def _takes(network: FileNetwork, trials: Trials) -> bool:
     with suppress(InputError):
         one = trials[scored_rows(trials)[0]]
         one.loss(network.run(one))
@@ -172,9 +195,9 @@ def _takes(network: Read, trials: Trials) -> bool:
 
 
 def _from_names(
-    pool: Pool, roles: Roles, conventions: Conventions, known: Mapping[str, Any]
+    pool: CandidateArrays, roles: Roles, conventions: Conventions, known: Mapping[str, JsonValue]
 ) -> str:
-    """Options that have been tried on the file, or else the general form."""
+    """Suggest options from the arrays' names, if they load, and otherwise general advice."""
     if squares := pool.squares(roles):
         return f"{_GENERAL}\nNo guess explains the N × N array {squares[0]!r}. {_USE_TRIALS}"
     if not is_recurrent(roles) and (factors := pool.factors(roles)):
@@ -202,19 +225,19 @@ def _from_names(
 
 
 def _from_trials(
-    readings: Sequence[Read],
+    readings: Sequence[FileNetwork],
     conventions: Conventions,
     trials: Trials,
-    known: Mapping[str, Any],
+    known: Mapping[str, JsonValue],
     general: str,
 ) -> str:
-    """Options under which the network does its task, or else none."""
+    """Suggest options with which the network performs its task, or say that none were found."""
     if not (remedies := find_remedies(readings, trials, fixed=conventions.changed())):
         shape = trials.inputs.shape
         why = "does its task" if readings else f"takes trials with inputs of shape {shape}"
         return f"{general}\nNo options were found under which the network {why}."
 
-    def settings(remedy: Remedy) -> dict[str, Any]:
+    def settings(remedy: Remedy) -> dict[str, JsonValue]:
         read = readings[remedy.reading]
         step = {"step_size": read.step_size} if isinstance(read, RNN) else {}
         return {
@@ -236,7 +259,7 @@ def _from_trials(
     if ties:
         lines.append("Near ties, and other step sizes, that do the task too:")
     for tie in ties:
-        new, old = _in_full(settings(tie), recurrent), _in_full(chosen, recurrent)
+        new, old = _with_defaults(settings(tie), recurrent), _with_defaults(chosen, recurrent)
         differences = {k: new.get(k, "") for k in old | new if new.get(k) != old.get(k)}
         lines.append(
             f"  with {as_flags(differences)}, the loss is {tie.loss / best.loss:.3g} times as large"
@@ -244,12 +267,12 @@ def _from_trials(
     return "\n".join(lines)
 
 
-def _options(settings: Mapping[str, Any]) -> dict[str, Any]:
+def _options(settings: Mapping[str, JsonValue]) -> dict[str, JsonValue]:
     return {k: v for k, v in settings.items() if v != Conventions._field_defaults.get(k)}
 
 
-def _in_full(settings: Mapping[str, Any], recurrent: bool) -> dict[str, Any]:
-    """With the defaults spelt out."""
+def _with_defaults(settings: Mapping[str, JsonValue], recurrent: bool) -> dict[str, JsonValue]:
+    """Return the settings with the defaults filled in."""
     defaults = dict(_DEFAULT_DYNAMICS) if recurrent else {}
     if "layers" in settings:
         defaults = {"step_size": 1.0, "noise": 0} if recurrent else {}
@@ -258,22 +281,24 @@ def _in_full(settings: Mapping[str, Any], recurrent: bool) -> dict[str, Any]:
     return defaults | {name: value for name, value in settings.items() if value is not None}
 
 
-def _assumed(settings: Mapping[str, Any], known: Mapping[str, Any], recurrent: bool) -> list[str]:
-    values = _in_full(settings, recurrent)
+def _assumed(
+    settings: Mapping[str, JsonValue], known: Mapping[str, JsonValue], recurrent: bool
+) -> list[str]:
+    values = _with_defaults(settings, recurrent)
     if values.get("form") == "rate":  # which has only one readout
         del values["readout"]
     names = ("activation", "divided_by_n", *_DEFAULT_DYNAMICS)
     assumed = {k: values[k] for k in names if k in values and values[k] != known.get(k)}
-    return [f"These values are assumed, not read from the file: {as_flags(assumed)}"] * bool(
-        assumed
-    )
+    if not assumed:
+        return []
+    return [f"These values are assumed, not read from the file: {as_flags(assumed)}"]
 
 
 def _reading(
-    arrays: Arrays, roles: Roles, conventions: Conventions, known: Mapping[str, Any]
-) -> Read | None:
-    """These roles, if they are enough, under the likeliest of the conventions left open."""
-    likely: dict[str, Any] = {}
+    arrays: Arrays, roles: Roles, conventions: Conventions, known: Mapping[str, JsonValue]
+) -> FileNetwork | None:
+    """Build a network from these roles and the likeliest conventions; None if roles are missing."""
+    likely: dict[str, JsonValue] = {}
     if "gains" not in roles:
         likely["activation"] = known.get("activation", "tanh" if is_recurrent(roles) else "relu")
     if "output_biases" in roles:  # a library's layer, which never divides
@@ -290,7 +315,7 @@ def _reading(
         return None
     require_compatible(roles, conventions)
 
-    def read(**more: Any) -> Read:
+    def read(**more: Forwarded) -> FileNetwork:
         nonlocal conventions
         conventions = conventions._replace(**more)
         settings = {role: roles[role] for role in ROLES if role in roles} | conventions._asdict()
@@ -307,12 +332,13 @@ def _reading(
     return read(divided_by_n=False) if too_small else network
 
 
-def _looks_undivided(network: Any) -> bool:
+def _looks_undivided(network: FileNetwork) -> bool:
     """Whether dividing by N leaves weights too small to do anything."""
     N = network.neurons
     if isinstance(network, Layer | Network):
         readout = network.outgoing if isinstance(network, Layer) else network.output_weights
         return bool(np.sqrt(np.mean(readout**2)) < min(N**-0.25, 0.3))
+    assert isinstance(network, RNN | RankOneRNN)  # roles never make a stack
     if network.m is None or network.n is None:
         assert isinstance(network, RNN)
         size = np.linalg.norm(network.recurrent)

@@ -1,4 +1,4 @@
-"""`read_target`: a task from a file that holds its target matrix."""
+"""`read_target`, which reads a task from a file that holds its target matrix."""
 
 import math
 import re
@@ -12,7 +12,7 @@ from maxent_ppl.tasks.task import Task
 
 from ..formats.arrays import container_of, existing, read_arrays
 from ..formats.matlab import saved_shape
-from ..formats.tables import LABEL_NAMES, Table, are_labels, counts_up, read_table
+from ..formats.tables import LABEL_NAMES, TextTable, are_labels, counts_up, read_table
 from ..formats.text import decimal_mark
 from ..storage.atomic import PathLike
 from .saved import load_saved
@@ -22,11 +22,12 @@ from .selection import listing
 def read_target(
     path: PathLike, *, header_line: int | None = None, row_labels: bool | None = None
 ) -> Task:
-    """The task whose target is in a file: one row a context, one column an input.
+    """Read a `Task` from a file with its target matrix: a row per context, a column per input.
 
-    The columns are in the network's order: names are not matched. A header and columns of words are
-    labels. A first column that counts 0, 1, 2 or 1, 2, 3 is labels if the header leaves it unnamed
-    or calls it ``context`` or ``index``; otherwise the error asks for `row_labels`.
+    The columns must be in the network's order, because their names are not matched. A header, and
+    any column of words, is taken as labels. So is a first column that counts 0, 1, 2 or 1, 2, 3, if
+    the header leaves it unnamed or calls it ``context`` or ``index``. If the first column is
+    ambiguous, the error asks for `row_labels`.
 
     Args:
         path: A text table, a nested list in JSON, a saved `Task`, or any file that `read_arrays`
@@ -63,7 +64,7 @@ def _only_array(path: Path, container: str, header_line: int | None) -> Task:
     return Task(checks.array(target, f"Array {names[0]!r} of {path}", contexts=None, inputs=None))
 
 
-def _table_matrix(table: Table, row_labels: bool | None) -> np.ndarray:
+def _table_matrix(table: TextTable, row_labels: bool | None) -> np.ndarray:
     if row_labels is None:
         row_labels = _first_column_labels_rows(table)
     inputs = []
@@ -87,8 +88,8 @@ def _table_matrix(table: Table, row_labels: bool | None) -> np.ndarray:
     return np.array([column.values for column in inputs]).T
 
 
-def _holds_labels(table: Table, index: int) -> bool:
-    """Whether a column is clearly no input, and not numbers that were not understood."""
+def _holds_labels(table: TextTable, index: int) -> bool:
+    """Whether a column clearly holds labels, and not numbers that failed to parse."""
     column = table.columns[index]
     if column.name.casefold() in LABEL_NAMES and table.header and not table.header.comment:
         return counts_up(column.cells) or not column.has_numbers
@@ -96,7 +97,7 @@ def _holds_labels(table: Table, index: int) -> bool:
     return words and not column.is_numeric and bool(column.name or index == 0)
 
 
-def _first_column_labels_rows(table: Table) -> bool:
+def _first_column_labels_rows(table: TextTable) -> bool:
     first, rows = table.columns[0], len(table.lines)
     unnamed = not first.name and any(column.name for column in table.columns)
     if _holds_labels(table, 0) or (unnamed and are_labels(first.cells)):

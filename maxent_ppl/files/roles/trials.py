@@ -1,17 +1,16 @@
-"""`read_trials`."""
+"""`read_trials`, which builds `Trials` from anything that `read_arrays` reads."""
 
 import re
-from typing import Any
 
 import numpy as np
 
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
+from maxent_ppl.support.types import Forwarded
 from maxent_ppl.tasks.trials import Trials
 
-from ..formats.arrays import Arrays
-from ..storage.atomic import PathLike
-from .saved import Source, open_source
+from ..formats.arrays import Arrays, ArraySource
+from .saved import OpenedSource, open_source
 from .selection import listing, names_like, select
 
 # What labs call the arrays that would change the scoring, by the option that takes them.
@@ -23,7 +22,7 @@ _ALIASES = {
 
 
 def read_trials(
-    path: PathLike | Any,
+    path: ArraySource,
     *,
     inputs: str | None = None,
     targets: str | None = None,
@@ -33,18 +32,19 @@ def read_trials(
     time_first: bool | None = None,
     header_line: int | None = None,
 ) -> Trials:
-    """The trials in anything that `read_arrays` reads, or in a file written by `save`.
+    """Read trials from anything that `read_arrays` reads, or from a file written by `save`.
 
-    Each array is picked as in `read_network`, and is by default the one named after its option.
-    ``""`` reads none, and `labels` are looked for only if there are no `targets`. A flag named
-    ``time_first``, ``time_major`` or ``batch_first`` in the file is heeded.
+    Each array is selected as in `read_network`. By default it is the array that has the option's
+    name, and ``""`` selects none. `labels` are looked for only if there are no `targets`. If the
+    file has a flag named ``time_first``, ``time_major`` or ``batch_first``, it sets the order of
+    the axes.
 
-    A warning names any array that was not read but could change the scoring: one whose name
-    suggests a mask, weights, labels or lengths, or one of zeros and ones for every step.
+    A warning names any array that was not read but could change the scoring. That is an array whose
+    name suggests a mask, weights, labels or lengths, or one that has a 0 or a 1 for every step.
 
     Args:
-        inputs: Several, such as ``"stimuli,cues"``, are joined along the last axis. It may also
-            name a list, or a cell array, with one array for each trial.
+        inputs: Several arrays, such as ``"stimuli,cues"``, are joined along the last axis. It may
+            also name a list, or a cell array, with one array for each trial.
         targets, mask, labels, lengths, time_first: As in `Trials`.
         header_line: As in `read_arrays`.
 
@@ -70,7 +70,9 @@ def read_trials(
         time_first = _stated_order(source.arrays)
 
     def build(roles: dict[str, str]) -> Trials:
-        arrays: dict[str, Any] = {role: _read(source.arrays, role, roles[role]) for role in roles}
+        arrays: dict[str, Forwarded] = {
+            role: _read(source.arrays, role, roles[role]) for role in roles
+        }
         settings = {"file": source.name, "targets": targets, **roles}
         return Trials(**arrays, time_first=time_first, settings=settings)
 
@@ -89,14 +91,14 @@ def read_trials(
             return trials
         raise
     if trials.targets is not None:
-        _name_the_rest(source, chosen, given, trials)
+        _warn_of_unread(source, chosen, given, trials)
     return trials
 
 
-def _chosen(source: Source, given: dict[str, str | None]) -> dict[str, str]:
-    """The selection for each role that is read."""
+def _chosen(source: OpenedSource, given: dict[str, str | None]) -> dict[str, str]:
+    """Return the selection for each role that is to be read."""
     arrays, chosen = source.arrays, dict(given)
-    wholes = _wholes(arrays)
+    wholes = _with_lists_collapsed(arrays)
 
     def default(role: str) -> None:
         if chosen[role] is None and len(names := names_like(wholes, role)) == 1:
@@ -123,8 +125,8 @@ def _chosen(source: Source, given: dict[str, str | None]) -> dict[str, str]:
     return {role: selection for role, selection in chosen.items() if selection not in (None, "")}
 
 
-def _wholes(arrays: Arrays) -> Arrays:
-    """The arrays, with each list of trials as one name and its first array."""
+def _with_lists_collapsed(arrays: Arrays) -> Arrays:
+    """Return the arrays, with each list of trials represented by its name and first array."""
     wholes: Arrays = {}
     for name, values in arrays.items():
         stem = re.sub(r"\.\d+$", "", name)
@@ -140,7 +142,7 @@ def _stated_order(arrays: Arrays) -> bool | None:
     return None
 
 
-def _read(arrays: Arrays, role: str, selection: Any) -> Floats | list[Floats]:
+def _read(arrays: Arrays, role: str, selection: str) -> Floats | list[Floats]:
     option = f"--trial-{role}"
     if isinstance(selection, str) and selection not in arrays and f"{selection}.0" in arrays:
         names = [name for name in arrays if re.fullmatch(rf"{re.escape(selection)}\.\d+", name)]
@@ -160,12 +162,12 @@ def _read(arrays: Arrays, role: str, selection: Any) -> Floats | list[Floats]:
         ) from None
 
 
-def _name_the_rest(
-    source: Source, chosen: dict[str, str], given: dict[str, str | None], trials: Trials
+def _warn_of_unread(
+    source: OpenedSource, chosen: dict[str, str], given: dict[str, str | None], trials: Trials
 ) -> None:
     """Warn of arrays that were not read, but by name or by form could change what is scored."""
     used, steps = " ".join(chosen.values()).lower(), sorted(trials.inputs.shape[:2])
-    for name, values in _wholes(source.arrays).items():
+    for name, values in _with_lists_collapsed(source.arrays).items():
         if re.search(rf"(?<![\w.]){re.escape(name.lower())}(?!\w)", used):
             continue
         if values.dtype.kind not in "biuf" or values.size < 2:

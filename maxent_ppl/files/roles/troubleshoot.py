@@ -1,13 +1,13 @@
-"""Whether a network does its task and, if not, what to try."""
+"""Check whether a network performs its task and, if it does not, suggest what to try."""
 
 import shlex
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from maxent_ppl.networks.interface import AnyNetwork, require_network
 from maxent_ppl.support import seeds
+from maxent_ppl.support.types import JsonValue
 from maxent_ppl.tasks.trials import Trials, require_trials
 
 from .remedies import does_task, find_remedies
@@ -32,11 +32,12 @@ _STEP_CAUSES = "steps and trials on each other's axes (time_first); a state kept
 
 
 def troubleshoot(network: AnyNetwork, trials: Trials, seed: seeds.Seed = 0) -> str | None:
-    """None if the network does its task; else its score, the likely causes, and any remedy found.
+    """Return None if the network performs its task, and otherwise a diagnosis.
 
-    It does the task if it gets 60% of the way from chance to full accuracy, which for two even
-    answers is 0.8, or if its squared error is under a quarter of chance's or a twentieth of a
-    constant output's.
+    The diagnosis gives the score, the likely causes and any remedy that was found. A network
+    performs its task if it gets 60% of the way from chance to full accuracy, which is 0.8 for two
+    equally likely answers. It also does if its squared error is under a quarter of chance's, or a
+    twentieth of a constant output's.
 
     >>> from maxent_ppl import Layer
     >>> layer = Layer([[1.0]], [[-1.0]])
@@ -64,19 +65,20 @@ def troubleshoot(network: AnyNetwork, trials: Trials, seed: seeds.Seed = 0) -> s
         ]
     steps = trials.inputs.ndim == 3
     if "layers" in network.settings or not has_options:
-        causes = [_LAYER_CAUSES] * ("layers" in network.settings)
-        causes += [_STEP_CAUSES] * steps + [_MODEL_CAUSES]
+        causes = [_LAYER_CAUSES] if "layers" in network.settings else []
+        causes += [_STEP_CAUSES, _MODEL_CAUSES] if steps else [_MODEL_CAUSES]
     else:
-        causes = [_RECURRENT_CAUSES] * steps + [_WEIGHT_CAUSES]
+        causes = [_RECURRENT_CAUSES, _WEIGHT_CAUSES] if steps else [_WEIGHT_CAUSES]
     return "\n".join([*lines, f"Likely causes: {'; '.join([*causes, _CAUSES])}."])
 
 
-def as_arguments(options: Mapping[str, Any]) -> str:
+def as_arguments(options: Mapping[str, JsonValue]) -> str:
+    """Format options as Python keyword arguments."""
     return ", ".join(f"{name}={value!r}" for name, value in options.items())
 
 
-def as_flags(options: Mapping[str, Any]) -> str:
-    """The same options for a shell.
+def as_flags(options: Mapping[str, JsonValue]) -> str:
+    """Format options as command-line flags.
 
     >>> as_flags({"input_weights": "si*wi", "divided_by_n": False})
     "--input-weights 'si*wi' --not-divided-by-n"
@@ -85,7 +87,7 @@ def as_flags(options: Mapping[str, Any]) -> str:
     for name, value in options.items():
         flag = name.replace("_", "-")
         if isinstance(value, bool):
-            words.append(f"--{'not-' * (not value)}{flag}")
+            words.append(f"--{flag}" if value else f"--not-{flag}")
         else:
             words.append(f"--{flag} {shlex.quote(str(value))}")
     return " ".join(words)

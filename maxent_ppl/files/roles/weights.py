@@ -1,8 +1,9 @@
-"""The arrays that were picked for each role, turned so that neurons run along the first axis."""
+"""The arrays that were picked for each role, oriented with the neurons on the first axis."""
 
 from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
@@ -14,11 +15,12 @@ _PER_NEURON = ("m", "n", "input_weights", "output_weights", "context_weights", "
 
 
 def option(name: str) -> str:
+    """Return the command-line flag for an argument's name."""
     return "--" + name.replace("_", "-")
 
 
-class Weights:
-    """The selected arrays, turned so that neurons run along the first axis."""
+class RoleArrays:
+    """The arrays that were selected for each role, with checks of their shapes."""
 
     def __init__(
         self, arrays: Mapping[str, np.ndarray], roles: Mapping[str, str], neuron_axis: int | None
@@ -37,7 +39,7 @@ class Weights:
             raise self.refusal(anchor, part, f"but must be square. {advice}")
 
     def is_vector(self, role: str) -> bool:
-        """Whether the role, if it is given, has one number a neuron."""
+        """Whether the role is absent, or has one number per neuron."""
         return role not in self.parts or self.matrix(role).shape[1] == 1
 
     def refusal(self, role: str, part: Part, problem: str) -> InputError:
@@ -54,7 +56,7 @@ class Weights:
             raise InputError(f"{option(role)} takes one array, but was given {labels}. Pick one.")
         return parts[0]
 
-    def vector(self, role: str) -> Floats:
+    def vector(self, role: str) -> Float[np.ndarray, " neurons"]:
         part = self.single(role)
         shape = part.values.shape
         if part.values.size == 0 or sum(length > 1 for length in shape) > 1:
@@ -79,10 +81,10 @@ class Weights:
             raise self.refusal("output_biases", self.parts["output_biases"][0], advice)
         return np.broadcast_to(values, outputs)
 
-    def matrix(self, role: str) -> Floats:
+    def matrix(self, role: str) -> Float[np.ndarray, "neurons columns"]:
         return np.hstack([self.columns(role, part) for part in self.parts[role]])
 
-    def columns(self, role: str, part: Part) -> Floats:
+    def columns(self, role: str, part: Part) -> Float[np.ndarray, "neurons columns"]:
         values = part.values.squeeze() if part.values.ndim > 2 else part.values
         if values.ndim > 2 or values.size == 0:
             raise self.refusal(role, part, "but must be a vector or a matrix. Pick a slice.")
@@ -98,7 +100,7 @@ class Weights:
         return values.T if axes[0] else values
 
     def factors(self, readout: Floats | None) -> tuple[Floats, Floats]:
-        """m and n of the recurrent matrix, with m on the side of the readout."""
+        """Factor the recurrent matrix into m and n, with m's sign chosen to match the readout."""
         part = self.single("recurrent")
         m, n = factorize(part.values, f"Array {part.label!r} (--recurrent)")
         inputs = self.parts["input_weights"] + self.parts["context_weights"]

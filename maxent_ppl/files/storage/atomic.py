@@ -1,4 +1,4 @@
-"""Writing files so that an interruption or a full disk leaves earlier ones whole."""
+"""Write files atomically, so that an interruption or a full disk leaves earlier ones intact."""
 
 import os
 import secrets
@@ -7,14 +7,14 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import TypeAlias
 
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.signals import stops_postponed
+from maxent_ppl.support.types import PathLike as PathLike
 
 from .permissions import inherit_permissions
 
-PathLike: TypeAlias = str | os.PathLike[str]
+_PRIVATE_MODE, _DEFAULT_MODE = 0o600, 0o666
 
 
 def as_path(path: PathLike) -> Path:
@@ -24,7 +24,7 @@ def as_path(path: PathLike) -> Path:
 
 
 def checked_folder(out: PathLike) -> Path:
-    """A folder for results. It need not exist yet."""
+    """Validate the path of a folder for results, which need not exist yet."""
     if not isinstance(out, str | os.PathLike):
         raise InputError(f"out must be the path of a folder, not {type(out).__name__}.")
     folder = as_path(out)
@@ -54,11 +54,11 @@ def require_writable(path: PathLike) -> Path:
 
 
 def write_files(contents: Mapping[Path, bytes | memoryview]) -> None:
-    """Write all the files in full, and only then put them in place of any earlier ones.
+    """Write all the files in full, and only then replace any earlier ones with them.
 
-    A signal to stop finds either all the earlier files or all the new ones, and nothing else.
+    If a signal stops the program, it leaves either all the earlier files or all the new ones.
     """
-    while True:  # a second time only if a signal's handler lets the program go on
+    while True:  # it repeats only if a signal's handler lets the program continue
         staged: dict[Path, Path] = {}
         with stops_postponed() as stops:
             try:
@@ -77,8 +77,8 @@ def write_files(contents: Mapping[Path, bytes | memoryview]) -> None:
 
 
 def _stage(content: bytes | memoryview, temporary: Path, target: Path) -> None:
-    """A replacement is private until it has the permissions of the file that it replaces."""
-    mode = 0o600 if target.exists() else 0o666
+    """Write a temporary file, which stays private until it has its target's permissions."""
+    mode = _PRIVATE_MODE if target.exists() else _DEFAULT_MODE
     try:
         temporary.unlink(missing_ok=True)  # two links may lead to one target
         with open(temporary, "xb", opener=partial(os.open, mode=mode)) as file:

@@ -1,11 +1,10 @@
-"""`save` and `load`: every result is one netCDF file."""
+"""`save` and `load`, which store every result as one netCDF file."""
 
 import json
 import sys
 from contextlib import nullcontext
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import h5py
 import xarray as xr
@@ -13,23 +12,25 @@ import xarray as xr
 from maxent_ppl import __version__
 from maxent_ppl.support import limits
 from maxent_ppl.support.errors import InputError, outside_cause
+from maxent_ppl.support.types import Unchecked
 
 from .atomic import PathLike, as_path, require_writable, write_files
-from .kinds import KINDS, class_of, kind_of
+from .kinds import KINDS, Loaded, class_of, kind_of
 
 FORMAT_VERSION = 1
 _LIBRARIES = ("numpy", "scipy", "jax", "numpyro", "arviz", "xarray")
 _HEADER = "maxent_ppl"
 
 
-def save(result: Any, path: PathLike) -> Path:
+def save(result: Unchecked, path: PathLike) -> Path:
     """Write any result of this package to a netCDF file, atomically, and return its path.
 
     The file is written under a temporary name and then renamed, so Ctrl-C or a full disk leaves an
     earlier one whole. An overwritten file keeps its permissions.
 
-    The root's attribute `maxent_ppl_kind` names one of these kinds. Each is listed with its
-    variables; what a result does not have is absent.
+    The rest of this text describes the file's layout, for other programs that read it. The root's
+    attribute `maxent_ppl_kind` names one of the kinds below. Each is listed with its variables. A
+    variable is absent if the result does not have it.
 
     - ``task``: `target` (context, input); or `contexts`, `diagonal`, `off_diagonal`.
     - ``maxent``: `alpha`, `beta`, `s` and `t` or `gamma`, `output_variance`, `input_variance`,
@@ -89,13 +90,13 @@ def save(result: Any, path: PathLike) -> Path:
     return target
 
 
-def load(path: PathLike) -> Any:
-    """Read a result written by `save`. The file is closed on return."""
+def load(path: PathLike) -> Loaded:
+    """Read a result that `save` wrote, and close the file. Its class depends on the file."""
     source = as_path(path)
     if not source.is_file():
         raise InputError(f"There is no file at {source}. Check the path.")
     try:
-        _require_room(source)
+        _require_size_limit(source)
         with xr.open_datatree(source, engine="h5netcdf", phony_dims="sort") as opened:
             tree = opened.load()
         return _restore(tree, source)
@@ -119,8 +120,11 @@ def is_saved_result(path: Path) -> bool:
         return False
 
 
-def encode(result: Any) -> memoryview:
-    """The bytes of a result's file. They are built in memory: HDF5 can crash on a full disk."""
+def encode(result: Unchecked) -> memoryview:
+    """Return the bytes of a result's file.
+
+    They are built in memory, because HDF5 can crash if it writes to a full disk.
+    """
     tree = tagged(result)
     limits.require_memory(2 * tree.nbytes, "Saving this result", "Save a smaller one.")
     if tree.nbytes > limits.MAX_FILE_BYTES:
@@ -139,8 +143,8 @@ def encode(result: Any) -> memoryview:
         raise InputError(f"netCDF cannot hold part of this result; remove it: {error}") from None
 
 
-def tagged(result: Any) -> xr.DataTree:
-    """A result's tree with its kind: a whole file, or a part that may be one of several kinds."""
+def tagged(result: Unchecked) -> xr.DataTree:
+    """Return a result's tree, tagged with its kind so that `untagged` can restore it."""
     if isinstance(result, xr.DataTree):
         kind, tree = "datatree", result.copy()
     elif isinstance(result, xr.Dataset):
@@ -157,11 +161,11 @@ def tagged(result: Any) -> xr.DataTree:
     return tree
 
 
-def untagged(tree: xr.DataTree) -> Any:
+def untagged(tree: xr.DataTree) -> Loaded:
     return class_of(tree.attrs[f"{_HEADER}_kind"]).from_datatree(tree)
 
 
-def _restore(tree: xr.DataTree, source: Path) -> Any:
+def _restore(tree: xr.DataTree, source: Path) -> Loaded:
     if f"{_HEADER}_format" not in tree.attrs:
         raise ValueError("it has no format version")
     version, kind = (tree.attrs.pop(f"{_HEADER}_{field}") for field in ("format", "kind"))
@@ -180,7 +184,7 @@ def _restore(tree: xr.DataTree, source: Path) -> Any:
     return class_of(kind).from_datatree(tree)
 
 
-def _require_room(source: Path) -> None:
+def _require_size_limit(source: Path) -> None:
     sizes: list[int] = []
     with h5py.File(source, "r") as file:
         file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))

@@ -1,4 +1,4 @@
-"""Giving a file the permissions of the one that it replaces."""
+"""Give a file the permissions of the file that it replaces."""
 
 import os
 import stat
@@ -9,7 +9,7 @@ _ACCESS_LIST = "system.posix_acl_access"
 
 
 def inherit_permissions(descriptor: int, earlier: Path) -> None:
-    """Copy the owner, group, access list and mode as far as allowed, and let nobody new in."""
+    """Copy the owner, group, access list and mode where allowed, without widening access."""
     if os.name != "posix":
         return
     status = earlier.stat()
@@ -18,7 +18,8 @@ def inherit_permissions(descriptor: int, earlier: Path) -> None:
         with suppress(OSError):
             os.fchown(descriptor, owner, group)
     if os.fstat(descriptor).st_gid != status.st_gid:
-        mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3  # this group counted among the others
+        # The new group may have no more rights than others had.
+        mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
     elif hasattr(os, "setxattr"):
         with suppress(OSError):  # the folder's default list
             os.removexattr(descriptor, _ACCESS_LIST)

@@ -1,15 +1,17 @@
-"""The plain fields of a result as a tree: its numbers, sentences and tables."""
+"""Store the plain fields of a result in a tree: its numbers, sentences and tables."""
 
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from maxent_ppl.support.results import Settings, tree_of
+from maxent_ppl.support.types import Forwarded, JsonValue
+
+from .kinds import Loaded
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,13 +35,13 @@ class StoredFields:
 
     def to_tree(
         self,
-        result: Any,
+        result: Loaded,
         *,
-        variables: Mapping[str, Any] | None = None,
-        attrs: Mapping[str, Any] | None = None,
+        variables: Mapping[str, Forwarded] | None = None,
+        attrs: Mapping[str, JsonValue] | None = None,
         children: Mapping[str, xr.DataTree] | None = None,
     ) -> xr.DataTree:
-        """These fields of `result`, together with whatever else the caller stores."""
+        """Return a tree with these fields of `result`, and whatever else the caller stores."""
         numbers = {name: getattr(result, name) for name in self.numbers}
         texts = {name: getattr(result, name) or None for name in self.strings}
         texts |= {name: json.dumps(getattr(result, name)) for name in self.sentences}
@@ -51,8 +53,8 @@ class StoredFields:
             {**(children or {}), **groups},
         )
 
-    def from_tree(self, tree: xr.DataTree) -> dict[str, Any]:
-        """The fields that `to_tree` stored, as keyword arguments for the result's class."""
+    def from_tree(self, tree: xr.DataTree) -> dict[str, Forwarded]:
+        """Return the fields that `to_tree` stored, as keyword arguments for the result's class."""
         attrs, groups = tree.attrs, tree.children
         return {
             **{name: tree[name].item() for name in self.numbers if name in tree},
@@ -64,7 +66,7 @@ class StoredFields:
 
 
 def table_to_tree(table: pd.DataFrame) -> xr.DataTree:
-    """A group with one variable for each column."""
+    """Convert a table to a group with one variable for each column."""
     index = [name for name in table.index.names if name is not None]
     columns = {
         name: (

@@ -12,8 +12,7 @@ from maxent_ppl.networks.objective import Code, outputs_of
 from maxent_ppl.support import seeds
 from maxent_ppl.support.threads import on_cores
 from maxent_ppl.tasks.losses import trial_losses
-from maxent_ppl.tasks.trials import Trials
-from maxent_ppl.tasks.trials import loss as worse_by
+from maxent_ppl.tasks.trials import Trials, worse_by
 
 ORIGINAL, DRAWN, NO_TASK = "original", "ensemble", "no task"
 SHUFFLED, INITIAL = "shuffled", "initial"

@@ -1,1 +1,1 @@
-"""The figures of the paper, and two more, each with its numbers."""
+"""The paper's figures and four of this package's own, each saved with its numbers."""

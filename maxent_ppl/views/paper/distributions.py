@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from matplotlib.colors import CenteredNorm, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
@@ -16,13 +17,13 @@ from ..plots.style import GREY, SERIES_COLOURS, label_of
 from ..plots.weights import plot_ellipses
 from . import layout
 from .exact import curves, large_k_curves, maxent_table
-from .layout import LARGE_K, LARGE_K_LABEL, STATISTICS, Drawing
+from .layout import LARGE_K, LARGE_K_LABEL, STATISTICS, DrawnFigure
 
 _COMPARED_CONTEXTS = (2, 3, 5, 10)
 _CELLS = 51
 
 
-def binary(contexts: int) -> Drawing:
+def binary(contexts: int) -> DrawnFigure:
     figure, (samples, ellipses, row) = layout.page([6, 6, 5], [1.35, 1.35, 1.6])
     shown = {rf"$\sigma^2$ = {v}": solve(input_selection(contexts), v) for v in (2, 5)}
     neurons = layout.scatter_row(samples, {t: m.sample(5000, seed=0) for t, m in shown.items()})
@@ -54,10 +55,10 @@ def binary(contexts: int) -> Drawing:
     layout.statistic_axes(row, layout.WEIGHT_SCALE)
     layout.letter(row, "EFFFG")
     layout.legend(figure, keys)
-    return Drawing(figure, pd.concat(tables), neurons)
+    return DrawnFigure(figure, pd.concat(tables), neurons)
 
 
-def continuous() -> Drawing:
+def continuous() -> DrawnFigure:
     figure = Figure((layout.WIDTH, 3.6), layout="constrained")
     grid = figure.subplots(2, 5, sharex=True, sharey=True)
     maps = {v: _over_gains(solve(input_selection(2), v, "continuous")) for v in (4, 10)}
@@ -86,7 +87,7 @@ def continuous() -> Drawing:
     for row, variance, letters in zip(grid, maps, ("ABBBC", "DEEEF"), strict=True):
         row[0].set_ylabel(f"$\\sigma^2$ = {variance}\n$D_2$")
         layout.letter(row, letters, indent=8)
-    return Drawing(figure, numbers)
+    return DrawnFigure(figure, numbers)
 
 
 def _over_gains(maxent: MaxEnt) -> pd.DataFrame:
@@ -100,16 +101,18 @@ def _over_gains(maxent: MaxEnt) -> pd.DataFrame:
     return table.assign(**statistics).rename(columns={"fraction": "density"})
 
 
-def binary_against_continuous() -> Drawing:
+def binary_against_continuous() -> DrawnFigure:
     figure, rows = layout.page([5, 5], [1.7, 1.7])
     styles = {K: {"color": c} for K, c in zip(_COMPARED_CONTEXTS, SERIES_COLOURS, strict=True)}
     for binary_axes, continuous_axes in zip(*rows, strict=True):
         continuous_axes.sharey(binary_axes)
     scales, tables = np.geomspace(2, 50, 29), []
     for row, gains, letters in zip(rows, ("binary", "continuous"), ("ABBBC", "DEEEF"), strict=True):
-        parts = [curves(K, _allowed(scales, K, gains), gains, (0,)) for K in _COMPARED_CONTEXTS]
-        # Continuous gains have no K → ∞ at a fixed scale; the formula is a covariance above √12.
-        parts.append(large_k_curves(scales[scales > (gains != "binary") * 12**0.5], gains, (0,)))
+        parts = [curves(K, _allowed(scales, K, gains), gains, by=(0,)) for K in _COMPARED_CONTEXTS]
+        # With continuous gains, there is no limit K → ∞ at a fixed scale. The large-K formula gives
+        # a valid covariance only above √12.
+        smallest = 0 if gains == "binary" else 12**0.5
+        parts.append(large_k_curves(scales[scales > smallest], gains, by=(0,)))
         tables.append(pd.concat(parts).assign(panel=f"{letters[0]}-{letters[-1]}"))
         for (K, population), points in tables[-1].groupby(["contexts", "population"]):
             style = {"linestyle": "-" if population == "(1)" else "--", **styles.get(K, LARGE_K)}
@@ -121,9 +124,11 @@ def binary_against_continuous() -> Drawing:
     keys = [layout.key(f"$K$ = {K}", **styles[K]) for K in _COMPARED_CONTEXTS]
     keys += [layout.key(LARGE_K_LABEL, **LARGE_K), layout.key("$D_1$ > 1/2", color=GREY)]
     layout.legend(figure, [*keys, layout.key("$D_1$ < 1/2", color=GREY, linestyle="--")])
-    return Drawing(figure, pd.concat(tables))
+    return DrawnFigure(figure, pd.concat(tables))
 
 
-def _allowed(scales: np.ndarray, contexts: int, gains: str) -> np.ndarray:
-    """Each curve starts just above its own smallest variance."""
+def _allowed(
+    scales: Float[np.ndarray, " scales"], contexts: int, gains: str
+) -> Float[np.ndarray, " allowed"]:
+    """Clip the scales, so that each curve starts just above its smallest feasible variance."""
     return np.unique(np.maximum(scales, 1.02 * min_variance(input_selection(contexts), gains)))

@@ -1,4 +1,4 @@
-"""Exact statistics by population as tables, at finite K and as K → ∞."""
+"""Tables of exact statistics by population, for K contexts and in the limit K → ∞."""
 
 import itertools
 

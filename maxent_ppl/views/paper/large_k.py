@@ -1,7 +1,5 @@
 """Figures of the large-K solution against the exact one."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.patches import Patch
@@ -11,17 +9,17 @@ from maxent_ppl.nulls.linear.closed_forms import GAIN_VARIANCE, Multipliers, lar
 from maxent_ppl.nulls.linear.solve import min_variance, solve
 from maxent_ppl.tasks.task import input_selection
 
-from ..plots.style import BLACK, GREY, SKY, VERMILLION
+from ..plots.style import BLACK, GREY, SKY, VERMILLION, Style
 from . import layout
-from .layout import Drawing
+from .layout import DrawnFigure
 
 _SYMBOLS = (r"$\alpha$", r"$\beta$", "$s$", "$t$")
 _EXACT = {"color": VERMILLION, "marker": "o", "markersize": 2.5, "linestyle": ""}
-_NO_DENSITY: dict[str, Any] = {"color": SKY, "alpha": 0.25, "linewidth": 0}
-_INFEASIBLE: dict[str, Any] = {"color": GREY, "alpha": 0.3, "linewidth": 0}
+_NO_DENSITY: Style = {"color": SKY, "alpha": 0.25, "linewidth": 0}
+_INFEASIBLE: Style = {"color": GREY, "alpha": 0.3, "linewidth": 0}
 
 
-def multipliers() -> Drawing:
+def multipliers() -> DrawnFigure:
     figure, rows = layout.page([4, 4], [1.6, 1.6])
     tables = []
     for row, panel, gains, scale in zip(rows, "AB", GAIN_VARIANCE, (3, 20), strict=True):
@@ -39,10 +37,10 @@ def multipliers() -> Drawing:
         layout.letter(row, panel)
     keys = [layout.key("Exact", **_EXACT), layout.key("Large-$K$ solution")]
     layout.legend(figure, [*keys, Patch(label="Highest entropy not attained", **_NO_DENSITY)])
-    return Drawing(figure, pd.concat(tables))
+    return DrawnFigure(figure, pd.concat(tables))
 
 
-def _multipliers_at(contexts: int, scale: float, gains: str) -> dict[str, object]:
+def _multipliers_at(contexts: int, scale: float, gains: str) -> dict[str, str | float]:
     task = input_selection(contexts)
     maxent = solve(task, scale, gains) if scale > min_variance(task, gains) else None
     exact = (maxent.alpha, maxent.beta[0], maxent.s, maxent.t) if maxent else [np.nan] * 4
@@ -56,10 +54,10 @@ def _multipliers_at(contexts: int, scale: float, gains: str) -> dict[str, object
     }
 
 
-def phase_diagram() -> Drawing:
+def phase_diagram() -> DrawnFigure:
     figure, (row,) = layout.page([2], [2.7])
     contexts = np.unique(np.geomspace(2, 100, 45).round().astype(int)).tolist()
-    paper: dict[str, tuple[str, dict[str, Any]]] = {
+    paper: dict[str, tuple[str, Style]] = {
         "paper_t_zero": ("Paper: $t$ = 0", {"color": GREY, "linewidth": 2.5}),
         "paper_Q_one": ("Paper: max $Q$ = 1", {"color": BLACK, "linestyle": "--"}),
         "paper_limit": (f"Paper: {layout.LARGE_K_LABEL}", layout.LARGE_K),
@@ -82,11 +80,11 @@ def phase_diagram() -> Drawing:
     keys = [layout.key(label, **style) for label, style in paper.values()]
     regions = [Patch(label="Not attained", **_NO_DENSITY), Patch(label="Infeasible", **_INFEASIBLE)]
     layout.legend(figure, [*keys, layout.key("Exact bound", **_EXACT), *regions])
-    return Drawing(figure, pd.concat(tables))
+    return DrawnFigure(figure, pd.concat(tables))
 
 
-def _bounds_at(K: int, gains: str) -> dict[str, object]:
-    """Values of c. The paper's are where its saddle point has t = 0, α = 0 and Q = 1."""
+def _bounds_at(K: int, gains: str) -> dict[str, str | float]:
+    """Return the bounds on c. The paper's are where its saddle point has t = 0, α = 0 and Q = 1."""
     spread = GAIN_VARIANCE[gains]
     pole = (1 - 2 / K + (4 * spread + 1) / K**2) / spread  # t changes sign through infinity
 

@@ -1,7 +1,7 @@
-"""The page and the panels that the figures share. Panels draw from the tables that are saved."""
+"""The page layout and the panels that the figures share. Panels draw from the saved tables."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, NullFormatter, StrMethodFormatter
-from numpy.typing import NDArray
 
 from maxent_ppl.analysis.comparison.result import slope
 from maxent_ppl.analysis.sweeps.work import GROUPING
 from maxent_ppl.networks.network import Network
+from maxent_ppl.support.types import Forwarded
 
-from ..plots.style import BLACK, POPULATION_COLOURS, axes_for, label_of
+from ..plots.style import BLACK, POPULATION_COLOURS, AxesArray, Style, axes_for, label_of
 from ..plots.weights import plot_weights
 
 WIDTH = 7.2  # inches: two columns of a journal
-STYLE: dict[Any, Any] = {
+STYLE: dict[Forwarded, Forwarded] = {
     "font.size": 7,
     "axes.titlesize": 7,
     "axes.linewidth": 0.6,
@@ -35,11 +35,11 @@ STYLE: dict[Any, Any] = {
 }
 STATISTICS: list[str] = ["fraction", "corr_w_I1", "corr_w_I2", "corr_I1_I2", "selectivity_I1"]
 WEIGHT_SCALE, REALISED_SCALE = r"Weight scale $\sigma^2$", r"Weight scale $\sigma_w\sigma_I$"
-LARGE_K: dict[str, Any] = {"color": BLACK, "linestyle": ":", "linewidth": 1.0}
+LARGE_K: Style = {"color": BLACK, "linestyle": ":", "linewidth": 1.0}
 LARGE_K_LABEL = r"$K\to\infty$"
 
 
-class Drawing(NamedTuple):
+class DrawnFigure(NamedTuple):
     """A figure, the numbers in its panels, and the neurons in its scatter plots."""
 
     figure: Figure
@@ -47,8 +47,8 @@ class Drawing(NamedTuple):
     neurons: pd.DataFrame | None = None
 
 
-def page(columns: Sequence[int], heights: Sequence[float]) -> tuple[Figure, list[NDArray[Any]]]:
-    """Rows of axes, so many columns and inches each, with room for a legend below."""
+def page(columns: Sequence[int], heights: Sequence[float]) -> tuple[Figure, list[AxesArray]]:
+    """Make a figure with rows of axes, given each row's number of columns and height in inches."""
     figure = Figure((WIDTH, sum(heights) + 0.25), layout="constrained")
     strips = figure.subfigures(len(columns), squeeze=False, height_ratios=heights, hspace=0.04)[
         :, 0
@@ -59,20 +59,21 @@ def page(columns: Sequence[int], heights: Sequence[float]) -> tuple[Figure, list
     ]
 
 
-def letter(row: Sequence[Axes] | NDArray[Any], letters: str, indent: float = 24) -> None:
-    """One letter for each of the axes; a run of the same letter is one panel."""
+def letter(row: Sequence[Axes] | AxesArray, letters: str, indent: float = 24) -> None:
+    """Label the panels, given one letter per axes. A run of the same letter is one panel."""
     for ax, this, previous in zip(row, letters, f" {letters}", strict=False):
         if this != previous:
-            place: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
+            place: Style = {"xycoords": "axes fraction", "textcoords": "offset points"}
             ax.annotate(this, (0, 1), (-indent, 6), size=9, weight="bold", **place)
 
 
-def key(label: str, **style: Any) -> Line2D:
+def key(label: str, **style: Forwarded) -> Line2D:
+    """Return a legend entry with this label and style."""
     return Line2D([], [], label=label, **{"color": BLACK, **style})
 
 
-def population_line(label: str) -> dict[str, Any]:
-    """Symmetry makes curves coincide in pairs, so those with D1 = 1 are dashed."""
+def population_line(label: str) -> Style:
+    """Return a population's line style. Those with D1 = 1 are dashed, since curves coincide."""
     dashes = (0, (3, 1.5)) if label.startswith("(1") else "-"
     return {"color": POPULATION_COLOURS[label], "linestyle": dashes}
 
@@ -92,7 +93,7 @@ def legend(figure: Figure, keys: Sequence[Artist]) -> None:
 
 
 def log_axis(ax: Axes, label: str, ticks: Sequence[float]) -> None:
-    """A logarithmic x axis with plain numbers, that spans the ticks whatever was drawn."""
+    """Make the x axis logarithmic, with plain numbers, and wide enough for all the ticks."""
     ax.update_datalim([(tick, 0) for tick in ticks], updatey=False)
     ax.set(xscale="log", xlabel=label)
     ax.autoscale(axis="x")
@@ -100,7 +101,7 @@ def log_axis(ax: Axes, label: str, ticks: Sequence[float]) -> None:
     ax.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
 
 
-def statistic_axes(row: NDArray[Any], label: str, ticks: Sequence[float] = (2, 5, 10, 20)) -> None:
+def statistic_axes(row: AxesArray, label: str, ticks: Sequence[float] = (2, 5, 10, 20)) -> None:
     """Label the five axes of `STATISTICS`, once they have been drawn on."""
     for ax, name in zip(row, STATISTICS, strict=True):
         log_axis(ax, label, ticks)
@@ -108,8 +109,8 @@ def statistic_axes(row: NDArray[Any], label: str, ticks: Sequence[float] = (2, 5
         ax.locator_params(axis="y", nbins=5)
 
 
-def population_curves(row: NDArray[Any], table: pd.DataFrame, **style: Any) -> None:
-    """Each of `STATISTICS` against the weight scale, with error bars where the table has them."""
+def population_curves(row: AxesArray, table: pd.DataFrame, **style: Forwarded) -> None:
+    """Plot each of `STATISTICS` against the weight scale, with any error bars in the table."""
     for population, points in table.groupby("population"):
         own = population_line(population) | style
         for ax, name in zip(row, STATISTICS, strict=True):
@@ -117,21 +118,21 @@ def population_curves(row: NDArray[Any], table: pd.DataFrame, **style: Any) -> N
             ax.errorbar(points["weight_scale"], points[name], errors, elinewidth=0.7, **own)
 
 
-def identity(ax: Axes, table: pd.DataFrame, name: str, **style: Any) -> float:
-    """Observed against predicted for one statistic. Returns the slope."""
+def identity(ax: Axes, table: pd.DataFrame, name: str, **style: Forwarded) -> float:
+    """Plot observed against predicted values of one statistic, and return the slope."""
     dots(ax, table, name, **style)
     diagonal(ax)
     return slope(table[f"predicted_{name}"].to_numpy(), table[name].to_numpy())
 
 
-def dots(ax: Axes, table: pd.DataFrame, name: str, **style: Any) -> None:
+def dots(ax: Axes, table: pd.DataFrame, name: str, **style: Forwarded) -> None:
     for population, points in table.groupby("population"):
         own = {"color": POPULATION_COLOURS[population], "marker": "o", "linestyle": "", **style}
         ax.plot(points[f"predicted_{name}"], points[name], **own)
 
 
 def diagonal(ax: Axes) -> None:
-    """Equal ranges around what has been drawn, and the line of agreement."""
+    """Give both axes the same range, and draw the line of equality."""
     ax.autoscale()
     ends = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
     middle = sum(ends) / 2
@@ -144,8 +145,8 @@ def note(ax: Axes, text: str) -> None:
     ax.annotate(text, (0.05, 0.97), xycoords="axes fraction", va="top")
 
 
-def scatter_row(row: NDArray[Any], networks: Mapping[str, Network | None]) -> pd.DataFrame:
-    """Three planes for each network, by its title, as panels A and B. Returns the neurons."""
+def scatter_row(row: AxesArray, networks: Mapping[str, Network | None]) -> pd.DataFrame:
+    """Plot two networks, keyed by title, as panels A and B. Return the neurons as a table."""
     tables = [pd.DataFrame(columns=["panel", "w", "I1", "I2", "D1", "D2"])]
     for panel, axes, (title, network) in zip(
         "AB", row.reshape(2, 3), networks.items(), strict=True
@@ -163,8 +164,8 @@ def scatter_row(row: NDArray[Any], networks: Mapping[str, Network | None]) -> pd
     return pd.concat(tables[1:] or tables)
 
 
-def square(axes: NDArray[Any], reach: float) -> None:
-    """The same range on every axis, so that a tilt or a stretch is the weights' own."""
+def square(axes: AxesArray, reach: float) -> None:
+    """Give every axis the same range, so that any tilt or stretch comes from the weights."""
     for ax in axes:
         ax.set(xlim=(-reach, reach), ylim=(-reach, reach))
         ax.locator_params(nbins=4, steps=[1, 2, 4, 5, 10])

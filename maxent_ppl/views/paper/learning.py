@@ -8,7 +8,7 @@ import pandas as pd
 from ..plots.style import BLACK, GREY, VERMILLION, label_of
 from . import layout
 from .exact import curves
-from .layout import STATISTICS, Drawing
+from .layout import STATISTICS, DrawnFigure
 from .studies import Studies
 
 _METHODS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -18,7 +18,7 @@ _METHODS: dict[str, tuple[str, dict[str, Any]]] = {
 _MATCHES = {"task": "At the task's coupling", "realised": "At the realised coupling"}
 
 
-def gradient_descent(studies: Studies) -> Drawing:
+def gradient_descent(studies: Studies) -> DrawnFigure:
     figure, (samples, row, *identities) = layout.page([6, 5, 4, 4], [1.4, 1.65, 1.9, 1.9])
     title = r"$K$ = 2, $\sigma_\mathrm{{init}}^2$ = {}".format
     neurons = layout.scatter_row(samples, {title(v): studies.network(2, v) for v in (2, 5)})
@@ -36,10 +36,10 @@ def gradient_descent(studies: Studies) -> Drawing:
         axes[0].set_ylabel(f"Trained, $K$ = {K}")
         layout.letter(axes, letters)
     layout.legend(figure, layout.population_keys(lines=True))
-    return Drawing(figure, pd.concat(tables), neurons)
+    return DrawnFigure(figure, pd.concat(tables), neurons)
 
 
-def methods(studies: Studies) -> Drawing:
+def methods(studies: Studies) -> DrawnFigure:
     figure, (row, identities) = layout.page([5, 5], [1.75, 1.7])
     tables = [curves(2, np.geomspace(1.5, 22, 41)).assign(method="maxent", panel="A-C")]
     layout.population_curves(row, tables[0], linewidth=0.8)
@@ -57,10 +57,10 @@ def methods(studies: Studies) -> Drawing:
     layout.letter(row, "ABBBC")
     layout.letter(identities, "DEEEF")
     layout.legend(figure, keys)
-    return Drawing(figure, pd.concat(tables))
+    return DrawnFigure(figure, pd.concat(tables))
 
 
-def matching(studies: Studies) -> Drawing:
+def matching(studies: Studies) -> DrawnFigure:
     figure, (row,) = layout.page([4], [1.95])
     *identities, couplings, slopes = row
     tables, keys = [], layout.population_keys()
@@ -92,4 +92,4 @@ def matching(studies: Studies) -> Drawing:
     slopes.legend(handles=faces, loc="center right", handletextpad=0, borderaxespad=0)
     layout.letter(row, "ABCD", indent=30)
     layout.legend(figure, keys)
-    return Drawing(figure, pd.concat(tables))
+    return DrawnFigure(figure, pd.concat(tables))

@@ -1,23 +1,21 @@
-"""Trained networks against what the paper's model and the non-linear one predict from the task."""
-
-from typing import Any
+"""Compare trained networks with the predictions of the paper's model and the non-linear one."""
 
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..plots.style import BLACK, GREY, label_of
+from ..plots.style import BLACK, GREY, Style, label_of
 from . import layout
-from .layout import STATISTICS, Drawing
+from .layout import STATISTICS, DrawnFigure
 from .studies import Studies
 
-_MODELS: dict[str, tuple[str, dict[str, Any]]] = {
+_MODELS: dict[str, tuple[str, Style]] = {
     "paper": ("The paper", {"marker": "o", "markersize": 3.5, "mfc": "none", "mew": 0.6}),
     "nonlinear": ("Non-linear", {"marker": "o", "markersize": 2.8, "mew": 0}),
 }
-_TRAINED: dict[str, Any] = {"color": GREY, "linewidth": 2.5}
+_TRAINED: Style = {"color": GREY, "linewidth": 2.5}
 
 
-def nonlinear(studies: Studies) -> Drawing:
+def nonlinear(studies: Studies) -> DrawnFigure:
     figure, rows = layout.page([5, 5], [1.8, 1.8])
     tables = []
     for (couplings, *identities), K, letters in zip(rows, (2, 10), ("ABBBC", "DEEEF"), strict=True):
@@ -31,11 +29,11 @@ def nonlinear(studies: Studies) -> Drawing:
         layout.letter([couplings, *identities], letters, indent=18)
     keys = [layout.key(label, linestyle="", **style) for label, style in _MODELS.values()]
     layout.legend(figure, [*layout.population_keys(), *keys, layout.key("Trained", **_TRAINED)])
-    return Drawing(figure, pd.concat(tables))
+    return DrawnFigure(figure, pd.concat(tables))
 
 
 def _means(networks: pd.DataFrame) -> pd.DataFrame:
-    """Over the seeds, with their ``_sd``, and each model's worst miss of any one network."""
+    """Average over seeds, adding standard deviations and each model's largest single error."""
     groups = networks.drop(columns="seed").groupby(["variance", "population"])
     table = groups.mean().join(groups.std().add_suffix("_sd"))
     for model in _MODELS:

@@ -1,7 +1,6 @@
 """Jobs that predict a trained network from its task, its variances and its error alone."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pandas as pd
 from maxent_ppl.analysis.sweeps.work import GROUPING, MATCHES
 from maxent_ppl.jobs.job import OK, Job, Outcome
 from maxent_ppl.networks.training.result import TrainedNetwork
+from maxent_ppl.support.types import Forwarded
 from maxent_ppl.tasks.task import input_selection
 
 from .layout import STATISTICS
@@ -23,7 +23,7 @@ COLUMNS = [
 
 
 def prediction_job(network: TrainedNetwork, particles: int | None) -> Job:
-    """`solve_nonlinear` for a network that was trained on input selection."""
+    """Return a job that runs `solve_nonlinear` for a network trained on input selection."""
     assert network.context_weights is not None
     arguments = {
         "activation": network.activation,
@@ -40,7 +40,7 @@ def prediction_job(network: TrainedNetwork, particles: int | None) -> Job:
     return Job(key, label, partial(_predict, K, arguments), revision="0.2.0")
 
 
-def _predict(contexts: int, arguments: dict[str, Any]) -> Outcome:
+def _predict(contexts: int, arguments: dict[str, Forwarded]) -> Outcome:
     from maxent_ppl.nulls.nonlinear.solve import solve_nonlinear
 
     maxent = solve_nonlinear(input_selection(contexts), **arguments, progress=False)
@@ -56,7 +56,7 @@ def _predict(contexts: int, arguments: dict[str, Any]) -> Outcome:
 
 
 def prediction_rows(trained: Outcome, predicted: Outcome) -> pd.DataFrame:
-    """A network's statistics by population, beside what each model predicts."""
+    """Tabulate a network's statistics by population, beside each model's predictions."""
     own, settings = trained.values, trained.result.settings
     columns = {"variance": settings["init_variance"], "seed": settings["seed"]}
     columns |= {name: own[name] for name in ("test_error", *_NAMES)}

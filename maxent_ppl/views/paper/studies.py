@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -15,9 +14,10 @@ from maxent_ppl.files.storage.atomic import PathLike, checked_folder
 from maxent_ppl.files.storage.netcdf import load
 from maxent_ppl.jobs.batch import run_jobs
 from maxent_ppl.jobs.job import OK, Job, Outcome
-from maxent_ppl.jobs.runners import checked_runner
+from maxent_ppl.jobs.runners import DaskScheduler, checked_runner
 from maxent_ppl.jobs.store import result_path
 from maxent_ppl.networks.network import Network
+from maxent_ppl.support.types import Forwarded
 
 from .layout import STATISTICS
 from .predictions import COLUMNS, prediction_job, prediction_rows
@@ -37,11 +37,17 @@ class Studies:
     """
 
     def __init__(
-        self, out: PathLike, quick: bool, scheduler: Any, progress: bool, workers: int = 1
+        self,
+        out: PathLike,
+        *,
+        quick: bool,
+        scheduler: DaskScheduler | None,
+        progress: bool,
+        workers: int = 1,
     ) -> None:
         self.out = checked_folder(out)
         checked_runner(scheduler, workers)  # before any figure is drawn
-        self.running: dict[str, Any] = {
+        self.running: dict[str, Forwarded] = {
             "scheduler": scheduler,
             "workers": workers,
             "progress": progress,
@@ -56,7 +62,7 @@ class Studies:
         return list(dict.fromkeys(swept + self._left_out))
 
     def means(self, method: str, contexts: int, match: str) -> pd.DataFrame:
-        """By variance and population, over the seeds that converged, with their ``_sd``."""
+        """Average the converged seeds by variance and population, with standard deviations."""
         results = self._sweep(method, contexts).sel(match=match)
         spread = [*STATISTICS, "coupling", "slope"]
         names = ["weight_scale", *spread, *(f"predicted_{name}" for name in STATISTICS)]
@@ -67,13 +73,13 @@ class Studies:
         return table.assign(**labels, seeds=groups.size()).reset_index()
 
     def network(self, contexts: int, variance: float) -> Network | None:
-        """The first trained network that converged, if any did."""
+        """Return the first trained network that converged, or None if none did."""
         runs = self._sweep("train", contexts).sel(variance=variance)
         names = runs["job"].values[runs["converged"].values]
         return load(result_path(self._folder("train", contexts), names[0])) if len(names) else None
 
     def predictions(self, contexts: int) -> pd.DataFrame:
-        """`prediction_rows` of some of the trained networks. Only those are trained for it."""
+        """Return `prediction_rows` for a subset of the networks, training only that subset."""
         variances, seeds = (
             (_QUICK_VARIANCES[-1:], 1) if self._quick else (_PREDICTED_VARIANCES[contexts], 10)
         )
@@ -89,7 +95,7 @@ class Studies:
         return pd.concat(rows or [pd.DataFrame(columns=COLUMNS, dtype=float)], ignore_index=True)
 
     def learning(self) -> pd.DataFrame:
-        """The study of the ways of learning."""
+        """Run the study of learning rules, and return its table."""
         labels, jobs = zip(*study.planned(study.QUICK if self._quick else study.FULL), strict=True)
         return study.table_of(labels, self._run(jobs, self.out / "sweeps" / "learning"))
 

@@ -11,7 +11,7 @@ from maxent_ppl.analysis.learning.ways import ADAM, DESCENT, WAYS
 
 from ..plots.style import BLACK, BLUE, GREEN, GREY, ORANGE, VERMILLION, label_of
 from . import layout
-from .layout import Drawing
+from .layout import DrawnFigure
 from .studies import Studies
 
 _CONTROLS = ("untrained", "posterior")
@@ -26,7 +26,7 @@ _SPECIALISATION = {"corr_I1_I2": label_of("corr_I1_I2"), "selectivity": "Selecti
 _LADDERS = {"flip-flop": "Bits", "selection": "Contexts"}
 
 
-def ways(studies: Studies) -> Drawing:
+def ways(studies: Studies) -> DrawnFigure:
     table = studies.learning()
     figure, (tests, middle, *ladders) = layout.page([4, 3, 3, 3], [2.4, 1.7, 1.4, 1.4])
     for ax, case in zip(tests, CASES, strict=True):
@@ -45,7 +45,7 @@ def ways(studies: Studies) -> Drawing:
     keys = [layout.key(label, **style) for label, style in _KINDS.values()]
     layout.legend(figure, keys)
     panels = {"test": "A", "prediction": "B", "width": "C", "difficulty": "D-E"}
-    return Drawing(figure, table.assign(panel=table["question"].map(panels)))
+    return DrawnFigure(figure, table.assign(panel=table["question"].map(panels)))
 
 
 def _of_case(table: pd.DataFrame, question: str, case: Case) -> pd.DataFrame:

@@ -1,6 +1,6 @@
-"""Matplotlib plots. Each accepts axes, draws on new ones otherwise, and returns them.
+"""Matplotlib plots. Each draws on the given `axes`, or on new ones, and returns the axes.
 
-They are imported on first use, since only those of chains need ArviZ.
+The plots are imported on first use, because only the plots of MCMC chains need ArviZ.
 """
 
 import lazy_loader

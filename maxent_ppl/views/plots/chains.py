@@ -1,10 +1,9 @@
-"""Plots that show whether chains converged."""
+"""Plots that show whether MCMC chains have converged."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float
 
 from maxent_ppl.analysis.diagnostics.diagnosis import Diagnosis
 from maxent_ppl.inference.fits import as_fit, listed, posterior_of
@@ -12,41 +11,49 @@ from maxent_ppl.inference.quantities import judged_series
 from maxent_ppl.nulls.fits import maxent_of
 from maxent_ppl.support import checks
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import Forwarded, Unchecked
 
-from .style import BLACK, GREY, PURPLE, SKY, VERMILLION, axes_for
+from .style import BLACK, GREY, PURPLE, SKY, VERMILLION, AxesArray, AxesLike, axes_for
 
-_PANELS = 4
-_NAMED_CONSTRAINTS = 16
+_DEFAULT_PANELS = 4
+_MAX_NAMED_CONSTRAINTS = 16
 
 
-def plot_trace(fit: Any, names: Sequence[str] | None = None, *, axes: Any = None) -> NDArray[Any]:
-    """ArviZ's trace plot, one of the `axes` for each of `names`.
+def plot_trace(
+    fit: Unchecked, names: Sequence[str] | None = None, *, axes: AxesLike = None
+) -> AxesArray:
+    """Draw ArviZ's trace plot for each of `names`, one per panel.
 
-    Names are rows of the table of `diagnose`, such as ``"D[0]"``. The default is up to four.
-    Healthy chains overlap and do not drift.
+    Names are rows of the table of `diagnose`, such as ``"D[0]"``. By default, up to four are
+    chosen. Healthy chains overlap and do not drift.
     """
     from maxent_ppl.inference import arviz_compat
 
-    return _each(arviz_compat.plot_trace, fit, names, axes)
+    return _one_panel_each(arviz_compat.plot_trace, fit, names, axes)
 
 
-def plot_rank(fit: Any, names: Sequence[str] | None = None, *, axes: Any = None) -> NDArray[Any]:
-    """ArviZ's rank plot, on which chains that agree are flat. See `plot_trace` for `names`.
+def plot_rank(
+    fit: Unchecked, names: Sequence[str] | None = None, *, axes: AxesLike = None
+) -> AxesArray:
+    """Draw ArviZ's rank plot for each of `names`, which are as in `plot_trace`.
 
-    ArviZ 0.23 draws histograms; 1.x draws curves, which should stay inside the envelope.
+    The plot is flat if the chains agree. ArviZ 0.23 draws histograms. ArviZ 1.x draws curves, which
+    should stay inside the envelope.
     """
     from maxent_ppl.inference import arviz_compat
 
-    def with_ties_broken(series: NDArray[Any], *target: Any) -> None:
+    def with_ties_broken(series: Float[np.ndarray, "chains draws"], *target: Forwarded) -> None:
         # Tied draws share one rank, which makes healthy discrete chains look far from flat.
         order = np.lexsort((np.random.default_rng(0).random(series.size), series.ravel()))
         arviz_compat.plot_rank(order.argsort().reshape(series.shape).astype(float), *target)
 
-    return _each(with_ties_broken, fit, names, axes)
+    return _one_panel_each(with_ties_broken, fit, names, axes)
 
 
-def chosen_series(fit: Any, names: Sequence[str] | None = None) -> dict[str, NDArray[Any]]:
-    """The draws of each name, (chain, draw)."""
+def chosen_series(
+    fit: Unchecked, names: Sequence[str] | None = None
+) -> dict[str, Float[np.ndarray, "chains draws"]]:
+    """Return the draws of each named quantity, (chains, draws)."""
     tree = as_fit(fit)
     maxent = maxent_of(tree)
     prepared = maxent.draw_checks.prepared(posterior_of(tree), maxent) if maxent else None
@@ -57,16 +64,20 @@ def chosen_series(fit: Any, names: Sequence[str] | None = None) -> dict[str, NDA
     if names is None:
         firsts = [group.names[0] for group in groups if group.names]
         firsts = [name for name in firsts if not name.endswith("^2")]
-        names = firsts[:_PANELS] if listed(tree, "summaries") else firsts[::-1][:_PANELS][::-1]
+        names = (
+            firsts[:_DEFAULT_PANELS]
+            if listed(tree, "summaries")
+            else firsts[::-1][:_DEFAULT_PANELS][::-1]
+        )
     names = [names] if isinstance(names, str) else names
     if unknown := [name for name in names if name not in series]:
         raise InputError(f"The fit has no {unknown[0]!r}. Choose from {list(series)[:12]}, ...")
     return {name: series[name] for name in names}
 
 
-def _each(
-    draw: Callable[..., None], fit: Any, names: Sequence[str] | None, axes: Any
-) -> NDArray[Any]:
+def _one_panel_each(
+    draw: Callable[..., None], fit: Unchecked, names: Sequence[str] | None, axes: AxesLike
+) -> AxesArray:
     series = chosen_series(fit, names)
     row = axes_for(axes, columns=len(series), panel=(3.0, 2.4))[0]
     palette = (BLACK, VERMILLION, PURPLE, SKY)
@@ -80,10 +91,11 @@ def _each(
     return row
 
 
-def plot_constraints(diagnosis: Diagnosis, *, axes: Any = None) -> NDArray[Any]:
-    """How far each constraint's sampled value lies from its target, in MCSE.
+def plot_constraints(diagnosis: Diagnosis, *, axes: AxesLike = None) -> AxesArray:
+    """Plot how far each constraint's sampled value lies from its target.
 
-    In a healthy run, about 95% of the points lie in the band.
+    The unit is the Monte Carlo standard error (MCSE). In a healthy run, about 95% of the points lie
+    inside the band.
     """
     z = checks.instance(diagnosis, "diagnosis", Diagnosis, "diagnose").constraints["z"]
     if z.empty:
@@ -95,7 +107,7 @@ def plot_constraints(diagnosis: Diagnosis, *, axes: Any = None) -> NDArray[Any]:
     ax.plot(z.to_numpy(), "o", color=BLACK, markersize=5 if len(z) < 50 else 2.5)
     reach = max(1.1 * z[np.isfinite(z)].abs().to_numpy().max(initial=0), 4.5)
     ax.set(ylim=(-reach, reach), ylabel="(sampled − target) / MCSE", xlabel="Constraint")
-    if len(z) <= _NAMED_CONSTRAINTS:
+    if len(z) <= _MAX_NAMED_CONSTRAINTS:
         ax.set_xticks(range(len(z)), z.index, rotation=25, ha="right", fontsize="small")
         ax.set_xlabel("")
     ax.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 0.95), fontsize="small")

@@ -1,24 +1,22 @@
 """Plots of a `Comparison`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from maxent_ppl.analysis.comparison.result import Comparison
 from maxent_ppl.support.errors import InputError
 
-from .contenders import draw_scores
-from .style import BLACK, POPULATION_COLOURS, axes_for, label_of
+from .scores import draw_scores
+from .style import BLACK, POPULATION_COLOURS, AxesArray, AxesLike, axes_for, label_of
 from .weights import population_legend
 
 _PANELS = 4
 
 
 def identity_statistics(comparison: Comparison) -> list[str]:
-    """The paper's panels: three correlations and a selectivity, as far as the task has them."""
+    """Choose the paper's panels, three correlations and a selectivity, if the task has them."""
     names = list(dict.fromkeys(comparison.table["statistic"]))
     correlations = [name for name in names if name.startswith("corr_")]
     others = [name for name in names if name.startswith("selectivity_")] + ["fraction"]
@@ -29,12 +27,12 @@ def plot_identity(
     comparisons: Comparison | Sequence[Comparison],
     statistics: Sequence[str] | None = None,
     *,
-    axes: Any = None,
+    axes: AxesLike = None,
     legend: bool = True,
-) -> NDArray[Any]:
-    """Observed against predicted, with 95% intervals: one of the `axes` for each statistic.
+) -> AxesArray:
+    """Plot observed against predicted values, with 95% intervals and one panel per statistic.
 
-    Several comparisons, at different weight scales say, share the axes.
+    Several comparisons, for example at different weight scales, are drawn on the same panels.
     """
     listed = comparisons if isinstance(comparisons, Sequence) else [comparisons]
     if not listed or not all(isinstance(comparison, Comparison) for comparison in listed):
@@ -64,8 +62,8 @@ def plot_identity(
     return row
 
 
-def plot_performance(comparison: Comparison, *, axes: Any = None) -> NDArray[Any]:
-    """The original's task performance beside each surrogate's and each Gaussian control's."""
+def plot_performance(comparison: Comparison, *, axes: AxesLike = None) -> AxesArray:
+    """Plot the task performance of the original, each surrogate and each Gaussian control."""
     if (table := comparison.performance) is None:
         raise InputError("This comparison has no performance. Compare one network with its task.")
     return draw_scores(table, 0.5 if "accuracy" in table else 1.0, axes)

@@ -1,42 +1,48 @@
 """Plots of an `Explanation`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
-from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
 from maxent_ppl.nulls.nonlinear.sampling import kept_neurons
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError
 
-from .contenders import COLOURS, draw_scores
-from .style import BLACK, BLUE, GREY, ORANGE, SKY, axes_for, label_of
+from .scores import COLOURS, draw_scores
+from .style import BLACK, BLUE, GREY, ORANGE, SKY, AxesArray, AxesLike, axes_for, label_of
 
 if TYPE_CHECKING:
     from maxent_ppl.analysis.explanation.result import Explanation
 
 _PLANES = 4
-_DOTS = 2000
+_MAX_POINTS = 2000
 
 
-def plot_wide(explanation: "Explanation", *, axes: Any = None) -> NDArray[Any]:
-    """The held-out performance of wide, unpinned networks, from the fit and from one Gaussian."""
+def plot_wide(explanation: "Explanation", *, axes: AxesLike = None) -> AxesArray:
+    """Plot the held-out performance of wide networks, drawn from the fit and from one Gaussian.
+
+    These networks are not pinned: their neurons are independent draws, with no adjustment.
+    """
     if explanation.wide is None:
         raise InputError("This explanation is from version 0.1, and has no wide networks. Redo it.")
     return draw_scores(explanation.wide, explanation.settings["chance"], axes)
 
 
-def plot_contenders(explanation: "Explanation", *, axes: Any = None) -> NDArray[Any]:
-    """The held-out performance of each kind of network, with how far pinning moved its weights."""
+def plot_contenders(explanation: "Explanation", *, axes: AxesLike = None) -> AxesArray:
+    """Plot the held-out performance of the network and of each kind of baseline.
+
+    The labels say how far pinning, which adjusts a sampled network to meet the constraints exactly,
+    moved the weights.
+    """
     table, settings = explanation.performance, explanation.settings
     shown = (table["network"] != "core") | (explanation.rank < settings["rank"])
     return draw_scores(table[shown], settings["chance"], axes)
 
 
-def plot_information(explanation: "Explanation", *, axes: Any = None) -> NDArray[Any]:
-    """The information, its baseline and the surrogates' performance, as the tolerance tightens."""
+def plot_information(explanation: "Explanation", *, axes: AxesLike = None) -> AxesArray:
+    """Plot the information, its baseline and the surrogates' performance against the tolerance."""
     left, right = row = axes_for(axes, 1, 2)[0]
     curve, measure = explanation.curve, explanation.measure
     points = curve["tolerance"], curve["information"], curve.get("error")
@@ -58,7 +64,7 @@ def plot_information(explanation: "Explanation", *, axes: Any = None) -> NDArray
 
 
 def predicted_planes(explanation: "Explanation") -> list[tuple[str, str]]:
-    """Pairs of weights where the function forces most, then where the network departs most."""
+    """Choose the pairs of weights that the function shapes most, then those that deviate most."""
     pairs = explanation.structure[explanation.structure["second"] != ""]
     planes: list[tuple[str, str]] = []
     for column, wanted in (("forced", _PLANES // 2), ("z", _PLANES)):
@@ -69,14 +75,17 @@ def predicted_planes(explanation: "Explanation") -> list[tuple[str, str]]:
     return planes
 
 
-def plot_prediction(explanation: "Explanation", *, axes: Any = None) -> NDArray[Any]:
-    """The core's neurons over the regions that hold 50%, 90% and 99% of the predicted ones."""
+def plot_prediction(explanation: "Explanation", *, axes: AxesLike = None) -> AxesArray:
+    """Plot the neurons of the network's low-rank core over their predicted distribution.
+
+    The shaded regions hold 50%, 90% and 99% of the predicted neurons.
+    """
     planes, core = predicted_planes(explanation), explanation.core
     row = axes_for(axes, 1, len(planes))[0]
     names = [name for part in core.weight_names() for name in part]
     layers = core.as_layer(), kept_neurons(explanation.maxent)
     own, predicted = (np.hstack([layer.incoming, layer.outgoing]) for layer in layers)
-    own = own[np.random.default_rng(0).permutation(len(own))[:_DOTS]]
+    own = own[np.random.default_rng(0).permutation(len(own))[:_MAX_POINTS]]
     for ax, plane in zip(row, planes, strict=True):
         columns = [names.index(name) for name in plane]
         _draw_regions(ax, predicted[:, columns], np.abs(own[:, columns]).max(0))
@@ -102,8 +111,8 @@ def example_panels(explanation: "Explanation") -> int:
     return examples["trial"].nunique() if examples["step"].max() else 1
 
 
-def plot_examples(explanation: "Explanation", *, axes: Any = None) -> NDArray[Any]:
-    """The first output on held-out trials: over time, or against the target if feed-forward."""
+def plot_examples(explanation: "Explanation", *, axes: AxesLike = None) -> AxesArray:
+    """Plot the first output on held-out trials: over time, or else against the target."""
     row, examples = axes_for(axes, 1, example_panels(explanation))[0], explanation.examples
     kinds = dict(list(examples.groupby("network", sort=False)))
     targets = kinds.pop("target")

@@ -1,17 +1,13 @@
-"""The course of training."""
-
-from typing import Any
-
-from numpy.typing import NDArray
+"""Plot the course of training."""
 
 from maxent_ppl.networks.training.result import TrainedNetwork
 from maxent_ppl.support import checks
 
-from .style import BLACK, VERMILLION, axes_for
+from .style import BLACK, VERMILLION, AxesArray, AxesLike, axes_for
 
 
-def plot_loss(trained: TrainedNetwork, *, axes: Any = None) -> NDArray[Any]:
-    """The training loss at each step, and the final error on fresh stimuli."""
+def plot_loss(trained: TrainedNetwork, *, axes: AxesLike = None) -> AxesArray:
+    """Plot the training loss at each step, and the final error on fresh stimuli."""
     checks.instance(trained, "trained", TrainedNetwork, "train")
     row = axes_for(axes, panel=(4.5, 3.0))[0]
     (ax,) = row

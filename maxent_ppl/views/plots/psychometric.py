@@ -1,21 +1,18 @@
 """Psychometric curves of a recurrent network."""
 
-from collections.abc import Sequence
 from itertools import cycle
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from numpy.typing import NDArray
+from jaxtyping import Float, Int
 
 from maxent_ppl.networks.rank_one import RankOneRNN
 from maxent_ppl.support import checks
 from maxent_ppl.support.seeds import Seed
 from maxent_ppl.tasks.decision import DecisionTask
 
-from .style import GREY, SERIES_COLOURS, axes_for
+from .style import GREY, SERIES_COLOURS, AxesArray, AxesLike, axes_for
 
 
 def plot_psychometric(
@@ -24,9 +21,9 @@ def plot_psychometric(
     trials: int = 1000,
     seed: Seed = 0,
     *,
-    axes: Axes | Sequence[Axes] | NDArray[Any] | None = None,
-) -> NDArray[Any]:
-    """The fraction of positive choices against each stimulus's mean, one panel a context.
+    axes: AxesLike = None,
+) -> AxesArray:
+    """Plot the fraction of positive choices against each stimulus's mean, one panel per context.
 
     Stimuli that the context should ignore are dashed. Bars are 95% Wilson intervals.
 
@@ -36,13 +33,13 @@ def plot_psychometric(
     checks.instance(rnn, "rnn", RankOneRNN, "read_network or maxent_rnn")
     panels = None if axes is None else axes_for(axes, 1, rnn.contexts)[0]
     table = rnn.psychometric(task, trials, seed)
-    if panels is None:  # only now, so that bad input leaves no empty figure
+    if panels is None:  # made last, so that bad input leaves no empty figure
         panels = axes_for(None, 1, rnn.contexts)[0]
     return draw_curves(table, panels)
 
 
-def draw_curves(table: pd.DataFrame, panels: NDArray[Any]) -> NDArray[Any]:
-    """A network's `psychometric` table, for as many contexts as there are panels."""
+def draw_curves(table: pd.DataFrame, panels: AxesArray) -> AxesArray:
+    """Draw a network's `psychometric` table, for as many contexts as there are panels."""
     for context, ax in enumerate(panels):
         ax.axhline(0.5, color=GREY, linewidth=0.5)
         curves = table[table["context"] == context].groupby("input")
@@ -67,8 +64,14 @@ def draw_curves(table: pd.DataFrame, panels: NDArray[Any]) -> NDArray[Any]:
     return panels
 
 
-def _wilson_interval(fraction: NDArray[Any], trials: NDArray[Any]) -> NDArray[Any]:
-    """The lower ends, then the upper. Importing SciPy's would take longer than the whole plot."""
+def _wilson_interval(
+    fraction: Float[np.ndarray, " points"], trials: Int[np.ndarray, " points"]
+) -> Float[np.ndarray, "2 points"]:
+    """Return the lower and the upper ends of Wilson's 95% score interval.
+
+    See Wilson (1927), "Probable inference, the law of succession, and statistical inference", JASA
+    22. SciPy has it too, but importing that takes longer than the whole plot.
+    """
     pull = NormalDist().inv_cdf(0.975) ** 2 / trials
     half = np.sqrt(pull * fraction * (1 - fraction) + pull**2 / 4)
     return (fraction + pull / 2 + np.array([-half, half])) / (1 + pull)

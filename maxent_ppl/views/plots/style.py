@@ -1,14 +1,27 @@
-"""One colour-blind-safe palette (Okabe and Ito's), and the axes that every plot draws on."""
+"""The palette and the axes that all plots share.
+
+The palette is safe for colour-blind readers. It is that of Okabe and Ito (2008), "Color universal
+design".
+"""
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import Forwarded
+
+#: An array of Matplotlib axes, as `plt.subplots` returns.
+AxesArray: TypeAlias = NDArray[np.object_]
+#: The axes that a caller may give to a plot. None makes a new figure.
+AxesLike: TypeAlias = Axes | Sequence[Axes] | AxesArray | None
+#: Keyword arguments for a Matplotlib artist.
+Style: TypeAlias = dict[str, Forwarded]
+
 
 BLUE, ORANGE, GREEN, VERMILLION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 SKY, PURPLE, GREY, BLACK = "#56B4E9", "#CC79A7", "#8C8C8C", "#222222"
@@ -25,12 +38,12 @@ SERIES_COLOURS = (BLACK, VERMILLION, SKY, PURPLE)  # for what is not a populatio
 
 
 def axes_for(
-    axes: Axes | Sequence[Axes] | NDArray[Any] | None,
+    axes: AxesLike,
     rows: int = 1,
     columns: int = 1,
     panel: tuple[float, float] = (3.2, 3.0),
-) -> NDArray[Any]:
-    """The caller's axes, or new ones of `panel` inches each, as an array (rows, columns)."""
+) -> AxesArray:
+    """Return the caller's axes as an array (rows, columns), or new ones of `panel` inches each."""
     if axes is None:
         import matplotlib.pyplot as plt
 
@@ -45,7 +58,7 @@ def axes_for(
 
 
 def label_of(name: str) -> str:
-    """A weight or a column of a populations table, typeset.
+    """Typeset the name of a weight, or of a column of a table of populations.
 
     >>> label_of("corr_w_I1")
     'Corr($w$, $I_{1}$)'

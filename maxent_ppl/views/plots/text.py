@@ -1,4 +1,4 @@
-"""Users' names stay text. Matplotlib would typeset what stands between dollar signs, or fail to."""
+"""Keep users' names as plain text, where Matplotlib would typeset whatever is between $ signs."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -30,7 +30,7 @@ def names_as_text(plot: Callable[Arguments, Drawn]) -> Callable[Arguments, Drawn
 
 
 def escape_names(axes: Iterable[Axes]) -> None:
-    """In the titles, labels, legends, notes, named ticks and colour bars of these axes."""
+    """Escape the titles, labels, legends, annotations, ticks and colour bars of these axes."""
     for ax in axes:
         texts = [ax.title, ax.xaxis.label, ax.yaxis.label, *ax.texts]
         if legend := ax.get_legend():
@@ -50,7 +50,7 @@ def escape_names(axes: Iterable[Axes]) -> None:
 
 
 def _escaped(text: str) -> str:
-    r"""The text as Matplotlib will show it unchanged, unless its only formulas are our own.
+    r"""Escape the text's dollar signs, unless its only formulas are this package's own.
 
     >>> print(_escaped(r"$\bm{W}$"), _escaped("Corr($w$, $I_{1}$)"))
     \$\bm{W}\$ Corr($w$, $I_{1}$)

@@ -1,30 +1,30 @@
-"""Weights by population, in the planes (w, I1), (w, I2) and (I1, I2)."""
+"""Plot the weights of each population, in the planes (w, I1), (w, I2) and (I1, I2)."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 from matplotlib.patheffects import withStroke
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Grouping, Indices, PopulationMoments
 from maxent_ppl.nulls.interface import AnyMaxEnt, task_of
 from maxent_ppl.support import checks
+from maxent_ppl.support.types import Forwarded
 from maxent_ppl.tasks.task import require_matching
 
-from .style import BLACK, POPULATION_COLOURS, axes_for, label_of
+from .style import BLACK, POPULATION_COLOURS, AxesArray, AxesLike, axes_for, label_of
 
-_DEVIATIONS = 2.0
+_ELLIPSE_DEVIATIONS = 2.0
 _MAX_POINTS = 5000
 
 
 def planes(grouping: Grouping) -> list[tuple[int, int]]:
-    """Pairs of positions in `weight_names`: w with each input, then the first two inputs."""
+    """Return pairs of indices into `weight_names`: w with each input, then the first two inputs."""
     count = len(grouping.weight_names)
     return list(itertools.combinations(range(count), 2))[: count if count > 2 else 1]
 
@@ -36,17 +36,17 @@ def plot_weights(
     by: Indices = None,
     split: ArrayLike = 0.5,
     inputs: Indices = None,
-    axes: Any = None,
+    axes: AxesLike = None,
     legend: bool = True,
-) -> NDArray[Any]:
-    """Up to 5,000 neurons, and the ellipses that `maxent` predicts at 2 standard deviations.
+) -> AxesArray:
+    """Plot up to 5,000 neurons' weights, with the covariance ellipses that `maxent` predicts.
 
-    It takes one of the `axes` for each plane: three for two inputs. Where the prediction holds,
-    each colour fills its ellipse.
+    There is one panel per pair of weights, so two inputs need three `axes`. Ellipses are drawn at 2
+    standard deviations. Where the prediction holds, each colour fills its ellipse.
     """
     checks.instance(network, "network", Network, "maxent.sample, train or read_network")
     grouping = Grouping.checked((network.contexts, network.inputs), by, split, inputs)
-    row = _prepare(grouping, axes, legend)
+    row = _prepare(grouping, axes, legend=legend)
     shown = np.linspace(0, network.neurons - 1, min(network.neurons, _MAX_POINTS)).astype(int)
     I = network.input_weights[shown][:, grouping.inputs]
     weights = np.column_stack([network.output_weights[shown], I])
@@ -69,26 +69,26 @@ def plot_ellipses(
     by: Indices = None,
     split: ArrayLike = 0.5,
     inputs: Indices = None,
-    axes: Any = None,
+    axes: AxesLike = None,
     legend: bool = True,
-) -> NDArray[Any]:
-    """Each population's covariance as an ellipse at 2 standard deviations."""
+) -> AxesArray:
+    """Plot each population's covariance as an ellipse at 2 standard deviations."""
     if not isinstance(source, Network):
         task_of(source)
     moments = source.population_moments(by, split=split, inputs=inputs)
-    row = _prepare(moments.grouping, axes, legend)
+    row = _prepare(moments.grouping, axes, legend=legend)
     _draw_ellipses(row, moments)
     return row
 
 
 def layer_planes(layer: Layer) -> list[tuple[int, int]]:
-    """Pairs of columns of (incoming, outgoing): the first two x, then each with the first w."""
+    """Pair the first two incoming weights with each other, and with the first outgoing weight."""
     incoming = layer.incoming.shape[1]
     return list(itertools.combinations([*range(min(incoming, 2)), incoming], 2))
 
 
-def plot_layer(layer: Layer, *, axes: Any = None) -> NDArray[Any]:
-    """Up to 5,000 neurons, on one of the `axes` for each of `layer_planes`."""
+def plot_layer(layer: Layer, *, axes: AxesLike = None) -> AxesArray:
+    """Plot up to 5,000 neurons' weights, with one panel for each of `layer_planes`."""
     names, pairs = [*layer.names[0], *layer.names[1]], layer_planes(layer)
     weights = np.hstack([layer.incoming, layer.outgoing])[:: -(-layer.neurons // _MAX_POINTS)]
     row = axes_for(axes, columns=len(pairs))[0]
@@ -98,7 +98,7 @@ def plot_layer(layer: Layer, *, axes: Any = None) -> NDArray[Any]:
     return row
 
 
-def population_legend(ax: Axes, grouping: Grouping, **placement: Any) -> None:
+def population_legend(ax: Axes, grouping: Grouping, **placement: Forwarded) -> None:
     handles = [
         Line2D([], [], color=POPULATION_COLOURS[label], marker="o", linestyle="", label=label)
         for label in grouping.labels
@@ -108,7 +108,7 @@ def population_legend(ax: Axes, grouping: Grouping, **placement: Any) -> None:
     ax.legend(handles=handles, title=f"({title})", frameon=False, handletextpad=0, **placement)
 
 
-def _prepare(grouping: Grouping, axes: Any, legend: bool) -> NDArray[Any]:
+def _prepare(grouping: Grouping, axes: AxesLike, *, legend: bool) -> AxesArray:
     row, names = axes_for(axes, columns=len(planes(grouping)))[0], grouping.weight_names
     for ax, (i, j) in zip(row, planes(grouping), strict=True):
         ax.set(xlabel=label_of(names[i]), ylabel=label_of(names[j]), box_aspect=1)
@@ -117,13 +117,13 @@ def _prepare(grouping: Grouping, axes: Any, legend: bool) -> NDArray[Any]:
     return row
 
 
-def _draw_ellipses(row: NDArray[Any], moments: PopulationMoments) -> None:
+def _draw_ellipses(row: AxesArray, moments: PopulationMoments) -> None:
     for ax, plane in zip(row, planes(moments.grouping), strict=True):
         for label, covariance in zip(moments.grouping.labels, moments.covariance, strict=True):
             if np.isnan(covariance).any():
                 continue
             variances, directions = np.linalg.eigh(covariance[np.ix_(plane, plane)])
-            width, height = 2 * _DEVIATIONS * np.sqrt(np.maximum(variances, 0))
+            width, height = 2 * _ELLIPSE_DEVIATIONS * np.sqrt(np.maximum(variances, 0))
             ellipse = Ellipse(
                 (0, 0),
                 width,

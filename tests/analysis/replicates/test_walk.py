@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from maxent_ppl.analysis.replicates.features import Features
-from maxent_ppl.analysis.replicates.walk import Chains
+from maxent_ppl.analysis.replicates.features import ActivityFeatures
+from maxent_ppl.analysis.replicates.walk import KacWalk
 from maxent_ppl.nulls.nonlinear.solver.problem import Problem
 
 CHAINS = 6000
@@ -16,7 +16,7 @@ CHAINS = 6000
 def features_of(probes, activation):
     probes = np.array(probes, float)
     problem = Problem(probes, np.ones((len(probes), 1)), activation, math.inf)
-    return Features(problem, np.eye(len(probes)), True)
+    return ActivityFeatures(problem, np.eye(len(probes)), True)
 
 
 def exact_layers(features, multipliers, covariance, neurons, rng):
@@ -36,7 +36,7 @@ def test_it_leaves_any_maximum_entropy_law_as_it_is(activation, tied, covariance
     """With seven neurons, an exponent that was wrong by 1 would show."""
     rng, features = np.random.default_rng(0), features_of([[2, 0.5], [-1, 1.5]], activation)
     x, w = exact_layers(features, np.array([[0.8, 0.3], [-0.4, 0.6]]), covariance, 7, rng)
-    ends = Chains.starting(features, x, w, tied).walked(12, rng)
+    ends = KacWalk.starting(features, x, w, tied).walked(12, rng)
     drawn = ends.outgoing(rng)
 
     def measures(x, w):
@@ -57,7 +57,7 @@ def test_it_keeps_the_function_the_variances_and_the_largest_neuron(activation):
     rng = np.random.default_rng(1)
     features = features_of(rng.normal(size=(6, 3)), activation)
     x, w = rng.standard_normal((4, 61, 3), np.float32), rng.normal(size=(4, 61, 3))
-    ends = Chains.starting(features, x, w, tied=2).walked(4, rng)
+    ends = KacWalk.starting(features, x, w, tied=2).walked(4, rng)
     drawn, kept = ends.outgoing(rng), np.array([[1, 1, 0], [1, 1, 0], [0, 0, 1]], bool)
     np.testing.assert_allclose(features(ends.x).mT @ drawn, features(x).mT @ w, atol=1e-3)
     for new, old in ((ends.x, x), (drawn, w)):

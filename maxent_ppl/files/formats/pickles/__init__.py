@@ -1,16 +1,17 @@
-"""Pickles and PyTorch files, read as data: nothing that a file names is imported or called.
+"""Read pickles and PyTorch files as data. Nothing that a file names is imported or called.
 
-`records` follows a pickle's instructions but only notes each call that they ask for. `objects`
-turns those notes into dictionaries, lists and arrays, with our own code for the arrays of NumPy
-(`ndarrays`) and PyTorch (`tensors`). `checkpoints` finds the parts of a PyTorch file.
+- `records` follows a pickle's instructions, but only records each call that they ask for.
+- `objects` turns those records into dictionaries, lists and arrays.
+- `ndarrays` and `tensors` rebuild the arrays of NumPy and of PyTorch, with this package's own code.
+- `checkpoints` finds the parts of a PyTorch file.
 """
 
 import io
 import re
 from pathlib import Path
-from typing import Any
 
 from ..budget import Budget
+from ..flatten import Nested
 from . import checkpoints
 from .objects import Interpreter
 from .records import parse
@@ -34,7 +35,7 @@ def is_legacy_pytorch(head: bytes) -> bool:
     return binary or head.startswith(b"L%dL\n." % _MAGIC)
 
 
-def read_pytorch(path: Path) -> Any:
+def read_pytorch(path: Path) -> Nested:
     budget = Budget(path)
     with path.open("rb") as file:
         is_zip = file.read(2) == b"PK"
@@ -45,12 +46,12 @@ def read_pytorch(path: Path) -> Any:
     return Interpreter(budget, storages).value(root)
 
 
-def read_pickle(path: Path) -> Any:
+def read_pickle(path: Path) -> Nested:
     return unpickle(path.read_bytes(), Budget(path))
 
 
-def unpickle(data: bytes, budget: Budget) -> Any:
-    """What a pickle holds; a list, if several were written one after another."""
+def unpickle(data: bytes, budget: Budget) -> Nested:
+    """Return what a pickle holds, or a list if several were written one after another."""
     stream, end = io.BytesIO(data), len(data.rstrip())
     roots = [parse(stream, budget).root]
     while stream.tell() < end:

@@ -1,17 +1,20 @@
-"""PyTorch's two layouts. Each holds a pickle and, apart from it, the bytes of its storages."""
+"""Read PyTorch's two file layouts. Each has a pickle and, separately, its tensors' bytes."""
 
 import io
 import re
 import zipfile
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
+
+from maxent_ppl.support.types import Unchecked
 
 from ..budget import Budget
 from .ndarrays import NARROW_FLOATS, narrow_float
-from .records import External, Global, UnsupportedError, expect, parse, sizes
+from .records import External, Global, Pickled, UnsupportedError, expect, parse, sizes
 
 LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
 _STORAGE_TYPES = {
@@ -51,13 +54,13 @@ class Storage:
     _decoded: dict[str, np.ndarray] = field(default_factory=dict)
 
     def numbers(self, kind: str | None = None) -> np.ndarray:
-        """The elements, with floats of under 32 bits widened exactly."""
+        """Return the elements, with floats of under 32 bits widened exactly to float32."""
         kind = kind or self.kind
         if kind not in self._decoded:
             self._decoded[kind] = self._decode(kind)
         return self._decoded[kind]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.numbers(), dtype, copy=copy)
 
     def _decode(self, kind: str) -> np.ndarray:
@@ -82,7 +85,7 @@ class _Identifier(NamedTuple):
     kind: str
     key: str
     length: int
-    view: Any  # before PyTorch 0.4.1, a storage could be part of another
+    view: Pickled  # before PyTorch 0.4.1, a storage could be part of another
 
     @property
     def item_size(self) -> int:
@@ -97,15 +100,15 @@ def _dtype(kind: str) -> np.dtype:
     return np.dtype(kind)
 
 
-def read_zip(path: Path, budget: Budget) -> tuple[Any, dict[External, Storage]]:
-    """The pickle's root, and the storage behind each of its references."""
+def read_zip(path: Path, budget: Budget) -> tuple[Pickled, dict[External, Storage]]:
+    """Return the pickle's root, and the storage behind each of its references."""
     with zipfile.ZipFile(path) as archive:
         names = archive.namelist()
         pickle = min((name for name in names if name.endswith("/data.pkl")), key=len)
         folder = pickle.removesuffix("data.pkl")
 
         def read(name: str) -> bytes:
-            entry: Any = archive.getinfo(folder + name)
+            entry: Unchecked = archive.getinfo(folder + name)
             entry.CRC = entry.CRC or None  # torch can be told to write no checksums
             return archive.read(entry)
 
@@ -119,8 +122,8 @@ def read_zip(path: Path, budget: Budget) -> tuple[Any, dict[External, Storage]]:
     return root, _storages(identifiers, data, budget, ">" if big_endian else "<")
 
 
-def read_legacy(content: bytes, budget: Budget) -> tuple[Any, dict[External, Storage]]:
-    """As `read_zip`, for five pickles in a row and then each storage's length and bytes."""
+def read_legacy(content: bytes, budget: Budget) -> tuple[Pickled, dict[External, Storage]]:
+    """Like `read_zip`, for the old layout: five pickles, then each storage's length and bytes."""
     stream = io.BytesIO(content)
     magic, _version, _system, (root, externals), keys = (parse(stream, budget) for _ in range(5))
     if magic.root != LEGACY_MAGIC:
@@ -179,8 +182,8 @@ def _storages(
     return storages
 
 
-def storage_from_bytes(budget: Budget, content: Any) -> Storage:
-    """In a plain pickle, each storage is a whole file of the legacy layout."""
+def storage_from_bytes(budget: Budget, content: Pickled) -> Storage:
+    """Read a storage from a plain pickle, where each one is a whole file in the old layout."""
     budget.allocate(len(expect(content, bytes)))
     root, storages = read_legacy(content, budget)
     return storages[expect(root, External)]

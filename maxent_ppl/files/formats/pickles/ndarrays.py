@@ -1,15 +1,14 @@
-"""Arrays of NumPy, SciPy and JAX, from the arguments and the state that a pickle gives them."""
+"""Rebuild NumPy, SciPy and JAX arrays from the arguments and state that a pickle gives them."""
 
 import math
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ..budget import Budget
-from .records import Global, UnsupportedError, expect, sizes
+from .records import Global, Pickled, UnsupportedError, expect, sizes
 
 NARROW_FLOATS = (
     *("bfloat16", "float8_e4m3fn", "float8_e4m3fnuz"),
@@ -25,7 +24,7 @@ def narrow_float(name: str) -> np.dtype:
     return np.dtype(getattr(ml_dtypes, name))
 
 
-def numeric(value: Any, kinds: str = "biufc") -> np.ndarray:
+def numeric(value: Pickled, kinds: str = "biufc") -> np.ndarray:
     if expect(value, np.ndarray).dtype.kind not in kinds:
         raise ValueError("an array is of the wrong type")
     return value
@@ -34,7 +33,7 @@ def numeric(value: Any, kinds: str = "biufc") -> np.ndarray:
 def dense(
     budget: Budget, indices: Sequence[np.ndarray], values: np.ndarray, shape: tuple[int, ...]
 ) -> np.ndarray:
-    """A sparse array in full. Values with the same index add up."""
+    """Build the dense form of a sparse array. Values with the same index are added."""
     budget.allocate(math.prod(shape) * values.itemsize + values.nbytes)
     array = np.zeros(shape, values.dtype)
     if values.shape[1:] != shape[len(indices) :] or any(
@@ -49,14 +48,16 @@ def dense(
 
 
 def uncompressed(budget: Budget, pointers: np.ndarray, count: int) -> np.ndarray:
-    """Each value's row, from the positions at which the rows start."""
+    """Return each value's row, given the positions at which the rows start."""
     budget.allocate(8 * (pointers.size + count))
     if pointers[0] != 0 or pointers[-1] != count or (pointers[1:] < pointers[:-1]).any():
         raise ValueError("a sparse array's rows do not fit its values")
     return np.repeat(np.arange(len(pointers) - 1), np.diff(pointers))
 
 
-def _dtype(budget: Budget, code: Any, _align: Any, _copy: Any, state: Any) -> np.dtype:
+def _dtype(
+    budget: Budget, code: Pickled, _align: Pickled, _copy: Pickled, state: Pickled
+) -> np.dtype:
     if isinstance(code, Global):
         if (name := code.name.rpartition(".")[2]) not in NARROW_FLOATS:
             raise UnsupportedError(f"an array of type {name}")
@@ -69,7 +70,7 @@ def _dtype(budget: Budget, code: Any, _align: Any, _copy: Any, state: Any) -> np
         _require_within(0, math.prod(shape) * element.itemsize, size)
         return np.dtype((element, shape))
     if names is None:
-        byte_order: Any = expect(order, str)
+        byte_order: Pickled = expect(order, str)
         return np.dtype("O" if code[0] == "O" else code).newbyteorder(byte_order)
     budget.repeat(len(expect(names, list)))
     entries = [expect(fields, dict)[expect(name, str)] for name in names]
@@ -81,20 +82,25 @@ def _dtype(budget: Budget, code: Any, _align: Any, _copy: Any, state: Any) -> np
     )
 
 
-def _require_within(offset: Any, length: int, size: Any) -> None:
-    """NumPy's own check can overflow, and then a field lies outside the array's memory."""
+def _require_within(offset: Pickled, length: int, size: Pickled) -> None:
+    """Check that a field lies inside its record. NumPy's own check can overflow."""
     if not 0 <= expect(offset, int) <= offset + length <= expect(size, int) <= _MAX_RECORD_BYTES:
         raise ValueError("a field lies outside its record")
 
 
-def _field_type(dtype: Any) -> np.dtype:
+def _field_type(dtype: Pickled) -> np.dtype:
     if expect(dtype, np.dtype).hasobject or dtype.base.names is not None:
         raise UnsupportedError("records that hold objects or other records")
     return dtype
 
 
 def _from_buffer(
-    budget: Budget, data: Any, dtype: Any, shape: Any, order: Any, axes: Any = None
+    budget: Budget,
+    data: Pickled,
+    dtype: Pickled,
+    shape: Pickled,
+    order: Pickled,
+    axes: Pickled = None,
 ) -> np.ndarray:
     if isinstance(data, str):  # from Python 2
         data = data.encode("latin-1")
@@ -114,7 +120,9 @@ def _from_buffer(
     return array if axes is None else array.transpose(sizes(axes))
 
 
-def _array(budget: Budget, _kind: Any, _shape: Any, _code: Any, state: Any) -> Any:
+def _array(
+    budget: Budget, _kind: Pickled, _shape: Pickled, _code: Pickled, state: Pickled
+) -> Pickled:
     if isinstance(state, dict) or len(expect(state, list)) not in (4, 5):
         raise UnsupportedError("an array of a class with a format of its own")
     shape, dtype, fortran, data = state[-4:]
@@ -126,11 +134,13 @@ def _array(budget: Budget, _kind: Any, _shape: Any, _code: Any, state: Any) -> A
     return np.fromiter(data, object, len(data)).reshape(shape).tolist()
 
 
-def _scalar(budget: Budget, dtype: Any, data: Any) -> Any:
+def _scalar(budget: Budget, dtype: Pickled, data: Pickled) -> Pickled:
     return _from_buffer(budget, data, dtype, [], "C")[()]
 
 
-def _masked(budget: Budget, _kind: Any, _base: Any, _shape: Any, _code: Any, state: Any) -> Any:
+def _masked(
+    budget: Budget, _kind: Pickled, _base: Pickled, _shape: Pickled, _code: Pickled, state: Pickled
+) -> Pickled:
     _version, shape, dtype, fortran, data, mask, _fill = expect(state, list)
     if expect(dtype, np.dtype).kind not in "biufc":
         raise UnsupportedError("a masked array that holds no numbers")
@@ -141,11 +151,13 @@ def _masked(budget: Budget, _kind: Any, _base: Any, _shape: Any, _code: Any, sta
     )
 
 
-def _jax_array(budget: Budget, _maker: Any, _args: Any, state: Any, _type: Any) -> Any:
+def _jax_array(
+    budget: Budget, _maker: Pickled, _args: Pickled, state: Pickled, _type: Pickled
+) -> Pickled:
     return _array(budget, None, None, None, state)
 
 
-def _sparse(layout: str, budget: Budget, state: Any) -> np.ndarray:
+def _sparse(layout: str, budget: Budget, state: Pickled) -> np.ndarray:
     values, shape = numeric(expect(state, dict)["data"]), sizes(state["_shape"])
     if layout == "coo":
         indices = state["coords"] if "coords" in state else [state["row"], state["col"]]
@@ -155,7 +167,7 @@ def _sparse(layout: str, budget: Budget, state: Any) -> np.ndarray:
     return dense(budget, indices if layout == "csr" else indices[::-1], values, shape)
 
 
-BUILDERS: dict[str, Callable[..., Any]] = {
+BUILDERS: dict[str, Callable[..., Pickled]] = {
     "numpy.dtype": _dtype,
     "numpy._core.multiarray._reconstruct": _array,
     "numpy._core.multiarray.scalar": _scalar,

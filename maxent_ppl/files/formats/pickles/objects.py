@@ -1,24 +1,24 @@
-"""What a parsed pickle holds: an object becomes a dictionary of its attributes."""
+"""Turn a parsed pickle into plain values. An object becomes a dictionary of its attributes."""
 
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
 from maxent_ppl.support.errors import InputError
 
 from ..budget import Budget
-from ..flatten import REGISTRIES, Attributes, Unreadable, module_attributes
+from ..flatten import REGISTRIES, Attributes, UnreadableEntry, module_attributes
 from . import ndarrays, tensors
 from .checkpoints import Storage
-from .records import Call, External, Global, UnsupportedError, expect
+from .records import Call, External, Global, Pickled, UnsupportedError, expect
 
 _DICTIONARIES = {
     *("builtins.dict", "collections.OrderedDict"),
     *("collections.defaultdict", "collections.Counter"),
 }
-# Their parts would mislead: pandas, for one, stores a table transposed and sorted by type.
+# The parts of these objects would mislead. For example, pandas stores a table transposed and sorted
+# by type.
 _UNREADABLE = {
     "pandas.": "a pandas object; save it with to_csv",
     "scipy.sparse.": "a sparse array; convert it with tocsr",
@@ -29,19 +29,19 @@ _WITHOUT_DATA = ("torch.device", "torch._C.", "dill.", "cloudpickle.")
 _MAX_KEY_PARTS = 32
 
 
-def _encode(budget: Budget, text: Any, encoding: Any) -> bytes:
+def _encode(budget: Budget, text: Pickled, encoding: Pickled) -> bytes:
     if expect(encoding, str) not in ("latin1", "latin-1"):
         raise UnsupportedError("encoded text")
     budget.allocate(len(expect(text, str)))
     return text.encode("latin-1")
 
 
-def _bytearray(budget: Budget, data: Any = b"", encoding: Any = None) -> bytearray:
+def _bytearray(budget: Budget, data: Pickled = b"", encoding: Pickled = None) -> bytearray:
     budget.allocate(len(data))
     return bytearray(expect(data, bytes) if encoding is None else _encode(budget, data, encoding))
 
 
-_BUILDERS: dict[str, Callable[..., Any]] = {
+_BUILDERS: dict[str, Callable[..., Pickled]] = {
     "_codecs.encode": _encode,
     "builtins.bytes": lambda budget: b"",
     "builtins.bytearray": _bytearray,
@@ -52,15 +52,15 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 
 
 class Interpreter:
-    """Gives each record its value, once. Tuples become lists, and keys become text."""
+    """Converts each record to its value, once. Tuples become lists, and keys become text."""
 
     def __init__(self, budget: Budget, storages: Mapping[External, Storage]) -> None:
         self._budget = budget
         self._storages = storages
-        self._values: dict[int, Any] = {}
-        self._merged: dict[int, Any] = {}
+        self._values: dict[int, Pickled] = {}
+        self._merged: dict[int, Pickled] = {}
 
-    def value(self, record: Any) -> Any:
+    def value(self, record: Pickled) -> Pickled:
         if isinstance(record, External):
             if record not in self._storages:
                 raise self._budget.exceeded("refers to data that were saved elsewhere")
@@ -68,7 +68,7 @@ class Interpreter:
         if not isinstance(record, Call | list | tuple):
             return record
         if id(record) not in self._values:
-            self._values[id(record)] = None  # what a part sees of the whole that holds it
+            self._values[id(record)] = None  # a circular reference gives None
             with self._budget.nested():
                 self._values[id(record)] = (
                     self._result(record)
@@ -77,7 +77,7 @@ class Interpreter:
                 )
         return self._values[id(record)]
 
-    def _result(self, call: Call) -> Any:
+    def _result(self, call: Call) -> Pickled:
         name, args = self._maker(call)
         if name in _BUILDERS:
             return self._built(
@@ -89,7 +89,7 @@ class Interpreter:
             return self.value(call.items) or (args[0] if args else [])
         for prefix, description in _UNREADABLE.items():
             if name.startswith(prefix):
-                return Unreadable(description)
+                return UnreadableEntry(description)
         if name.startswith("numpy.random."):  # a generator is not worth a warning
             return None
         standard = name.partition(".")[0] in sys.stdlib_module_names
@@ -98,8 +98,8 @@ class Interpreter:
             return Global(name)
         return self._object(call, name, args)
 
-    def _maker(self, call: Call) -> tuple[str, list[Any]]:
-        """The name of the class or function, and its arguments."""
+    def _maker(self, call: Call) -> tuple[str, list[Pickled]]:
+        """Return the name of the class or function that is called, and its arguments."""
         maker, args = call.maker, self.value(call.args)
         self._merge(expect(args, list))
         if maker == Global("copyreg._reconstructor"):  # protocols 0 and 1
@@ -110,18 +110,18 @@ class Interpreter:
         # cloudpickle and dill store a class itself in place of its name.
         return maker.name if isinstance(maker, Global) else "", args
 
-    def _built(self, name: str, args: list[Any]) -> Any:
+    def _built(self, name: str, args: list[Pickled]) -> Pickled:
         for argument in args:
             for part in argument[:8] if isinstance(argument, list) else [argument]:
-                if isinstance(part, Unreadable):
+                if isinstance(part, UnreadableEntry):
                     return part
         try:
             return _BUILDERS[name](self._budget, *args)
         except UnsupportedError as error:
-            return Unreadable(str(error))
+            return UnreadableEntry(str(error))
 
-    def _dictionary(self, call: Call, args: list[Any] | None) -> dict[str, Any]:
-        entries: dict[str, Any] = {}
+    def _dictionary(self, call: Call, args: list[Pickled] | None) -> dict[str, Pickled]:
+        entries: dict[str, Pickled] = {}
         if args and isinstance(args[0], dict):
             entries |= self._merge(args[0])
         elif args:  # from Python 2
@@ -136,8 +136,8 @@ class Interpreter:
             entries[name] = self.value(value)
         return entries
 
-    def _key(self, key: Any, position: int) -> str:
-        """A key as it prints; for an object, its position."""
+    def _key(self, key: Pickled, position: int) -> str:
+        """Return a key as it prints, or its position if it is an object."""
         if isinstance(key, str):
             return key
         if isinstance(key, Call) and isinstance(self.value(key), np.generic | bytes):
@@ -150,7 +150,7 @@ class Interpreter:
                 return f"#{position}"
         return str(key)
 
-    def _object(self, call: Call, kind: str, args: list[Any]) -> Any:
+    def _object(self, call: Call, kind: str, args: list[Pickled]) -> Pickled:
         state, attributes = self.value(call.state), Attributes()
         match state:
             case dict():
@@ -177,15 +177,15 @@ class Interpreter:
             )
         return Attributes({"args": content} | attributes)
 
-    def _merge(self, entries: Any) -> Any:
-        """Note that these entries are about to be copied. Each further copy counts as work."""
+    def _merge(self, entries: Pickled) -> Pickled:
+        """Record that these entries are being copied. Each repeated copy counts in the budget."""
         if id(entries) in self._merged:
             self._budget.repeat(len(entries))
         self._merged[id(entries)] = entries
         return entries
 
 
-def _prints_briefly(part: Any) -> bool:
+def _prints_briefly(part: Pickled) -> bool:
     if isinstance(part, str | bytes):
         return len(part) <= 200
     return (

@@ -1,7 +1,7 @@
-"""Follow a pickle's instructions, noting each call that they ask for instead of making it.
+"""Follow a pickle's instructions, recording each call that they ask for instead of making it.
 
-`pickle.Unpickler` cannot be bounded, even with `find_class` replaced: it hashes the file's keys,
-which can take for ever or overflow the stack, and sizes its memo by the file's word.
+`pickle.Unpickler` is unsafe even with `find_class` replaced. It hashes the file's keys, which can
+take for ever or overflow the stack, and it allocates a memo of whatever size the file asks for.
 """
 
 import codecs
@@ -9,11 +9,16 @@ import io
 import pickletools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
+
+from maxent_ppl.support.types import Unchecked
 
 from ..budget import Budget
 
 T = TypeVar("T")
+#: Anything that a pickle can put on its stack: a literal, a list or tuple, or one of the records
+#: below. A file is not trusted, so `expect` must check a value's type before it is used.
+Pickled: TypeAlias = Unchecked
 
 _OLD_MODULES = {"__builtin__": "builtins", "copy_reg": "copyreg"}
 _MAX_NAME = 200  # characters that are kept; every name that we know is shorter
@@ -29,24 +34,24 @@ class Global:
 
 @dataclass(eq=False, repr=False, slots=True)
 class Call:
-    """``maker(*args)``, and what was then to be put into the result."""
+    """A call ``maker(*args)`` that was not made, with what the pickle puts into its result."""
 
-    maker: Any
-    args: tuple[Any, ...] = ()
-    state: Any = None
-    items: list[Any] = field(default_factory=list)
-    pairs: list[tuple[Any, Any]] = field(default_factory=list)
+    maker: Pickled
+    args: tuple[Pickled, ...] = ()
+    state: Pickled = None
+    items: list[Pickled] = field(default_factory=list)
+    pairs: list[tuple[Pickled, Pickled]] = field(default_factory=list)
 
 
 @dataclass(eq=False, repr=False, slots=True)
 class External:
     """A reference to data outside the pickle: in PyTorch's files, to a storage."""
 
-    identifier: Any
+    identifier: Pickled
 
 
 class Parsed(NamedTuple):
-    root: Any
+    root: Pickled
     externals: list[External]
 
 
@@ -54,15 +59,15 @@ class UnsupportedError(Exception):
     """An entry is valid, but of a kind that cannot be read. The message says what it is."""
 
 
-def expect(value: Any, kind: type[T]) -> T:
-    """The value, if it is of this type. Libraries get nothing from a file that has not passed."""
+def expect(value: Pickled, kind: type[T]) -> T:
+    """Check a value's type and return it. Nothing from a file reaches a library unchecked."""
     if not isinstance(value, kind):
         raise ValueError(f"a {type(value).__name__} stands in place of a {kind.__name__}")
     return value
 
 
-def sizes(values: Any) -> tuple[int, ...]:
-    """A shape, strides or offsets."""
+def sizes(values: Pickled) -> tuple[int, ...]:
+    """Validate a shape, strides or offsets, and return them as a tuple."""
     if len(expect(values, list)) > _MAX_AXES or not all(
         0 <= expect(value, int) < 2**63 for value in values
     ):
@@ -76,10 +81,10 @@ def _line(stream: io.BytesIO) -> bytes:
     return line[:-1]
 
 
-def _global(module: Any, name: Any) -> Global:
-    module, name = expect(module, str)[:_MAX_NAME], expect(name, str)[:_MAX_NAME]
-    module = _OLD_MODULES.get(module, module).replace("numpy.core", "numpy._core")
-    return Global(f"{module}.{name}")
+def _global(module: Pickled, name: Pickled) -> Global:
+    home, member = expect(module, str)[:_MAX_NAME], expect(name, str)[:_MAX_NAME]
+    home = _OLD_MODULES.get(home, home).replace("numpy.core", "numpy._core")
+    return Global(f"{home}.{member}")
 
 
 def _read_global(stream: io.BytesIO) -> Global:
@@ -91,12 +96,12 @@ def _read_python_2_string(stream: io.BytesIO) -> str:
 
 
 # pickletools decodes every argument, but takes these three for ASCII.
-_READERS: dict[str, Callable[[Any], Any]] = {
+_READERS: dict[str, Callable[[io.BytesIO], Pickled]] = {
     "GLOBAL": _read_global,
     "INST": _read_global,
     "STRING": _read_python_2_string,
 }
-_INSTRUCTIONS: dict[bytes, tuple[str, Callable[[Any], Any] | None]] = {
+_INSTRUCTIONS: dict[bytes, tuple[str, Callable[[io.BytesIO], Pickled] | None]] = {
     op.code.encode("latin-1"): (op.name, _READERS.get(op.name, op.arg.reader) if op.arg else None)
     for op in pickletools.opcodes
 }
@@ -111,7 +116,7 @@ _DICT, _SET = Global("builtins.dict"), Global("builtins.set")
 
 def parse(stream: io.BytesIO, budget: Budget) -> Parsed:
     """Read one pickle, and leave the stream just after it."""
-    machine = _Machine(budget)
+    machine = _StackMachine(budget)
     while code := stream.read(1):
         budget.instruction()
         if code not in _INSTRUCTIONS:
@@ -129,17 +134,17 @@ def parse(stream: io.BytesIO, budget: Budget) -> Parsed:
     raise EOFError("it ends too soon")
 
 
-class _Machine:
-    """The stack machine that `pickletools` documents. A dictionary is a `Call`, left unhashed."""
+class _StackMachine:
+    """The machine that `pickletools` documents. A dict becomes a `Call`, so no key is hashed."""
 
     def __init__(self, budget: Budget) -> None:
         self.budget = budget
-        self.stack: list[Any] = []
-        self.marked: list[list[Any]] = []
-        self.memo: dict[int, Any] = {}
+        self.stack: list[Pickled] = []
+        self.marked: list[list[Pickled]] = []
+        self.memo: dict[int, Pickled] = {}
         self.externals: list[External] = []
 
-    def follow(self, name: str, argument: Any) -> None:
+    def follow(self, name: str, argument: Pickled) -> None:
         match name:
             case "PUT" | "BINPUT" | "LONG_BINPUT":
                 self.memo[sizes([argument])[0]] = self.stack[-1]
@@ -173,7 +178,7 @@ class _Machine:
                 value = self._make(name, argument)  # first, since it may replace the stack
                 self.stack.append(value)
 
-    def _make(self, name: str, argument: Any) -> Any:
+    def _make(self, name: str, argument: Pickled) -> Pickled:
         match name:
             case "GET" | "BINGET" | "LONG_BINGET":
                 if argument not in self.memo:
@@ -210,7 +215,7 @@ class _Machine:
                 return self._external(argument or self.stack.pop())
         return _CONSTANTS[name]
 
-    def _external(self, identifier: Any) -> Any:
+    def _external(self, identifier: Pickled) -> Pickled:
         match identifier:  # PyTorch's legacy layout gives each module's class with its source code
             case ("module", Global() as kind, _, _):
                 return kind
@@ -219,13 +224,13 @@ class _Machine:
         self.externals.append(External(identifier))
         return self.externals[-1]
 
-    def _last(self, count: int) -> list[Any]:
+    def _last(self, count: int) -> list[Pickled]:
         return [self.stack.pop() for _ in range(count)][::-1]
 
-    def _since_mark(self) -> list[Any]:
+    def _since_mark(self) -> list[Pickled]:
         items, self.stack = self.stack, self.marked.pop()
         return items
 
 
-def _in_pairs(items: list[Any]) -> list[tuple[Any, Any]]:
+def _in_pairs(items: list[Pickled]) -> list[tuple[Pickled, Pickled]]:
     return list(zip(items[::2], items[1::2], strict=True))

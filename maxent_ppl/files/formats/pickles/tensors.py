@@ -1,18 +1,17 @@
-"""PyTorch's tensors as NumPy arrays, from the arguments that a pickle gives them."""
+"""Rebuild PyTorch's tensors as NumPy arrays, from the arguments that a pickle gives them."""
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ..budget import Budget
 from .checkpoints import Storage, storage_from_bytes
 from .ndarrays import dense, numeric, uncompressed
-from .records import Global, UnsupportedError, expect, sizes
+from .records import Global, Pickled, UnsupportedError, expect, sizes
 
 
-def _view(numbers: np.ndarray, offset: Any, shape: Any, strides: Any) -> np.ndarray:
+def _view(numbers: np.ndarray, offset: Pickled, shape: Pickled, strides: Pickled) -> np.ndarray:
     (offset,), shape, strides = sizes([offset]), sizes(shape), sizes(strides)
     if 0 in shape:
         return np.empty(shape, numbers.dtype)
@@ -25,18 +24,18 @@ def _view(numbers: np.ndarray, offset: Any, shape: Any, strides: Any) -> np.ndar
 
 def _tensor(
     budget: Budget,
-    storage: Any,
-    offset: Any,
-    shape: Any,
-    strides: Any,
-    _requires_grad: Any = None,
-    _hooks: Any = None,
-    flags: Any = None,
+    storage: Pickled,
+    offset: Pickled,
+    shape: Pickled,
+    strides: Pickled,
+    _requires_grad: Pickled = None,
+    _hooks: Pickled = None,
+    flags: Pickled = None,
     *,
     kind: str | None = None,
 ) -> np.ndarray:
     array = _view(expect(storage, Storage).numbers(kind), offset, shape, strides)
-    # PyTorch puts these two off until the values are needed.
+    # PyTorch applies these two operations lazily, and only stores a flag for each.
     for flag, operation in (("conj", np.conjugate), ("neg", np.negative)):
         if flags is not None and expect(flags, dict).get(flag):
             budget.allocate(array.nbytes)
@@ -44,13 +43,19 @@ def _tensor(
     return array
 
 
-def _tensor_of_type(budget: Budget, *args: Any) -> np.ndarray:
+def _tensor_of_type(budget: Budget, *args: Pickled) -> np.ndarray:
     kind = expect(args[6], Global).name.removeprefix("torch.")
     return _tensor(budget, *args[:6], *args[7:], kind=kind)
 
 
 def _quantized(
-    budget: Budget, storage: Any, offset: Any, shape: Any, strides: Any, scheme: Any, *_: Any
+    budget: Budget,
+    storage: Pickled,
+    offset: Pickled,
+    shape: Pickled,
+    strides: Pickled,
+    scheme: Pickled,
+    *_: Pickled,
 ) -> np.ndarray:
     levels = _tensor(budget, storage, offset, shape, strides)
     if len(expect(scheme, list)) == 3:
@@ -64,13 +69,13 @@ def _quantized(
     return np.asarray((levels - zero.astype(float)) * scale.astype(np.float32), np.float32)
 
 
-def _per_channel(values: Any) -> np.ndarray:
+def _per_channel(values: Pickled) -> np.ndarray:
     if isinstance(values, list) and all(isinstance(value, int | float) for value in values):
         return np.array(values, float)
     return numeric(values)
 
 
-def _sparse(budget: Budget, layout: Any, parts: Any) -> np.ndarray:
+def _sparse(budget: Budget, layout: Pickled, parts: Pickled) -> np.ndarray:
     layout = expect(layout, str).removeprefix("torch.sparse_")
     if layout == "coo":
         indices, values, shape = expect(parts, list)[:3]
@@ -108,18 +113,20 @@ def _from_blocks(
     return tiles.swapaxes(1, 2).reshape(shape)
 
 
-def _first(budget: Budget, value: Any, *_: Any) -> Any:
+def _first(budget: Budget, value: Pickled, *_: Pickled) -> Pickled:
     return value
 
 
-def _subclass(budget: Budget, maker: Any, _kind: Any, args: Any, _state: Any) -> np.ndarray:
+def _subclass(
+    budget: Budget, maker: Pickled, _kind: Pickled, args: Pickled, _state: Pickled
+) -> np.ndarray:
     name = expect(maker, Global).name
     if name not in _TENSORS:
         raise UnsupportedError(f"a tensor made by {name}")
     return _TENSORS[name](budget, *expect(args, list)[:8])
 
 
-_TENSORS: dict[str, Callable[..., Any]] = {
+_TENSORS: dict[str, Callable[..., Pickled]] = {
     "torch._utils._rebuild_tensor": _tensor,
     "torch._utils._rebuild_tensor_v2": _tensor,
     "torch._utils._rebuild_tensor_v3": _tensor_of_type,
@@ -131,7 +138,7 @@ _TENSORS: dict[str, Callable[..., Any]] = {
     "torch._utils._rebuild_device_tensor_from_numpy": _first,
     "torch._utils._rebuild_xla_tensor": _first,
 }
-BUILDERS: dict[str, Callable[..., Any]] = {
+BUILDERS: dict[str, Callable[..., Pickled]] = {
     **_TENSORS,
     "torch._tensor._rebuild_from_type": _subclass,
     "torch._tensor._rebuild_from_type_v2": _subclass,

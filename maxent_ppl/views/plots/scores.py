@@ -1,12 +1,9 @@
-"""The scores of a network, its surrogates and its controls."""
-
-from typing import Any
+"""Plot the scores of a network and its baselines."""
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from .style import BLACK, BLUE, GREY, ORANGE, axes_for, label_of
+from .style import BLACK, BLUE, GREY, ORANGE, AxesArray, AxesLike, axes_for, label_of
 
 COLOURS = {
     "original": BLACK,
@@ -18,8 +15,8 @@ COLOURS = {
 }
 
 
-def draw_scores(table: pd.DataFrame, chance: float, axes: Any) -> NDArray[Any]:
-    """A line of dots for each kind of network in a table of performance."""
+def draw_scores(table: pd.DataFrame, chance: float, axes: AxesLike) -> AxesArray:
+    """Draw one row of dots for each kind of network in a table of scores."""
     (ax,) = row = axes_for(axes, panel=(6.5, 2.8))[0]
     measure, labels = str(table.columns[2]), []
     for position, kind in enumerate(sorted(set(table["network"]), key=list(COLOURS).index)):
@@ -28,7 +25,7 @@ def draw_scores(table: pd.DataFrame, chance: float, axes: Any) -> NDArray[Any]:
         ax.plot(own[measure], heights, "o", color=COLOURS[kind], markersize=5, clip_on=False)
         labels.append(kind[0].upper() + kind[1:])
         if "move" in own and len(moves := own["move"].dropna()):
-            spread = f" ± {moves.std():.2f}" * (len(moves) > 1)
+            spread = f" ± {moves.std():.2f}" if len(moves) > 1 else ""
             labels[-1] += f" (moved {moves.mean():.2f}{spread})"
     ax.set_yticks(range(len(labels)), labels)
     ax.set(xlabel=label_of(measure), ylim=(len(labels) - 0.5, -0.5))
