@@ -23,7 +23,7 @@ def distinct_inputs(trials: Trials) -> Int[np.ndarray, " trials"]:
 
 
 def input_digests(trials: Trials) -> list[bytes]:
-    """A hash of each trial's input, which is equal for inputs that are the same."""
+    """Return a hash of each trial's input, which is equal for inputs that are the same."""
     lengths = [None] * len(trials) if trials.lengths is None else trials.lengths
     with np.errstate(over="ignore"):
         return [

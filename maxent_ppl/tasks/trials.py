@@ -417,9 +417,10 @@ def inputs_of(trials: Unchecked, inputs: int, *, recurrent: bool) -> Floats:
     """Return the trials' inputs, after checking that they suit a network with `inputs` inputs."""
     u = require_trials(trials).inputs
     if u.ndim != 2 + recurrent or u.shape[-1] != inputs:
+        steps = "steps, " if recurrent else ""
         raise InputError(
             f"The trials' inputs have shape {u.shape}, but this network takes "
-            f"(trials, {'steps, ' * recurrent}{inputs}). Give one input for each column of its "
+            f"(trials, {steps}{inputs}). Give one input for each column of its "
             "input weights, followed by any cues."
         )
     return u

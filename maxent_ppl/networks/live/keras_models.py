@@ -388,9 +388,8 @@ def keras_model(model: UserModel, call: Call | None) -> Model:
 class _Frozen:
     """A pickled Keras model, with the user's code and settings, which the pickle may omit."""
 
-    helpers: Sequence[
-        dict[str, UserModel]
-    ] = ()  # each layer's regularisers and the like, by attribute
+    # Each layer's regularisers and the like, by attribute.
+    helpers: Sequence[dict[str, UserModel]] = ()
 
     def __init__(self, model: UserModel) -> None:
         self.code: dict[str, Unchecked] = {}

@@ -45,8 +45,10 @@ class LayerView:
             m, n, np.column_stack([rnn.input_weights, b, rnn.output_weights])
         )
         self.rank = m.shape[1]
-        incoming = np.column_stack([self.m, rnn.input_weights, b, *[self.h0] * self.current])
-        names = (*numbered("m", self.rank), *numbered("W", rnn.inputs), "b", *["h0"] * self.current)
+        incoming = np.column_stack([self.m, rnn.input_weights, b])
+        names = (*numbered("m", self.rank), *numbered("W", rnn.inputs), "b")
+        if self.current:
+            incoming, names = np.column_stack([incoming, self.h0]), (*names, "h0")
         # A readout of the state is linear in z, so it asks nothing of the neurons.
         outgoing = np.hstack([self.n, rnn.output_weights * (not self.reads_state)])
         readouts = ("readout",) if rnn.outputs == 1 else numbered("readout", rnn.outputs)
@@ -67,7 +69,8 @@ class LayerView:
             later = integrate(rnn, inputs, seed).finite().kappa
             kappa = np.concatenate([first, later[:, :-1]], axis=1)
         ones = np.ones((*inputs.shape[:2], 1))
-        z = np.concatenate([kappa, inputs, ones, *[0 * ones] * self.current], axis=-1)
+        constants = [ones, 0 * ones] if self.current else [ones]
+        z = np.concatenate([kappa, inputs, *constants], axis=-1)
         if self.current:
             state = np.eye(z.shape[-1])[-1]
             for step in range(z.shape[1]):

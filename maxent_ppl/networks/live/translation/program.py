@@ -184,9 +184,8 @@ class _Evaluation:
         if all(node.operation == "constant" for node in nodes):
             arrays = [np.broadcast_to(node.value, node.shape) for node in nodes]
             return jnp.asarray(np.stack(arrays).astype(_dtype(nodes[0])))
-        steps: dict[
-            TorchNode | tuple[Loop, int], list[int]
-        ] = {}  # that are taken from each history, or from a lone node
+        # The steps that are taken from each history, or from a lone node.
+        steps: dict[TorchNode | tuple[Loop, int], list[int]] = {}
         picks = []
         for node in nodes:
             place = self.places.get(node)
