@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from maxent_ppl.networks.functions.elements import ACTIVATIONS
-from maxent_ppl.nulls.nonlinear.solver.density import Multipliers
+from maxent_ppl.nulls.nonlinear.solver.density import DualVector
 from maxent_ppl.nulls.nonlinear.solver.problem import Problem
 
 _STEPS = 100  # between looks at the result
@@ -34,7 +34,7 @@ class Tuning(NamedTuple):
 FOR_TASKS, FOR_NETWORK = Tuning(64, 0.003, 25), Tuning(512, 0.01, 10)
 
 
-def estimates(problem: Problem, allowed: float, tuning: Tuning) -> Iterator[Multipliers]:
+def estimates(problem: Problem, allowed: float, tuning: Tuning) -> Iterator[DualVector]:
     """Ever better multipliers, averaged over recent steps; `allowed` is the residual's length.
 
     Like the solver, it integrates the outgoing weights out and uses a task's symmetries.
@@ -44,9 +44,9 @@ def estimates(problem: Problem, allowed: float, tuning: Tuning) -> Iterator[Mult
     unit = tuning.boost / np.abs(targets).sum()
     optimizer = optax.adam(lambda t: tuning.rate / jnp.sqrt(1 + t / tuning.patience))
 
-    def multipliers(parameters: Any) -> Multipliers:
+    def multipliers(parameters: Any) -> DualVector:
         values: Any = jnp.exp(parameters[0]), jnp.exp(parameters[1]), unit * parameters[2]
-        return Multipliers(*values)
+        return DualVector(*values)
 
     def log_densities(parameters: Any, x: jax.Array) -> jax.Array:
         alpha, beta, lam = multipliers(parameters)
@@ -81,10 +81,10 @@ def estimates(problem: Problem, allowed: float, tuning: Tuning) -> Iterator[Mult
         return (parameters, average, state, jnp.where(accepted[:, None], proposed, x), size), None
 
     advance = jax.jit(lambda carry, done: jax.lax.scan(step, carry, done + jnp.arange(_STEPS))[0])
-    alpha, beta, _ = Multipliers.gaussian(problem)
+    alpha, beta, _ = DualVector.gaussian(problem)
     first = tuple(map(jnp.float32, (np.log(alpha), np.log(beta), 1e-3 * targets)))
     x = jax.random.normal(jax.random.key(1), (tuning.chains, problem.incoming))
     carry, done = (first, first, optimizer.init(first), x, jnp.float32(0.5)), 0
     while True:
         carry, done = advance(carry, done), done + _STEPS
-        yield Multipliers(*(np.asarray(field, float) for field in multipliers(carry[1])))
+        yield DualVector(*(np.asarray(field, float) for field in multipliers(carry[1])))

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 import maxent_ppl as mp
 from maxent_ppl.networks.functions.elements import ACTIVATIONS
-from maxent_ppl.nulls.nonlinear.solver.density import Multipliers
+from maxent_ppl.nulls.nonlinear.solver.density import DualVector
 from maxent_ppl.support.threads import one_blas_thread
 
 from . import adam
@@ -65,16 +65,16 @@ class Judge:
         self.allowed = slack / float(np.linalg.norm(ours.lam))
         self._ours = self._terms(ours)
 
-    def _linear(self, of: Multipliers) -> float:
+    def _linear(self, of: DualVector) -> float:
         variances = of.alpha.sum() + of.beta @ self.problem.membership.sum(0)
         return float(variances - np.vdot(of.lam, self.problem.targets))
 
-    def _terms(self, of: Multipliers) -> np.ndarray:
+    def _terms(self, of: DualVector) -> np.ndarray:
         f = self._activity @ np.float32(of.lam)
         rest = self._linear(of) + self.allowed * np.linalg.norm(of.lam) - np.log(of.alpha).sum() / 2
         return f**2 @ (0.25 / of.alpha) - self._squares @ of.beta + rest
 
-    def excess(self, theirs: Multipliers) -> float:
+    def excess(self, theirs: DualVector) -> float:
         """Their dual less ours; infinite if they are too far apart to tell."""
         change = self._terms(theirs) - self._ours
         first, second = (logsumexp(power * change) - np.log(len(change)) for power in (1, 2))
@@ -113,7 +113,7 @@ def _langevin_step(name: str, maxent: mp.NonlinearMaxEnt) -> str:
 
     return race(
         f"One Langevin step of {len(x):,} particles, {name}",
-        one_blas_thread()(lambda _: kernel.glide(density, particles, rng)),
+        one_blas_thread()(lambda _: kernel.hmc_step(density, particles, rng)),
         lambda _: bare(x, z, lam),
         calls=5,
     )

@@ -11,7 +11,7 @@ from maxent_ppl.networks.layer import Layer
 from maxent_ppl.nulls.nonlinear.distribution import NonlinearMaxEnt
 from maxent_ppl.nulls.nonlinear.search import Search
 from maxent_ppl.nulls.nonlinear.solver.density import Particles
-from maxent_ppl.nulls.nonlinear.solver.fit import Fit
+from maxent_ppl.nulls.nonlinear.solver.fit import ParticleFit
 from maxent_ppl.nulls.nonlinear.solver.solution import unlifted
 from maxent_ppl.nulls.nonlinear.solver.verify import probe_error, rough_information
 from maxent_ppl.support.errors import ConvergenceError, NoSolutionError
@@ -61,7 +61,7 @@ class _Snapshot(NamedTuple):
     """The solver's state when it had reached a tolerance."""
 
     tolerance: float
-    fit: Fit
+    fit: ParticleFit
 
 
 def search_tolerance(
@@ -132,7 +132,7 @@ def _try_to_reach(search: Search, tolerance: float, snapshots: list[_Snapshot]) 
     return True
 
 
-def _rough_information(fit: Fit, tolerance: float) -> tuple[float, float]:
+def _rough_information(fit: ParticleFit, tolerance: float) -> tuple[float, float]:
     value, error = rough_information(fit)
     return float(value), math.hypot(error, probe_error(fit.density, tolerance))
 
@@ -160,7 +160,7 @@ def _verified(search: Search, snapshots: list[_Snapshot]) -> NonlinearMaxEnt:
     return _verified(search, snapshots[:-1])
 
 
-def _layer_from(search: Search, fit: Fit, neurons: int) -> Layer:
+def _layer_from(search: Search, fit: ParticleFit, neurons: int) -> Layer:
     """Neurons drawn from the particles of a fit that is not yet verified."""
     parts: list[Particles] = []
     rng, particles = fit.rng, fit.particles

@@ -1,6 +1,7 @@
 """The solvers' arguments, checked before any work starts."""
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks, limits
@@ -11,7 +12,10 @@ from maxent_ppl.tasks.task import Task
 GAIN_KINDS = ("binary", "continuous")
 
 
-def checked_gains(task: Task, gains: str | ArrayLike) -> str | Floats:
+def checked_gains(
+    task: Task, gains: str | ArrayLike
+) -> str | Float[np.ndarray, "neurons contexts"]:
+    """Check that `gains` names a kind of gains, or is an array of fixed gains for this task."""
     if isinstance(gains, str) or gains is None:
         return checks.choice(gains, "gains", GAIN_KINDS)
     fixed = checks.array(gains, "gains", neurons=None, contexts=task.contexts)
@@ -25,8 +29,8 @@ def checked_variances(
     variance: float | None,
     output_variance: float | None,
     input_variance: ArrayLike | None,
-) -> tuple[float, Floats]:
-    """σ_w², and σ_a² for every input."""
+) -> tuple[float, Float[np.ndarray, " inputs"]]:
+    """Return E[w²] and each input's E[I_a²], from either way of giving them."""
     given = [value is not None for value in (variance, output_variance, input_variance)]
     if given == [True, False, False]:
         output_variance = input_variance = checks.positive(variance, "variance")
@@ -42,8 +46,11 @@ def checked_variances(
     return checks.positive(output_variance, "output_variance"), per_input
 
 
-def takes_symmetric_path(task: Task, gains: str | Floats, equal_inputs: bool = True) -> bool:
-    """Whether two eigenvalues describe γ. If not, refuse a size that the full dual cannot take."""
+def takes_symmetric_path(task: Task, gains: str | Floats, *, equal_inputs: bool = True) -> bool:
+    """Whether the fast solver for symmetric targets applies.
+
+    If it does not, this refuses a task that is too large for the general solver.
+    """
     if task.symmetry and isinstance(gains, str) and equal_inputs:
         return True
     if isinstance(gains, str) and task.contexts > limits.MAX_ENUMERATED_CONTEXTS:

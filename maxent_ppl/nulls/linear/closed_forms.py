@@ -1,18 +1,18 @@
-"""The paper's closed forms for input selection, independent of the solver.
+"""The paper's closed forms for the input-selection task. They do not use the solver.
 
-The large-K forms are approximations. They are evaluated wherever they are finite, also at
-variances for which no distribution exists.
+The forms for a large number of contexts K are approximations. They are evaluated wherever they are
+finite, even at variances for which no distribution exists.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks
 from maxent_ppl.support.errors import InputError, NoSolutionError
-from maxent_ppl.support.types import Floats
 from maxent_ppl.tasks.task import input_selection
 
 from .arguments import checked_variances
@@ -21,6 +21,15 @@ GAIN_VARIANCE = {"binary": 1 / 4, "continuous": 1 / 12}
 
 
 class Multipliers(NamedTuple):
+    """The Lagrange multipliers for input selection.
+
+    Attributes:
+        alpha: The multiplier of E[w²].
+        beta: The multiplier of each E[I_a²].
+        s: The eigenvalue of γ on differences between contexts.
+        t: The eigenvalue of γ on the mean over contexts.
+    """
+
     alpha: float
     beta: float
     s: float
@@ -33,7 +42,10 @@ def two_contexts(
     output_variance: float | None = None,
     input_variance: float | None = None,
 ) -> Multipliers:
-    """The exact multipliers for K = 2 and binary gains, from the single equation c = f(s / t).
+    """Compute the exact multipliers for two contexts and binary gains.
+
+    They follow from the paper's single equation c = f(s / t), where c = E[w²] E[I²]. Give either
+    `variance`, or both `output_variance` and `input_variance`.
 
     >>> round(two_contexts(2.0).alpha, 8)
     0.74045069
@@ -60,7 +72,10 @@ def two_contexts(
 
 
 def _single_equation(distance: float) -> tuple[float, float]:
-    """f(r) and t(r) at r = 3 - distance; large variances need that distance to full precision."""
+    """Evaluate f(r) and t(r) at r = s / t = 3 - distance.
+
+    At large variances r is very near 3, so the distance is passed to keep its precision.
+    """
     r = 3 - distance
     G_minus_1 = math.expm1(2 / 3 * math.log1p(-distance / 2))
     Q2 = G_minus_1 / (G_minus_1 - (r * r - 3) / 4)
@@ -78,19 +93,22 @@ def large_k_multipliers(
     output_variance: float | None = None,
     input_variance: float | None = None,
 ) -> Multipliers:
-    """The saddle-point multipliers, with their full dependence on K."""
+    """Approximate the multipliers for many contexts by the paper's saddle point.
+
+    The result keeps the saddle point's full dependence on K, and not only its leading order.
+    """
     K = checks.count(contexts, "contexts", minimum=2)
     output, inputs = _variances(variance, output_variance, input_variance)
-    spread, c = GAIN_VARIANCE[checks.choice(gains, "gains", GAIN_VARIANCE)], output * inputs
-    denominator = K**2 * (c * spread - 1) / 4 + K / 2 - (spread + 1 / 4)
+    gain_variance, c = GAIN_VARIANCE[checks.choice(gains, "gains", GAIN_VARIANCE)], output * inputs
+    denominator = K**2 * (c * gain_variance - 1) / 4 + K / 2 - (gain_variance + 1 / 4)
     if denominator <= 0:
         raise InputError(
             f"The saddle point has no positive solution at variance {math.sqrt(c):g}. "
-            f"Use a variance above {spread**-0.5:.4g}."
+            f"Use a variance above {gain_variance**-0.5:.4g}."
         )
-    t = K * spread / denominator
+    t = K * gain_variance / denominator
     alpha = (K * (c * K * t / 4 - 1) + 1) / (2 * output)
-    return Multipliers(alpha, output * K * t / 8, (K - 1) * t / (4 * spread), t)
+    return Multipliers(alpha, output * K * t / 8, (K - 1) * t / (4 * gain_variance), t)
 
 
 def large_k_covariance(
@@ -100,11 +118,12 @@ def large_k_covariance(
     *,
     output_variance: float | None = None,
     input_variance: float | None = None,
-) -> Floats:
-    """The covariance of w and the first few inputs given their own gains D, as K → ∞.
+) -> Float[np.ndarray, "weights weights"]:
+    """The covariance of w and the first few input weights, given their own gains D, as K → ∞.
 
-    It holds on average over the other gains, not for each whole pattern. With gains of variance
-    v and k_a = (D_a - ½) / v: Σ_wa = k_a and Σ_ab = (σ_I² - 1 / (v σ_w²)) δ_ab + k_a k_b / σ_w².
+    It holds on average over the other gains, and not for each whole pattern of gains. Let v be the
+    variance of a gain, and k_a = (D_a - ½) / v. Then Σ_wa = k_a, and
+    Σ_ab = (σ_I² - 1 / (v σ_w²)) δ_ab + k_a k_b / σ_w².
 
     >>> large_k_covariance([1, 0], variance=4.0)
     array([[ 4.,  2., -2.],
@@ -112,10 +131,10 @@ def large_k_covariance(
            [-2., -1.,  4.]])
     """
     output, inputs = _variances(variance, output_variance, input_variance)
-    spread = GAIN_VARIANCE[checks.choice(gains, "gains", GAIN_VARIANCE)]
+    gain_variance = GAIN_VARIANCE[checks.choice(gains, "gains", GAIN_VARIANCE)]
     own = checks.unit_interval(checks.array(D, "D", inputs=None), "D")
-    loading = np.append(output, (own - 1 / 2) / spread)
-    noise = np.append(0.0, np.full(len(own), inputs - 1 / (spread * output)))
+    loading = np.append(output, (own - 1 / 2) / gain_variance)
+    noise = np.append(0.0, np.full(len(own), inputs - 1 / (gain_variance * output)))
     return np.outer(loading, loading) / output + np.diag(noise)
 
 

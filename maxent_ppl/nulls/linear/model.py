@@ -2,6 +2,7 @@
 
 from contextlib import AbstractContextManager, nullcontext
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -14,23 +15,31 @@ from maxent_ppl.inference.request import SamplingRequest
 from maxent_ppl.support import checks, limits
 from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import InputError, warn
+from maxent_ppl.support.types import AnyArray
 
 from .. import derived
 from .mcmc import sample_chains
-from .parameters import Parameters
+from .parameters import LinearParameters
 from .storage import to_datatree
-from .traced.multipliers import Array, Multipliers
+from .traced.multipliers import TracedMultipliers
 from .traced.network_gains import NetworkGains
+
+_FLOAT32_GAP = 1e-5  # below this, float32 cannot place a single gain close enough to 1
 
 
 def neuron(
-    multipliers: Multipliers,
+    multipliers: TracedMultipliers,
+    *,
     marginalize: bool = True,
     centered: bool = False,
     neurons: int | None = None,
     log_normaliser: float = 0.0,
-) -> dict[str, Array]:
-    """p(D) ∝ (1 - Q)^(-1/2) and, unless they are marginalised, w | D and I | w, D."""
+) -> dict[str, AnyArray]:
+    """Sample p(D) ∝ (1 - Q)^(-1/2), and then w | D and I | w, D unless they are marginalised.
+
+    `MaxEnt.model` describes the options. `log_normaliser` is that of p(D), and is needed only with
+    `neurons`.
+    """
     if derived.inside_plate():
         raise _not_batched()
     sources: dict[str, str | None] = {}
@@ -50,7 +59,7 @@ def neuron(
     if marginalize:
         return values
 
-    def normal(name: str, mean: Array, scale: Array) -> Array:
+    def normal(name: str, mean: AnyArray | float, scale: AnyArray) -> AnyArray:
         if centered:
             return jnp.asarray(numpyro.sample(name, dist.Normal(mean, scale)))
         # The noise is independent of D, so it never holds back a change of the gains.
@@ -66,9 +75,9 @@ def neuron(
 
 
 def _free_gains(
-    multipliers: Multipliers, neurons: int | None, log_normaliser: float
-) -> tuple[Array, Array]:
-    """D and its gap."""
+    multipliers: TracedMultipliers, neurons: int | None, log_normaliser: float
+) -> tuple[jax.Array, jax.Array]:
+    """Sample binary or continuous gains, and return D and its gap, 1 - Q."""
     if neurons:
         prior = NetworkGains(multipliers, log_normaliser, neurons)
     else:
@@ -82,9 +91,9 @@ def _free_gains(
 
 
 def _fixed_gains(
-    multipliers: Multipliers, neurons: int | None, given: Array | None
-) -> tuple[Array, Array]:
-    """D and its gap. p(D) is given, so there is no potential."""
+    multipliers: TracedMultipliers, neurons: int | None, given: AnyArray | None
+) -> tuple[jax.Array, jax.Array]:
+    """Pick among the fixed gains, and return D and its gap. No potential is needed."""
     row = jnp.arange(len(multipliers.gaps))
     if site := _row_site(multipliers, neurons):
         with _neuron_plate(neurons, -1):
@@ -94,8 +103,8 @@ def _fixed_gains(
         return numpyro.deterministic("D", D), jnp.asarray(multipliers.gaps)[row]
 
 
-def _row_site(multipliers: Multipliers, neurons: int | None) -> str | None:
-    """The site that picks among fixed gains. As in `MaxEnt.sample`, all of them need no pick."""
+def _row_site(multipliers: TracedMultipliers, neurons: int | None) -> str | None:
+    """Name the site that picks rows of the fixed gains. There is none if all are used once."""
     if neurons is None:
         return "neuron"
     return None if neurons == len(multipliers.gaps) else "row"
@@ -105,8 +114,12 @@ def _neuron_plate(neurons: int | None, dim: int) -> AbstractContextManager[objec
     return numpyro.plate("neuron", neurons, dim=dim) if neurons else nullcontext()
 
 
-def _sample(name: str, prior: dist.Distribution, neurons: int | None, *axes: int) -> Array:
-    """In its full shape. A handler may give one value for all neurons, or enumerate the site."""
+def _sample(name: str, prior: dist.Distribution, neurons: int | None, *axes: int) -> jax.Array:
+    """Sample a site, and broadcast it to its full shape.
+
+    A handler may have given one value for all neurons. If it has enumerated the site, that is
+    refused.
+    """
     value = numpyro.sample(name, prior, infer={INDEPENDENT_NEURONS: True} if neurons else None)
     shape = (neurons, *axes) if neurons else axes
     if np.ndim(value) > len(shape):
@@ -122,16 +135,16 @@ def _not_batched() -> InputError:
 
 
 class NeuronModel:
-    """What `MaxEnt.model` returns: `neuron`, with its arguments filled in."""
+    """The NumPyro model that `MaxEnt.model` returns: `neuron`, with its arguments filled in."""
 
-    # A pickled model may lack these.
+    # Defaults for models that were pickled before these attributes existed.
     centered: bool = False
     neurons: int | None = None
     _log_normaliser: float = 0.0
 
     def __init__(
         self,
-        maxent: Parameters,
+        maxent: LinearParameters,
         marginalize: bool,
         centered: bool = False,
         neurons: int | None = None,
@@ -142,19 +155,19 @@ class NeuronModel:
                 "out. Use marginalize=False."
             )
         self.maxent, self.marginalize, self.centered = maxent, marginalize, centered
-        self._multipliers = Multipliers.of(maxent)
+        self._multipliers = TracedMultipliers.of(maxent)
         if neurons is not None:
             self.neurons = checks.count(neurons, "neurons", maximum=limits.MAX_NEURONS)
             size = 3 * 8 * self.neurons * (1 + maxent.inputs + maxent.contexts)
             limits.require_memory(size, f"A model of {self.neurons:,} neurons", "Use fewer.")
             self._log_normaliser = maxent.law.achieved(refined=True).log_normaliser
 
-    def __call__(self) -> dict[str, Array]:
-        # With more contexts, a corner too small for float32 also holds too little to matter.
+    def __call__(self) -> dict[str, AnyArray]:
+        # With more contexts, a corner of the cube too small for float32 holds negligible mass.
         lone_gain = self.maxent.gain_kind == "continuous" and self.maxent.contexts == 1
         if (
             lone_gain
-            and self._multipliers.gaps.min() < 1e-5
+            and self._multipliers.gaps.min() < _FLOAT32_GAP
             and jnp.result_type(float).itemsize < 8
         ):
             warn(
@@ -163,16 +176,21 @@ class NeuronModel:
             )
         if self.marginalize:
             derived.refuse_marginalized_weights(self)
-        options = self.marginalize, self.centered, self.neurons, self._log_normaliser
-        return neuron(unshared(self._multipliers), *options)
+        return neuron(
+            unshared(self._multipliers),
+            marginalize=self.marginalize,
+            centered=self.centered,
+            neurons=self.neurons,
+            log_normaliser=self._log_normaliser,
+        )
 
     def run_chains(self, request: SamplingRequest) -> xr.DataTree:
-        """What `run_mcmc` does with this model."""
+        """Sample this model for `run_mcmc`."""
         if self.marginalize and self.neurons is None:
             return sample_chains(self.maxent, self, request, neuron)
         return sample_model(self, request, maxent=to_datatree(self.maxent))
 
     def __repr__(self) -> str:
-        options = ", centered=True" * self.centered
+        options = ", centered=True" if self.centered else ""
         options += f", neurons={self.neurons}" if self.neurons else ""
         return f"{self.maxent!r}.model(marginalize={self.marginalize}{options})"

@@ -1,4 +1,4 @@
-"""`MaxEntNeuron`."""
+"""`MaxEntNeuron`: a NumPyro distribution that is differentiable in its variance."""
 
 import inspect
 import math
@@ -8,37 +8,48 @@ from typing import NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution, biject_to, constraints
 
 from maxent_ppl.support import checks
 from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import ConvergenceError, InputError
+from maxent_ppl.support.types import AnyArray, Shape
 from maxent_ppl.tasks.task import Task, require_task
 
 from .arguments import GAIN_KINDS
 from .solution_table import SolutionTable, solution_table
 from .solve import solve
-from .traced.multipliers import Array, Multipliers
+from .traced.multipliers import TracedMultipliers
 
-_AT_THE_BOUND = 1e-5  # unresolved variances this close to it count as having no solution
+# A variance that the table does not reach counts as having no solution, if it is within this
+# relative distance of `min_variance`.
+_AT_THE_BOUND = 1e-5
 
 
 class MaxEntNeuron(Distribution):
-    """The maximum-entropy distribution of one neuron, as a vector: w, then I, then D.
+    """The maximum-entropy distribution of one neuron, as a NumPyro distribution.
 
-    It equals ``solve(task, variance, gains)``, but `jit`, `grad` and `vmap` work through the
-    variance, so that can be inferred. The first use of a task solves it at all variances in
-    float64, with derivatives from the implicit function theorem, and keeps Chebyshev series. After
-    those few seconds a gradient costs no solve, and float32 stays accurate near the bound.
+    A value is one vector: the output weight w, then the input weights I, then the gains D.
 
-    Up to `min_variance`, and for at most 1e-5 of it beyond, the log density is -inf, with gradient
-    0, and draws are NaN. Where a solution exists that float64 cannot resolve, both are NaN. With
-    binary gains the vector is partly discrete: it can be observed or drawn forward, but no kernel
-    can sample it as a latent site. `MaxEnt.model` serves for that.
+    The distribution is that of ``solve(task, variance, gains)``. But `jit`, `grad` and `vmap` work
+    through the variance, which can therefore be inferred. The first use of a task takes a few
+    seconds. It solves the task over all variances in float64, with derivatives from the implicit
+    function theorem, and keeps Chebyshev series of the results. After that a gradient costs no
+    solve, and float32 stays accurate near the smallest variance.
+
+    At or below `min_variance`, and for at most a relative 1e-5 above it, the log density is -inf
+    with a gradient of 0, and draws are NaN. Where a solution exists but float64 cannot resolve it,
+    the log density and the draws are both NaN.
+
+    With binary gains the vector is partly discrete. It can be observed or drawn forward, but no
+    kernel can sample it as a latent site. Use `MaxEnt.model` for that.
 
     Args:
-        task: Symmetric, with any number of contexts. Any other target may have up to 128 couplings
-            and 10 contexts, or 4 with continuous gains.
+        task: A symmetric task may have any number of contexts. Any other may have up to 128
+            couplings and 10 contexts, or 4 contexts with continuous gains.
         variance: The weight scale σ² = E[w²] = E[I_a²], kept as `weight_scale`. Its shape is the
             batch shape.
         gains: ``"binary"`` or ``"continuous"``.
@@ -54,7 +65,7 @@ class MaxEntNeuron(Distribution):
     def __init__(
         self,
         task: Task,
-        variance: Array,
+        variance: ArrayLike,
         gains: str = "binary",
         *,
         validate_args: bool | None = None,
@@ -65,9 +76,9 @@ class MaxEntNeuron(Distribution):
                 "solve(task, variance, gains).model()."
             )
         self.task, self.gains = require_task(task), checks.choice(gains, "gains", GAIN_KINDS)
-        solution_table(task, gains)  # refuses a task that is out of reach
+        solution_table(task, gains)  # refuses a task that is too large
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(variance)):
-            self.weight_scale: Array = jnp.asarray(variance)
+            self.weight_scale: AnyArray = jnp.asarray(variance)
         else:
             self.weight_scale = checks.finite(variance, "variance").copy()
         event_shape = (1 + task.inputs + task.contexts,)
@@ -94,8 +105,14 @@ class MaxEntNeuron(Distribution):
     def _variance(self) -> jax.Array:
         return jnp.asarray(unshared(self.weight_scale), float)
 
-    def split(self, value: Array) -> tuple[Array, Array, Array]:
-        """w (...), I (..., inputs) and D (..., contexts), from vectors."""
+    def split(
+        self, value: Float[AnyArray, "*batch entries"]
+    ) -> tuple[
+        Float[AnyArray, " *batch"],
+        Float[AnyArray, "*batch inputs"],
+        Float[AnyArray, "*batch contexts"],
+    ]:
+        """Split values into w (...), I (..., inputs) and D (..., contexts)."""
         if np.shape(value)[-1:] != self.event_shape:
             raise InputError(
                 f"A neuron is a vector of {self.event_shape[0]} numbers: w, then "
@@ -104,17 +121,19 @@ class MaxEntNeuron(Distribution):
             )
         return value[..., 0], value[..., 1 : -self.task.contexts], value[..., -self.task.contexts :]
 
-    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(
+        self, key: PRNGKeyArray, sample_shape: Shape = ()
+    ) -> Float[jax.Array, "*batch entries"]:
         if isinstance(self.weight_scale, np.ndarray) and self.weight_scale.size:
             self._require_solution(float(self.weight_scale.min()))
         return _sample(self._table, tuple(sample_shape), key, self._variance)
 
-    def log_prob(self, value: Array) -> jax.Array:
+    def log_prob(self, value: Float[AnyArray, "*batch entries"]) -> Float[jax.Array, " *batch"]:
         neurons = self.split(jnp.asarray(unshared(value), float))
         return _log_prob(self._table, self._variance, *neurons)
 
     def _require_solution(self, variance: float) -> None:
-        """A constant variance, unlike one that was drawn, can be refused."""
+        """Raise an error for a constant variance without a solution. A traced one gives NaN."""
         if variance <= self._table.floor:
             solve(self.task, variance, self.gains)  # which says why there is none
             raise ConvergenceError(
@@ -123,16 +142,21 @@ class MaxEntNeuron(Distribution):
             )
 
 
-def _solved(table: SolutionTable, variance: Array) -> tuple[Array, Multipliers, Array]:
-    """Whether there is a solution, its multipliers and log Z. A stand-in keeps gradients finite."""
+def _solved(table: SolutionTable, variance: Array) -> tuple[Array, TracedMultipliers, Array]:
+    """Return whether the variance has a solution, the multipliers, and log Z.
+
+    If it has none, a valid variance is used in its place, to keep the gradients finite.
+    """
     found = (variance > table.floor) & jnp.isfinite(variance)
     return found, *table.at(jnp.where(found, variance, 2 * table.floor or 1.0))
 
 
 @partial(jax.jit, static_argnums=0)
-def _log_prob(table: SolutionTable, variance: Array, w: Array, I: Array, D: Array) -> jax.Array:
+def _log_prob(
+    table: SolutionTable, variance: Array, w: AnyArray, I: AnyArray, D: AnyArray
+) -> jax.Array:
     @partial(jnp.vectorize, signature="(),(),(a),(c)->()")
-    def one(variance: Array, w: Array, I: Array, D: Array) -> Array:
+    def one(variance: Array, w: jax.Array, I: jax.Array, D: jax.Array) -> Array:
         found, multipliers, log_partition = _solved(table, variance)
         allowed = D * (1 - D) == 0 if table.gains == "binary" else D * (1 - D) >= 0
         D = jnp.where(allowed, D, 0.0)
@@ -140,8 +164,8 @@ def _log_prob(table: SolutionTable, variance: Array, w: Array, I: Array, D: Arra
         output = jnp.sqrt(multipliers.alpha) * w
         noise = jnp.sqrt(multipliers.beta) * I - output * multipliers.drive(D)
         value = -multipliers.gap(D) * output**2 - (noise**2).sum() - log_partition
-        none = (variance <= table.bound * (1 + _AT_THE_BOUND)) | jnp.isinf(variance)
-        value = jnp.where(found, value, jnp.where(none, -jnp.inf, jnp.nan))
+        no_solution = (variance <= table.bound * (1 + _AT_THE_BOUND)) | jnp.isinf(variance)
+        value = jnp.where(found, value, jnp.where(no_solution, -jnp.inf, jnp.nan))
         return jnp.where(allowed.all(), value, -jnp.inf)
 
     return one(variance, w, I, D)
@@ -169,13 +193,13 @@ def _sample(
 class _PartlyBinary(constraints.independent):
     """Real weights beside binary gains."""
 
-    # Or NumPyro would ask for an enumeration, in words that do not lead to the remedy.
+    # If this were true, NumPyro would raise its own error about enumeration, which misleads.
     is_discrete = False
 
 
 @biject_to.register(_PartlyBinary)
 def _refuse_latent_site(constraint: _PartlyBinary) -> NoReturn:
-    # NumPyro asks for a transform without saying for which site, but its caller knows.
+    # NumPyro does not say which site the transform is for, so find the site in the calling frames.
     sites = (frame.frame.f_locals.get("site") for frame in inspect.stack(0))
     name = next((f" {site['name']!r}" for site in sites if isinstance(site, dict)), "")
     raise InputError(

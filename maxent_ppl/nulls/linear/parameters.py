@@ -1,18 +1,19 @@
-"""The multipliers of a `MaxEnt`, and what follows from them by formula."""
+"""The multipliers of a `MaxEnt`, and the quantities that follow from them in closed form."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from maxent_ppl.support import checks, limits
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Settings, assign
-from maxent_ppl.support.types import Floats
+from maxent_ppl.support.types import Floats, JsonValue
 from maxent_ppl.tasks.task import Task, two_valued_matrix
 
 from ..interface import gaussian_entropy
@@ -22,24 +23,24 @@ from .gains.symmetric import SymmetricLaw, exact_form
 
 
 class Eigenvalues(NamedTuple):
-    """A symmetric γ: s on differences between contexts, t on their mean."""
+    """A symmetric γ, by its eigenvalues: s on differences of contexts, and t on their mean."""
 
     s: float
     t: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Parameters:
-    """`MaxEnt` describes the fields."""
+class LinearParameters:
+    """The fields of a `MaxEnt`, which documents them, apart from its samplers and models."""
 
     task: Task
-    gains: str | Floats
+    gains: str | Float[np.ndarray, "neurons contexts"]
     output_variance: float
-    input_variance: Floats
+    input_variance: Float[np.ndarray, " inputs"]
     alpha: float
-    beta: Floats
-    coupling_multipliers: Eigenvalues | Floats
-    settings: Mapping[str, Any] = field(default_factory=dict)
+    beta: Float[np.ndarray, " inputs"]
+    coupling_multipliers: Eigenvalues | Float[np.ndarray, "inputs contexts"]
+    settings: Mapping[str, JsonValue] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         assign(self, settings=Settings(self.settings))
@@ -66,8 +67,8 @@ class Parameters:
         return math.sqrt(self.output_variance * self.input_variance.mean())
 
     @property
-    def coupling(self) -> Floats:
-        """E[w D_c I_a], (contexts, inputs)."""
+    def coupling(self) -> Float[np.ndarray, "contexts inputs"]:
+        """E[w D_c I_a], the linear response to input a in context c, (contexts, inputs)."""
         return self.task.target
 
     @property
@@ -76,8 +77,8 @@ class Parameters:
         return isinstance(self.coupling_multipliers, Eigenvalues)
 
     @property
-    def gamma(self) -> Floats:
-        """The multipliers of the couplings, (inputs, contexts)."""
+    def gamma(self) -> Float[np.ndarray, "inputs contexts"]:
+        """The Lagrange multipliers γ of the couplings, (inputs, contexts)."""
         if not isinstance(self.coupling_multipliers, Eigenvalues):
             return self.coupling_multipliers
         shared = (self.t - self.s) / self.contexts
@@ -102,7 +103,7 @@ class Parameters:
 
     @cached_property
     def law(self) -> GainLaw:
-        """The distribution of the gains alone."""
+        """The marginal distribution of the gains, with the weights integrated out."""
         scale = np.sqrt(4 * self.alpha * self.beta)
         if not self.symmetric:
             return GeneralLaw(self.gains, self.gamma / scale[:, None])
@@ -115,36 +116,48 @@ class Parameters:
 
     @property
     def log_partition(self) -> float:
-        """log Z; for fixed gains, the mean of log Z(D)."""
+        """The log normaliser, log Z.
+
+        For fixed gains, it is the mean of log Z(D) over the neurons.
+        """
         gaussian = math.log(math.pi / self.alpha) + np.log(math.pi / self.beta).sum()
         return float(gaussian / 2 + self._achieved.log_normaliser)
 
     @property
     def entropy(self) -> float:
-        """In nats, with counting measure on binary gains; for fixed gains, of (w, I) given D."""
-        return self.log_partition + (1 + self.inputs) / 2  # the exponent is -χ²/2 at every D
+        """The entropy of one neuron, in nats.
+
+        It is discrete in binary gains and differential in everything else. For fixed gains, it is
+        the entropy of (w, I) given D.
+        """
+        return self.log_partition + (1 + self.inputs) / 2  # given D, the exponent is -χ²/2
 
     @property
     def information(self) -> float:
-        """The entropy of independent Gaussian weights and uniform gains, less `entropy`.
+        """The entropy, in nats per neuron, that the task removes.
 
-        It is what the task costs in nats a neuron. For fixed gains it is that of (w, I) given D.
+        It is the entropy of independent Gaussian weights of the same variances with uniform gains,
+        minus `entropy`. For fixed gains, both entropies are of (w, I) given D.
         """
         variances = np.append(self.output_variance, self.input_variance)
-        gains = self.contexts * math.log(2) * (self.gain_kind == "binary")
+        gains = self.contexts * math.log(2) if self.gain_kind == "binary" else 0.0
         return float(gaussian_entropy(variances) + gains - self.entropy)
 
     @cached_property
     def residual(self) -> float:
-        """The largest relative error of a constraint; couplings count relative to the largest.
+        """The largest relative error of any constraint.
 
-        For continuous gains it is measured by a finer rule than the one that was solved.
+        The error of a coupling is relative to the largest coupling. For continuous gains, the
+        errors are measured with a finer quadrature than the solver used.
         """
         return float(np.abs(self._errors(self._achieved)).max())
 
     @cached_property
     def quadrature_error(self) -> float:
-        """The largest disagreement between the two rules, on the scale of `residual`."""
+        """For continuous gains, how far the solver's quadrature is from a finer one.
+
+        It is the largest disagreement in any constraint, on the scale of `residual`.
+        """
         if self.gain_kind != "continuous":
             return 0.0
         return float(np.abs(self._errors(self._achieved) - self._errors(self.law.achieved())).max())
@@ -160,12 +173,15 @@ class Parameters:
             ]
         )
 
-    def Q(self, D: ArrayLike) -> Floats:
-        """Σ_a (γD)_a² / (4αβ_a) for gains D, (..., contexts)."""
+    def Q(self, D: ArrayLike) -> Float[np.ndarray, " *batch"]:
+        """Compute Q(D) = Σ_a (γD)_a² / (4αβ_a) for gains D, (..., contexts).
+
+        Given D, the variance of w is 1 / (2α (1 - Q)).
+        """
         return (self.law.drive(checks.last_axis(D, "D", self.contexts)) ** 2).sum(-1)
 
-    def covariance(self, D: ArrayLike) -> Floats:
-        """Σ(D), the covariance of (w, I) given gains (..., contexts); w comes first."""
+    def covariance(self, D: ArrayLike) -> Float[np.ndarray, "*batch weights weights"]:
+        """Compute Σ(D), the covariance of (w, I) given gains D, (..., contexts). w comes first."""
         gains, gap = self.checked_gains(D)
         size = 8 * gap.size * (1 + self.inputs) ** 2
         limits.require_memory(3 * size, "These covariances", "Use populations() instead.")
@@ -178,8 +194,13 @@ class Parameters:
         scale = np.append(2 * self.alpha, 2 * beta) ** -0.5
         return (outer + np.diag(np.append(0.0, np.ones(len(beta))))) * np.outer(scale, scale)
 
-    def checked_gains(self, D: ArrayLike) -> tuple[Floats, Floats]:
-        """Gains at which (w, I) has a distribution, as an array, and their 1 - Q."""
+    def checked_gains(
+        self, D: ArrayLike
+    ) -> tuple[Float[np.ndarray, "*batch contexts"], Float[np.ndarray, " *batch"]]:
+        """Return D as an array, and its 1 - Q.
+
+        Refuses gains at which (w, I) has no distribution.
+        """
         gains = checks.unit_interval(checks.last_axis(D, "D", self.contexts), "D")
         gap = np.asarray(self.law.gap(gains))
         if (gap <= 0).any():
@@ -189,7 +210,7 @@ class Parameters:
             )
         return gains, gap
 
-    def log_prob(self, w: ArrayLike, I: ArrayLike, D: ArrayLike) -> Floats:
+    def log_prob(self, w: ArrayLike, I: ArrayLike, D: ArrayLike) -> Float[np.ndarray, " *batch"]:
         """The normalised log density at w (...), I (..., inputs) and D (..., contexts).
 
         It is -inf for gains outside their support. For fixed gains it is conditional on D.

@@ -1,30 +1,33 @@
-"""Weights conditioned on meeting the constraints exactly at finite N.
+"""Pinning: drawing weights conditioned on meeting the constraints exactly at finite N.
 
-The offsets are linear in w, so they are a projection. The couplings are bilinear: three
-Gauss-Newton steps make the shortest joint change to the standardised w and I, and a last projection
-of I makes them exact.
+An *offset* is the network's output without a stimulus. Offsets are linear in w, so a projection
+removes them. The couplings are bilinear in w and I. Three Gauss-Newton steps make the shortest
+joint change to the standardised w and I that meets them, and a last projection of I makes them
+exact.
 """
 
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.support import limits
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.types import Floats
 
-from .parameters import Parameters
+from .parameters import LinearParameters
 
 _JOINT_STEPS = 3
-_SWEEPS = 30, 300  # the fewest and the most
+_MIN_SWEEPS, _MAX_SWEEPS = 30, 300
+_RELAXATION_TIMES = 5  # how long Gibbs sampling runs, in units of its slowest neuron's memory
 
 
 def pinned_weights(
-    maxent: Parameters,
-    D: Floats,
+    maxent: LinearParameters,
+    D: Float[np.ndarray, "neurons contexts"],
     rng: np.random.Generator,
-    activity: Floats | None = None,
-) -> tuple[Floats, Floats]:
+    activity: Float[np.ndarray, "neurons contexts"] | None = None,
+) -> tuple[Float[np.ndarray, " neurons"], Float[np.ndarray, "neurons inputs"]]:
     """Draw w and I for the gains D, with mean(w D_c I_a) exactly on target.
 
     Given the neurons' `activity` φ(H), (neurons, contexts), mean(w φ(H_c)) is exactly 0 too.
@@ -44,7 +47,7 @@ def pinned_weights(
     for _ in range(_JOINT_STEPS):
         w = z / np.sqrt(gap)
         I, features = w[:, None] * drive + noise, w[:, None] * D
-        slope = (I + w[:, None] * drive) / np.sqrt(gap)[:, None]  # of w I in z
+        slope = (I + w[:, None] * drive) / np.sqrt(gap)[:, None]  # d(w I) / dz
         move = _least_move(neurons * target - features.T @ I, D, w, slope, without_offsets)
         z, noise = z + move[0], noise + move[1]
     w = z / np.sqrt(gap)
@@ -55,31 +58,35 @@ def pinned_weights(
 def _least_move(
     miss: Floats, D: Floats, w: Floats, slope: Floats, project: Callable[[Floats], Floats]
 ) -> tuple[Floats, Floats]:
-    """The shortest change of (z, noise) that makes up the couplings' `miss`, to first order.
+    """Find the shortest change of (z, noise) that removes the couplings' `miss`, to first order.
 
-    That is how a Gaussian is conditioned. Leaving it all to I would inflate its variance.
+    Conditioning a Gaussian on a linear constraint makes this change. Changing I alone would inflate
+    its variance.
     """
     from scipy.sparse.linalg import LinearOperator, cg
 
     def move(multipliers: Floats) -> tuple[Floats, Floats]:
-        pull = D @ multipliers.reshape(miss.shape)
-        return project((slope * pull).sum(1)), w[:, None] * pull
+        weighted_gains = D @ multipliers.reshape(miss.shape)
+        return project((slope * weighted_gains).sum(1)), w[:, None] * weighted_gains
 
     def effect(multipliers: Floats) -> Floats:
         z, noise = move(multipliers)
         return (D.T @ (z[:, None] * slope + w[:, None] * noise)).ravel()
 
     inverse, shape = np.linalg.pinv((D.T * w**2) @ D, hermitian=True), (miss.size, miss.size)
-    through_inputs = LinearOperator(shape, lambda x: (inverse @ x.reshape(miss.shape)).ravel())
+    preconditioner = LinearOperator(shape, lambda x: (inverse @ x.reshape(miss.shape)).ravel())
     found, _ = cg(
-        LinearOperator(shape, effect), miss.ravel(), rtol=1e-3, maxiter=50, M=through_inputs
+        LinearOperator(shape, effect), miss.ravel(), rtol=1e-3, maxiter=50, M=preconditioner
     )
     return move(found)
 
 
 def fully_pinned_weights(
-    maxent: Parameters, D: Floats, rng: np.random.Generator, activity: Floats | None = None
-) -> tuple[Floats, Floats]:
+    maxent: LinearParameters,
+    D: Float[np.ndarray, "neurons contexts"],
+    rng: np.random.Generator,
+    activity: Float[np.ndarray, "neurons contexts"] | None = None,
+) -> tuple[Float[np.ndarray, " neurons"], Float[np.ndarray, "neurons inputs"]]:
     """Like `pinned_weights` but with the variances exact too.
 
     D must be the gains that `maxent` holds fixed. Given all its constraints, the distribution is
@@ -97,17 +104,22 @@ def fully_pinned_weights(
         )
     size = 32 * neurons * len(wanted)
     limits.require_memory(size, f"Pinning {neurons:,} neurons", "Use fewer contexts or inputs.")
-    gap, D = maxent.law.gap(D), np.asfortranarray(D)  # long rows are faster than short ones
-    # With every w² at its expectation, inputs of the right variance can meet the couplings.
+    gap, D = maxent.law.gap(D), np.asfortranarray(D)  # contiguous over neurons, for speed
+    # Start with each w² at its expectation. Inputs of the right variance can then meet the
+    # couplings.
     w = rng.choice([-1.0, 1.0], neurons) / np.sqrt(2 * maxent.alpha * gap)
     # In a sweep, a neuron forgets about the fraction gap × freedom of its weights.
-    for _ in range(int(np.clip(5 / (gap.min() * freedom), *_SWEEPS))):
+    for _ in range(
+        int(np.clip(_RELAXATION_TIMES / (gap.min() * freedom), _MIN_SWEEPS, _MAX_SWEEPS))
+    ):
         I = _on_sphere(w[:, None] * D, maxent.coupling, maxent.input_variance, rng)
         features = np.vstack([(D.T[:, None] * I.T).reshape(-1, neurons), activity.T]).T
         w = _on_sphere(features, wanted, maxent.output_variance, rng)[:, 0]
     w = _condition(w[:, None], features, wanted)[:, 0]
     variances = np.append(np.mean(w**2), np.mean(I**2, axis=0))
-    if not np.allclose(variances, [maxent.output_variance, *maxent.input_variance], 1e-6, 0):
+    if not np.allclose(
+        variances, [maxent.output_variance, *maxent.input_variance], rtol=1e-6, atol=0
+    ):
         raise InputError(
             f"Found no {neurons} neurons that have these variances and couplings and give no "
             "output without a stimulus. Check the context weights, or use more neurons."
@@ -118,8 +130,11 @@ def fully_pinned_weights(
 def _on_sphere(
     features: Floats, wanted: Floats, variance: Floats | float, rng: np.random.Generator
 ) -> Floats:
-    """Uniform columns x with featuresᵀ x / N = wanted and mean(x²) = variance, if any exist."""
-    # The normal equations are many times faster than `_condition`, and precise enough to move by.
+    """Draw columns x uniformly, subject to featuresᵀ x / N = wanted and mean(x²) = variance.
+
+    If that variance is too small, this returns the shortest x that meets the linear constraints.
+    """
+    # The normal equations are many times faster than `_condition`, and precise enough for a sweep.
     gram = features.T @ features
     scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
     scale = np.outer(scale, scale)
@@ -127,8 +142,8 @@ def _on_sphere(
     centre = len(features) * wanted.T @ inverse @ features.T
     direction = rng.standard_normal(centre.shape)
     direction -= direction @ features @ inverse @ features.T
-    room = np.maximum(variance - np.mean(centre**2, axis=1), 0)
-    return centre.T + direction.T * np.sqrt(room / np.mean(direction**2, axis=1))
+    spare_variance = np.maximum(variance - np.mean(centre**2, axis=1), 0)
+    return centre.T + direction.T * np.sqrt(spare_variance / np.mean(direction**2, axis=1))
 
 
 def _condition(draws: Floats, features: Floats, wanted: Floats) -> Floats:

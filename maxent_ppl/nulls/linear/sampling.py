@@ -1,8 +1,9 @@
-"""Exact, independent neurons: D first, then w given D, then I given both."""
+"""Exact draws of independent neurons: first D, then w given D, then I given both."""
 
 import math
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from maxent_ppl.networks.network import Network
@@ -12,7 +13,7 @@ from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.threads import on_cores, one_blas_thread
 from maxent_ppl.support.types import Floats
 
-from .parameters import Parameters
+from .parameters import LinearParameters
 from .pinning import pinned_weights
 
 _BLOCK = 2**17  # numbers per block, so that a block's temporaries stay in cache
@@ -20,8 +21,14 @@ _NEURONS_PER_PINNED_CONTEXT = 20
 
 
 def sample(
-    maxent: Parameters, neurons: int | None, seed: seeds.Seed, pinned: bool, activation: str | None
+    maxent: LinearParameters,
+    neurons: int | None,
+    *,
+    seed: seeds.Seed,
+    pinned: bool,
+    activation: str | None,
 ) -> Network:
+    """Implement `MaxEnt.sample`."""
     fixed = None if isinstance(maxent.gains, str) else maxent.gains
     if neurons is None and fixed is not None:
         neurons = len(fixed)
@@ -51,7 +58,9 @@ def sample(
     return Network(w, I, D, H, activation, settings)
 
 
-def sample_weights(maxent: Parameters, D: ArrayLike, seed: seeds.Seed) -> tuple[Floats, Floats]:
+def sample_weights(
+    maxent: LinearParameters, D: ArrayLike, seed: seeds.Seed
+) -> tuple[Floats, Floats]:
     gains, _ = maxent.checked_gains(D)
     if gains.size == 0:
         raise InputError("D is empty. Give the gains of at least one neuron.")
@@ -61,9 +70,19 @@ def sample_weights(maxent: Parameters, D: ArrayLike, seed: seeds.Seed) -> tuple[
 
 
 def _draw(
-    maxent: Parameters, neurons: int, seed: int, gains: Floats | None
-) -> tuple[Floats, Floats, Floats]:
-    """Each block has its own stream, so the result does not depend on the number of cores."""
+    maxent: LinearParameters,
+    neurons: int,
+    seed: int,
+    gains: Float[np.ndarray, "neurons contexts"] | None,
+) -> tuple[
+    Float[np.ndarray, " neurons"],
+    Float[np.ndarray, "neurons inputs"],
+    Float[np.ndarray, "neurons contexts"],
+]:
+    """Draw w, I and D in parallel blocks, or only w and I if the `gains` are given.
+
+    Each block has its own random stream, so the result does not depend on the number of cores.
+    """
     w, I = np.empty(neurons), np.empty((neurons, maxent.inputs))
     D = np.empty((neurons, maxent.contexts)) if gains is None else gains
     law, step = maxent.law, max(_BLOCK // max(maxent.contexts, maxent.inputs), 1)

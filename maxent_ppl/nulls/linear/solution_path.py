@@ -1,13 +1,15 @@
-"""The solutions of one task as the variance changes, and their slopes, in NumPy's float64.
+"""Follows a task's solution as the variance changes, with its derivatives, in NumPy's float64.
 
-The slopes come from the implicit function theorem: the Jacobian of the equations that were solved
-turns a change of the variance into the change of the multipliers that keeps them solved.
+The derivatives come from the implicit function theorem: the Jacobian of the solved equations turns
+a change of the variance into the change of the multipliers that keeps them solved.
+
+Here the *bound* is `min_variance`. The package `gains` defines G and the gap.
 """
 
 import bisect
 import math
 from operator import itemgetter
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -20,56 +22,66 @@ from .gains.measures import measure_of
 from .gains.symmetric import SymmetricLaw
 from .gains.vertices import patterns, vertex_gaps
 from .solver.dual import Dual
-from .solver.symmetric import Curve, Point
+from .solver.symmetric import Curve, CurvePoint
 
 _NEWTON_STEPS = 60
 _LONGEST_STEP = 2.0
+_SOLVED = 1e-14  # the largest residual of a solution
+_SOLVED_IF_STALLED = 1e-8  # a residual that is accepted once rounding keeps it from halving
 
 
-class Solution(NamedTuple):
-    """The multipliers at a variance σ², in forms that stay of order 1 as it grows.
+#: A float, a NumPy array or a tracer, since the same tuple passes from the solver into JAX.
+Numeric: TypeAlias = Any
+
+
+class ScaledMultipliers(NamedTuple):
+    """The multipliers at a variance σ², in forms that stay of order 1 as σ² grows.
+
+    The same fields also hold their derivatives, and the Chebyshev coefficients of either.
 
     Attributes:
         log_alpha: log 2ασ².
-        log_beta: log 2βσ²: (inputs,), or one number under symmetry.
-        G: G σ² / bound: (inputs, contexts), or its two eigenvalues.
-        log_gaps: At every vertex. Under symmetry, at `anchor` ones, and its rise to the next count.
+        log_beta: log 2βσ². Its shape is (inputs,), or one number for a symmetric target.
+        G: G σ² / bound. Its shape is (inputs, contexts), or two eigenvalues for a symmetric target.
+        log_gaps: The log gap at every binary pattern of gains. For a symmetric target it is two
+            numbers: the log gap with `anchor` gains on, and its rise with one more.
         log_normaliser: As in `Achieved`.
-        anchor: The lower of the two counts of ones between which Q peaks.
+        anchor: Q peaks between two counts of gains that are on. This is the lower count.
     """
 
-    log_alpha: Any
-    log_beta: Any
-    G: Any
-    log_gaps: Any
-    log_normaliser: Any
-    anchor: Any = 0.0
+    log_alpha: Numeric
+    log_beta: Numeric
+    G: Numeric
+    log_gaps: Numeric
+    log_normaliser: Numeric
+    anchor: Numeric = 0.0
 
 
-class Path(Protocol):
-    def solve(self, variances: Floats) -> list[tuple[Solution, Solution]]:
-        """The solution and its slope in log σ² at each of a falling run of nearby variances."""
+class SolutionPath(Protocol):
+    def solve(self, variances: Floats) -> list[tuple[ScaledMultipliers, ScaledMultipliers]]:
+        """Solve at nearby, decreasing variances. Returns each solution and its slope in log σ²."""
 
 
 class SymmetricPath:
-    """Newton's method in the level and tilt of `Curve`, from the nearest solution so far.
+    """The path for a symmetric target, by Newton's method in the level and tilt of `Curve`.
 
-    It is faster than `Curve.find`, since each solve starts next to its answer.
+    Each solve starts from the nearest solution so far, which makes it faster than `Curve.find`.
     """
 
     def __init__(self, task: Task, gains: str, bound: float) -> None:
         self.curve, self.gains, self.bound = Curve(task, gains), gains, bound
-        # (log(σ² - bound), level and tilt, their slopes in it), sorted
+        # For each solution so far, in order: log(σ² - bound), (level, tilt), and their slopes in
+        # it.
         self.visited: list[tuple[float, Floats, Floats]] = []
 
-    def solve(self, variances: Floats) -> list[tuple[Solution, Solution]]:
+    def solve(self, variances: Floats) -> list[tuple[ScaledMultipliers, ScaledMultipliers]]:
         found = [self._find(variance) for variance in variances]
         K, p, q = found[-1][0].form[:3]
         anchor = min(math.floor(K * p / (2 * (p - q))), K - 1) if p > q else K - 1
         return [self._describe(v, *at, anchor) for v, at in zip(variances, found, strict=True)]
 
-    def _find(self, variance: float) -> tuple[Point, Floats]:
-        """The point, and the slopes of its level and tilt."""
+    def _find(self, variance: float) -> tuple[CurvePoint, Floats]:
+        """Solve at one variance. Returns the point, and the slopes of its level and tilt."""
         place = math.log(variance - self.bound)
         index = bisect.bisect_left(self.visited, place, key=itemgetter(0))
         if index < len(self.visited):
@@ -83,20 +95,22 @@ class SymmetricPath:
         for _ in range(_NEWTON_STEPS):
             point, miss, jacobian = self._equations(x, variance)
             size = np.abs(miss).max()
-            if size < 1e-14 or previous / 2 < size < 1e-8:  # or as small as rounding allows
+            if size < _SOLVED or previous / 2 < size < _SOLVED_IF_STALLED:
                 slopes = np.linalg.solve(jacobian, [1.0, 0.0])
                 self.visited.insert(index, (place, x, slopes * (1 - self.bound / variance)))
                 return point, slopes
             x, previous = x - _shortened(np.linalg.solve(jacobian, miss)), size
         raise ConvergenceError("The smallest gap is lost in rounding.")
 
-    def _equations(self, x: Floats, variance: float) -> tuple[Point, Floats, Floats]:
-        """The misses of the weight scale and of the eigenvalues' ratio, and their Jacobian."""
+    def _equations(self, x: Floats, variance: float) -> tuple[CurvePoint, Floats, Floats]:
+        """Compute the residuals in the weight scale and eigenvalue ratio, and their Jacobian."""
         point = self.curve.evaluate(*x)
         log_variance, first = self.curve.log_weight_scale(point)
         imbalance, second = 0.0, np.array([0.0, 1.0])
         if math.isfinite(x[1]):  # a zero eigenvalue fixes the tilt
-            imbalance = x[1] / 2 + np.diff(np.log(point.moments / self.curve.demand))[0]
+            imbalance = (
+                x[1] / 2 + np.diff(np.log(point.moments / self.curve.weighted_eigenvalues))[0]
+            )
             second = second / 2 + np.diff(point.d_moments.T / point.moments)[:, 0]
         return (
             point,
@@ -105,8 +119,9 @@ class SymmetricPath:
         )
 
     def _describe(
-        self, variance: float, point: Point, slopes: Floats, anchor: int
-    ) -> tuple[Solution, Solution]:
+        self, variance: float, point: CurvePoint, slopes: Floats, anchor: int
+    ) -> tuple[ScaledMultipliers, ScaledMultipliers]:
+        """Convert a point to `ScaledMultipliers` and their slopes in log σ²."""
         K, form, mu = self.curve.contexts, point.form, point.excess
         d_log = point.d_log @ slopes  # of p and q
         work = (point.coefficients * point.moments) @ d_log
@@ -129,13 +144,26 @@ class SymmetricPath:
         log_gaps = np.array([np.log(gaps[0]), rise])
         d_log_gaps[1] -= d_log_gaps[0]
         return (
-            Solution(math.log1p(mu), math.log1p(mu / K), G, log_gaps, log_normaliser, anchor),
-            Solution(d_mu / (1 + mu), d_mu / (K + mu), G * (d_log / 2 + 1), d_log_gaps, work / 2),
+            ScaledMultipliers(
+                log_alpha=math.log1p(mu),
+                log_beta=math.log1p(mu / K),
+                G=G,
+                log_gaps=log_gaps,
+                log_normaliser=log_normaliser,
+                anchor=anchor,
+            ),
+            ScaledMultipliers(
+                log_alpha=d_mu / (1 + mu),
+                log_beta=d_mu / (K + mu),
+                G=G * (d_log / 2 + 1),
+                log_gaps=d_log_gaps,
+                log_normaliser=work / 2,
+            ),
         )
 
 
 class GeneralPath:
-    """Each solve starts from the one before, moved along its slope."""
+    """The path for any target. Each solve starts from the last one, moved along its tangent."""
 
     def __init__(self, task: Task, gains: str, bound: float) -> None:
         self.dual = Dual(measure_of(gains, task.contexts), task.target / (bound or 1.0))
@@ -143,10 +171,10 @@ class GeneralPath:
         self.point, self.strength = self.dual.origin(), 0.0
         self.tangent = np.zeros_like(self.point.x)
 
-    def solve(self, variances: Floats) -> list[tuple[Solution, Solution]]:
+    def solve(self, variances: Floats) -> list[tuple[ScaledMultipliers, ScaledMultipliers]]:
         return [self._solve(self.bound / variance) for variance in variances]
 
-    def _solve(self, strength: float) -> tuple[Solution, Solution]:
+    def _solve(self, strength: float) -> tuple[ScaledMultipliers, ScaledMultipliers]:
         dual = self.dual
         guess = self.point.x + (strength - self.strength) * self.tangent
         start = dual.at(guess, self.point.smallest_gap / 10) or self.point
@@ -164,11 +192,19 @@ class GeneralPath:
         achieved = GeneralLaw(self.gains, G).achieved(refined=True)
         unit = strength or 1.0
         return (
-            Solution(
-                np.log(2 * alpha), np.log(2 * beta), G / unit, np.log(gaps), achieved.log_normaliser
+            ScaledMultipliers(
+                log_alpha=np.log(2 * alpha),
+                log_beta=np.log(2 * beta),
+                G=G / unit,
+                log_gaps=np.log(gaps),
+                log_normaliser=achieved.log_normaliser,
             ),
-            Solution(
-                d_alpha, d_beta, (d_G + G) / unit, d_gaps / gaps, (achieved.coupling.T * d_G).sum()
+            ScaledMultipliers(
+                log_alpha=d_alpha,
+                log_beta=d_beta,
+                G=(d_G + G) / unit,
+                log_gaps=d_gaps / gaps,
+                log_normaliser=(achieved.coupling.T * d_G).sum(),
             ),
         )
 

@@ -1,4 +1,4 @@
-"""`solve` and `min_variance`."""
+"""`solve` and `min_variance`, for the linearised network."""
 
 import math
 
@@ -15,11 +15,11 @@ from .parameters import Eigenvalues
 from .solver import general, symmetric
 
 EXACT_TOLERANCE = 1e-9
-GENERAL_TOLERANCE = 1e-7  # without symmetry, nothing shields 1 - Q from rounding
+GENERAL_TOLERANCE = 1e-7  # without symmetry, rounding in 1 - Q cannot be avoided
 QUADRATURE_TOLERANCE = 1e-6
 _COARSE_QUADRATURE = 1e-3
 
-Multipliers = tuple[float, Floats, Eigenvalues | Floats]
+MultiplierValues = tuple[float, Floats, Eigenvalues | Floats]
 
 
 def solve(
@@ -30,23 +30,32 @@ def solve(
     output_variance: float | None = None,
     input_variance: ArrayLike | None = None,
 ) -> MaxEnt:
-    """The most random distribution of neurons that performs `task` at a given weight scale.
+    """Find the maximum-entropy distribution of neurons for a linearised network that does `task`.
 
-    A symmetric target has one diagonal and one off-diagonal value. With one input variance and free
-    gains it is solved at any number of contexts, and γ has only the paper's two eigenvalues,
-    `MaxEnt.s` and `MaxEnt.t`.
+    The distribution is the most random one with the given weight variances whose couplings E[w D_c
+    I_a] equal the task's target. Here w is a neuron's output weight, I_a its weight from input a,
+    and D_c its gain in context c.
+
+    A target is *symmetric* if it has one value on its diagonal and one value off it. With a single
+    input variance, and binary or continuous gains, such a target is solved at any number of
+    contexts. Its multipliers γ then have only the two eigenvalues `MaxEnt.s` and `MaxEnt.t`.
 
     Args:
-        variance: The weight scale σ² = E[w²] = E[I_a²]. Or give the next two instead; correlations
-            depend only on the product σ_w σ_I.
+        task: The task, such as ``input_selection(contexts)``.
+        variance: The weight scale σ² = E[w²] = E[I_a²]. Alternatively, give both `output_variance`
+            and `input_variance`. The correlations depend only on the product σ_w σ_I.
+        gains: ``"binary"`` for gains of 0 or 1, as with ReLU; ``"continuous"`` for gains in [0, 1],
+            as with erf or tanh; or an array (neurons, contexts) of gains to hold fixed.
         output_variance: E[w²].
         input_variance: E[I_a²]: one number, or one per input.
-        gains: ``"binary"``, 0 or 1 as for ``"relu"``; ``"continuous"``, in [0, 1] as for ``"erf"``
-            or ``"tanh"``; or an array (neurons, contexts) to hold fixed.
 
     Raises:
         NoSolutionError: The weight scale is not above `min_variance`.
-        ConvergenceError: It is so close to it that float64 cannot meet the constraints.
+        ConvergenceError: The weight scale is so close to `min_variance` that multipliers in float64
+            cannot meet the constraints.
+
+    References:
+        Hruza and Ostojic, "Balancing structure and randomness", arXiv:2605.25607.
 
     >>> from maxent_ppl import input_selection
     >>> round(solve(input_selection(2), variance=2.0).entropy, 6)
@@ -54,34 +63,44 @@ def solve(
     """
     gains = checked_gains(require_task(task), gains)
     output, inputs = checked_variances(task, variance, output_variance, input_variance)
-    fast = takes_symmetric_path(task, gains, equal_inputs=inputs.min() == inputs.max())
-    found: Multipliers | None
+    use_symmetry = takes_symmetric_path(task, gains, equal_inputs=inputs.min() == inputs.max())
+    found: MultiplierValues | None
     if is_blank(task):
-        gamma = Eigenvalues(0.0, 0.0) if fast else np.zeros((task.inputs, task.contexts))
+        gamma = Eigenvalues(0.0, 0.0) if use_symmetry else np.zeros((task.inputs, task.contexts))
         found = 1 / (2 * output), 1 / (2 * inputs), gamma
-    elif fast:
+    elif use_symmetry:
         found = _solve_symmetric(task, str(gains), output, float(inputs[0]))
     else:
         found = _solve_general(task, gains, output, inputs)
     if found is not None:
         alpha, beta, gamma = found
-        maxent = MaxEnt(task, gains, output, inputs, alpha, beta, gamma, {"source": "solve"})
+        maxent = MaxEnt(
+            task,
+            gains,
+            output_variance=output,
+            input_variance=inputs,
+            alpha=alpha,
+            beta=beta,
+            coupling_multipliers=gamma,
+            settings={"source": "solve"},
+        )
         if meets_constraints(maxent):
             return maxent
-    raise _failure(task, gains, output, inputs, fast)
+    raise _failure(task, gains, output, inputs, use_symmetry)
 
 
 def min_variance(task: Task, gains: str | ArrayLike = "binary") -> float:
-    """The weight scale σ² above which `solve` has a solution; ``inf`` if it never has.
+    """Find the weight scale σ² above which `solve` has a solution, or ``inf`` if it never has.
 
-    This is for one input variance. With several, `NoSolutionError` gives the bound.
+    This assumes that all inputs have the same variance. If they do not, call `solve`, and read the
+    bound from its `NoSolutionError`.
 
     >>> from maxent_ppl import input_selection
     >>> min_variance(input_selection(3))
     1.5
     """
     gains = checked_gains(require_task(task), gains)
-    return _bound(task, gains, np.ones(task.inputs), takes_symmetric_path(task, gains))
+    return _smallest_variance(task, gains, np.ones(task.inputs), takes_symmetric_path(task, gains))
 
 
 def is_blank(task: Task) -> bool:
@@ -89,8 +108,8 @@ def is_blank(task: Task) -> bool:
 
 
 def meets_constraints(maxent: MaxEnt) -> bool:
-    """Check the finished multipliers afresh; the search's own opinion is not trusted."""
-    with np.errstate(invalid="ignore", divide="ignore"):  # rounding may have closed the gap
+    """Check the constraints from the final multipliers alone, independently of the solver."""
+    with np.errstate(invalid="ignore", divide="ignore"):  # rounding may have made 1 - Q zero
         if maxent.gain_kind != "continuous":
             return maxent.residual <= (EXACT_TOLERANCE if maxent.symmetric else GENERAL_TOLERANCE)
         if maxent.symmetric:
@@ -105,7 +124,9 @@ def meets_constraints(maxent: MaxEnt) -> bool:
     return True
 
 
-def _solve_symmetric(task: Task, kind: str, output: float, inputs: float) -> Multipliers | None:
+def _solve_symmetric(
+    task: Task, kind: str, output: float, inputs: float
+) -> MultiplierValues | None:
     variance = math.sqrt(output * inputs)
     if variance <= symmetric.feasible_variance(task):
         return None
@@ -123,7 +144,7 @@ def _solve_symmetric(task: Task, kind: str, output: float, inputs: float) -> Mul
 
 def _solve_general(
     task: Task, gains: str | Floats, output: float, inputs: Floats
-) -> Multipliers | None:
+) -> MultiplierValues | None:
     scale = np.sqrt(output * inputs)
     problem = general.problem_of(task.target / scale, gains)
     found = None if _out_of_reach(problem) else general.maximise_entropy(problem)
@@ -133,30 +154,36 @@ def _solve_general(
     return float(alpha / output), beta / inputs, gamma / scale[:, None]
 
 
-def _out_of_reach(problem: general.Problem) -> bool:
+def _out_of_reach(problem: general.ReducedProblem) -> bool:
     return bool(np.abs(problem.unreachable).max() > EXACT_TOLERANCE * np.abs(problem.target).max())
 
 
-def _bound(task: Task, gains: str | Floats, inputs: Floats, fast: bool) -> float:
+def _smallest_variance(
+    task: Task, gains: str | Floats, inputs: Floats, use_symmetry: bool
+) -> float:
     """The smallest σ_w √mean(σ_a²) when the input variances are proportional to `inputs`."""
     if is_blank(task):
         return 0.0
     continuous = isinstance(gains, str) and gains == "continuous"
     if continuous and task.contexts == 1:  # the moments diverge at the boundary, as binary ones do
-        return _bound(task, "binary", inputs, fast)
-    if fast and continuous:
+        return _smallest_variance(task, "binary", inputs, use_symmetry)
+    if use_symmetry and continuous:
         return symmetric.Curve(task, "continuous").boundary_variance()
-    if fast:
+    if use_symmetry:
         return symmetric.feasible_variance(task)
     problem = general.problem_of(task.target / np.sqrt(inputs / inputs.mean()), gains)
     return math.inf if _out_of_reach(problem) else general.smallest_variance(problem)
 
 
 def _failure(
-    task: Task, gains: str | Floats, output: float, inputs: Floats, fast: bool
+    task: Task, gains: str | Floats, output: float, inputs: Floats, use_symmetry: bool
 ) -> Exception:
+    """Work out why no solution was found, and return the error to raise."""
     kind = gains if isinstance(gains, str) else "these fixed"
-    variance, bound = math.sqrt(output * inputs.mean()), _bound(task, gains, inputs, fast)
+    variance, bound = (
+        math.sqrt(output * inputs.mean()),
+        _smallest_variance(task, gains, inputs, use_symmetry),
+    )
     if math.isinf(bound):
         return NoSolutionError(
             "The constraints are infeasible at any variance: some contexts have linearly dependent "
@@ -167,7 +194,7 @@ def _failure(
         )
     if variance > bound * (1 + 1e-12):
         advice = "Raise the variance"
-        if fast:
+        if use_symmetry:
             safe = symmetric.Curve(task, kind).resolved_variance(above=variance)
             advice += f": {safe * 1.001:.5g} would work"
         return ConvergenceError(
@@ -177,7 +204,9 @@ def _failure(
     remedy = f"The smallest variance that works is just above {bound:.7g}"
     if inputs.min() != output or inputs.max() != output:
         remedy += f" (as σ_w σ_I): multiply every variance by more than {bound / variance:.7g}"
-    feasible = _bound(task, "binary", inputs, fast) if kind == "continuous" else bound
+    feasible = (
+        _smallest_variance(task, "binary", inputs, use_symmetry) if kind == "continuous" else bound
+    )
     if variance <= feasible or feasible == bound:
         return NoSolutionError(
             f"The constraints are infeasible at variance {variance:.7g}: with {kind} gains, "

@@ -1,11 +1,12 @@
-"""A `MaxEnt` as one flat group, which ArviZ 0.23 keeps. `save` lists it."""
+"""Stores a `MaxEnt` in one flat group, since ArviZ 0.23 drops nested ones."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from maxent_ppl.support.results import Settings, tree_of
+from maxent_ppl.support.types import Options
 from maxent_ppl.tasks.task import Task
 
-from .parameters import Eigenvalues, Parameters
+from .parameters import Eigenvalues, LinearParameters
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -14,9 +15,9 @@ _NUMBERS = ("alpha", "output_variance")
 _BY_INPUT = ("beta", "input_variance")
 
 
-def to_datatree(maxent: Parameters) -> "xr.DataTree":
+def to_datatree(maxent: LinearParameters) -> "xr.DataTree":
     numbers = *_NUMBERS, "entropy", "residual", "quadrature_error"
-    variables: dict[str, Any] = {name: getattr(maxent, name) for name in numbers}
+    variables: dict[str, object] = {name: getattr(maxent, name) for name in numbers}
     variables |= {name: ("input", getattr(maxent, name)) for name in _BY_INPUT}
     if maxent.symmetric:
         variables |= {"s": maxent.s, "t": maxent.t}
@@ -29,7 +30,8 @@ def to_datatree(maxent: Parameters) -> "xr.DataTree":
     return tree_of(variables | {str(name): task[name] for name in task}, attrs)
 
 
-def fields_of(tree: "xr.DataTree") -> dict[str, Any]:
+def fields_of(tree: "xr.DataTree") -> Options:
+    """Read the arguments of `MaxEnt` from a stored tree."""
     data = {str(name): variable.values.copy() for name, variable in tree.data_vars.items()}
     gamma = Eigenvalues(float(data["s"]), float(data["t"])) if "s" in data else data["gamma"]
     return {

@@ -24,12 +24,17 @@ def maxent_rnn(
     output_variance: float = 4.0,
     input_variance: float = 1.0,
 ) -> RankOneRNN:
-    """A tanh network for the decision task, with binary gains and pinned couplings.
+    """Draw a rank-one tanh RNN that solves the decision task without any training.
+
+    Its neurons come from a maximum-entropy distribution with binary gains, pinned so that the
+    couplings are exact. The recurrent matrix is m nᵀ / N, and κ is the activity along m.
 
     Args:
-        task: Only its target is used. By default, context c cues stimulus c.
-        coupling: mean(n D_c I_a) is this times the target.
-        feedback: mean(n D_c m). Above 1, κ = 0 is unstable and the network holds its choice.
+        task: The decision task, of which only the target is used. By default, context c cues
+            stimulus c.
+        coupling: The strength of the input: mean(n D_c I_a) is this times the target.
+        feedback: The strength of the recurrence, mean(n D_c m). Above 1, κ = 0 is unstable, and the
+            network holds its choice.
         output_variance: E[n²].
         input_variance: E[I_a²] and E[m²].
 

@@ -1,28 +1,31 @@
-"""A ball as the support of a NumPyro site, with a smooth bijection so that NUTS meets no wall."""
-
-from typing import Any
+"""A ball as the support of a NumPyro site, with a smooth bijection onto it for NUTS."""
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 from numpyro.distributions import biject_to, constraints, transforms
 
-_SMALL = 1e-6  # a squared length below which two terms of a series are exact
+from maxent_ppl.support.types import AnyArray, PyTree
+
+_SERIES_LIMIT = 1e-6  # a squared length below which two terms of a series are exact
 
 
-def squeeze(u: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """u tanh|u| / |u|, which is inside the unit ball, and the log determinant of that map."""
+def to_unit_ball(
+    u: Float[jax.Array, "*batch dims"],
+) -> tuple[Float[jax.Array, "*batch dims"], Float[jax.Array, " *batch"]]:
+    """Map u to u tanh|u| / |u|, inside the unit ball. Also returns the log Jacobian determinant."""
     square = jnp.sum(u**2, -1)
-    small = square < _SMALL
+    small = square < _SERIES_LIMIT
     length = jnp.sqrt(jnp.where(small, 1, square))
     across = jnp.where(small, 1 - square / 3, jnp.tanh(length) / length)
     log_along = jnp.where(small, -square, 2 * (jnp.log(2) - jnp.logaddexp(length, -length)))
     return u * across[..., None], log_along + (u.shape[-1] - 1) * jnp.log(across)
 
 
-def stretch(x: jax.Array) -> jax.Array:
-    """The inverse of `squeeze`."""
+def from_unit_ball(x: Float[jax.Array, "*batch dims"]) -> Float[jax.Array, "*batch dims"]:
+    """The inverse of `to_unit_ball`."""
     square = jnp.sum(x**2, -1, keepdims=True)
-    small = square < _SMALL
+    small = square < _SERIES_LIMIT
     length = jnp.sqrt(jnp.where(small, 0.25, square))
     return x * jnp.where(small, 1 + square / 3, jnp.arctanh(length) / length)
 
@@ -39,14 +42,14 @@ class Ball(constraints.Constraint):
     def semiaxes(self) -> jax.Array:
         return self.radius * jnp.array(self.scale)
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: Float[AnyArray, "*batch dims"]) -> jax.Array:
         square = jnp.sum((x / self.semiaxes) ** 2, -1)
-        return square <= 1 + 8 * jnp.finfo(square.dtype).eps  # `squeeze` can round to the wall
+        return square <= 1 + 8 * jnp.finfo(square.dtype).eps  # allow for rounding in the bijection
 
-    def feasible_like(self, prototype: Any) -> jax.Array:
+    def feasible_like(self, prototype: AnyArray) -> jax.Array:
         return jnp.zeros_like(prototype)
 
-    def tree_flatten(self) -> tuple[Any, Any]:
+    def tree_flatten(self) -> tuple[PyTree, PyTree]:
         return (), ((), {"radius": self.radius, "scale": self.scale})
 
     def eq(self, other: object, static: bool = False) -> bool:
@@ -57,7 +60,7 @@ class Ball(constraints.Constraint):
 
 
 class BallTransform(transforms.Transform):
-    """From all vectors onto a `Ball`. Near the centre it only multiplies by the ball's scale."""
+    """A bijection from all vectors onto a `Ball`. Near the origin it only applies the scale."""
 
     def __init__(self, ball: Ball) -> None:
         self.ball = ball
@@ -70,16 +73,21 @@ class BallTransform(transforms.Transform):
     def codomain(self) -> Ball:
         return self.ball
 
-    def __call__(self, x: Any) -> jax.Array:
-        return squeeze(x / self.ball.radius)[0] * self.ball.semiaxes
+    def __call__(self, x: Float[jax.Array, "*batch dims"]) -> jax.Array:
+        return to_unit_ball(x / self.ball.radius)[0] * self.ball.semiaxes
 
-    def _inverse(self, y: Any) -> jax.Array:
-        return stretch(y / self.ball.semiaxes) * self.ball.radius
+    def _inverse(self, y: Float[jax.Array, "*batch dims"]) -> jax.Array:
+        return from_unit_ball(y / self.ball.semiaxes) * self.ball.radius
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> jax.Array:
-        return squeeze(x / self.ball.radius)[1] + jnp.log(jnp.array(self.ball.scale)).sum()
+    def log_abs_det_jacobian(
+        self,
+        x: Float[jax.Array, "*batch dims"],
+        y: Float[jax.Array, "*batch dims"],
+        intermediates: object = None,
+    ) -> jax.Array:
+        return to_unit_ball(x / self.ball.radius)[1] + jnp.log(jnp.array(self.ball.scale)).sum()
 
-    def tree_flatten(self) -> tuple[Any, Any]:
+    def tree_flatten(self) -> tuple[PyTree, PyTree]:
         return (self.ball,), (("ball",), {})
 
     def eq(self, other: object, static: bool = False) -> bool:

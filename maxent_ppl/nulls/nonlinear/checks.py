@@ -1,4 +1,4 @@
-"""Whether draws of a non-linear neuron have the variances and compute the function."""
+"""Tests whether MCMC draws from a `NonlinearMaxEnt` have its variances and its responses."""
 
 import numpy as np
 import pandas as pd
@@ -8,10 +8,10 @@ from maxent_ppl.inference.mixing import floored_mcse
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.types import Floats
 
-from .parameters import Parameters
+from .parameters import NonlinearParameters
 from .solver.averages import GROUPS, Averages, groups_of
 from .solver.blocks import activate, over_blocks, singles
-from .solver.density import Multipliers
+from .solver.density import DualVector
 
 REMEDY = (
     "check the model. If it is maxent.model() as it stands, the solver missed some rare neurons: "
@@ -19,8 +19,11 @@ REMEDY = (
 )
 
 
-def prepared(posterior: xr.Dataset, maxent: Parameters) -> xr.Dataset:
-    """Without the copies of the weights that bear a task's names."""
+_REFERENCE_NEURONS = 8192
+
+
+def prepared(posterior: xr.Dataset, maxent: NonlinearParameters) -> xr.Dataset:
+    """Check the shapes of the draws, and drop w, I, H and D where they only repeat other draws."""
     for name, size in {"incoming": len(maxent.beta), "outgoing": len(maxent.alpha)}.items():
         found = posterior[name].shape[2:] if name in posterior else None
         if found != (size,) and (found is not None or name == "incoming"):
@@ -40,15 +43,18 @@ def prepared(posterior: xr.Dataset, maxent: Parameters) -> xr.Dataset:
     return posterior.drop_vars(copies)
 
 
-def constraint_table(posterior: xr.Dataset, maxent: Parameters) -> pd.DataFrame:
-    """The rows of ``maxent.verification``. Each MCSE includes the solver's own."""
+def constraint_table(posterior: xr.Dataset, maxent: NonlinearParameters) -> pd.DataFrame:
+    """Measure each constraint of ``maxent.verification`` on the draws.
+
+    Each MCSE combines that of the draws with the solver's own.
+    """
     x, solver = posterior["incoming"].values.astype(float), maxent.verification
     table = solver[["target"]].assign(mean=np.nan, sd=np.nan, mcse=np.nan, z=np.nan)
     drawn = "outgoing" in posterior
     if not np.isfinite(x).all() or (drawn and not np.isfinite(posterior["outgoing"].values).all()):
         return table
     w = posterior["outgoing"].values.astype(float) if drawn else maxent.outgoing_mean(x)
-    # Without draws of w, its variance about its mean is known.
+    # If w was not drawn, add its known variance to the square of its conditional mean.
     squares = np.concatenate([w**2 + (not drawn) / (2 * maxent.alpha), x**2], axis=-1)
     sd, mcse = squares.std((0, 1)), floored_mcse(squares, _spread(maxent, drawn))
     errors, error_mcse = _errors(maxent, x.reshape(-1, x.shape[-1]), w.reshape(-1, w.shape[-1]))
@@ -60,19 +66,19 @@ def constraint_table(posterior: xr.Dataset, maxent: Parameters) -> pd.DataFrame:
     return table.assign(z=z)
 
 
-def _spread(maxent: Parameters, drawn: bool) -> Floats:
-    """Of w² and x² in the solver's neurons."""
-    goal, x = maxent.goal, maxent.solution.draws[:8192]
+def _spread(maxent: NonlinearParameters, drawn: bool) -> Floats:
+    """The standard deviations of w² and of x², among the neurons that the solver kept."""
+    goal, x = maxent.goal, maxent.solution.draws[:_REFERENCE_NEURONS]
     mean, noise = maxent.solution.density.at(x).mean * goal.outgoing_scale, 0.5 / maxent.alpha
     outgoing = np.var(mean**2, axis=0) + drawn * (4 * np.mean(mean**2, axis=0) + 2 * noise) * noise
     return np.append(np.sqrt(outgoing), np.std((x * goal.incoming_scale) ** 2, axis=0))
 
 
-def _errors(maxent: Parameters, x: Floats, w: Floats) -> tuple[Floats, Floats]:
-    """The relative squared error of the responses for each outgoing weight, and its MCSE.
+def _errors(maxent: NonlinearParameters, x: Floats, w: Floats) -> tuple[Floats, Floats]:
+    """Estimate the relative squared error of each outgoing weight's responses, and its MCSE.
 
-    Squaring the mean of the draws would add their noise to it. Products of the means of
-    different stretches of the chains add none.
+    Squaring the mean of the draws would add their noise to the error. So the draws are split into
+    batches, and only products of different batches' means are used.
     """
     if len(x) < GROUPS:
         return np.full(w.shape[1], np.nan), np.full(w.shape[1], np.nan)
@@ -85,9 +91,9 @@ def _errors(maxent: Parameters, x: Floats, w: Floats) -> tuple[Floats, Floats]:
 
         return np.sum(over_blocks(total, len(x), problem.width), axis=0, dtype=float) / len(x)
 
-    # At every probe: averaging over a task's symmetries would hide draws that break them.
+    # Use every probe, since averaging over a task's symmetries would hide draws that break them.
     means = np.array([responses(x[rows], w[rows]) for rows in groups_of(len(x))])
-    averages = Averages(Multipliers(np.empty(0), np.empty(0), means))
+    averages = Averages(DualVector(np.empty(0), np.empty(0), means))
     misses, spread = averages.squared_misses(maxent.responses.targets / goal.outgoing_scale)
     power = problem.power * len(problem.orbits.signs)
     return misses.sum(0) / power, spread / power

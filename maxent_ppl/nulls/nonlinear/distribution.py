@@ -3,39 +3,47 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from maxent_ppl.networks.layer import Layer
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.populations import Indices, PopulationMoments
 from maxent_ppl.support.activations import GAIN_ACTIVATIONS, activation_named
-from maxent_ppl.support.checks import Floats, read_only
+from maxent_ppl.support.checks import read_only
 from maxent_ppl.support.formatting import one_if_equal
 from maxent_ppl.support.seeds import Seed, generator
+from maxent_ppl.support.types import AnyArray
 
 from ..interface import BaseMaxEnt, Checks, task_of
 from . import sampling, storage
-from .parameters import Parameters
+from .parameters import NonlinearParameters
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class NonlinearMaxEnt(Parameters, BaseMaxEnt):
-    """p(x, w) ∝ exp(-Σ β x² - Σ α w² + Σ_r w_r f_r(x)), with f_r(x) = Σ_p λ_pr φ(x·z_p).
+class NonlinearMaxEnt(NonlinearParameters, BaseMaxEnt):
+    """The maximum-entropy distribution of one non-linear neuron. `solve_nonlinear` returns it.
 
-    `solve_nonlinear` returns it. For a task, x is the input weights I, then the context weights H.
+    A neuron has incoming weights x and outgoing weights w. Their density is p(x, w) ∝ exp(-Σ β x² -
+    Σ α w² + Σ_r w_r f_r(x)), with f_r(x) = Σ_p λ_pr φ(x·z_p). Here φ is the activation, the z_p are
+    the probes (the inputs at which the layer's response is constrained), and α, β and λ are
+    Lagrange multipliers.
+
+    For a `Task`, x consists of the input weights I followed by the context weights H.
 
     Attributes:
         incoming_variance: E[x_b²], (incoming,).
         outgoing_variance: E[w_r²], (outgoing,).
-        tolerance: The relative squared error of E[w φ(x·z)] that was allowed.
-        entropy: In nats.
-        information_error: The standard deviation of `entropy` and `information` between seeds.
+        tolerance: The relative squared error that was allowed in the responses E[w φ(x·z)].
+        entropy: The entropy of one neuron, in nats.
+        information_error: The Monte Carlo error of `entropy` and of `information`, as their
+            standard deviation between seeds.
         settings: How the distribution was made.
     """
 
@@ -78,9 +86,9 @@ class NonlinearMaxEnt(Parameters, BaseMaxEnt):
             notes.append("The chains mix too slowly: samples may be biased, and errors too small.")
         return notes
 
-    def describe(self) -> dict[str, Any]:
-        """The goal, the multipliers and the accuracy, by name."""
-        goal: dict[str, Any] = {"task" if self.task else "responses": repr(self.goal.source)}
+    def describe(self) -> dict[str, object]:
+        """Return the constraints, the multipliers and the accuracy, by name."""
+        goal: dict[str, object] = {"task" if self.task else "responses": repr(self.goal.source)}
         variances = {"outgoing": self.outgoing_variance, "incoming": self.incoming_variance}
         betas = {"beta": self.beta}
         if self.task:
@@ -108,31 +116,36 @@ class NonlinearMaxEnt(Parameters, BaseMaxEnt):
         }
 
     def sample(self, neurons: int, seed: Seed = 0, *, pinned: bool = False) -> Layer:
-        """A layer of independent neurons, each the end of a Markov chain of its own.
+        """Draw a layer of independent neurons, each from the end of its own Markov chain.
 
         Args:
-            pinned: Move all weights a little, so that the layer itself meets the tolerance and has
-                the variances. ``settings["move"]`` is how far, in standard deviations.
+            pinned: Move all the weights a little, so that this finite layer itself meets the
+                tolerance and has exactly the right variances. ``settings["move"]`` records the root
+                mean square move, in standard deviations.
         """
-        return sampling.sample(self, neurons, seed, pinned)
+        return sampling.sample(self, neurons, seed=seed, pinned=pinned)
 
-    def sample_outgoing(self, incoming: ArrayLike, seed: Seed = 0) -> Floats:
-        """Exact draws of w (..., outgoing) given x (..., incoming)."""
+    def sample_outgoing(
+        self, incoming: ArrayLike, seed: Seed = 0
+    ) -> Float[np.ndarray, "*batch outgoing"]:
+        """Draw w (..., outgoing) exactly, given x (..., incoming)."""
         mean = self.outgoing_mean(incoming)
         return sampling.outgoing_about(self, mean, generator(seed, "outgoing"))
 
-    def model(self) -> Callable[[], dict[str, Any]]:
-        """A NumPyro model of one neuron, with the outgoing weights integrated out.
+    def model(self) -> Callable[[], dict[str, AnyArray]]:
+        """Return a NumPyro model of one neuron, with the outgoing weights integrated out.
 
-        It has the site ``"incoming"`` and a potential, and records ``"outgoing_mean"``. A finite
-        `bound` is the site's support. `Predictive` ignores the potential.
+        It has the sample site ``"incoming"``, a factor that holds the density, and the
+        deterministic site ``"outgoing_mean"``. A finite `bound` becomes the support of
+        ``"incoming"``. `Predictive` ignores factors, so it does not draw from this distribution;
+        use `sample` for that.
         """
         from .model import LayerModel
 
         return LayerModel(self)
 
     @property
-    def draw_checks(self) -> Checks:
+    def draw_checks(self) -> Checks[Self]:
         from . import checks
 
         return checks
@@ -145,17 +158,21 @@ class NonlinearMaxEnt(Parameters, BaseMaxEnt):
         )
         return "\n".join([head, *(f"Note: {note}" for note in self.notes)])
 
-    # For a task: the paper's quantities.
+    # The rest are the paper's quantities, which need a `Task`.
 
     def as_network(self, layer: Layer) -> Network:
-        """A sample as the task's kind of network; linearised, if that lacks the activation."""
+        """Convert a sampled layer to a `Network` with contexts.
+
+        If a `Network` cannot have this activation, the result is linearised: it keeps only the
+        gains.
+        """
         w, (I, H) = layer.outgoing[:, 0], np.hsplit(layer.incoming, [task_of(self).inputs])
         if self.activation in GAIN_ACTIVATIONS:
             return Network(w, I, None, H, self.activation, layer.settings)
         return Network(w, I, activation_named(self.activation).gain(H), settings=layer.settings)
 
     def sample_network(self, neurons: int, seed: Seed = 0, *, pinned: bool = False) -> Network:
-        """`sample`, as the task's kind of network."""
+        """Draw neurons as `sample` does, and return them as a `Network` with contexts."""
         return self.as_network(self.sample(neurons, seed, pinned=pinned))
 
     @cached_property
@@ -163,12 +180,12 @@ class NonlinearMaxEnt(Parameters, BaseMaxEnt):
         return self.as_network(sampling.kept_neurons(self))
 
     @property
-    def coupling(self) -> Floats:
-        """E[w φ'(H_c) I_a], (contexts, inputs): the linear task that the neurons would do."""
+    def coupling(self) -> Float[np.ndarray, "contexts inputs"]:
+        """E[w φ'(H_c) I_a], the linear response to input a in context c, (contexts, inputs)."""
         return self._many_neurons.coupling
 
     @cached_property
-    def coupling_error(self) -> Floats:
+    def coupling_error(self) -> Float[np.ndarray, "contexts inputs"]:
         """The standard deviation of `coupling` between seeds, (contexts, inputs)."""
         networks = map(self.as_network, sampling.rerun_neurons(self))
         return read_only(np.std([one.coupling for one in networks], axis=0, ddof=1))
@@ -176,7 +193,7 @@ class NonlinearMaxEnt(Parameters, BaseMaxEnt):
     def population_errors(
         self, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None
     ) -> "pd.DataFrame":
-        """The standard deviation between seeds of each number in `populations`."""
+        """Estimate the standard deviation between seeds of each number in `populations`."""
         import pandas as pd
 
         networks = map(self.as_network, sampling.rerun_neurons(self))
@@ -186,6 +203,6 @@ class NonlinearMaxEnt(Parameters, BaseMaxEnt):
     def population_moments(
         self, by: Indices = None, *, split: ArrayLike = 0.5, inputs: Indices = None
     ) -> PopulationMoments:
-        """The covariances behind `populations`."""
+        """Return the covariances from which `populations` is computed."""
         moments = self._many_neurons.population_moments(by, split=split, inputs=inputs)
         return replace(moments, neurons=None)

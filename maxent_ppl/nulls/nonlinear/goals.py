@@ -1,11 +1,11 @@
-"""What a user asks for, a task or responses at given variances, as a `Problem`."""
+"""Converts what the user asks for, a task or responses at given variances, into a `Problem`."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
-from maxent_ppl.support.types import Floats
 from maxent_ppl.tasks.responses import Responses
 from maxent_ppl.tasks.task import Task
 
@@ -14,15 +14,16 @@ from .solver.problem import NO_SYMMETRY, Orbits, Problem
 
 @dataclass(frozen=True)
 class Goal:
-    """The function to compute, and the standard deviations in whose units the solver works.
+    """The function that the layer must compute, and the standard deviations of its weights.
 
-    A task is posed on stimuli that are uniform on [-1, 1], with the probe (stimulus, one-hot cue).
+    A task is posed on stimuli that are uniform on [-1, 1]. Each probe is then a stimulus, followed
+    by a one-hot cue for the context.
     """
 
     source: Responses | Task
     activation: str
-    incoming_scale: Floats
-    outgoing_scale: Floats
+    incoming_scale: Float[np.ndarray, " incoming"]
+    outgoing_scale: Float[np.ndarray, " outgoing"]
 
     @property
     def task(self) -> Task | None:
@@ -30,18 +31,23 @@ class Goal:
 
     @property
     def log_scale(self) -> float:
-        """What the user's units add to an entropy or a log Z in standard ones."""
+        """The amount that converts an entropy or a log Z from standard units to the user's."""
         return float(np.log(np.append(self.incoming_scale, self.outgoing_scale)).sum())
 
     @property
     def orbits(self) -> Orbits:
+        """The symmetries that the solver may use."""
         if (task := self.task) is None:
             return NO_SYMMETRY
         alike = task.symmetry and not np.ptp(self.incoming_scale.reshape(2, -1), axis=1).any()
         return Orbits(task.inputs, task.contexts if alike else 1)
 
     def problem(self, radius: float = math.inf, stimuli: int = 0, seed: int = 0) -> Problem:
-        """For a task, with the first `stimuli` of the seed's sequence and their mirror images."""
+        """Pose the problem in standard units.
+
+        A task is posed on the first `stimuli` points of the seed's Sobol sequence, and their
+        negatives.
+        """
         if isinstance(self.source, Responses):
             return self.standardised(self.source, radius)
         orbits, points = self.orbits, sobol_stimuli(stimuli, self.source.inputs, seed)
@@ -59,16 +65,19 @@ class Goal:
 
 
 def task_responses(
-    task: Task, activation: str, stimuli: Floats, contexts: int | None = None
+    task: Task,
+    activation: str,
+    stimuli: Float[np.ndarray, "stimuli inputs"],
+    contexts: int | None = None,
 ) -> Responses:
-    """Each stimulus in each of the first `contexts`, by default all."""
+    """List the right response to each stimulus in each of the first `contexts` (by default all)."""
     cues = np.eye(task.contexts)[:contexts]
     probes = np.hstack([stimuli.repeat(len(cues), axis=0), np.tile(cues, (len(stimuli), 1))])
     return Responses(probes, (stimuli @ task.target[:contexts].T).ravel(), activation)
 
 
-def sobol_stimuli(count: int, inputs: int, seed: int) -> Floats:
-    """Points that cover [-1, 1] more evenly than random ones; `count` is a power of two."""
+def sobol_stimuli(count: int, inputs: int, seed: int) -> Float[np.ndarray, "stimuli inputs"]:
+    """Draw scrambled Sobol points in [-1, 1]. `count` must be a power of two."""
     from scipy.stats import qmc
 
     return 2 * qmc.Sobol(inputs, rng=np.random.default_rng(seed)).random(count) - 1

@@ -1,7 +1,6 @@
-"""The shortcut for a `NonlinearMaxEnt`: chains move x, and w is drawn exactly."""
+"""MCMC for a `NonlinearMaxEnt`. The chains sample x, and w is then drawn exactly."""
 
 from functools import cache, partial
-from typing import Any
 
 import xarray as xr
 
@@ -13,10 +12,11 @@ from maxent_ppl.inference.resuming import require_same_distribution
 from maxent_ppl.inference.starts import checked_init_if_given, no_start_error
 from maxent_ppl.support import seeds
 from maxent_ppl.support.results import Settings
+from maxent_ppl.support.types import PyTree
 
 from ..fits import maxent_of
-from .kernels import JumpingNUTS, Proposal, Space
-from .parameters import Parameters
+from .kernels import JumpingNUTS, Proposal, Unconstrained
+from .parameters import NonlinearParameters
 from .sampling import outgoing_about
 from .storage import to_datatree
 from .traced import LayerDensity
@@ -32,14 +32,17 @@ _DIMS = {
 }
 
 
-def sample_chains(maxent: Parameters, model: BoundModel, request: SamplingRequest) -> xr.DataTree:
+def sample_chains(
+    maxent: NonlinearParameters, model: BoundModel, request: SamplingRequest
+) -> xr.DataTree:
+    """Run the requested chains, and return their fit. `model` serves only to check the start."""
     jumps = _JUMPS if request.kernel == "auto" else 0
     if request.earlier is not None:
         require_same_distribution(maxent_of(request.earlier), maxent, _identity)
         jumps = Settings.of(request.earlier)["jumps"]
     kernel = choose_kernel(request.kernel, [])
     request.schedule.require_memory(3 * (len(maxent.beta) + len(maxent.alpha)))
-    space = Space(maxent.activation, maxent.bound)
+    space = Unconstrained(maxent.activation, maxent.bound)
     arguments = LayerDensity.of(maxent), Proposal.of(maxent.solution.kernel.mixture)
     sampler = _sampler(space, jumps, request.target_accept)
     init = checked_init_if_given(request.init, model)
@@ -61,12 +64,14 @@ def sample_chains(maxent: Parameters, model: BoundModel, request: SamplingReques
     )
 
 
-def _identity(maxent: Parameters) -> tuple[Any, ...]:
+def _identity(maxent: NonlinearParameters) -> PyTree:
     variances = maxent.incoming_variance, maxent.outgoing_variance
     return LayerDensity.of(maxent), variances, maxent.bound, maxent.activation
 
 
 @cache
-def _sampler(space: Space, jumps: int, target_accept: float) -> CompiledSampler:
+def _sampler(space: Unconstrained, jumps: int, target_accept: float) -> CompiledSampler:
     kernel = partial(JumpingNUTS, space, jumps, target_accept)
-    return CompiledSampler(KernelSpec(kernel, hmc_statistics, lambda u: space.position(u)[0]))
+    return CompiledSampler(
+        KernelSpec(kernel, statistics=hmc_statistics, record=lambda u: space.position(u)[0])
+    )

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -12,26 +11,27 @@ import xarray as xr
 from maxent_ppl.inference.request import SamplingRequest
 from maxent_ppl.support.conversions import unshared
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import AnyArray
 
 from .. import derived
 from .ball import Ball, BallTransform
 from .mcmc import sample_chains
-from .parameters import Parameters
+from .parameters import NonlinearParameters
 from .traced import LayerDensity
 
 
 class LayerModel:
-    """What `NonlinearMaxEnt.model` returns. Its log density is ``maxent.log_prob(incoming)``."""
+    """The model that `NonlinearMaxEnt.model` returns. Its log density is that of `log_prob`."""
 
-    def __init__(self, maxent: Parameters) -> None:
+    def __init__(self, maxent: NonlinearParameters) -> None:
         self.maxent, self._density = maxent, LayerDensity.of(maxent)
 
-    def __call__(self) -> dict[str, jax.Array]:
+    def __call__(self) -> dict[str, AnyArray]:
         maxent = self.maxent
         derived.refuse_marginalized_weights(self, ["outgoing"])
         derived.replayed_values({"outgoing_mean": "incoming"}, ["incoming"])
         scale, outgoing_scale = unshared((maxent.goal.incoming_scale, maxent.goal.outgoing_scale))
-        # The site gives only the support, and starts for chains. The potential is the density.
+        # The site is masked, so it only sets the support and the starts. The factor is the density.
         site = dist.Normal(0.0, scale).to_event(1)
         if math.isfinite(maxent.bound):
             ball = BallTransform(Ball(maxent.bound, tuple(scale.tolist())))
@@ -46,7 +46,7 @@ class LayerModel:
         return {"incoming": x, "outgoing_mean": mean}
 
     def run_chains(self, request: SamplingRequest) -> xr.DataTree:
-        """What `run_mcmc` does with this model."""
+        """Sample this model for `run_mcmc`."""
         return sample_chains(self.maxent, self, request)
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""`solve_nonlinear`."""
+"""`solve_nonlinear`, and the checks of its arguments."""
 
 import math
 
@@ -20,7 +20,7 @@ from .search import Search
 from .solver.problem import is_bounded
 
 MIN_TOLERANCE = 1e-7  # the particles are float32
-_MIN_PARTICLES = 1024
+_MIN_PARTICLES, _MAX_PARTICLES = 1024, 10**7
 _LARGEST_DRIVE = 1e4
 _SMALLEST_RESPONSE = 1e-8
 _LARGEST_BOUND = 1e3
@@ -43,25 +43,34 @@ def solve_nonlinear(
     bound: float | None = None,
     progress: bool = True,
 ) -> NonlinearMaxEnt:
-    """The most random neurons whose layer computes a function, with no linearisation.
+    """Find the maximum-entropy distribution of non-linear neurons whose layer computes a function.
+
+    A neuron has incoming weights x and outgoing weights w, and the layer's response to an input z
+    is E[w φ(x·z)]. The distribution is the most random one, at the given variances, whose responses
+    are within `tolerance` of their targets. Unlike `solve`, this does not linearise φ. The result
+    is found by Monte Carlo, and then verified on new samples.
+
+    Each variance is a mean square, given as one number or as one for each weight.
 
     Args:
-        target: `Responses`, with `incoming_variance` and `outgoing_variance`. Or a `Task`, to be
-            done on stimuli that are uniform on [-1, 1], with the variances of the output weight w,
-            the input weights I and the context weights H. Each variance is a mean square: one
-            number, or one for each weight. For a task, stimuli are added until the fit holds on
-            fresh ones.
-        activation: For a task; ReLU by default. `Responses` have their own.
-        tolerance: The squared error allowed, relative to the squared targets, for each outgoing
-            weight. Where its targets are all 0, it is relative to its variance at each probe.
-        particles: More give a smaller Monte Carlo error. The default is 8,192, or fewer where
-            a task's symmetry makes up for it.
-        bound: The largest length of the incoming weights, each in its standard deviations. By
-            default there is one only where it is needed; see `NonlinearMaxEnt.bound`.
+        target: Either `Responses`, which lists inputs and the responses wanted, or a `Task`. A task
+            is posed on stimuli that are uniform on [-1, 1], and more are added until the fit holds
+            on new ones.
+        activation: The activation φ for a task, by default ReLU. `Responses` carry their own.
+        incoming_variance, outgoing_variance: The variances of x and w, for `Responses`.
+        output_variance, input_variance, context_variance: The variances of the output weight w, the
+        input weights I and the context weights H, for a `Task`.
+        tolerance: The squared error allowed for each outgoing weight, relative to the sum of its
+            squared targets. If those are all 0, the mean squared error is relative to the weight's
+            variance instead.
+        particles: The number of Monte Carlo samples. More give a smaller error. The default is
+            8,192, or fewer if the task's symmetry makes up for it.
+        bound: The largest length allowed for x, with each weight in its standard deviations. By
+            default there is a bound only where one is needed; see `NonlinearMaxEnt.bound`.
 
     Raises:
-        NoSolutionError: If the weights are plainly too small.
-        ConvergenceError: If the target seems out of reach, or the result fails its verification.
+        NoSolutionError: The weights are provably too small for the targets.
+        ConvergenceError: The target seems out of reach, or the result fails its verification.
     """
     for_responses = {"incoming_variance": incoming_variance, "outgoing_variance": outgoing_variance}
     for_task = {
@@ -90,14 +99,18 @@ def solve_nonlinear(
     require_solvable(goal)
     tolerance, bound = checked_tolerance(tolerance), _checked_bound(bound, goal)
     if particles is not None:
-        particles = checks.count(particles, "particles", minimum=_MIN_PARTICLES, maximum=10**7)
+        particles = checks.count(
+            particles, "particles", minimum=_MIN_PARTICLES, maximum=_MAX_PARTICLES
+        )
     with progress_bar(0, "Solving", " sweeps", progress) as bar:
 
         def tick(aim: float) -> None:
             bar.set_postfix_str(f"error {max(aim, tolerance):.2g} → {tolerance:.2g}", refresh=False)
             bar.update()
 
-        maxent = Search(goal, seeds.as_int(seed), particles, bound, tick).solve(tolerance)
+        maxent = Search(
+            goal, seeds.as_int(seed), particles=particles, bound=bound, tick=tick
+        ).solve(tolerance)
     if not maxent.settings["mixed"]:
         warn(
             "The chains move too slowly to forget where they start, so samples may be biased and "
@@ -141,8 +154,12 @@ def require_solvable(goal: Goal) -> None:
 
 
 def _deviations(
-    kind: str, wanted: dict[str, ArrayLike | None], sizes: tuple[int, ...], others: dict
+    kind: str,
+    wanted: dict[str, ArrayLike | None],
+    sizes: tuple[int, ...],
+    others: dict[str, ArrayLike | None],
 ) -> list[Floats]:
+    """Check that only the `wanted` variances are given, and return their square roots."""
     wrong = [name for name, value in others.items() if value is not None]
     if wrong or any(value is None for value in wanted.values()):
         without = f", and not {wrong[0]}" if wrong else ""

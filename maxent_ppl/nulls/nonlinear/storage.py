@@ -1,19 +1,20 @@
-"""A `NonlinearMaxEnt` as one flat group, which ArviZ 0.23 keeps. `save` lists it."""
+"""Stores a `NonlinearMaxEnt` in one flat group, since ArviZ 0.23 drops nested ones."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from maxent_ppl.support.results import Settings, tree_of
+from maxent_ppl.support.types import Options
 from maxent_ppl.tasks.responses import Responses
 from maxent_ppl.tasks.task import Task
 
 from .goals import Goal
-from .parameters import Parameters
-from .solver.density import Density, Multipliers
+from .parameters import NonlinearParameters
+from .solver.density import Density, DualVector
 from .solver.lift import Lift
 from .solver.mixture import Mixture
 from .solver.moves import Kernel
 from .solver.problem import Orbits, Problem
-from .solver.solution import Estimate, Solution
+from .solver.solution import Estimate, VerifiedDensity
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,12 +29,12 @@ _ESTIMATES = {
 _NUMBERS = ("tolerance", "entropy", "information_error")
 
 
-def to_datatree(maxent: Parameters) -> "xr.DataTree":
+def to_datatree(maxent: NonlinearParameters) -> "xr.DataTree":
     goal, solution = maxent.goal, maxent.solution
     density, kernel = solution.density, solution.kernel
     problem, (alpha, beta, lam), mixture = density.problem, density.multipliers, kernel.mixture
     source = goal.source.to_datatree().data_vars
-    variables: dict[str, Any] = {str(name): source[name] for name in source}
+    variables: dict[str, object] = {str(name): source[name] for name in source}
     variables |= {name: getattr(maxent, name) for name in (*_NUMBERS, "information", "bound")}
     variables |= {
         "incoming_variance": (_X, maxent.incoming_variance),
@@ -63,7 +64,8 @@ def to_datatree(maxent: Parameters) -> "xr.DataTree":
     return tree_of(variables, attrs)
 
 
-def fields_of(tree: "xr.DataTree") -> dict[str, Any]:
+def fields_of(tree: "xr.DataTree") -> Options:
+    """Read the arguments of `NonlinearMaxEnt` from a stored tree."""
     data = {str(name): variable.values.copy() for name, variable in tree.data_vars.items()}
     activation = tree.attrs["activation"]
     source = (Responses if "probes" in data else Task).from_datatree(tree)
@@ -71,15 +73,15 @@ def fields_of(tree: "xr.DataTree") -> dict[str, Any]:
     probes, targets = data["standard_probes"], data["standard_targets"]
     density = Density(
         Problem(probes, targets, activation, float(data["bound"]), orbits),
-        Multipliers(*(data[f"standard_{name}"] for name in ("alpha", "beta", "lambda"))),
+        DualVector(*(data[f"standard_{name}"] for name in ("alpha", "beta", "lambda"))),
         Lift(data["lift"]),
     )
     mixture = Mixture(*(data[f"mixture_{name}"] for name in ("weights", "means", "covariances")))
-    solution = Solution(
+    solution = VerifiedDensity(
         density,
         Kernel(mixture, data["step_covariance"], float(data["step"])),
-        int(data["sweeps"]),
-        data["standard_draws"],
+        sweeps=int(data["sweeps"]),
+        draws=data["standard_draws"],
         steepest=float(data["steepest"]),
         **{n: Estimate(data[f"standard_{n}"], data[f"standard_{n}_error"]) for n in _ESTIMATES},
     )

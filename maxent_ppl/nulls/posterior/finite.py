@@ -1,13 +1,12 @@
-"""`bayesian_posterior`."""
+"""`bayesian_posterior`: MCMC over all the weights of a finite network."""
 
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpyro.infer import init_to_sample
 
-from maxent_ppl.inference.chains import CompiledSampler, KernelSpec, SamplingSchedule
+from maxent_ppl.inference.chains import CompiledSampler, KernelSpec, ModelArgs, SamplingSchedule
 from maxent_ppl.inference.fits import build_fit
 from maxent_ppl.inference.kernels import nuts
 from maxent_ppl.networks.network import Network
@@ -55,42 +54,50 @@ def bayesian_posterior(
     target_accept: float = 0.8,
     progress: bool = True,
 ) -> xr.DataTree:
-    """Sample whole networks from ``prior × exp(-neurons × error / (2 temperature))``.
+    """Sample the Bayesian posterior over the weights of a network that performs `task`.
 
-    - The gain-modulated network has a uniform prior on its gains, and the error
-      ``‖coupling - target‖²``. Its block Gibbs sampler has nothing to tune, and a sweep costs in
-      proportion to the neurons.
-    - A non-linear network has the gains φ'(H), a normal prior on H, and the error
-      ``Σ_c mean_u (output - right answer)² / mean(u²)``. Its output is evaluated in float32, and
-      NUTS's trajectory in float64.
+    The posterior is proportional to ``prior × exp(-neurons × error / (2 temperature))``. There are
+    two kinds of network:
+
+    - The gain-modulated network is the paper's linearised one. It has a uniform prior on its gains,
+      and the error ``‖coupling - target‖²``. It is sampled by block Gibbs updates, which need no
+      tuning, and whose cost is proportional to the number of neurons.
+    - A non-linear network has a normal prior on its context weights H, which give it the gains
+      φ'(H). Its error is ``Σ_c mean_u (output - right answer)² / mean(u²)``, over stimuli u. It is
+      sampled by NUTS, with the output evaluated in float32 and the trajectory in float64.
 
     The two errors are equal for a network that is linear in the stimulus.
 
-    `maxent_ppl.nulls.posterior.models` has both as ordinary NumPyro models, to run with stock
-    kernels or to copy and change: `gain_modulated`, and `nonlinear` with `white_stimuli` for its
-    stimuli. Binary gains then need ``DiscreteHMCGibbs(NUTS(...))``.
+    Both are also ordinary NumPyro models in `maxent_ppl.nulls.posterior.models`, which you can run
+    with NumPyro's own kernels, or copy and change. They are `gain_modulated` and `nonlinear`, and
+    `white_stimuli` makes stimuli for the second. Binary gains then need
+    ``DiscreteHMCGibbs(NUTS(...))``.
 
     Args:
-        prior_variance: Of the normal prior on every weight.
-        temperature: How loosely the task is enforced; lower is stricter.
-        network: ``"gain-modulated"``, sampled by Gibbs; or ``"relu"``, ``"erf"`` or ``"tanh"``,
-            sampled by NUTS.
-        gains: ``"binary"`` or ``"continuous"``, for the gain-modulated network. The others have
-            the gains of their activation.
-        draws: The draws kept from each chain, one every `thin` steps after `warmup` steps.
-        init: A network, such as one from `train`, at which every chain starts. Its size and
-            activation must be the posterior's. By default each starts at its own draw from the
+        prior_variance: The variance of the normal prior on every weight.
+        temperature: How loosely the task is enforced. Lower is stricter.
+        network: ``"gain-modulated"``, or the activation of a non-linear network: ``"relu"``,
+            ``"erf"`` or ``"tanh"``.
+        gains: ``"binary"`` or ``"continuous"``, for the gain-modulated network. The others have the
+            gains of their activation.
+        draws: The number of draws kept from each chain, one every `thin` steps after `warmup`
+            steps.
+        init: A network, such as one from `train`, at which every chain starts. It must have the
+            posterior's size and activation. By default, each chain starts at its own draw from the
             prior.
-        stimuli: For non-linear networks, the number of stimuli on which the error is measured, a
-            multiple of 8. By default 16 for each input, and at least 32. They are fixed, spread
-            over [-1, 1] and whitened, and are kept in the group ``constant_data``.
-        target_accept: The acceptance rate to which NUTS adapts its step. Raise it if steps diverge.
+        stimuli: For a non-linear network, the number of stimuli on which the error is measured. It
+            must be a multiple of 8. The default is 16 for each input, and at least 32. The stimuli
+            are fixed, spread over [-1, 1] and whitened, and the fit keeps them in
+            ``constant_data``.
+        target_accept: The acceptance rate to which NUTS adapts its step size. Raise it if steps
+            diverge.
 
     Returns:
-        A tree for `diagnose`, `compare`, `report` and ArviZ. Its ``posterior`` holds the weights
-        ``w``, ``I``, ``D`` and, for non-linear networks, ``H``; and their means over the neurons,
-        ``output_variance`` (w²), ``input_variance`` (I²), ``coupling`` (w D I) and
-        ``gain_products`` (D_c D_d, which fix the sizes of binary populations).
+        A fit: a tree of draws for `diagnose`, `compare`, `report` and ArviZ. Its ``posterior``
+        holds the weights ``w`` and ``I``, the gains ``D``, and for a non-linear network ``H``. It
+        also holds four means over the neurons: ``output_variance`` (of w²), ``input_variance`` (of
+        I²), ``coupling`` (of w D I) and ``gain_products`` (of D_c D_d, which determine the sizes of
+        the populations for binary gains).
     """
     require_task(task)
     neurons = checks.count(neurons, "neurons", maximum=limits.MAX_NEURONS)
@@ -105,8 +112,9 @@ def bayesian_posterior(
     schedule.require_memory(neurons * (1 + task.inputs + (1 if linear else 2) * task.contexts))
     start = None if init is None else _start(init, task, neurons, network, gains)
 
-    groups, own_settings = {"task": task.to_datatree()}, dict[str, Any]()
-    args: tuple[Any, ...] = task.target, prior_variance, temperature
+    groups = {"task": task.to_datatree()}
+    own_settings: dict[str, float] = {}
+    args: ModelArgs = task.target, prior_variance, temperature
     if linear:
         if stimuli is not None:
             raise InputError("The gain-modulated network's error is exact. Leave stimuli out.")
@@ -122,7 +130,7 @@ def bayesian_posterior(
         sampler = _nuts(neurons, network, target_accept)
 
     values, statistics, _ = sampler.run(args, schedule, progress=progress, init_params=start)
-    # The populations' sizes can stay stuck while the weights' moments mix.
+    # Judge these too, since the sizes of the populations can be stuck while the other moments mix.
     D = values["D"]
     values["gain_products"] = np.einsum("...nc,...nd->...cd", D, D, dtype=float) / neurons
     if not all(np.isfinite(values[name]).all() for name in _SUMMARIES):
@@ -158,12 +166,14 @@ def _gibbs(neurons: int, gains: str) -> CompiledSampler:
 @lru_cache(maxsize=16)
 def _nuts(neurons: int, activation: str, target_accept: float) -> CompiledSampler:
     model = partial(fast_nonlinear, neurons, activation)
-    # Neurons are exchangeable, so a mass for each weight would fit only the warmup's noise.
+    # Neurons are exchangeable, so adapting a mass for each weight would only fit the warmup's
+    # noise.
     options = {"init_strategy": init_to_sample, "adapt_mass_matrix": False}
     return CompiledSampler(nuts(model, target_accept_prob=target_accept, **options))
 
 
 def _start(init: Network, task: Task, neurons: int, network: str, gains: str) -> dict[str, Floats]:
+    """Check that `init` suits the posterior, and return its weights by site."""
     checks.instance(init, "init", Network, "train")
     require_matching(task, init.contexts, init.inputs, "init")
     if init.neurons != neurons:

@@ -1,6 +1,6 @@
 """The Bayesian posterior of one neuron in an infinitely wide network."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from maxent_ppl.tasks.task import Task, require_task
 
 from ..linear.arguments import GAIN_KINDS, checked_gains, takes_symmetric_path
 from ..linear.distribution import MaxEnt
-from ..linear.solve import Multipliers, is_blank, meets_constraints, solve
+from ..linear.solve import MultiplierValues, is_blank, meets_constraints, solve
 from ..linear.solver import general, symmetric
 from ..linear.solver.roots import threshold
 
@@ -21,6 +21,42 @@ if TYPE_CHECKING:
     from ..nonlinear.distribution import NonlinearMaxEnt
 
 
+@overload
+def posterior_limit(
+    task: Task,
+    prior_variance: float = ...,
+    temperature: float = ...,
+    gains: str | ArrayLike = ...,
+    *,
+    network: Literal["gain-modulated"] = ...,
+    stimuli: None = ...,
+    seed: seeds.Seed = ...,
+    progress: bool = ...,
+) -> MaxEnt: ...
+@overload
+def posterior_limit(
+    task: Task,
+    prior_variance: float = ...,
+    temperature: float = ...,
+    gains: str = ...,
+    *,
+    network: Literal["relu", "erf", "tanh"],
+    stimuli: int | None = ...,
+    seed: seeds.Seed = ...,
+    progress: bool = ...,
+) -> "NonlinearMaxEnt": ...
+@overload
+def posterior_limit(
+    task: Task,
+    prior_variance: float = ...,
+    temperature: float = ...,
+    gains: str | ArrayLike = ...,
+    *,
+    network: str,
+    stimuli: int | None = ...,
+    seed: seeds.Seed = ...,
+    progress: bool = ...,
+) -> "MaxEnt | NonlinearMaxEnt": ...
 @limits.refusing_out_of_memory("The posterior", "Use fewer contexts or inputs.")
 def posterior_limit(
     task: Task,
@@ -33,19 +69,23 @@ def posterior_limit(
     seed: seeds.Seed = 0,
     progress: bool = True,
 ) -> "MaxEnt | NonlinearMaxEnt":
-    """The N → ∞ limit of `bayesian_posterior`: maximum entropy with α = β = 1 / (2 prior_variance).
+    """Solve for the posterior of one neuron in an infinitely wide network.
+
+    This is the limit of `bayesian_posterior` as the number of neurons grows. It is a
+    maximum-entropy distribution whose multipliers α and β are both 1 / (2 prior_variance).
 
     The gain-modulated network gives an exact `MaxEnt`, with γᵀ = (target - coupling) / temperature.
-    Its ``task`` is the coupling that the posterior reaches, a little short of the target.
+    Its ``task`` holds the coupling that the posterior reaches, which falls a little short of the
+    target.
 
-    The others give a `NonlinearMaxEnt` at the posterior's own variances, found with particles. Its
-    ``tolerance`` is the posterior's error on the stimuli, and its ``bound`` is in the prior's
-    standard deviations.
+    A non-linear network gives a `NonlinearMaxEnt` at the posterior's own variances, found by Monte
+    Carlo. Its ``tolerance`` is the posterior's error on the stimuli, and its ``bound`` is in units
+    of the prior's standard deviation.
 
     Args:
         network, gains, stimuli: As in `bayesian_posterior`. For the gain-modulated network, `gains`
             may also be an array, as in `solve`.
-        seed, progress: For the non-linear networks.
+        seed, progress: Used only for non-linear networks.
 
     Raises:
         NoSolutionError: With continuous gains and a narrow prior, the limit has no density.
@@ -65,7 +105,15 @@ def posterior_limit(
     from .nonlinear_limit import nonlinear_limit
 
     points = white_stimuli(stimulus_count(stimuli, task.inputs), task.inputs)
-    return nonlinear_limit(task, network, points, prior, temperature, seeds.as_int(seed), progress)
+    return nonlinear_limit(
+        task,
+        network,
+        points,
+        prior=prior,
+        temperature=temperature,
+        seed=seeds.as_int(seed),
+        progress=progress,
+    )
 
 
 def _linear_limit(task: Task, gains: str | Floats, prior: float, temperature: float) -> MaxEnt:
@@ -76,9 +124,10 @@ def _linear_limit(task: Task, gains: str | Floats, prior: float, temperature: fl
     if found is None and isinstance(gains, str) and gains == "continuous":
         raise _no_density(task, prior, temperature)
     if found is not None:
-        # Any moments will do for a draft, whose only use is to measure the true ones.
+        # The multipliers determine the moments. This draft has placeholder moments, and serves only
+        # to compute the true ones.
         draft = MaxEnt(task, gains, prior, np.full(task.inputs, prior), *found)
-        with np.errstate(invalid="ignore", divide="ignore"):  # rounding may have closed the gap
+        with np.errstate(invalid="ignore", divide="ignore"):  # rounding may have made 1 - Q zero
             _, squares, coupling, _ = draft.law.achieved()
         if np.isfinite(squares).all():
             coupling = coupling * prior
@@ -95,7 +144,7 @@ def _linear_limit(task: Task, gains: str | Floats, prior: float, temperature: fl
 
 def _multipliers(
     task: Task, gains: str | Floats, prior: float, temperature: float
-) -> Multipliers | None:
+) -> MultiplierValues | None:
     alpha, ridge = 1 / (2 * prior), temperature / prior**2
     if takes_symmetric_path(task, gains):
         curve = symmetric.Curve(task, str(gains), ridge)

@@ -7,7 +7,7 @@ from grid_solution import FUNCTIONS
 import maxent_ppl as mp
 from maxent_ppl.nulls.nonlinear.goals import Goal
 from maxent_ppl.nulls.nonlinear.solver.averages import Averages
-from maxent_ppl.nulls.nonlinear.solver.density import Density, Multipliers
+from maxent_ppl.nulls.nonlinear.solver.density import Density, DualVector
 from maxent_ppl.nulls.nonlinear.solver.problem import Problem
 
 
@@ -34,7 +34,7 @@ PROBLEMS = {
 @pytest.mark.parametrize("kind", PROBLEMS)
 def test_the_density_and_its_gradient_follow_the_formula(kind, activation):
     problem, rng = PROBLEMS[kind](activation), np.random.default_rng(1)
-    alpha, beta, lam = Multipliers.gaussian(problem)
+    alpha, beta, lam = DualVector.gaussian(problem)
     alpha, beta = (rng.uniform(0.5, 2, len(values)) for values in (alpha, beta))
     lam = rng.normal(size=lam.shape) / np.sqrt(len(lam))
     orbits, x = problem.orbits, rng.standard_normal((40, problem.incoming), np.float32)
@@ -46,7 +46,7 @@ def test_the_density_and_its_gradient_follow_the_formula(kind, activation):
     def log_density(x):
         return (activity(x) @ lam) ** 2 @ (0.25 / alpha) - x**2 @ problem.membership @ beta
 
-    found, x64 = Density(problem, Multipliers(alpha, beta, lam)).at(x), x.astype(float)
+    found, x64 = Density(problem, DualVector(alpha, beta, lam)).at(x), x.astype(float)
     steps = 1e-7 * np.eye(problem.incoming)
     gradient = [(log_density(x64 + step) - log_density(x64 - step)) / 2e-7 for step in steps]
     close = {"rtol": 1e-4, "atol": 1e-4}
@@ -63,7 +63,7 @@ def test_small_groups_do_not_bias_a_weighted_mean():
         Problem(np.ones((1, 1)), np.ones((1, 1)), "tanh", np.inf),
         np.random.default_rng(0),
     )
-    density, means = Density(problem, Multipliers.gaussian(problem)), []
+    density, means = Density(problem, DualVector.gaussian(problem)), []
     for x in 2 * rng.standard_normal((30, 128, 1), np.float32):
         particles = density.at(x)._replace(lift=3 / 8 * x[:, 0] ** 2)
         means.append(Averages.of(density, particles).mean.beta[0])

@@ -80,14 +80,14 @@ def test_the_check_refuses_a_missed_constraint(field, factor):
 
 
 def test_chains_that_do_not_mix_are_reported(monkeypatch):
-    measure = search.memory_of
+    measure = search.decorrelation_sweeps
 
     def with_stuck_chains(fit):
         with monkeypatch.context() as patch:
             patch.setattr(Kernel, "sweep", lambda self, density, particles, rng: (particles, 0, 0))
             return measure(fit)
 
-    monkeypatch.setattr(search, "memory_of", with_stuck_chains)
+    monkeypatch.setattr(search, "decorrelation_sweeps", with_stuck_chains)
     with pytest.warns(mp.MaxEntWarning, match="too slowly"):
         assert not solve(CASES["relu"]).settings["mixed"]
     assert solved("relu").settings["mixed"]

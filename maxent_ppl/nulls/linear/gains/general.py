@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.networks.populations import Grouping
 from maxent_ppl.support.types import Floats
@@ -16,19 +17,19 @@ from .vertices import bits, vertex_gaps
 
 @dataclass(frozen=True, eq=False)
 class GeneralLaw:
-    """A `GainLaw` with a full matrix G, (inputs, contexts)."""
+    """A `GainLaw` for any target, with a full matrix G."""
 
-    gains: str | Floats
-    G: Floats
+    gains: str | Float[np.ndarray, "neurons contexts"]
+    G: Float[np.ndarray, "inputs contexts"]
 
     @property
     def contexts(self) -> int:
         return self.G.shape[1]
 
-    def drive(self, D: Floats) -> Floats:
+    def drive(self, D: Float[np.ndarray, "*batch contexts"]) -> Float[np.ndarray, "*batch inputs"]:
         return D @ self.G.T
 
-    def gap(self, D: Floats) -> Floats:
+    def gap(self, D: Float[np.ndarray, "*batch contexts"]) -> Float[np.ndarray, " *batch"]:
         drive = self.drive(D)
         return 1 - np.einsum("...a,...a->...", drive, drive)
 
@@ -38,7 +39,7 @@ class GeneralLaw:
         probability, log_normaliser = density(measure, gaps)
         coupling = measure.second_moment(probability / gaps) @ self.G.T
         squares = (coupling * self.G.T).sum(0)
-        return Achieved(log_normaliser, squares, coupling, float(probability @ (1 - gaps)))
+        return Achieved(log_normaliser, squares, coupling, mean_Q=float(probability @ (1 - gaps)))
 
     def drive_moments(self, grouping: Grouping) -> DriveMoments:
         nodes = self._nodes(grouping)

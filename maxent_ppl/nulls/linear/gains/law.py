@@ -1,56 +1,61 @@
-"""What `MaxEnt` asks of a distribution of gains."""
+"""The interface of a distribution of gains, as `MaxEnt` uses it."""
 
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.networks.populations import Grouping
 from maxent_ppl.support.types import Floats
 
 
 class DriveMoments(NamedTuple):
-    """Expectations within each population of the drive g = G D, divided by the gap.
+    """Moments of the drive g = G D within each population, weighted by 1 / gap.
 
     Attributes:
-        fraction: P(population), (populations,).
-        outer: E[(1, g)(1, g)ᵀ / gap] for the reported inputs, (populations, 1 + n, 1 + n).
-        squares: E[g_a² / gap] for every input, (populations, inputs).
+        fraction: The probability of each population.
+        outer: E[(1, g)(1, g)ᵀ / gap], with g restricted to the reported inputs.
+        squares: E[g_a² / gap] for every input.
     """
 
-    fraction: Floats
-    outer: Floats
-    squares: Floats
+    fraction: Float[np.ndarray, " populations"]
+    outer: Float[np.ndarray, "populations weights weights"]
+    squares: Float[np.ndarray, "populations inputs"]
 
 
 class Achieved(NamedTuple):
-    """The expectations that fix the constraints.
+    """The expectations over the gains from which the variances and couplings follow.
 
     Attributes:
-        log_normaliser: log Σ_D gap^(-1/2), an integral for continuous gains. For fixed gains, the
-            mean of log gap^(-1/2).
+        log_normaliser: log Σ_D gap^(-1/2), with an integral for continuous gains. For fixed gains,
+            it is the mean of log gap^(-1/2).
         squares: E[g_a² / gap], (inputs,).
-        coupling: E[D_c g_a / gap], (contexts, inputs); under symmetry, its diagonal and
-            off-diagonal value.
+        coupling: E[D_c g_a / gap], (contexts, inputs). For a symmetric target, it holds only the
+            diagonal and the off-diagonal value.
         mean_Q: E[Q].
     """
 
     log_normaliser: float
-    squares: Floats
+    squares: Float[np.ndarray, " inputs"]
     coupling: Floats
     mean_Q: float
 
 
 class GainLaw(Protocol):
-    def drive(self, D: Floats) -> Floats:
-        """G D, (..., inputs)."""
+    """The marginal distribution of one neuron's gains."""
 
-    def gap(self, D: Floats) -> Floats:
-        """1 - Q(D), (...)."""
+    def drive(self, D: Float[np.ndarray, "*batch contexts"]) -> Float[np.ndarray, "*batch inputs"]:
+        """Compute G D."""
+
+    def gap(self, D: Float[np.ndarray, "*batch contexts"]) -> Float[np.ndarray, " *batch"]:
+        """Compute 1 - Q(D)."""
 
     def achieved(self, refined: bool = False) -> Achieved:
-        """With `refined`, continuous gains are integrated by a second, finer rule."""
+        """Compute the expectations. With `refined`, continuous gains get a finer quadrature."""
 
     def drive_moments(self, grouping: Grouping) -> DriveMoments: ...
 
-    def draw(self, rng: np.random.Generator, out: Floats) -> Floats:
-        """Fill `out` (neurons, contexts) with exact independent draws, and return their gaps."""
+    def draw(
+        self, rng: np.random.Generator, out: Float[np.ndarray, "neurons contexts"]
+    ) -> Float[np.ndarray, " neurons"]:
+        """Fill `out` with exact, independent draws, and return their gaps."""

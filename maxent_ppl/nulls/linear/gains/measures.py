@@ -1,8 +1,11 @@
-"""Sums over gains for a target without symmetry: patterns, quadrature nodes, or fixed neurons.
+"""Sums over the gains, for a target without symmetry.
 
-- Binary gains: all 2^K patterns. The Hessian's fourth moments come from one pass of subset sums.
-- Continuous: a tensor Gauss rule for K ≤ 8, and then 2^17 fixed Sobol points, reflected in pairs.
-- Fixed: the neurons, with the mean of -½ log gap in place of the log of a sum.
+- Binary gains are summed over all 2^K patterns. The fourth moments that the Hessian needs come from
+  one pass of subset sums.
+- Continuous gains use a tensor-product Gauss rule for K ≤ 8. For larger K they use 2^17 fixed Sobol
+  points, in pairs that are reflections of each other.
+- Fixed gains are averaged over the neurons, with the mean of -½ log gap in place of the log of a
+  sum.
 
 Q is largest at a vertex, so the vertices are checked even when no quadrature node lies on one.
 """
@@ -12,13 +15,14 @@ from functools import lru_cache, reduce
 from typing import Protocol
 
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.support.types import Floats
 
 from .axis import AxisRule, split_rule, whole_rule
 from .vertices import product_sums, vertex_gaps
 
-# contexts: (nodes, grading) of each axis of the tensor rule. Beyond these, Sobol points.
+# For each number of contexts, the order and grading of the rule along each axis of the cube.
 _ORDERS = {
     1: (96, 4), 2: (48, 4), 3: (18, 3), 4: (8, 2), 5: (9, 1), 6: (7, 1), 7: (5, 1), 8: (4, 1),
 }  # fmt: skip
@@ -27,7 +31,7 @@ _BLOCK = 2**21  # numbers held at once while summing over nodes
 
 
 class Measure(Protocol):
-    """Base weights on gain patterns. With `fixed`, they are p(D) itself."""
+    """A base measure on the gains, as weighted points. If `fixed`, the weights are p(D) itself."""
 
     @property
     def fixed(self) -> bool: ...
@@ -35,18 +39,24 @@ class Measure(Protocol):
     @property
     def weight(self) -> Floats | float: ...
 
-    def gaps(self, G: Floats) -> tuple[Floats, float]:
-        """The gap at each pattern, and the smallest gap that any allowed pattern has."""
+    def gaps(
+        self, G: Float[np.ndarray, "inputs contexts"]
+    ) -> tuple[Float[np.ndarray, " points"], float]:
+        """Return the gap at each point, and the smallest gap anywhere in the support."""
 
-    def second_moment(self, weights: Floats) -> Floats:
+    def second_moment(
+        self, weights: Float[np.ndarray, " points"]
+    ) -> Float[np.ndarray, "contexts contexts"]:
         """Σ weights · D Dᵀ."""
 
-    def curvature(self, weights: Floats, G: Floats) -> Floats:
+    def curvature(
+        self, weights: Float[np.ndarray, " points"], G: Float[np.ndarray, "inputs contexts"]
+    ) -> Float[np.ndarray, "couplings couplings"]:
         """Σ weights · z zᵀ, where z is (G D) Dᵀ flattened."""
 
 
 def density(measure: Measure, gaps: Floats) -> tuple[Floats, float]:
-    """p(D) at each pattern, and the `Achieved.log_normaliser`."""
+    """Return p(D) at each point of the measure, and the `Achieved.log_normaliser`."""
     if measure.fixed:
         return np.broadcast_to(measure.weight, gaps.shape), float(-np.log(gaps).mean() / 2)
     weights = measure.weight / np.sqrt(gaps)
@@ -54,7 +64,7 @@ def density(measure: Measure, gaps: Floats) -> tuple[Floats, float]:
 
 
 class Vertices:
-    """Binary gains."""
+    """The counting measure on binary gains."""
 
     fixed = False
     weight = 1.0
@@ -75,8 +85,8 @@ class Vertices:
 class Nodes:
     """Quadrature nodes in the cube, or the gains of fixed neurons."""
 
-    points: Floats
-    weight: Floats | float
+    points: Float[np.ndarray, "points contexts"]
+    weight: Float[np.ndarray, " points"] | float
     fixed: bool
 
     def gaps(self, G: Floats) -> tuple[Floats, float]:
@@ -108,7 +118,12 @@ def measure_of(gains: str | Floats, contexts: int, refined: bool = False) -> Mea
 def cube_nodes(
     contexts: int, refined: bool = False, splits: tuple[tuple[int, float], ...] = ()
 ) -> Nodes:
-    """A deterministic rule for the unit cube. Gauss rules respect each (context, gain) split."""
+    """Build a deterministic quadrature rule for the unit cube.
+
+    Args:
+        refined: Use more nodes.
+        splits: Pairs (context, gain) at which the integrand jumps. A Gauss rule is cut there.
+    """
     if contexts not in _ORDERS:
         from scipy.stats import qmc
 

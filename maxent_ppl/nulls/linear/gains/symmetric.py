@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,11 +21,20 @@ _NODES_AT_ONCE = 2**13  # of a quadrature, so that they stay in cache
 _RESOLVED_GAP = 1e-6  # above this, plain subtraction gives the gap to nine digits
 
 
-class Form(NamedTuple):
-    """Q = p Σ(D - mean D)² + q K (mean D)², where p = s² / 4αβ and q = t² / 4αβ.
+ArrayT = TypeVar("ArrayT", Floats, "jax.Array")
 
-    Near the smallest variance, 1 - Q is lost in the rounding of Q. So every gap is measured from
-    the `smallest_gap`, which belongs to the patterns with `peak` ones.
+if TYPE_CHECKING:
+    import jax
+
+
+class Form(NamedTuple):
+    """The quadratic form Q for a symmetric target.
+
+    Q = p Σ(D - mean D)² + q K (mean D)², where p = s² / 4αβ and q = t² / 4αβ.
+
+    Near the smallest variance, 1 - Q is lost in the rounding of Q. Every gap is therefore computed
+    as an offset from `smallest_gap`, which is the gap of the patterns that have `peak` ones.
+    `Totals` defines the arguments `ones`, `shift` and `softness`.
     """
 
     contexts: int
@@ -34,34 +43,37 @@ class Form(NamedTuple):
     peak: int
     smallest_gap: float
 
-    def slope(self, twice_total: Floats) -> Floats:
+    def slope(self, twice_total: ArrayT) -> ArrayT:
         """dQ/dΣD at constant softness, midway between two totals that add up to `twice_total`."""
         return (self.p * (self.contexts - twice_total) + self.q * twice_total) / self.contexts
 
     def vertex_gap(self, ones: Floats) -> Floats:
         return self.smallest_gap + (self.peak - ones) * self.slope(self.peak + ones)
 
-    def widening(self, ones: Floats, shift: Floats, softness: Floats) -> Floats:
-        """What leaving a vertex adds to its gap. Plain arithmetic, so JAX can trace it too."""
+    def widening(self, ones: ArrayT, shift: ArrayT, softness: ArrayT) -> ArrayT:
+        """How much the gap grows on leaving a vertex.
+
+        It is plain arithmetic, so JAX can trace it.
+        """
         return self.p * softness - shift * self.slope(2 * ones + shift)
 
     def gap(self, ones: Floats, shift: Floats, softness: Floats) -> Floats:
         return self.vertex_gap(ones) + self.widening(ones, shift, softness)
 
 
-def totals_of(D: Floats) -> tuple[Floats, Floats, Floats]:
-    """The ones, shift and softness of `Totals`, taken from the vertex nearest to each row."""
+def totals_of(D: ArrayT) -> tuple[ArrayT, ArrayT, ArrayT]:
+    """Compute the ones, shift and softness of `Totals`, from the vertex nearest to each row."""
     vertex = D.round()
     return vertex.sum(-1), (D - vertex).sum(-1), (D * (1 - D)).sum(-1)
 
 
 def peak_count(contexts: int, p: float, q: float) -> int:
-    """The number of ones that maximises Q, a parabola in it."""
+    """The number of ones at which Q is largest. Over the vertices, Q is a parabola in it."""
     return min(round(contexts * p / (2 * (p - q))), contexts) if p > q else contexts
 
 
 def exact_form(contexts: int, alpha: float, beta: float, s: float, t: float) -> Form:
-    """The form of these very multipliers, with the smallest gap in rational arithmetic."""
+    """Build the `Form` of these multipliers, with the smallest gap in exact rational arithmetic."""
     p, q = (Fraction(x) ** 2 / (4 * Fraction(alpha) * Fraction(beta)) for x in (s, t))
     n = peak_count(contexts, float(p), float(q))
     gap = 1 - (p * n * (contexts - n) + q * n * n) / contexts
@@ -70,7 +82,13 @@ def exact_form(contexts: int, alpha: float, beta: float, s: float, t: float) -> 
 
 @dataclass(frozen=True)
 class SymmetricLaw:
-    """A `GainLaw` whose G has the eigenvalue `differences` K - 1 times, and `mean` once."""
+    """A `GainLaw` for a symmetric target.
+
+    Attributes:
+        kind: ``"binary"`` or ``"continuous"``.
+        differences: The eigenvalue of G on differences between contexts, which occurs K - 1 times.
+        mean: The eigenvalue of G on the mean over contexts.
+    """
 
     kind: str
     form: Form
@@ -128,6 +146,7 @@ class SymmetricLaw:
     def _population_sums(
         self, grouping: Grouping, pattern: tuple[int, ...], rest: Totals
     ) -> tuple[float, Floats]:
+        """Return one population's unnormalised probability, and its sum of (1, g)(1, g)ᵀ / gap."""
         sides = [self._side(on, split) for on, split in zip(pattern, grouping.split, strict=True)]
         conditioned = np.meshgrid(*(side.ones + side.shift for side in sides), indexing="ij")
         values = np.stack(conditioned, -1).reshape(-1, len(sides))

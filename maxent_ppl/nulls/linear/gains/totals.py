@@ -15,12 +15,11 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-
-from maxent_ppl.support.types import Floats
+from jaxtyping import Float
 
 from .axis import AxisRule, whole_rule
 
-# (from this many contexts, nodes, grading): with more gains, each one matters less.
+# Rows of (the fewest contexts, order, grading). With more gains, each needs fewer nodes.
 _ORDERS = (
     (1, 96, 8), (2, 64, 8), (3, 22, 4), (4, 12, 2), (5, 16, 1), (6, 12, 1), (7, 10, 1),
     (8, 9, 1), (9, 8, 1), (10, 7, 1), (14, 6, 1), (24, 5, 1),
@@ -29,23 +28,30 @@ _BELL_SHAPED = 24  # from this many gains, the totals have a smooth density
 
 
 class Totals(NamedTuple):
-    """Weighted values of ΣD = ones + shift and of softness = ΣD(1 - D).
+    """A quadrature rule for the two sums over the gains on which Q depends.
 
-    `ones` is a whole number. Near a vertex of the cube, `shift` and `softness` are tiny and exact.
+    Attributes:
+        ones, shift: The two parts of ΣD = ones + shift, of which `ones` is a whole number.
+        softness: ΣD(1 - D), which is 0 for binary gains. Near a vertex of the cube, it and `shift`
+            are tiny, and keep their precision.
+        weight: The quadrature weights.
     """
 
-    ones: Floats
-    shift: Floats
-    softness: Floats
-    weight: Floats
+    ones: Float[np.ndarray, " nodes"]
+    shift: Float[np.ndarray, " nodes"]
+    softness: Float[np.ndarray, " nodes"]
+    weight: Float[np.ndarray, " nodes"]
 
     def plus(self, other: "Totals") -> "Totals":
-        """The totals of two independent sets of gains together; `other` varies fastest."""
+        """Combine the rules for two independent sets of gains.
+
+        The nodes of `other` vary fastest.
+        """
         sums = (np.add.outer(a, b).ravel() for a, b in zip(self[:3], other[:3], strict=True))
         return Totals._make([*sums, np.outer(self.weight, other.weight).ravel()])
 
-    def modes(self, contexts: int) -> Floats:
-        """Σ(D - mean D)² and K (mean D)², which s² and t² multiply in Q; (2, nodes)."""
+    def modes(self, contexts: int) -> Float[np.ndarray, "2 nodes"]:
+        """Compute the two terms of Q without their coefficients: Σ(D - mean D)² and K (mean D)²."""
         total = self.ones + self.shift
         return np.stack(
             [total * (contexts - total) / contexts - self.softness, total**2 / contexts]
@@ -65,7 +71,7 @@ def axis_order(contexts: int, refined: bool = False) -> tuple[int, int]:
 
 @lru_cache(maxsize=16)
 def uniform_totals(kind: str, gains: int, contexts: int, refined: bool = False) -> Totals:
-    """The totals of `gains` uniform gains, accurate enough for a task of `contexts`."""
+    """Build the rule for this many uniform `gains`, accurate enough for a task of `contexts`."""
     if kind == "binary":
         return _binomial(gains)
     if gains >= _BELL_SHAPED:

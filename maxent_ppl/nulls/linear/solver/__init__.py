@@ -1,1 +1,4 @@
-"""From a task to its multipliers, in float64 NumPy. docs/methods.md derives the equations."""
+"""Finds a task's multipliers, in NumPy's float64. docs/methods.md derives the equations.
+
+The package `gains` defines the terms G, gap and vertex.
+"""

@@ -1,54 +1,69 @@
-"""The convex dual for any target, and damped Newton steps on it."""
+"""The convex dual of the maximum-entropy problem for any target, minimised by Newton's method.
+
+The steps are damped by a backtracking line search, as in Boyd and Vandenberghe (2004), "Convex
+Optimization", section 9.5.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.support.types import Floats
 
 from ..gains.measures import Measure, density
 
 _QUADRATIC = 1e-9  # below this Newton decrement, rounding hides the decrease of the objective
+_MAX_HALVINGS = 20  # of a step, in the line search
+_ARMIJO_DIVISOR = 10  # a step must lower the objective by its predicted decrease over this
+_MAX_GAP_SHRINKAGE = 10  # the factor by which one step may narrow the smallest gap
 
 
-class Point(NamedTuple):
-    """The multipliers (α, β, γ) as one vector, with what was computed at them."""
+class DualPoint(NamedTuple):
+    """The multipliers (α, β, γ) as one vector `x`, and what was computed from them."""
 
-    x: Floats
-    G: Floats
-    gaps: Floats
+    x: Float[np.ndarray, " multipliers"]
+    G: Float[np.ndarray, "inputs contexts"]
+    gaps: Float[np.ndarray, " points"]
     smallest_gap: float
-    probability: Floats
+    probability: Float[np.ndarray, " points"]
     log_partition: float
 
 
 @dataclass(frozen=True, eq=False)
 class Dual:
-    """log Z(α, β, γ) + α + Σβ - strength · Σ γ Tᵀ + ridge |γ|² / 2, for unit variances.
+    """The objective log Z(α, β, γ) + α + Σβ - strength · Σ γ Tᵀ + ridge |γ|² / 2.
+
+    It is written for unit variances. The argument `strength` of its methods scales the target, so
+    that a solution can be followed from an easy task to the real one at strength 1.
 
     Attributes:
-        target: T in those units, (contexts, inputs).
-        free: What may move besides γ: ``"all"`` of α and β, their ``"shares"`` of a constant
-            sum, or ``"none"``.
+        measure: The base measure on the gains.
+        target: T in units of the weights' standard deviations.
+        free: Which of α and β may vary along with γ: ``"all"``, ``"none"``, or their ``"shares"``
+            of a constant sum.
+        ridge: The penalty on γ, which is nonzero only for the Bayesian posterior.
     """
 
     measure: Measure
-    target: Floats
+    target: Float[np.ndarray, "contexts inputs"]
     free: str = "all"
     ridge: float = 0.0
 
     @property
     def scales(self) -> int:
-        """The number of multipliers before γ."""
+        """The number of multipliers α and β, which come before γ in the vector."""
         return 1 + self.target.shape[1]
 
     @cached_property
     def pull(self) -> Floats:
+        """The target as a vector that is aligned with the multipliers, with zeros for α and β."""
         return np.append(np.zeros(self.scales), self.target.T)
 
-    def origin(self) -> Point:
+    def origin(self) -> DualPoint:
+        """The solution for a target of zero: independent standard normal weights."""
         point = self.at(np.append(np.full(self.scales, 0.5), np.zeros(self.target.size)))
         assert point is not None
         return point
@@ -56,8 +71,8 @@ class Dual:
     def unpack(self, x: Floats) -> tuple[float, Floats, Floats]:
         return x[0], x[1 : self.scales], x[self.scales :].reshape(self.target.T.shape)
 
-    def at(self, x: Floats, floor: float = 0.0) -> Point | None:
-        """None outside the domain, where a gap is at most `floor`."""
+    def at(self, x: Floats, floor: float = 0.0) -> DualPoint | None:
+        """Evaluate a point. Returns None outside the domain, or if a gap is at most `floor`."""
         if not x[: self.scales].min() > 0:
             return None
         alpha, beta, gamma = self.unpack(x)
@@ -67,16 +82,16 @@ class Dual:
             return None
         probability, log_normaliser = density(self.measure, gaps)
         log_partition = log_normaliser - np.log(x[: self.scales]).sum() / 2
-        return Point(x, G, gaps, smallest, probability, log_partition)
+        return DualPoint(x, G, gaps, smallest, probability, log_partition)
 
     def _linear(self, x: Floats, strength: float, ridge: float) -> Floats:
         return np.append(np.ones(self.scales), ridge * x[self.scales :]) - strength * self.pull
 
-    def value(self, point: Point, strength: float) -> float:
+    def value(self, point: DualPoint, strength: float) -> float:
         linear = self._linear(point.x, strength, self.ridge / 2)
         return float(point.log_partition + linear @ point.x)
 
-    def derivatives(self, point: Point, strength: float) -> tuple[Floats, Floats]:
+    def derivatives(self, point: DualPoint, strength: float) -> tuple[Floats, Floats]:
         """The gradient and Hessian, by the chain rule through G = γ / √(4αβ)."""
         G, n, scales = point.G, self.scales, point.x[: self.scales]
         inputs, contexts = G.shape
@@ -103,7 +118,7 @@ class Dual:
         return gradient + self._linear(point.x, strength, self.ridge), hessian
 
     def newton_step(self, hessian: Floats, gradient: Floats) -> Floats:
-        """-H⁻¹ g within the directions that are free."""
+        """Compute -H⁻¹ g within the directions that are `free`."""
         n, step = self.scales, np.zeros_like(gradient)
         if self.free == "none":
             step[n:] = np.linalg.solve(hessian[n:, n:], -gradient[n:])
@@ -116,9 +131,13 @@ class Dual:
         return step
 
     def minimise(
-        self, point: Point, strength: float, steps: int, floor: float = 0.0
-    ) -> tuple[Point, Floats] | None:
-        """The minimum and its Hessian; None if `steps` do not find it with gaps above `floor`."""
+        self, point: DualPoint, strength: float, steps: int, floor: float = 0.0
+    ) -> tuple[DualPoint, Floats] | None:
+        """Run Newton's method from `point`, keeping every gap above `floor`.
+
+        Returns:
+            The minimum and its Hessian, or None if it is not found in this many `steps`.
+        """
         previous = np.inf
         for _ in range(steps):
             gradient, hessian = self.derivatives(point, strength)
@@ -139,14 +158,15 @@ class Dual:
         return None
 
     def _backtrack(
-        self, point: Point, strength: float, step: Floats, decrement: float, floor: float
-    ) -> tuple[Point, float] | None:
+        self, point: DualPoint, strength: float, step: Floats, decrement: float, floor: float
+    ) -> tuple[DualPoint, float] | None:
         value = self.value(point, strength)
         rounding = _QUADRATIC + 1e-14 * strength * abs(self.pull @ point.x)
         # A step that lands next to the boundary would take many more to leave it.
-        floor = max(floor, point.smallest_gap / 10)
-        for length in 0.5 ** np.arange(20):
+        floor = max(floor, point.smallest_gap / _MAX_GAP_SHRINKAGE)
+        for length in 0.5 ** np.arange(_MAX_HALVINGS):
             trial = self.at(point.x + length * step, floor)
-            if trial and self.value(trial, strength) <= value - length * decrement / 10 + rounding:
+            required = value - length * decrement / _ARMIJO_DIVISOR + rounding
+            if trial and self.value(trial, strength) <= required:
                 return trial, length
         return None

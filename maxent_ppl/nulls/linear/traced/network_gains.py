@@ -4,14 +4,17 @@ import math
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, PRNGKeyArray, Shaped
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from .multipliers import Array, Multipliers
+from maxent_ppl.support.types import AnyArray, Shape
+
+from .multipliers import TracedMultipliers
 
 
 class NetworkGains(Distribution):
-    """Independent draws of p(D), (neurons, contexts): normalised, so `Predictive` is exact.
+    """The gains of independent neurons, (neurons, contexts), normalised so `Predictive` is exact.
 
     NumPyro's Gibbs kernels cannot update a site with an event shape. So the contexts count as a
     batch axis, and each gain carries an equal share of its neuron's log probability.
@@ -19,7 +22,7 @@ class NetworkGains(Distribution):
 
     pytree_data_fields = ("multipliers", "log_normaliser")
 
-    def __init__(self, multipliers: Multipliers, log_normaliser: Array, neurons: int) -> None:
+    def __init__(self, multipliers: TracedMultipliers, log_normaliser: float, neurons: int) -> None:
         self.multipliers, self.log_normaliser = multipliers, log_normaliser
         super().__init__((neurons, multipliers.contexts))
 
@@ -39,16 +42,18 @@ class NetworkGains(Distribution):
         values = jnp.arange(2).reshape(2, 1, 1)
         return jnp.broadcast_to(values, (2, *self.batch_shape)) if expand else values
 
-    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(
+        self, key: PRNGKeyArray, sample_shape: Shape = ()
+    ) -> Shaped[jax.Array, "*batch neurons contexts"]:
         shape = self.shape(sample_shape)
         D = _draw(self.multipliers, jax.random.split(key, math.prod(shape[:-1])))
         return D.reshape(shape).astype(int if self.has_enumerate_support else float)
 
     @validate_sample
-    def log_prob(self, value: Array) -> jax.Array:
+    def log_prob(self, value: AnyArray) -> Float[jax.Array, "*batch neurons contexts"]:
         D = jnp.broadcast_to(value, jnp.broadcast_shapes(jnp.shape(value), self.batch_shape))
         joint = -jnp.log(self.multipliers.gap(D)) / 2 - self.log_normaliser
         return jnp.broadcast_to(joint[..., None] / self.multipliers.contexts, D.shape)
 
 
-_draw = jax.jit(jax.vmap(Multipliers.draw_gains, (None, 0)))
+_draw = jax.jit(jax.vmap(TracedMultipliers.draw_gains, (None, 0)))

@@ -1,56 +1,65 @@
-"""p(x) ∝ exp(-Σ β x² + Σ f(x)² / 4α), with f = λᵀ a(x): the outgoing weights integrated out."""
+"""The density of the incoming weights, with the outgoing ones integrated out.
+
+It is p(x) ∝ exp(-Σ β x² + Σ f(x)² / 4α), with f = λᵀ a(x) for the activations a(x) of `Problem`.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-
-from maxent_ppl.support.types import Floats
+from jaxtyping import Float, Float32
 
 from .blocks import Singles, activate, over_blocks, singles, slope
 from .lift import Lift
 from .problem import Problem
 
-_NARROW = 64  # columns, up to which one product costs less than another pass over the activations
+_NARROW = 64  # the largest outgoing × incoming for which `_narrow` is faster than `_wide`
 
 
-class Multipliers(NamedTuple):
-    """α (outgoing,), β (groups,) and λ (probes, outgoing); or a step or a gradient in them."""
+class DualVector(NamedTuple):
+    """A vector with one entry for each constraint: on E[w²], on E[x²], and on the responses.
 
-    alpha: Floats
-    beta: Floats
-    lam: Floats
+    It holds the multipliers α, β and λ, or a step in them, or the gradient or moments that match
+    them. Incoming weights that a symmetry exchanges form one group, and share one β.
+    """
+
+    alpha: Float[np.ndarray, " outgoing"]
+    beta: Float[np.ndarray, " groups"]
+    lam: Float[np.ndarray, "probes outgoing"]
 
     @classmethod
     def gaussian(cls, problem: Problem) -> Self:
+        """The multipliers of independent standard normal weights."""
         groups = problem.membership.shape[1]
         return cls(np.full(problem.outgoing, 0.5), np.full(groups, 0.5), 0 * problem.targets)
 
-    def plus(self, step: "Multipliers", length: float = 1.0) -> "Multipliers":
-        return Multipliers(*(own + length * other for own, other in zip(self, step, strict=True)))
+    def plus(self, step: "DualVector", length: float = 1.0) -> "DualVector":
+        return DualVector(*(own + length * other for own, other in zip(self, step, strict=True)))
 
-    def dot(self, other: "Multipliers") -> float:
+    def dot(self, other: "DualVector") -> float:
         return float(sum(np.vdot(a, b) for a, b in zip(self, other, strict=True)))
 
 
 class Particles(NamedTuple):
-    """Incoming weights x, and what the density says of them.
+    """Samples of the incoming weights x, with the density evaluated at each.
 
     Attributes:
-        log_density: log p(x) + `lift`, with its `gradient`.
-        mean: f / 2α, the mean of w given x.
+        log_density: The unnormalised log p(x), plus `lift`.
+        gradient: The gradient of `log_density` in x.
+        mean: The mean of w given x, which is f / 2α.
+        lift: The log of the factor by which each particle is oversampled. See `Lift`.
     """
 
-    x: Singles
-    log_density: Singles
-    gradient: Singles
-    mean: Singles
-    lift: Singles
+    x: Float32[np.ndarray, "particles incoming"]
+    log_density: Float32[np.ndarray, " particles"]
+    gradient: Float32[np.ndarray, "particles incoming"]
+    mean: Float32[np.ndarray, "particles outgoing"]
+    lift: Float32[np.ndarray, " particles"]
 
     @property
     def weights(self) -> Singles:
-        """They sum to 1, and undo the lift."""
+        """The normalised importance weights, which undo the lift."""
         weights = np.exp(self.lift.min() - self.lift)
         return weights / weights.sum()
 
@@ -71,7 +80,7 @@ class Density:
     """The unnormalised density of the incoming weights at given multipliers."""
 
     problem: Problem
-    multipliers: Multipliers
+    multipliers: DualVector
     lift: Lift = field(default_factory=Lift)
 
     @cached_property
@@ -89,7 +98,7 @@ class Density:
         return readouts
 
     def _narrow(self, x: Singles, variance: Singles) -> tuple[Singles, Singles]:
-        """The mean of w and the gradient of Σ f²/4α, by way of the gradient of each f."""
+        """Compute the mean of w and the gradient of Σ f²/4α in one pass, from each f's gradient."""
         problem, readouts, name = self.problem, self._readouts, self.problem.activation
         f = np.zeros((len(x), problem.outgoing), np.float32)
         gradients = np.zeros((*f.shape, problem.incoming), np.float32)
@@ -109,7 +118,7 @@ class Density:
         return f * variance, np.einsum("ir,irb->ib", f * variance, gradients)
 
     def _wide(self, x: Singles, variance: Singles) -> tuple[Singles, Singles]:
-        """As `_narrow`, in two passes."""
+        """Compute the same as `_narrow` in two passes, which suits many outgoing weights."""
         problem, name, probes = self.problem, self.problem.activation, self.problem.all_probes
         lam = singles(problem.spread(self.multipliers.lam))
         mean, pull = np.empty((len(x), problem.outgoing), np.float32), np.empty(x.shape, np.float32)
@@ -125,7 +134,8 @@ class Density:
         over_blocks(work, len(x), problem.width)
         return mean, pull
 
-    def at(self, x: Singles) -> Particles:
+    def at(self, x: Float32[np.ndarray, "particles incoming"]) -> Particles:
+        """Evaluate the density at these points. It is zero outside the problem's radius."""
         problem, alpha = self.problem, self.multipliers.alpha
         narrow = problem.outgoing == 1 or problem.outgoing * problem.incoming <= _NARROW
         mean, pull = (self._narrow if narrow else self._wide)(x, singles(1 / (2 * alpha)))
@@ -136,11 +146,14 @@ class Density:
             log_density[squares.sum(1) >= problem.radius**2] = -np.inf
         return Particles(x, log_density, pull + (rise[:, None] - 2 * self.beta) * x, mean, lift)
 
-    def moments(self, particles: Particles) -> Multipliers:
-        """Means of w², of x² summed within groups, and of w a(x), with w integrated out."""
+    def moments(self, particles: Particles) -> DualVector:
+        """Estimate E[w²], E[x²] summed within groups, and E[w a(x)], with w integrated out."""
         problem, weights = self.problem, particles.weights
-        return Multipliers(
+        return DualVector(
             weights @ np.square(particles.mean) + 0.5 / self.multipliers.alpha,
             weights @ np.square(particles.x) @ problem.membership,
             problem.total(particles.x, weights[:, None] * particles.mean),
         )
+
+
+Multipliers = DualVector  # the name in older pickles

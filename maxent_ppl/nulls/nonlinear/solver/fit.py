@@ -1,49 +1,75 @@
-"""The search for the multipliers: Newton steps, which a population of particles follows."""
+"""Fits the multipliers by Newton steps, which a population of particles follows.
+
+A tolerance on the responses is met through a ridge penalty τ on λ; `newton` explains how.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.support.errors import ConvergenceError
 from maxent_ppl.support.types import Floats
 
 from .averages import Averages
 from .blocks import singles
-from .density import Density, Multipliers
+from .density import Density, DualVector
 from .newton import Curvature, features_of, log_sum_exp, shortened
 from .problem import Problem
-from .swarm import Swarm
+from .smc import ParticleSystem
 
-MOST_ROUNDS = 120
-_MOST_EPOCHS = 12
-_TIGHTENING = 0.4  # of the error, from one round to the next
-_MOST_ALPHA = 2e3  # w is then a function of x to within 2%
-_LEAST_BETA = 1e-5  # steps halve it for as long as a weight's variance is too small
-# What averaging aims for: a share of the tolerance, a squared error of each variance, and nats.
+MAX_ROUNDS = 120
+_MAX_POLISHING_STEPS = 12
+_TIGHTENING = 0.4  # the factor by which the error aimed at shrinks in one round
+_MAX_ALPHA = 2e3  # beyond this, w is a function of x to within 2%, and the search is diverging
+_MIN_BETA = 1e-5  # β is halved at each step for as long as a weight's variance stays too small
+_EIGENBASIS_ROUNDS = 2  # between updates of the Hessian's eigenbasis
+_TAIL_SEARCH_ROUNDS = 3  # between searches for distant modes
+# A Newton decrement counts as noise below this floor plus this multiple of the effective number of
+# multipliers per particle.
+_DECREMENT_FLOOR, _DECREMENT_NOISE = 0.05, 4
+_DAMPED_DECREMENT = 0.1  # a step that is noise is halved if its decrement is above this
+# The variances count as met within this much plus this many standard errors.
+_VARIANCE_SLACK, _VARIANCE_ERRORS = 0.02, 3
+_TOLERANCE_SLACK = 1.1  # the approach ends within this multiple of the tolerance
+_FINAL_STEP_LENGTH = 0.6  # the last step must have been taken to more than this fraction
+# Polishing averages until the noise is below these: in the squared error as a fraction of the
+# tolerance, in each variance (squared), and in the dual (nats).
 _NOISE_GOALS = (0.01, 0.003**2, 0.001)
 
 
+def affordable_sweeps(problem: Problem) -> int:
+    """How many sweeps a step may average over. It is fewer with more probes, which cost more."""
+    return 2**15 // (problem.width + 512)
+
+
 class Noise(NamedTuple):
-    """What finitely many particles leave in the multipliers.
+    """The Monte Carlo error that is left in the fitted multipliers.
 
     Attributes:
-        error: The relative squared error that it adds, (outgoing,).
+        error: The relative squared error that it adds to the responses.
         nats: How far it leaves the dual above its minimum.
         sweeps: The number of sweeps that were averaged.
     """
 
-    error: Floats
+    error: Float[np.ndarray, " outgoing"]
     nats: float
     sweeps: int
 
 
-class Fit(Swarm):
-    """The state of a search, which can be taken on to a smaller tolerance or more probes.
+class ParticleFit(ParticleSystem):
+    """The state of the Newton iteration. It can be continued to a lower tolerance or more probes.
 
     Args:
-        ridge: If given, the goal is this ridge in place of a tolerance, with α and β fixed.
+        particles: The number of particles.
         tick: Called after every sweep, with the relative error that is being aimed at.
+        ridge: If given, α and β stay fixed, and the fit ends at this ridge and not at a tolerance.
+            That gives the Bayesian posterior.
+
+    Attributes:
+        aim: The relative squared error at which the next step aims.
+        features: The leading eigenvectors of the Hessian in λ.
     """
 
     def __init__(
@@ -63,48 +89,53 @@ class Fit(Swarm):
 
     @property
     def errors(self) -> Floats:
-        """The relative squared errors at which the multipliers aim: those of the residual τλ."""
+        """The relative squared errors that these multipliers imply: those of the residual τλ."""
         return np.sum((self.ridge * self.density.multipliers.lam) ** 2, axis=0) / self.problem.power
 
-    def approach(self, tolerance: float, most_rounds: int = MOST_ROUNDS) -> None:
-        """Tighten the aim to `tolerance`, and step until only noise is left to correct."""
+    def approach(self, tolerance: float, most_rounds: int = MAX_ROUNDS) -> None:
+        """Lower the aim in stages to `tolerance`, and step until only noise is left to correct."""
         self.aim = max(self.aim * _TIGHTENING, tolerance)
         for _ in range(most_rounds):
-            if self._rounds % 2 == 0:
+            if self._rounds % _EIGENBASIS_ROUNDS == 0:
                 self._refresh_features()
             self._rounds += 1
             averages = Averages.of(self.density, self.particles)
             curvature = Curvature(self.density, self.particles, self.features)
             step, decrement = self._newton(curvature, averages.mean)
             self.dimension = curvature.dimension(self.ridge)
-            quiet = decrement < 0.05 + 4 * self.dimension / len(self.particles.x)
-            done = quiet and self._arrives(step, tolerance) and self._has_variances(averages)
+            noise = _DECREMENT_NOISE * self.dimension / len(self.particles.x)
+            within_noise = decrement < _DECREMENT_FLOOR + noise
+            done = within_noise and self._arrives(step, tolerance) and self._has_variances(averages)
             # Where the step is mostly noise, half of it does as much good and less harm.
-            length = self._take(step, decrement, 0.5 if quiet and decrement > 0.1 else 1.0, True)
-            if done or self._rounds % 3 == 0:
-                self.scout()
+            damped = within_noise and decrement > _DAMPED_DECREMENT
+            length = self._take(step, decrement, length=0.5 if damped else 1.0, relift=True)
+            if done or self._rounds % _TAIL_SEARCH_ROUNDS == 0:
+                self.search_tails()
             self.adapt()
             self._check_reach(averages, tolerance)
             if done:
                 return
-            if (length >= 0.5 or quiet) and (self.errors <= 2 * self.aim).all():
+            if (length >= 0.5 or within_noise) and (self.errors <= 2 * self.aim).all():
                 self.aim = max(self.aim * _TIGHTENING, tolerance)
         raise self._out_of_reach(tolerance)
 
     def polish(self, most_sweeps: int) -> Noise:
-        """Step on gradients averaged over ever more sweeps, until their noise is small enough.
+        """Take steps on gradients averaged over ever more sweeps, until their noise is small.
 
-        A step is final only if it is as short as noise explains: after a longer one, rare neurons
+        A step can be the last only if noise explains its length. After a longer one, rare neurons
         may still be growing in number.
         """
         sweeps, explained, groups = 2, 0.0, self.problem.membership.sum(0)
         self._refresh_features()
-        for _ in range(_MOST_EPOCHS):
+        for _ in range(_MAX_POLISHING_STEPS):
             averages = self._averaged(sweeps)
             curvature = Curvature(self.density, self.particles, self.features)
             step, decrement = self._newton(curvature, averages.mean)
             noise = averages.noise._replace(lam=-averages.noise.lam)
-            nats = -noise.dot(curvature.solve(noise, self.ridge, bool(self.fixed_ridge))) / 2
+            nats = (
+                -noise.dot(curvature.solve(noise, self.ridge, lambda_only=bool(self.fixed_ridge)))
+                / 2
+            )
             least = curvature.dimension(self.ridge) / (2 * sweeps * len(self.particles.x))
             steady = explained and decrement / 2 < 3 * (max(nats, least) + explained)
             explained, variance = max(nats, least), averages.variance
@@ -112,14 +143,16 @@ class Fit(Swarm):
             spread = max(variance.alpha.max(), (variance.beta / groups**2).max())
             found = (error / self.errors.clip(self.aim)).max(), spread, nats
             wanted = min(sweeps * np.divide(found, _NOISE_GOALS).max(), most_sweeps)
-            whole = self._take(step, decrement, 1.0, not steady) > 0.6
-            if steady and whole and sweeps >= wanted:
+            mostly_taken = (
+                self._take(step, decrement, length=1.0, relift=not steady) > _FINAL_STEP_LENGTH
+            )
+            if steady and mostly_taken and sweeps >= wanted:
                 return Noise(error, nats, sweeps)
             if not steady:
-                self.scout()
+                self.search_tails()
                 self.adapt()
             sweeps = int(
-                min(max(1.3 * wanted, sweeps, 4), (4 if whole else 1) * sweeps, most_sweeps)
+                min(max(1.3 * wanted, sweeps, 4), (4 if mostly_taken else 1) * sweeps, most_sweeps)
             )
         raise ConvergenceError(
             "The multipliers keep drifting: the particles move too slowly between the "
@@ -135,7 +168,7 @@ class Fit(Swarm):
         return averages
 
     def add_probes(self, problem: Problem) -> None:
-        """Go on with a problem whose first probes are the present ones."""
+        """Continue with a larger problem, whose first probes are the present ones."""
         lam, old = np.zeros_like(problem.targets), self.density.multipliers
         lam[: len(old.lam)] = old.lam
         self.ridge = self.ridge * len(lam) / len(old.lam)
@@ -143,7 +176,7 @@ class Fit(Swarm):
         self.features = features_of(self.density, self.particles, self.ridge, self.rng)
 
     def overfit(self, fresh: Problem) -> float:
-        """By how much the relative error on `fresh` probes exceeds that on the fitted ones.
+        """Measure how much larger the relative error is on `fresh` probes than on the fitted ones.
 
         A Newton step first fits the particles' noise, which would otherwise swamp the difference.
         """
@@ -163,31 +196,40 @@ class Fit(Swarm):
         self.tick(self.aim)
         return super().sweep()
 
-    def _newton(self, curvature: Curvature, moments: Multipliers) -> tuple[Multipliers, float]:
-        """The step toward the aim, and the rate at which the dual falls along it."""
+    def _newton(self, curvature: Curvature, moments: DualVector) -> tuple[DualVector, float]:
+        """Compute the Newton step toward the aim, and its decrement: the dual's rate of descent."""
         if self.fixed_ridge:
             self.ridge = np.maximum(self.ridge * _TIGHTENING, self.fixed_ridge)
-            step = curvature.solve(curvature.gradient(moments, self.ridge), self.ridge, True)
+            step = curvature.solve(
+                curvature.gradient(moments, self.ridge), self.ridge, lambda_only=True
+            )
         else:
             step, self.ridge = curvature.step_to(moments, self.ridge, self.aim)
         return step, -curvature.gradient(moments, self.ridge).dot(step)
 
     def _has_variances(self, averages: Averages) -> bool:
-        """Too many rare neurons cost almost no entropy, so the decrement does not show them."""
+        """Check the variances directly.
+
+        An excess of rare, large neurons costs almost no entropy, so the decrement does not reveal
+        it.
+        """
         mean, variance = averages.mean, averages.variance
         misses = np.append(mean.alpha - 1, mean.beta - self.problem.membership.sum(0))
-        allowed = 0.02 + 3 * np.sqrt(np.append(variance.alpha, variance.beta))
+        allowed = _VARIANCE_SLACK + _VARIANCE_ERRORS * np.sqrt(
+            np.append(variance.alpha, variance.beta)
+        )
         return bool(self.fixed_ridge or (np.abs(misses) < allowed).all())
 
-    def _arrives(self, step: Multipliers, tolerance: float) -> bool:
+    def _arrives(self, step: DualVector, tolerance: float) -> bool:
         if self.fixed_ridge:
             return bool((self.ridge == self.fixed_ridge).all())
         residual = self.ridge * (self.density.multipliers.lam + step.lam)
-        return bool((np.sum(residual**2, axis=0) < 1.1 * tolerance * self.problem.power).all())
+        allowed = _TOLERANCE_SLACK * tolerance * self.problem.power
+        return bool((np.sum(residual**2, axis=0) < allowed).all())
 
-    def _take(self, step: Multipliers, decrement: float, length: float, relift: bool) -> float:
+    def _take(self, step: DualVector, decrement: float, length: float, relift: bool) -> float:
         length, change = shortened(self.density, self.particles, step, decrement, length)
-        self.follow(self.density.multipliers.plus(step, length), change, relift)
+        self.follow(self.density.multipliers.plus(step, length), change, relift=relift)
         return length
 
     def _refresh_features(self) -> None:
@@ -196,7 +238,7 @@ class Fit(Swarm):
         )
 
     def _check_reach(self, averages: Averages, tolerance: float) -> None:
-        """Stop if the multipliers are running away."""
+        """Raise an error if the multipliers are diverging, as they do for an unreachable target."""
         problem, (alpha, beta, lam) = self.problem, self.density.multipliers
         misses, _ = averages.squared_misses(problem.targets)
         measured = np.maximum(misses.sum(0) / problem.power, self.errors)
@@ -207,12 +249,12 @@ class Fit(Swarm):
         needed = np.vdot(lam, problem.targets) - alpha.sum() - beta @ problem.membership.sum(0)
         needed -= np.sqrt(tolerance * problem.power) @ np.linalg.norm(lam, axis=0)
         shortfall = needed - (self.particles.log_density - self.particles.lift).max()
-        if beta.min() < _LEAST_BETA and np.isfinite(problem.radius):
+        if beta.min() < _MIN_BETA and np.isfinite(problem.radius):
             raise ConvergenceError(
                 f"Within the bound of {problem.radius:.3g} standard deviations, this function "
                 "leaves an incoming weight no room for its variance. Raise bound or tolerance."
             )
-        if shortfall > 10 + problem.incoming or alpha.max() > _MOST_ALPHA:
+        if shortfall > 10 + problem.incoming or alpha.max() > _MAX_ALPHA:
             raise self._out_of_reach(tolerance)
 
     def _out_of_reach(self, tolerance: float) -> ConvergenceError:

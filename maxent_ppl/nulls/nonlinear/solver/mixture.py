@@ -6,25 +6,29 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.support.types import Floats
 
 from .blocks import Singles, over_blocks, singles
 
+_NEW_COMPONENTS_SHARE = 0.05
+
 
 @dataclass(frozen=True)
 class Mixture:
-    """Weights (components,), means (components, incoming), and covariances."""
+    """A mixture of Gaussians with full covariances."""
 
-    weights: Floats
-    means: Floats
-    covariances: Floats
+    weights: Float[np.ndarray, " components"]
+    means: Float[np.ndarray, "components incoming"]
+    covariances: Float[np.ndarray, "components incoming incoming"]
 
     @classmethod
     def centred(cls, variances: Floats) -> Self:
         return cls(np.ones(1), np.zeros((1, len(variances))), np.diag(variances)[None])
 
     def blended(self, other: "Mixture", share: float) -> "Mixture":
+        """Mix in another mixture, with the total weight `share`."""
         return Mixture(
             np.append((1 - share) * self.weights, share * other.weights),
             np.vstack([self.means, other.means]),
@@ -35,13 +39,14 @@ class Mixture:
         return Mixture(self.weights, self.means, factor * self.covariances)
 
     def mirrored(self) -> "Mixture":
-        """Half of this, and half of its image under x → -x."""
+        """Mix this equally with its image under x → -x."""
         return self.blended(Mixture(self.weights, -self.means, self.covariances), 0.5)
 
     def refitted(self, x: Singles, weights: Singles, seeds: Singles, most: int) -> "Mixture":
-        """Two steps of expectation maximisation, between which new components start at `seeds`.
+        """Take two steps of expectation-maximisation (EM), adding components between them.
 
-        Beyond `most` components, those that overlap most with others make way.
+        The new components start at `seeds`. To stay within `most` components, those that overlap
+        most with others are dropped.
         """
         mixture, distinctness = self._maximised(x, weights)
         kept = np.argsort(-distinctness)[: max(most - len(seeds), 1)]
@@ -51,11 +56,14 @@ class Mixture:
             narrow = self.pooled_covariance * 0.3 ** min(4 / x.shape[1], 1)
             born = np.full(len(seeds), 1 / len(seeds))
             new = Mixture(born, seeds.astype(float), np.tile(narrow, (len(seeds), 1, 1)))
-            mixture = mixture.blended(new, 0.05)
+            mixture = mixture.blended(new, share=_NEW_COMPONENTS_SHARE)
         return mixture._maximised(x, weights)[0]
 
     def _maximised(self, x: Singles, weights: Singles) -> tuple["Mixture", Floats]:
-        """One step, and the mean share that each component has of its own particles."""
+        """Take one EM step.
+
+        Also returns each component's mean responsibility for its own particles.
+        """
         size = x.shape[1]
 
         def work(rows: slice) -> Singles:
@@ -99,7 +107,7 @@ class Mixture:
         return np.linalg.inv(np.tensordot(self.weights, np.linalg.inv(self.covariances), 1))
 
     def _shares(self, terms: Singles) -> tuple[Singles, Singles]:
-        """Each component's density relative to the largest, and the logarithm of that."""
+        """Compute each component's density relative to the largest, and the log of the largest."""
         logits = self._coefficients @ terms
         top = logits.max(0)
         logits -= top
@@ -129,7 +137,7 @@ class Mixture:
 
 
 def _terms(x: Singles) -> Singles:
-    """1, x and its products in pairs, (terms, particles)."""
+    """List 1, the entries of x, and their products in pairs, (terms, particles)."""
     rows = singles(x.T)
     products = [row * rows[index:] for index, row in enumerate(rows)]
     return np.vstack([np.ones((1, len(x)), np.float32), rows, *products])

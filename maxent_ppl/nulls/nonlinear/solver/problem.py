@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Float32
 from numpy.typing import NDArray
 
 from maxent_ppl.support.activations import ACTIVATIONS
@@ -15,15 +16,19 @@ from maxent_ppl.support.types import Floats
 from .blocks import Singles, activate, over_blocks, singles
 
 _SLAB = 512  # probes
-_FEW_COLUMNS = 7  # with more, BLAS keeps its quick kernel only for blocks of half the size
+_FEW_COLUMNS = 7  # with more, BLAS uses its fast kernel only on blocks of half the size
 
 
 class Orbits(NamedTuple):
-    """Symmetries of a task, which its solution shares. Using them divides the noise by their count.
+    """The symmetries of a task, which its solution shares. Averaging over them reduces the noise.
+
+    The *orbit* of a probe or a neuron is the set of its *images* under these symmetries.
 
     Attributes:
-        mirrored: This many leading incoming weights may change sign along with the outgoing one.
-        shifts: The incoming weights are two rows of this length, which may be rolled together.
+        mirrored: The number of leading incoming weights that may change sign together with the
+            outgoing weight.
+        shifts: The number of contexts, if they are interchangeable, and otherwise 1. The incoming
+            weights then form two rows of this length, which may be shifted cyclically together.
     """
 
     mirrored: int = 0
@@ -31,10 +36,11 @@ class Orbits(NamedTuple):
 
     @property
     def signs(self) -> Floats:
-        """What each symmetry does to the outgoing weight."""
+        """The sign by which each symmetry multiplies the outgoing weight."""
         return np.repeat([1.0, -1.0] if self.mirrored else [1.0], self.shifts)
 
     def apply(self, index: int, vectors: Floats) -> Floats:
+        """Apply the symmetry with this index to each row."""
         flipped, shift = divmod(index, self.shifts)
         if shift:
             vectors = np.roll(vectors.reshape(-1, 2, self.shifts), shift, -1).reshape(vectors.shape)
@@ -43,17 +49,18 @@ class Orbits(NamedTuple):
         return vectors
 
     def expand(self, probes: Floats) -> Floats:
+        """Stack the images of the probes under all the symmetries."""
         return np.vstack([self.apply(index, probes) for index in range(len(self.signs))])
 
     def scramble(self, particles: Singles, rng: np.random.Generator) -> Singles:
-        """Each particle under a random symmetry."""
+        """Apply a random symmetry to each particle."""
         chosen, result = rng.integers(len(self.signs), size=len(particles)), particles.copy()
         for index in range(1, len(self.signs)):
             result[chosen == index] = self.apply(index, particles[chosen == index])
         return result
 
     def groups(self, incoming: int) -> NDArray[np.intp]:
-        """For each incoming weight, the multiplier β that it shares with others."""
+        """For each incoming weight, the index of its β. Symmetric weights share one."""
         return np.arange(incoming) // self.shifts
 
 
@@ -61,32 +68,35 @@ NO_SYMMETRY = Orbits()
 
 
 class Slab(NamedTuple):
-    """Some `rows` of the probes under one symmetry, without the entries that are 0 in them all.
+    """A block of probes under one symmetry, without the columns that are 0 throughout it.
 
-    For a task, that leaves out every cue but one.
+    For a task, that leaves out every cue but one, which makes the products cheaper.
 
     Attributes:
-        probes: (columns, rows).
+        sign: The sign by which the symmetry multiplies the outgoing weight.
+        rows: Which probes are in the block.
+        columns: Which incoming weights they use.
     """
 
     sign: float
     rows: slice
     columns: NDArray[np.intp] | slice
-    probes: Singles
+    probes: Float32[np.ndarray, "columns rows"]
 
 
 @dataclass(frozen=True)
 class Problem:
-    """E[x²] = E[w²] = 1 and E[w a(x)] ≈ `targets`, where a(x) is φ(x·z) averaged over orbits.
+    """The constraints E[x²] = E[w²] = 1 and E[w a(x)] ≈ `targets`.
+
+    The activations a(x) are φ(x·z), averaged over the orbit of each probe z.
 
     Attributes:
-        probes: One z from each orbit, (probes, incoming).
-        targets: (probes, outgoing).
-        radius: The largest |x|.
+        probes: One probe from each orbit.
+        radius: The largest |x| that is allowed.
     """
 
-    probes: Floats
-    targets: Floats
+    probes: Float[np.ndarray, "probes incoming"]
+    targets: Float[np.ndarray, "probes outgoing"]
     activation: str
     radius: float
     orbits: Orbits = NO_SYMMETRY
@@ -100,14 +110,17 @@ class Problem:
         return self.targets.shape[1]
 
     @cached_property
-    def power(self) -> Floats:
-        """What each outgoing weight's squared error is relative to."""
+    def power(self) -> Float[np.ndarray, " outgoing"]:
+        """The denominator of each relative squared error.
+
+        Usually it is the squared targets' sum.
+        """
         power = np.sum(self.targets**2, axis=0)
         return np.where(power > 0, power, len(self.targets))
 
     @cached_property
-    def all_probes(self) -> Singles:
-        """(incoming, orbit × probes)."""
+    def all_probes(self) -> Float32[np.ndarray, "incoming all_probes"]:
+        """The images of all the probes, as columns."""
         return singles(self.orbits.expand(self.probes).T)
 
     @cached_property
@@ -122,23 +135,25 @@ class Problem:
         return slabs
 
     def over_slabs(self, work: Callable[[slice], None], particles: int) -> None:
-        """`work` on blocks of particles, for which it goes through `slabs`."""
+        """Run `work`, which loops over the `slabs`, on blocks of particles of a suitable size."""
         columns, width = self.slabs[0].probes.shape
         over_blocks(work, particles, width * (1 + (columns > _FEW_COLUMNS)), len(self.slabs))
 
     @cached_property
-    def membership(self) -> Floats:
-        """(incoming, groups): which weights share a multiplier."""
+    def membership(self) -> Float[np.ndarray, "incoming groups"]:
+        """A one-hot matrix that assigns each incoming weight to the group that shares its β."""
         groups = self.orbits.groups(self.incoming)
         return np.eye(groups[-1] + 1)[groups]
 
     def spread(self, multipliers: Floats) -> Floats:
-        """The multipliers of `all_probes`, from those of the orbits."""
+        """Convert λ from one row for each orbit to one row for each of `all_probes`."""
         signs = self.orbits.signs
         return np.kron(signs[:, None] / len(signs), multipliers)
 
-    def activity(self, x: Singles) -> Singles:
-        """a(x) for one block of particles, (particles, probes)."""
+    def activity(
+        self, x: Float32[np.ndarray, "particles incoming"]
+    ) -> Float32[np.ndarray, "particles probes"]:
+        """Compute a(x) for one block of particles."""
         if (images := len(self.orbits.signs)) == 1:
             return activate(self.activation, x @ self.all_probes)
         total = np.zeros((len(x), len(self.probes)), np.float32)
@@ -147,13 +162,21 @@ class Problem:
             (np.add if sign > 0 else np.subtract)(own, activity, out=own)
         return np.multiply(total, 1 / images, out=total)
 
-    def project(self, x: Singles, directions: Floats) -> Singles:
-        """a(x) @ directions, (particles, directions)."""
+    def project(
+        self,
+        x: Float32[np.ndarray, "particles incoming"],
+        directions: Float[np.ndarray, "probes directions"],
+    ) -> Float32[np.ndarray, "particles directions"]:
+        """Compute a(x) @ directions, without holding all of a(x)."""
         matrix = singles(directions)
         return np.vstack(self._over_activity(lambda _, activity: activity @ matrix, x))
 
-    def total(self, x: Singles, weights: Singles) -> Floats:
-        """a(x)ᵀ @ weights, (probes, columns)."""
+    def total(
+        self,
+        x: Float32[np.ndarray, "particles incoming"],
+        weights: Float32[np.ndarray, "particles columns"],
+    ) -> Float[np.ndarray, "probes columns"]:
+        """Compute a(x)ᵀ @ weights, without holding all of a(x)."""
         result = np.zeros((len(self.probes), weights.shape[1]))
         # In batches, so that the blocks' results never outgrow the activations themselves.
         step = max(2**27 // (self.width * weights.shape[1]), 4096)
@@ -174,6 +197,7 @@ class Problem:
 
     @property
     def width(self) -> int:
+        """The number of probes, counting all their images."""
         return self.all_probes.shape[1]
 
 
@@ -182,5 +206,5 @@ def is_bounded(activation: str) -> bool:
 
 
 def usual_radius(incoming: int) -> float:
-    """Twelve standard deviations of |x|² above its mean under the Gaussian."""
+    """The default bound on |x|, at which |x|² is 12 standard deviations above its Gaussian mean."""
     return math.sqrt(incoming + 12 * math.sqrt(2 * incoming))

@@ -1,7 +1,8 @@
-"""What other seeds would have given, without solving again.
+"""Estimates what other seeds would have given, without solving again.
 
-A task's stimuli are a sample. Each pulls on the multipliers with its residual, so flipping those
-pulls at random, and taking one Newton step, imitates a fit to another sample.
+A task's stimuli are a random sample, and each contributes its residual to the gradient of the dual.
+Flipping the signs of those contributions at random, as in a wild bootstrap, and taking one Newton
+step imitates a fit to another sample.
 """
 
 from collections.abc import Iterator
@@ -12,35 +13,36 @@ import numpy as np
 from maxent_ppl.support import seeds
 
 from .blocks import Singles, singles
-from .density import Multipliers
+from .density import DualVector
 from .lift import Lift
 from .newton import Curvature, features_of
-from .solution import Solution
+from .solution import VerifiedDensity
 
 _RERUNS = 32
 _CURVATURE_NEURONS = 4096
-_MOST_REPEATS = 8  # kept draws from one chain
+_MAX_DRAWS_PER_CHAIN = 8
 
 
 def reruns(
-    solution: Solution, tolerance: float, probes_a_stimulus: int
+    solution: VerifiedDensity, tolerance: float, probes_per_stimulus: int
 ) -> Iterator[tuple[Singles, Singles]]:
-    """For each imitated run, some incoming weights and the means of their outgoing ones."""
+    """For each imitated run, yield incoming weights and the means of their outgoing weights."""
     rng, density = seeds.generator(0, "reruns"), replace(solution.density, lift=Lift())
     problem, (alpha, _, lam) = density.problem, density.multipliers
     ridge = np.sqrt(tolerance * problem.power) / (np.linalg.norm(lam, axis=0) + 1e-12)
     kept = density.at(solution.draws)
     some = kept.take(rng.permutation(len(kept.x))[:_CURVATURE_NEURONS])
     curvature = Curvature(density, some, features_of(density, some, ridge, rng))
-    flips = rng.choice([-1, 1], (_RERUNS, len(lam) // probes_a_stimulus, 1))
-    none = Multipliers(*(0 * field for field in density.multipliers))
+    flips = rng.choice([-1, 1], (_RERUNS, len(lam) // probes_per_stimulus, 1))
+    zeros = DualVector(*(0 * field for field in density.multipliers))
     steps = [
-        curvature.solve(none._replace(lam=signs * ridge * lam), ridge, False)
-        for signs in flips.repeat(probes_a_stimulus, axis=1)
+        curvature.solve(zeros._replace(lam=signs * ridge * lam), ridge, lambda_only=False)
+        for signs in flips.repeat(probes_per_stimulus, axis=1)
     ]
     drives = np.hsplit(problem.project(kept.x, np.hstack([one.lam for one in steps])), _RERUNS)
-    # The kept draws repeat their chains, and the multipliers add half as much noise again.
-    count = int(len(kept.x) / (1.5 * min(1 + solution.sweeps / 6, _MOST_REPEATS)))
+    # The effective sample size: each chain gave several correlated draws, and the noise in the
+    # multipliers adds another half to the variance.
+    count = int(len(kept.x) / (1.5 * min(1 + solution.sweeps / 6, _MAX_DRAWS_PER_CHAIN)))
     for step, drive in zip(steps, drives, strict=True):
         shift = (drive - 2 * step.alpha * kept.mean) / (2 * alpha)
         change = np.sum(kept.mean * (drive - step.alpha * kept.mean), axis=1)

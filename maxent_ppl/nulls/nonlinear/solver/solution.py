@@ -1,18 +1,18 @@
-"""What the solver returns, in standard units: a density, its sampler, and its measurements."""
+"""The solver's result in standard units: a density, its MCMC kernel, and what was measured."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float32
 
 from maxent_ppl.support.types import Floats
 
-from .blocks import Singles
 from .density import Density, Particles
 from .moves import Kernel
 
-_MOST_CHAINS = 2**15  # at a time
-_RIM = 0.9  # of the radius
+_MAX_CHAINS = 2**15  # at a time
+_RIM = 0.9  # a neuron beyond this fraction of the radius counts as close to the bound
 
 
 class Estimate(NamedTuple):
@@ -23,20 +23,21 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Solution:
-    """A density with its sampler, and what new chains measured, all in standard units.
+class VerifiedDensity:
+    """A density with its MCMC kernel, and what new chains measured of it.
 
     Attributes:
-        sweeps: Those after which a chain has forgotten its start in the kernel's mixture.
+        sweeps: The number of sweeps after which a chain has forgotten its start.
         draws: Incoming weights from those chains, several from each.
-        misses: The relative squared error, (outgoing,).
-        steepest: The largest q of `tails`; 0 for a bounded activation.
+        misses: The relative squared error of the responses, for each outgoing weight.
+        incoming_squares, outgoing_squares: E[x²] and E[w²], which should be 1.
+        steepest: The result of `tails.steepest_tail`, or 0 for a bounded activation.
     """
 
     density: Density
     kernel: Kernel
     sweeps: int
-    draws: Singles
+    draws: Float32[np.ndarray, "neurons incoming"]
     log_partition: Estimate
     misses: Estimate
     incoming_squares: Estimate
@@ -45,15 +46,15 @@ class Solution:
 
     @property
     def rim_share(self) -> float:
-        """Of the neurons, in the outermost tenth of the radius."""
+        """The fraction of the neurons that lie in the outermost tenth of the radius."""
         lengths = np.linalg.norm(self.draws, axis=1)
         return float(np.mean(lengths > _RIM * self.density.problem.radius))
 
     def sample(self, count: int, rng: np.random.Generator) -> Particles:
-        """The ends of independent chains."""
+        """Draw `count` particles, each from the end of its own chain."""
         parts: list[Particles] = []
         while (left := count - sum(len(part.x) for part in parts)) > 0:
-            chains = min(left + left // 4 + 16, _MOST_CHAINS)
+            chains = min(left + left // 4 + 16, _MAX_CHAINS)
             ends = new_chains(self.density, self.kernel, self.sweeps, chains, rng)
             parts.append(unlifted(ends, rng).take(slice(left)))
         return Particles(*map(np.concatenate, zip(*parts, strict=True)))
@@ -62,6 +63,7 @@ class Solution:
 def new_chains(
     density: Density, kernel: Kernel, sweeps: int, count: int, rng: np.random.Generator
 ) -> Particles:
+    """Start `count` chains from the kernel's mixture, run them, and return where they end."""
     particles = kernel.start(density, count, rng)
     for _ in range(sweeps):
         particles, _, _ = kernel.sweep(density, particles, rng)
@@ -71,5 +73,8 @@ def new_chains(
 
 
 def unlifted(particles: Particles, rng: np.random.Generator) -> Particles:
-    """Rejection turns draws of the lifted density into draws of the density itself."""
+    """Convert draws of the lifted density to draws of the density itself, by rejection."""
     return particles.take(rng.standard_exponential(len(particles.x)) >= particles.lift)
+
+
+Solution = VerifiedDensity  # the name in older pickles

@@ -1,8 +1,9 @@
-"""The finished multipliers, tried on new chains: the constraints, log Z, and the error of each."""
+"""Measures the constraints and log Z of the final multipliers on new chains, with their errors."""
 
 import math
 
 import numpy as np
+from jaxtyping import Float
 from scipy.optimize import brentq
 from scipy.special import expit
 
@@ -10,23 +11,26 @@ from maxent_ppl.support.types import Floats
 
 from .averages import GROUPS, Averages, groups_of
 from .blocks import Singles
-from .density import Density, Multipliers, Particles
-from .fit import Fit, Noise
+from .density import Density, DualVector, Particles
+from .fit import Noise, ParticleFit
 from .moves import Kernel
 from .problem import Problem, is_bounded
-from .solution import Estimate, Solution, new_chains, unlifted
+from .solution import Estimate, VerifiedDensity, new_chains, unlifted
 from .tails import steepest_tail
 
 _KEPT_NUMBERS = 2**19
-MOST_MEMORY = 50  # sweeps
-# What Newton's inexact steps leave even without noise: of the squared error, and of a variance.
-_LEAST_ERRORS = 2e-3, 1e-4
+MAX_DECORRELATION_SWEEPS = 50
+_DECORRELATED = 0.2  # the autocorrelation below which a chain has forgotten its start
+_DECORRELATION_PARTICLES = 2048
+# Newton's steps are inexact even without noise. These floors allow for that, in the standard errors
+# of the squared error (relative to itself) and of a variance.
+_MISS_ERROR_FLOOR, _VARIANCE_ERROR_FLOOR = 2e-3, 1e-4
 
 
-def memory_of(fit: Fit) -> int:
-    """The sweeps after which the slowest of the particles' statistics has a correlation of 0.2.
+def decorrelation_sweeps(fit: ParticleFit) -> int:
+    """Count the sweeps until the particles' slowest statistic has decorrelated from its start.
 
-    `MOST_MEMORY` means that they never got there.
+    A result of `MAX_DECORRELATION_SWEEPS` means that it never did.
     """
 
     def statistics(particles: Particles) -> Floats:
@@ -38,25 +42,29 @@ def memory_of(fit: Fit) -> int:
         values = (values - particles.weights @ values) * particles.weights[:, None]
         return values / (values.std(0) + 1e-30)
 
-    moving = fit.particles.take(fit.rng.permutation(len(fit.particles.x))[:2048])
+    moving = fit.particles.take(
+        fit.rng.permutation(len(fit.particles.x))[:_DECORRELATION_PARTICLES]
+    )
     start = statistics(moving)
-    for sweeps in range(1, MOST_MEMORY):
+    for sweeps in range(1, MAX_DECORRELATION_SWEEPS):
         moving, _, _ = fit.kernel.sweep(fit.density, moving, fit.rng)
         fit.tick(fit.aim)
-        if np.mean(start * statistics(moving), axis=0).max() < 0.2:
+        if np.mean(start * statistics(moving), axis=0).max() < _DECORRELATED:
             return sweeps
-    return MOST_MEMORY
+    return MAX_DECORRELATION_SWEEPS
 
 
-def verified(fit: Fit, noise: Noise, burn_in: int, fresh: Problem | None = None) -> Solution:
-    """Measure the fit on chains that had no part in it, and on `fresh` probes if there are any.
+def verified(
+    fit: ParticleFit, noise: Noise, burn_in: int, fresh: Problem | None = None
+) -> VerifiedDensity:
+    """Measure the fit on new chains, and on `fresh` probes if any are given.
 
-    Errors include the noise of the fit itself.
+    The standard errors include the noise of the fit itself.
     """
     density, kernel, rng, count = fit.density, fit.kernel, fit.rng, len(fit.particles.x)
     problem = fresh or fit.problem
     probed, averages = Density(problem, density.multipliers), None
-    particles, odds, lifts = new_chains(density, kernel, burn_in, count, rng), [], []
+    particles, log_ratios, lifts = new_chains(density, kernel, burn_in, count, rng), [], []
     kept: list[Singles] = []
     sweeps = max(noise.sweeps // 2, 4)
     keep = min(max(_KEPT_NUMBERS // particles.x.size, 1), sweeps, 8)
@@ -68,50 +76,61 @@ def verified(fit: Fit, noise: Noise, burn_in: int, fresh: Problem | None = None)
         if sweep % (sweeps // keep) == 0 and len(kept) < keep:
             kept.append(unlifted(particles, rng).x)
         if sweep % max(sweeps // 8, 1) == 0:
-            odds.append(particles.log_density - kernel.mixture.log_prob(particles.x))
+            log_ratios.append(particles.log_density - kernel.mixture.log_prob(particles.x))
             lifts.append(particles.lift)
         fit.tick(fit.aim)
     assert averages is not None
-    both = math.sqrt(1 + sweeps / noise.sweeps)
+    with_fit_noise = math.sqrt(1 + sweeps / noise.sweeps)
     misses, spread = averages.squared_misses(problem.targets)
     if fresh is not None:  # the stimuli are a sample too
         spread = np.hypot(spread, misses.std(0) * math.sqrt(len(misses)))
-    log_partition = log_partition_of(density, kernel, np.array(odds), np.array(lifts), rng)
-    spread = np.hypot(both * spread, _LEAST_ERRORS[0] * misses.sum(0))
+    log_partition = log_partition_of(density, kernel, np.array(log_ratios), np.array(lifts), rng)
+    spread = np.hypot(with_fit_noise * spread, _MISS_ERROR_FLOOR * misses.sum(0))
     shares = problem.membership / problem.membership.sum(0)
     mean, variance = averages.mean, averages.variance
     unbounded = not is_bounded(problem.activation)
-    return Solution(
+    return VerifiedDensity(
         density,
         kernel,
-        burn_in,
-        np.vstack(kept),
-        log_partition._replace(error=np.hypot(log_partition.error, noise.nats)),
-        Estimate(misses.sum(0) / problem.power, spread / problem.power + noise.error),
-        Estimate(shares @ mean.beta, both * shares @ np.sqrt(variance.beta)),
-        Estimate(mean.alpha, both * np.sqrt(variance.alpha) + _LEAST_ERRORS[1]),
-        steepest_tail(density, particles.x, rng) if unbounded else 0.0,
+        sweeps=burn_in,
+        draws=np.vstack(kept),
+        log_partition=log_partition._replace(error=np.hypot(log_partition.error, noise.nats)),
+        misses=Estimate(misses.sum(0) / problem.power, spread / problem.power + noise.error),
+        incoming_squares=Estimate(
+            shares @ mean.beta, with_fit_noise * shares @ np.sqrt(variance.beta)
+        ),
+        outgoing_squares=Estimate(
+            mean.alpha, with_fit_noise * np.sqrt(variance.alpha) + _VARIANCE_ERROR_FLOOR
+        ),
+        steepest=steepest_tail(density, particles.x, rng) if unbounded else 0.0,
     )
 
 
 def log_partition_of(
-    density: Density, kernel: Kernel, odds: Floats, lifts: Floats, rng: np.random.Generator
+    density: Density,
+    kernel: Kernel,
+    log_ratios: Float[np.ndarray, "sweeps chains"],
+    lifts: Float[np.ndarray, "sweeps chains"],
+    rng: np.random.Generator,
 ) -> Estimate:
-    """log Z of (x, w) by bridge sampling (Meng and Wong, 1996) between the density and the mixture.
+    """Estimate log Z of (x, w), by bridge sampling between the density and the kernel's mixture.
+
+    See Meng and Wong (1996), "Simulating ratios of normalizing constants via a simple identity: a
+    theoretical exploration", Statistica Sinica 6, 831-860.
 
     Args:
-        odds: log density - log mixture along chains of the density, (sweeps, chains).
-        lifts: The lift in those densities.
+        log_ratios: The log of the density over the mixture, along chains that sample the density.
+        lifts: The lift that is included in each of those log densities.
     """
-    x = kernel.mixture.sample(odds.size, rng)
+    x = kernel.mixture.sample(log_ratios.size, rng)
     proposed = (density.at(x).log_density - kernel.mixture.log_prob(x)).astype(float)
-    odds = odds.astype(float)
+    log_ratios = log_ratios.astype(float)
 
     def imbalance(log_z: float) -> float:
-        return expit(proposed - log_z).mean() - expit(log_z - odds).mean()
+        return expit(proposed - log_z).mean() - expit(log_z - log_ratios).mean()
 
-    log_z = brentq(imbalance, odds.min() - 100, max(odds.max(), proposed.max()) + 1)
-    up, down = expit(proposed - log_z), expit(log_z - odds).mean(0)
+    log_z = brentq(imbalance, log_ratios.min() - 100, max(log_ratios.max(), proposed.max()) + 1)
+    up, down = expit(proposed - log_z), expit(log_z - log_ratios).mean(0)
     weights = np.exp(-lifts, dtype=float).mean(0)
     relative = weights / weights.mean() - down / down.mean()
     by_group = np.array([relative[rows].mean() for rows in groups_of(len(down))])
@@ -120,34 +139,43 @@ def log_partition_of(
     return Estimate(np.array(log_z + math.log(weights.mean()) + outgoing), np.array(error))
 
 
-def entropy_of(multipliers: Multipliers, log_partition: float, moments: Multipliers) -> float:
-    """log Z less the mean exponent, at these means of w², x² and w a(x)."""
+def entropy_of(multipliers: DualVector, log_partition: float, moments: DualVector) -> float:
+    """Compute the entropy: log Z minus the mean exponent, at these means of w², x² and w a(x)."""
     return log_partition + multipliers.dot(moments._replace(lam=-moments.lam))
 
 
-def required_moments(fit: Fit) -> Multipliers:
-    """With these, `entropy_of` is the dual, which errors in the multipliers hardly move."""
+def required_moments(fit: ParticleFit) -> DualVector:
+    """The moments that the constraints require.
+
+    At these, `entropy_of` equals the dual, which is insensitive to small errors in the multipliers.
+    """
     problem, lam = fit.problem, fit.density.multipliers.lam
     lengths = np.linalg.norm(lam, axis=0) + 1e-300
     reached = problem.targets - np.sqrt(fit.aim * problem.power) * lam / lengths
-    return Multipliers(np.ones(problem.outgoing), problem.membership.sum(0), reached)
+    return DualVector(np.ones(problem.outgoing), problem.membership.sum(0), reached)
 
 
-def rough_information(fit: Fit) -> Estimate:
-    """From the fit's own particles, with no averaging. Their noise biases it by under its error."""
-    x, odds, _, _, lifts = fit.particles
-    odds = odds - fit.kernel.mixture.log_prob(x)
-    log_z = log_partition_of(fit.density, fit.kernel, odds[None], lifts[None], fit.rng)
+def rough_information(fit: ParticleFit) -> Estimate:
+    """Estimate the information quickly, from the fit's own particles and without averaging.
+
+    Their noise biases the estimate, but by less than its standard error.
+    """
+    x, log_ratios, _, _, lifts = fit.particles
+    log_ratios = log_ratios - fit.kernel.mixture.log_prob(x)
+    log_z = log_partition_of(fit.density, fit.kernel, log_ratios[None], lifts[None], fit.rng)
     gaussian = (fit.problem.incoming + fit.problem.outgoing) * math.log(2 * math.pi * math.e) / 2
     entropy = entropy_of(fit.density.multipliers, float(log_z.value), required_moments(fit))
     return Estimate(np.array(gaussian - entropy), np.hypot(log_z.error, fit.dimension / len(x) / 2))
 
 
 def probe_error(density: Density, tolerance: float, group: int = 1) -> float:
-    """The entropy's standard error, were the probes a sample, in independent groups of this size.
+    """Estimate the entropy's standard error, treating the probes as a random sample.
 
-    The dual's derivative in the weight of a probe is that probe's share of the squared error, less
-    its share of what is allowed, times the constraint's multiplier.
+    The dual's derivative in the weight of a probe is the constraint's multiplier, times the probe's
+    share of the squared error minus its share of the error allowed.
+
+    Args:
+        group: The number of consecutive probes that form one independent unit of the sample.
     """
     problem, lam = density.problem, density.multipliers.lam
     lengths = np.linalg.norm(lam, axis=0) + 1e-300
