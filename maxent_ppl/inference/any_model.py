@@ -31,7 +31,8 @@ from .supports import SiteValues
 # itself tries 100 values within each of these attempts.
 _DISCRETE_STARTS = 1000
 # How closely a resumed fit's recorded log density must match the model's, in each precision.
-_DENSITY_TOLERANCE_64, _DENSITY_TOLERANCE_32 = 1e-9, 1e-4
+_DENSITY_TOLERANCE_64 = 1e-9
+_DENSITY_TOLERANCE_32 = 1e-4
 
 
 def sample_model(model: BoundModel, request: SamplingRequest, **groups: xr.DataTree) -> xr.DataTree:

@@ -1,7 +1,7 @@
 """Saves the final state of the chains in their fit, so that a later run can resume them."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.types import PyTree
 
 #: The state of one chain, a pytree whose type depends on the kernel.
-KernelState: TypeAlias = Any
+KernelState: TypeAlias = PyTree
 #: The states of all chains: each leaf by its path in the pytree, stacked over the chains.
 SavedState: TypeAlias = dict[str, Shaped[np.ndarray, "chains ..."]]
 Sampled = TypeVar("Sampled")

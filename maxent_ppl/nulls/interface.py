@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
+from typing import TYPE_CHECKING, Protocol, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -15,7 +15,7 @@ from maxent_ppl.networks.populations import Indices, PopulationMoments
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Result, Summary, offers
 from maxent_ppl.support.seeds import Seed
-from maxent_ppl.support.types import AnyArray, Unchecked
+from maxent_ppl.support.types import AnyArray, JsonValue, Unchecked
 from maxent_ppl.tasks.task import Task
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ class AnyMaxEnt(Protocol):
         """The task, or None if the distribution was solved for `Responses`."""
 
     @property
-    def settings(self) -> Mapping[str, Any]: ...
+    def settings(self) -> Mapping[str, JsonValue]: ...
 
     @property
     def entropy(self) -> float: ...

@@ -18,8 +18,9 @@ from .sampling import sample
 REMEDY = "check the model, or use maxent.sample, which is exact."
 
 _LISTED_CONTEXTS = 32  # beyond this, a context's off-diagonal couplings are averaged
-# Exact draws give the true spread of each term. This many numbers are drawn, in enough neurons.
-_REFERENCE_NUMBERS, _MIN_REFERENCE_NEURONS = 5_000_000, 2000
+# Exact draws serve as a reference for the true spread of each term.
+_REFERENCE_NUMBERS = 5_000_000  # neurons × terms
+_MIN_REFERENCE_NEURONS = 2000
 
 
 class Terms(NamedTuple):

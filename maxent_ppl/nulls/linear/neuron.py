@@ -8,7 +8,6 @@ from typing import NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution, biject_to, constraints
@@ -142,7 +141,9 @@ class MaxEntNeuron(Distribution):
             )
 
 
-def _solved(table: SolutionTable, variance: Array) -> tuple[Array, TracedMultipliers, Array]:
+def _solved(
+    table: SolutionTable, variance: jax.Array
+) -> tuple[jax.Array, TracedMultipliers, jax.Array]:
     """Return whether the variance has a solution, the multipliers, and log Z.
 
     If it has none, a valid variance is used in its place, to keep the gradients finite.
@@ -153,10 +154,10 @@ def _solved(table: SolutionTable, variance: Array) -> tuple[Array, TracedMultipl
 
 @partial(jax.jit, static_argnums=0)
 def _log_prob(
-    table: SolutionTable, variance: Array, w: AnyArray, I: AnyArray, D: AnyArray
+    table: SolutionTable, variance: jax.Array, w: AnyArray, I: AnyArray, D: AnyArray
 ) -> jax.Array:
     @partial(jnp.vectorize, signature="(),(),(a),(c)->()")
-    def one(variance: Array, w: jax.Array, I: jax.Array, D: jax.Array) -> Array:
+    def one(variance: jax.Array, w: jax.Array, I: jax.Array, D: jax.Array) -> jax.Array:
         found, multipliers, log_partition = _solved(table, variance)
         allowed = D * (1 - D) == 0 if table.gains == "binary" else D * (1 - D) >= 0
         D = jnp.where(allowed, D, 0.0)
@@ -173,9 +174,9 @@ def _log_prob(
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _sample(
-    table: SolutionTable, sample_shape: tuple[int, ...], key: jax.Array, variance: Array
+    table: SolutionTable, sample_shape: tuple[int, ...], key: jax.Array, variance: jax.Array
 ) -> jax.Array:
-    def one(key: jax.Array, variance: Array) -> Array:
+    def one(key: jax.Array, variance: jax.Array) -> jax.Array:
         found, multipliers, _ = _solved(table, variance)
         gains, weights = jax.random.split(key)
         D = multipliers.draw_gains(gains)

@@ -211,9 +211,9 @@ class LinearParameters:
         return gains, gap
 
     def log_prob(self, w: ArrayLike, I: ArrayLike, D: ArrayLike) -> Float[np.ndarray, " *batch"]:
-        """The normalised log density at w (...), I (..., inputs) and D (..., contexts).
+        """Compute the normalised log density at w (...), I (..., inputs) and D (..., contexts).
 
-        It is -inf for gains outside their support. For fixed gains it is conditional on D.
+        It is -inf for gains outside their support. For fixed gains, it is conditional on D.
         """
         w, I = checks.finite(w, "w"), checks.last_axis(I, "I", self.inputs)
         D = checks.last_axis(D, "D", self.contexts)

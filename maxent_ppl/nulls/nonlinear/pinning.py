@@ -27,15 +27,19 @@ _MAX_CACHED_ACTIVATIONS = 2**25  # kept from one product with J to the next
 _BLOCK = 2**18  # activations computed at once
 _PRECONDITIONER_NEURONS = 256
 _PRECONDITIONER_STEPS = 15  # after which it is computed anew
-# The ridge falls if a step achieves the first fraction of its predicted decrease, and rises if it
-# misses the second.
-_GOOD_STEP, _POOR_STEP = 0.5, 0.25
-_RIDGE_RISE, _RIDGE_FALL_RANGE = 3, (1.5, 4)
-# A step that had to be cut below the first fraction of its length has its ratio scaled by the
-# second.
-_SHORT_STEP, _SHORT_STEP_DISCOUNT = 0.3, 0.1
-# Give up if this many steps leave the excess error above this fraction of what it was.
-_STALL_STEPS, _STALL_RATIO = 12, 0.9
+
+# The ridge adapts to each step's gain ratio: the actual decrease of the error over the predicted
+# one.
+_GOOD_STEP = 0.5  # above this ratio, the ridge falls
+_POOR_STEP = 0.25  # below this ratio, the ridge rises
+_RIDGE_FALL_RANGE = (1.5, 4)  # it is divided by the error over the tolerance, within this range
+_RIDGE_RISE = 3
+_SHORT_STEP = 0.3  # a step that is cut to this fraction or less has its ratio discounted
+_SHORT_STEP_DISCOUNT = 0.1
+
+# Pinning gives up if _STALL_STEPS steps leave the excess error above _STALL_RATIO of what it was.
+_STALL_STEPS = 12
+_STALL_RATIO = 0.9
 
 
 class Pinned(NamedTuple):

@@ -20,10 +20,11 @@ from .solver.reruns import reruns
 
 _KEPT_NEURONS = 2**18
 _FLOAT32_STEP = 2.0**-23
-# A layer pinned on some stimuli does a little worse on others. It is accepted if its error on new
-# ones is within the first fraction of the tolerance. If not, it is pinned again, aiming at the
-# second.
-_ACCEPTED_FRACTION, _AIMED_FRACTION = 0.98, 0.85
+
+# A layer that is pinned on some stimuli does a little worse on new ones, so it may need pinning
+# again. The fractions are of the tolerance.
+_ACCEPTED_FRACTION = 0.98  # the error on new stimuli that is good enough
+_AIMED_FRACTION = 0.85  # the error on new stimuli at which the next attempt aims
 _PINNING_ATTEMPTS = 4
 _MIN_PINNING_STIMULI = 512
 

@@ -28,15 +28,19 @@ from .solver.verify import (
 )
 
 _FIRST_STIMULI = 128
-# Stimuli are added while the error on new ones exceeds that on the fitted ones by more than the
-# first fraction of the tolerance. At the limit on probes, the second fraction is accepted.
-_MAX_OVERFIT, _MAX_OVERFIT_AT_LIMIT = 0.3, 0.5
-# With fewer probes than this, they are also added while overfitting moves the entropy by this much.
-_CHEAP_PROBES, _MAX_OVERFIT_NATS = 2048, 0.01
+
+# The overfit is the error on new stimuli minus that on the fitted ones. While it is too large, more
+# stimuli are added.
+_MAX_OVERFIT = 0.3  # as a fraction of the tolerance
+_MAX_OVERFIT_AT_LIMIT = 0.5  # likewise, once no more probes are allowed
+_MAX_OVERFIT_NATS = 0.01  # its effect on the entropy, which is limited only while probes are cheap
+_CHEAP_PROBES = 2048
+
 _STANDARD_ERRORS = 4.0  # by which a verified constraint may miss
 _WIDEST_ERROR = 0.05  # a variance's standard error is capped at this, or its check would be vacuous
 _ATTEMPTS = 3
-_PARTICLES, _MIN_PARTICLES = 8192, 2048  # the default, which a task's symmetry reduces
+_PARTICLES = 8192  # the default, which is divided by the number of interchangeable contexts
+_MIN_PARTICLES = 2048
 _FEW_DIMENSIONS = 3  # with up to this many incoming weights, the proposal finds every mode
 
 

@@ -16,15 +16,14 @@ from .draws import PatternTable, draw_by_rejection
 from .law import Achieved, DriveMoments
 from .totals import Totals, axis_order, single_gain, uniform_totals
 
-_TABULATED_CONTEXTS = 12  # up to here, looking a pattern up beats shuffling one
-_NODES_AT_ONCE = 2**13  # of a quadrature, so that they stay in cache
-_RESOLVED_GAP = 1e-6  # above this, plain subtraction gives the gap to nine digits
-
+if TYPE_CHECKING:
+    import jax
 
 ArrayT = TypeVar("ArrayT", Floats, "jax.Array")
 
-if TYPE_CHECKING:
-    import jax
+_TABULATED_CONTEXTS = 12  # up to here, looking a pattern up beats shuffling one
+_NODES_AT_ONCE = 2**13  # of a quadrature, so that they stay in cache
+_RESOLVED_GAP = 1e-6  # above this, plain subtraction gives the gap to nine digits
 
 
 class Form(NamedTuple):

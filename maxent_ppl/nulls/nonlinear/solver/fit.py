@@ -26,14 +26,14 @@ _MAX_ALPHA = 2e3  # beyond this, w is a function of x to within 2%, and the sear
 _MIN_BETA = 1e-5  # β is halved at each step for as long as a weight's variance stays too small
 _EIGENBASIS_ROUNDS = 2  # between updates of the Hessian's eigenbasis
 _TAIL_SEARCH_ROUNDS = 3  # between searches for distant modes
-# A Newton decrement counts as noise below this floor plus this multiple of the effective number of
-# multipliers per particle.
-_DECREMENT_FLOOR, _DECREMENT_NOISE = 0.05, 4
+_DECREMENT_FLOOR = 0.05  # a Newton decrement below this is always negligible
+_DECREMENT_NOISE = 4  # noise adds this many times the effective multipliers per particle to it
 _DAMPED_DECREMENT = 0.1  # a step that is noise is halved if its decrement is above this
-# The variances count as met within this much plus this many standard errors.
-_VARIANCE_SLACK, _VARIANCE_ERRORS = 0.02, 3
+_VARIANCE_SLACK = 0.02  # by which a variance may miss during the approach, beyond its noise
+_VARIANCE_ERRORS = 3  # the standard errors that count as that noise
 _TOLERANCE_SLACK = 1.1  # the approach ends within this multiple of the tolerance
-_FINAL_STEP_LENGTH = 0.6  # the last step must have been taken to more than this fraction
+_FINAL_STEP_LENGTH = 0.6  # a step that is cut to this fraction or less cannot be the last
+_RUNAWAY_NATS = 10  # see `_check_reach`; one more nat is allowed for each incoming weight
 # Polishing averages until the noise is below these: in the squared error as a fraction of the
 # tolerance, in each variance (squared), and in the dual (nats).
 _NOISE_GOALS = (0.01, 0.003**2, 0.001)
@@ -132,10 +132,8 @@ class ParticleFit(ParticleSystem):
             curvature = Curvature(self.density, self.particles, self.features)
             step, decrement = self._newton(curvature, averages.mean)
             noise = averages.noise._replace(lam=-averages.noise.lam)
-            nats = (
-                -noise.dot(curvature.solve(noise, self.ridge, lambda_only=bool(self.fixed_ridge)))
-                / 2
-            )
+            noise_step = curvature.solve(noise, self.ridge, lambda_only=bool(self.fixed_ridge))
+            nats = -noise.dot(noise_step) / 2
             least = curvature.dimension(self.ridge) / (2 * sweeps * len(self.particles.x))
             steady = explained and decrement / 2 < 3 * (max(nats, least) + explained)
             explained, variance = max(nats, least), averages.variance
@@ -143,9 +141,8 @@ class ParticleFit(ParticleSystem):
             spread = max(variance.alpha.max(), (variance.beta / groups**2).max())
             found = (error / self.errors.clip(self.aim)).max(), spread, nats
             wanted = min(sweeps * np.divide(found, _NOISE_GOALS).max(), most_sweeps)
-            mostly_taken = (
-                self._take(step, decrement, length=1.0, relift=not steady) > _FINAL_STEP_LENGTH
-            )
+            length = self._take(step, decrement, length=1.0, relift=not steady)
+            mostly_taken = length > _FINAL_STEP_LENGTH
             if steady and mostly_taken and sweeps >= wanted:
                 return Noise(error, nats, sweeps)
             if not steady:
@@ -210,14 +207,12 @@ class ParticleFit(ParticleSystem):
     def _has_variances(self, averages: Averages) -> bool:
         """Check the variances directly.
 
-        An excess of rare, large neurons costs almost no entropy, so the decrement does not reveal
-        it.
+        An excess of rare, large neurons costs almost no entropy, so the decrement can miss it.
         """
         mean, variance = averages.mean, averages.variance
         misses = np.append(mean.alpha - 1, mean.beta - self.problem.membership.sum(0))
-        allowed = _VARIANCE_SLACK + _VARIANCE_ERRORS * np.sqrt(
-            np.append(variance.alpha, variance.beta)
-        )
+        errors = np.sqrt(np.append(variance.alpha, variance.beta))
+        allowed = _VARIANCE_SLACK + _VARIANCE_ERRORS * errors
         return bool(self.fixed_ridge or (np.abs(misses) < allowed).all())
 
     def _arrives(self, step: DualVector, tolerance: float) -> bool:
@@ -254,7 +249,7 @@ class ParticleFit(ParticleSystem):
                 f"Within the bound of {problem.radius:.3g} standard deviations, this function "
                 "leaves an incoming weight no room for its variance. Raise bound or tolerance."
             )
-        if shortfall > 10 + problem.incoming or alpha.max() > _MAX_ALPHA:
+        if shortfall > _RUNAWAY_NATS + problem.incoming or alpha.max() > _MAX_ALPHA:
             raise self._out_of_reach(tolerance)
 
     def _out_of_reach(self, tolerance: float) -> ConvergenceError:

@@ -14,7 +14,8 @@ from .density import Density, DualVector, Particles
 from .linear_algebra import Eigenbasis, conjugate_gradients, leading_features
 
 _MIN_ESS_FRACTION = 0.5  # of the particles, that a step's importance weights must leave effective
-_BACKTRACKING, _MAX_BACKTRACKS = 0.8, 100  # the factor by which a step is shortened, and how often
+_BACKTRACKING = 0.8  # the factor by which the line search shortens a step
+_MAX_BACKTRACKS = 100
 _SUFFICIENT_DECREASE = 0.8  # curvature may undo at most this fraction of the first-order decrease
 _EIGENVALUE_FLOOR = 0.2  # the Hessian is exact along eigenvalues above this fraction of the ridge
 _RIDGE_RANGE = (1e-14, 1e14)

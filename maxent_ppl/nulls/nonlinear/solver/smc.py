@@ -18,9 +18,11 @@ from .tails import distant_modes
 _MAX_COMPONENTS = 32  # of the fitted mixture
 _PARTICLES_PER_PARAMETER = 3  # the fewest with which a component is fitted
 _NEW_COMPONENTS = 4  # at each refit, or up to twice as many while there is room
-# The weights in the proposal of a widened copy of the mixture, of the distant modes, and of the
-# Gaussian exp(-Σ β x²).
-_WIDENED_SHARE, _DISTANT_SHARE, _GAUSSIAN_SHARE = 0.1, 0.05, 0.04
+
+# The weights with which further parts are blended into the proposal.
+_WIDENED_SHARE = 0.1  # a wider copy of the fitted mixture
+_DISTANT_SHARE = 0.05  # the modes that `distant_modes` found
+_GAUSSIAN_SHARE = 0.04  # the Gaussian exp(-Σ β x²)
 
 
 class ParticleSystem:

@@ -12,11 +12,13 @@ from .moves import Kernel, adapted
 
 _STARTS = 48  # random starts of the gradient ascent
 _ASCENT_STEPS = 50
-_STEP_GROWTH, _STEP_SHRINKAGE = 1.3, 0.4  # after a step that gains, and after one that does not
+_STEP_GROWTH = 1.3  # after a step that goes uphill
+_STEP_SHRINKAGE = 0.4  # after one that does not
 _MAX_MODES = 3
 _MODE_SEPARATION = 0.3  # two modes are distinct if they are this fraction of their length apart
 _DEPTH = 12  # a mode is ignored if it lies more nats than this below a typical particle
-_LOCAL_CHAINS, _LOCAL_STEPS = 128, 16  # that estimate a mode's shape; half the steps are warmup
+_LOCAL_CHAINS = 128  # short chains that estimate the shape of a mode
+_LOCAL_STEPS = 16  # in each, of which the first half are warmup
 
 #: Maps points to feasible points, the objective there, and a direction of ascent.
 _Objective = Callable[[Singles], tuple[Singles, Singles, Singles]]
@@ -98,10 +100,8 @@ def _local_gaussian(
     density: Density, kernel: Kernel, peak: Singles, rng: np.random.Generator
 ) -> Mixture:
     """Fit one Gaussian to short chains that start at a mode."""
-    chains, local = (
-        density.at(np.tile(peak, (_LOCAL_CHAINS, 1))),
-        replace(kernel, step=kernel.step / 2),
-    )
+    chains = density.at(np.tile(peak, (_LOCAL_CHAINS, 1)))
+    local = replace(kernel, step=kernel.step / 2)
     visited = []
     for _ in range(_LOCAL_STEPS):
         chains, accepted = local.hmc_step(density, chains, rng)

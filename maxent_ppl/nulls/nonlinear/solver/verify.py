@@ -22,9 +22,9 @@ _KEPT_NUMBERS = 2**19
 MAX_DECORRELATION_SWEEPS = 50
 _DECORRELATED = 0.2  # the autocorrelation below which a chain has forgotten its start
 _DECORRELATION_PARTICLES = 2048
-# Newton's steps are inexact even without noise. These floors allow for that, in the standard errors
-# of the squared error (relative to itself) and of a variance.
-_MISS_ERROR_FLOOR, _VARIANCE_ERROR_FLOOR = 2e-3, 1e-4
+# Newton's steps are inexact even without noise, so the standard errors have floors.
+_MISS_ERROR_FLOOR = 2e-3  # of the squared error, relative to itself
+_VARIANCE_ERROR_FLOOR = 1e-4
 
 
 def decorrelation_sweeps(fit: ParticleFit) -> int:
