@@ -6,7 +6,7 @@ its site's support, while the model still sees the value itself.
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias  # noqa: TID251
 
 import jax
 import jax.numpy as jnp

@@ -4,11 +4,12 @@ import inspect
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from .formatting import cell
+from .types import JsonValue, Unchecked
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -106,7 +107,7 @@ class Result(Displayed):
     def __eq__(self, other: object) -> bool:
         return self is other or same_contents(self, other)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         relock(self, state)
 
 
@@ -145,10 +146,10 @@ def arrays_table(**arrays: np.ndarray | None) -> "pd.DataFrame":
     return pd.DataFrame(rows, columns=["array", "shape", "mean", "sd", "smallest", "largest"])
 
 
-class Settings(Mapping[str, Any]):
+class Settings(Mapping[str, JsonValue]):
     """A read-only record of how a result was made. Its values are stored as JSON."""
 
-    def __init__(self, values: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, values: Mapping[str, object] | None = None) -> None:
         self.json = json.dumps(dict(values or {}), default=_plain)
 
     @classmethod
@@ -156,7 +157,7 @@ class Settings(Mapping[str, Any]):
         """The settings kept in the ``settings`` attribute of a tree or a dataset."""
         return cls(json.loads(stored.attrs.get("settings", "{}")))
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> JsonValue:
         return json.loads(self.json)[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -186,7 +187,7 @@ def assign(frozen: object, **fields: object) -> None:
         object.__setattr__(frozen, name, value)
 
 
-def relock(frozen: object, state: dict[str, Any]) -> None:
+def relock(frozen: object, state: dict[str, object]) -> None:
     """A `__setstate__` that keeps arrays read-only, which pickling and copying would undo."""
     for value in state.values():
         if isinstance(value, np.ndarray):
@@ -194,14 +195,14 @@ def relock(frozen: object, state: dict[str, Any]) -> None:
     assign(frozen, **state)
 
 
-def same_contents(left: Result, right: Any) -> bool:
+def same_contents(left: Result, right: Unchecked) -> bool:
     """Equality for results that hold arrays: they would be saved alike."""
     return type(left) is type(right) and left.to_datatree().identical(right.to_datatree())
 
 
 def tree_of(
-    variables: Mapping[str, Any],
-    attrs: Mapping[str, Any] | None = None,
+    variables: Mapping[str, object],
+    attrs: Mapping[str, object] | None = None,
     children: "Mapping[str, xr.DataTree] | None" = None,
 ) -> "xr.DataTree":
     """A tree with these variables at its root. Attributes that are None are left out."""

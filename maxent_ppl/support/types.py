@@ -3,13 +3,13 @@
 Name an array's dtype and axes with jaxtyping: ``Float[np.ndarray, "neurons contexts"]`` for a
 NumPy array, ``Float[jax.Array, ...]`` for a JAX array, and ``Float[AnyArray, ...]`` for either.
 
-Some values have no static type. The aliases of `Any` below say which kind of value is meant, and
-mypy forbids a bare `Any` in the modules that ``pyproject.toml`` lists.
+Some values have no static type. The aliases of `Any` below say which kind of value is meant. Ruff
+forbids importing `Any` itself, except in the files that ``pyproject.toml`` lists.
 """
 
 import os
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias  # noqa: TID251
 
 import numpy as np
 from numpy.typing import NDArray

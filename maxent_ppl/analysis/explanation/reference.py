@@ -54,9 +54,8 @@ class Neurons(NamedTuple):
 def reference_size(maxent: NonlinearMaxEnt, neurons: int) -> int:
     """How many neurons to draw from the fit: several times the network's, and more if cheap."""
     solution = maxent.solution
-    cost = (
-        solution.sweeps * (1 + solution.kernel.num_leapfrog_steps) * solution.density.problem.width
-    )
+    gradients = solution.sweeps * (1 + solution.kernel.num_leapfrog_steps)
+    cost = gradients * solution.density.problem.width
     affordable = int(np.clip(_DRAWING_BUDGET / cost, _MIN_DRAWN, _MAX_CHEAP_DRAWN))
     return max(4 * min(neurons, _MAX_NEURONS), affordable)
 

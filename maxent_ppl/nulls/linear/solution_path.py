@@ -9,7 +9,7 @@ Here the *bound* is `min_variance`. The package `gains` defines G and the gap.
 import bisect
 import math
 from operator import itemgetter
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias  # noqa: TID251
 
 import numpy as np
 
