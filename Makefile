@@ -28,6 +28,7 @@ calibration: $(VENV)/.dev
 	$(PYTEST) -m calibration || status=1; \
 	PYTHONPATH=tests $(BIN)/python -m calibration build/calibration/neurons || status=1; \
 	$(BIN)/python -m benchmarks.ensemble_calibration build/calibration/ensemble || status=1; \
+	$(BIN)/python -m benchmarks.verdict_calibration build/calibration/verdicts || status=1; \
 	$(BIN)/python -m benchmarks.ensemble_agreement build/calibration/agreement || status=1; \
 	exit $$status
 

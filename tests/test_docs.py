@@ -28,6 +28,7 @@ SLOW_PAGES = {
     "posterior.md",
     "samplers.md",
     "sweeps.md",
+    "verdicts.md",
     "what-is-kept.md",
     "your-network.md",
 }

@@ -19,6 +19,7 @@ import maxent_ppl as mp
 from maxent_ppl.jobs import runners
 from maxent_ppl.jobs.batch import run_jobs
 from maxent_ppl.jobs.job import FAILED, Outcome
+from maxent_ppl.nulls.ensemble.verdict import MEANINGS
 from maxent_ppl.views.paper.predictions import prediction_job
 
 FIRST, SECOND = map(cases.folder, cases.RELEASES)
@@ -114,11 +115,21 @@ def test_an_ensemble_prints_reports_tests_saves_and_gives_its_model(file, tmp_pa
     assert str(mp.load(mp.save(ensemble, tmp_path / "again.nc"))) == str(ensemble)
     observed, null, p_value = ensemble.test(cases_0_2.first_weights)
     assert_starts_with([observed, null, p_value], recorded["test"], "test")
+    assert set(ensemble.statistics["verdict"]) <= set(MEANINGS)
+    assert "earlier version" in ensemble.notes[-1]
+    assert "earlier version" in str(ensemble.test(cases_0_2.first_weights))
     if file.endswith(".nc"):
         for framework in frameworks_of(name):
             pytest.importorskip(framework)
         ensemble = cases_0_2.with_its_code(name, ensemble)
     assert_starts_with(cases_0_2.model_numbers(ensemble.model()), recorded["model"], "model")
+
+
+def test_a_pickled_test_says_what_it_lacks():
+    test = opened("0.2.0/statistic-test.pkl.xz")
+    assert "earlier version" in str(test)
+    with pytest.raises(mp.InputError, match=r"ensemble\.test again"):
+        test.plot()
 
 
 @pytest.mark.parametrize("release", cases.RELEASES)

@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, Self, overload
+from typing import TYPE_CHECKING, Literal, Self, overload
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from jaxtyping import Float, Int
 
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import with_leaves
 from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Assessed, Result, Settings, assign
-from maxent_ppl.support.types import Ints, Unchecked, UserModel
+from maxent_ppl.support.types import Bools, Forwarded, Ints, PyTree, Unchecked, UserModel
 from maxent_ppl.tasks.trials import Trials, require_trials
 
 from . import controls, earlier, own_statistic, restore, sentences, storage
@@ -23,6 +23,7 @@ from .performance import DRAWN, NO_TASK, ORIGINAL
 from .potential import Matched, Potential, Statistics
 from .record import NO_RECORD, CodeRecord
 from .statistic_test import StatisticTest
+from .verdict import MEANINGS
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,20 +32,20 @@ if TYPE_CHECKING:
     from .model import EnsembleModel
 
 
-class Draws(Sequence[Any]):
-    """A sequence whose items are built when they are asked for."""
+class Draws(Sequence[UserModel]):
+    """The networks or the weights of an ensemble, each built only when it is asked for."""
 
-    def __init__(self, build: Callable[[int], Any], states: NDArray[Any]) -> None:
+    def __init__(self, build: Callable[[int], UserModel], states: Ints) -> None:
         self._build, self._states = build, states
 
     def __len__(self) -> int:
         return len(self._states)
 
     @overload
-    def __getitem__(self, index: int) -> Any: ...
+    def __getitem__(self, index: int) -> UserModel: ...
     @overload
     def __getitem__(self, index: slice) -> "Draws": ...
-    def __getitem__(self, index: int | slice) -> Any:
+    def __getitem__(self, index: int | slice) -> UserModel:
         if isinstance(index, slice):
             return Draws(self._build, self._states[index])
         return self._build(self._states[index])
@@ -58,12 +59,13 @@ class Ensemble(Assessed, Result):
     """The most random networks of one architecture that do a task, p(θ) ∝ exp(-λ L(θ)).
 
     Attributes:
-        level: L*, the mean loss on the fitted trials.
-        multiplier: λ.
-        information: KL(p ‖ p at λ = 0), in nats for the whole network. NaN if it was not measured.
+        level: The mean loss of the draws on the fitted trials, which are those not held out.
+        multiplier: λ, the Lagrange multiplier that holds the mean loss at the level.
+        information: The entropy that the whole network loses by doing the task, in nats. It is the
+            Kullback-Leibler divergence of p from p at λ = 0, and NaN if it was not measured.
         information_error: Its Monte Carlo error and half the gap between cooling and heating,
             added in quadrature. If it is infinite, `information` is only a lower estimate.
-        curve: The information at this level and at looser ones.
+        curve: The information at this level and at higher ones.
         performance: The ``score`` and ``loss`` on held-out trials with fresh noise, and the same on
             the fitted trials. It has rows for the original, the draws, networks with no task, the
             original with its weights shuffled and, if it was given, the untrained network.
@@ -79,10 +81,10 @@ class Ensemble(Assessed, Result):
         fit: The statistics of the draws by chain, for ArviZ. With the fresh sampler, ``loss`` is
             the mean over the minibatches since the draw before.
         network: The original. None after `load`, if it was a live model; see `with_network`.
-        trials: Those that were given, or the first that the generator gave.
-        held_out: A Boolean mask of those that the chains never saw.
-        outputs: Those of one network of each kind in `performance`, on a few held-out trials.
-        settings: How it was made.
+        trials: The trials that were given, or the first that the generator gave.
+        held_out: A Boolean mask of the trials that the chains never saw.
+        outputs: The outputs of one network of each kind in `performance`, on a few held-out trials.
+        settings: The options of the run, and what it chose for itself.
     """
 
     _title = "Maximum-entropy ensemble"
@@ -99,14 +101,15 @@ class Ensemble(Assessed, Result):
     fit: "xr.DataTree"
     network: AnyNetwork | None
     trials: Trials
-    held_out: NDArray[np.bool_]
-    outputs: Mapping[str, NDArray[Any]]
+    held_out: Bools
+    outputs: Mapping[str, np.ndarray]
     settings: Settings
     _groups: Groups
-    _states: NDArray[Any]  # `Groups.free` of each network that is kept; the last has no task
-    _draws: NDArray[Any]  # indices into them, (chains, draws)
-    _window: NDArray[Any]  # likewise, those that are exchangeable with the original
-    _springs: NDArray[Any]  # the centres and the widths of the matched statistics
+    # The free weights of the draws, then of the window, then of the networks with no task.
+    _states: Float[np.ndarray, "states weights"]
+    _draws: Int[np.ndarray, "chains draws"]  # indices into the states
+    _window: Int[np.ndarray, " window"]  # likewise, of the exact chain through the network
+    _springs: Float[np.ndarray, "2 matched"]  # the centre and the width of each restraint
     _match: Statistics = field(default_factory=dict)
     _record: CodeRecord = NO_RECORD  # from a file
     # Earlier versions saved neither of these.
@@ -130,12 +133,15 @@ class Ensemble(Assessed, Result):
 
     @property
     def mixed(self) -> pd.Series:
-        """For each statistic, whether its R-hat is at most 1.1, with 50 effective draws or more."""
+        """For each statistic, whether its R-hat is at most 1.1, with 50 effective draws or more.
+
+        A count that is the same in every draw also counts as mixed.
+        """
         return self.statistics["mixed"].astype(bool)
 
     @property
     def p_value(self) -> float:
-        """Of the hypothesis that the network is a draw, by one test across all `statistics`."""
+        """The p-value of the hypothesis that the network is a draw, across all `statistics`."""
         return float(self.statistics["p_value"].min()) if self._p_value is None else self._p_value
 
     @property
@@ -144,12 +150,12 @@ class Ensemble(Assessed, Result):
         return self._groups.table()
 
     @property
-    def weights(self) -> Sequence[Any]:
+    def weights(self) -> Sequence[PyTree]:
         """The weights of each of `networks`."""
         return Draws(self._weights_at, self._draws.ravel())
 
     @property
-    def networks(self) -> Sequence[Any]:
+    def networks(self) -> Sequence[UserModel]:
         """The draws, chain after chain, each of the kind that was given.
 
         A live model's code is not saved, so after `load` they are dicts of arrays.
@@ -161,19 +167,19 @@ class Ensemble(Assessed, Result):
         """Three paragraphs: the draws' scores, what the task forces, and the other verdicts."""
         return sentences.sentences(self)
 
-    def _weights_at(self, state: int) -> Any:
+    def _weights_at(self, state: int) -> PyTree:
         arrays = self._groups.filled(self._states[state])
         return arrays if self.network is None else with_leaves(self.network.weights, arrays)
 
-    def _network_at(self, state: int) -> Any:
+    def _network_at(self, state: int) -> UserModel:
         return self._network_of(self._groups.filled(self._states[state]))
 
-    def _network_of(self, arrays: Mapping[str, NDArray[Any]]) -> Any:
+    def _network_of(self, arrays: Mapping[str, np.ndarray]) -> UserModel:
         if self.network is None:
             return arrays
         return self.network.with_weights(with_leaves(self.network.weights, arrays)).as_given()
 
-    def examples(self) -> dict[str, dict[str, NDArray[Any]]]:
+    def examples(self) -> dict[str, dict[str, np.ndarray]]:
         """The arrays, by name, of the original, of two draws and of a network with no task."""
         states = {f"{DRAWN} 1": self._draws[0, -1], f"{DRAWN} 2": self._draws[-1, -1], NO_TASK: -1}
         drawn = {name: self._groups.filled(self._states[at]) for name, at in states.items()}
@@ -217,7 +223,7 @@ class Ensemble(Assessed, Result):
         distribution. For the fresh sampler's, it approaches it as the trials grow in number.
 
         Args:
-            trials: Those of its loss. By default they are ``trials[~held_out]``.
+            trials: The trials of its loss. By default they are ``trials[~held_out]``.
         """
         from .model import EnsembleModel  # only this needs NumPyro
 
@@ -251,11 +257,11 @@ class Ensemble(Assessed, Result):
         one distribution. Zeros, signs and frozen weights stay.
 
         Args:
-            prior_variance: Of a normal prior in place of the fixed scales: one number, one for
-                each array by its name, or ``"own"`` for each group's mean square.
+            prior_variance: The variance of a normal prior, in place of the fixed scales. Give one
+                number, one for each array by its name, or ``"own"`` for each group's mean square.
             noise: The standard deviation of the targets' errors, in place of the matched loss. For
                 labels it is a temperature, and 1 is the plain categorical likelihood.
-            draws, warmup: Of each of two chains, which start at draws of the ensemble.
+            draws, warmup: The lengths of each of two chains, which start at draws of the ensemble.
         """
         from .bayes import posterior_of
 
@@ -263,11 +269,11 @@ class Ensemble(Assessed, Result):
 
     def with_network(
         self,
-        network: Any,
+        network: UserModel,
         *,
         match: Match | None = None,
         penalties: Penalties | None = None,
-        **options: Any,
+        **options: Forwarded,
     ) -> Self:
         """After `load`, give back the code that a file cannot hold.
 
@@ -293,6 +299,8 @@ class Ensemble(Assessed, Result):
         scores = self.performance["score"]
         row = {"weights": self._states.shape[1], "measure": self.trials.measure}
         row |= {kind.replace(" ", "_"): scores[kind] for kind in (ORIGINAL, DRAWN, NO_TASK)}
+        counts = self.statistics["verdict"].value_counts()
+        row |= {verdict: int(counts.get(verdict, 0)) for verdict in MEANINGS}
         names = "method", "level", "information", "information_error", "p_value", "ok"
         row |= {name: getattr(self, name) for name in names}
         return pd.Series(row | {"problems": " ".join(self.problems)})

@@ -60,6 +60,9 @@ def step_down_p_values(observed: EachStatistic, draws: Rows, error: EachStatisti
     Args:
         error: That of each mean. It widens the standard deviation in the network's z.
     """
+    if not len(observed):
+        return np.empty(0)
+    observed, draws = observed - draws[0], draws - draws[0]  # equal values then have no rounding
     count, deviations = len(draws), draws - draws.mean(0)
     squares = np.sum(deviations**2, 0)
     spread = np.hypot(np.sqrt(squares / (count - 1)), error)

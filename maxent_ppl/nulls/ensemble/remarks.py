@@ -1,13 +1,12 @@
-"""The grounds for what an ensemble keeps, for its table of groups, and the notes that follow."""
+"""Why an ensemble keeps what it does of each array: phrases for `Ensemble.groups`, and notes."""
 
 from collections.abc import Mapping
-from typing import Any
 
-from numpy.typing import NDArray
+import numpy as np
 
-from maxent_ppl.inference.mixing import listing
 from maxent_ppl.networks.connectivity import SYNAPTIC, Role
 from maxent_ppl.networks.reading.reader import Reading
+from maxent_ppl.support.formatting import listing
 
 SIGNS_SET = "the model sets the signs"
 GIVEN_RANGE = "the bounds were given"
@@ -63,15 +62,17 @@ _NOTES = {
 }
 
 
-def role(name: str, array: NDArray[Any], known: Role, reading: Reading | None) -> str:
-    """An array's role, and whether it was left unread."""
+def role(name: str, array: np.ndarray, known: Role, reading: Reading | None) -> str:
+    """An array's role in words, with "as stored" if the model's use of it was not traced."""
     words = _ROLES.get(known.kind, known.kind)
     if known.layer and known.kind != "output":
         words += f", layer {known.layer + 1}"
-    return words + ", as stored" * (name in unread({name: array}, reading))
+    if name in unread({name: array}, reading):
+        words += ", as stored"
+    return words
 
 
-def unread(arrays: Mapping[str, NDArray[Any]], reading: Reading | None) -> list[str]:
+def unread(arrays: Mapping[str, np.ndarray], reading: Reading | None) -> list[str]:
     """The arrays that may hold synapses, and were not followed to the matrices that are applied."""
     if reading is None:
         return []
@@ -84,6 +85,7 @@ def unread(arrays: Mapping[str, NDArray[Any]], reading: Reading | None) -> list[
 
 
 def notes(remarks: Mapping[str, Mapping[str, str]]) -> list[str]:
+    """A note for each assumption among the `remarks`, which are by array and then by topic."""
     found = []
     for remark, note in _NOTES.items():
         if names := [name for name, said in remarks.items() if remark in said.values()]:

@@ -74,26 +74,31 @@ def in_words(name: str) -> str:
     return f"{label} of {_ARRAYS.get(array, array)}" if array else label
 
 
-def effect(row: pd.Series) -> str:
-    """A statistic's three values, and the size of the difference that its verdict is about.
+def three_values(row: pd.Series) -> str:
+    """A statistic with no task, in the ensemble and in the network, with digits enough to differ.
 
-    >>> values = {"no_task": -0.141, "mean": 1.772, "observed": 1.004, "z": -5.21, "forced": 9.0}
-    >>> effect(pd.Series({"verdict": "short", **values}))
-    'no task -0.141, ensemble 1.77, network 1; z = -5.2'
+    >>> three_values(pd.Series({"no_task": -0.141, "mean": 1.772, "observed": 1.004, "sd": 0.15}))
+    'no task -0.141, ensemble 1.77, network 1'
     """
-    values = row[["no_task", "mean", "observed"]].to_numpy(float)
-    for digits in range(_FEWEST_DIGITS, _MOST_DIGITS + 1):
-        texts = ["unknown" if np.isnan(value) else f"{value:.{digits}g}" for value in values]
-        if texts[1] != texts[0 if row["verdict"] == FORCED else 2] or row["verdict"] == GENERIC:
-            break
-    else:
-        texts = [f"{value:.{_FEWEST_DIGITS}g}" for value in values]
-    size = row["forced"] if row["verdict"] == FORCED else row["z"]
-    if np.isinf(size):
-        words = "the draws do not vary"
-    else:
-        words = f"a shift of {size:+.1f} sd" if row["verdict"] == FORCED else f"z = {size:+.1f}"
-    return "no task {}, ensemble {}, network {}; ".format(*texts) + words
+    digits = _FEWEST_DIGITS
+    if row["sd"] > 0 and row["mean"]:
+        needed = np.ceil(np.log10(abs(row["mean"]) / row["sd"])) + 1
+        digits = int(np.clip(needed, _FEWEST_DIGITS, _MOST_DIGITS))
+    values = row[["no_task", "mean", "observed"]]
+    texts = ["unknown" if np.isnan(value) else f"{value:.{digits}g}" for value in values]
+    return "no task {}, ensemble {}, network {}".format(*texts)
+
+
+def departure_size(row: pd.Series) -> str:
+    """How far the network is from the ensemble."""
+    return "unlike every draw" if np.isinf(row["z"]) else f"z = {row['z']:+.1f}"
+
+
+def shift_size(row: pd.Series) -> str:
+    """How far the ensemble is from no task."""
+    if np.isinf(row["forced"]):
+        return f"from {row['no_task']:.3g} to {row['mean']:.3g}"
+    return f"{row['forced']:+.1f} sd"
 
 
 def source_of_departures(ensemble: Findings) -> str:
@@ -110,32 +115,46 @@ def source_of_departures(ensemble: Findings) -> str:
             "evidence of learning."
         )
     if not ensemble.ok:
-        return "While the run is not ok, training cannot be credited with these departures."
+        return "While the run is not ok, training cannot be credited with any departure."
     if INITIAL in ensemble.performance.index:
-        return "The draws keep the overlap with the initial weights, so this comes from training."
+        return (
+            "The draws keep the overlap with the initial weights, so a departure comes from "
+            "training."
+        )
     return (
-        "These departures may come from training or from the initialisation. To tell which, give "
+        "A departure may come from training or from the initialisation. To tell which, give "
         "the weights from before training as initial=."
     )
 
 
-def _listed(table: pd.DataFrame, by: str = "z") -> str:
-    """Every row, with its effect. The largest in the column `by` comes first."""
-    rows = table.sort_values(by, key=np.abs, ascending=False, kind="stable").iterrows()
-    return "; ".join(f"{in_words(str(name))} ({effect(row)})" for name, row in rows)
+def _departures(table: pd.DataFrame) -> str:
+    """Every row, with its values and its effect size. The largest comes first."""
+    rows = table.sort_values("z", key=np.abs, ascending=False, kind="stable").iterrows()
+    return "; ".join(
+        f"{in_words(str(name))} ({three_values(row)}, {departure_size(row)})" for name, row in rows
+    )
+
+
+def _shifts(table: pd.DataFrame) -> str:
+    """Every row, with the size of the task's effect. The largest comes first."""
+    rows = table.sort_values("forced", key=np.abs, ascending=False, kind="stable").iterrows()
+    return "; ".join(f"{in_words(str(name))} ({shift_size(row)})" for name, row in rows)
 
 
 def _named(names: pd.Index) -> str:
     """Every name, gathered by array.
 
-    >>> _named(pd.Index(["J: tails", "J: normality", "gain"]))
-    'tails, normality of J; gain'
+    >>> _named(pd.Index(["recurrent: tails", "recurrent: normality", "gain"]))
+    'the recurrent weights (tails, normality); gain'
     """
     labels: dict[str, list[str]] = {}
     for name in names:
         array, _, label = name.rpartition(": ")
-        labels.setdefault(array, []).append(label)
-    return "; ".join(in_words(f"{array}: {', '.join(some)}") for array, some in labels.items())
+        labels.setdefault(_ARRAYS.get(array, array), []).append(label)
+    return "; ".join(
+        f"{array} ({', '.join(some)})" if array else "; ".join(some)
+        for array, some in labels.items()
+    )
 
 
 def _performance(ensemble: Findings) -> str:
@@ -187,11 +206,13 @@ def _forced(ensemble: Findings) -> Iterator[str]:
     table = ensemble.statistics
     verdicts = table["verdict"]
     if len(forced := table[verdicts == FORCED]):
-        listed = _listed(forced, by="forced")
-        yield f"Forced by the task, with the network like the ensemble: {listed}."
+        yield (
+            "Forced by the task, with the network like the ensemble (the shift from no task is in "
+            f"standard deviations): {_shifts(forced)}."
+        )
     moved = table["forced_p_value"] <= SIGNIFICANT
     if count := int((moved & (verdicts != FORCED)).sum()):
-        yield f"The task {'also ' if len(forced) else ''}moves {count} of the statistics below."
+        yield f"The task {'also ' if len(forced) else ''}shifts {count} of the statistics below."
     if ensemble.multiplier and not moved.any() and (verdicts != UNRESOLVED).any():
         resolved = " of those that have a verdict" if (verdicts == UNRESOLVED).any() else ""
         yield f"What the task forces shows in no single statistic{resolved}."
@@ -206,9 +227,9 @@ def _other_verdicts(ensemble: Findings) -> Iterator[str]:
         return
     by_verdict = dict(list(table.groupby("verdict")))
     if SHORT in by_verdict:
-        yield f"Short of the ensemble, on the side of no task: {_listed(by_verdict[SHORT])}."
+        yield f"Short of the ensemble, on the side of no task: {_departures(by_verdict[SHORT])}."
     if BEYOND in by_verdict:
-        yield f"Beyond what the task accounts for: {_listed(by_verdict[BEYOND])}."
+        yield f"Beyond what the task accounts for: {_departures(by_verdict[BEYOND])}."
     yield " ".join(_conclusion(ensemble))
     if UNRESOLVED in by_verdict:
         yield (
@@ -217,7 +238,7 @@ def _other_verdicts(ensemble: Findings) -> Iterator[str]:
         )
     if GENERIC in by_verdict:
         named = _named(by_verdict[GENERIC].index)
-        yield f"Generic, so alike with no task, in the ensemble and in the network: {named}."
+        yield f"Generic (alike with no task, in the ensemble and in the network): {named}."
 
 
 def _conclusion(ensemble: Findings) -> Iterator[str]:

@@ -11,8 +11,8 @@ from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Displayed, Summary
 from maxent_ppl.support.types import Unchecked
 
-from .sentences import effect
-from .verdict import MEANINGS
+from .sentences import departure_size, shift_size, three_values
+from .verdict import MEANINGS, SIGNIFICANT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 Shaped = Unchecked
 
 _LISTED = 8  # entries, beyond which they are printed in runs by verdict
+_CONTROLS = ("shuffled", "initial")
 _SHOWN = ["verdict", "no_task", "mean", "observed", "shuffled", "z", "p_value"]
 _EARLIER = (
     "This test was pickled by an earlier version, and holds only observed, null and p_value. Call "
@@ -141,12 +142,13 @@ class _Missing(InputError, AttributeError):
 
 
 def _line(name: str, row: pd.Series) -> str:
-    parts = [effect(row)]
-    if not np.isnan(row["p_value"]):
-        parts.append(f"p = {row['p_value']:.2g}")
-    controls = {"shuffled": "Shuffled", "initial": "Before training"}
-    beside = [f" {words}: {row[c]:.3g}." for c, words in controls.items() if pd.notna(row.get(c))]
-    return f"{name}: {row['verdict']} ({', '.join(parts)})." + "".join(beside)
+    """One entry's verdict, values and effect sizes."""
+    controls = [f", {kind} {row[kind]:.3g}" for kind in _CONTROLS if pd.notna(row.get(kind))]
+    line = f"{name}: {row['verdict']} ({three_values(row)}{''.join(controls)})."
+    if row["forced_p_value"] <= SIGNIFICANT:
+        line += f" Ensemble against no task: {shift_size(row)}."
+    tested = "not tested" if np.isnan(row["p_value"]) else f"p = {row['p_value']:.2g}"
+    return f"{line} Network against ensemble: {departure_size(row)}, {tested}."
 
 
 def _runs(names: pd.Index, chosen: np.ndarray) -> str:

@@ -42,6 +42,7 @@ SIGNIFICANT = 0.05  # the chance of any false difference, in each of the two com
 # "Alike" needs errors so small that a large difference would have shown. In standard deviations:
 _LARGEST_ERROR = 1.0  # of the ensemble's mean
 _LARGEST_UNSEEN_EFFECT = 2.0  # of the task
+_OUTSIDE_THE_DRAWS = 0.01  # an adjusted p-value among the draws that rules out "alike"
 _OUTLYING = 5.0  # robust standard deviations from the median
 _DRAWS_FOR_ONE_P_VALUE = 20  # effective ones; a verdict still needs the statistic to have mixed
 
@@ -146,16 +147,17 @@ def judge(
     is_held = observed.index.isin(list(held))
     tested = mixed & ~is_held
 
-    p_values = np.where(mixed, 1.0, np.nan)
+    among_draws = np.where(mixed, 1.0, np.nan)
+    among_draws[tested] = step_down_p_values(own[tested], drawn[:, tested], error[tested])
     if len(own) == 1:  # there is nothing to adjust for
         enough = constant | (convergence.ess >= _DRAWS_FOR_ONE_P_VALUE)
         overall = overall_p_value(own, draws, window, convergence, mixed=enough)
-        p_values[~is_held] = overall
+        p_values = np.where(is_held, 1.0, overall)
     else:
         overall = overall_p_value(own, draws, window, convergence, mixed=mixed)
-        if tested.any():
-            adjusted = step_down_p_values(own[tested], drawn[:, tested], error[tested])
-            p_values[tested] = np.maximum(adjusted, overall)
+        p_values = np.maximum(among_draws, overall)
+    # The overall test can fail because its chain lingers at the network, however unusual that is.
+    looks_typical = (error <= _LARGEST_ERROR * sd) & (among_draws > _OUTSIDE_THE_DRAWS)
 
     # A few networks with no task can miss the rare values of a skewed statistic, and so
     # underestimate its spread. If the task changes nothing, that spread is the ensemble's.
@@ -173,7 +175,7 @@ def judge(
         departs=p_values <= SIGNIFICANT,
         toward_no_task=~(away_from_no_task | past_no_task),
         task_is_resolved=is_held | (critical * task_error <= _LARGEST_UNSEEN_EFFECT * spread),
-        network_is_resolved=is_held | (error <= _LARGEST_ERROR * sd),
+        network_is_resolved=is_held | looks_typical,
     )
     columns = {
         "verdict": np.where(mixed, verdicts, UNRESOLVED).tolist(),

@@ -1,9 +1,6 @@
 """Plots of an `Ensemble`."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import softmax
 
 from maxent_ppl.nulls.ensemble.applied import reading_of
@@ -20,7 +17,7 @@ from .verdicts import AxesLike, draw_rows, rows_size
 _COLOURS = {ORIGINAL: VERMILLION, DRAWN: BLUE, NO_TASK: GREY}
 _SHOWN_NEURONS = 120
 
-_Panel = tuple[dict[str, NDArray[Any]], NDArray[Any], str]  # each kind's curve, the targets, a name
+_Panel = tuple[dict[str, np.ndarray], np.ndarray, str]  # each kind's curve, the targets, a name
 
 
 def main_array(ensemble: Ensemble) -> str:
@@ -31,7 +28,7 @@ def main_array(ensemble: Ensemble) -> str:
 
 
 @names_as_text
-def plot_draws(ensemble: Ensemble, name: str | None = None, *, axes: Any = None) -> NDArray[Any]:
+def plot_draws(ensemble: Ensemble, name: str | None = None, *, axes: AxesLike = None) -> np.ndarray:
     """One array of the original, of two draws and of a network with no task, on one scale.
 
     Args:
@@ -47,7 +44,7 @@ def plot_draws(ensemble: Ensemble, name: str | None = None, *, axes: Any = None)
     if chosen not in examples[ORIGINAL]:
         raise InputError(f"There is no array {chosen!r}. Choose from {list(examples[ORIGINAL])}.")
 
-    def matrix(arrays: dict[str, Any]) -> NDArray[Any]:
+    def matrix(arrays: dict[str, np.ndarray]) -> np.ndarray:
         array = np.atleast_1d(np.asarray(arrays[chosen], float))
         array = array.reshape(len(array), -1)
         if name is None and chosen == "m" and "n" in arrays:
@@ -79,7 +76,7 @@ def plot_nulls(ensemble: Ensemble, *, axes: AxesLike = None) -> np.ndarray:
     return row
 
 
-def plot_curve(ensemble: Ensemble, *, axes: Any = None) -> NDArray[Any]:
+def plot_curve(ensemble: Ensemble, *, axes: AxesLike = None) -> np.ndarray:
     """The information against the level, between its estimates by heating and by cooling."""
     [ax] = row = axes_for(axes, panel=(4.5, 3))[0]
     curve = ensemble.curve
@@ -101,7 +98,7 @@ def output_panels(ensemble: Ensemble) -> int:
     return len(outputs) if outputs.ndim == 3 or outputs[0].size > 1 else 1
 
 
-def plot_outputs(ensemble: Ensemble, *, axes: Any = None) -> NDArray[Any]:
+def plot_outputs(ensemble: Ensemble, *, axes: AxesLike = None) -> np.ndarray:
     """The original, a draw and a network with no task, on the first held-out trials.
 
     For labels it shows probabilities: over time, that of the right label.
@@ -135,7 +132,7 @@ def plot_outputs(ensemble: Ensemble, *, axes: Any = None) -> NDArray[Any]:
     return row
 
 
-def _values(outputs: dict[str, NDArray[Any]], targets: NDArray[Any], in_time: bool) -> _Panel:
+def _values(outputs: dict[str, np.ndarray], targets: np.ndarray, in_time: bool) -> _Panel:
     """Over time, of the output whose targets are largest."""
     if not in_time:
         return {kind: values.ravel() for kind, values in outputs.items()}, targets.ravel(), "Value"
@@ -145,7 +142,7 @@ def _values(outputs: dict[str, NDArray[Any]], targets: NDArray[Any], in_time: bo
     return shown, targets[:, unit], f"Output {unit + 1}"
 
 
-def _probabilities(logits: dict[str, NDArray[Any]], labels: Any, in_time: bool) -> _Panel:
+def _probabilities(logits: dict[str, np.ndarray], labels: np.ndarray, in_time: bool) -> _Panel:
     """A single logit is the log-odds of label 1."""
     if (count := logits[ORIGINAL].shape[-1]) == 1:
         logits = {kind: np.concatenate([np.zeros_like(x), x], -1) for kind, x in logits.items()}

@@ -38,6 +38,9 @@ _CONTROLS = {"shuffled": ("x", PURPLE), "initial": ("D", GREEN)}
 _BAND = 2.0  # standard deviations on either side of a mean
 _LOGARITHMIC_FROM = 50.0  # the ratio of a row's largest value to its least
 _MARGIN = 0.14  # beside each row's scale, for its numbers
+_BINS = 24
+_CURVE_HEIGHT = 3.0  # inches
+_ROUNDING = 1e-5  # relative
 _SHORTEST_CURVE = 4  # entries of an array
 
 
@@ -51,6 +54,7 @@ class _Scale:
 
     @classmethod
     def of(cls, row: pd.Series, draws: np.ndarray) -> Self:
+        draws = draws if row["sd"] else np.array([row["mean"]])  # they differ only by rounding
         main = row[["no_task", "mean", "observed"]].dropna().to_numpy(float)
         shown = np.r_[main, draws.min(), draws.max(), _band(row["no_task"], row["no_task_sd"])]
         shown = shown[np.isfinite(shown)]
@@ -62,7 +66,7 @@ class _Scale:
         width = np.ptp(shown) or abs(shown[0]) or 1.0
         near = (controls >= shown.min() - width) & (controls <= shown.max() + width)
         shown = np.r_[shown, controls[near]]
-        pad = 0 if np.ptp(shown) else width / 2
+        pad = 0 if np.ptp(shown) > _ROUNDING * width else width / 2
         return cls(shown.min() - pad, shown.max() + pad, logarithmic=False)
 
     def __call__(self, values: float | np.ndarray) -> np.ndarray:
@@ -178,8 +182,12 @@ def plot_test(test: StatisticTest, *, axes: AxesLike = None) -> np.ndarray:
     parts = np.split(np.arange(len(table)), np.cumsum(sizes)[:-1])
     curves = [rows for rows in parts if len(rows) >= _SHORTEST_CURVE]
     rest = [row for rows in parts if len(rows) < _SHORTEST_CURVE for row in rows]
-    size = (7.5, max(rows_size(len(rest))[1], 3.2 if curves else 0))
+    size = (7.5, max(rows_size(len(rest))[1], _CURVE_HEIGHT if curves else 0))
     column = axes_for(axes, len(curves) + bool(rest), 1, size)[:, 0]
+    if axes is None and curves and rest:
+        heights = [_CURVE_HEIGHT] * len(curves) + [rows_size(len(rest))[1] / 2]
+        column[0].get_gridspec().set_height_ratios(heights)
+        column[0].figure.set_figheight(sum(heights) + 1)
     for ax, rows in zip(column, curves, strict=False):
         _draw_curve(ax, table.iloc[rows])
     if rest:
@@ -195,7 +203,7 @@ def _columns(values: np.ndarray | Mapping[object, np.ndarray]) -> list[np.ndarra
 
 def _draw_histograms(ax: Axes, row: pd.Series, null: np.ndarray, no_task: np.ndarray) -> None:
     scale = _Scale.of(row, null)
-    edges = (np.geomspace if scale.logarithmic else np.linspace)(scale.low, scale.high, 41)
+    edges = (np.geomspace if scale.logarithmic else np.linspace)(scale.low, scale.high, _BINS + 1)
     for label, values, colour in (("no task", no_task, GREY), ("ensemble", null, BLUE)):
         if len(values := values[np.isfinite(values)]):
             shares = np.full(len(values), 1 / len(values))

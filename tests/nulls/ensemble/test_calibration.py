@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import ensemble_agreement, ensemble_calibration
+from benchmarks import ensemble_agreement, ensemble_calibration, verdict_calibration
 from benchmarks.ensemble_calibration import passes, study
 
 CASE = "Deep ReLU classifier"
@@ -22,6 +22,21 @@ def test_the_study_fails_on_too_many_false_alarms_or_too_little_power():
     assert passes("drawn exactly", 200, 10)
     assert not passes("drawn exactly", 200, 40)
     assert not passes("planted", 40, 25)
+
+
+@pytest.mark.slow
+def test_few_null_networks_depart_with_the_start_held():
+    [row] = verdict_calibration.null_study([(CASE, "held")], runs=2).itertuples()
+    assert (row.networks, row.runs_ok) == (200, 2)
+    assert row.unresolved < 0.2
+    assert row.flagged <= ensemble_calibration.FALSE_ALARMS[1]
+
+
+@pytest.mark.slow
+def test_a_planted_change_is_beyond_and_tails_from_the_start_are_not():
+    rows = [("planted", "held"), ("light tails", "free"), ("light tails", "held")]
+    table = verdict_calibration.whole_call_study(dict.fromkeys([*rows, ("untrained", "free")], 1))
+    assert list(table["found"]) == [1, 1, 0, 0]
 
 
 @pytest.mark.slow

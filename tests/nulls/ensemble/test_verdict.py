@@ -80,6 +80,13 @@ def test_a_statistic_that_has_not_mixed_is_unresolved_however_far_it_departs():
     assert list(table["verdict"]) == ["unresolved", "beyond"]
 
 
+def test_a_chain_that_lingers_at_the_network_leaves_its_departures_unresolved():
+    own = np.array([case[1] for case in CASES.values()])
+    table, p_value = of_cases(window=np.tile(own, (100, 1)))
+    assert p_value == 1
+    assert list(table["verdict"]) == ["generic", "forced", "forced", *["unresolved"] * 5]
+
+
 def test_a_held_statistic_is_generic():
     assert of_cases(held=["w: further"]).table.loc["w: further", "verdict"] == "generic"
 
@@ -88,7 +95,18 @@ def test_a_count_that_is_the_same_in_every_draw():
     draws, no_task = np.full((4, 50, 4), 0.3), np.tile([0.3, 0.1, 0.1, 0.1], (4, 10, 1))
     convergence = Convergence.of(draws, two_step_sizes=True)
     table = judged([0.3, 0.3, 0.1, 0.4], draws, no_task, convergence).table
+    assert list(table["p_value"]) == [1, 1, 1 / 201, 1 / 201]
     assert list(table["verdict"]) == ["generic", "forced", "short", "beyond"]
+
+
+def test_a_constant_does_not_change_the_p_values_of_other_statistics():
+    draws = np.random.default_rng(0).standard_normal((4, 50, 3))
+    draws[..., 2] = 4.149661
+    with_it, without = (
+        judged([0.8, 3, 4.149661][:count], draws[..., :count], draws[:, :10, :count]).table
+        for count in (3, 2)
+    )
+    assert list(with_it["p_value"]) == [*without["p_value"], 1]
 
 
 def test_unstable_networks_with_no_task_do_not_hide_what_the_task_forces():

@@ -1,15 +1,15 @@
 """What a user must know of a run: the problems that make it not `ok`, and the notes."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
 from maxent_ppl.files.roles.troubleshoot import troubleshoot
-from maxent_ppl.inference.mixing import listing
 from maxent_ppl.networks.live.network import LiveNetwork
+from maxent_ppl.support.formatting import listing
+from maxent_ppl.support.types import JsonValue
 
 from .. import checks
 from ..holding import rate_advice
@@ -21,9 +21,8 @@ from .subject import PreparedNetwork
 
 _TROUBLESHOOTING_TRIALS = 1000
 _DRAWS_COMPARED = 4  # between a PyTorch model and its translation
-_TOO_FEW_TRIALS = (
-    2  # the factor by which they must fall short, since the need is known only roughly
-)
+# The number of trials that is needed is known only roughly, so they must fall short by this factor.
+_TOO_FEW_TRIALS = 2
 _GO_ON = "Run it again to go on from here, or give more minutes."
 
 
@@ -34,8 +33,9 @@ def problems_of(
     draws: Float[np.ndarray, "draws rows width"],
     losses: Float[np.ndarray, "chains draws"],
     performance: pd.DataFrame,
-    settings: Mapping[str, Any],
+    settings: Mapping[str, JsonValue],
 ) -> tuple[str, ...]:
+    """The reasons why the run is not `ok`, each with its remedy."""
     found: list[str | None] = []
     trials, own_level, failing = subject.supply.trials, settings["level"] is None, None
     if own_level:
@@ -67,7 +67,7 @@ def problems_of(
     if not failing:
         frozen = subject.noisy and drawing is not None and not solution.target.is_fresh
         frozen_loss = float(np.median(losses)) if frozen else np.inf
-        found.append(shortfall(performance, trials, own_level, frozen_loss, bool(missed)))
+        found.append(shortfall(performance, trials, own_level, frozen_loss, off_level=bool(missed)))
     return tuple(filter(None, found))
 
 
@@ -80,8 +80,14 @@ def notes_on(
     usable: Bool[np.ndarray, " statistics"],
     undefined: pd.Index,
     performance: pd.DataFrame,
-    settings: Mapping[str, Any],
+    settings: Mapping[str, JsonValue],
 ) -> tuple[str, ...]:
+    """What to know before quoting the run.
+
+    Args:
+        usable: Which of the built-in statistics are in the `table`.
+        undefined: The names of those that some draw has no finite value of.
+    """
     notes = [*_on_the_question(subject, solution, settings), *subject.groups.notes, *measurer.notes]
     if isinstance(subject.network, LiveNetwork):
         notes.append(subject.network.execution_note(subject.supply.trials))
@@ -102,7 +108,7 @@ def notes_on(
 
 
 def _on_the_question(
-    subject: PreparedNetwork, solution: Solution, settings: Mapping[str, Any]
+    subject: PreparedNetwork, solution: Solution, settings: Mapping[str, JsonValue]
 ) -> Iterator[str | None]:
     """Where the run answers a slightly different question from the one that was asked."""
     target, supply = solution.target, subject.supply
@@ -143,8 +149,9 @@ def _on_other_solutions(
     solution: Solution,
     table: pd.DataFrame,
     usable: Bool[np.ndarray, " statistics"],
-    settings: Mapping[str, Any],
+    settings: Mapping[str, JsonValue],
 ) -> Iterator[str | None]:
+    """Whether chains from random weights found the same kind of solution as the network's."""
     assert solution.drawing is not None
     if (paths := solution.paths) is None:
         if settings["information"]:

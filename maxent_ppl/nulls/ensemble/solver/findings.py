@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from maxent_ppl.networks.objective import batch_size
 from maxent_ppl.support import seeds
 from maxent_ppl.support.results import Settings
 from maxent_ppl.support.threads import on_cores
+from maxent_ppl.support.types import Forwarded, JsonValue
 from maxent_ppl.tasks.repeats import count_distinct
 from maxent_ppl.tasks.trials import Trials, scored_rows
 
@@ -25,7 +26,15 @@ from ..initialisations import also_given_by_initialisations
 from ..measurer import spaced
 from ..options import Options
 from ..p_values import WINDOW, Rows
-from ..performance import DRAWN, INITIAL, NO_TASK, ORIGINAL, SHUFFLED, performance_table
+from ..performance import (
+    DRAWN,
+    EXAMPLE_TRIALS,
+    INITIAL,
+    NO_TASK,
+    ORIGINAL,
+    SHUFFLED,
+    performance_table,
+)
 from ..samplers.base import Position
 from ..samplers.chain import series
 from ..verdict import NoTaskSummary, judge
@@ -75,9 +84,13 @@ def ensemble_of(
     solution: Solution,
     gauge: Gauge,
     options: Options,
-    settings: dict[str, Any],
+    settings: dict[str, JsonValue],
 ) -> Ensemble:
-    """`settings` are those of the run that its options do not show."""
+    """Measure, judge and score what the chains found.
+
+    Args:
+        settings: What to record of the run beside its `options`.
+    """
     sizes = USUAL if solution.has_draws_and_tests else HURRIED
     target, spheres = solution.target, subject.potential.spheres
     positions, losses, values = _draws(solution, gauge)
@@ -126,7 +139,7 @@ def ensemble_of(
         information = Information.none(target.level)
     by_name = {"loss": losses} | {name: values[..., i] for i, name in enumerate(observed.index)}
     states = spheres.free(np.array([*pooled, *window, *no_task]))
-    found: dict[str, Any] = {"performance": performance, "settings": settings}
+    found: dict[str, Forwarded] = {"performance": performance, "settings": settings}
     return Ensemble(
         level=target.level,
         multiplier=multiplier,
@@ -257,17 +270,19 @@ def _performance(
         unseen = supply.trials[supply.held_out]
         unseen = unseen[_some_scored(unseen, sizes.scored_trials)]
     code, size = subject.potential.objective.code, batch_size(network, fitted)
-    return performance_table(code, kinds, fitted, unseen, size, seed)
+    return performance_table(
+        code, kinds, fitted=fitted, held_out=unseen, batch_size=size, seed=seed
+    )
 
 
 def _some_scored(trials: Trials, count: int) -> np.ndarray:
-    """The first three, which the plots show, and others at random."""
+    """The rows of the first few trials, which the plots show, and of `count` others at random."""
     others = seeds.generator(0, "scored trials").permutation(scored_rows(trials))[:count]
-    return np.union1d(np.arange(len(trials))[:3], others)
+    return np.union1d(np.arange(len(trials))[:EXAMPLE_TRIALS], others)
 
 
 def _parameters(subject: PreparedNetwork, solution: Solution) -> tuple[float, np.ndarray]:
-    """λ, and the centres of the springs."""
+    """λ, and the centres of the harmonic restraints that hold the matched statistics."""
     if solution.drawing is not None:
         return solution.drawing.multiplier, solution.drawing.adaptations[0].centres
     if solution.last_adaptation is not None:
@@ -277,10 +292,10 @@ def _parameters(subject: PreparedNetwork, solution: Solution) -> tuple[float, np
 
 def _how_it_ran(
     subject: PreparedNetwork, solution: Solution, gauge: Gauge, convergence: Convergence
-) -> dict[str, Any]:
+) -> dict[str, JsonValue]:
     target, supply = solution.target, subject.supply
     no_task_losses = solution.no_task.losses[np.isfinite(solution.no_task.losses)]
-    settings: dict[str, Any] = {
+    settings: dict[str, JsonValue] = {
         "method": target.design.method,
         "fitted_trials": len(target.trials),
         "distinct_fitted_trials": count_distinct(target.trials),
