@@ -1,7 +1,7 @@
 """The base class of the paper's networks, feed-forward or recurrent: each context has a cue."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias  # noqa: TID251
 
 import numpy as np
 from jaxtyping import Float

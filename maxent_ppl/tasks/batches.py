@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -12,7 +12,7 @@ from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.tensors import is_instance, without_tensors
-from maxent_ppl.support.types import Forwarded, Unchecked
+from maxent_ppl.support.types import Forwarded, Options, Unchecked
 
 from . import environments, layouts
 from .environments import TrialSource
@@ -81,7 +81,7 @@ def gather(
     del batches
     if len({frozenset(parts) for parts in arranged}) > 1:
         raise InputError(f"The batches do not all have the same parts. {_ACCEPTED_FORMS}")
-    arguments: dict[str, Any] = {
+    arguments: Options = {
         name: _concatenated([parts[name] for parts in arranged], name)[:count]
         for name in arranged[0]
     }

@@ -1,6 +1,6 @@
 """The kinds of result that a file can hold. A file can name these classes and no others."""
 
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias  # noqa: TID251
 
 import maxent_ppl
 from maxent_ppl.support.types import Unchecked

@@ -6,7 +6,7 @@ the same node at each of them, just as if it had been computed before the loop.
 
 from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NoReturn, TypeAlias  # noqa: TID251
 
 import jax
 import jax.numpy as jnp

@@ -1,7 +1,7 @@
 """Helpers for reading and evaluating jaxprs, which work in every supported version of JAX."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar  # noqa: TID251
 
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn

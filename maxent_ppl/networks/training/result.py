@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from maxent_ppl.support import checks
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.support.results import Summary, assign
+from maxent_ppl.support.types import JsonValue
 from maxent_ppl.tasks.task import Task, require_matching, require_task
 
 from ..network import Network
@@ -45,7 +46,7 @@ class TrainedNetwork(Network):
         gains: ArrayLike | None = None,
         context_weights: ArrayLike | None = None,
         activation: str | None = None,
-        settings: Mapping[str, Any] | None = None,
+        settings: Mapping[str, JsonValue] | None = None,
         *,
         task: Task,
         loss_curve: ArrayLike,
@@ -59,7 +60,7 @@ class TrainedNetwork(Network):
         assign(self, task=task, loss_curve=checks.array(loss_curve, "loss_curve", steps=None))
         assign(self, test_error=float(test_error), converged=bool(converged))
 
-    def _rebuilt(self, weights: dict[str, Any]) -> "TrainedNetwork":
+    def _rebuilt(self, weights: dict[str, Floats]) -> "TrainedNetwork":
         """The training record does not hold for other weights, so it restarts at their error."""
         if all(np.array_equal(weights[name], own) for name, own in self.weights.items()):
             return self
