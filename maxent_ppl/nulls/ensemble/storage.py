@@ -9,16 +9,17 @@ import xarray as xr
 
 from maxent_ppl.files.storage.kinds import kind_of
 from maxent_ppl.files.storage.netcdf import tagged, untagged
-from maxent_ppl.files.storage.tables import table_from_tree, table_to_tree
-from maxent_ppl.support.results import Settings, tree_of
+from maxent_ppl.files.storage.tables import StoredFields
+from maxent_ppl.support.results import tree_of
 from maxent_ppl.tasks.trials import Trials
 
 from .groups import Groups
 from .record import CodeRecord
 
 _NUMBERS = ("level", "multiplier", "information", "information_error")
-_TEXTS = ("problems", "notes")
-_TABLES = ("curve", "performance", "statistics")
+_STORED = StoredFields(
+    sentences=("problems", "notes"), tables=("curve", "performance", "statistics")
+)
 _AXES = {
     "states": ("state", "free_weight"),
     "draws": ("chain_number", "draw_number"),
@@ -35,10 +36,8 @@ def to_tree(ensemble: Any) -> xr.DataTree:
         variables["no_task"] = ("no_task_chain", "no_task_draw"), ensemble._no_task
         variables["p_value"] = (), ensemble._p_value
     attrs = {name: getattr(ensemble, name) for name in _NUMBERS}
-    attrs |= {name: json.dumps(getattr(ensemble, name)) for name in _TEXTS}
-    attrs |= {"settings": ensemble.settings.json, "groups": json.dumps(ensemble._groups.names)}
-    children = {name: table_to_tree(getattr(ensemble, name)) for name in _TABLES}
-    children |= {name: _arrays_to_tree(getattr(ensemble._groups, name)) for name in _PER_ARRAY}
+    attrs["groups"] = json.dumps(ensemble._groups.names)
+    children = {name: _arrays_to_tree(getattr(ensemble._groups, name)) for name in _PER_ARRAY}
     children |= {"trials": ensemble.trials.to_datatree(), "fit": ensemble.fit.copy()}
     children["bounds"] = _arrays_to_tree(ensemble._groups.bounds or {})
     if ensemble._groups.initial is not None:
@@ -52,7 +51,7 @@ def to_tree(ensemble: Any) -> xr.DataTree:
     record = ensemble._record.completed(ensemble.network, ensemble.trials, ensemble._match)
     if recorded := record.to_arrays():
         children["code"] = _arrays_to_tree(recorded)
-    return tree_of(variables, attrs, children)
+    return _STORED.to_tree(ensemble, variables=variables, attrs=attrs, children=children)
 
 
 def fields_from_tree(tree: xr.DataTree) -> dict[str, Any]:
@@ -60,8 +59,7 @@ def fields_from_tree(tree: xr.DataTree) -> dict[str, Any]:
         return tree.children[name].copy(inherit=False)
 
     fields: dict[str, Any] = {name: float(tree.attrs[name]) for name in _NUMBERS}
-    fields |= {name: tuple(json.loads(tree.attrs[name])) for name in _TEXTS}
-    fields |= {name: table_from_tree(part(name)) for name in _TABLES}
+    fields |= _STORED.from_tree(tree)
     fields |= {f"_{name}": tree[name].values for name in _AXES}
     if "no_task" in tree:
         fields |= {"_no_task": tree["no_task"].values, "_p_value": tree["p_value"].item()}
@@ -79,7 +77,6 @@ def fields_from_tree(tree: xr.DataTree) -> dict[str, Any]:
         "network": untagged(part("network")) if "network" in tree.children else None,
         "trials": Trials.from_datatree(part("trials")),
         "held_out": np.asarray(tree["held_out"], bool),
-        "settings": Settings.of(tree),
         "_groups": groups,
         "outputs": _arrays_from_tree(part("outputs")),
     }

@@ -9,6 +9,7 @@ from typing import Literal, TypeAlias
 import jinja2
 import numpy as np
 import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from maxent_ppl import __version__
@@ -19,6 +20,8 @@ from ..plots.text import escape_names
 
 #: A two-dimensional array of Matplotlib axes.
 AxesGrid: TypeAlias = np.ndarray
+
+_DPI = 110
 
 
 @dataclass(frozen=True)
@@ -77,11 +80,12 @@ def picture(
     rows: int = 1,
 ) -> Picture:
     """Let `draw` fill a grid of axes. Pyplot is not involved, so no window or cell shows it."""
-    figure = Figure(figsize=size or (2.7 * columns + 1, 2.8 * rows), layout="constrained")
+    figure = Figure(figsize=size or (2.7 * columns + 1, 2.8 * rows), dpi=_DPI, layout="constrained")
     draw(figure.subplots(rows, columns, squeeze=False))
     escape_names(figure.axes)
     file = io.BytesIO()
-    figure.savefig(file, format="png", dpi=110, metadata={"Software": None})
+    # `savefig` would draw the figure twice, the first time only to lay it out.
+    FigureCanvasAgg(figure).print_png(file, metadata={"Software": None})
     return Picture(base64.b64encode(file.getvalue()).decode(), caption)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 from maxent_ppl.analysis.comparison.result import Comparison
 from maxent_ppl.analysis.diagnostics.diagnosis import Diagnosis
@@ -16,12 +15,13 @@ from maxent_ppl.nulls.ensemble.distribution import Ensemble
 from maxent_ppl.nulls.interface import AnyMaxEnt, BaseMaxEnt, require_maxent
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Displayed
+from maxent_ppl.support.types import Unchecked
 
 from . import comparisons, ensembles, explanations, fits, networks
 from .page import Page, summary_page
 
 # A result gets the page of the first type that it is an instance of, so general types come last.
-PAGES: dict[type, Callable[[Any], Page]] = {
+PAGES: dict[type, Callable[[Unchecked], Page]] = {
     Ensemble: ensembles.ensemble_page,
     Explanation: explanations.explanation_page,
     Comparison: lambda comparison: comparisons.comparison_page({"": comparison}),
