@@ -30,6 +30,9 @@ from .networks.training.result import TrainedNetwork as TrainedNetwork
 from .networks.training.train import train as train
 from .nulls.ensemble.bayes import Posterior as Posterior
 from .nulls.ensemble.distribution import Ensemble as Ensemble
+from .nulls.ensemble.pooling.combine import pool as pool
+from .nulls.ensemble.pooling.result import Pooled as Pooled
+from .nulls.ensemble.pooling.table import EnsembleTable as EnsembleTable
 from .nulls.ensemble.solve import sample_ensemble as sample_ensemble
 from .nulls.ensemble.statistic_test import StatisticTest as StatisticTest
 from .nulls.linear import closed_forms as closed_forms

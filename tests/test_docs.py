@@ -27,6 +27,8 @@ SLOW_PAGES = {
     "paper.md",
     "posterior.md",
     "samplers.md",
+    "several-seeds.md",
+    "statistics.md",
     "sweeps.md",
     "verdicts.md",
     "what-is-kept.md",

@@ -27,6 +27,7 @@ KINDS: dict[str, str | type] = {
     "comparison": "Comparison",
     "explanation": "Explanation",
     "ensemble": "Ensemble",
+    "pooled ensembles": "Pooled",
 }
 
 

@@ -74,6 +74,8 @@ def save(result: Unchecked, path: PathLike) -> Path:
       `signs` and `outputs`, whose numbered arrays are listed in `names`. Likewise `initial` and
       `hidden` (the weights under a mask), if the initial weights were held; and `code`, if the
       user's code was needed: frozen weights and buffers, and numbers by which to recognise it.
+    - ``pooled ensembles``: `p_value`. Tables `statistics`, `by_network`, `networks`. JSON
+      attributes `problems`, `notes`.
     - ``comparison``: `p_value`, `slope`. Groups `maxent`, `network`, `task`. Tables `table`,
       `structure`, `by_network`, `performance`, `psychometric`. JSON attributes `notes`, `warnings`.
     - ``dataset``, a sweep: as in memory.

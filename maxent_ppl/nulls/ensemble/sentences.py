@@ -141,10 +141,10 @@ def _shifts(table: pd.DataFrame) -> str:
     return "; ".join(f"{in_words(str(name))} ({shift_size(row)})" for name, row in rows)
 
 
-def _named(names: pd.Index) -> str:
+def gathered_names(names: pd.Index) -> str:
     """Every name, gathered by array.
 
-    >>> _named(pd.Index(["recurrent: tails", "recurrent: normality", "gain"]))
+    >>> gathered_names(pd.Index(["recurrent: tails", "recurrent: normality", "gain"]))
     'the recurrent weights (tails, normality); gain'
     """
     labels: dict[str, list[str]] = {}
@@ -234,10 +234,10 @@ def _other_verdicts(ensemble: Findings) -> Iterator[str]:
     if UNRESOLVED in by_verdict:
         yield (
             "Unresolved, because the chains have not mixed or the errors are too large (a higher "
-            f"effort helps): {_named(by_verdict[UNRESOLVED].index)}."
+            f"effort helps): {gathered_names(by_verdict[UNRESOLVED].index)}."
         )
     if GENERIC in by_verdict:
-        named = _named(by_verdict[GENERIC].index)
+        named = gathered_names(by_verdict[GENERIC].index)
         yield f"Generic (alike with no task, in the ensemble and in the network): {named}."
 
 

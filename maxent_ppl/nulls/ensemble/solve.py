@@ -3,11 +3,13 @@
 import math
 import time
 from collections.abc import Collection, Mapping
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
+
+import numpy as np
 
 from maxent_ppl.files.storage.atomic import PathLike, checked_folder, require_writable
 from maxent_ppl.jobs.fingerprint import content_digest, fingerprint
@@ -15,6 +17,7 @@ from maxent_ppl.jobs.runners import dask_client
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import named_leaves
 from maxent_ppl.networks.live.wrap import as_network
+from maxent_ppl.networks.objective import Objective
 from maxent_ppl.support import limits, seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.precision import full_float32
@@ -24,11 +27,12 @@ from maxent_ppl.support.types import Unchecked, UserModel
 from maxent_ppl.tasks.sources import draw_up_to, is_source
 from maxent_ppl.tasks.trials import Trials
 
-from ..many import Question, is_many, run_many, table_of
+from ..many import Question, is_many, run_many, with_trials
 from .distribution import Ensemble
 from .groups import Overrides
 from .holding import Holding, Match, Penalties
 from .options import Options
+from .pooling.table import EnsembleTable
 from .solver import supply
 from .solver.driver import Driver
 from .solver.findings import ensemble_of, seconds_for_chains
@@ -40,6 +44,7 @@ from .start import Arrays, initial_of_each, initial_weights
 
 _REVISION = "0.4.0"  # the last version that changed what the chains do
 _TRIALS_FOR_EACH_OF_MANY = 2**16  # from a generator
+_TRIALS_FOR_A_LOSS = 2**12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +81,7 @@ def sample_ensemble(
     trials: Any = None,
     seed: seeds.Seed = 0,
     progress: bool = True,
-    level: float | None = None,
+    level: float | Literal["median"] | None = None,
     held_out: float = 0.25,
     match: Match | None = None,
     *,
@@ -102,12 +107,13 @@ def sample_ensemble(
     loss is the network's own.
 
     Args:
-        network: Whatever `as_network` takes. A list or a dict of them gives one table, with a row
-            for each.
+        network: Whatever `as_network` takes. A list or a dict of them gives an `EnsembleTable`,
+            with a row for each, which `pool` takes.
         trials: A generator of trials, as `Trials.draw` takes it, from which the run draws as many
             as it needs; or `Trials`; or a task from which the network can make them. Many networks
             may have one each.
-        level: The mean loss to hold instead. The network then need not be trained.
+        level: The mean loss to hold instead. The network then need not be trained. For many
+            networks, ``"median"`` holds all of them at the median of their own losses.
         held_out: The share of the distinct inputs that only scores the draws. Give 0 if the trials
             are all that the task has.
         match: What else to hold at the network's values: a list of built-in statistics, such as
@@ -139,9 +145,10 @@ def sample_ensemble(
         scheduler: A Dask client or its scheduler's address, to run the chains, or the networks.
         workers: For many networks, how many processes to use on this machine.
     """
+    at_median = isinstance(level, str) and level == "median"
     options = Options.checked(
         seed=seed,
-        level=level,
+        level=None if at_median else cast(float | None, level),
         held_out=held_out,
         method=method,
         effort=effort,
@@ -154,8 +161,12 @@ def sample_ensemble(
         chains = None if scheduler else out  # a cluster's workers may not see the folder
         models = dict(network.items() if isinstance(network, Mapping) else enumerate(network))
         starts = initial_of_each(initial, list(models))
+        drawn: dict[int, Trials] = {}
+        if at_median:
+            median = _median_loss(models, trials, drawn)
+            request = replace(request, options=replace(options, level=median))
         outcomes = run_many(
-            partial(_question, request, chains, {}),
+            partial(_question, request, chains, drawn),
             {name: _WithStart(model, starts[name]) for name, model in models.items()},
             trials,
             kind="ensemble",
@@ -165,7 +176,7 @@ def sample_ensemble(
             workers=workers,
             progress=progress,
         )
-        return table_of(outcomes)
+        return EnsembleTable.of(outcomes)
     if workers != 1:
         raise InputError("One network's chains use every core already. Leave workers out.")
     network = as_network(network)
@@ -173,16 +184,34 @@ def sample_ensemble(
     return _sample_one(request, network, trials, out=out, scheduler=scheduler, progress=progress)
 
 
-def _question(
-    request: Request, out: PathLike | None, drawn: dict[int, Trials], one: _WithStart, task: Any
-) -> Question:
+def _shared_trials(network: AnyNetwork, task: Unchecked, drawn: dict[int, Trials]) -> Trials:
     """A generator is drawn from once, into `drawn`, and its networks share those trials."""
-    network = as_network(one.model)
-    request = request.starting_from(network, one.initial)
     if is_source(task) and id(task) not in drawn:
         most = {"seed": 0, "max_bytes": supply.FIRST_DRAW_BYTES}
         drawn[id(task)] = draw_up_to(task, _TRIALS_FOR_EACH_OF_MANY, **most)
-    trials = network.default_trials(drawn.get(id(task), task))
+    return network.default_trials(drawn.get(id(task), task))
+
+
+def _median_loss(models: Unchecked, tasks: Unchecked, drawn: dict[int, Trials]) -> float | None:
+    """Over the networks that run on their trials. The others' rows will say why they do not."""
+    losses = []
+    for model, task in with_trials(models, tasks).values():
+        with suppress(Exception), np.errstate(all="ignore"):  # whatever the user's code raises
+            network = as_network(model)
+            given = supply.TrialSupply.of(network, _shared_trials(network, task, drawn), 0)
+            trials = given.trials[given.rows(_TRIALS_FOR_A_LOSS)]
+            losses.append(float(Objective.of(network, trials).loss({})))
+    finite = list(filter(math.isfinite, losses))
+    # Rounded, so that a rerun finds its earlier results whatever the order of the sums.
+    return float(f"{np.median(finite):.4g}") if finite else None
+
+
+def _question(
+    request: Request, out: PathLike | None, drawn: dict[int, Trials], one: _WithStart, task: Any
+) -> Question:
+    network = as_network(one.model)
+    request = request.starting_from(network, one.initial)
+    trials = _shared_trials(network, task, drawn)
     return Question(
         network,
         trials,

@@ -113,6 +113,18 @@ class NoTaskSummary:
         return cls(mean=mean, sd=sd, error=sd / np.sqrt(ess), ess=ess)
 
 
+@dataclass(frozen=True, kw_only=True)
+class EnsembleSummary:
+    """Each statistic over the draws. The fields are as in `Convergence`."""
+
+    mean: EachStatistic
+    sd: EachStatistic
+    error: EachStatistic
+    r_hat: EachStatistic
+    ess: EachStatistic
+    mixed: Flags
+
+
 class Judgement(NamedTuple):
     """A row for each statistic, as in `Ensemble.statistics`, and the p-value across all of them."""
 
@@ -159,10 +171,34 @@ def judge(
     # The overall test can fail because its chain lingers at the network, however unusual that is.
     looks_typical = (error <= _LARGEST_ERROR * sd) & (among_draws > _OUTSIDE_THE_DRAWS)
 
+    ensemble = EnsembleSummary(
+        mean=mean, sd=sd, error=error, r_hat=convergence.r_hat, ess=convergence.ess, mixed=mixed
+    )
+    table = verdict_table(
+        observed, ensemble=ensemble, no_task=no_task, p_values=p_values, is_held=is_held
+    )
+    return Judgement(table, overall)
+
+
+def verdict_table(
+    observed: pd.Series,
+    *,
+    ensemble: EnsembleSummary,
+    no_task: NoTaskSummary,
+    p_values: EachStatistic,
+    is_held: Flags,
+) -> pd.DataFrame:
+    """Compare the ensemble with no task, and give the verdicts.
+
+    Args:
+        p_values: Those of the network against the ensemble, adjusted for their number.
+    """
+    own, mean, sd, error = observed.to_numpy(float), ensemble.mean, ensemble.sd, ensemble.error
+    mixed, tested = ensemble.mixed, ensemble.mixed & ~is_held
     # A few networks with no task can miss the rare values of a skewed statistic, and so
     # underestimate its spread. If the task changes nothing, that spread is the ensemble's.
     task_error = np.hypot(error, np.maximum(no_task.error, sd / np.sqrt(no_task.ess)))
-    freedom = np.minimum(no_task.ess, np.where(constant, np.inf, convergence.ess)) - 1
+    freedom = np.minimum(no_task.ess, np.where(sd == 0, np.inf, ensemble.ess)) - 1
     effect, spread = mean - no_task.mean, np.hypot(sd, no_task.sd)
     unadjusted = 2 * student_t.sf(np.abs(standardised(effect, task_error)), freedom)
     forced_p_values = np.where(mixed & is_held, 1.0, holm(np.where(tested, unadjusted, np.nan)))
@@ -190,12 +226,12 @@ def judge(
         "no_task_sd": no_task.sd,
         "forced": standardised(effect, spread),
         "forced_p_value": forced_p_values,
-        "r_hat": convergence.r_hat,
-        "ess": convergence.ess,
+        "r_hat": ensemble.r_hat,
+        "ess": ensemble.ess,
         "mixed": mixed,
     }
     table = pd.DataFrame(columns, index=observed.index).astype({"verdict": str})
-    return Judgement(table.rename_axis("statistic"), overall)
+    return table.rename_axis("statistic")
 
 
 def _mean_and_sd(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from .explanation import plot_information as plot_information
 from .explanation import plot_prediction as plot_prediction
 from .explanation import plot_wide as plot_wide
 from .loss import plot_loss as plot_loss
+from .pooled import plot_pooled as plot_pooled
 from .psychometric import plot_psychometric as plot_psychometric
 from .verdicts import plot_test as plot_test
 from .weights import plot_ellipses as plot_ellipses

@@ -122,16 +122,21 @@ def _chains(ensemble: Ensemble) -> list[str | Picture | Table]:
 def _verdicts(ensemble: Ensemble) -> list[str | Picture | Table]:
     if not (count := len(ensemble.statistics)):
         return ["No built-in statistic could be tested. Use Ensemble.test for one of your own."]
-    counts = ensemble.statistics["verdict"].value_counts()
-    rows = [[name, str(counts.get(name, 0)), meaning] for name, meaning in MEANINGS.items()]
     caption = (
         "Each row has its own scale, whose ends are written beside it. Bars cover two standard "
         "deviations on either side of the mean. An arrowhead marks a control that is off the scale."
     )
     return [
-        Table(["verdict", "statistics", "meaning"], rows, ""),
+        verdict_counts(ensemble.statistics),
         picture(lambda axes: plots.plot_nulls(ensemble, axes=axes), caption, size=rows_size(count)),
     ]
+
+
+def verdict_counts(statistics: pd.DataFrame) -> Table:
+    """How many statistics have each verdict, and what it means."""
+    counts = statistics["verdict"].value_counts()
+    rows = [[name, str(counts.get(name, 0)), meaning] for name, meaning in MEANINGS.items()]
+    return Table(["verdict", "statistics", "meaning"], rows, "")
 
 
 def _tables(statistics: pd.DataFrame) -> list[Table]:

@@ -12,17 +12,19 @@ from maxent_ppl.networks.interface import PlainNetwork
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.rank_one import RankOneRNN
 from maxent_ppl.nulls.ensemble.distribution import Ensemble
+from maxent_ppl.nulls.ensemble.pooling.result import Pooled
 from maxent_ppl.nulls.interface import AnyMaxEnt, BaseMaxEnt, require_maxent
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.results import Displayed
 from maxent_ppl.support.types import Unchecked
 
-from . import comparisons, ensembles, explanations, fits, networks
+from . import comparisons, ensembles, explanations, fits, networks, pooled
 from .page import Page, summary_page
 
 # A result gets the page of the first type that it is an instance of, so general types come last.
 PAGES: dict[type, Callable[[Unchecked], Page]] = {
     Ensemble: ensembles.ensemble_page,
+    Pooled: pooled.pooled_page,
     Explanation: explanations.explanation_page,
     Comparison: lambda comparison: comparisons.comparison_page({"": comparison}),
     Diagnosis: fits.diagnosis_page,

@@ -30,6 +30,7 @@ TYPES = {
     "trials": mp.Trials,
     "explanation": mp.Explanation,
     "ensemble": mp.Ensemble,
+    "pooled": mp.Pooled,
 }
 # These are computed again on saving, and so are equal only to rounding.
 DERIVED = {"entropy", "information", "residual", "quadrature_error", "slope"}
