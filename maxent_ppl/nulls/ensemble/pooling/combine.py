@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy.special import ndtri
 from scipy.stats import binom
 
@@ -80,6 +80,7 @@ class _Aligned:
     """The members' tables on one list of statistics.
 
     Attributes:
+        rows: Each statistic's row in each member's table, or -1.
         counted: Where a network enters a statistic's averages: where that statistic has mixed. If
             it has in too few networks for a verdict, every network that has it is counted.
         mixed: The statistics that have mixed in at least half of the networks, and in two.
@@ -87,6 +88,7 @@ class _Aligned:
 
     members: Sequence[Member]
     names: pd.Index
+    rows: Int[np.ndarray, "networks statistics"]
     counted: Bool[np.ndarray, "networks statistics"]
     mixed: Flags
 
@@ -100,15 +102,17 @@ class _Aligned:
             raise InputError(
                 "These ensembles have no statistic in common. Pool networks of one architecture."
             )
-        present = np.array([names.isin(one.table.index) for one in members])
+        rows = np.array([one.table.index.get_indexer(names) for one in members])
         has_mixed = np.array([names.isin(one.table.index[one.table["mixed"]]) for one in members])
         mixed = has_mixed.sum(0) >= max(len(members) / 2, 2)
-        return cls(members, names, np.where(mixed, has_mixed, present), mixed)
+        return cls(members, names, rows, np.where(mixed, has_mixed, rows >= 0), mixed)
 
     def column(self, name: str) -> ByNetwork:
         """NaN where a network is not counted."""
-        values = [one.table.reindex(self.names, columns=[name]) for one in self.members]
-        return np.where(self.counted, np.hstack(values).T.astype(float), np.nan)
+        values = np.full(self.counted.shape, np.nan)
+        for row, rows, member in zip(values, self.rows, self.members, strict=True):
+            row[:] = member.table[name].to_numpy(float)[rows]
+        return np.where(self.counted, values, np.nan)
 
     def error_of_mean(self, errors: ByNetwork) -> EachStatistic:
         """Chains with one seed share their random numbers, so their errors may all be alike."""
@@ -173,7 +177,7 @@ def _mean_scores(aligned: _Aligned, seed: seeds.Seed) -> tuple[EachStatistic, Ro
     scores, null = np.zeros(len(aligned.names)), np.zeros((_NULL_AVERAGES, len(aligned.names)))
     for number, (member, counted) in enumerate(zip(aligned.members, aligned.counted, strict=True)):
         rng = seeds.generator(seed, "pool", number)
-        columns = member.table.index.get_indexer(aligned.names[counted])
+        columns = aligned.rows[number, counted]
         draws, own = member.draws[:, columns], member.table["observed"].to_numpy()[columns]
         below = np.sum(draws < own, 0) + np.sum(draws == own, 0) / 2
         scores[counted] += ndtri((below + 0.5) / (len(draws) + 1))

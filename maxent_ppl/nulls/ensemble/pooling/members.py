@@ -121,11 +121,12 @@ class Members:
         members = {name: Member.of_test(test) for name, test in tests.items()}
         if len({frozenset(member.table.index) for member in members.values()}) > 1:
             raise InputError("These tests have different entries. Test one function in each.")
+        # Two networks may well have the same counts, but hardly the same real numbers.
         _require_distinct(
             {
-                name: {"": one.draws}
+                name: {"draws": one.draws, "own": one.table["observed"].to_numpy()}
                 for name, one in members.items()
-                if np.ptp(one.draws, axis=0).any()
+                if (one.draws % 1).any()
             }
         )
         return cls(
