@@ -5,6 +5,7 @@
 Many ensembles of one layer are sampled with different seeds. A "network" is a draw of one of them
 that is set against another, so it is a draw by construction. To plant an effect, draws are picked
 with weights exp(z) in one statistic, which moves that statistic by about one standard deviation.
+Several networks share each ensemble, and so its errors, as when chains have one seed.
 """
 
 import sys
@@ -19,15 +20,16 @@ from maxent_ppl.nulls.ensemble.p_values import step_down_p_values
 from maxent_ppl.nulls.ensemble.pooling.combine import judged_together
 from maxent_ppl.nulls.ensemble.pooling.members import Member
 from maxent_ppl.nulls.ensemble.verdict import BEYOND, DEPARTURES, GENERIC, SIGNIFICANT
+from maxent_ppl.support.types import Options
 
 PLANTED = "alignment of inputs with outputs"
-POOLED, DONORS = 10, 6  # ensembles
+POOLED, DONORS = 4, 3  # ensembles
 
 
 def ensembles() -> list[Member]:
-    network = mp.train(mp.Task(np.eye(2)), 24, tolerance=0.05, progress=False)
+    network = mp.train(mp.Task(np.eye(2)), 16, tolerance=0.1, progress=False)
     trials = network.default_trials(count=64)
-    options = {"held_out": 0, "information": False, "progress": False, "effort": 0.2}
+    options: Options = {"held_out": 0, "information": False, "progress": False, "effort": 0.2}
     found = [
         mp.sample_ensemble(network, trials, seed, **options) for seed in range(POOLED + DONORS)
     ]
@@ -53,7 +55,7 @@ def study(members: list[Member], repeats: int) -> pd.DataFrame:
     for tilt, count in [(0, 3), (0, 10), (1, 3), (1, 10)]:
         weights = softmax(tilt * z)
         for repeat in range(repeats // 3 if tilt else repeats):
-            places = rng.choice(POOLED, count, replace=False)
+            places = rng.integers(POOLED, size=count)
             picks = rng.choice(len(z), count, replace=False, p=weights)
             some = [
                 with_network(members[i], donors.iloc[j]) for i, j in zip(places, picks, strict=True)
@@ -74,4 +76,4 @@ def study(members: list[Member], repeats: int) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    print(study(ensembles(), int(sys.argv[1]) if sys.argv[1:] else 300).round(3).to_string())
+    print(study(ensembles(), int(sys.argv[1]) if sys.argv[1:] else 200).round(3).to_string())

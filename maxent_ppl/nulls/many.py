@@ -1,20 +1,21 @@
 """Many networks set against a null model, one job each, and the table of their results."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
 from maxent_ppl.files.storage.atomic import PathLike, checked_folder, require_writable
 from maxent_ppl.jobs.batch import run_jobs
 from maxent_ppl.jobs.fingerprint import fingerprint
-from maxent_ppl.jobs.job import FAILED, NOT_CONVERGED, OK, Job, Outcome
+from maxent_ppl.jobs.job import FAILED, NOT_CONVERGED, OK, Job, Outcome, SavedResult
+from maxent_ppl.jobs.runners import DaskScheduler
 from maxent_ppl.jobs.store import adopt, record_path
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.support import limits
 from maxent_ppl.support.errors import ConvergenceError, InputError, causes_of, warn
+from maxent_ppl.support.types import PyTree, Unchecked, UserModel
 from maxent_ppl.tasks.trials import Trials
 
 
@@ -30,24 +31,24 @@ class Question:
 
     network: AnyNetwork
     trials: Trials
-    work: Callable[[], Any]
-    options: Any = None
-    functions: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
-    is_finished: Callable[[Any], bool] | None = None
+    work: Callable[[], SavedResult]
+    options: object = None
+    functions: Mapping[str, Callable[[PyTree], object]] = field(default_factory=dict)
+    is_finished: Callable[[SavedResult], bool] | None = None
 
 
 def run_many(
-    ask: Callable[[Any, Any], Question],
-    networks: Any,
-    trials: Any,
+    ask: Callable[[UserModel, Unchecked], Question],
+    networks: Unchecked,
+    trials: Unchecked,
     *,
     kind: str,
     revision: str,
     out: PathLike | None,
-    scheduler: Any = None,
+    scheduler: DaskScheduler | None = None,
     workers: int = 1,
     progress: bool = True,
-) -> dict[Any, Outcome]:
+) -> dict[Hashable, Outcome]:
     """Each network's outcome, by its name or number. One network's failure stops no other.
 
     Args:
@@ -60,7 +61,7 @@ def run_many(
     if folder:
         require_writable(record_path(folder, kind))
 
-    def job_for(number: int, name: Any) -> Job:
+    def job_for(number: int, name: Hashable) -> Job:
         asked = ask(*named[name])
         identity: int | str = number  # with no folder, nothing is looked up
         if folder:
@@ -84,15 +85,20 @@ def run_many(
     return made | dict(zip(jobs, outcomes, strict=True))
 
 
-def is_many(networks: Any) -> bool:
-    """A framework's container of layers is one network, and so is a module with its variables."""
+def is_many(networks: Unchecked) -> bool:
+    """Whether this is a list or a dict of networks.
+
+    A framework's container of layers is one network, and so is a module paired with its variables.
+    """
     if isinstance(networks, tuple) and len(networks) == 2 and isinstance(networks[1], Mapping):
         return False
     several = isinstance(networks, Sequence | Mapping) and not isinstance(networks, str)
     return several and not callable(networks)
 
 
-def with_trials(networks: Any, trials: Any) -> dict[Any, tuple[Any, Any]]:
+def with_trials(
+    networks: Unchecked, trials: Unchecked
+) -> dict[Hashable, tuple[UserModel, Unchecked]]:
     """By name or by number, each network and its trials."""
     named = dict(networks.items() if isinstance(networks, Mapping) else enumerate(networks))
     if not named:
@@ -107,9 +113,12 @@ def with_trials(networks: Any, trials: Any) -> dict[Any, tuple[Any, Any]]:
 
 
 def _outcome_of(
-    work: Callable[[], Any], is_finished: Callable[[Any], bool] | None = None
+    work: Callable[[], SavedResult], is_finished: Callable[[SavedResult], bool] | None = None
 ) -> Outcome:
-    """A refusal would be repeated and so is kept, unless the machine's memory or disk caused it."""
+    """Do the work, and turn any error into an outcome.
+
+    A refusal is final, since a rerun would repeat it. One caused by memory or the disk is not.
+    """
     try:
         with limits.refusing_out_of_memory("This network", "Use fewer workers or shorter trials."):
             result = work()
@@ -123,7 +132,8 @@ def _outcome_of(
     return Outcome(OK if is_finished is None or is_finished(result) else FAILED, result=result)
 
 
-def table_of(outcomes: Mapping[Any, Outcome]) -> pd.DataFrame:
+def table_of(outcomes: Mapping[Hashable, Outcome]) -> pd.DataFrame:
+    """A row for each network: its result's summary, or the reason that it has no result."""
     rows = [
         pd.Series({"ok": False, "problems": one.message})
         if one.result is None

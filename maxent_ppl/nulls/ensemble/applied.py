@@ -1,10 +1,8 @@
 """The matrices that a model applies: their parts and signs, and the stored weights behind them."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from maxent_ppl.networks.connectivity import Role
 from maxent_ppl.networks.interface import AnyNetwork
@@ -15,21 +13,21 @@ from .signs import Mask, Split, dale_signs, default_split, sign_pattern
 
 
 def reading_of(network: AnyNetwork, trials: Trials) -> Reading | None:
-    """None for the package's own kinds, which apply their arrays as they are stored."""
+    """What a model's computation shows, or None for the package's own networks."""
     read = getattr(network, "reading", None)
     return None if read is None else read(trials)
 
 
 class Applied:
-    """A reading, at one network's weights.
+    """The matrices that a reading found, evaluated at one network's weights.
 
     Attributes:
         matrices: By key, each with a row for each neuron of its layer.
-        roles: Theirs.
-        senders: The neurons' signs, for each of them that obeys Dale's law.
+        roles: The role of each of those matrices.
+        senders: The sending neurons' signs, for each matrix that obeys Dale's law.
     """
 
-    def __init__(self, reading: Reading | None, arrays: Mapping[str, NDArray[Any]]) -> None:
+    def __init__(self, reading: Reading | None, arrays: Mapping[str, np.ndarray]) -> None:
         self.reading, self._arrays = reading or Reading(), arrays
         self.matrices = self.reading.by_neuron(arrays)
         self.roles = {}
@@ -39,6 +37,7 @@ class Applied:
         self.senders = dale_signs(self.matrices, self.roles)
 
     def split(self, key: str, *, by_column: bool = True) -> Split:
+        """A matrix's groups of weights, and the signs that they keep."""
         matrix, role = self.matrices[key], self.roles[key]
         role = role._replace(by_column=role.by_column and by_column)
         return default_split(matrix, role, sign_pattern(matrix, role, self.senders))
@@ -48,10 +47,10 @@ class Applied:
         kind, roles = self.roles[key].kind, self.reading.roles
         makers = [name for name, keys in self.reading.keys.items() if key in keys]
         makers = [name for name in makers if roles[name].kind == kind] or makers
-        return makers[0] + self._words(makers[0], key) if len(makers) == 1 else key
+        return makers[0] + self._suffix(makers[0], key) if len(makers) == 1 else key
 
-    def _words(self, name: str, key: str) -> str:
-        """What tells this matrix from the others that the array makes."""
+    def _suffix(self, name: str, key: str) -> str:
+        """A suffix for the array's name that tells this matrix from its others."""
         places = self.reading.places
         others = [places[other] for other in self.reading.keys[name] if other != key]
         kind, layer, gate = places[key]
@@ -89,7 +88,7 @@ class Applied:
             for words, part in splits[key].parts:
                 stored = np.zeros(shape, bool)
                 stored.flat[positions[part & reached]] = True
-                parts.append((self._words(name, key) + words, stored & ~taken))
+                parts.append((self._suffix(name, key) + words, stored & ~taken))
                 taken |= stored
             if (pattern := splits[key].signs) is not None:
                 signs.flat[positions[reached]] = (pattern * directions)[reached]

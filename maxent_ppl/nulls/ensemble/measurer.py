@@ -59,10 +59,15 @@ class Measurer:
     def __init__(self, network: AnyNetwork, trials: Trials, groups: Groups, code: Code) -> None:
         assert trials.targets is not None
         recurrent = trials.inputs.ndim > 2
-        sizes = trials.inputs.shape[-1], trials.targets.shape[-1]
         self._reading = reading = reading_of(network, trials)
         known = reading.roles if reading else network.roles()
-        self.roles = roles_of(groups.weights, known, *sizes, recurrent)
+        self.roles = roles_of(
+            groups.weights,
+            known,
+            inputs=trials.inputs.shape[-1],
+            outputs=trials.targets.shape[-1],
+            recurrent=recurrent,
+        )
         self._groups, self._like = groups, network.weights
         self._channels = Channels.of(network, measured_trials(trials))
         kind = WeightStatistics if groups.initial is None else WeightAndChangeStatistics

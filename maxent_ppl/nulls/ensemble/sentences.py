@@ -260,13 +260,13 @@ def _conclusion(ensemble: Findings) -> Iterator[str]:
         yield f"No structure was found in the network that the ensemble lacks ({overall}){caveat}."
     if len(departures) or not ensemble.settings["at_level"]:
         yield source_of_departures(ensemble)
-    yield from _left_from_initialisation(ensemble.settings.get("initialisations", {}))
+    yield from left_from_initialisation(ensemble.settings.get("initialisations", {}))
 
 
-def _left_from_initialisation(sources: Mapping[str, list[str]]) -> Iterator[str]:
+def left_from_initialisation(sources: Mapping[str, list[str]]) -> Iterator[str]:
     """The departures that a usual initialisation would also give, from the names of those for each.
 
-    >>> next(_left_from_initialisation({"J: normality": ["orthogonal"]}))
+    >>> next(left_from_initialisation({"J: normality": ["orthogonal"]}))
     'An orthogonal initialisation would also give the departure in normality of J.'
     """
     by_source: dict[str, list[str]] = {}

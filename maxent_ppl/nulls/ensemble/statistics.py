@@ -1,53 +1,59 @@
-"""Built-in statistics. None depends on the order of the neurons, or on flipping one's sign.
+"""The built-in statistics that are smooth functions of the weights and of the activity.
 
-All but the mean squared rate are free of units. Those that are skewed among random networks are
-given as logarithms. They are written for NumPy and JAX alike, so that any of them can be held.
+docs/statistics.md defines them. None depends on the order of the neurons, or on flipping one's
+sign. Those that are skewed among random networks are given as logarithms. Each takes `xp`, which is
+NumPy when it is measured and jax.numpy when it is held.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from numpy.typing import NDArray
+from jaxtyping import Float
 
 from maxent_ppl.networks.connectivity import CANDIDATE, Role
 from maxent_ppl.networks.reading.reader import Reading
 from maxent_ppl.support import seeds
+from maxent_ppl.support.types import AnyArray, Bools, Ints
 
 from .applied import Applied
 from .channels import BIASES, CUES, Channels
 from .groups import FIXED, Groups
 
-Number = float | np.floating | Float[Array, ""]
+Number: TypeAlias = Float[AnyArray, ""]
+Matrix: TypeAlias = Float[AnyArray, "neurons columns"]
+Vector: TypeAlias = Float[AnyArray, " entries"]
+Arrays = Mapping[str, AnyArray]
 Named = Iterator[tuple[str, Number]]
 RATE = "activity: mean squared rate"
-FEWEST_WEIGHTS = 8  # weights, below which an array's shape says nothing
+FEWEST_WEIGHTS = 8  # or neurons; the distribution of fewer says nothing
 
 
 class Block(NamedTuple):
     """A matrix or a gate's part of one, with the neurons along the first axis.
 
     Attributes:
-        standard: Each weight over the root mean square of its group, and 0 unless it is `free`.
-        is_main: Whether it stands for its kind in its layer, as a gated cell's candidate does.
+        standard: Each weight divided by the root mean square of its group, or 0 if it is not free.
+        free: A Boolean mask of the weights that differ between draws.
+        is_main: Whether it is the matrix of its kind that is compared with the layer's others. In
+            a gated cell, the candidate's matrices are.
     """
 
-    values: Any
-    standard: Any
-    free: NDArray[np.bool_]
+    values: Float[AnyArray, "neurons ..."]
+    standard: Float[AnyArray, "neurons ..."]
+    free: Bools
     role: Role
     is_main: bool
 
 
 def roles_of(
-    arrays: Mapping[str, Any], known: Mapping[str, Role], inputs: int, outputs: int, recurrent: bool
+    arrays: Arrays, known: Mapping[str, Role], *, inputs: int, outputs: int, recurrent: bool
 ) -> dict[str, Role]:
-    """Where the network does not say, shapes suggest which statistics suit a matrix.
+    """The known roles, and for the other matrices those that their shapes suggest.
 
-    A wrong guess picks a less telling statistic, and the test stays valid.
+    A wrong guess only picks less telling statistics. The test stays valid.
     """
     roles = dict(known)
     for name, array in arrays.items():
@@ -64,7 +70,8 @@ def roles_of(
 class WeightStatistics:
     """The statistics that suit an architecture, as a function of its weights.
 
-    They are of the matrices that a `reading` found, and of the stored arrays that make none.
+    They are of the matrices that a `reading` found in the model's computation, and of the stored
+    arrays that are part of no such matrix.
     """
 
     def __init__(
@@ -79,7 +86,7 @@ class WeightStatistics:
         self._applied = applied = Applied(reading, groups.weights)
         self._names = {key: applied.label(key) for key in applied.matrices}
         self._unused, self._roles = groups.unused, roles
-        # A time constant has the range of the network's own, so it is no fair statistic.
+        # Time constants are bounded by the network's own extremes, so they are no fair test.
         self._stored_groups = {
             name: np.where(self._unused.get(name, False), FIXED, labels)
             for name, labels in groups.labels.items()
@@ -90,23 +97,23 @@ class WeightStatistics:
         blocks = self._blocks(groups.weights, np)
         self._present = {name for name, block in blocks.items() if block.values.any()}
 
-    def __call__(self, arrays: Mapping[str, Any]) -> dict[str, float]:
+    def __call__(self, arrays: Arrays) -> dict[str, float]:
         with np.errstate(all="ignore"):
             return {name: float(value) for name, value in self.of(arrays, np).items()}
 
-    def of(self, arrays: Mapping[str, Any], xp: ModuleType) -> dict[str, Any]:
-        """With `xp` either NumPy or jax.numpy."""
+    def of(self, arrays: Arrays, xp: ModuleType) -> dict[str, Number]:
+        """The statistics by name, computed with `xp`, which is NumPy or jax.numpy."""
         return self._of_blocks(self._blocks(arrays, xp), xp)
 
-    def _of_blocks(self, blocks: Mapping[str, Block], xp: ModuleType) -> dict[str, Any]:
-        found: dict[str, Any] = {}
+    def _of_blocks(self, blocks: Mapping[str, Block], xp: ModuleType) -> dict[str, Number]:
+        found: dict[str, Number] = {}
         for name, block in blocks.items():
             if block.free.sum() >= FEWEST_WEIGHTS:
                 found |= {f"{name}: {label}": value for label, value in of_block(block, xp)}
         layers = sorted({block.role.layer for block in blocks.values()})
         present = {name: blocks[name] for name in self._present}
         for layer in layers:
-            prefix = f"layer {layer + 1}: " * any(layers)
+            prefix = f"layer {layer + 1}: " if any(layers) else ""
             found |= {prefix + label: value for label, value in _of_layer(present, layer, xp)}
         return found
 
@@ -117,10 +124,10 @@ class WeightStatistics:
     def _role(self, name: str) -> Role:
         return self._roles.get(name, Role("other"))
 
-    def _blocks(self, arrays: Mapping[str, Any], xp: ModuleType) -> dict[str, Block]:
+    def _blocks(self, arrays: Arrays, xp: ModuleType) -> dict[str, Block]:
         reading, blocks = self._applied.reading, {}
         matrices = (
-            reading.by_neuron(arrays)
+            reading.by_neuron({name: np.asarray(array) for name, array in arrays.items()})
             if xp is np
             else reading.turned(reading.traced(arrays, reading.thin_keys))
         )
@@ -140,13 +147,16 @@ class WeightStatistics:
             if labels.ndim and role.neuron_axis:
                 order = role.neuron_axis, *np.delete(np.arange(labels.ndim), role.neuron_axis)
                 parts = [part.transpose(order) for part in parts]
+            whole = Block(parts[0], parts[1], np.asarray(parts[2]), role, is_main=True)
             if not role.gates:
-                blocks[name] = Block(*parts, role, True)  # type: ignore[call-arg]
+                blocks[name] = whole
             for number, gate in enumerate(role.gates):
-                size = len(parts[0]) // len(role.gates)
-                values, standard, free = (x[number * size : (number + 1) * size] for x in parts)
+                size = len(whole.free) // len(role.gates)
+                rows = slice(number * size, (number + 1) * size)
                 is_main = gate == CANDIDATE or CANDIDATE not in role.gates
-                blocks[f"{name}, {gate} gate"] = Block(values, standard, free, role, is_main)
+                blocks[f"{name}, {gate} gate"] = Block(
+                    whole.values[rows], whole.standard[rows], whole.free[rows], role, is_main
+                )
         return {
             name + words: part
             for name, block in blocks.items()
@@ -171,7 +181,7 @@ def _by_channel(block: Block, channels: Channels) -> dict[str, Block]:
     return parts or {"": block}
 
 
-def _applied_groups(applied: Applied, groups: Groups) -> dict[str, NDArray[Any]]:
+def _applied_groups(applied: Applied, groups: Groups) -> dict[str, Ints]:
     """The number of each connection's part in its matrix, or `FIXED` if no draw can change it."""
     labels = groups.free(groups.labels)
     sizes = groups.scales[labels] * seeds.generator(0, "free").uniform(0.5, 1, len(labels))
@@ -185,8 +195,8 @@ def _applied_groups(applied: Applied, groups: Groups) -> dict[str, NDArray[Any]]
     return found
 
 
-def _standardised(values: Any, labels: NDArray[Any], xp: ModuleType) -> Any:
-    """Over the root mean square of each group as it is, so that the original is not special."""
+def _standardised(values: AnyArray, labels: Ints, xp: ModuleType) -> AnyArray:
+    """Divide each group by its root mean square in these values, and not by the original's."""
     groups = labels.ravel() - FIXED
     counts, squares = np.bincount(groups), values.ravel() ** 2
     sums = (
@@ -197,6 +207,7 @@ def _standardised(values: Any, labels: NDArray[Any], xp: ModuleType) -> Any:
 
 
 def of_block(block: Block, xp: ModuleType) -> Named:
+    """The statistics of one array by itself."""
     values, free = block.values, block.free
     squares = block.standard**2
     yield "tails", xp.log(free.sum() * xp.sum(squares**2) / xp.sum(squares) ** 2 / 3)
@@ -214,23 +225,24 @@ def of_block(block: Block, xp: ModuleType) -> Named:
         yield from _of_recurrent(values, matrix, free, xp)
 
 
-def _eigenvalues(function: Any, matrix: Any) -> Any:
-    """NumPy refuses a matrix that has overflowed, as a model's transform of its weights may."""
+def _eigenvalues(function: Callable[[Matrix], Vector], matrix: Matrix) -> Vector:
+    """NaN where NumPy would raise, since a model's transform of its weights can overflow."""
     if isinstance(matrix, np.ndarray) and not np.isfinite(matrix).all():
         return np.full(len(matrix), np.nan)
     return function(matrix)
 
 
-def _spread(values: Any, xp: ModuleType) -> Any:
+def _spread(values: Vector, xp: ModuleType) -> Number:
+    """The logarithm of the mean square over the squared mean. It is 0 if all are equal."""
     return xp.log(xp.mean(values**2) / xp.mean(values) ** 2)
 
 
-def _correlation(first: Any, second: Any) -> Any:
+def _correlation(first: Vector, second: Vector) -> Number:
     first, second = first - first.mean(), second - second.mean()
     return first @ second / ((first @ first) * (second @ second)) ** 0.5
 
 
-def _of_recurrent(J: Any, standard: Any, free: NDArray[Any], xp: ModuleType) -> Named:
+def _of_recurrent(J: Matrix, standard: Matrix, free: Bools, xp: ModuleType) -> Named:
     eigenvalues = _eigenvalues(xp.linalg.eigvals, J) / xp.sqrt(xp.sum(J**2) / len(J))
     yield "spectral radius", xp.abs(eigenvalues).max()
     yield "largest real eigenvalue", eigenvalues.real.max()
@@ -245,8 +257,8 @@ def _of_recurrent(J: Any, standard: Any, free: NDArray[Any], xp: ModuleType) -> 
 def _of_layer(blocks: Mapping[str, Block], layer: int, xp: ModuleType) -> Named:
     """How the matrices that meet at one layer's neurons line up."""
 
-    def last(*kinds: str, layer: int = layer) -> Any:
-        """By name, whatever the order of the weights: a `Network`'s inputs, and not its cues."""
+    def last(*kinds: str, layer: int = layer) -> Matrix | None:
+        """The last such matrix by name, which picks a `Network`'s inputs over its cues."""
         found = [
             values.reshape(len(values), -1)
             for _, (values, _, _, role, is_main) in sorted(blocks.items())
@@ -276,8 +288,12 @@ def _of_layer(blocks: Mapping[str, Block], layer: int, xp: ModuleType) -> Named:
                 yield f"recurrent gain along the {label}", xp.sqrt(gain)
 
 
-def activity_statistics(rates: Any, inputs: NDArray[Any], xp: ModuleType = np) -> dict[str, Any]:
-    """Of rates, (samples, neurons), beside the inputs that have been shown, (samples, inputs)."""
+def activity_statistics(
+    rates: Float[AnyArray, "samples neurons"],
+    inputs: Float[np.ndarray, "samples inputs"],
+    xp: ModuleType = np,
+) -> dict[str, Number]:
+    """The statistics of the rates. `inputs` are those that had been shown by each sample."""
     rates = rates - rates.mean(0)
     variances = xp.sum(rates**2, 0)
     small = rates if len(rates) <= rates.shape[1] else rates.T

@@ -187,11 +187,13 @@ def verdict_table(
     no_task: NoTaskSummary,
     p_values: EachStatistic,
     is_held: Flags,
+    networks: int | np.ndarray = 1,
 ) -> pd.DataFrame:
     """Compare the ensemble with no task, and give the verdicts.
 
     Args:
         p_values: Those of the network against the ensemble, adjusted for their number.
+        networks: How many networks `observed` is the mean of.
     """
     own, mean, sd, error = observed.to_numpy(float), ensemble.mean, ensemble.sd, ensemble.error
     mixed, tested = ensemble.mixed, ensemble.mixed & ~is_held
@@ -204,7 +206,8 @@ def verdict_table(
     forced_p_values = np.where(mixed & is_held, 1.0, holm(np.where(tested, unadjusted, np.nan)))
 
     critical = student_t.isf(SIGNIFICANT / 2 / max(tested.sum(), 1), freedom)
-    past_no_task = np.sign(effect) * (no_task.mean - own) > critical * no_task.sd
+    chance = np.maximum(no_task.sd / np.sqrt(networks), no_task.error)
+    past_no_task = np.sign(effect) * (no_task.mean - own) > critical * chance
     away_from_no_task = (own - mean) * effect >= 0
     verdicts = classify(
         task_moves=forced_p_values <= SIGNIFICANT,

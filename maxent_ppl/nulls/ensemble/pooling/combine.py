@@ -23,6 +23,7 @@ from maxent_ppl.support.results import Settings
 from ..convergence import Convergence, EachStatistic
 from ..distribution import Ensemble
 from ..p_values import Rows, overall_p_value, standardised, step_down_p_values
+from ..sentences import left_from_initialisation
 from ..statistic_test import StatisticTest
 from ..verdict import (
     DEPARTURES,
@@ -63,7 +64,11 @@ def pool(
     members = Members.of(ensembles)
     table, p_value = judged_together(list(members.by_name.values()), members.held, seed)
     tables = {name: member.table[_BY_NETWORK] for name, member in members.by_name.items()}
-    sources = members.sources if table["verdict"].isin(DEPARTURES).any() else ()
+    departures = table.index[table["verdict"].isin(DEPARTURES)]
+    explained = {
+        name: kinds for name, kinds in members.initialisations.items() if name in departures
+    }
+    sources = [*members.sources, *left_from_initialisation(explained)] if len(departures) else []
     return Pooled(
         statistics=table,
         p_value=p_value,
@@ -164,7 +169,12 @@ def judged_together(members: Sequence[Member], held: Sequence[str], seed: seeds.
     )
     p_values = np.where(aligned.mixed & is_held, 1.0, p_values)
     table = verdict_table(
-        observed, ensemble=ensemble, no_task=no_task, p_values=p_values, is_held=is_held
+        observed,
+        ensemble=ensemble,
+        no_task=no_task,
+        p_values=p_values,
+        is_held=is_held,
+        networks=aligned.counted.sum(0),
     )
     table = table.assign(
         **{name: _mean(column(name)) for name in _CONTROLS if name in members[0].table}

@@ -1,7 +1,7 @@
 """What `pool` is given, checked and put in one form."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Self
 
@@ -65,12 +65,14 @@ class Members:
         summary: A row for each of them.
         held: The statistics that every ensemble holds at its network's values.
         sources: Sentences on whether a departure can be put down to training.
+        initialisations: By statistic, the usual ones that would give some network's departure.
     """
 
     by_name: dict[str, Member]
     summary: pd.DataFrame
     held: tuple[str, ...] = ()
     sources: tuple[str, ...] = ()
+    initialisations: dict[str, list[str]] = field(default_factory=dict)
     problems: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -112,6 +114,11 @@ class Members:
                     if one.settings["at_level"]
                 )
             ),
+            initialisations={
+                name: kinds
+                for one in ensembles.values()
+                for name, kinds in one.settings.get("initialisations", {}).items()
+            },
             problems=tuple(problems),
             notes=tuple(_notes_on(ensembles)),
         )
@@ -182,6 +189,9 @@ def _require_distinct(arrays: Mapping[str, Mapping[str, np.ndarray]]) -> None:
 
 
 def _notes_on(ensembles: Mapping[str, Ensemble]) -> Iterable[str]:
+    """The notes that all the ensembles have, and how the ensembles differ."""
+    first, *others = ensembles.values()
+    yield from (note for note in first.notes if all(note in other.notes for other in others))
     levels = [one.level for one in ensembles.values()]
     if max(levels) > _UNLIKE_LEVELS * min(levels):
         yield (

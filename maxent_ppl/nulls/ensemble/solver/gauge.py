@@ -13,7 +13,13 @@ from .subject import PreparedNetwork
 
 
 class Gauge:
-    """`observed` has the network's own statistics, and `seconds` the time that one set takes."""
+    """Measures the built-in statistics at the chains' positions.
+
+    Attributes:
+        measurer: The same, as a function of the arrays by name.
+        observed: The network's own statistics. Their order is that of every result.
+        seconds: The time that it takes to measure one network.
+    """
 
     def __init__(self, subject: PreparedNetwork) -> None:
         self._groups, self._spheres = subject.groups, subject.potential.spheres
@@ -25,6 +31,7 @@ class Gauge:
         self.seconds = time.monotonic() - started
 
     def of_each(self, positions: Sequence[Position]) -> Float[np.ndarray, "points statistics"]:
+        """A row for each position, with NaN for a statistic that has no value there."""
         values = np.full((len(positions), len(self.observed)), np.nan)
         for row, position in zip(values, positions, strict=True):
             found = self.measurer(self._groups.filled(self._spheres.free(position)))
