@@ -168,14 +168,17 @@ def judge(
     else:
         overall = overall_p_value(own, draws, window, convergence, mixed=mixed)
         p_values = np.maximum(among_draws, overall)
-    # The overall test can fail because its chain lingers at the network, however unusual that is.
-    looks_typical = (error <= _LARGEST_ERROR * sd) & (among_draws > _OUTSIDE_THE_DRAWS)
 
     ensemble = EnsembleSummary(
         mean=mean, sd=sd, error=error, r_hat=convergence.r_hat, ess=convergence.ess, mixed=mixed
     )
     table = verdict_table(
-        observed, ensemble=ensemble, no_task=no_task, p_values=p_values, is_held=is_held
+        observed,
+        ensemble=ensemble,
+        no_task=no_task,
+        p_values=p_values,
+        among_draws=among_draws,
+        is_held=is_held,
     )
     return Judgement(table, overall)
 
@@ -186,6 +189,7 @@ def verdict_table(
     ensemble: EnsembleSummary,
     no_task: NoTaskSummary,
     p_values: EachStatistic,
+    among_draws: EachStatistic,
     is_held: Flags,
     networks: int | np.ndarray = 1,
 ) -> pd.DataFrame:
@@ -193,6 +197,7 @@ def verdict_table(
 
     Args:
         p_values: Those of the network against the ensemble, adjusted for their number.
+        among_draws: The same, before they were raised to the p-value across all statistics.
         networks: How many networks `observed` is the mean of.
     """
     own, mean, sd, error = observed.to_numpy(float), ensemble.mean, ensemble.sd, ensemble.error
@@ -209,6 +214,8 @@ def verdict_table(
     chance = np.maximum(no_task.sd / np.sqrt(networks), no_task.error)
     past_no_task = np.sign(effect) * (no_task.mean - own) > critical * chance
     away_from_no_task = (own - mean) * effect >= 0
+    # The overall test can fail because its chain lingers at the network, however unusual that is.
+    looks_typical = (error <= _LARGEST_ERROR * sd) & (among_draws > _OUTSIDE_THE_DRAWS)
     verdicts = classify(
         task_moves=forced_p_values <= SIGNIFICANT,
         departs=p_values <= SIGNIFICANT,

@@ -141,7 +141,8 @@ def judged_together(members: Sequence[Member], held: Sequence[str], seed: seeds.
     scores, null = _mean_scores(aligned, seed)
     # The networks' ranks are among draws whose own mean is uncertain.
     error = np.nan_to_num(aligned.error_of_mean(standardised(column("error"), column("sd"))))
-    p_values, overall = _p_values(scores, null, error, tested=aligned.mixed & ~is_held)
+    among_draws, overall = _p_values(scores, null, error, tested=aligned.mixed & ~is_held)
+    among_draws[aligned.mixed & is_held] = 1
 
     observed = pd.Series(_mean(column("observed")), aligned.names)
     ensemble = EnsembleSummary(
@@ -167,12 +168,12 @@ def judged_together(members: Sequence[Member], held: Sequence[str], seed: seeds.
             )
         ),
     )
-    p_values = np.where(aligned.mixed & is_held, 1.0, p_values)
     table = verdict_table(
         observed,
         ensemble=ensemble,
         no_task=no_task,
-        p_values=p_values,
+        p_values=np.maximum(among_draws, overall),
+        among_draws=among_draws,
         is_held=is_held,
         networks=aligned.counted.sum(0),
     )
@@ -202,7 +203,10 @@ def _mean_scores(aligned: _Aligned, seed: seeds.Seed) -> tuple[EachStatistic, Ro
 def _p_values(
     scores: EachStatistic, null: Rows, error: EachStatistic, *, tested: Flags
 ) -> tuple[EachStatistic, float]:
-    """The tests of one network, with the mean scores in its place and `null` as its draws."""
+    """Each statistic's adjusted p-value, and the p-value across all of them.
+
+    They are those of one network, with the mean scores in its place and `null` as its draws.
+    """
     p_values = np.full(len(scores), np.nan)
     if not tested.any():
         return p_values, np.nan
@@ -216,8 +220,7 @@ def _p_values(
         bias=0 * error,
     )
     overall = overall_p_value(scores, null[None], null[:0], convergence, mixed=tested)
-    adjusted = step_down_p_values(scores[tested], null[:, tested], error[tested])
-    p_values[tested] = np.maximum(adjusted, overall)
+    p_values[tested] = step_down_p_values(scores[tested], null[:, tested], error[tested])
     return p_values, overall
 
 

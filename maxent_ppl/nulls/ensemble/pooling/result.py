@@ -11,7 +11,7 @@ import maxent_ppl
 from maxent_ppl.files.storage.tables import StoredFields
 from maxent_ppl.support.results import Assessed, Result, Settings
 
-from ..sentences import effect, gathered_names, in_words
+from ..sentences import departure_size, gathered_names, in_words, shift_size, three_values
 from ..verdict import BEYOND, DEPARTURES, FORCED, GENERIC, SHORT, SIGNIFICANT, UNRESOLVED
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ _STORED = StoredFields(
     tables=("statistics", "by_network", "networks"),
 )
 _FINDINGS = {
-    FORCED: "Forced by the task, with the networks like their ensembles",
+    FORCED: "Forced by the task, with the networks like their ensembles (shifts from no task)",
     SHORT: "Short of the ensembles, on the side of no task",
     BEYOND: "Beyond what the task accounts for",
 }
@@ -128,6 +128,7 @@ class Pooled(Result, Assessed):
 
 def _finding(name: str, row: pd.Series) -> str:
     if row["verdict"] == FORCED:
-        return f"{in_words(name)} ({effect(row)})"
+        return f"{in_words(name)} ({shift_size(row)})"
     side, count = ("higher", row["above"]) if row["z"] > 0 else ("lower", row["below"])
-    return f"{in_words(name)} ({effect(row)}, {side} in {count} of {row['networks']})"
+    agreement = f"{side} in {count} of {row['networks']}"
+    return f"{in_words(name)} ({three_values(row)}, {departure_size(row)}, {agreement})"
