@@ -135,6 +135,7 @@ def test_notes_say_why_a_statistic_is_missing():
     assert "No neurons were silenced" in measure.notes[-1]
 
 
+@pytest.mark.slow
 def test_two_layers_of_pytorch_have_the_product_of_their_fixed_points():
     torch = pytest.importorskip("torch")
 

@@ -135,6 +135,7 @@ def table():
     return mp.sample_ensemble(networks, TINY_TRIALS, **options)
 
 
+@pytest.mark.slow
 def test_the_table_holds_its_ensembles_at_one_level(table):
     losses = [TINY_TRIALS.loss(tiny_layer(seed).run(TINY_TRIALS)) for seed in range(3)]
     assert list(table.ensembles) == ["a", "b", "c"]
@@ -150,6 +151,7 @@ def test_the_table_holds_its_ensembles_at_one_level(table):
         mp.pool(table.reset_index(drop=True))
 
 
+@pytest.mark.slow
 def test_a_table_is_pooled_printed_saved_and_reported(table, tmp_path):
     result, same = mp.pool(table), mp.pool(table.ensembles)
     assert result.statistics.equals(same.statistics)
@@ -165,6 +167,7 @@ def test_a_table_is_pooled_printed_saved_and_reported(table, tmp_path):
     assert page.count("data:image/png") == 1
 
 
+@pytest.mark.slow
 def test_a_statistic_of_ones_own_is_pooled_like_a_built_in_one(table):
     def tails(layer):
         return {"tails": np.log(np.mean(layer.outgoing**4) / np.mean(layer.outgoing**2) ** 2 / 3)}
@@ -175,6 +178,7 @@ def test_a_statistic_of_ones_own_is_pooled_like_a_built_in_one(table):
     assert own.loc["tails", columns].tolist() == pytest.approx(built_in, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_pooled_is_refused(table):
     first, second, _ = table.ensembles.values()
     holding = replace(second, settings=type(second.settings)({**second.settings, "match": ["x"]}))
