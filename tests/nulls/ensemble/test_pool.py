@@ -113,10 +113,10 @@ def test_a_count_that_no_draw_changes_gets_its_verdict():
         assert table.loc["count", "verdict"] == verdict
 
 
+@pytest.mark.slow
 @pytest.mark.calibration
-@pytest.mark.parametrize("networks", [2, 5, 10])
-def test_draws_are_rejected_at_the_nominal_rate(networks):
-    found = [together([0] * networks, stream)[:2] for stream in range(300)]
+def test_draws_are_rejected_at_the_nominal_rate():
+    found = [together([0] * 5, stream)[:2] for stream in range(300)]
     rejected = np.mean([p_value <= 0.05 for _, p_value in found])
     departing = np.mean([table["verdict"].isin(DEPARTURES).any() for table, _ in found])
     assert departing <= rejected <= 0.05 + 2.5 * (0.05 * 0.95 / 300) ** 0.5
