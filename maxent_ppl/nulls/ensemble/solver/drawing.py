@@ -190,7 +190,8 @@ class Drawing:
         work = {}
         for number, stages in enumerate(chains):
             positions = [stage.position for stage in stages if stage.position is not None]
-            name = f"statistics-{number}-{content_digest(positions)}"
+            # Chains that an earlier version kept may have been measured in other statistics.
+            name = f"statistics-{number}-{content_digest([positions, *self.gauge.observed.index])}"
             work[name] = partial(self.gauge.of_each, positions)
         return np.array(self.runner.compute("Measuring", work, despite_budget=True))
 
