@@ -2,7 +2,8 @@
 
     python -m benchmarks.published_ensembles FOLDER [--minutes M] [--information] [NAME ...]
 
-Every network gets the same call, with its initial weights if they were published. A rerun goes on where the last one stopped.
+Every network gets the same call, with its initial weights if they were published. A rerun goes on
+where the last one stopped.
 """
 
 import argparse

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from maxent_ppl.networks.training.loop import TrainState, take_steps
-from maxent_ppl.networks.training.loss import BLOCK, Batch, Weights
+from maxent_ppl.networks.training.loss import BLOCK, TrainingSet, Weights
 from maxent_ppl.networks.training.optimizers import gradient_descent
 from maxent_ppl.networks.training.run import TaskLoss, initial_weights
 from maxent_ppl.networks.training.stimuli import in_blocks
@@ -26,7 +26,7 @@ def _ours(contexts: int, seed: int) -> Weights:
     """The steps that `train` takes, without its checks on fresh stimuli: the baseline has none."""
     target = np.eye(contexts)
     stimuli = np.random.default_rng(seed).uniform(-1, 1, (_STIMULI, contexts))
-    batch = Batch(*jax.device_put((in_blocks(stimuli), _STIMULI // BLOCK, target, 1 / 3)))
+    batch = TrainingSet(*jax.device_put((in_blocks(stimuli), _STIMULI // BLOCK, target, 1 / 3)))
     weights = initial_weights(target, _NEURONS, 2.0, seed)
     optimizer, optimizer_state = gradient_descent(weights, _RATE)
     state = TrainState.initial(weights, optimizer_state)

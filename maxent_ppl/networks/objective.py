@@ -1,8 +1,9 @@
 """Any network's loss on its trials, as a function of its weights that JAX compiles once."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from hashlib import blake2b
-from typing import Any, NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 from uuid import uuid4
 
 import jax
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from maxent_ppl.support import seeds
 from maxent_ppl.support.conversions import reads_wide_arrays, unshared
 from maxent_ppl.support.precision import full_float32
+from maxent_ppl.support.types import AnyArray, Floats, PyTree
 from maxent_ppl.tasks.losses import LossTerms, trial_losses
 from maxent_ppl.tasks.trials import Trials
 
@@ -30,7 +32,7 @@ _BATCH, _LOW_RANK_BATCH, _FEED_FORWARD_BATCH = 128, 32, 512
 # as memory comfortably allows: this many trials × steps × neurons.
 _HOST_ACTIVITY, _LARGEST_HOST_BATCH = 2**21, 2048
 
-Arrays = dict[str, Any]
+Arrays = dict[str, PyTree]
 
 
 class Batch(NamedTuple):
@@ -47,14 +49,16 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Code:
-    """What is compiled. Equal ones share a compilation, also after pickling.
+    """A network's function, as a static argument of `jax.jit`.
 
-    Users' code gets a new `identity` in every run, since data that it closes over may have changed.
-    It is `wide` if it cannot leave float64.
+    Attributes:
+        identity: Functions with the same one share a compilation, also after pickling. A user's
+            function gets a new one in every run, since data that it closes over may have changed.
+        wide: Whether the function has to run in float64.
     """
 
     function: Function = field(compare=False)
-    identity: Any
+    identity: Hashable
     wide: bool = False
 
     @classmethod
@@ -71,11 +75,11 @@ class Code:
         """Whether the function itself takes a `TrialNoise`. Others are then run trial by trial."""
         return isinstance(self.identity, Bound) and self.identity.args in [("rnn",), ("rank_one",)]
 
-    def outputs(self, weights: Any, inputs: Any, key: jax.Array | TrialNoise) -> Any:
-        """Call it, and take any gradient, under ``jax.enable_x64(wide)``."""
+    def outputs(self, weights: PyTree, inputs: AnyArray, key: jax.Array | TrialNoise) -> jax.Array:
+        """The function's outputs. Call this, and take its gradient, under ``enable_x64(wide)``."""
         if isinstance(noise := key, TrialNoise) and not self.shares_noise:
 
-            def alone(trial: jax.Array, tag: jax.Array) -> jax.Array:
+            def alone(trial: AnyArray, tag: jax.Array) -> jax.Array:
                 return self.outputs(weights, trial[None], jax.random.fold_in(noise.key, tag))[0]
 
             return jax.vmap(alone)(inputs, noise.tags)
@@ -88,7 +92,9 @@ class Code:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Objective:
-    """A pytree in float32, so that its arrays are arguments of compiled code and not constants.
+    """A network's loss on fixed trials, in float32.
+
+    It is a pytree, so that its arrays are arguments of compiled code and not constants.
 
     Attributes:
         own: The network's weights, in the structure that its function takes.
@@ -97,10 +103,10 @@ class Objective:
     """
 
     code: Code = field(metadata={"static": True})
-    own: Any
-    inputs: Any
+    own: PyTree
+    inputs: Float[jax.Array, "batches trials ..."]
     terms: LossTerms
-    keys: Any
+    keys: UInt32[jax.Array, "batches 2"]
 
     @classmethod
     def of(
@@ -122,26 +128,27 @@ class Objective:
         batches = -(-len(inputs) // batch_size(network, trials))
         size = -(-len(inputs) // batches)
 
-        def batched(array: Any, padding: Any) -> Any:
+        def batched(array: np.ndarray, padding: Literal["edge", "constant"]) -> PyTree:
             extra = [(0, batches * size - len(array))] + [(0, 0)] * (array.ndim - 1)
             return single(np.pad(array, extra, padding)).reshape(batches, size, *array.shape[1:])
 
+        frozen_noise = seeds.generator(0, "frozen noise")
         return cls(
             code,
             jax.tree.map(single, network.weights),
             batched(inputs, "edge"),
             jax.tree.map(lambda array: batched(array, "constant"), terms),
-            seeds.generator(0, "frozen noise").integers(2**32, size=(batches, 2), dtype=np.uint32),
+            single(frozen_noise.integers(2**32, size=(batches, 2), dtype=np.uint32)),
         )
 
     @property
-    def trial_weights(self) -> NDArray[Any]:
+    def trial_weights(self) -> Float[np.ndarray, " trials"]:
         """Each trial's share of what is scored. It is 0 for those that only pad a batch."""
         weights = np.asarray(self.terms.weights)
         return weights.reshape(*weights.shape[:2], -1).sum(2).ravel()
 
-    def weights(self, arrays: Arrays) -> Any:
-        """The network's own, with these in place of some."""
+    def weights(self, arrays: Arrays) -> PyTree:
+        """The network's own weights, with these arrays in place of those of the same names."""
         return with_leaves(self.own, named_leaves(self.own) | arrays)
 
     def batch_losses(self, arrays: Arrays, batch: Batch) -> Float[jax.Array, " trials"]:
@@ -156,7 +163,7 @@ class Objective:
         return self.batch_losses(arrays, batch).sum()
 
     def batch_loss_and_gradient(self, arrays: Arrays, batch: Batch) -> tuple[jax.Array, Arrays]:
-        """For a batch of a few trials."""
+        """The loss and its gradient, computed in the way that is fastest for a few trials."""
         with jax.enable_x64(self.code.wide):
             return jax.value_and_grad(with_deferred_products(self._batch_loss))(arrays, batch)
 
@@ -168,7 +175,7 @@ class Objective:
     def loss_and_gradient(self, arrays: Arrays) -> tuple[jax.Array, Arrays]:
         """One batch at a time, so that memory does not grow with the number of trials."""
 
-        def add(totals: Any, batch: Any) -> tuple[Any, None]:
+        def add(totals: PyTree, batch: Batch) -> tuple[PyTree, None]:
             new = jax.value_and_grad(self._batch_loss)(arrays, batch)
             return jax.tree.map(jnp.add, totals, new), None
 
@@ -178,13 +185,13 @@ class Objective:
 
 
 @jax.jit(static_argnums=0)
-def _run(code: Code, weights: Any, inputs: Any, key: jax.Array, start: int) -> Any:
+def _run(code: Code, weights: PyTree, inputs: AnyArray, key: jax.Array, start: int) -> jax.Array:
     with jax.enable_x64(code.wide):
         return code.outputs(weights, inputs, jax.random.fold_in(key, start))
 
 
-def outputs_of(code: Code, weights: Any, inputs: Any, size: int, key: jax.Array) -> NDArray[Any]:
-    """In batches of at most `size`, which all have one shape."""
+def outputs_of(code: Code, weights: PyTree, inputs: AnyArray, size: int, key: jax.Array) -> Floats:
+    """The outputs, computed in batches of one shape and of at most `size` trials."""
     weights, inputs = jax.tree.map(single, weights), single(inputs)
     size, parts = min(size, len(inputs)), []
     for start in range(0, len(inputs), size):
@@ -203,11 +210,11 @@ def distinct_trials(trials: Trials) -> tuple[NDArray[np.intp], NDArray[np.intp]]
 
 
 def floating(arrays: Arrays) -> Arrays:
-    """Those that have a gradient."""
+    """The arrays of floating-point numbers, which alone have a gradient."""
     return {name: a for name, a in arrays.items() if jnp.issubdtype(a.dtype, jnp.floating)}
 
 
-def single(array: Any) -> Any:
+def single(array: PyTree) -> PyTree:
     """A copy in single precision."""
     array = np.asarray(array)
     narrow = {"f": np.float32, "V": np.float32, "i": np.int32}.get(array.dtype.kind)

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from maxent_ppl.support.types import AnyArray
 
 Weights = Mapping[str, Array]
 
@@ -54,7 +55,9 @@ def lean_activation(name: str) -> Callable[[Array], Array]:
     return phi
 
 
-def in_one_precision(weights: Mapping[str, Any], inputs: Any) -> tuple[dict[str, Array], Array]:
+def in_one_precision(
+    weights: Mapping[str, AnyArray], inputs: AnyArray
+) -> tuple[dict[str, Array], Array]:
     """JAX arrays, all of the widest type among them."""
     dtype = jnp.result_type(float, inputs, *weights.values())
     return {name: jnp.asarray(x, dtype) for name, x in weights.items()}, jnp.asarray(inputs, dtype)

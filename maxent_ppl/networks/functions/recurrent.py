@@ -5,7 +5,6 @@ JAX's own differentiation is about as fast as a pass written by hand, and still 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +12,14 @@ import numpy as np
 from jax import Array
 
 from maxent_ppl.support.checks import Floats
+from maxent_ppl.support.types import AnyArray, Forwarded, PyTree
 from maxent_ppl.tasks.decision import DecisionTask
 from maxent_ppl.tasks.task import Task
 
 from .elements import ACTIVATIONS, Weights, in_one_precision, lean_activation
 from .noise import TrialNoise, normal_steps, shared_normal_steps
 
-# From the rates and the inputs, the neurons' drive and the readout. It comes with their axis.
+# A function from the rates and the inputs to the neurons' drive and the readout.
 Products = Callable[[Array, Array], list[Array]]
 
 
@@ -47,18 +47,20 @@ def rnn(
     connect = _full_rank if "recurrent" in weights else _low_rank
     axis, products = connect(weights, a if current else 1, w if reads_rates else w[:0])
 
-    def each(values: Any) -> Any:
+    def each(values: AnyArray) -> AnyArray:
         """One value for each neuron, or one for all, laid along the neurons' axis."""
         return values.reshape((-1, 1) if axis == 0 else (1, -1))
 
-    def feed(h: Array, r: Array, u: Array, source: Any) -> tuple[Array, Array]:
+    def feed(h: Array, r: Array, u: Array, source: PyTree) -> tuple[Array, Array]:
         """The next step's argument of φ, and this step's readout of r."""
         x, y = products(r, u)
         if current and leaks:
             x += each(1 - a) * h
         return x + noise * normals(source).astype(x.dtype) if noise else x, y
 
-    def step(state: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Array]:
+    def step(
+        state: tuple[Array, Array], given: tuple[Array, PyTree]
+    ) -> tuple[tuple[Array, Array], Array]:
         h, x = state
         if current:
             h, r = x, phi(x)
@@ -87,7 +89,7 @@ def rnn(
 
 def _noise(
     key: Array | TrialNoise, steps: int, shape: tuple[int, int], axis: int
-) -> tuple[Any, Callable[[Any], Array]]:
+) -> tuple[PyTree, Callable[[PyTree], Array]]:
     """What each step needs to make its noise, and the function that makes it."""
     if not isinstance(key, TrialNoise):
         return normal_steps(key, steps, shape)
@@ -100,8 +102,8 @@ def _input_columns(weights: Weights) -> list[Array]:
     return [weights[name] for name in ("input_weights", "biases") if name in weights]
 
 
-def _full_rank(weights: Weights, scale: Any, readout: Array) -> tuple[int, Products]:
-    """One product a step. Trials lie along the last axis, and fill vectors whatever N is."""
+def _full_rank(weights: Weights, scale: AnyArray | int, readout: Array) -> tuple[int, Products]:
+    """The neurons' axis, and one product a step. With trials last, any N vectorises well."""
     J = weights["recurrent"]
     into = (jnp.column_stack([J, *_input_columns(weights)]).T * scale).T
     matrix = jnp.vstack([into, jnp.pad(readout, [(0, 0), (0, into.shape[1] - len(J))])])
@@ -112,8 +114,8 @@ def _full_rank(weights: Weights, scale: Any, readout: Array) -> tuple[int, Produ
     return 0, jax.checkpoint(products, prevent_cse=False)  # or r would be kept twice
 
 
-def _low_rank(weights: Weights, scale: Any, readout: Array) -> tuple[int, Products]:
-    """Two thin products a step, which are twice as fast with the neurons last in every array."""
+def _low_rank(weights: Weights, scale: AnyArray | int, readout: Array) -> tuple[int, Products]:
+    """The neurons' axis, and two thin products a step. Neurons last is twice as fast."""
     m, n = weights["m"], weights["n"]
     into = jnp.column_stack([m, *_input_columns(weights)]).T * scale
     out_of = jnp.vstack([n.T / len(n), readout])
@@ -131,7 +133,7 @@ def rank_one(
     key: Array | TrialNoise,
     *,
     target: Floats | None,
-    **options: Any,
+    **options: Forwarded,
 ) -> Array:
     weights, u = in_one_precision(weights, inputs)
     m, n, I, H = (weights[name] for name in ("m", "n", "input_weights", "context_weights"))

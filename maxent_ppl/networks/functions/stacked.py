@@ -2,21 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from maxent_ppl.support.types import Forwarded
+
 from .elements import Weights, in_one_precision, lean_activation
 
 State = tuple[Array, Array]  # h, and the s of an LSTM
+LayerOptions = tuple[tuple[str, Forwarded], ...]  # pairs, since a static argument must be hashable
 Advance = Callable[[State, Array], tuple[State, Array]]
 
 
 @partial(jax.jit, static_argnames=("layers", "last_step"))  # or each `run` would compile anew
 def stack(
-    weights: Weights, inputs: Array, key: Array, *, layers: Sequence[Any], last_step: bool
+    weights: Weights, inputs: Array, key: Array, *, layers: Sequence[LayerOptions], last_step: bool
 ) -> Array:
     weights, x = in_one_precision(weights, inputs)
     stages = [

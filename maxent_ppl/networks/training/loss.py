@@ -39,7 +39,7 @@ class Weights(NamedTuple):
     H: Float[Array, "contexts neurons"]
 
 
-class Batch(NamedTuple):
+class TrainingSet(NamedTuple):
     """The training set on which a loss is measured.
 
     Attributes:
@@ -67,12 +67,12 @@ def residuals(
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def loss(activation: str, weights: Weights, batch: Batch) -> Float[Array, ""]:
+def loss(activation: str, weights: Weights, batch: TrainingSet) -> Float[Array, ""]:
     return loss_and_gradient(activation, weights, batch)[0]
 
 
 def loss_and_gradient(
-    activation: str, weights: Weights, batch: Batch
+    activation: str, weights: Weights, batch: TrainingSet
 ) -> tuple[Float[Array, ""], Weights]:
     w, I, H = weights
 

@@ -13,7 +13,7 @@ from maxent_ppl.support import seeds
 
 from . import optimizers
 from .loop import DIVERGENCE_FACTOR, TrainState, divergence_error, take_steps
-from .loss import BLOCK, Batch, Weights, loss, loss_and_gradient
+from .loss import BLOCK, TrainingSet, Weights, loss, loss_and_gradient
 from .stimuli import fresh_error, in_blocks, spread_stimuli, target_power
 
 INITIAL_STIMULI, MAX_STIMULI = 64, 16_384  # sizes of the training set
@@ -32,7 +32,7 @@ class TaskLoss:
     """The relative squared error on a training set, in the form that `take_steps` takes."""
 
     activation: str = field(metadata={"static": True})
-    batch: Batch
+    batch: TrainingSet
 
     def value(self, weights: Weights, step: Int[Array, ""]) -> Float[Array, ""]:
         return loss(self.activation, weights, self.batch)
@@ -77,7 +77,7 @@ class TaskTrainer:
         pool = in_blocks(spread_stimuli(self.capacity, target.shape[1], rng))
         # A copy: JAX may hold a float64 conversion of the task's own array, and would reuse it.
         single = target.astype(np.float32)
-        self._batch = Batch(*jax.device_put((pool, 0, single, target_power(target))))
+        self._batch = TrainingSet(*jax.device_put((pool, 0, single, target_power(target))))
         self._fresh = seeds.generator(seed, "fresh stimuli")
 
     def error(self, count: int, margin: float = 0) -> float:

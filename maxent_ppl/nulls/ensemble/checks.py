@@ -14,7 +14,7 @@ from .convergence import MAX_R_HAT, MIN_EFFECTIVE_DRAWS, MIXED_SHARE, Convergenc
 from .samplers.base import Position
 from .samplers.chain import Stage, series
 
-Chains = Sequence[Sequence[Stage]]
+ChainStages = Sequence[Sequence[Stage]]
 
 LONGER = "Run it again with a higher effort."
 _OR_LOOSER = (
@@ -24,7 +24,7 @@ _FAR = 1.5  # a factor by which a rough λ alone seldom misses the level
 _SMALLEST_MISS, _LARGE_MISS = 0.005, 0.1  # shares of the level
 _WORTH_CORRECTING = 0.05  # likewise, where long chains know their mean loss that well
 _MAX_MULTIPLIER_SPREAD = 0.3  # the standard deviation of ln λ, over all chains that steer it
-_MAX_HEATING = 0.2  # the difference in ln λ between the two step sizes
+_MAX_ENERGYING = 0.2  # the difference in ln λ between the two step sizes
 _STUCK = 0.8  # the share of moves that are refused
 OVERFLOWING = 0.01  # the share of the fresh sampler's steps at which the loss is not finite
 _NEAR = 0.4  # squared distance a weight; an overlap of 0.8
@@ -32,26 +32,26 @@ _STILL_GROWING = 1.25  # the squared distance from the start, from one half of t
 _KINDS_ERRORS = 5  # standard errors between two kinds of solution
 
 
-def _losses(chains: Chains) -> Float[np.ndarray, "chains stages"]:
+def _losses(chains: ChainStages) -> Float[np.ndarray, "chains stages"]:
     return np.array([series(stages, "loss") for stages in chains])
 
 
 def _error_of_mean(losses: Float[np.ndarray, "chains stages"]) -> float:
-    """From the two halves of each chain, or from ArviZ if that gives more."""
+    """The mean's error from the two halves of each chain, or ArviZ's if that is larger."""
     halves = [half.mean() for chain in losses for half in np.array_split(chain, 2) if len(half)]
     by_halves = np.std(halves) / np.sqrt(max(len(halves) - 1, 1))
     return float(np.fmax(by_halves, statistic(az.mcse, losses[..., None])[0]))
 
 
-def loss_deviation(chains: Chains, *, fresh: bool) -> float:
-    """Of the loss within a chain. Minibatches hide it, so for the fresh sampler it is a bound."""
+def loss_deviation(chains: ChainStages, *, fresh: bool) -> float:
+    """The loss's standard deviation in a chain. The fresh sampler knows only a bound on it."""
     if fresh:
         last = chains[-1][-1].adaptation
         return float(np.sqrt(last.heat_capacity) / last.multiplier)
     return float(np.sqrt(np.mean([np.var([stage.loss for stage in stages]) for stages in chains])))
 
 
-def misses_level(chains: Chains, level: float, *, fresh: bool) -> bool:
+def misses_level(chains: ChainStages, level: float, *, fresh: bool) -> bool:
     """A miss matters if it is a tenth of the level, or leaves a network at the level an outlier."""
     losses, deviation = _losses(chains), loss_deviation(chains, fresh=fresh)
     matters = np.clip(1.5 * deviation, _SMALLEST_MISS * level, _LARGE_MISS * level)
@@ -59,7 +59,7 @@ def misses_level(chains: Chains, level: float, *, fresh: bool) -> bool:
     return not abs(losses.mean() - level) <= allowed
 
 
-def surely_misses(chains: Chains, level: float) -> bool:
+def surely_misses(chains: ChainStages, level: float) -> bool:
     """Whether exact chains miss it beyond chance, and by enough to be worth a new λ."""
     losses = _losses(chains)
     miss, error = abs(losses.mean() - level), _error_of_mean(losses)
@@ -69,7 +69,7 @@ def surely_misses(chains: Chains, level: float) -> bool:
 
 
 def level_miss(
-    chains: Chains, level: float, *, least_loss: float = np.inf, fresh: bool = False
+    chains: ChainStages, level: float, *, least_loss: float = np.inf, fresh: bool = False
 ) -> str | None:
     """Each chain is judged on its own, since two may miss the level on opposite sides.
 
@@ -112,7 +112,7 @@ def near_level(stages: Sequence[Stage], level: float) -> bool:
     return bool(abs(losses.mean() - level) <= min(max(2 * losses.std(), 0.2 * level), level))
 
 
-def still_leaving(chains: Chains, start: Position) -> str | None:
+def still_leaving(chains: ChainStages, start: Position) -> str | None:
     """Chains that have forgotten their start get no farther from it, however near they stay."""
     positions = np.array([[stage.position for stage in stages] for stages in chains])
     distances = np.sum((positions - start) ** 2, (2, 3))
@@ -140,12 +140,12 @@ def still_leaving(chains: Chains, start: Position) -> str | None:
     )
 
 
-def share_overflowed(chains: Chains) -> float:
+def share_overflowed(chains: ChainStages) -> float:
     return float(np.mean([series(stages, "rejected") for stages in chains]))
 
 
-def overflows(chains: Chains) -> str | None:
-    """For the fresh sampler, which turns back where a minibatch's loss is not finite."""
+def overflows(chains: ChainStages) -> str | None:
+    """Check how often the fresh sampler turned back because its loss was not finite."""
     if (share := share_overflowed(chains)) <= OVERFLOWING:
         return None
     return (
@@ -155,7 +155,7 @@ def overflows(chains: Chains) -> str | None:
 
 
 def match_miss(
-    chains: Chains, names: Sequence[str], held: np.ndarray, widths: np.ndarray
+    chains: ChainStages, names: Sequence[str], held: np.ndarray, widths: np.ndarray
 ) -> str | None:
     means = np.mean([series(stages, "matched") for stages in chains], (0, 1))
     if not (missed := np.abs(means - held) > 2 * np.asarray(widths)).any():
@@ -175,7 +175,7 @@ def not_converged(convergence: Convergence) -> str | None:
     )
 
 
-def heating(chains: Chains, level: float) -> tuple[float, float]:
+def heating(chains: ChainStages, level: float) -> tuple[float, float]:
     """How much more λ the fresh sampler's longer step needs than its shorter one, and the error.
 
     Both are differences of ln λ. What a chain's loss still misses of the level is counted as the
@@ -188,7 +188,7 @@ def heating(chains: Chains, level: float) -> tuple[float, float]:
     return float(long.mean() - short.mean()), math.hypot(*map(_error_of_mean, (long, short)))
 
 
-def is_overheated(chains: Chains, level: float) -> bool:
+def is_overheated(chains: ChainStages, level: float) -> bool:
     """Whether the two step sizes need such different λ that the bias need not go as the step.
 
     That shows far sooner than a bias in the statistics does. Where the task constrains little, a
@@ -196,10 +196,10 @@ def is_overheated(chains: Chains, level: float) -> bool:
     """
     difference, error = heating(chains, level)
     one_deviation = 1 / math.sqrt(chains[-1][-1].adaptation.heat_capacity)
-    return abs(difference) - 2 * error > max(one_deviation, _MAX_HEATING)
+    return abs(difference) - 2 * error > max(one_deviation, _MAX_ENERGYING)
 
 
-def too_biased(chains: Chains, level: float, convergence: Convergence) -> str | None:
+def too_biased(chains: ChainStages, level: float, convergence: Convergence) -> str | None:
     if convergence.too_biased:
         effect = (
             f"shifts the statistics by about {convergence.typical_bias:.1f} standard deviations"

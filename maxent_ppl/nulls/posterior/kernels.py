@@ -19,7 +19,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from maxent_ppl.inference.chains import ModelArgs
 from maxent_ppl.inference.gibbs import GibbsState
 from maxent_ppl.inference.supports import SiteValues
-from maxent_ppl.networks.training.loss import BLOCK, Batch, Weights, loss
+from maxent_ppl.networks.training.loss import BLOCK, TrainingSet, Weights, loss
 from maxent_ppl.support.types import Options
 
 from .models import nonlinear_prior, summaries
@@ -147,6 +147,6 @@ def fast_nonlinear(
     single = partial(jnp.asarray, dtype=jnp.float32)
     blocks = single(stimuli).reshape(-1, BLOCK, target.shape[1])
     power = single(jnp.mean(stimuli**2) / len(target))
-    batch = Batch(blocks, len(blocks), single(target), power)
+    batch = TrainingSet(blocks, len(blocks), single(target), power)
     error = loss(activation, Weights(single(w), single(I.T), single(H.T)), batch).astype(w.dtype)
     numpyro.factor("task", -neurons * error / (2 * temperature))

@@ -5,7 +5,7 @@ import pytest
 
 import maxent_ppl as mp
 from maxent_ppl.networks.functions.elements import ACTIVATIONS
-from maxent_ppl.networks.training.loss import BLOCK, Batch, Weights, loss
+from maxent_ppl.networks.training.loss import BLOCK, TrainingSet, Weights, loss
 
 
 # 13 neurons fall into no equal groups, and 40 contexts are too many to write out.
@@ -24,7 +24,7 @@ def test_loss_and_gradient_match_the_network_and_autodiff(activation, neurons, c
         return jnp.mean((activity @ weights.w / neurons - target @ u.T) ** 2) / 0.7
 
     def fast(weights):
-        return loss(activation, weights, Batch(jnp.asarray(pool), 2, target, 0.7))
+        return loss(activation, weights, TrainingSet(jnp.asarray(pool), 2, target, 0.7))
 
     with jax.enable_x64(True):
         value, gradient = jax.jit(jax.value_and_grad(fast))(Weights(w, I, H))

@@ -1,7 +1,7 @@
 """What the two samplers share: their parameters, their reports, and motion on the spheres."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import ClassVar, Literal, NamedTuple, Protocol, TypeAlias, TypedDict, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ State = TypeVar("State")
 # A direction that the task leaves free oscillates with a frequency of 1, which sets the unit of
 # time. With this friction, the square of such a direction forgets its past soonest.
 FRICTION = 1.0
-MAX_HEAT = 1e6  # of λL; beyond it, float32 cannot resolve the energy
+MAX_ENERGY = 1e6  # the largest λL whose changes float32 can resolve
 
 
 class AdaptationState(NamedTuple):
@@ -71,7 +71,7 @@ class ChainSpec:
     Attributes:
         stream: The name of its random numbers.
         position, adaptation: Where it starts.
-        iterations: How many there are in each stage.
+        iterations: The number of iterations in each stage.
         max_leapfrog_steps: The most steps in one iteration of the exact sampler.
         adapt: Whether the step size, the speeds and the springs are adapted.
         levels: For each stage, the mean loss toward which λ is steered, if it is.
@@ -98,6 +98,13 @@ class ChainSpec:
     direction: int = 1
 
 
+class StageLength(TypedDict):
+    """The fields of a `ChainSpec` that decide how many steps a stage has."""
+
+    iterations: int
+    max_leapfrog_steps: int
+
+
 class Sampler(Protocol[State]):
     """A Markov kernel on the spheres, with its rules of adaptation. It can be pickled.
 
@@ -116,8 +123,8 @@ class Sampler(Protocol[State]):
     def first_step_size(self, position: Position, multiplier: float, typical_loss: float) -> float:
         """A step that is unlikely to be too long, from which adaptation can start."""
 
-    def schedule(self, num_steps: float, step_size: float) -> dict[str, int]:
-        """The fields of a `ChainSpec` that give a stage about this many steps."""
+    def schedule(self, num_steps: float, step_size: float) -> StageLength:
+        """The length that gives a stage about this many steps."""
 
     def init(self, position: Position, momentum: Position) -> State: ...
 

@@ -6,12 +6,13 @@ The result depends on the sampler and the `ChainSpec` alone, and not on where it
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from maxent_ppl.support import seeds
+from maxent_ppl.support.types import PyTree
 
 from .base import AdaptationState, ChainSpec, Info, Position, Sampler
 
@@ -26,7 +27,7 @@ class Stage(NamedTuple):
         adaptation: The parameters with which it ran.
         info: The means of what its iterations reported.
         loss: The loss at its last position. The fresh sampler knows only the stage's mean.
-        position: The last one, if the `ChainSpec` keeps positions.
+        position: Its last position, if the `ChainSpec` keeps positions.
     """
 
     adaptation: AdaptationState
@@ -40,15 +41,15 @@ class ChainProgress:
     """How far a chain has come.
 
     Attributes:
-        position, adaptation: The present ones.
+        position, adaptation: Where the chain is now, and its parameters there.
         state: The kernel's whole state. It can be large, so a finished chain drops it.
-        iterations: How many have been made.
-        sums: Of what the iterations of the unfinished stage reported.
+        iterations: The number that have been made.
+        sums: The sums of what the iterations of the unfinished stage have reported.
     """
 
     position: Position
     adaptation: AdaptationState
-    state: Any = None
+    state: PyTree = None
     iterations: int = 0
     sums: Info | None = None
     stages: tuple[Stage, ...] = ()

@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ..potential import Potential, loss_and_gradient
 from .base import (
     FRICTION,
-    MAX_HEAT,
+    MAX_ENERGY,
     AdaptationState,
     ChainSpec,
     Info,
@@ -29,6 +29,7 @@ from .base import (
     Method,
     Position,
     Scalar,
+    StageLength,
     Vector,
     along_geodesics,
     as_info,
@@ -201,7 +202,7 @@ class ExactSampler:
         longest = _MAX_STEP_SIZE_WITH_SPRINGS if len(self.held) else _MAX_STEP_SIZE
         return min(2 / math.sqrt(1 + multiplier * typical_loss), longest)
 
-    def schedule(self, num_steps: float, step_size: float) -> dict[str, int]:
+    def schedule(self, num_steps: float, step_size: float) -> StageLength:
         """The longest trajectories of which a whole number comes close to the steps."""
 
         def miss(steps: int) -> float:
@@ -292,12 +293,12 @@ class ExactSampler:
     ) -> AdaptationState:
         """A damped Newton step on the dual, in which d E[L] / d ln λ = -Var(λL) / λ."""
         multiplier = adaptation.multiplier
-        heat = multiplier * float(info["loss"])
+        energy = multiplier * float(info["loss"])
         # Successive losses are correlated, which hides about half of their variance.
-        seen = max(min(2 * float(info["heat_capacity"]), heat), _MIN_HEAT_CAPACITY)
+        seen = max(min(2 * float(info["heat_capacity"]), energy), _MIN_HEAT_CAPACITY)
         capacity = _CAPACITY_MEMORY * adaptation.heat_capacity + (1 - _CAPACITY_MEMORY) * seen
-        newton = float(np.clip((heat - multiplier * level) / capacity, -1, 1))
-        multiplier = min(multiplier * math.exp(gain * newton), MAX_HEAT / level)
+        newton = float(np.clip((energy - multiplier * level) / capacity, -1, 1))
+        multiplier = min(multiplier * math.exp(gain * newton), MAX_ENERGY / level)
         return self.at_multiplier(adaptation, multiplier)._replace(heat_capacity=capacity)
 
 

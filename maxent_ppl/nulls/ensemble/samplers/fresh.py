@@ -33,13 +33,14 @@ from scipy.linalg import helmert
 from ..potential import Potential, loss_and_gradient
 from .base import (
     FRICTION,
-    MAX_HEAT,
+    MAX_ENERGY,
     AdaptationState,
     ChainSpec,
     Info,
     KernelParameters,
     Method,
     Position,
+    StageLength,
     Vector,
     along_geodesics,
     as_info,
@@ -226,8 +227,8 @@ class FreshSampler:
         limits = 0.5 / math.sqrt(1 + multiplier * typical_loss), 1 / (multiplier * slope + 1e-30)
         return min(*limits, self._longest_step(np.ones(1)))
 
-    def schedule(self, num_steps: float, step_size: float) -> dict[str, int]:
-        return {"iterations": max(round(num_steps), 1)}
+    def schedule(self, num_steps: float, step_size: float) -> StageLength:
+        return {"iterations": max(round(num_steps), 1), "max_leapfrog_steps": 1}
 
     def init(self, position: Position, momentum: Position) -> FreshState:
         rows = (MINIBATCHES - 1) * self.history
@@ -324,5 +325,5 @@ class FreshSampler:
         multiplier = adaptation.multiplier
         capacity = min(max(multiplier * level, 1), self.potential.spheres.slots.size / 2)
         newton = float(np.clip(multiplier * (loss - level) / capacity, -2, 2))
-        multiplier = min(multiplier * math.exp(gain * newton), MAX_HEAT / level)
+        multiplier = min(multiplier * math.exp(gain * newton), MAX_ENERGY / level)
         return self.at_multiplier(adaptation, multiplier)._replace(heat_capacity=capacity)

@@ -40,7 +40,12 @@ class FreshSizes(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class CostModel:
-    """Attributes are in seconds, except for the two counts."""
+    """The nominal cost of one network's steps.
+
+    Attributes:
+        a_call, a_trial: The seconds that a gradient takes for each call, and for each trial in it.
+        on_host: Whether the model is called back in Python, and so runs outside JAX.
+    """
 
     a_call: float
     a_trial: float

@@ -20,15 +20,15 @@ from .gauge import Gauge
 from .runner import OutOfTime, Runner
 from .schedule import NUM_CHAINS, PLANNED_STAGES, Schedule
 from .target import Target
-from .warmup import Tuned, aimed
+from .warmup import aimed
 
 BLOCK = 10  # stages
-SPREAD = 5  # the most that are measured of a block that the budget cut short
+SPREAD = 5  # the most stages that are measured of a block that the budget cut short
 _MAX_KEPT = 2 * PLANNED_STAGES  # then every other draw is dropped, and stages are twice as long
-_BURN_IN = 0.25  # of the length beyond the planned one
+_BURN_IN = 0.25  # the share that is dropped of what a chain runs beyond its planned length
 _MAX_CORRECTIONS = 3
 _STRETCH_AFTER_CORRECTION = 1.5
-_OVERLOAD = 1.6  # past which the fresh sampler's step is shortened between two blocks
+_OVERLOAD = 1.6  # the `fresh.load` past which the step is shortened between two blocks
 _USUAL_FINAL_ESS = 60  # R-hat is met a little later than the least effective sample size
 _FAR_FROM_LEVEL = 1.5  # a factor that more draws cannot mend
 
@@ -42,11 +42,11 @@ class Draw(NamedTuple):
 
 @dataclass(kw_only=True)
 class Drawing:
-    """The draws of one target.
+    """The chains after their warm-up, and the draws that they have made of one target.
 
     Attributes:
         holds_level: False for chains with no task, whose loss is whatever it is.
-        length: Of each chain since its last fresh start, in planned lengths.
+        length: How long each chain has run since its last restart, over its planned length.
         spent: The same, including the stretches that were given up.
         corrections: How often λ or the step size was changed, and the draws before it dropped.
     """
@@ -69,14 +69,17 @@ class Drawing:
     _steps: float = 0.0
     _convergence: Convergence | None = None
 
-    @classmethod
-    def after(cls, tuned: Tuned, target: Target, **fields: object) -> "Drawing":
-        factors = STEP_FACTORS if target.is_fresh else (1.0,) * NUM_CHAINS
-        step_size = tuned.adaptation.step_size
-        adaptations = [tuned.adaptation._replace(step_size=f * step_size) for f in factors]
-        drawing = cls(target=target, positions=tuned.positions, adaptations=adaptations, **fields)  # type: ignore[arg-type]
-        drawing._steps = drawing.schedule.steps(step_size)
-        return drawing
+    def __post_init__(self) -> None:
+        self._steps = self.schedule.steps(self.adaptations[0].step_size)
+        self.adaptations = [
+            adaptation._replace(step_size=factor * adaptation.step_size)
+            for adaptation, factor in zip(self.adaptations, self._step_factors, strict=True)
+        ]
+
+    @property
+    def _step_factors(self) -> tuple[float, ...]:
+        """Each chain's step size over the first chain's."""
+        return STEP_FACTORS if self.target.is_fresh else (1.0,) * NUM_CHAINS
 
     @property
     def kept(self) -> list[list[Draw]]:
@@ -94,14 +97,13 @@ class Drawing:
 
     @property
     def steps_a_stage(self) -> float:
-        """At the first chain's step size."""
+        """The steps between two draws of the first chain."""
         return self._steps * self.schedule.stretch
 
     @property
     def steps_of_planned_length(self) -> float:
-        """Of all the chains together."""
-        relative = sum(1 / f for f in STEP_FACTORS) if self.target.is_fresh else NUM_CHAINS
-        return relative * PLANNED_STAGES * self._steps
+        """The steps that all the chains together take for their planned draws."""
+        return sum(1 / factor for factor in self._step_factors) * PLANNED_STAGES * self._steps
 
     @property
     def multiplier(self) -> float:
@@ -111,7 +113,7 @@ class Drawing:
 
     @property
     def relative_bias(self) -> float:
-        """Of the loss at the shorter step. At one level, λ differs between the steps by as much."""
+        """The share by which the shorter step heats the loss, as the two steps' λ show it."""
         return abs(checks.heating(self.stages, self.target.level)[0])
 
     @property
@@ -120,7 +122,7 @@ class Drawing:
         return checks.loss_deviation(self.stages, fresh=self.target.is_fresh)
 
     def convergence(self) -> Convergence:
-        """Of the statistics that vary, or of the loss if there are none."""
+        """The diagnostics of the statistics that vary, or of the loss if none does."""
         if self._convergence is None:
             self._convergence = self._diagnosed()
         return self._convergence
@@ -162,7 +164,6 @@ class Drawing:
             self.chains = [chain[1::2] for chain in self.chains]
             self.schedule = self.schedule.stretched(2)
         steering = self.target.is_fresh and self.holds_level
-        factors = STEP_FACTORS if self.target.is_fresh else (1.0,) * NUM_CHAINS
         return [
             ChainSpec(
                 seed=self.seed,
@@ -173,8 +174,8 @@ class Drawing:
                 levels=np.full(BLOCK, self.target.level) if steering else None,
                 stages_before=self._stages_steered,
                 keep_positions=True,
-                **self.target.sampler.schedule(  # type: ignore[arg-type]
-                    self.steps_a_stage / factors[number], adaptation.step_size
+                **self.target.sampler.schedule(
+                    self.steps_a_stage / self._step_factors[number], adaptation.step_size
                 ),
             )
             for number, adaptation in enumerate(self.adaptations)

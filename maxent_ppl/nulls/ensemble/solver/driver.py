@@ -30,7 +30,7 @@ from .target import (
     with_cheaper_steps,
     with_enough_trials,
 )
-from .warmup import STAGE_SHARE, Tuned, WarmUp, has_settled, starting_point
+from .warmup import STAGE_SHARE, WarmUp, WarmUpResult, has_settled, starting_point
 
 _NO_TASK_SECONDS, _NO_TASK_LIMITS = 6.0, (40, 50_000)  # nominal; the number of networks
 _NO_TASK_TRIALS = 2048
@@ -55,7 +55,7 @@ class Solution:
         last_positions, last_adaptation: In that second case, where the chains were.
         window: The stages of an exact chain through the network, which are exchangeable with it.
         least_loss: The least mean loss of a stage of the warm-up, or the network's own.
-        trials_needed: At least about this many keep the chains from memorising their inputs.
+        trials_needed: A lower estimate of how many trials keep the chains from memorising them.
         loosened: Whether the run left the network's own loss for a higher level.
         has_draws_and_tests: Whether all but the information is finished.
     """
@@ -138,7 +138,7 @@ class Driver:
         return int(np.clip(self.options.effort * _NO_TASK_SECONDS / seconds, *_NO_TASK_LIMITS))
 
     def _independent_networks(self, target: Target) -> NoTask:
-        """A few, unless they come near the level."""
+        """Independent networks with no task. A few suffice, unless they come near the level."""
         subject, seed, potential = self.subject, self.options.seed, target.sampler.potential
         count = self._affordable_networks(target)
         no_task = NoTask.drawn(potential, min(count, KEPT), seed, self.runner)
@@ -176,16 +176,19 @@ class Driver:
             while not drawing.is_finished():
                 drawing.extend()
 
-    def _drawing(self, target: Target, tuned: Tuned, schedule: Schedule, **how: bool) -> Drawing:
-        return Drawing.after(
-            tuned,
-            target,
+    def _drawing(
+        self, target: Target, tuned: WarmUpResult, schedule: Schedule, *, holds_level: bool = True
+    ) -> Drawing:
+        return Drawing(
+            target=target,
+            positions=tuned.positions,
+            adaptations=[tuned.adaptation] * NUM_CHAINS,
             runner=self.runner,
             gauge=self.gauge,
             schedule=schedule,
             seed=self.options.seed,
             name=self._name("drawing"),
-            **how,
+            holds_level=holds_level,
         )
 
     def _draw_at_level(self, solution: Solution) -> None:
@@ -275,7 +278,9 @@ class Driver:
             if may_revise and self._is_out_of_reach(drawing, finished):
                 design = self._loosened(solution, _LOOSENING)
                 if design is not None:
-                    self._tuned = Tuned(drawing.positions, drawing.adaptations[0], drawing.stages)
+                    self._tuned = WarmUpResult(
+                        drawing.positions, drawing.adaptations[0], drawing.stages
+                    )
                     return design
             if finished:
                 return None
@@ -294,7 +299,7 @@ class Driver:
         steps = drawing.expected_length() * drawing.steps_of_planned_length
         return steps * drawing.target.step_seconds > max(effort, 1) * _SECONDS_IN_REACH
 
-    def _cheaper(self, solution: Solution, tuned: Tuned) -> Design | None:
+    def _cheaper(self, solution: Solution, tuned: WarmUpResult) -> Design | None:
         if (design := self._looser(solution, tuned)) or not solution.target.is_fresh:
             return design
         info = {name: np.array(tuned.mean(name)) for name in ("loss", "weighted_leverage")}
@@ -302,7 +307,7 @@ class Driver:
             return None
         return with_cheaper_steps(solution.target, self.subject, float(fresh.leverage(info)))
 
-    def _looser(self, solution: Solution, tuned: Tuned) -> Design | None:
+    def _looser(self, solution: Solution, tuned: WarmUpResult) -> Design | None:
         """The step size goes as the root of a small loss, and the cost as its inverse."""
         target, adaptation = solution.target, tuned.adaptation
         # A start is cold on purpose. In equilibrium, λL is seldom over half the number of weights.
@@ -355,7 +360,7 @@ class Driver:
                 num_stages=count,
                 keep_positions=True,
                 direction=direction,
-                **sampler.schedule(drawing.steps_a_stage / 2, adaptation.step_size),  # type: ignore[arg-type]
+                **sampler.schedule(drawing.steps_a_stage / 2, adaptation.step_size),
             )
             for direction, count in ((1, forward), (-1, WINDOW - forward))
         ]

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from maxent_ppl.support import seeds
+from maxent_ppl.support.types import Forwarded
 
 from .. import checks
 from ..convergence import STEP_FACTORS, Values
@@ -29,7 +30,7 @@ class Paths:
 
     Attributes:
         from_random: The statistics of the chains from random weights that settled at the level.
-        num_lost: How many did not.
+        num_lost: The number of those chains that did not settle there.
     """
 
     information: Information
@@ -50,15 +51,17 @@ def follow_paths(drawing: Drawing, no_task: NoTask) -> Paths:
     factor = STEP_FACTORS[-1] if target.is_fresh else 1.0
     steps = drawing.steps_a_stage / 2 / factor
 
-    def spec(stream: str, position: Position, start: AdaptationState, **how: object) -> ChainSpec:
-        stage = sampler.schedule(steps, cold.step_size)
+    def spec(
+        stream: str, position: Position, start: AdaptationState, **fields: Forwarded
+    ) -> ChainSpec:
         return ChainSpec(
             seed=drawing.seed,
             stream=stream,
             position=position,
             adaptation=start,
             step_factor=factor,
-            **stage | how,  # type: ignore[arg-type, operator]
+            **sampler.schedule(steps, cold.step_size),
+            **fields,
         )
 
     starts = no_task.starts(warmest, seeds.generator(drawing.seed, "starts"))
@@ -90,8 +93,10 @@ def follow_paths(drawing: Drawing, no_task: NoTask) -> Paths:
     for number, chain in enumerate(cooled):
         start = agreed([chain], _STAGES_AVERAGED).adaptation._replace(centres=cold.centres)
         start = sampler.at_multiplier(start, cold.multiplier)
-        how = {"num_stages": _RANDOM_STAGES, "keep_positions": True}
-        specs.append(spec(f"random-{number}", chain.position, start, **how))
+        stream = f"random-{number}"
+        specs.append(
+            spec(stream, chain.position, start, num_stages=_RANDOM_STAGES, keep_positions=True)
+        )
     drawn = [
         c.stages[_FIRST_KEPT::2] for c in runner.run("Drawing from random starts", sampler, specs)
     ]

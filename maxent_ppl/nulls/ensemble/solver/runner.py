@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from tqdm import tqdm
@@ -19,6 +19,9 @@ from maxent_ppl.support.threads import on_cores, with_jax_settings
 from ..samplers.base import ChainSpec, Sampler
 from ..samplers.chain import ChainProgress, advance
 from .store import Store
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _SLICE_SECONDS, _DASK_SLICE_SECONDS = 0.3, 5.0
 _SAVE_SECONDS = 3.0
@@ -41,7 +44,7 @@ class Runner:
     """Does the work of one ensemble, and keeps it in `store`.
 
     Attributes:
-        client: Dask's, if the chains run there.
+        client: A Dask client, if the chains run on a cluster.
         deadline: When work must stop, on the monotonic clock.
         may_stop: False until this call has done new work, so that every call makes progress.
         steps_done: Gradient steps so far, including those of earlier calls.
@@ -49,7 +52,7 @@ class Runner:
     """
 
     store: Store
-    client: Any
+    client: "Client | None"
     deadline: float
     bar: tqdm
     may_stop: bool = False
@@ -78,7 +81,7 @@ class Runner:
         *,
         despite_budget: bool = False,
     ) -> list[np.ndarray]:
-        """Each function's array, by all cores, unless it is kept under its name."""
+        """Call each function, on all cores, unless the store has its result under its name."""
         self.bar.set_description(doing)
 
         def one(name: str) -> np.ndarray:
@@ -133,7 +136,8 @@ class Runner:
             return go_on
         # Dask would take tuples for tasks and look inside dataclasses, and a partial hides both.
         [sent] = self.client.scatter([partial(advance, sampler)], hash=False)
-        return lambda spec, chain: self.client.submit(
+        client = self.client
+        return lambda spec, chain: client.submit(
             partial(_advanced_remotely, spec=spec, chain=chain), sent, pure=False
         ).result()
 

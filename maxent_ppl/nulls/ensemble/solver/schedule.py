@@ -15,7 +15,7 @@ PLANNED_STAGES = 50  # of each chain; every stage gives one draw
 
 _LONGEST, _LONGEST_AT_LOW_EFFORT = 100, 30  # times the planned length
 _STAGE_TIME = 0.8
-_USUAL_TIME = 400.0  # of all the chains together, until they converge; for estimates alone
+_USUAL_TIME = 400.0  # that all the chains together need to converge; it serves only estimates
 _LONGEST_STAGE_TIME = 64.0
 _SECONDS_SPENT_FREELY = 8.0  # nominal ones, for the planned draws of a network that is cheap
 _MAX_STEPS, _ALWAYS_ALLOWED_STEPS = 6000, 48  # in a planned stage, however short the step becomes
@@ -31,17 +31,17 @@ class Schedule:
 
     @property
     def longest(self) -> float:
-        """In planned lengths, where chains that have not converged are given up."""
+        """The length, over the planned one, at which chains that have not converged stop."""
         return _LONGEST if self.effort >= 1 else _LONGEST_AT_LOW_EFFORT
 
     def default_steps(self, step_size: float) -> float:
-        """In one planned stage at an effort of 1. A cheap network gets longer stages."""
+        """The steps of a planned stage at an effort of 1. A cheap network gets more of them."""
         free = _SECONDS_SPENT_FREELY / (NUM_CHAINS * PLANNED_STAGES * self.step_seconds)
         limits = _STAGE_TIME / step_size, _LONGEST_STAGE_TIME / step_size
         return float(np.clip(free, *limits))
 
     def steps(self, step_size: float) -> float:
-        """In one stage."""
+        """The steps of one stage."""
         wanted = self.effort * self.default_steps(step_size)
         allowed = max(self.effort * _MAX_STEPS, _ALWAYS_ALLOWED_STEPS)
         return self.stretch * max(min(wanted, allowed), 1)

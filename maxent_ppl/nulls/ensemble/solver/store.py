@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 from zipfile import BadZipFile
 
 import jax
@@ -18,6 +17,7 @@ import numpy as np
 from maxent_ppl.files.storage.atomic import write_files
 from maxent_ppl.files.storage.netcdf import load, save
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import PyTree
 from maxent_ppl.tasks.trials import Trials
 
 from ..samplers.base import AdaptationState
@@ -28,19 +28,19 @@ _ALWAYS_REMEMBERED = 2  # the last run's chains, and its generator's trials
 _DAMAGED = OSError, ValueError, KeyError, EOFError, BadZipFile
 
 # What the last few runs had done when they were interrupted or ran out of time.
-_unfinished: dict[str, dict[str, Any]] = {}
+_unfinished: dict[str, dict[str, PyTree]] = {}
 
 Arrays = Mapping[str, np.ndarray]
 
 
 @dataclass
 class Store:
-    """A damaged file counts as missing, and its work is done again."""
+    """The stored work of one run. A damaged file counts as missing, and is made again."""
 
     name: str
     folder: Path | None
     finished: bool = False
-    _memory: dict[str, Any] = field(default_factory=dict)
+    _memory: dict[str, PyTree] = field(default_factory=dict)
 
     @contextmanager
     def resuming(self) -> Iterator["Store"]:
@@ -112,13 +112,13 @@ class Store:
             return None
 
 
-def _bytes_of(memory: Mapping[str, Any]) -> int:
+def _bytes_of(memory: Mapping[str, PyTree]) -> int:
     parts = (one if isinstance(one, np.ndarray) else vars(one) for one in memory.values())
     return sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(list(parts)))
 
 
 def _arrays_of(progress: ChainProgress) -> Arrays:
-    parts: dict[str, Mapping[str, Any]] = {
+    parts: dict[str, Mapping[str, PyTree]] = {
         "chain": {"position": progress.position, "iterations": progress.iterations},
         "adaptation": progress.adaptation._asdict(),
         "state": {} if progress.state is None else progress.state._asdict(),
@@ -137,7 +137,7 @@ def _arrays_of(progress: ChainProgress) -> Arrays:
 
 
 def _progress_from(arrays: Arrays, state_type: type) -> ChainProgress:
-    def part(prefix: str, index: Any = ()) -> dict[str, Any]:
+    def part(prefix: str, index: int | tuple[()] = ()) -> dict[str, PyTree]:
         names = (name for name in arrays if name.startswith(f"{prefix}."))
         return {name.partition(".")[2]: arrays[name][index] for name in names}
 

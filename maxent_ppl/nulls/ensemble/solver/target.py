@@ -48,9 +48,11 @@ _MAX_GROWTH = 16  # of the exact sampler's trials, at once
 
 @dataclass(frozen=True, kw_only=True)
 class Design:
-    """`level` is None for the network's own loss on the design's trials.
+    """The choices of a run: which sampler, on how many trials, at which level.
 
-    `sizes` are the fresh sampler's, if they are not the usual ones.
+    Attributes:
+        level: None for the network's own loss on those trials.
+        sizes: The fresh sampler's, if they are not the usual ones.
     """
 
     method: Method
@@ -61,10 +63,10 @@ class Design:
 
 @dataclass(frozen=True, kw_only=True)
 class Target:
-    """A design made ready to run.
+    """The distribution that the chains sample, with the sampler that is set up for it.
 
     Attributes:
-        trials: Those that the chains see.
+        trials: The trials that the chains see.
         own_losses: The network's loss on each of them, for the fresh sampler.
     """
 
@@ -278,7 +280,7 @@ def with_cheaper_steps(target: Target, subject: PreparedNetwork, leverage: float
 
 
 class TrialsNeeded(NamedTuple):
-    """How many keep the chains from memorising the inputs, and how many the frozen noise.
+    """How many trials keep the chains from memorising the inputs, and the frozen noise.
 
     The first is hard to estimate where errors are rare, so it comes with an `error`.
     """
@@ -324,7 +326,7 @@ def with_enough_trials(
 def trials_needed(
     target: Target, subject: PreparedNetwork, positions: list[Position], multiplier: float
 ) -> TrialsNeeded:
-    """From how much the networks at these positions differ on single trials.
+    """An estimate from how much the networks at these positions differ on single trials.
 
     On n trials, a draw's loss lies below its loss on new ones by about λV / n, where V is the
     variance of one trial's loss from draw to draw (Watanabe, 2010, "Asymptotic equivalence of Bayes

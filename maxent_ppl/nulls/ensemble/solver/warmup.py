@@ -11,7 +11,7 @@ from maxent_ppl.support import seeds
 
 from ..options import Options
 from ..potential import loss_and_gradient
-from ..samplers.base import MAX_HEAT, AdaptationState, ChainSpec, Position
+from ..samplers.base import MAX_ENERGY, AdaptationState, ChainSpec, Position, StageLength
 from ..samplers.chain import ChainProgress, Stage, series
 from ..samplers.exact import USUAL_LEAPFROG_STEPS
 from .runner import Forecast, Runner
@@ -19,7 +19,7 @@ from .schedule import NUM_CHAINS, WARM_UP_STAGES, Schedule
 from .subject import PreparedNetwork
 from .target import Target
 
-_USUAL_HEAT = 200  # λL of most published networks is below this
+_USUAL_ENERGY = 200  # the energy λL of most published networks is below this
 _PILOT_STAGES = {"exact": 40, "fresh": 24}
 _PILOT_STEPS = {"exact": USUAL_LEAPFROG_STEPS, "fresh": 10}
 _MIN_STEPS = 12  # in a stage; fewer would tell the adaptation too little
@@ -32,7 +32,7 @@ _LEAST_ELASTICITY = 0.1  # -d ln L / d ln λ, which is 1 where the loss can fall
 
 
 @dataclass(frozen=True)
-class Tuned:
+class WarmUpResult:
     """Where each chain is, and the parameters on which they agree.
 
     Attributes:
@@ -49,10 +49,10 @@ class Tuned:
 
 def starting_point(
     subject: PreparedNetwork, target: Target, typical_loss: float, multiplier: float | None
-) -> Tuned:
+) -> WarmUpResult:
     """All chains at the network, with first guesses. `typical_loss` is that with no task."""
     if multiplier is None:
-        multiplier = _first_heat(subject) / target.first_loss
+        multiplier = _first_energy(subject) / target.first_loss
     groups = len(subject.groups.sizes)
     adaptation = AdaptationState(
         multiplier=multiplier,
@@ -60,12 +60,12 @@ def starting_point(
         step_size=target.sampler.first_step_size(subject.position, multiplier, typical_loss),
         speeds=np.ones(groups),
         squared_forces=np.zeros(groups),
-        heat_capacity=float(np.clip(multiplier * target.level, 1, _USUAL_HEAT)),
+        heat_capacity=float(np.clip(multiplier * target.level, 1, _USUAL_ENERGY)),
     )
-    return Tuned([subject.position] * NUM_CHAINS, adaptation, [])
+    return WarmUpResult([subject.position] * NUM_CHAINS, adaptation, [])
 
 
-def _first_heat(subject: PreparedNetwork) -> float:
+def _first_energy(subject: PreparedNetwork) -> float:
     """A first λL. Too warm a start would melt the solution, and too cold a one only costs time.
 
     In equilibrium, λ is the mean Laplacian of L over its mean squared gradient.
@@ -77,13 +77,13 @@ def _first_heat(subject: PreparedNetwork) -> float:
     here = np.asarray(loss_and_gradient(potential, position)[1])
     there = np.asarray(loss_and_gradient(potential, position + nudge)[1])
     laplacian = np.vdot(nudge, there - here) / length**2 - np.vdot(position, here)
-    heat = (
+    energy = (
         subject.loss
         * laplacian
         / (np.sum(spheres.tangent(position, jnp.asarray(here)) ** 2) + 1e-30)
     )
-    least = min(size / 2, max(_USUAL_HEAT, 2 * math.sqrt(size)))
-    return float(np.clip(np.nan_to_num(2 * heat), least, 10 * size))
+    least = min(size / 2, max(_USUAL_ENERGY, 2 * math.sqrt(size)))
+    return float(np.clip(np.nan_to_num(2 * energy), least, 10 * size))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,20 +100,28 @@ class WarmUp:
     steered: bool = True
     forecast: Forecast | None = None
 
-    def pilot(self, target: Target, tuned: Tuned, name: str, first_level: float) -> Tuned:
+    def pilot(
+        self, target: Target, tuned: WarmUpResult, name: str, first_level: float
+    ) -> WarmUpResult:
         """Short stages, which find the step size and bring the loss from `first_level`."""
         method = target.design.method
         count, steps = _PILOT_STAGES[method], _PILOT_STEPS[method]
         levels = np.full(count, target.level)
         levels[: 2 * count // 3] = np.geomspace(first_level, target.level, 2 * count // 3)
-        stage = {"iterations": 1, "max_leapfrog_steps": steps}
+        stage = StageLength(iterations=1, max_leapfrog_steps=steps)
         if target.is_fresh:
-            stage = {"iterations": steps}
+            stage = StageLength(iterations=steps, max_leapfrog_steps=1)
         return self._run("Finding the step size", target, tuned, name, levels, stage, count // 4)
 
     def block(
-        self, target: Target, tuned: Tuned, name: str, schedule: Schedule, *, first: bool = True
-    ) -> Tuned:
+        self,
+        target: Target,
+        tuned: WarmUpResult,
+        name: str,
+        schedule: Schedule,
+        *,
+        first: bool = True,
+    ) -> WarmUpResult:
         """Of the `first` block, only the second half counts toward the parameters."""
         step_size = tuned.adaptation.step_size
         steps = max(STAGE_SHARE * schedule.steps(step_size), _MIN_STEPS)
@@ -127,12 +135,12 @@ class WarmUp:
         self,
         doing: str,
         target: Target,
-        tuned: Tuned,
+        tuned: WarmUpResult,
         name: str,
         levels: np.ndarray,
-        stage: dict[str, int],
+        stage: StageLength,
         num_averaged: int,
-    ) -> Tuned:
+    ) -> WarmUpResult:
         specs = [
             ChainSpec(
                 seed=self.options.seed,
@@ -142,7 +150,7 @@ class WarmUp:
                 num_stages=len(levels),
                 adapt=True,
                 levels=levels if self.steered else None,
-                **stage,  # type: ignore[arg-type]
+                **stage,
             )
             for number, position in enumerate(tuned.positions)
         ]
@@ -153,7 +161,7 @@ class WarmUp:
         return replace(tuned, adaptation=aimed(target, tuned.adaptation, tuned.mean("loss")))
 
 
-def agreed(chains: Sequence[ChainProgress], num_stages: int) -> Tuned:
+def agreed(chains: Sequence[ChainProgress], num_stages: int) -> WarmUpResult:
     """The chains' parameters, averaged over their last stages."""
     stages = [list(chain.stages[-num_stages:]) for chain in chains]
     pooled = [stage for chain in stages for stage in chain]
@@ -161,7 +169,7 @@ def agreed(chains: Sequence[ChainProgress], num_stages: int) -> Tuned:
     for name in ("multiplier", "step_size"):
         if np.ptp(values := series(pooled, name)) > 0:
             means[name] = np.exp(np.log(values).mean())
-    return Tuned([chain.position for chain in chains], AdaptationState(**means), stages)
+    return WarmUpResult([chain.position for chain in chains], AdaptationState(**means), stages)
 
 
 def aimed(target: Target, adaptation: AdaptationState, loss: float) -> AdaptationState:
@@ -171,7 +179,7 @@ def aimed(target: Target, adaptation: AdaptationState, loss: float) -> Adaptatio
     return target.sampler.at_multiplier(adaptation, adaptation.multiplier * math.exp(change))
 
 
-def _miss(tuned: Tuned, level: float) -> float:
+def _miss(tuned: WarmUpResult, level: float) -> float:
     """The logarithm of the fresh chains' loss over the level, or 0 if that is as good as met."""
     losses = np.array([series(chain, "loss") for chain in tuned.stages]) / level
     deviation = 1 / math.sqrt(tuned.adaptation.heat_capacity)
@@ -181,7 +189,7 @@ def _miss(tuned: Tuned, level: float) -> float:
     return miss if abs(miss) > allowed else 0.0
 
 
-def _extrapolated(target: Target, before: Tuned, after: Tuned) -> Tuned:
+def _extrapolated(target: Target, before: WarmUpResult, after: WarmUpResult) -> WarmUpResult:
     """A secant step in ln λ. Near the least loss that a network can have, steering is slow."""
     change = math.log(after.mean("multiplier") / before.mean("multiplier"))
     if abs(change) < _LEAST_SECANT or not (miss := _miss(after, target.level)):
@@ -192,11 +200,11 @@ def _extrapolated(target: Target, before: Tuned, after: Tuned) -> Tuned:
     multiplier = after.adaptation.multiplier * math.exp(
         np.clip(step, -_MAX_SECANT_STEP, _MAX_SECANT_STEP)
     )
-    multiplier = min(multiplier, MAX_HEAT / target.level)
+    multiplier = min(multiplier, MAX_ENERGY / target.level)
     return replace(after, adaptation=target.sampler.at_multiplier(after.adaptation, multiplier))
 
 
-def has_settled(before: Tuned, after: Tuned, target: Target) -> bool:
+def has_settled(before: WarmUpResult, after: WarmUpResult, target: Target) -> bool:
     """Whether a block left λ about as it was, with the loss near the level."""
     if not after.adaptation.multiplier:
         return True
