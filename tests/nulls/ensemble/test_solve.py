@@ -56,9 +56,9 @@ def test_a_statistic_of_ones_own():
 def test_the_windows_place_varies_with_the_network(monkeypatch):
     places, run = [], Runner.run
 
-    def watched(self, doing, sampler, specs):
+    def watched(self, doing, sampler, specs, *rest):
         places.extend([specs[0].num_stages] * (doing == "Testing"))
-        return run(self, doing, sampler, specs)
+        return run(self, doing, sampler, specs, *rest)
 
     networks = brief_once().networks[::50][:3]
     monkeypatch.setattr(Runner, "run", watched)
@@ -70,12 +70,12 @@ def test_the_windows_place_varies_with_the_network(monkeypatch):
 def test_effort_multiplies_the_length_of_the_chains(monkeypatch):
     times, run = [], Runner.run
 
-    def watched(self, doing, sampler, specs):
+    def watched(self, doing, sampler, specs, *rest):
         if doing == "Drawing":
             first = specs[0]
             times.append(first.iterations * first.max_leapfrog_steps * first.adaptation.step_size)
             raise OutOfTime([ChainProgress(spec.position, spec.adaptation) for spec in specs])
-        return run(self, doing, sampler, specs)
+        return run(self, doing, sampler, specs, *rest)
 
     monkeypatch.setattr(Runner, "run", watched)
     for effort in (0.1, 1.0, 1.1):
