@@ -1,5 +1,6 @@
 """The README and the manual say what the package does."""
 
+import ast
 import os
 import re
 import shlex
@@ -103,6 +104,20 @@ def run_readme_example(number, folder):
 def test_the_readmes_example_of_the_papers_model(tmp_path):
     printed = run_readme_example(0, tmp_path)
     assert "\n0.3\n-0.7\nThe chains converged." in printed
+
+
+@pytest.mark.slow
+def test_the_readmes_example_of_a_pytorch_model(tmp_path):
+    """It reaches the verdicts that the README shows and describes."""
+    pytest.importorskip("torch")
+    lines = run_readme_example(1, tmp_path).splitlines()
+    assert lines[0] == "ok: True"
+    assert ast.literal_eval(lines[-1]) == {
+        "mean self-connection": "forced",
+        "kurtosis of the readout": "short",
+        "spectral radius": "beyond",
+    }
+    assert {path.name for path in tmp_path.iterdir()} == {"report.html", "verdicts.png"}
 
 
 @pytest.mark.slow
