@@ -1,17 +1,20 @@
 """The study's tasks, each with its architecture and the settings with which it is learned."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.rnn import RNN
 from maxent_ppl.support import seeds
+from maxent_ppl.support.types import Forwarded
 from maxent_ppl.tasks.task import input_selection
 from maxent_ppl.tasks.trials import Trials
 
-_STEP_SIZE = 0.5
+STEP_SIZE = 0.5
+
+CaseNetwork = Network | RNN
 
 
 class Case(NamedTuple):
@@ -50,11 +53,11 @@ class Case(NamedTuple):
         root = self.neurons**0.5  # outputs are means over the neurons
         return {"recurrent": 1 / root, "input_weights": 1.0, "output_weights": root}
 
-    def untrained(self, seed: int, factor: float = 1.0) -> Any:
+    def untrained(self, seed: int, factor: float = 1.0) -> CaseNetwork:
         """Normal weights, `factor` times the medium ones."""
         rng, N = seeds.generator(seed, "initial weights"), self.neurons
 
-        def drawn(**shapes: tuple[int, ...]) -> dict[str, Any]:
+        def drawn(**shapes: tuple[int, ...]) -> dict[str, Forwarded]:
             return {n: rng.normal(0, factor * self.scales[n], s) for n, s in shapes.items()}
 
         if self.task == "selection":
@@ -63,7 +66,7 @@ class Case(NamedTuple):
             return Network(**weights, activation="relu")
         inputs, outputs = (self.size,) * 2 if self.task == "flip-flop" else (2 * self.size, 1)
         weights = drawn(recurrent=(N, N), input_weights=(N, inputs), output_weights=(N, outputs))
-        return RNN(**weights, step_size=_STEP_SIZE)
+        return RNN(**weights, step_size=STEP_SIZE)
 
 
 def _selection(contexts: int, count: int, rng: np.random.Generator) -> Trials:

@@ -2,19 +2,20 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from maxent_ppl.jobs.job import OK, Job, Outcome
+from maxent_ppl.support.types import Forwarded, JsonValue
 
 from . import work
 from .cases import CASES, FLIP_FLOP, TEN_CONTEXTS, TWO_CONTEXTS, Case
 from .ways import ADAM, DESCENT, WAYS
 
 COLUMNS = ["question", "task", "size", "neurons", "way", "measure", "value", "error", "seeds"]
-_REVISION = "0.3.0"
+_REVISION = "0.3.1"
 _LEVEL = 0.05
 
 
@@ -22,14 +23,18 @@ class Design(NamedTuple):
     """What is run.
 
     Attributes:
-        seeds: For each way of learning and each width.
+        verdict_cases, ways, verdict_seeds: The networks that get verdicts, with their start held.
+        cases: The tasks on which chains from random weights predict the trained statistics.
+        seeds: For each width.
         random_starts: The networks for which chains start from random weights.
         widths: Of the layer at two contexts, which is trained as far as the paper's are.
         ladder: Tasks of rising difficulty.
     """
 
-    cases: Sequence[Case]
+    verdict_cases: Sequence[Case]
     ways: Sequence[str]
+    verdict_seeds: int
+    cases: Sequence[Case]
     seeds: int
     random_starts: int
     widths: Sequence[Case]
@@ -37,8 +42,10 @@ class Design(NamedTuple):
 
 
 FULL = Design(
-    CASES,
-    tuple(WAYS),
+    verdict_cases=(TWO_CONTEXTS, FLIP_FLOP),
+    ways=tuple(WAYS),
+    verdict_seeds=5,
+    cases=CASES,
     seeds=10,
     random_starts=5,
     widths=[
@@ -51,13 +58,24 @@ FULL = Design(
     ],
 )
 # One architecture, which is compiled once.
-QUICK = Design([TWO_CONTEXTS], tuple(WAYS), 1, 1, [TWO_CONTEXTS], [TWO_CONTEXTS])
+QUICK = Design(
+    verdict_cases=[TWO_CONTEXTS],
+    ways=tuple(WAYS),
+    verdict_seeds=1,
+    cases=[TWO_CONTEXTS],
+    seeds=1,
+    random_starts=1,
+    widths=[TWO_CONTEXTS],
+    ladder=[TWO_CONTEXTS],
+)
 
 Label = tuple[str, Case, str]  # a question, a case and a way
 
 
 def planned(design: Design) -> list[tuple[Label, Job]]:
-    def job(function: Callable[..., Outcome], case: Case, *arguments: Any) -> Job:
+    """Every job of the study, each with the label under which its results are averaged."""
+
+    def job(function: Callable[..., Outcome], case: Case, *arguments: Forwarded) -> Job:
         name = function.__name__
         key = {"learning": name, "case": case, "arguments": arguments}
         label = "-".join(map(str, (name, case.task, case.size, *arguments)))
@@ -66,9 +84,9 @@ def planned(design: Design) -> list[tuple[Label, Job]]:
     seeds, starts = range(design.seeds), range(design.random_starts)
     jobs = [
         (("test", case, way), job(work.tested, case, way, seed))
-        for case in design.cases
+        for seed in range(design.verdict_seeds)
+        for case in design.verdict_cases
         for way in design.ways
-        for seed in seeds
     ]
     jobs += [
         (("prediction", case, way), job(work.predicted, case, way, seed))
@@ -91,7 +109,7 @@ def planned(design: Design) -> list[tuple[Label, Job]]:
 
 def table_of(labels: Sequence[Label], outcomes: Sequence[Outcome]) -> pd.DataFrame:
     """Means over the seeds with their standard errors. Jobs that failed are left out."""
-    finished: dict[Label, list[dict[str, Any]]] = {}
+    finished: dict[Label, list[dict[str, JsonValue]]] = {}
     for label, outcome in zip(labels, outcomes, strict=True):
         if outcome.status == OK:
             finished.setdefault(label, []).append(outcome.values)
@@ -103,7 +121,10 @@ def table_of(labels: Sequence[Label], outcomes: Sequence[Outcome]) -> pd.DataFra
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
-def _summaries(question: str, values: list[dict[str, Any]]) -> Iterator[tuple[Any, ...]]:
+def _summaries(
+    question: str, values: list[dict[str, JsonValue]]
+) -> Iterator[tuple[JsonValue, ...]]:
+    """For each measure, its name, its mean, its standard error and the number of seeds."""
     if question == "difficulty":  # its jobs have averaged already
         yield from ((name, *pair, np.nan) for one in values for name, pair in one.items())
         return

@@ -2,33 +2,41 @@
 
 from collections.abc import Callable
 from functools import cache, lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from numpyro.infer import MCMC
 
+from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import named_leaves
 from maxent_ppl.networks.training.train import train
 from maxent_ppl.nulls.ensemble import bayes
-from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
+from maxent_ppl.nulls.ensemble.groups import Groups, Overrides, find_groups
 from maxent_ppl.nulls.ensemble.model import EnsembleModel
 from maxent_ppl.nulls.ensemble.potential import Potential
 from maxent_ppl.support import seeds
+from maxent_ppl.support.types import PyTree
 
-from .cases import Case
+from .cases import Case, CaseNetwork
+from .feedback import FEEDBACK, with_random_feedback
 
 _MOST_STEPS = 30_000
-_SMALL, _LARGE = 0.25, 2.0  # times the medium weights
-_ADAM_RATE, _DECAY = 0.01, 0.3
+_SMALL = 0.25  # times the medium weights
+_ADAM_RATE = 0.01
 _MOMENTUM = 0.9
-NOISY_STEPS = (200, 2000, 20_000)
+_NOISY_STEPS = 2000
 _WARMUP, _DRAWS = 60, 20
 
 
 def _times(factors: dict[str, float]) -> optax.GradientTransformation:
-    return optax.stateless(lambda updates, _: {n: factors[n] * x for n, x in updates.items()})
+    """Multiplies each array's update by its factor. The matrices of feedback never change."""
+
+    def scaled(updates: PyTree, _: PyTree) -> PyTree:
+        return {n: (0 if n.startswith(FEEDBACK) else factors[n]) * x for n, x in updates.items()}
+
+    return optax.stateless(scaled)
 
 
 def _variances(case: Case) -> dict[str, float]:
@@ -41,9 +49,8 @@ def _descent(case: Case) -> optax.GradientTransformation:
 
 
 @cache
-def _adam(case: Case, decay: float) -> optax.GradientTransformation:
-    steps = optax.chain(optax.scale_by_adam(), _times(case.scales))
-    return optax.chain(steps, optax.add_decayed_weights(decay), optax.sgd(_ADAM_RATE))
+def _adam(case: Case) -> optax.GradientTransformation:
+    return optax.chain(optax.scale_by_adam(), _times(case.scales), optax.sgd(_ADAM_RATE))
 
 
 @cache
@@ -55,11 +62,11 @@ def _noisy_descent(case: Case) -> optax.GradientTransformation:
     multiplier = bayes.multiplier_at(case.noise, case.trials())
     deviation = (2 * (1 - _MOMENTUM) / (case.rate * multiplier)) ** 0.5
 
-    def init(weights: Any) -> jax.Array:
+    def init(weights: PyTree) -> jax.Array:
         first = jnp.ravel(weights["output_weights"])[0]
         return jax.random.key(jax.lax.bitcast_convert_type(first, jnp.uint32))
 
-    def update(updates: Any, key: Any, weights: Any = None) -> tuple[Any, jax.Array]:
+    def update(updates: PyTree, key: PyTree, params: PyTree = None) -> tuple[PyTree, jax.Array]:
         key, own = jax.random.split(key)
         noise = optax.tree.random_like(own, updates)
         return {n: x + deviation * case.scales[n] * noise[n] for n, x in updates.items()}, key
@@ -72,27 +79,48 @@ def _noisy_descent(case: Case) -> optax.GradientTransformation:
     )
 
 
-def _trained(case: Case, network: Any, optimizer: Any, steps: int, tolerance: float) -> Any:
-    how = {"optimizer": optimizer, "steps": steps, "tolerance": tolerance}
-    return train(network, case.trials(), **how, progress=False)
+def _trained(
+    case: Case,
+    start: AnyNetwork,
+    optimizer: optax.GradientTransformation,
+    *,
+    steps: int | None = None,
+) -> CaseNetwork:
+    """Train for this many steps, or by default until the case's tolerance is reached."""
+    trained = train(
+        start,
+        case.trials(),
+        optimizer=optimizer,
+        steps=steps or _MOST_STEPS,
+        tolerance=0 if steps else case.tolerance,
+        progress=False,
+    )
+    network = case.untrained(0)
+    return network.with_weights({name: trained.weights[name] for name in network.weights})
 
 
 @lru_cache(maxsize=64)
-def descent(case: Case, seed: int, factor: float = 1.0) -> Any:
-    start = case.untrained(seed, factor)
-    return _trained(case, start, _descent(case), _MOST_STEPS, case.tolerance)
+def descent(case: Case, seed: int, factor: float = 1.0) -> CaseNetwork:
+    """Gradient descent, from initial weights that are `factor` times the medium ones."""
+    return _trained(case, case.untrained(seed, factor), _descent(case))
 
 
-def adam(case: Case, seed: int, decay: float = 0.0) -> Any:
-    return _trained(case, case.untrained(seed), _adam(case, decay), _MOST_STEPS, case.tolerance)
+def adam(case: Case, seed: int) -> CaseNetwork:
+    return _trained(case, case.untrained(seed), _adam(case))
 
 
-def noisy(case: Case, seed: int, steps: int, factor: float = 1.0) -> Any:
-    return _trained(case, descent(case, seed, factor), _noisy_descent(case), steps, 0)
+def feedback_alignment(case: Case, seed: int, steps: int | None = None) -> CaseNetwork:
+    """Like `descent` from medium weights, but with errors sent back through random matrices."""
+    return _trained(case, with_random_feedback(case, seed), _descent(case), steps=steps)
+
+
+def noisy(case: Case, seed: int) -> CaseNetwork:
+    """Langevin dynamics, from where descent from small weights ended."""
+    return _trained(case, descent(case, seed, _SMALL), _noisy_descent(case), steps=_NOISY_STEPS)
 
 
 @cache
-def _posterior_sampler(case: Case) -> tuple[Any, EnsembleModel, Any]:
+def _posterior_sampler(case: Case) -> tuple[Groups, EnsembleModel, MCMC]:
     network, trials = case.untrained(0), case.trials()
     groups = find_groups(named_leaves(network.weights), network.roles(), Overrides())
     multiplier = bayes.multiplier_at(case.noise, trials)
@@ -102,7 +130,7 @@ def _posterior_sampler(case: Case) -> tuple[Any, EnsembleModel, Any]:
     return groups, model, bayes.stock_nuts(model, _WARMUP, _DRAWS, progress=False)
 
 
-def posterior(case: Case, seed: int) -> Any:
+def posterior(case: Case, seed: int) -> CaseNetwork:
     """The last draw of a chain of stock NUTS, whose prior is that of the medium initial weights.
 
     It starts where descent from small weights ended, so a chain that stood still would not pass.
@@ -116,18 +144,12 @@ def posterior(case: Case, seed: int) -> Any:
     return start.with_weights(groups.filled(bayes.free_weights(model, last)[0]))
 
 
-DESCENT, ADAM = "descent, medium", "Adam"
-WAYS: dict[str, Callable[[Case, int], Any]] = {
-    "untrained": Case.untrained,
+DESCENT, ADAM, POSTERIOR = "descent, medium", "Adam", "posterior"
+WAYS: dict[str, Callable[[Case, int], CaseNetwork]] = {
     "descent, small": partial(descent, factor=_SMALL),
     DESCENT: descent,
-    "descent, large": partial(descent, factor=_LARGE),
     ADAM: adam,
-    "Adam, decay": partial(adam, decay=_DECAY),
-    **{f"noisy, {steps:,} steps": partial(noisy, steps=steps) for steps in NOISY_STEPS},
-    **{
-        f"small, noisy, {steps:,} steps": partial(noisy, steps=steps, factor=_SMALL)
-        for steps in NOISY_STEPS
-    },
-    "posterior": posterior,
+    "feedback alignment": feedback_alignment,
+    f"small, noisy, {_NOISY_STEPS:,} steps": noisy,
+    POSTERIOR: posterior,
 }

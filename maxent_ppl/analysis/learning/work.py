@@ -1,7 +1,5 @@
 """The study's jobs. Each ensemble has its network's architecture, scales, trials and loss."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -11,12 +9,14 @@ from maxent_ppl.nulls.ensemble.distribution import Ensemble
 from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
 from maxent_ppl.nulls.ensemble.measurer import Measurer
 from maxent_ppl.nulls.ensemble.solve import sample_ensemble
+from maxent_ppl.nulls.ensemble.verdict import DEPARTURES, MEANINGS
 from maxent_ppl.nulls.linear.solve import solve
 from maxent_ppl.nulls.nonlinear.solve import solve_nonlinear
 from maxent_ppl.support import seeds
+from maxent_ppl.support.types import Forwarded
 from maxent_ppl.tasks.task import input_selection
 
-from .cases import Case
+from .cases import Case, CaseNetwork
 from .resemblance import mean_distances
 from .ways import ADAM, WAYS, descent
 
@@ -25,27 +25,41 @@ _EFFORT = 0.1
 _NEURONS_AN_EFFORT = 384  # wider layers mix more slowly
 
 
-def _ensemble(network: Any, case: Case, seed: int, **options: Any) -> Ensemble:
-    usual: dict[str, Any] = {"method": "exact", "effort": _EFFORT, "information": False}
+def _ensemble(network: CaseNetwork, case: Case, seed: int, **options: Forwarded) -> Ensemble:
+    usual: dict[str, Forwarded] = {"method": "exact", "effort": _EFFORT, "information": False}
     options = usual | options
-    return sample_ensemble(network, case.trials(), seed, False, held_out=0, minutes=None, **options)
+    return sample_ensemble(
+        network, case.trials(), seed=seed, progress=False, held_out=0, minutes=None, **options
+    )
 
 
-def _errors(network: Any, case: Case) -> dict[str, float]:
+def _errors(network: CaseNetwork, case: Case) -> dict[str, float]:
     both = {"error": case.trials(), "fresh_error": case.trials("fresh")}
     return {name: trials.relative_error(network.run(trials)) for name, trials in both.items()}
 
 
 def tested(case: Case, way: str, seed: int) -> Outcome:
-    """Does the network's own ensemble reject it?"""
+    """The verdicts on one trained network, from an ensemble that holds its start."""
     network = WAYS[way](case, seed)
-    ensemble = _ensemble(network, case, seed)
-    z = ensemble.statistics["z"]
-    values = {"p_value": ensemble.p_value, "departure": np.sqrt(np.mean(z**2)), "ok": ensemble.ok}
-    return Outcome(OK, values=values | _errors(network, case) | z.add_prefix(Z).to_dict())
+    # Small initial weights are the medium ones times a factor, which the overlap ignores.
+    ensemble = _ensemble(network, case, seed, initial=case.untrained(seed))
+    table, groups = ensemble.statistics, ensemble.groups
+    verdicts, z = table["verdict"], table["z"][np.isfinite(table["z"])]
+    values = {
+        "p_value": ensemble.p_value,
+        "departs": verdicts.isin(DEPARTURES).any(),
+        "departure": np.sqrt(np.mean(z**2)),
+        "overlap": np.average(groups["overlap"], weights=groups["weights"]),
+        "ok": ensemble.ok,
+    }
+    values |= {verdict: (verdicts == verdict).sum() for verdict in MEANINGS}
+    values |= _errors(network, case) | z.add_prefix(Z).to_dict()
+    for verdict in MEANINGS:
+        values |= (verdicts == verdict).add_prefix(f"{verdict} in ").to_dict()
+    return Outcome(OK, values={name: float(value) for name, value in values.items()})
 
 
-def _with_no_task(network: Any, seed: int) -> Any:
+def _with_no_task(network: CaseNetwork, seed: int) -> CaseNetwork:
     """A random network of the same scales."""
     groups = find_groups(network.weights, network.roles(), Overrides())
     labels = groups.free(groups.labels)
@@ -54,7 +68,7 @@ def _with_no_task(network: Any, seed: int) -> Any:
     return network.with_weights(groups.filled(z))
 
 
-def _from_random(network: Any, case: Case, seed: int) -> Ensemble:
+def _from_random(network: CaseNetwork, case: Case, seed: int) -> Ensemble:
     """It knows nothing of the network but its scales and its loss."""
     level = (trials := case.trials()).loss(network.run(trials))
     return _ensemble(_with_no_task(network, seed), case, seed, level=level, information=True)
@@ -92,7 +106,7 @@ def sized(case: Case, seed: int, limits: bool) -> Outcome:
     found = {"trained": _specialisation(network.populations()), "ensemble": drawn.mean().to_dict()}
     if limits:
         task, inputs = input_selection(2), float(network.input_variance.mean())
-        scales: dict[str, Any] = {
+        scales: dict[str, Forwarded] = {
             "output_variance": network.output_variance,
             "input_variance": inputs,
         }

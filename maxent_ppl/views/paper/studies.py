@@ -94,9 +94,13 @@ class Studies:
         ]
         return pd.concat(rows or [pd.DataFrame(columns=COLUMNS, dtype=float)], ignore_index=True)
 
-    def learning(self) -> pd.DataFrame:
-        """Run the study of learning rules, and return its table."""
-        labels, jobs = zip(*study.planned(study.QUICK if self._quick else study.FULL), strict=True)
+    def learning(self, *, verdicts_only: bool = False) -> pd.DataFrame:
+        """Run the study of learning rules, or only its verdicts, and return its table."""
+        planned = study.planned(study.QUICK if self._quick else study.FULL)
+        planned = [
+            (label, job) for label, job in planned if label[0] == "test" or not verdicts_only
+        ]
+        labels, jobs = zip(*planned, strict=True)
         return study.table_of(labels, self._run(jobs, self.out / "sweeps" / "learning"))
 
     def _run(self, jobs: Sequence[Job], folder: Path) -> list[Outcome]:
