@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -12,13 +11,15 @@ from maxent_ppl.support.activations import ODD
 from maxent_ppl.support.checks import Floats
 from maxent_ppl.tasks.trials import Trials
 
+from .cases import CaseNetwork
 
-def distances(first: Any, second: Any, trials: Trials) -> dict[str, float]:
-    """Of the activity, the angle in degrees that no rotation removes; and of the weights.
 
-    Neurons are paired by their activity. The weights are the recurrent ones, if there are any.
-    ``weights`` is their root mean square difference, and ``relative`` its share of that between
-    unrelated weights of their sizes.
+def distances(first: CaseNetwork, second: CaseNetwork, trials: Trials) -> dict[str, float]:
+    """The distances between two networks' activities and between their weights.
+
+    ``activity`` is the Procrustes angle in degrees. For the weights, neurons are first paired by
+    their activity, and only the recurrent matrix counts if there is one. ``weights`` is the root
+    mean square difference, and ``relative`` is its share of that between unrelated weights.
     """
     one, other = _activity(first, trials), _activity(second, trials)
     products = one.T @ other
@@ -28,7 +29,8 @@ def distances(first: Any, second: Any, trials: Trials) -> dict[str, float]:
     own, order = linear_sum_assignment(np.abs(alike) if flips else alike, maximize=True)
     signs = np.where(flips & (alike[own, order] < 0), -1, 1)
     if "recurrent" in first.weights:
-        a, b = first.recurrent, np.outer(signs, signs) * second.recurrent[np.ix_(order, order)]
+        a, b = (network.weights["recurrent"] for network in (first, second))
+        b = np.outer(signs, signs) * b[np.ix_(order, order)]
     else:
         a, b = (np.column_stack(list(net.weights.values())) for net in (first, second))
         b = signs[:, None] * b[order]
@@ -40,8 +42,8 @@ def distances(first: Any, second: Any, trials: Trials) -> dict[str, float]:
     }
 
 
-def mean_distances(networks: Sequence[Any], trials: Trials) -> dict[str, tuple[float, float]]:
-    """Over all pairs, with the jackknife's error, since pairs share networks."""
+def mean_distances(networks: Sequence[CaseNetwork], trials: Trials) -> dict[str, tuple[float, float]]:
+    """Each distance's mean over all pairs, with a jackknife error, since pairs share networks."""
     count = len(networks)
     pairs = np.array(list(combinations(range(count), 2)))
     found = [distances(networks[i], networks[j], trials) for i, j in pairs]
@@ -53,7 +55,7 @@ def mean_distances(networks: Sequence[Any], trials: Trials) -> dict[str, tuple[f
     return means
 
 
-def _activity(network: Any, trials: Trials) -> Floats:
+def _activity(network: CaseNetwork, trials: Trials) -> Floats:
     rates = network.activity(network.weights, trials.inputs.copy(), seeds.jax_key(0, "activity"))
     rates = np.asarray(rates, float).reshape(-1, network.neurons)
     return rates - rates.mean(0)

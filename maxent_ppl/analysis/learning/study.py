@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from maxent_ppl.jobs.job import OK, Job, Outcome
+from maxent_ppl.nulls.ensemble.verdict import SIGNIFICANT
 from maxent_ppl.support.types import Forwarded, JsonValue
 
 from . import work
@@ -16,7 +17,6 @@ from .ways import ADAM, DESCENT, WAYS
 
 COLUMNS = ["question", "task", "size", "neurons", "way", "measure", "value", "error", "seeds"]
 _REVISION = "0.3.1"
-_LEVEL = 0.05
 
 
 class Design(NamedTuple):
@@ -131,7 +131,7 @@ def _summaries(
     table = pd.DataFrame(values)
     if question == "test":
         p = table.pop("p_value")
-        table.insert(0, "rejected", (p <= _LEVEL).where(p.notna()).astype(float))
+        table.insert(0, "rejected", (p <= SIGNIFICANT).where(p.notna()).astype(float))
     for name in [name for name in table if name.endswith(", trained")]:
         own = name.removesuffix("trained")
         table[f"{own}trained less ensemble"] = table[name] - table[f"{own}ensemble"]

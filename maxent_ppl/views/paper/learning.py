@@ -1,9 +1,9 @@
 """Figures of gradient descent and the Bayesian posterior against maximum entropy."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+
+from maxent_ppl.support.types import Forwarded
 
 from ..plots.style import BLACK, GREY, VERMILLION, label_of
 from . import layout
@@ -11,7 +11,7 @@ from .exact import curves
 from .layout import STATISTICS, DrawnFigure
 from .studies import Studies
 
-_METHODS: dict[str, tuple[str, dict[str, Any]]] = {
+_METHODS: dict[str, tuple[str, dict[str, Forwarded]]] = {
     "train": ("Gradient descent", {"marker": "o", "markersize": 2.5}),
     "posterior": ("Bayes", {"marker": "s", "markersize": 4, "mfc": "none", "mew": 0.7}),
 }

@@ -1,21 +1,25 @@
 """Which ways of learning end at maximum entropy."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.image import AxesImage
 
 from maxent_ppl.analysis.learning.cases import CASES, Case
-from maxent_ppl.analysis.learning.ways import ADAM, DESCENT, WAYS
+from maxent_ppl.analysis.learning.study import FULL
+from maxent_ppl.analysis.learning.ways import ADAM, DESCENT, POSTERIOR, WAYS
+from maxent_ppl.analysis.learning.work import Z
+from maxent_ppl.nulls.ensemble.verdict import BEYOND, FORCED, SHORT, SIGNIFICANT
+from maxent_ppl.support.types import Forwarded
 
 from ..plots.style import BLACK, BLUE, GREEN, GREY, ORANGE, VERMILLION, label_of
 from . import layout
 from .layout import DrawnFigure
 from .studies import Studies
 
-_CONTROLS = ("untrained", "posterior")
-_KINDS: dict[str, tuple[str, dict[str, Any]]] = {
+_MARKS = {BEYOND: "B", SHORT: "S", FORCED: "f"}
+_LARGEST_Z = 8.0  # of the colour scale
+_KINDS: dict[str, tuple[str, dict[str, Forwarded]]] = {
     "trained": ("Trained", {"color": VERMILLION, "marker": "o"}),
     "ensemble": ("Ensemble", {"color": BLUE, "marker": "s"}),
     "no task": ("No task", {"color": GREY, "marker": "^"}),
@@ -26,12 +30,27 @@ _SPECIALISATION = {"corr_I1_I2": label_of("corr_I1_I2"), "selectivity": "Selecti
 _LADDERS = {"flip-flop": "Bits", "selection": "Contexts"}
 
 
+def verdicts(studies: Studies) -> DrawnFigure:
+    """Which networks depart from an ensemble that holds their start, and in which statistics."""
+    table, cases = studies.learning(verdicts_only=True), FULL.verdict_cases
+    figure, (shares, statistics) = layout.page([len(cases)] * 2, [1.5, 6.0])
+    for above, below, case in zip(shares, statistics, cases, strict=True):
+        _draw_departures(above, own := _of_case(table, "test", case), case)
+        image = _draw_statistics(below, own, case)
+    marks = ", ".join(f"{mark}: {verdict}" for verdict, mark in _MARKS.items())
+    label = f"Mean z of the network against its ensemble. Verdict of most networks ({marks})"
+    below.figure.colorbar(image, ax=below, label=label, extend="both", shrink=0.7, aspect=40)
+    layout.letter(shares, "AA", indent=70)
+    layout.letter(statistics, "BB", indent=70)
+    return DrawnFigure(figure, table.assign(panel="A-B"))
+
+
 def ways(studies: Studies) -> DrawnFigure:
-    table = studies.learning()
-    figure, (tests, middle, *ladders) = layout.page([4, 3, 3, 3], [2.4, 1.7, 1.4, 1.4])
-    for ax, case in zip(tests, CASES, strict=True):
-        _draw_tests(ax, _of_case(table, "test", case), case)
-    tests[0].set_yticklabels(WAYS)
+    """The whole study: the verdicts in brief, and the questions of prediction, width and cost."""
+    table, cases = studies.learning(), FULL.verdict_cases
+    figure, (tests, middle, *ladders) = layout.page([len(cases), 3, 3, 3], [1.5, 1.7, 1.4, 1.4])
+    for ax, case in zip(tests, cases, strict=True):
+        _draw_departures(ax, _of_case(table, "test", case), case)
     _draw_predictions(middle[0], table)
     for ax, name in zip(middle[1:], _SPECIALISATION, strict=True):
         _draw_widths(ax, table.query("question == 'width'"), name)
@@ -39,7 +58,7 @@ def ways(studies: Studies) -> DrawnFigure:
         _draw_ladder(
             row, table[(table["question"] == "difficulty") & (table["task"] == task)], label
         )
-    layout.letter(tests, "AAAA", indent=10)
+    layout.letter(tests, "AA", indent=70)
     for row, letters in zip((middle, *ladders), ("BCC", "DDD", "EEE"), strict=True):
         layout.letter(row, letters)
     keys = [layout.key(label, **style) for label, style in _KINDS.values()]
@@ -57,21 +76,39 @@ def _rows(table: pd.DataFrame, measure: str) -> pd.DataFrame:
     return table[table["measure"] == measure]
 
 
-def _draw_tests(ax: Axes, table: pd.DataFrame, case: Case) -> None:
-    """Bars are the share rejected, and the numbers the departure; starred if a run was not ok."""
-    rejected, departure, ok = (
-        _rows(table, name).set_index("way")["value"].reindex(WAYS).astype(float)
-        for name in ("rejected", "departure", "ok")
-    )
+def _by_way(table: pd.DataFrame, measure: str) -> pd.Series:
+    return _rows(table, measure).set_index("way")["value"].reindex(WAYS).astype(float)
+
+
+def _draw_departures(ax: Axes, table: pd.DataFrame, case: Case) -> None:
+    """Bars are the share of networks that depart. A star marks a way with a run that was not ok."""
+    departs, size, ok = (_by_way(table, name) for name in ("departs", "departure", "ok"))
     places = np.arange(len(WAYS))
-    ax.barh(places, rejected, color=[GREY if way in _CONTROLS else VERMILLION for way in WAYS])
-    for place, (way, size) in enumerate(departure.items()):
-        doubt = "*" if ok[way] < 1 and way != "untrained" else ""  # which fails its trials
-        ax.text(1.05, place, "" if np.isnan(size) else f"{size:.1f}{doubt}", va="center")
-    ax.axvline(0.05, color=BLACK, linewidth=0.6, linestyle="--")
-    ax.set(xlim=(0, 1.3), ylim=(len(WAYS) - 0.4, -0.6), xticks=[0, 0.5, 1])
-    ax.set_yticks(places, [""] * len(WAYS))
-    ax.set(title=case.label.capitalize(), xlabel="Rejected; departure")
+    ax.barh(places, departs, color=[GREY if way == POSTERIOR else VERMILLION for way in WAYS])
+    for place, way in enumerate(WAYS):
+        if not np.isnan(size[way]):
+            ax.text(1.05, place, f"{size[way]:.1f}{'*' if ok[way] < 1 else ''}", va="center")
+    ax.axvline(SIGNIFICANT, color=BLACK, linewidth=0.6, linestyle="--")
+    ax.set(xlim=(0, 1.2), ylim=(len(WAYS) - 0.4, -0.6), xticks=[0, 0.5, 1])
+    ax.set_yticks(places, list(WAYS))
+    ax.set(title=case.label.capitalize(), xlabel="Share that departs; root mean square z")
+
+
+def _draw_statistics(ax: Axes, table: pd.DataFrame, case: Case) -> AxesImage:
+    """Each statistic's mean z by way, with the verdict that most of the networks get."""
+    names = [name.removeprefix(Z) for name in table["measure"].unique() if name.startswith(Z)]
+    z = np.reshape([_by_way(table, Z + name) for name in names], (len(names), len(WAYS)))
+    shown = z if names else np.full((1, len(WAYS)), np.nan)  # every job failed
+    image = ax.imshow(shown, cmap="RdBu_r", vmin=-_LARGEST_Z, vmax=_LARGEST_Z, aspect="auto")
+    for row, name in enumerate(names):
+        for verdict, mark in _MARKS.items():
+            for column in np.flatnonzero(_by_way(table, f"{verdict} in {name}") > 0.5):
+                colour = "white" if abs(z[row, column]) > _LARGEST_Z / 2 else BLACK
+                ax.text(column, row, mark, color=colour, ha="center", va="center_baseline")
+    ax.set_yticks(range(len(names)), [name.replace("_weights", "") for name in names], size=6)
+    ax.set_xticks(range(len(WAYS)), list(WAYS), rotation=45, ha="right", rotation_mode="anchor")
+    ax.set_title(case.label.capitalize())
+    return image
 
 
 def _draw_predictions(ax: Axes, table: pd.DataFrame) -> None:
@@ -87,7 +124,7 @@ def _draw_predictions(ax: Axes, table: pd.DataFrame) -> None:
     ax.set_title("Miss of the trained statistics")
 
 
-def _points(ax: Axes, x: pd.Series, rows: pd.DataFrame, **style: Any) -> None:
+def _points(ax: Axes, x: pd.Series, rows: pd.DataFrame, **style: Forwarded) -> None:
     values, errors = (rows[name].to_numpy(float) for name in ("value", "error"))
     ax.errorbar(x.to_numpy(float), values, errors, elinewidth=0.7, **style)
 
@@ -103,7 +140,7 @@ def _draw_widths(ax: Axes, table: pd.DataFrame, name: str) -> None:
     ax.set_title(f"{_SPECIALISATION[name]} of specialised neurons")
 
 
-def _draw_ladder(row: Any, table: pd.DataFrame, label: str) -> None:
+def _draw_ladder(row: np.ndarray, table: pd.DataFrame, label: str) -> None:
     nats = _rows(table, "information")
     _points(row[0], nats["size"], nats, **_KINDS["ensemble"][1])
     for ax, name in zip(row[1:], ("activity", "relative"), strict=True):

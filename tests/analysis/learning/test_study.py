@@ -4,7 +4,8 @@ import optax
 import pytest
 
 from maxent_ppl.analysis.learning import study, ways
-from maxent_ppl.analysis.learning.cases import DECISION, FLIP_FLOP, TWO_CONTEXTS
+from maxent_ppl.analysis.learning.cases import DECISION, FLIP_FLOP, STEP_SIZE, TWO_CONTEXTS
+from maxent_ppl.analysis.learning.feedback import FEEDBACK, with_random_feedback
 from maxent_ppl.analysis.learning.resemblance import distances, mean_distances
 from maxent_ppl.jobs.job import FAILED, OK, Outcome
 from maxent_ppl.nulls.ensemble.bayes import multiplier_at
@@ -58,6 +59,53 @@ def test_noisy_descent_has_the_temperature_of_the_posterior():
     assert squares.mean() == pytest.approx(variance / 2, abs=4 * squares.std() / squares.size**0.5)
 
 
+def _layer_update(weights, trials):
+    """Each neuron's error is the output's, times its random feedback weight."""
+    w, feedback = weights["output_weights"], weights[FEEDBACK + "output_weights"]
+    drive = trials.inputs @ np.hstack([weights["input_weights"], weights["context_weights"]]).T
+    rates = np.maximum(drive, 0)
+    errors = 2 * (rates @ w / len(w) - trials.targets[:, 0]) / len(trials) / len(w)
+    stimuli, cues = np.hsplit((np.outer(errors, feedback) * (drive > 0)).T @ trials.inputs, 2)
+    return {"output_weights": errors @ rates, "input_weights": stimuli, "context_weights": cues}
+
+
+def _rnn_update(weights, trials):
+    """Backpropagation through time, with the random matrices in place of the transposed ones."""
+    J, W, w = (weights[name] for name in ("recurrent", "input_weights", "output_weights"))
+    inputs, targets = trials.inputs.swapaxes(0, 1), trials.targets.swapaxes(0, 1)
+    state = np.zeros((len(trials), len(J)))
+    rates = [state]
+    for now in inputs:
+        state = state + STEP_SIZE * (rates[-1] @ J.T + now @ W.T - state)
+        rates.append(np.tanh(state))
+    errors = np.nan_to_num(np.array(rates[1:]) @ w / len(J) - targets)
+    errors *= 2 / np.isfinite(targets).sum() / len(J)
+    update = {"recurrent": 0, "input_weights": 0, "output_weights": 0}
+    later = np.zeros_like(state)
+    for t in reversed(range(len(inputs))):
+        of_rates = errors[t] @ weights[FEEDBACK + "output_weights"].T
+        of_rates += STEP_SIZE * later @ weights[FEEDBACK + "recurrent"]
+        later = (1 - STEP_SIZE) * later + (1 - rates[t + 1] ** 2) * of_rates
+        update["output_weights"] += rates[t + 1].T @ errors[t]
+        update["recurrent"] += STEP_SIZE * later.T @ rates[t]
+        update["input_weights"] += STEP_SIZE * later.T @ inputs[t]
+    return update
+
+
+@pytest.mark.parametrize(
+    ("case", "by_hand"), [(TWO_CONTEXTS, _layer_update), (FLIP_FLOP, _rnn_update)]
+)
+def test_a_step_of_feedback_alignment_is_the_one_derived_by_hand(case, by_hand):
+    before, trials = with_random_feedback(case, 0), case.trials()
+    np.testing.assert_allclose(before.run(trials), case.untrained(0).run(trials), atol=1e-5)
+    assert np.abs(before.weights[FEEDBACK + "output_weights"] - before.weights["output_weights"]).mean() > 1
+    after = ways.feedback_alignment(case, 0, steps=1)
+    for name, update in by_hand(before.weights, trials).items():
+        expected = -case.rate * case.scales[name] ** 2 * update
+        change = after.weights[name] - before.weights[name]
+        np.testing.assert_allclose(change, expected, atol=1e-3 * np.abs(expected).max())
+
+
 def test_the_table_leaves_out_failed_jobs_and_missing_p_values():
     outcomes = [Outcome(OK, values={"p_value": p}) for p in (0.01, 0.05, 0.5, 0.9, np.nan)]
     table = study.table_of([("test", FLIP_FLOP, "Adam")] * 6, [*outcomes, Outcome(FAILED)])
@@ -66,4 +114,4 @@ def test_the_table_leaves_out_failed_jobs_and_missing_p_values():
 
 def test_no_two_jobs_of_the_study_share_a_name():
     names = [job.name for _, job in study.planned(study.FULL)]
-    assert len(set(names)) == len(names) > 400
+    assert len(set(names)) == len(names) > 100

@@ -141,7 +141,7 @@ def test_a_quick_run_draws_everything_and_resumes(tmp_path, monkeypatch):
 
     study = numbers["learning"].set_index(["measure", "way"])["value"]
     assert set(study["rejected"].dropna().index) == set(WAYS)
-    assert study["error"].drop("untrained").max() < 0.02 < study["error", "untrained"]
+    assert study["error"].max() < 0.02
     assert study["information", "Adam"] > 10
 
     slopes = numbers["matching"].query("contexts == 10").groupby("match")["slope"].mean()
