@@ -16,7 +16,7 @@ def figures(
         Option(
             metavar="NAME[,NAME...]",
             help="binary-2, binary-10, continuous-2, gains, gradient-descent, multipliers, "
-            "phase-diagram, methods, matching, nonlinear or learning.",
+            "phase-diagram, methods, matching, nonlinear, verdicts or learning.",
         ),
     ] = None,
     quick: Annotated[bool, Option("--quick", help="Train fewer and smaller networks.")] = False,

@@ -42,7 +42,9 @@ def distances(first: CaseNetwork, second: CaseNetwork, trials: Trials) -> dict[s
     }
 
 
-def mean_distances(networks: Sequence[CaseNetwork], trials: Trials) -> dict[str, tuple[float, float]]:
+def mean_distances(
+    networks: Sequence[CaseNetwork], trials: Trials
+) -> dict[str, tuple[float, float]]:
     """Each distance's mean over all pairs, with a jackknife error, since pairs share networks."""
     count = len(networks)
     pairs = np.array(list(combinations(range(count), 2)))
@@ -56,6 +58,6 @@ def mean_distances(networks: Sequence[CaseNetwork], trials: Trials) -> dict[str,
 
 
 def _activity(network: CaseNetwork, trials: Trials) -> Floats:
-    rates = network.activity(network.weights, trials.inputs.copy(), seeds.jax_key(0, "activity"))
-    rates = np.asarray(rates, float).reshape(-1, network.neurons)
+    found = network.activity(network.weights, trials.inputs.copy(), seeds.jax_key(0, "activity"))
+    rates = np.asarray(found, float).reshape(-1, network.neurons)
     return rates - rates.mean(0)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from maxent_ppl.jobs.job import OK, Outcome
+from maxent_ppl.networks.network import Network
 from maxent_ppl.networks.objective import Code
 from maxent_ppl.nulls.ensemble.distribution import Ensemble
 from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
@@ -101,6 +102,7 @@ def _specialisation(populations: pd.DataFrame) -> dict[str, float]:
 def sized(case: Case, seed: int, limits: bool) -> Outcome:
     """A layer at two contexts beside its ensemble, and perhaps the infinitely wide models."""
     network = descent(case, seed)
+    assert isinstance(network, Network)
     ensemble = _ensemble(network, case, seed, effort=case.neurons / _NEURONS_AN_EFFORT)
     drawn = pd.DataFrame([_specialisation(one.populations()) for one in ensemble.networks])
     found = {"trained": _specialisation(network.populations()), "ensemble": drawn.mean().to_dict()}
@@ -111,7 +113,7 @@ def sized(case: Case, seed: int, limits: bool) -> Outcome:
             "input_variance": inputs,
         }
         found["paper"] = _specialisation(solve(task, **scales).populations())
-        scales["context_variance"] = float(np.mean(network.context_weights**2))
+        scales["context_variance"] = float(np.mean(network.weights["context_weights"] ** 2))
         wide = solve_nonlinear(task, **scales, tolerance=case.tolerance, seed=seed, progress=False)
         found["non-linear"] = _specialisation(wide.populations())
     values = {f"{name}, {kind}": x for kind, some in found.items() for name, x in some.items()}

@@ -7,13 +7,13 @@ A normal prior is uniform on each sphere, so its posterior is a mixture of ensem
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal, Protocol
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
+from jaxtyping import Float
 from numpyro.infer import MCMC, NUTS
 
 from maxent_ppl.inference.arviz_compat import az
@@ -24,16 +24,35 @@ from maxent_ppl.support import checks, limits, seeds
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.results import Assessed
 from maxent_ppl.support.threads import one_blas_thread
+from maxent_ppl.support.types import UserModel
 from maxent_ppl.tasks.trials import Trials
 
+from .draws import Draws
 from .groups import FIXED, Groups
 from .measurer import Measurer
 from .model import EnsembleModel
+from .restore import Saved
+
+PriorVariance = float | Mapping[str, float] | Literal["own"]
 
 _ERRORS, _DEVIATIONS = 4.0, 0.25  # a difference is named if it exceeds both
 _MIXED = 1.1  # an R-hat
 _DIVERGENT = 0.01
 _TREE_DEPTH = 8  # at a ReLU's kinks NUTS shrinks its step until every tree is full
+
+
+class Sampled(Saved, Protocol):
+    """The parts of an `Ensemble` that a posterior is set beside."""
+
+    def model(self) -> EnsembleModel: ...
+    @property
+    def ok(self) -> bool: ...
+    @property
+    def method(self) -> str: ...
+    @property
+    def fit(self) -> xr.DataTree: ...
+    @property
+    def statistics(self) -> pd.DataFrame: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +79,7 @@ class Posterior(Assessed):
     table: pd.DataFrame
     problems: tuple[str, ...]
     fit: xr.DataTree
-    networks: Sequence[Any]
+    networks: Sequence[UserModel]
     model: EnsembleModel
 
     @property
@@ -108,8 +127,8 @@ _ALIKE = "No difference between their draws was found."
 
 
 def posterior_of(
-    ensemble: Any,
-    prior_variance: Any,
+    ensemble: Sampled,
+    prior_variance: PriorVariance | None,
     noise: float | None,
     seed: seeds.Seed,
     draws: int,
@@ -118,6 +137,8 @@ def posterior_of(
 ) -> Posterior:
     """`Ensemble.posterior` describes the arguments."""
     model, groups, fitted = ensemble.model(), ensemble._groups, ensemble.trials[~ensemble.held_out]
+    network = ensemble.network
+    assert network is not None  # or there would be no model
     draws, warmup = checks.count(draws, "draws", minimum=4), checks.count(warmup, "warmup")
     limits.require_memory(32.0 * draws * groups.sizes.sum(), "These draws", "Ask for fewer.")
     if ensemble.settings["match"]:
@@ -132,7 +153,7 @@ def posterior_of(
         model = with_prior(model, groups, prior_variance)
 
     free, series, divergent = [], [], 0
-    measure = Measurer(ensemble.network, ensemble.trials, groups, model.potential.objective.code)
+    measure = Measurer(network, ensemble.trials, groups, model.potential.objective.code)
     sampler = stock_nuts(model, warmup, draws, progress)
     for chain, state in enumerate(ensemble._draws[[0, -1], -1]):
         start = (ensemble._states[state] - model.potential.spheres.centres) / _deviations(model)
@@ -150,26 +171,26 @@ def posterior_of(
     by_chain = {name: by_chain[name] for name in [*kept, *ensemble.statistics.index]}
     own = dict(zip(["loss", *ensemble.statistics.index], own.values(), strict=True)) | scales
     table = pd.DataFrame({n: _row(own[n], drawn) for n, drawn in by_chain.items()}).T
-    states, like = np.concatenate(free), named_leaves(ensemble.network.weights)
+    states, like = np.concatenate(free), named_leaves(network.weights)
 
-    def network_at(state: int) -> Any:
+    def network_at(state: int) -> UserModel:
         arrays = with_leaves(like, groups.filled(states[state]))
-        return ensemble.network.with_weights(arrays).as_given()
+        return network.with_weights(arrays).as_given()
 
     return Posterior(
-        prior_variance is None and noise in (None, matched) and ensemble.method == "exact",
-        matched if noise is None else noise,
-        matched,
-        table.rename_axis("quantity"),
-        _problems(ensemble, table, divergent / (2 * draws)),
-        build_fit(by_chain, {}, {}, {"source": "Ensemble.posterior"}),
-        type(ensemble.networks)(network_at, np.arange(len(states))),
-        model,
+        same=prior_variance is None and noise in (None, matched) and ensemble.method == "exact",
+        noise=matched if noise is None else noise,
+        matched_noise=matched,
+        table=table.rename_axis("quantity"),
+        problems=_problems(ensemble, table, divergent / (2 * draws)),
+        fit=build_fit(by_chain, {}, {}, {"source": "Ensemble.posterior"}),
+        networks=Draws(network_at, np.arange(len(states))),
+        model=model,
     )
 
 
 def _targets(trials: Trials) -> float:
-    """How many are scored. A mask's weight multiplies a target's precision."""
+    """The number of targets that are scored. A mask's weight multiplies a target's precision."""
     return float(np.sum(trials.loss_terms().weights > 0 if trials.mask is None else trials.mask))
 
 
@@ -182,7 +203,7 @@ def noise_at(multiplier: float, trials: Trials) -> float:
     return math.sqrt(ratio / 2) if trials.labels is None else ratio
 
 
-def with_prior(model: EnsembleModel, groups: Groups, variance: Any) -> EnsembleModel:
+def with_prior(model: EnsembleModel, groups: Groups, variance: PriorVariance) -> EnsembleModel:
     """The model with normal priors of this variance, and its start rescaled to suit them."""
     variances = groups.scales**2
     if not isinstance(variance, str) or variance != "own":
@@ -205,18 +226,18 @@ def stock_nuts(model: EnsembleModel, warmup: int, draws: int, progress: bool) ->
     return MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=progress)
 
 
-def _group_of_each(model: EnsembleModel) -> NDArray[Any]:
+def _group_of_each(model: EnsembleModel) -> np.ndarray:
     spheres = model.potential.spheres
     return np.asarray(spheres.group)[spheres.slots // spheres.used.shape[1]]
 
 
-def _deviations(model: EnsembleModel) -> NDArray[Any]:
-    """Each weight over its z, with the sign that it keeps."""
+def _deviations(model: EnsembleModel) -> np.ndarray:
+    """The factor from each entry of the site ``z`` to its weight, with any sign that it keeps."""
     ratios = 1 if model.prior is None else model.prior[_group_of_each(model)]
     return np.asarray(model.potential.spheres.factors * ratios, np.float32)
 
 
-def free_weights(model: EnsembleModel, z: NDArray[Any]) -> NDArray[Any]:
+def free_weights(model: EnsembleModel, z: np.ndarray) -> np.ndarray:
     """`Groups.free` at draws of the site ``z``, (draws, weights)."""
     with jax.enable_x64(False):
         positions = jax.jit(jax.vmap(model.position))(np.float32(z))[0]
@@ -224,7 +245,9 @@ def free_weights(model: EnsembleModel, z: NDArray[Any]) -> NDArray[Any]:
 
 
 @one_blas_thread()
-def _measured(measure: Measurer, groups: Groups, free: NDArray[Any], losses: Any) -> pd.DataFrame:
+def _measured(
+    measure: Measurer, groups: Groups, free: np.ndarray, losses: Float[np.ndarray, " draws"]
+) -> pd.DataFrame:
     rows = []
     for arrays in map(groups.filled, free):
         scales = zip(groups.names, replace(groups, weights=arrays).scales, strict=True)
@@ -232,11 +255,11 @@ def _measured(measure: Measurer, groups: Groups, free: NDArray[Any], losses: Any
     return pd.DataFrame(rows).assign(loss=losses.astype(float))
 
 
-def _row(own: Any, drawn: NDArray[Any]) -> dict[str, float]:
-    """Each is (chains, draws), unless the ensemble holds it fixed."""
-    errors = [statistic(az.mcse, x[..., None])[0] for x in (own, drawn) if np.ndim(x)]
+def _row(own: np.ndarray | float, drawn: np.ndarray) -> dict[str, float]:
+    """Compare one quantity's draws, (chains, draws). `own` is a number if the ensemble fixes it."""
+    errors = [statistic(az.mcse, np.asarray(x)[..., None])[0] for x in (own, drawn) if np.ndim(x)]
     spread = np.sqrt((np.var(own) + drawn.var()) / 2) + 1e-300
-    row = {"ensemble": np.mean(own), "ensemble_sd": np.std(own)}
+    row = {"ensemble": float(np.mean(own)), "ensemble_sd": float(np.std(own))}
     row |= {"posterior": drawn.mean(), "posterior_sd": drawn.std()}
     row |= {"difference": (drawn.mean() - np.mean(own)) / spread}
     return row | {
@@ -245,7 +268,7 @@ def _row(own: Any, drawn: NDArray[Any]) -> dict[str, float]:
     }
 
 
-def _problems(ensemble: Any, table: pd.DataFrame, divergent: float) -> tuple[str, ...]:
+def _problems(ensemble: Sampled, table: pd.DataFrame, divergent: float) -> tuple[str, ...]:
     found = ["The ensemble is not ok. Mend its problems first."] * (not ensemble.ok)
     # A count may be the same in every draw, of chains that move.
     constant = (table["posterior_sd"] == 0) & (table.loc["loss", "posterior_sd"] > 0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Literal, Self, overload
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from maxent_ppl.support.types import Bools, Forwarded, Ints, PyTree, Unchecked, 
 from maxent_ppl.tasks.trials import Trials, require_trials
 
 from . import controls, earlier, own_statistic, restore, sentences, storage
+from .draws import Draws
 from .groups import Groups
 from .holding import Holding, Match, Penalties
 from .performance import DRAWN, NO_TASK, ORIGINAL
@@ -30,28 +31,6 @@ if TYPE_CHECKING:
 
     from .bayes import Posterior
     from .model import EnsembleModel
-
-
-class Draws(Sequence[UserModel]):
-    """The networks or the weights of an ensemble, each built only when it is asked for."""
-
-    def __init__(self, build: Callable[[int], UserModel], states: Ints) -> None:
-        self._build, self._states = build, states
-
-    def __len__(self) -> int:
-        return len(self._states)
-
-    @overload
-    def __getitem__(self, index: int) -> UserModel: ...
-    @overload
-    def __getitem__(self, index: slice) -> "Draws": ...
-    def __getitem__(self, index: int | slice) -> UserModel:
-        if isinstance(index, slice):
-            return Draws(self._build, self._states[index])
-        return self._build(self._states[index])
-
-    def __repr__(self) -> str:
-        return f"<{len(self)} draws>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -237,7 +216,7 @@ class Ensemble(Assessed, Result):
         centres, widths = self._springs
         offsets = self._states[self._draws[0, -1]] - potential.spheres.centres
         start = {"z": offsets / potential.spheres.factors}
-        potential = replace(potential, widths=np.float32(widths))
+        potential = replace(potential, widths=widths.astype(np.float32))
         return EnsembleModel(potential, self.multiplier, centres, start)
 
     @limits.refusing_out_of_memory("This posterior", "Ask for fewer draws.")

@@ -2,16 +2,18 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from jaxtyping import Float, Int, Shaped
+from numpy.typing import ArrayLike
 
 from maxent_ppl.networks.interface import Role
 from maxent_ppl.networks.reading.reader import Reading
 from maxent_ppl.support import checks
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import Shape, Unchecked
 
 from . import remarks
 from .applied import Applied
@@ -23,19 +25,25 @@ _SPLITS = ("array", "rows", "columns")
 _SHORTEST_LINE = 4  # of zeros that counts as architecture; clamping leaves shorter ones by chance
 
 
-class Overrides(NamedTuple):
-    """The arguments of `sample_ensemble` of these names."""
+Range = tuple[ArrayLike | None, ArrayLike | None]  # the lowest and the highest value
+EachWeight = Float[np.ndarray, " weights"]
+EachGroup = Float[np.ndarray, " groups"]
+Limits = Float[np.ndarray, "2 *weights"]
 
-    groups: Mapping[str, Any] | None = None
-    signs: Mapping[str, Any] | None = None
-    zeros: Mapping[str, Any] | None = None
-    frozen: Collection[str] | Mapping[str, Any] | None = None
-    bounds: Mapping[str, Any] | None = None
+
+class Overrides(NamedTuple):
+    """What the user says that the draws should keep. `sample_ensemble` describes each field."""
+
+    groups: Mapping[str, ArrayLike] | None = None
+    signs: Mapping[str, ArrayLike] | None = None
+    zeros: Mapping[str, ArrayLike] | None = None
+    frozen: Collection[str] | Mapping[str, ArrayLike] | None = None
+    bounds: Mapping[str, Range] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """A partition of the weights.
+    """A partition of the weights into groups, each of which keeps its scale in every draw.
 
     Attributes:
         weights: The network's own arrays, by name.
@@ -48,20 +56,20 @@ class Groups:
         hidden: With `initial`, the same as `unused`, whose groups may have become fixed.
     """
 
-    weights: Mapping[str, NDArray[Any]]
-    labels: Mapping[str, NDArray[Any]]
-    signs: Mapping[str, NDArray[Any]]
+    weights: Mapping[str, np.ndarray]
+    labels: Mapping[str, np.ndarray]
+    signs: Mapping[str, np.ndarray]
     names: tuple[str, ...]
-    bounds: Mapping[str, NDArray[Any]] | None = None
+    bounds: Mapping[str, np.ndarray] | None = None
     remarks: Mapping[str, Mapping[str, str]] | None = None
-    initial: Mapping[str, NDArray[Any]] | None = None
+    initial: Mapping[str, np.ndarray] | None = None
     hidden: Mapping[str, Mask] | None = None
 
-    def free(self, arrays: Mapping[str, Any]) -> NDArray[Any]:
+    def free(self, arrays: Mapping[str, ArrayLike]) -> Shaped[np.ndarray, " weights"]:
         """The entries that belong to a group, as one vector."""
         return np.concatenate([np.asarray(arrays[n])[at != FIXED] for n, at in self.labels.items()])
 
-    def filled(self, free: NDArray[Any]) -> dict[str, NDArray[Any]]:
+    def filled(self, free: EachWeight) -> dict[str, np.ndarray]:
         """The inverse of `free`, with the network's own values elsewhere."""
         arrays, start = {}, 0
         for name, labels in self.labels.items():
@@ -70,16 +78,17 @@ class Groups:
         return arrays
 
     @property
-    def sizes(self) -> NDArray[Any]:
+    def sizes(self) -> Int[np.ndarray, " groups"]:
+        """The number of weights in each group."""
         return np.bincount(self.free(self.labels))
 
     @property
-    def scales(self) -> NDArray[Any]:
+    def scales(self) -> EachGroup:
         """Each group's root mean square, about its `centres`."""
         return self.root_mean_squares(self.free(self.weights) - self.centres)
 
-    def root_mean_squares(self, free: NDArray[Any]) -> NDArray[Any]:
-        """For each group, that of these values of the free weights."""
+    def root_mean_squares(self, free: EachWeight) -> EachGroup:
+        """Each group's root mean square of these values, one for each free weight."""
         return np.sqrt(np.bincount(self.free(self.labels), free.astype(float) ** 2) / self.sizes)
 
     @property
@@ -90,8 +99,8 @@ class Groups:
         return self.root_mean_squares(self.free(self.initial)) > 0
 
     @property
-    def limits(self) -> NDArray[Any]:
-        """The lowest and the highest value of each of `free`, (2, weights)."""
+    def limits(self) -> Limits:
+        """The lowest and the highest value that each free weight may take."""
         return np.array(
             [
                 self.free(
@@ -105,8 +114,8 @@ class Groups:
         )
 
     @property
-    def centres(self) -> NDArray[Any] | float:
-        """For each of `free`, the value about which its group's scale is held.
+    def centres(self) -> EachWeight | float:
+        """For each free weight, the value about which its group's scale is held.
 
         In an `anchored` group that is c θ₀, the projection of the weights on their initial values.
         Elsewhere it is the value nearest to 0 that the bounds allow.
@@ -120,8 +129,8 @@ class Groups:
         return np.where(self.anchored[labels], shares[labels] * initial, nearest)
 
     @property
-    def unused(self) -> dict[str, NDArray[np.bool_]]:
-        """For arrays of which the network's code hides a part, that part."""
+    def unused(self) -> dict[str, Mask]:
+        """By array, a mask of the weights that the network's code hides, if it hides any."""
         if self.hidden is not None:
             return dict(self.hidden)
         numbers = [number for number, name in enumerate(self.names) if name.endswith(_UNUSED)]
@@ -159,7 +168,7 @@ class Groups:
                 table.insert(place, column, known.reindex(table.index))
         return table
 
-    def _overlaps(self, initial: Mapping[str, NDArray[Any]]) -> NDArray[Any]:
+    def _overlaps(self, initial: Mapping[str, np.ndarray]) -> EachGroup:
         """The cosine of the angle between each group's weights and their initial values."""
         own, before = self.free(self.weights).astype(float), self.free(initial)
         lengths = self.root_mean_squares(own) * self.root_mean_squares(before)
@@ -172,11 +181,11 @@ class Groups:
         return remarks.notes(self.remarks or {})
 
 
-def _unbounded(shape: tuple[int, ...]) -> NDArray[Any]:
+def _unbounded(shape: Shape) -> Limits:
     return np.multiply.outer([-np.inf, np.inf], np.ones(shape))
 
 
-def _span(low: NDArray[Any], high: NDArray[Any]) -> str:
+def _span(low: np.ndarray, high: np.ndarray) -> str:
     if (low != low[0]).any() or (high != high[0]).any():
         return "each its own"
     if np.isinf(low[0]):
@@ -185,18 +194,21 @@ def _span(low: NDArray[Any], high: NDArray[Any]) -> str:
 
 
 def find_groups(
-    weights: Mapping[str, Any],
+    weights: Mapping[str, ArrayLike],
     roles: Mapping[str, Role],
     overrides: Overrides,
-    unused: Mapping[str, Any] | None = None,
+    unused: Mapping[str, Mask] | None = None,
     *,
     reading: Reading | None = None,
     acting: Mapping[str, Mask] | None = None,
 ) -> Groups:
-    """Integer arrays never change, nor does a group of one weight, whose scale fixes it.
+    """Split the weights into groups, and find the zeros, signs and bounds that each keeps.
+
+    Integer arrays never change, nor does a group of one weight, whose scale fixes it.
 
     Args:
-        unused: Such weights form groups apart, or the others could trade their scale with them.
+        unused: Weights that do not affect the outputs. They form groups of their own, since the
+            others could otherwise take scale from them.
         reading: What the model's computation shows, if the network is a user's own code.
         acting: Weights that are in none of its matrices, and yet change the outputs.
     """
@@ -230,10 +242,10 @@ def find_groups(
 
 
 class _Kept:
-    """What one array keeps. `own` has the overrides that name it."""
+    """Works out what one array keeps. `own` holds the overrides for that array, by option."""
 
     def __init__(
-        self, name: str, array: NDArray[Any], role: Role, own: Mapping[str, Any], hidden: Mask
+        self, name: str, array: np.ndarray, role: Role, own: Mapping[str, Unchecked], hidden: Mask
     ) -> None:
         self.name, self.array, self.role, self.own, self.hidden = name, array, role, own, hidden
         self.parts: list[tuple[str, Mask]] = []
@@ -241,7 +253,7 @@ class _Kept:
         self.bounds = _unbounded(array.shape)
         self.remarks: dict[str, str] = {}
 
-    def find(self, applied: Applied, senders: list[NDArray[Any]]) -> None:
+    def find(self, applied: Applied, senders: list[np.ndarray]) -> None:
         array, used = self.array, self.array * ~self.hidden
         parts, pattern = self._split(applied, senders)
         moves = ~self._mask("frozen", False) & (array.dtype.kind not in "iub")
@@ -270,7 +282,7 @@ class _Kept:
     def _mask(self, option: str, default: bool) -> Mask:
         return _spread(self.own.get(option, default), option, self.name, self.array, "b")
 
-    def _split(self, applied: Applied, senders: list[NDArray[Any]]) -> Split:
+    def _split(self, applied: Applied, senders: list[np.ndarray]) -> Split:
         signed = bool(self._mask("signs", True).any())
         split = applied.stored_split(self.name, self.role, signed=signed)
         if split is None:
@@ -334,7 +346,7 @@ def _regular(zeros: Mask, parts: list[tuple[str, Mask]]) -> Mask:
     return found
 
 
-def _checked_bounds(given: Any, name: str, array: NDArray[Any]) -> NDArray[Any]:
+def _checked_bounds(given: Unchecked, name: str, array: np.ndarray) -> Limits:
     try:
         ends = zip(given, (-np.inf, np.inf), strict=True)
         low, high = (np.asarray(no if end is None else end, float) for end, no in ends)
@@ -348,7 +360,7 @@ def _checked_bounds(given: Any, name: str, array: NDArray[Any]) -> NDArray[Any]:
     )
 
 
-def _require_within(bounds: NDArray[Any], array: NDArray[Any], moves: Mask, name: str) -> None:
+def _require_within(bounds: np.ndarray, array: np.ndarray, moves: Mask, name: str) -> None:
     low, high = bounds.astype(array.dtype)  # a weight that was clamped has the rounded bound
     if (outside := moves & ((array < low) | (array > high))).any():
         raise InputError(
@@ -358,7 +370,9 @@ def _require_within(bounds: NDArray[Any], array: NDArray[Any], moves: Mask, name
         )
 
 
-def _by_name(given: Any, option: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
+def _by_name(
+    given: Unchecked, option: str, arrays: Mapping[str, np.ndarray]
+) -> dict[str, Unchecked]:
     if option == "frozen" and isinstance(given, Collection) and not isinstance(given, Mapping):
         given = dict.fromkeys([given] if isinstance(given, str) else given, True)
     if given is None:
@@ -370,8 +384,8 @@ def _by_name(given: Any, option: str, arrays: Mapping[str, Any]) -> dict[str, An
     return dict(given)
 
 
-def _spread(value: Any, option: str, name: str, array: NDArray[Any], kinds: str) -> NDArray[Any]:
-    """An override, with one entry for each weight."""
+def _spread(value: Unchecked, option: str, name: str, array: np.ndarray, kinds: str) -> np.ndarray:
+    """An override, broadcast to one entry for each weight. `kinds` are its allowed dtypes."""
     try:
         if (values := np.asarray(value)).dtype.kind in kinds:
             return np.broadcast_to(values, array.shape)
@@ -381,7 +395,7 @@ def _spread(value: Any, option: str, name: str, array: NDArray[Any], kinds: str)
     raise InputError(f"{option}[{name!r}] must be {wanted} that broadcast to {array.shape}.")
 
 
-def _chosen_parts(choice: Any, name: str, array: NDArray[Any]) -> list[tuple[str, Mask]]:
+def _chosen_parts(choice: Unchecked, name: str, array: np.ndarray) -> list[tuple[str, Mask]]:
     if isinstance(choice, str):
         if checks.choice(choice, f"groups[{name!r}]", _SPLITS) == "array" or not array.ndim:
             return [("", np.ones(array.shape, bool))]

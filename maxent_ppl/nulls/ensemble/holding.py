@@ -1,13 +1,13 @@
 """What else is held: built-in statistics by name, and penalties in the model's own framework.
 
-Each becomes what `match` has always taken, a function of the weights that JAX can differentiate.
+Each becomes a function of the weights that JAX can differentiate.
 Those that need the activity run a few fixed trials with fixed noise, so they are deterministic.
 """
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import cloudpickle
 import jax
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from maxent_ppl.networks.base import Function
 from maxent_ppl.networks.custom import CustomNetwork
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import named_leaves
@@ -22,6 +23,7 @@ from maxent_ppl.networks.objective import Code
 from maxent_ppl.networks.reading.reader import Reading, outside_trace
 from maxent_ppl.support import seeds
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import FrameworkArray, PyTree, UserModel
 from maxent_ppl.tasks.trials import Trials
 
 from .applied import reading_of
@@ -29,9 +31,10 @@ from .groups import Groups
 from .measurer import Measurer, measured_trials
 from .statistics import RATE
 
-Statistic = Callable[[Any], Any]
+Statistic = Callable[[PyTree], FrameworkArray]
 Match = Mapping[str, Statistic] | Collection[str] | str
-Penalties = Mapping[str, Callable[..., Any]]
+Penalty = Callable[[UserModel, FrameworkArray], FrameworkArray]
+Penalties = Mapping[str, Penalty]
 
 _DEPARTS = 3  # standard deviations of the draws
 _SIGNIFICANT = 0.05
@@ -66,7 +69,7 @@ class Holding:
             functions, tuple(sorted(names) if isinstance(names, set) else names), dict(penalties)
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _unpickled, (cloudpickle.dumps((self.functions, self.names, self.penalties)),)
 
     def statistics(
@@ -101,7 +104,7 @@ class Holding:
         return {name: _penalty(name, f, network, inputs) for name, f in self.penalties.items()}
 
 
-def _projections(reading: Reading, weights: Any) -> np.ndarray:
+def _projections(reading: Reading, weights: PyTree) -> np.ndarray:
     """One number for each matrix, which depends on all its entries."""
     matrices = reading.by_neuron({name: np.asarray(x) for name, x in named_leaves(weights).items()})
     rng = seeds.generator(0, "projections")
@@ -114,10 +117,10 @@ class _Compiled:
     def __init__(self, statistic: Statistic) -> None:
         self._statistic, self._compiled = statistic, jax.jit(statistic)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _Compiled, (self._statistic,)
 
-    def __call__(self, weights: Any) -> Any:
+    def __call__(self, weights: PyTree) -> jax.Array:
         return self._compiled(weights)
 
 
@@ -131,7 +134,7 @@ class _BuiltIn:
     def __init__(self, network: AnyNetwork, trials: Trials, groups: Groups) -> None:
         self._network, self._trials, self._groups = network, trials, groups
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _BuiltIn, (self._network, self._trials, self._groups)
 
     @cached_property
@@ -142,10 +145,10 @@ class _BuiltIn:
 
         return outside_trace(made)
 
-    def __call__(self, name: str, weights: Any) -> Any:
+    def __call__(self, name: str, weights: PyTree) -> jax.Array:
         value = self._measurer.traced(named_leaves(weights), name)
         # A random network's rates can be vast, and would pull on a spring without limit.
-        return jnp.log(value) if name == RATE else value
+        return jnp.log(value) if name == RATE else jnp.asarray(value)
 
     def named(self, names: Collection[str]) -> list[str]:
         """The statistics that these names stand for: one in full, or all that end with it."""
@@ -174,7 +177,7 @@ class _BuiltIn:
         return list(dict.fromkeys(found))
 
 
-def _penalty(name: str, penalty: Callable[..., Any], network: AnyNetwork, inputs: Any) -> Statistic:
+def _penalty(name: str, penalty: Penalty, network: AnyNetwork, inputs: np.ndarray) -> Statistic:
     function = getattr(network, "function_of", _of_weights)(penalty)
     plain = _in_own_precision(partial(_on_trials, function, inputs), network)
     try:
@@ -193,18 +196,21 @@ def _penalty(name: str, penalty: Callable[..., Any], network: AnyNetwork, inputs
     return partial(_compressed, plain, abs(float(value)) or 1.0)
 
 
-def _of_weights(penalty: Callable[..., Any]) -> Callable[..., Any]:
+def _of_weights(penalty: Penalty) -> Function:
     """Our own kinds have no framework but JAX, so the model is their weights."""
     return lambda weights, inputs, key: penalty(weights, inputs)
 
 
-def _on_trials(function: Callable[..., Any], inputs: Any, weights: Any) -> Any:
-    inputs = jnp.asarray(inputs.copy(), jnp.result_type(*jax.tree.leaves(weights)))
-    return jnp.reshape(function(weights, inputs, seeds.jax_key(0, "penalty")), ())
+def _on_trials(function: Function, inputs: np.ndarray, weights: PyTree) -> jax.Array:
+    batch = jnp.asarray(inputs.copy(), jnp.result_type(*jax.tree.leaves(weights)))
+    return jnp.reshape(function(weights, batch, seeds.jax_key(0, "penalty")), ())
 
 
-def _compressed(statistic: Statistic, scale: float, weights: Any) -> Any:
-    """The same near the network's value, and logarithmic where a random network's is vast."""
+def _compressed(statistic: Statistic, scale: float, weights: PyTree) -> jax.Array:
+    """The statistic on a scale that turns logarithmic above `scale`, the network's own value.
+
+    A random network's penalty can be vast, and would pull on its spring without limit.
+    """
     return scale * jnp.arcsinh(statistic(weights) / scale)
 
 
@@ -215,21 +221,23 @@ def _in_own_precision(statistic: Statistic, network: AnyNetwork) -> Statistic:
     return _Compiled(partial(_in_double, statistic) if wide else statistic)
 
 
-def _in_double(statistic: Statistic, weights: Any) -> Any:
-    def widened(weights: Any) -> Any:
+def _in_double(statistic: Statistic, weights: PyTree) -> jax.Array:
+    def widened(weights: PyTree) -> jax.Array:
         wide = jax.tree.map(lambda x: x.astype(jnp.float64), weights)
         return statistic(wide).astype(jnp.float32)
 
     @jax.custom_jvp
-    def value(weights: Any) -> Any:
+    def value(weights: PyTree) -> jax.Array:
         with jax.enable_x64(True):
             return widened(weights)
 
     @value.defjvp
-    def value_and_slope(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    def value_and_slope(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
         with jax.enable_x64(True):  # the backward pass must be made under it too
             found, gradient = jax.value_and_grad(widened)(primals[0])
-        return found, sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, tangents[0])))
+        return found, jnp.asarray(
+            sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, tangents[0])))
+        )
 
     return value(jax.tree.map(lambda x: jnp.asarray(x, jnp.float32), weights))
 

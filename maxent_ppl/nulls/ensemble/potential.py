@@ -2,29 +2,31 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 from uuid import uuid4
 
 import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import named_leaves
 from maxent_ppl.networks.objective import Arrays, Batch, Objective, floating
+from maxent_ppl.support.types import AnyArray, FrameworkArray, PyTree
 from maxent_ppl.tasks.trials import Trials
 
 from .groups import Groups
 from .spheres import Spheres
 
-Statistics = Mapping[str, Callable[[Any], Any]]
+Statistics = Mapping[str, Callable[[PyTree], FrameworkArray]]
 
 
-class Matched(dict[str, Callable[[Any], Any]]):
+class Matched(dict[str, Callable[[PyTree], FrameworkArray]]):
     """The functions of `match`, which reach workers even if a notebook defined them."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _unpickled, (cloudpickle.dumps(dict(self)),)
 
 
@@ -34,7 +36,11 @@ def _unpickled(functions: bytes) -> Matched:
 
 @dataclass(frozen=True)
 class MatchCode:
-    """Like the network's `Code`, it has a new identity in every run, unless it is empty."""
+    """The matched statistics, as a static argument of compiled functions.
+
+    Their `identity` is new in every run, since data that a user's function closes over may have
+    changed. Without any statistic it is empty, so that runs share their compiled code.
+    """
 
     functions: Statistics = field(compare=False)
     identity: str
@@ -47,16 +53,16 @@ class MatchCode:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Potential:
-    """A pytree.
+    """The loss and the matched statistics as functions of the position z. It is a pytree.
 
     Attributes:
-        widths: Those of the springs, (matched,).
+        widths: The standard deviation that each spring allows its statistic.
     """
 
     objective: Objective
     spheres: Spheres
     match: MatchCode = field(metadata={"static": True})
-    widths: Any
+    widths: Float[np.ndarray, " matched"]
 
     @classmethod
     def of(cls, network: AnyNetwork, trials: Trials, groups: Groups, match: Statistics) -> Self:
@@ -66,7 +72,7 @@ class Potential:
     def _arrays(self, z: jax.Array) -> Arrays:
         return floating(self.spheres.arrays(z, named_leaves(self.objective.own)))
 
-    def weights(self, z: jax.Array) -> Any:
+    def weights(self, z: jax.Array) -> PyTree:
         return self.objective.weights(self._arrays(z))
 
     def loss(self, z: jax.Array) -> jax.Array:
@@ -82,7 +88,7 @@ class Potential:
         return self.objective.batch_losses(self._arrays(z), batch)
 
     def batch_loss_and_gradient(self, z: jax.Array, batch: Batch) -> tuple[jax.Array, jax.Array]:
-        """On other trials than the potential's own."""
+        """Like `loss_and_gradient`, on a minibatch in place of the potential's own trials."""
         arrays, pull_back = jax.vjp(self._arrays, z)
         loss, gradient = self.objective.batch_loss_and_gradient(arrays, batch)
         return loss, pull_back(gradient)[0]
@@ -92,7 +98,8 @@ class Potential:
         values = [jnp.reshape(f(self.weights(z)), ()) for f in self.match.functions.values()]
         return jnp.array(values, jnp.float32)
 
-    def springs(self, z: jax.Array, centres: Any) -> jax.Array:
+    def springs(self, z: jax.Array, centres: Float[AnyArray, " matched"]) -> jax.Array:
+        """The energy of the harmonic restraints that hold the matched statistics."""
         return jnp.sum(((self.matched(z) - centres) / self.widths) ** 2) / 2
 
 

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from maxent_ppl.files.storage.kinds import kind_of
 from maxent_ppl.networks.behaviour import (
@@ -25,7 +24,9 @@ _OUTPUTS, _FIXED, _MATCH = "outputs", "fixed/", "match/"
 
 @dataclass(frozen=True, eq=False)
 class CodeRecord:
-    """All of it is empty for a network that a file holds whole, and in files of version 0.2.
+    """Numbers that the user's code computed, and arrays that it held beside the weights.
+
+    It is empty for a network that a file holds whole, and in files of version 0.2.
 
     Attributes:
         outputs: What the network computes, at its own weights and at others.
@@ -34,11 +35,11 @@ class CodeRecord:
     """
 
     outputs: Behaviour | None = None
-    fixed: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    fixed: Mapping[str, np.ndarray] = field(default_factory=dict)
     match: Mapping[str, Behaviour] = field(default_factory=dict)
 
     def completed(self, network: AnyNetwork | None, trials: Trials, match: WeightFunctions) -> Self:
-        """With whatever it lacks of this network and these functions."""
+        """A copy that also records this network and these functions, where this one does not."""
         if network is None:
             return self
         outputs, fixed = self.outputs, self.fixed
@@ -53,14 +54,14 @@ class CodeRecord:
         }
         return type(self)(outputs, fixed, {**self.match, **new})
 
-    def to_arrays(self) -> dict[str, NDArray[Any]]:
+    def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {} if self.outputs is None else {_OUTPUTS: np.array(self.outputs)}
         arrays |= {_FIXED + name: array for name, array in self.fixed.items()}
         return arrays | {_MATCH + name: np.array(one) for name, one in self.match.items()}
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Self:
-        def under(prefix: str) -> dict[str, NDArray[Any]]:
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        def under(prefix: str) -> dict[str, np.ndarray]:
             return {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
 
         return cls(

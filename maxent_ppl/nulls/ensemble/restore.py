@@ -1,7 +1,7 @@
 """`Ensemble.with_network`: the saved network rebuilt from the user's code, or a refusal."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Protocol
 
 import jax
@@ -20,9 +20,11 @@ from maxent_ppl.support import seeds
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.results import Settings
 from maxent_ppl.support.tensors import is_instance
+from maxent_ppl.support.types import Forwarded, UserModel
 from maxent_ppl.tasks.trials import Trials
 
 from .groups import Groups
+from .holding import Statistic
 from .record import CodeRecord
 
 _SLACK = 10  # a file may be opened on other hardware, and with other libraries
@@ -49,7 +51,7 @@ class Saved(Protocol):
     @property
     def held_out(self) -> NDArray[np.bool_]: ...
     @property
-    def outputs(self) -> Mapping[str, NDArray[Any]]: ...
+    def outputs(self) -> Mapping[str, np.ndarray]: ...
     @property
     def performance(self) -> pd.DataFrame: ...
     @property
@@ -57,15 +59,15 @@ class Saved(Protocol):
     @property
     def _groups(self) -> Groups: ...
     @property
-    def _states(self) -> NDArray[Any]: ...
+    def _states(self) -> np.ndarray: ...
     @property
-    def _draws(self) -> NDArray[Any]: ...
+    def _draws(self) -> np.ndarray: ...
     @property
-    def _springs(self) -> NDArray[Any]: ...
+    def _springs(self) -> np.ndarray: ...
 
 
 def restored_network(
-    saved: Saved, record: CodeRecord, model: Any, options: Mapping[str, Any]
+    saved: Saved, record: CodeRecord, model: UserModel, options: Mapping[str, Forwarded]
 ) -> AnyNetwork:
     """The model with the saved weights and fixed arrays, once it is seen to compute the same."""
     weights = dict(saved._groups.weights)
@@ -102,7 +104,7 @@ def restored_network(
 
 def restored_match(
     saved: Saved, record: CodeRecord, network: AnyNetwork, match: WeightFunctions
-) -> dict[str, Callable[[Any], Any]]:
+) -> dict[str, Statistic]:
     """The functions in their saved order, once each is seen to be the one that was matched."""
     names = list(saved.settings["match"])
     if not match.keys() <= set(names):
@@ -132,7 +134,7 @@ def _gives_saved_results(saved: Saved, network: AnyNetwork) -> bool:
     examples = fresh.inputs[: len(saved.outputs["original"])]
     drawn = with_leaves(network.weights, saved._groups.filled(saved._states[saved._draws[0, 0]]))
 
-    def run(weights: Any, inputs: Any, draws: int) -> NDArray[Any]:
+    def run(weights: Any, inputs: Any, draws: int) -> np.ndarray:
         keys = (seeds.jax_key(0, "recognising", index) for index in range(draws))
         return np.array([outputs_of(code, weights, inputs, size, key) for key in keys])
 
@@ -163,7 +165,7 @@ def _gives_saved_results(saved: Saved, network: AnyNetwork) -> bool:
 
 
 def _replays_noise(
-    saved: Saved, network: AnyNetwork, code: Code, inputs: NDArray[Any], fitted: int
+    saved: Saved, network: AnyNetwork, code: Code, inputs: np.ndarray, fitted: int
 ) -> bool:
     """Whether it gives the saved outputs under the key and the batch size of version 0.2."""
     key = jax.random.fold_in(seeds.jax_key(saved.settings["seed"], "fresh noise", 0), 0)
@@ -179,7 +181,7 @@ def _replays_noise(
     return False
 
 
-def _is_among(saved: NDArray[Any], runs: NDArray[Any], floor: float = 0.0) -> bool:
+def _is_among(saved: np.ndarray, runs: np.ndarray, floor: float = 0.0) -> bool:
     """Whether saved values could be one more of these runs, given their noise and rounding."""
     if saved.size != runs[0].size:
         return False
@@ -191,14 +193,12 @@ def _is_among(saved: NDArray[Any], runs: NDArray[Any], floor: float = 0.0) -> bo
     return bool(np.linalg.norm(saved - runs.mean(0)) <= allowed + floor)
 
 
-def _fits_spring(
-    saved: Saved, network: AnyNetwork, function: Callable[[Any], Any], index: int
-) -> bool:
+def _fits_spring(saved: Saved, network: AnyNetwork, function: Statistic, index: int) -> bool:
     """Whether the function's value and slope at the original are those that shaped its spring."""
     groups, (centre, width) = saved._groups, saved._springs[:, index]
     own = named_leaves(network.weights)
 
-    def value_at(arrays: dict[str, Any]) -> Any:
+    def value_at(arrays: dict[str, jax.Array]) -> jax.Array:
         return jax.numpy.reshape(function(with_leaves(network.weights, own | arrays)), ())
 
     value, gradient = jax.value_and_grad(value_at)(floating(own))

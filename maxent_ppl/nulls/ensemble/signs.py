@@ -1,7 +1,7 @@
 """The signs that weights keep, and the parts into which signs, gates and columns split an array."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,17 +19,17 @@ class Split(NamedTuple):
     """An array's parts, each with the words that name it, and its rule of signs if it has one."""
 
     parts: list[tuple[str, Mask]]
-    signs: NDArray[Any] | None
+    signs: np.ndarray | None
 
 
-def one_sign(array: NDArray[Any], axis: int | None, enough: int = _BEYOND_CHANCE) -> bool:
+def one_sign(array: np.ndarray, axis: int | None, enough: int = _BEYOND_CHANCE) -> bool:
     """Whether every line along `axis` has one sign, and so many agree that it is no accident."""
     positive, negative = (array > 0).sum(axis), (array < 0).sum(axis)
     agreeing = np.maximum(positive + negative - 1, 0).sum()
     return bool(not np.minimum(positive, negative).any() and agreeing >= enough)
 
 
-def _line_signs(array: NDArray[Any], role: Role) -> NDArray[Any] | None:
+def _line_signs(array: np.ndarray, role: Role) -> np.ndarray | None:
     """The sign of each column or of each row, if they have one."""
     if array.ndim == 2:
         for axis in (1, 0) if role.neuron_axis == 1 else (0, 1):
@@ -38,7 +38,7 @@ def _line_signs(array: NDArray[Any], role: Role) -> NDArray[Any] | None:
     return None
 
 
-def dale_signs(arrays: Mapping[str, Any], roles: Mapping[str, Role]) -> list[NDArray[Any]]:
+def dale_signs(arrays: Mapping[str, np.ndarray], roles: Mapping[str, Role]) -> list[np.ndarray]:
     """The neurons' signs, for each square matrix that obeys Dale's law."""
     found = (
         _line_signs(array, roles.get(name, Role("other")))
@@ -48,9 +48,7 @@ def dale_signs(arrays: Mapping[str, Any], roles: Mapping[str, Role]) -> list[NDA
     return [signs.ravel() for signs in found if signs is not None and np.ptp(signs)]
 
 
-def sign_pattern(
-    array: NDArray[Any], role: Role, senders: list[NDArray[Any]]
-) -> NDArray[Any] | None:
+def sign_pattern(array: np.ndarray, role: Role, senders: list[np.ndarray]) -> np.ndarray | None:
     """Signs for the whole array, in a shape that broadcasts to it; None if it has no rule."""
     if one_sign(array, None):
         return np.sign(array.sum())
@@ -67,13 +65,14 @@ def sign_pattern(
     return np.sign(array.sum()) if one_sign(array, None, enough) else None
 
 
-def along(values: NDArray[Any], axis: Any, ndim: int) -> NDArray[Any]:
+def along(values: np.ndarray, axis: int | np.integer, ndim: int) -> np.ndarray:
+    """A vector, shaped so that it broadcasts along one axis of an array with `ndim` axes."""
     return values.reshape([-1 if other == axis else 1 for other in range(ndim)])
 
 
-def default_split(array: NDArray[Any], role: Role, pattern: NDArray[Any] | None) -> Split:
-    """By gate, by column and by population, as far as each applies."""
-    splits: list[dict[str, Any]] = []
+def default_split(array: np.ndarray, role: Role, pattern: np.ndarray | None) -> Split:
+    """Split an array by gate, by column and by the neurons' signs, wherever each applies."""
+    splits: list[dict[str, Mask]] = []
     if role.gates and role.neuron_axis is not None:
         gates = np.repeat(role.gates, array.shape[role.neuron_axis] // len(role.gates))
         gates = along(gates, role.neuron_axis, array.ndim)
@@ -89,7 +88,7 @@ def default_split(array: NDArray[Any], role: Role, pattern: NDArray[Any] | None)
     return Split(list(_crossed(splits, "", np.ones(array.shape, bool))), pattern)
 
 
-def _crossed(splits: list[dict[str, Any]], words: str, within: Mask) -> Parts:
+def _crossed(splits: list[dict[str, Mask]], words: str, within: Mask) -> Parts:
     if not splits:
         yield words, within
         return

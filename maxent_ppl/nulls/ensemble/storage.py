@@ -1,8 +1,9 @@
 """An `Ensemble` as a tree. docs/file-format.md lists its parts."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import xarray as xr
@@ -11,10 +12,13 @@ from maxent_ppl.files.storage.kinds import kind_of
 from maxent_ppl.files.storage.netcdf import tagged, untagged
 from maxent_ppl.files.storage.tables import StoredFields
 from maxent_ppl.support.results import tree_of
+from maxent_ppl.support.types import Forwarded
 from maxent_ppl.tasks.trials import Trials
 
 from .groups import Groups
+from .potential import Statistics
 from .record import CodeRecord
+from .restore import Saved
 
 _NUMBERS = ("level", "multiplier", "information", "information_error")
 _STORED = StoredFields(
@@ -29,8 +33,25 @@ _AXES = {
 _PER_ARRAY = ("weights", "labels", "signs")
 
 
-def to_tree(ensemble: Any) -> xr.DataTree:
-    variables = {name: (axes, getattr(ensemble, f"_{name}")) for name, axes in _AXES.items()}
+class Stored(Saved, Protocol):
+    """The parts of an `Ensemble` that are read here by name, beside those in the lists above."""
+
+    @property
+    def fit(self) -> xr.DataTree: ...
+    @property
+    def _match(self) -> Statistics: ...
+    @property
+    def _no_task(self) -> np.ndarray | None: ...
+    @property
+    def _p_value(self) -> float | None: ...
+    @property
+    def _record(self) -> CodeRecord: ...
+
+
+def to_tree(ensemble: Stored) -> xr.DataTree:
+    variables: dict[str, Forwarded] = {
+        name: (axes, getattr(ensemble, f"_{name}")) for name, axes in _AXES.items()
+    }
     variables["held_out"] = ("all_trials",), ensemble.held_out.astype(np.int8)
     if ensemble._no_task is not None:
         variables["no_task"] = ("no_task_chain", "no_task_draw"), ensemble._no_task
@@ -42,7 +63,7 @@ def to_tree(ensemble: Any) -> xr.DataTree:
     children["bounds"] = _arrays_to_tree(ensemble._groups.bounds or {})
     if ensemble._groups.initial is not None:
         children["initial"] = _arrays_to_tree(ensemble._groups.initial)
-        hidden = {name: np.int8(part) for name, part in ensemble._groups.unused.items()}
+        hidden = {name: part.astype(np.int8) for name, part in ensemble._groups.unused.items()}
         children["hidden"] = _arrays_to_tree(hidden)
     attrs["remarks"] = json.dumps(ensemble._groups.remarks or {})
     children["outputs"] = _arrays_to_tree(ensemble.outputs)
@@ -54,11 +75,11 @@ def to_tree(ensemble: Any) -> xr.DataTree:
     return _STORED.to_tree(ensemble, variables=variables, attrs=attrs, children=children)
 
 
-def fields_from_tree(tree: xr.DataTree) -> dict[str, Any]:
+def fields_from_tree(tree: xr.DataTree) -> dict[str, Forwarded]:
     def part(name: str) -> xr.DataTree:
         return tree.children[name].copy(inherit=False)
 
-    fields: dict[str, Any] = {name: float(tree.attrs[name]) for name in _NUMBERS}
+    fields: dict[str, Forwarded] = {name: float(tree.attrs[name]) for name in _NUMBERS}
     fields |= _STORED.from_tree(tree)
     fields |= {f"_{name}": tree[name].values for name in _AXES}
     if "no_task" in tree:
@@ -82,8 +103,8 @@ def fields_from_tree(tree: xr.DataTree) -> dict[str, Any]:
     }
 
 
-def _arrays_to_tree(arrays: Any) -> xr.DataTree:
-    """Numbered, since netCDF allows fewer names and types than a model does."""
+def _arrays_to_tree(arrays: Mapping[str, np.ndarray]) -> xr.DataTree:
+    """Store the arrays under numbers, since netCDF allows fewer names than a model does."""
     variables, described = {}, []
     for index, (name, array) in enumerate(arrays.items()):
         narrow = array.dtype.kind in "fV" and array.dtype.itemsize < 4
@@ -93,6 +114,6 @@ def _arrays_to_tree(arrays: Any) -> xr.DataTree:
     return tree_of(variables, {"names": json.dumps(described)})
 
 
-def _arrays_from_tree(tree: xr.DataTree) -> dict[str, Any]:
+def _arrays_from_tree(tree: xr.DataTree) -> dict[str, np.ndarray]:
     names = json.loads(tree.attrs["names"])
-    return {name: tree[f"array{index}"].values for index, name in enumerate(names)}
+    return {name: np.asarray(tree[f"array{index}"]) for index, name in enumerate(names)}

@@ -31,6 +31,7 @@ FIGURES: dict[str, Callable[[Studies], DrawnFigure]] = {
     "methods": learning.methods,
     "matching": learning.matching,
     "nonlinear": nonlinear.nonlinear,
+    "verdicts": ways.verdicts,
     "learning": ways.ways,
 }
 _LABELS = ("panel", "method", "gains", "contexts", "match", "variance", "seeds")
@@ -64,20 +65,22 @@ def figures(
     - ``phase-diagram``: the exact bounds on c = σ_w² σ_I², drawn over the paper's. The paper's
       third curve, α = 0, lies at c < 0, and appears only in the CSV.
 
-    Four more are this package's own:
+    Five more are this package's own:
 
     - ``methods``: MaxEnt, the Bayesian posterior and gradient descent together, at K = 2.
     - ``matching``: the gap between trained networks and the prediction at K = 10, before and after
       matching the networks' realised coupling.
     - ``nonlinear``: trained networks against the paper's prediction and the non-linear one. Its CSV
       also has each fit's information, and the errors of that and of the coupling.
-    - ``learning``: which ways of learning end at maximum entropy. It takes longest.
+    - ``verdicts``: what each way of learning adds to the task and the initial weights.
+    - ``learning``: those verdicts in brief, with how well the task predicts trained networks and
+      what harder tasks cost. It takes longest.
 
     Args:
-        only: The names of the figures to draw, such as ``"binary-2"``. The default is all eleven.
+        only: The names of the figures to draw, such as ``"binary-2"``. The default is all twelve.
         quick: Train 2 seeds of 1,000 neurons at two variances, instead of 10 seeds of 5,000. The
             figure ``nonlinear`` then predicts one network for each number of contexts, and
-            ``learning`` uses one seed of one task.
+            ``verdicts`` and ``learning`` use one seed of one task.
         scheduler: As in `sweep`, which runs the training and resumes it from ``out/sweeps``.
         workers: As in `sweep`.
 

@@ -102,7 +102,7 @@ def _draw_statistics(ax: Axes, table: pd.DataFrame, case: Case) -> AxesImage:
     image = ax.imshow(shown, cmap="RdBu_r", vmin=-_LARGEST_Z, vmax=_LARGEST_Z, aspect="auto")
     for row, name in enumerate(names):
         for verdict, mark in _MARKS.items():
-            for column in np.flatnonzero(_by_way(table, f"{verdict} in {name}") > 0.5):
+            for column in np.flatnonzero(_by_way(table, f"{verdict} in {name}") > 0.5).tolist():
                 colour = "white" if abs(z[row, column]) > _LARGEST_Z / 2 else BLACK
                 ax.text(column, row, mark, color=colour, ha="center", va="center_baseline")
     ax.set_yticks(range(len(names)), [name.replace("_weights", "") for name in names], size=6)

@@ -98,7 +98,12 @@ def _rnn_update(weights, trials):
 def test_a_step_of_feedback_alignment_is_the_one_derived_by_hand(case, by_hand):
     before, trials = with_random_feedback(case, 0), case.trials()
     np.testing.assert_allclose(before.run(trials), case.untrained(0).run(trials), atol=1e-5)
-    assert np.abs(before.weights[FEEDBACK + "output_weights"] - before.weights["output_weights"]).mean() > 1
+    assert (
+        np.abs(
+            before.weights[FEEDBACK + "output_weights"] - before.weights["output_weights"]
+        ).mean()
+        > 1
+    )
     after = ways.feedback_alignment(case, 0, steps=1)
     for name, update in by_hand(before.weights, trials).items():
         expected = -case.rate * case.scales[name] ** 2 * update

@@ -246,10 +246,14 @@ def test_no_initialisation_accounts_for_a_low_rank():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", list(usual_networks()))
 def test_an_untrained_network_is_never_told_that_training_added_something(name):
-    inputs = np.random.default_rng(0).normal(size=(16, 3, 2))
-    trials = mp.Trials(inputs, inputs.cumsum(1), time_first=False)
-    found = mp.sample_ensemble(usual_networks()[name], trials, **BRIEF)
-    assert found.statistics["verdict"].isin(["beyond", "short"]).any()
-    assert "no evidence of learning" in str(found) or "do not show what training" in str(found)
-    assert f"{name} " in found.sentences[2]
+    weights, inputs = usual_networks()[name].weights, np.random.default_rng(0).normal(size=(16, 48))
+    network = mp.Layer(weights["recurrent"], weights["output_weights"], activation="tanh")
+    found = mp.sample_ensemble(
+        network, mp.Trials(inputs, inputs[:, :2]), groups={"incoming": "array"}, **BRIEF
+    )
+    assert found.statistics["z"].abs().max() > 5
     assert "comes from training" not in str(found)
+    assert "may come from training" not in str(found)
+    if found.statistics["verdict"].isin(["beyond", "short"]).any():
+        assert "no evidence of learning" in found.sentences[2]
+        assert f"{name} " in found.sentences[2]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -42,12 +42,14 @@ Masks = dict[str, NDArray[np.bool_]]
 
 @dataclass(frozen=True, kw_only=True)
 class PreparedNetwork:
-    """The network whose ensemble is drawn. No seed enters it.
+    """The network whose ensemble is drawn, with all that the chains need of it.
+
+    Nothing in it depends on the seed.
 
     Attributes:
-        potential: On all the fitted trials if they are cheap, and otherwise on a few of them.
-        num_trials: How many that is.
-        merged_count: How many of those differ, if it runs repeats only once.
+        potential: The loss on all the fitted trials if that is cheap, and else on a few of them.
+        num_trials: The number of trials in that loss.
+        merged_count: The number of distinct ones among them, if repeats are run only once.
         position: The network's own point on the spheres.
         loss: Its loss under that potential.
         held: Its values of the matched statistics.
@@ -128,7 +130,7 @@ class PreparedNetwork:
 
     @property
     def loss_of_silence(self) -> float:
-        """That of outputs that are always 0."""
+        """The loss of a network whose outputs are always 0."""
         trials = self.supply.trials[self.supply.rows(self.num_trials)]
         return trials.loss(np.zeros_like(trials.targets))
 
@@ -194,7 +196,7 @@ def _probed_weights(potential: Potential, groups: Groups) -> tuple[Masks, Masks]
     return unused, by_array(hidden & ~idle)
 
 
-def _matched(potential: Potential, z: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+def _matched(potential: Potential, z: Position) -> tuple[np.ndarray, np.ndarray]:
     """The network's value of each statistic, and the width of the spring that holds it."""
     values, widths = [], []
     for name, statistic in potential.match.functions.items():
@@ -235,7 +237,7 @@ def _refusing_untraceable() -> Iterator[None]:
         ) from error
 
 
-def _checked_loss(potential: Potential, z: NDArray[Any]) -> float:
+def _checked_loss(potential: Potential, z: Position) -> float:
     """The loss, unless it or its gradient is of no use to the chains."""
     nudge = 0.01 * seeds.generator(0, "nudge").standard_normal(z.shape, np.float32)
     with _refusing_untraceable():
