@@ -244,7 +244,13 @@ def test_no_initialisation_accounts_for_a_low_rank():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", list(usual_networks()))
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if name == "identity" else pytest.mark.calibration)
+        for name in usual_networks()
+    ],
+)
 def test_an_untrained_network_is_never_told_that_training_added_something(name):
     weights, inputs = usual_networks()[name].weights, np.random.default_rng(0).normal(size=(16, 48))
     network = mp.Layer(weights["recurrent"], weights["output_weights"], activation="tanh")

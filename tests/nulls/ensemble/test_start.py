@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import null_space
+from scipy.optimize import brentq
 
 import maxent_ppl as mp
 from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
@@ -85,8 +86,6 @@ def test_weights_that_were_clamped_at_zero_leave_their_walls():
 
 def tilted(rule, level):
     """Points by rejection, and their weights exp(-λL) at the λ that gives this mean loss."""
-    from scipy.optimize import brentq
-
     points = by_rejection(*RULES[rule][1:])
     losses = np.sum((points - TEACHER) ** 2, 1)
     multiplier = brentq(lambda x: np.average(losses, 0, np.exp(-x * losses)) - level, 0, 50)
@@ -95,7 +94,12 @@ def tilted(rule, level):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("rule", "method"), [("free", "exact"), ("signs", "exact"), ("bounds", "fresh")]
+    ("rule", "method"),
+    [
+        pytest.param("free", "exact", marks=pytest.mark.calibration),
+        ("signs", "exact"),
+        ("bounds", "fresh"),
+    ],
 )
 def test_the_ensemble_is_the_tilted_uniform_distribution(rule, method):
     network = mp.CustomNetwork(_line, {"w": TRAINED})
