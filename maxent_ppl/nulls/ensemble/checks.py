@@ -59,11 +59,14 @@ def misses_level(chains: ChainStages, level: float, *, fresh: bool) -> bool:
     return not abs(losses.mean() - level) <= allowed
 
 
-def surely_misses(chains: ChainStages, level: float) -> bool:
-    """Whether exact chains miss it beyond chance, and by enough to be worth a new λ."""
+def surely_misses(chains: ChainStages, level: float, *, cheap: bool) -> bool:
+    """Whether exact chains miss the level beyond chance, and by enough to be worth a new λ.
+
+    That discards the draws. Unless they were `cheap`, it is done only if the run would fail.
+    """
     losses = _losses(chains)
     miss, error = abs(losses.mean() - level), _error_of_mean(losses)
-    if miss > max(4 * error, _WORTH_CORRECTING * level):
+    if cheap and miss > max(4 * error, _WORTH_CORRECTING * level):
         return True
     return bool(miss > 2.5 * error and misses_level(chains, level, fresh=False))
 

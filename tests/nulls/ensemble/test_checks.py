@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import maxent_ppl as mp
-from maxent_ppl.nulls.ensemble.checks import is_overheated, level_miss
+from maxent_ppl.nulls.ensemble.checks import is_overheated, level_miss, surely_misses
 from maxent_ppl.nulls.ensemble.convergence import Convergence
 from maxent_ppl.nulls.ensemble.performance import DRAWN, NO_TASK, ORIGINAL, shortfall
 from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState
@@ -34,6 +34,18 @@ def test_a_step_that_heats_the_loss_much_is_noticed(multipliers, losses, overhea
 
     chains = [chain(*pair) for pair in zip(multipliers, losses, strict=True) for _ in range(2)]
     assert is_overheated(chains, 1.0) == overheated
+
+
+def test_costly_draws_are_discarded_only_for_a_miss_that_would_fail():
+    rng = np.random.default_rng(0)
+
+    def chains(mean):
+        losses = rng.normal(mean, 0.12, (4, 100))
+        return [[Stage(None, {"loss": x}, x, None) for x in chain] for chain in losses]
+
+    assert surely_misses(chains(0.93), 1.0, cheap=True)
+    assert not surely_misses(chains(0.93), 1.0, cheap=False)
+    assert surely_misses(chains(0.85), 1.0, cheap=False)
 
 
 def test_chains_on_opposite_sides_of_the_level_do_not_pass_together():

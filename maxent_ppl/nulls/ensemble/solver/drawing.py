@@ -27,6 +27,7 @@ SPREAD = 5  # the most stages that are measured of a block that the budget cut s
 _MAX_KEPT = 2 * PLANNED_STAGES  # then every other draw is dropped, and stages are twice as long
 _BURN_IN = 0.25  # the share that is dropped of what a chain runs beyond its planned length
 _MAX_CORRECTIONS = 3
+_CHEAP_SECONDS = 60.0  # nominal; draws that cost less are discarded for a small gain in λ
 _STRETCH_AFTER_CORRECTION = 1.5
 _OVERLOAD = 1.6  # the `fresh.load` past which the step is shortened between two blocks
 _USUAL_FINAL_ESS = 60  # R-hat is met a little later than the least effective sample size
@@ -243,9 +244,10 @@ class Drawing:
         """The exact sampler keeps its λ while it draws, so only a correction can mend it."""
         if self.target.is_fresh or not self.holds_level:
             return False
-        return len(self.chains[0]) > 2 * BLOCK and checks.surely_misses(
-            self.stages, self.target.level
-        )
+        if len(self.chains[0]) <= 2 * BLOCK:
+            return False
+        seconds = self.length * self.steps_of_planned_length * self.target.step_seconds
+        return checks.surely_misses(self.stages, self.target.level, cheap=seconds < _CHEAP_SECONDS)
 
     def _correct_multiplier(self, stages: list[Stage]) -> None:
         adaptation = self.adaptations[0]
