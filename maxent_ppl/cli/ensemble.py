@@ -7,6 +7,7 @@ import typer
 from typer import Option
 
 from maxent_ppl.support.errors import InputError
+from maxent_ppl.support.types import UserModel
 
 from . import options as o
 from . import roles
@@ -70,8 +71,9 @@ def ensemble(
     from maxent_ppl.nulls.ensemble.solve import sample_ensemble
 
     starts = [read_network(file, **reading, trials=shown) for file in initial or ()]
+    given: UserModel = networks[str(files[0])] if single else networks
     result = sample_ensemble(
-        networks[str(files[0])] if single else networks,
+        given,
         shown,
         seed,
         shows_progress(progress),

@@ -130,8 +130,9 @@ def _summaries(
         return
     table = pd.DataFrame(values)
     if question == "test":
-        p = table.pop("p_value")
-        table.insert(0, "rejected", (p <= SIGNIFICANT).where(p.notna()).astype(float))
+        p = table["p_value"]
+        table["p_value"] = (p <= SIGNIFICANT).where(p.notna()).astype(float)
+        table = table.rename(columns={"p_value": "rejected"})
     for name in [name for name in table if name.endswith(", trained")]:
         own = name.removesuffix("trained")
         table[f"{own}trained less ensemble"] = table[name] - table[f"{own}ensemble"]

@@ -16,6 +16,7 @@ from .potential import Potential
 from .spheres import reflected
 
 _TAKEN = ("z", "loss", "task", "match", "walls")
+_PROJECTIONS = 2
 _SPRING_WIDTH = 0.05  # over the standard deviation that its quantity would have if it were free
 
 
@@ -78,6 +79,8 @@ class EnsembleModel:
         overlap = spheres.sums(spheres.axis * inside)
         corrections -= (radius**2 + overlap**2) / spheres.sizes / _SPRING_WIDTH**2 / 2
         z = spheres.normalised(jnp.where(spheres.spread(walls.reached), inside, z))
+        for _ in range(_PROJECTIONS):  # the way back to the sphere may itself cross a wall
+            z = spheres.normalised(jnp.asarray(reflected(z, walls.low, walls.high)[0]))
         return z, jnp.sum(jnp.where(walls.reached, corrections, 0))
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ from maxent_ppl.support import seeds
 from maxent_ppl.support.errors import InputError, warn
 from maxent_ppl.support.results import Settings
 from maxent_ppl.support.tensors import is_instance
-from maxent_ppl.support.types import Forwarded, UserModel
+from maxent_ppl.support.types import Forwarded, PyTree, UserModel
 from maxent_ppl.tasks.trials import Trials
 
 from .groups import Groups
@@ -134,7 +134,7 @@ def _gives_saved_results(saved: Saved, network: AnyNetwork) -> bool:
     examples = fresh.inputs[: len(saved.outputs["original"])]
     drawn = with_leaves(network.weights, saved._groups.filled(saved._states[saved._draws[0, 0]]))
 
-    def run(weights: Any, inputs: Any, draws: int) -> np.ndarray:
+    def run(weights: PyTree, inputs: np.ndarray, draws: int) -> np.ndarray:
         keys = (seeds.jax_key(0, "recognising", index) for index in range(draws))
         return np.array([outputs_of(code, weights, inputs, size, key) for key in keys])
 

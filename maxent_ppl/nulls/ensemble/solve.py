@@ -2,18 +2,19 @@
 
 import math
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Literal, TypeVar, cast, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from maxent_ppl.files.storage.atomic import PathLike, checked_folder, require_writable
 from maxent_ppl.jobs.fingerprint import content_digest, fingerprint
-from maxent_ppl.jobs.runners import dask_client
+from maxent_ppl.jobs.runners import DaskScheduler, dask_client
 from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.leaves import named_leaves
 from maxent_ppl.networks.live.wrap import as_network
@@ -29,7 +30,7 @@ from maxent_ppl.tasks.trials import Trials
 
 from ..many import Question, is_many, run_many, with_trials
 from .distribution import Ensemble
-from .groups import Overrides
+from .groups import Overrides, Range
 from .holding import Holding, Match, Penalties
 from .options import Options
 from .pooling.table import EnsembleTable
@@ -46,6 +47,8 @@ _REVISION = "0.4.0"  # the last version that changed what the chains do
 _TRIALS_FOR_EACH_OF_MANY = 2**16  # from a generator
 _TRIALS_FOR_A_LOSS = 2**12
 
+Name = TypeVar("Name", bound=Hashable)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
@@ -57,8 +60,8 @@ class Request:
     initial: Arrays | None = None
 
     @property
-    def decisive(self) -> list[Any]:
-        """What decides the chains. They are the same with any budget, and with no information."""
+    def decisive(self) -> list[object]:
+        """All that decides the chains, which the budget and `information` do not."""
         options = replace(self.options, minutes=None, information=False)
         decisive = [_REVISION, options, self.overrides, self.holding.names]
         return decisive if self.initial is None else [*decisive, self.initial]
@@ -76,9 +79,58 @@ class _WithStart:
     initial: Unchecked
 
 
+@overload
+def sample_ensemble(  # type: ignore[overload-overlap]
+    network: list[UserModel] | Mapping[Name, UserModel],
+    trials: Unchecked = ...,
+    seed: seeds.Seed = ...,
+    progress: bool = ...,
+    level: float | Literal["median"] | None = ...,
+    held_out: float = ...,
+    match: Match | None = ...,
+    *,
+    method: Literal["auto", "exact", "fresh"] = ...,
+    initial: Unchecked = ...,
+    groups: Mapping[str, ArrayLike] | None = ...,
+    signs: Mapping[str, ArrayLike] | None = ...,
+    zeros: Mapping[str, ArrayLike] | None = ...,
+    frozen: Collection[str] | Mapping[str, ArrayLike] | None = ...,
+    bounds: Mapping[str, Range] | None = ...,
+    penalties: Penalties | None = ...,
+    information: bool = ...,
+    effort: float = ...,
+    minutes: float | None = ...,
+    out: PathLike | None = ...,
+    scheduler: DaskScheduler | None = ...,
+    workers: int = ...,
+) -> EnsembleTable: ...
+@overload
 def sample_ensemble(
-    network: Any,
-    trials: Any = None,
+    network: object,
+    trials: Unchecked = ...,
+    seed: seeds.Seed = ...,
+    progress: bool = ...,
+    level: float | None = ...,
+    held_out: float = ...,
+    match: Match | None = ...,
+    *,
+    method: Literal["auto", "exact", "fresh"] = ...,
+    initial: Unchecked = ...,
+    groups: Mapping[str, ArrayLike] | None = ...,
+    signs: Mapping[str, ArrayLike] | None = ...,
+    zeros: Mapping[str, ArrayLike] | None = ...,
+    frozen: Collection[str] | Mapping[str, ArrayLike] | None = ...,
+    bounds: Mapping[str, Range] | None = ...,
+    penalties: Penalties | None = ...,
+    information: bool = ...,
+    effort: float = ...,
+    minutes: float | None = ...,
+    out: PathLike | None = ...,
+    scheduler: DaskScheduler | None = ...,
+) -> Ensemble: ...
+def sample_ensemble(
+    network: UserModel,
+    trials: Unchecked = None,
     seed: seeds.Seed = 0,
     progress: bool = True,
     level: float | Literal["median"] | None = None,
@@ -87,19 +139,19 @@ def sample_ensemble(
     *,
     method: Literal["auto", "exact", "fresh"] = "auto",
     initial: Unchecked = None,
-    groups: Mapping[str, Any] | None = None,
-    signs: Mapping[str, Any] | None = None,
-    zeros: Mapping[str, Any] | None = None,
-    frozen: Collection[str] | Mapping[str, Any] | None = None,
-    bounds: Mapping[str, Any] | None = None,
+    groups: Mapping[str, ArrayLike] | None = None,
+    signs: Mapping[str, ArrayLike] | None = None,
+    zeros: Mapping[str, ArrayLike] | None = None,
+    frozen: Collection[str] | Mapping[str, ArrayLike] | None = None,
+    bounds: Mapping[str, Range] | None = None,
     penalties: Penalties | None = None,
     information: bool = True,
     effort: float = 1.0,
     minutes: float | None = 30,
     out: PathLike | None = None,
-    scheduler: Any = None,
+    scheduler: DaskScheduler | None = None,
     workers: int = 1,
-) -> Any:
+) -> Ensemble | EnsembleTable:
     """Draw the most random networks of this architecture that do this task, as an `Ensemble`.
 
     Every draw keeps each group of weights at the network's root mean square, its exact zeros, its
@@ -207,7 +259,11 @@ def _median_loss(models: Unchecked, tasks: Unchecked, drawn: dict[int, Trials]) 
 
 
 def _question(
-    request: Request, out: PathLike | None, drawn: dict[int, Trials], one: _WithStart, task: Any
+    request: Request,
+    out: PathLike | None,
+    drawn: dict[int, Trials],
+    one: _WithStart,
+    task: Unchecked,
 ) -> Question:
     network = as_network(one.model)
     request = request.starting_from(network, one.initial)
@@ -230,10 +286,10 @@ def _is_finished(ensemble: Ensemble) -> bool:
 def _sample_one(
     request: Request,
     network: AnyNetwork,
-    task: Any,
+    task: Unchecked,
     *,
     out: PathLike | None,
-    scheduler: Any = None,
+    scheduler: DaskScheduler | None = None,
     progress: bool = False,
     generated: bool = False,
 ) -> Ensemble:

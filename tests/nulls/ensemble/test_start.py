@@ -4,11 +4,15 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC, NUTS
 from scipy.linalg import null_space
 from scipy.optimize import brentq
 
 import maxent_ppl as mp
 from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
+from maxent_ppl.nulls.ensemble.model import EnsembleModel
+from maxent_ppl.nulls.ensemble.potential import Potential
 from maxent_ppl.nulls.ensemble.spheres import Spheres
 from maxent_ppl.nulls.ensemble.start import with_start
 from maxent_ppl.nulls.ensemble.walls import uniform_points
@@ -82,6 +86,22 @@ def test_weights_that_were_clamped_at_zero_leave_their_walls():
     changes = draws - draws.mean(0)
     assert abs(np.mean([np.corrcoef(trained, change)[0, 1] for change in changes[-10:]])) < 0.1
     assert np.mean(draws[:, trained == 0]) > 0.5 * draws.mean()
+
+
+@pytest.mark.slow
+def test_the_numpyro_model_has_the_same_walls():
+    overrides, low, high = RULES["bounds"]
+    network = mp.CustomNetwork(_line, {"w": TRAINED})
+    groups = with_start(find_groups(network.weights, {}, Overrides(**overrides)), {"w": START})
+    start = {"z": (TRAINED - groups.centres) / groups.scales}
+    model = EnsembleModel(Potential.of(network, TRIALS, groups, {}), 0.0, np.zeros(0), start)
+    mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=3000, progress_bar=False)
+    mcmc.run(jax.random.key(0), init_params={"z": np.float32(start["z"])})
+    draws = np.asarray(mcmc.get_samples()["w"])
+    assert_held(draws, rtol=0.01)
+    effective = effective_sample_size(draws[None]).min()
+    assert effective > 100
+    assert_same_moments(draws, by_rejection(low, high), effective)
 
 
 def tilted(rule, level):
