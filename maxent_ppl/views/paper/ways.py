@@ -9,7 +9,7 @@ from maxent_ppl.analysis.learning.cases import CASES, Case
 from maxent_ppl.analysis.learning.study import FULL
 from maxent_ppl.analysis.learning.ways import ADAM, DESCENT, POSTERIOR, WAYS
 from maxent_ppl.analysis.learning.work import Z
-from maxent_ppl.nulls.ensemble.verdict import BEYOND, FORCED, SHORT, SIGNIFICANT
+from maxent_ppl.nulls.ensemble.verdict import BEYOND, SHORT, SIGNIFICANT
 from maxent_ppl.support.types import Forwarded
 
 from ..plots.style import BLACK, BLUE, GREEN, GREY, ORANGE, VERMILLION, label_of
@@ -17,7 +17,7 @@ from . import layout
 from .layout import DrawnFigure
 from .studies import Studies
 
-_MARKS = {BEYOND: "B", SHORT: "S", FORCED: "f"}
+_MARKS = {BEYOND: "B", SHORT: "S"}
 _LARGEST_Z = 8.0  # of the colour scale
 _KINDS: dict[str, tuple[str, dict[str, Forwarded]]] = {
     "trained": ("Trained", {"color": VERMILLION, "marker": "o"}),
@@ -38,7 +38,7 @@ def verdicts(studies: Studies) -> DrawnFigure:
         _draw_departures(above, own := _of_case(table, "test", case), case)
         image = _draw_statistics(below, own, case)
     marks = ", ".join(f"{mark}: {verdict}" for verdict, mark in _MARKS.items())
-    label = f"Mean z of the network against its ensemble. Verdict of most networks ({marks})"
+    label = f"Mean z of the network against its ensemble. Departure of most networks ({marks})"
     below.figure.colorbar(image, ax=below, label=label, extend="both", shrink=0.7, aspect=40)
     layout.letter(shares, "AA", indent=70)
     layout.letter(statistics, "BB", indent=70)
@@ -95,7 +95,7 @@ def _draw_departures(ax: Axes, table: pd.DataFrame, case: Case) -> None:
 
 
 def _draw_statistics(ax: Axes, table: pd.DataFrame, case: Case) -> AxesImage:
-    """Each statistic's mean z by way, with the verdict that most of the networks get."""
+    """Each statistic's mean z by way, marked where most of the networks depart in the same way."""
     names = [name.removeprefix(Z) for name in table["measure"].unique() if name.startswith(Z)]
     z = np.reshape([_by_way(table, Z + name) for name in names], (len(names), len(WAYS)))
     shown = z if names else np.full((1, len(WAYS)), np.nan)  # every job failed
