@@ -212,7 +212,8 @@ def _before_training(
     if subject.groups.initial is None:
         return None
     [values] = _measured_arrays(gauge, [dict(subject.groups.initial)])
-    return np.where(gauge.observed.index.str.endswith(OF_THE_CHANGE), np.nan, values)[usable]
+    of_the_change = [name.endswith(OF_THE_CHANGE) for name in gauge.observed.index]
+    return np.where(of_the_change, np.nan, values)[usable]
 
 
 def _no_task_by_chain(
