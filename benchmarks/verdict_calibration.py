@@ -33,6 +33,8 @@ REVISION = "0.3.0"
 STARTS = ("free", "held")
 NULLS_OF_A_RUN = 100
 OVERLAP = 0.6  # the share of the initial weights in a network whose start is held
+# Tied to random initial weights, the GRU's chains take far too long at its usual level.
+LEVELS_WITH_START = {"GRU": 0.25}
 
 NEURONS, INPUTS, USED_INPUTS = 40, 12, 2
 PLANTED_SHARE = 0.25  # the planted change's squared norm, over that of the input weights
@@ -47,6 +49,7 @@ def run_of(case: str, start: str, seed: int) -> mp.Ensemble:
     options: dict[str, Forwarded] = BRIEF | {"level": level, "method": method}
     if start == "free":
         return mp.sample_ensemble(initial, trials, seed, **options)
+    options["level"] = LEVELS_WITH_START.get(case, level)
     other = CASES[case](np.random.default_rng(1))[0].weights
     mixed = {
         name: OVERLAP * array + np.sqrt(1 - OVERLAP**2) * other[name]
