@@ -36,8 +36,8 @@ VERDICT_COLOURS = {
 }
 _CONTROLS = {"shuffled": ("x", PURPLE), "initial": ("D", GREEN)}
 _BAND = 2.0  # standard deviations on either side of a mean
-_LOGARITHMIC_FROM = 50.0  # the ratio of a row's largest value to its least
-_MARGIN = 0.14  # beside each row's scale, for its numbers
+_LOGARITHMIC_FROM = 50.0  # the ratio of no task's value, or the network's, to the ensemble's
+_MARGIN = 0.18  # beside each row's scale, for its numbers
 _BINS = 24
 _CURVE_HEIGHT = 3.0  # inches
 _ROUNDING = 1e-5  # relative
@@ -59,7 +59,7 @@ class _Scale:
         shown = np.r_[main, draws.min(), draws.max(), _band(row["no_task"], row["no_task_sd"])]
         shown = shown[np.isfinite(shown)]
         controls = row.reindex(list(_CONTROLS)).dropna().to_numpy(float)
-        if min(main.min(), draws.min()) > 0 and main.max() > _LOGARITHMIC_FROM * main.min():
+        if min(main.min(), draws.min()) > 0 and main.max() > _LOGARITHMIC_FROM * row["mean"]:
             shown = np.r_[shown, controls[np.isfinite(controls)]]
             return cls(shown[shown > 0].min(), shown.max(), logarithmic=True)
         # A control far away must not squeeze the rest into a corner.
@@ -103,7 +103,7 @@ def draw_rows(
     ax.set_yticks(-np.arange(len(table)), labels, fontsize=8)
     for label, mixed in zip(ax.get_yticklabels(), table["mixed"], strict=True):
         label.set_color(BLACK if mixed else GREY)
-    ax.set(xticks=[], xlim=(-_MARGIN, 1 + 2.4 * _MARGIN), ylim=(0.4 - max(len(table), 1), 0.6))
+    ax.set(xticks=[], xlim=(-_MARGIN, 1 + 2.2 * _MARGIN), ylim=(0.4 - max(len(table), 1), 0.6))
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     _legend(ax)
