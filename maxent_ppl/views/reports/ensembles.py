@@ -78,7 +78,7 @@ def ensemble_page(ensemble: Ensemble, name: str = "") -> Page:
         Section("Have the chains converged?", _chains(ensemble)),
         Section("What the draws keep", [kept]),
         Section("All statistics", _tables(ensemble.statistics), folded=True),
-        Section("Settings", [facts(numbers | settings)], folded=True),
+        Section("Settings", [facts(settings | numbers)], folded=True),
     ]
     return Page(
         f"Maximum-entropy ensemble of {name or 'a network'}", verdicts_of(ensemble), sections
