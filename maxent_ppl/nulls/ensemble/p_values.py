@@ -113,8 +113,12 @@ def pooled(values: Values) -> Rows:
 
 
 def _distances(observed: EachStatistic, others: Rows) -> Rows:
-    """The network, in row 0, is treated like the others, which keeps them exchangeable."""
+    """The network, in row 0, is treated like the others, which keeps them exchangeable.
+
+    A statistic that is nearly always the same has a tiny robust scale. Without a floor, its few
+    other values would outweigh any departure of the network.
+    """
     together = np.vstack([observed, others])
     together = together - np.median(together, 0)
-    scale = robust_scale(together)
+    scale = np.maximum(robust_scale(together), together.std(0))
     return np.abs(together) / np.where(scale > 0, scale, 1)
