@@ -9,7 +9,7 @@ from maxent_ppl.networks.interface import AnyNetwork
 from maxent_ppl.networks.reading.reader import Reading
 from maxent_ppl.tasks.trials import Trials
 
-from .signs import Mask, Split, dale_signs, default_split, sign_pattern
+from .signs import Mask, SignSplit, dale_signs, default_split, sign_pattern
 
 
 def reading_of(network: AnyNetwork, trials: Trials) -> Reading | None:
@@ -36,7 +36,7 @@ class Applied:
             self.roles[key] = Role(kind, 0, (), layer, kind in ("input", "output", "left", "right"))
         self.senders = dale_signs(self.matrices, self.roles)
 
-    def split(self, key: str, *, by_column: bool = True) -> Split:
+    def split(self, key: str, *, by_column: bool = True) -> SignSplit:
         """A matrix's groups of weights, and the signs that they keep."""
         matrix, role = self.matrices[key], self.roles[key]
         role = role._replace(by_column=role.by_column and by_column)
@@ -73,7 +73,7 @@ class Applied:
         entries = self.reading.entries.get(name, {}).values()
         return bool(entries) and not any(directions.any() for _, directions in entries)
 
-    def stored_split(self, name: str, role: Role, *, signed: bool) -> Split | None:
+    def stored_split(self, name: str, role: Role, *, signed: bool) -> SignSplit | None:
         """The matrices' parts and signs, carried back to an array; None if they add nothing."""
         entries = self.reading.entries.get(name, {})
         splits = {key: self.split(key, by_column=role.by_column) for key in entries}
@@ -92,4 +92,4 @@ class Applied:
                 taken |= stored
             if (pattern := splits[key].signs) is not None:
                 signs.flat[positions[reached]] = (pattern * directions)[reached]
-        return Split(parts, signs)
+        return SignSplit(parts, signs)

@@ -17,7 +17,7 @@ from maxent_ppl.support.types import Shape, Unchecked
 
 from . import remarks
 from .applied import Applied
-from .signs import Mask, Split, along, dale_signs, default_split, one_sign, sign_pattern
+from .signs import Mask, SignSplit, along, dale_signs, default_split, one_sign, sign_pattern
 
 FIXED = -1
 _UNUSED = ", unused"
@@ -202,7 +202,7 @@ def find_groups(
     reading: Reading | None = None,
     acting: Mapping[str, Mask] | None = None,
 ) -> Groups:
-    """Split the weights into groups, and find the zeros, signs and bounds that each keeps.
+    """SignSplit the weights into groups, and find the zeros, signs and bounds that each keeps.
 
     Integer arrays never change, nor does a group of one weight, whose scale fixes it.
 
@@ -282,7 +282,7 @@ class _Kept:
     def _mask(self, option: str, default: bool) -> Mask:
         return _spread(self.own.get(option, default), option, self.name, self.array, "b")
 
-    def _split(self, applied: Applied, senders: list[np.ndarray]) -> Split:
+    def _split(self, applied: Applied, senders: list[np.ndarray]) -> SignSplit:
         signed = bool(self._mask("signs", True).any())
         split = applied.stored_split(self.name, self.role, signed=signed)
         if split is None:
@@ -291,9 +291,9 @@ class _Kept:
             )
             split = default_split(self.array, self.role, pattern)
         if "groups" in self.own:
-            return Split(_chosen_parts(self.own["groups"], self.name, self.array), split.signs)
+            return SignSplit(_chosen_parts(self.own["groups"], self.name, self.array), split.signs)
         parts = [(words, part & ~self.hidden) for words, part in split.parts]
-        return Split([*parts, (_UNUSED, self.hidden)], split.signs)
+        return SignSplit([*parts, (_UNUSED, self.hidden)], split.signs)
 
     def _bounded(self, moves: Mask) -> bool:
         """Set the bounds, and say whether they leave the array room to change."""

@@ -9,7 +9,7 @@ METHODS = ("auto", "exact", "fresh")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class RunOptions:
     """`sample_ensemble` describes each of them."""
 
     seed: int

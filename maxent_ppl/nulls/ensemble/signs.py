@@ -15,7 +15,7 @@ Mask = NDArray[np.bool_]
 Parts = Iterator[tuple[str, Mask]]
 
 
-class Split(NamedTuple):
+class SignSplit(NamedTuple):
     """An array's parts, each with the words that name it, and its rule of signs if it has one."""
 
     parts: list[tuple[str, Mask]]
@@ -70,8 +70,8 @@ def along(values: np.ndarray, axis: int | np.integer, ndim: int) -> np.ndarray:
     return values.reshape([-1 if other == axis else 1 for other in range(ndim)])
 
 
-def default_split(array: np.ndarray, role: Role, pattern: np.ndarray | None) -> Split:
-    """Split an array by gate, by column and by the neurons' signs, wherever each applies."""
+def default_split(array: np.ndarray, role: Role, pattern: np.ndarray | None) -> SignSplit:
+    """SignSplit an array by gate, by column and by the neurons' signs, wherever each applies."""
     splits: list[dict[str, Mask]] = []
     if role.gates and role.neuron_axis is not None:
         gates = np.repeat(role.gates, array.shape[role.neuron_axis] // len(role.gates))
@@ -85,7 +85,7 @@ def default_split(array: np.ndarray, role: Role, pattern: np.ndarray | None) -> 
         splits.append({", from E": pattern > 0, ", from I": pattern < 0})
         if array.shape == (pattern.size,) * 2:
             splits.append({" to E": pattern.T > 0, " to I": pattern.T < 0})
-    return Split(list(_crossed(splits, "", np.ones(array.shape, bool))), pattern)
+    return SignSplit(list(_crossed(splits, "", np.ones(array.shape, bool))), pattern)
 
 
 def _crossed(splits: list[dict[str, Mask]], words: str, within: Mask) -> Parts:

@@ -32,15 +32,15 @@ from ..many import Question, is_many, run_many, with_trials
 from .distribution import Ensemble
 from .groups import Overrides, Range
 from .holding import Holding, Match, Penalties
-from .options import Options
+from .options import RunOptions
 from .pooling.table import EnsembleTable
 from .solver import supply
 from .solver.driver import Driver
 from .solver.findings import ensemble_of, seconds_for_chains
-from .solver.gauge import Gauge
+from .solver.meter import StatisticsMeter
+from .solver.prepared import PreparedNetwork
 from .solver.runner import Runner
 from .solver.store import Store
-from .solver.subject import PreparedNetwork
 from .start import Arrays, initial_of_each, initial_weights
 
 _REVISION = "0.4.0"  # the last version that changed what the chains do
@@ -54,7 +54,7 @@ Name = TypeVar("Name", bound=Hashable)
 class Request:
     """All that is asked of a network, beside its task."""
 
-    options: Options
+    options: RunOptions
     holding: Holding
     overrides: Overrides
     initial: Arrays | None = None
@@ -198,7 +198,7 @@ def sample_ensemble(
         workers: For many networks, how many processes to use on this machine.
     """
     at_median = isinstance(level, str) and level == "median"
-    options = Options.checked(
+    options = RunOptions.checked(
         seed=seed,
         level=None if at_median else cast(float | None, level),
         held_out=held_out,
@@ -308,26 +308,26 @@ def _sample_one(
         given = supply.TrialSupply.of(
             network, trials, options.held_out, source, generated=generated
         )
-        subject = PreparedNetwork.of(
+        prepared = PreparedNetwork.of(
             network, given, request.holding, request.overrides, request.initial
         )
         decisive = [*request.decisive, source is not None, generated]
-        functions = request.holding.users_code(network, trials, subject.potential.match.functions)
+        functions = request.holding.users_code(network, trials, prepared.potential.match.functions)
         name = fingerprint(network, trials, decisive, functions=functions, out=out)
         stores.append(stack.enter_context(_store(name, chains).resuming()))
         client = stack.enter_context(dask_client(scheduler)) if scheduler is not None else None
 
-        gauge = Gauge(subject)
-        seconds = seconds_for_chains(60 * (options.minutes or math.inf), subject, gauge)
+        meter = StatisticsMeter(prepared)
+        seconds = seconds_for_chains(60 * (options.minutes or math.inf), prepared, meter)
         runner = Runner(store=stores[-1], client=client, deadline=started + seconds, bar=bar)
-        solution = Driver(subject, options, runner, gauge).solve()
+        result = Driver(prepared, options, runner, meter).solve()
         bar.set_description("Scoring the draws")
-        done = 1 if solution.finished else min(runner.share_done, 0.99)
-        held = list(subject.potential.match.functions)
+        done = 1 if result.finished else min(runner.share_done, 0.99)
+        held = list(prepared.potential.match.functions)
         settings = {"match": held, "done": done, "earlier_trials": earlier}
-        ensemble = ensemble_of(subject, solution, gauge, options, settings)
+        ensemble = ensemble_of(prepared, result, meter, options, settings)
         for store in stores:
-            store.finished = solution.finished
+            store.finished = result.finished
         return ensemble
 
 

@@ -22,7 +22,7 @@ from .gains.measures import measure_of
 from .gains.symmetric import SymmetricLaw
 from .gains.vertices import patterns, vertex_gaps
 from .solver.dual import Dual
-from .solver.symmetric import Curve, CurvePoint
+from .solver.symmetric import Curve, TiltedGains
 
 _NEWTON_STEPS = 60
 _LONGEST_STEP = 2.0
@@ -80,7 +80,7 @@ class SymmetricPath:
         anchor = min(math.floor(K * p / (2 * (p - q))), K - 1) if p > q else K - 1
         return [self._describe(v, *at, anchor) for v, at in zip(variances, found, strict=True)]
 
-    def _find(self, variance: float) -> tuple[CurvePoint, Floats]:
+    def _find(self, variance: float) -> tuple[TiltedGains, Floats]:
         """Solve at one variance. Returns the point, and the slopes of its level and tilt."""
         place = math.log(variance - self.bound)
         index = bisect.bisect_left(self.visited, place, key=itemgetter(0))
@@ -102,7 +102,7 @@ class SymmetricPath:
             x, previous = x - _shortened(np.linalg.solve(jacobian, miss)), size
         raise ConvergenceError("The smallest gap is lost in rounding.")
 
-    def _equations(self, x: Floats, variance: float) -> tuple[CurvePoint, Floats, Floats]:
+    def _equations(self, x: Floats, variance: float) -> tuple[TiltedGains, Floats, Floats]:
         """Compute the residuals in the weight scale and eigenvalue ratio, and their Jacobian."""
         point = self.curve.evaluate(*x)
         log_variance, first = self.curve.log_weight_scale(point)
@@ -119,7 +119,7 @@ class SymmetricPath:
         )
 
     def _describe(
-        self, variance: float, point: CurvePoint, slopes: Floats, anchor: int
+        self, variance: float, point: TiltedGains, slopes: Floats, anchor: int
     ) -> tuple[ScaledMultipliers, ScaledMultipliers]:
         """Convert a point to `ScaledMultipliers` and their slopes in log σ²."""
         K, form, mu = self.curve.contexts, point.form, point.excess

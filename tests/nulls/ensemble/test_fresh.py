@@ -22,8 +22,8 @@ from maxent_ppl.nulls.ensemble.samplers import fresh
 from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState, KernelParameters
 from maxent_ppl.nulls.ensemble.samplers.pool import TrialPool, hardest
 from maxent_ppl.nulls.ensemble.solver import driver
+from maxent_ppl.nulls.ensemble.solver.prepared import PreparedNetwork
 from maxent_ppl.nulls.ensemble.solver.store import Store
-from maxent_ppl.nulls.ensemble.solver.subject import PreparedNetwork
 from maxent_ppl.nulls.ensemble.solver.supply import TrialSupply, first_draw
 from maxent_ppl.tasks.losses import trial_losses
 
@@ -201,11 +201,11 @@ def test_repeats_of_an_input_stay_on_one_side():
 
 def test_a_noiseless_network_runs_each_distinct_trial_once():
     trials = TINY_TRIALS[np.r_[np.arange(6), 0, 0, 3]]
-    subject = PreparedNetwork.of(
+    prepared = PreparedNetwork.of(
         tiny_layer(), TrialSupply.of(tiny_layer(), trials, 0), Holding.of(None, None), Overrides()
     )
-    assert subject.potential.objective.trial_weights.size == 6
-    assert subject.loss == pytest.approx(trials.loss(tiny_layer().run(trials)), rel=1e-5)
+    assert prepared.potential.objective.trial_weights.size == 6
+    assert prepared.loss == pytest.approx(trials.loss(tiny_layer().run(trials)), rel=1e-5)
 
 
 def test_a_finite_source_never_gives_the_chains_a_trial_that_is_held_out():

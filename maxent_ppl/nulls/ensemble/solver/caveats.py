@@ -16,8 +16,8 @@ from ..holding import rate_advice
 from ..measurer import Measurer, spaced
 from ..performance import loose_fit, shortfall
 from ..start import unrelated_start
-from .driver import Solution
-from .subject import PreparedNetwork
+from .driver import RunResult
+from .prepared import PreparedNetwork
 
 _TROUBLESHOOTING_TRIALS = 1000
 _DRAWS_COMPARED = 4  # between a PyTorch model and its translation
@@ -27,8 +27,8 @@ _GO_ON = "Run it again to go on from here, or give more minutes."
 
 
 def problems_of(
-    subject: PreparedNetwork,
-    solution: Solution,
+    prepared: PreparedNetwork,
+    result: RunResult,
     *,
     draws: Float[np.ndarray, "draws rows width"],
     losses: Float[np.ndarray, "chains draws"],
@@ -37,43 +37,43 @@ def problems_of(
 ) -> tuple[str, ...]:
     """The reasons why the run is not `ok`, each with its remedy."""
     found: list[str | None] = []
-    trials, own_level, failing = subject.supply.trials, settings["level"] is None, None
+    trials, own_level, failing = prepared.supply.trials, settings["level"] is None, None
     if own_level:
         some = trials[spaced(np.arange(len(trials)), _TROUBLESHOOTING_TRIALS)]
-        if failing := troubleshoot(subject.network, some, settings["seed"]):
+        if failing := troubleshoot(prepared.network, some, settings["seed"]):
             found.append(f"{failing}\nTo use only its architecture and scales, give a level.")
-    if isinstance(network := subject.network, LiveNetwork):
-        some_draws = subject.potential.spheres.free(spaced(draws, _DRAWS_COMPARED))
-        found.append(network.translation_problem(map(subject.groups.filled, some_draws), trials))
-    if not solution.has_draws_and_tests:  # the other checks would blame the chains for being short
+    if isinstance(network := prepared.network, LiveNetwork):
+        some_draws = prepared.potential.spheres.free(spaced(draws, _DRAWS_COMPARED))
+        found.append(network.translation_problem(map(prepared.groups.filled, some_draws), trials))
+    if not result.has_draws_and_tests:  # the other checks would blame the chains for being short
         found.append(
             f"The budget of {settings['minutes']:g} min ran out after about {settings['done']:.0%} "
             f"of the expected steps, before the chains had converged and been tested. {_GO_ON}"
         )
         return tuple(filter(None, found))
     missed = None
-    if (drawing := solution.drawing) is not None:
+    if (drawing := result.drawing) is not None:
         chains, convergence = drawing.stages, drawing.convergence()
-        found.append(missed := drawing.level_miss(solution.least_loss))
-        found.append(leaving := checks.still_leaving(chains, subject.position))
-        found.append(checks.match_miss(chains, settings["match"], subject.held, subject.widths))
-        if solution.target.is_fresh:
+        found.append(missed := drawing.level_miss(result.least_loss))
+        found.append(leaving := checks.still_leaving(chains, prepared.position))
+        found.append(checks.match_miss(chains, settings["match"], prepared.held, prepared.widths))
+        if result.target.is_fresh:
             found += [
                 checks.overflows(chains),
-                checks.too_biased(chains, solution.target.level, convergence),
+                checks.too_biased(chains, result.target.level, convergence),
             ]
         if not (missed or leaving):
             found.append(checks.not_converged(convergence))
     if not failing:
-        frozen = subject.noisy and drawing is not None and not solution.target.is_fresh
+        frozen = prepared.noisy and drawing is not None and not result.target.is_fresh
         frozen_loss = float(np.median(losses)) if frozen else np.inf
         found.append(shortfall(performance, trials, own_level, frozen_loss, off_level=bool(missed)))
     return tuple(filter(None, found))
 
 
 def notes_on(
-    subject: PreparedNetwork,
-    solution: Solution,
+    prepared: PreparedNetwork,
+    result: RunResult,
     measurer: Measurer,
     *,
     table: pd.DataFrame,
@@ -88,18 +88,18 @@ def notes_on(
         usable: Which of the built-in statistics are in the `table`.
         undefined: The names of those that some draw has no finite value of.
     """
-    notes = [*_on_the_question(subject, solution, settings), *subject.groups.notes, *measurer.notes]
-    if isinstance(subject.network, LiveNetwork):
-        notes.append(subject.network.execution_note(subject.supply.trials))
-    drawing = solution.drawing
-    if drawing is not None and solution.has_draws_and_tests:
-        comparable = subject.supply.held_out.any() and solution.target.design.level is None
+    notes = [*_on_the_question(prepared, result, settings), *prepared.groups.notes, *measurer.notes]
+    if isinstance(prepared.network, LiveNetwork):
+        notes.append(prepared.network.execution_note(prepared.supply.trials))
+    drawing = result.drawing
+    if drawing is not None and result.has_draws_and_tests:
+        comparable = prepared.supply.held_out.any() and result.target.design.level is None
         if comparable and not drawing.level_miss():
             notes.append(loose_fit(performance))
         notes.append(checks.unmixed_statistics(table))
         if drawing.holds_level:
-            notes += _on_other_solutions(solution, table, usable, settings)
-    if solution.finished or solution.has_draws_and_tests:
+            notes += _on_other_solutions(result, table, usable, settings)
+    if result.finished or result.has_draws_and_tests:
         notes.append(rate_advice(table, settings["match"]))
     if len(undefined):
         named = ", ".join(f"“{name}”" for name in undefined)
@@ -108,22 +108,22 @@ def notes_on(
 
 
 def _on_the_question(
-    subject: PreparedNetwork, solution: Solution, settings: Mapping[str, JsonValue]
+    prepared: PreparedNetwork, result: RunResult, settings: Mapping[str, JsonValue]
 ) -> Iterator[str | None]:
     """Where the run answers a slightly different question from the one that was asked."""
-    target, supply = solution.target, subject.supply
-    if solution.loosened:
+    target, supply = result.target, prepared.supply
+    if result.loosened:
         yield (
             f"The network's own loss of {target.own_loss:.3g} is too tight for the chains, so the "
             f"run moved to {target.level:.3g}. The network does the task more precisely than the "
             "draws do, so a departure from them may come from that precision and not from "
             "training. To insist on its own loss, give that as the level."
         )
-    if solution.trials_needed > _TOO_FEW_TRIALS * len(target.trials):
+    if result.trials_needed > _TOO_FEW_TRIALS * len(target.trials):
         yield (
             f"The draws fit their {len(target.trials):,} trials better than they fit new ones, and "
             "`error` does not include that. For the ensemble of the task itself, give "
-            f"{float(f'{solution.trials_needed:.1g}'):,.0f} trials or more, or their generator."
+            f"{float(f'{result.trials_needed:.1g}'):,.0f} trials or more, or their generator."
         )
     if supply.relabelled:
         yield (
@@ -137,29 +137,29 @@ def _on_the_question(
             "The generator does not repeat, so the run went on with the trials of an earlier call, "
             "which new ones resemble. If you have changed the task since, use another seed."
         )
-    yield unrelated_start(subject.groups)
-    if subject.groups.unused:
+    yield unrelated_start(prepared.groups)
+    if prepared.groups.unused:
         yield (
-            f"The network's code hides some weights of {listing(subject.groups.unused)}. They have "
-            "groups of their own, and count as 0 in the statistics."
+            f"The network's code hides some weights of {listing(prepared.groups.unused)}. They "
+            "have groups of their own, and count as 0 in the statistics."
         )
 
 
 def _on_other_solutions(
-    solution: Solution,
+    result: RunResult,
     table: pd.DataFrame,
     usable: Bool[np.ndarray, " statistics"],
     settings: Mapping[str, JsonValue],
 ) -> Iterator[str | None]:
     """Whether chains from random weights found the same kind of solution as the network's."""
-    assert solution.drawing is not None
-    if (paths := solution.paths) is None:
+    assert result.drawing is not None
+    if (paths := result.paths) is None:
         if settings["information"]:
             yield f"The draws and tests are complete, but not the information. {_GO_ON}"
         yield "No chain began from random weights, so other kinds of solution may exist."
         return
     if len(paths.from_random):
-        own, random = solution.drawing.values[..., usable], paths.from_random[..., usable]
+        own, random = result.drawing.values[..., usable], paths.from_random[..., usable]
         yield checks.other_kind(own, random, table.index)
     if paths.num_lost:
         yield (

@@ -16,7 +16,7 @@ from ..convergence import MIXED_SHARE, STEP_FACTORS, Convergence, Values, varyin
 from ..samplers import fresh
 from ..samplers.base import AdaptationState, ChainSpec, Position
 from ..samplers.chain import ChainProgress, Stage, series
-from .gauge import Gauge
+from .meter import StatisticsMeter
 from .runner import OutOfTime, Runner
 from .schedule import NUM_CHAINS, PLANNED_STAGES, Schedule
 from .target import Target
@@ -53,7 +53,7 @@ class Drawing:
     """
 
     runner: Runner
-    gauge: Gauge
+    meter: StatisticsMeter
     target: Target
     schedule: Schedule
     seed: int
@@ -193,8 +193,8 @@ class Drawing:
         for number, stages in enumerate(chains):
             positions = [stage.position for stage in stages if stage.position is not None]
             # Chains that an earlier version kept may have been measured in other statistics.
-            name = f"statistics-{number}-{content_digest([positions, *self.gauge.observed.index])}"
-            work[name] = partial(self.gauge.of_each, positions)
+            name = f"statistics-{number}-{content_digest([positions, *self.meter.observed.index])}"
+            work[name] = partial(self.meter.of_each, positions)
         return np.array(self.runner.compute("Measuring", work, despite_budget=True))
 
     def _relieve(self, long_steps: Sequence[ChainProgress]) -> None:

@@ -24,7 +24,7 @@ from ..convergence import Convergence, EachStatistic, Values, varying
 from ..distribution import Ensemble
 from ..initialisations import also_given_by_initialisations
 from ..measurer import spaced
-from ..options import Options
+from ..options import RunOptions
 from ..p_values import WINDOW, Rows
 from ..performance import (
     DRAWN,
@@ -40,11 +40,11 @@ from ..samplers.chain import series
 from ..verdict import NoTaskSummary, judge
 from .caveats import notes_on, problems_of
 from .drawing import SPREAD
-from .driver import Solution
-from .gauge import Gauge
+from .driver import RunResult
 from .information import Information
+from .meter import StatisticsMeter
+from .prepared import PreparedNetwork
 from .schedule import NUM_CHAINS
-from .subject import PreparedNetwork
 
 
 class SampleSizes(NamedTuple):
@@ -67,23 +67,23 @@ _SHUFFLES_SCORED = 10
 _BEST_WITH_NO_TASK = 0.01  # the quantile of their losses that a trained network must beat
 
 
-def seconds_for_chains(budget: float, subject: PreparedNetwork, gauge: Gauge) -> float:
+def seconds_for_chains(budget: float, prepared: PreparedNetwork, meter: StatisticsMeter) -> float:
     """What is left of the budget once time is set aside for `ensemble_of`."""
 
     def needed(sizes: SampleSizes, measured: int) -> float:
-        scored = sizes.scored_networks * subject.cost.exact_step(2 * sizes.scored_trials)
+        scored = sizes.scored_networks * prepared.cost.exact_step(2 * sizes.scored_trials)
         measured += sizes.measured_with_no_task + sizes.shuffles
-        return measured * gauge.seconds + scored + _OVERHEAD_SECONDS
+        return measured * meter.seconds + scored + _OVERHEAD_SECONDS
 
     hurried, usual = needed(HURRIED, NUM_CHAINS * SPREAD), needed(USUAL, WINDOW)
     return budget - max(hurried, min(usual, _MOST_SET_ASIDE * budget))
 
 
 def ensemble_of(
-    subject: PreparedNetwork,
-    solution: Solution,
-    gauge: Gauge,
-    options: Options,
+    prepared: PreparedNetwork,
+    result: RunResult,
+    meter: StatisticsMeter,
+    options: RunOptions,
     settings: dict[str, JsonValue],
 ) -> Ensemble:
     """Measure, judge and score what the chains found.
@@ -91,21 +91,21 @@ def ensemble_of(
     Args:
         settings: What to record of the run beside its `options`.
     """
-    sizes = USUAL if solution.has_draws_and_tests else HURRIED
-    target, spheres = solution.target, subject.potential.spheres
-    positions, losses, values = _draws(solution, gauge)
-    window = [stage.position for stage in solution.window if stage.position is not None]
-    by_chain = _no_task_by_chain(solution.no_task.points, sizes.measured_with_no_task)
+    sizes = USUAL if result.has_draws_and_tests else HURRIED
+    target, spheres = result.target, prepared.potential.spheres
+    positions, losses, values = _draws(result, meter)
+    window = [stage.position for stage in result.window if stage.position is not None]
+    by_chain = _no_task_by_chain(result.no_task.points, sizes.measured_with_no_task)
     no_task = by_chain.reshape(-1, *by_chain.shape[2:])
-    shuffles = shuffled(subject.groups, sizes.shuffles, options.seed)
-    in_window, bare = (_measured(gauge, list(some)) for some in (window, no_task))
-    in_shuffles = _measured_arrays(gauge, list(map(subject.groups.filled, shuffles)))
+    shuffles = shuffled(prepared.groups, sizes.shuffles, options.seed)
+    in_window, bare = (_measured(meter, list(some)) for some in (window, no_task))
+    in_shuffles = _measured_arrays(meter, list(map(prepared.groups.filled, shuffles)))
 
-    usable = _usable(gauge.observed.to_numpy(), values, bare) & np.isfinite(in_window).all(0)
-    observed = gauge.observed[usable]
-    undefined = gauge.observed.index[np.isfinite(gauge.observed) & ~np.isfinite(values).all((0, 1))]
+    usable = _usable(meter.observed.to_numpy(), values, bare) & np.isfinite(in_window).all(0)
+    observed = meter.observed[usable]
+    undefined = meter.observed.index[np.isfinite(meter.observed) & ~np.isfinite(values).all((0, 1))]
     values, bare = values[..., usable], bare[:, usable].reshape(*by_chain.shape[:2], len(observed))
-    convergence = Convergence.of(values, two_step_sizes=target.is_fresh and bool(solution.drawing))
+    convergence = Convergence.of(values, two_step_sizes=target.is_fresh and bool(result.drawing))
     table, p_value = judge(
         observed,
         draws=values,
@@ -115,27 +115,27 @@ def ensemble_of(
         held=settings["match"],
     )
     table = with_controls(
-        table, shuffles=in_shuffles[:, usable], initial=_before_training(subject, gauge, usable)
+        table, shuffles=in_shuffles[:, usable], initial=_before_training(prepared, meter, usable)
     )
 
     pooled = positions.reshape(-1, *positions.shape[2:])
-    held_out = _held_out(subject, solution)
+    held_out = _held_out(prepared, result)
     scored = {
         DRAWN: spheres.free(spaced(pooled, sizes.scored_networks)),
         NO_TASK: spheres.free(spaced(no_task, sizes.scored_networks)),
         SHUFFLED: shuffles[:_SHUFFLES_SCORED],
     }
-    performance, examples = _performance(subject, solution, scored, sizes, options.seed)
-    multiplier, centres = _parameters(subject, solution)
-    settings = asdict(options) | settings | _how_it_ran(subject, solution, gauge, convergence)
-    if solution.has_draws_and_tests:
+    performance, examples = _performance(prepared, result, scored, sizes, options.seed)
+    multiplier, centres = _parameters(prepared, result)
+    settings = asdict(options) | settings | _how_it_ran(prepared, result, meter, convergence)
+    if result.has_draws_and_tests:
         settings["initialisations"] = also_given_by_initialisations(
-            table, subject.groups, gauge.measurer.differentiable
+            table, prepared.groups, meter.measurer.differentiable
         )
     information = Information.unknown()
-    if solution.paths is not None:
-        information = solution.paths.information
-    elif solution.finished and not multiplier:
+    if result.paths is not None:
+        information = result.paths.information
+    elif result.finished and not multiplier:
         information = Information.none(target.level)
     by_name = {"loss": losses} | {name: values[..., i] for i, name in enumerate(observed.index)}
     states = spheres.free(np.array([*pooled, *window, *no_task]))
@@ -148,71 +148,73 @@ def ensemble_of(
         curve=information.curve,
         performance=performance,
         statistics=table,
-        problems=problems_of(subject, solution, draws=pooled, losses=losses, **found),
+        problems=problems_of(prepared, result, draws=pooled, losses=losses, **found),
         notes=notes_on(
-            subject,
-            solution,
-            gauge.measurer,
+            prepared,
+            result,
+            meter.measurer,
             table=table,
             usable=usable,
             undefined=undefined,
             **found,
         ),
         fit=build_fit(by_name, {}, {}, {"source": "sample_ensemble"}),
-        network=subject.network,
-        trials=subject.supply.trials,
+        network=prepared.network,
+        trials=prepared.supply.trials,
         held_out=held_out,
         outputs=examples,
         settings=Settings(settings),
-        _groups=subject.groups,
+        _groups=prepared.groups,
         _states=states,
         _draws=np.arange(len(pooled)).reshape(positions.shape[:2]),
         _window=len(pooled) + np.arange(len(window)),
-        _springs=np.array([centres, subject.potential.widths], float),
-        _match=subject.potential.match.functions,
+        _springs=np.array([centres, prepared.potential.widths], float),
+        _match=prepared.potential.match.functions,
         _no_task=len(pooled) + len(window) + np.arange(len(no_task)).reshape(by_chain.shape[:2]),
         _p_value=p_value,
     )
 
 
 def _draws(
-    solution: Solution, gauge: Gauge
+    result: RunResult, meter: StatisticsMeter
 ) -> tuple[Float[np.ndarray, "chains draws rows width"], Float[np.ndarray, "chains draws"], Values]:
     """The draws' positions, losses and built-in statistics."""
-    if solution.drawing is not None:
-        chains = solution.drawing.stages
+    if result.drawing is not None:
+        chains = result.drawing.stages
         positions = np.array([[stage.position for stage in stages] for stages in chains])
         losses = np.array([[stage.loss for stage in stages] for stages in chains])
-        return positions, losses, solution.drawing.values
-    if solution.last_positions:
-        points, losses = np.array(solution.last_positions), np.full(NUM_CHAINS, np.nan)
+        return positions, losses, result.drawing.values
+    if result.last_positions:
+        points, losses = np.array(result.last_positions), np.full(NUM_CHAINS, np.nan)
     else:
-        points = solution.no_task.points
-        losses = solution.no_task.losses[: len(points)]
+        points = result.no_task.points
+        losses = result.no_task.losses[: len(points)]
     shape = NUM_CHAINS, len(points) // NUM_CHAINS
-    values = _measured(gauge, list(points)).reshape(*shape, len(gauge.observed))
+    values = _measured(meter, list(points)).reshape(*shape, len(meter.observed))
     return points.reshape(*shape, *points.shape[1:]), losses.reshape(shape), values
 
 
-def _measured(gauge: Gauge, positions: list[Position]) -> Float[np.ndarray, "points statistics"]:
-    rows = on_cores(lambda position: gauge.of_each([position]), positions)
-    return np.concatenate(rows or [gauge.of_each([])])
+def _measured(
+    meter: StatisticsMeter, positions: list[Position]
+) -> Float[np.ndarray, "points statistics"]:
+    rows = on_cores(lambda position: meter.of_each([position]), positions)
+    return np.concatenate(rows or [meter.of_each([])])
 
 
-def _measured_arrays(gauge: Gauge, networks: list[dict[str, np.ndarray]]) -> Rows:
+def _measured_arrays(meter: StatisticsMeter, networks: list[dict[str, np.ndarray]]) -> Rows:
     """The statistics of networks that need not lie on the spheres."""
-    found = pd.DataFrame(on_cores(gauge.measurer, networks), dtype=float)
-    return found.reindex(columns=gauge.observed.index).to_numpy()
+    found = pd.DataFrame(on_cores(meter.measurer, networks), dtype=float)
+    return found.reindex(columns=meter.observed.index).to_numpy()
 
 
 def _before_training(
-    subject: PreparedNetwork, gauge: Gauge, usable: Bool[np.ndarray, " statistics"]
+    prepared: PreparedNetwork, meter: StatisticsMeter, usable: Bool[np.ndarray, " statistics"]
 ) -> EachStatistic | None:
     """The statistics of the initial weights, if they were given. Those of the change are NaN."""
-    if subject.groups.initial is None:
+    if prepared.groups.initial is None:
         return None
-    [values] = _measured_arrays(gauge, [dict(subject.groups.initial)])
-    of_the_change = [name.endswith(OF_THE_CHANGE) for name in gauge.observed.index]
+    [values] = _measured_arrays(meter, [dict(prepared.groups.initial)])
+    of_the_change = [name.endswith(OF_THE_CHANGE) for name in meter.observed.index]
     return np.where(of_the_change, np.nan, values)[usable]
 
 
@@ -238,39 +240,39 @@ def _usable(
     return np.isfinite(observed) & (varies | (constant & varies.any() & varying(others[None])))
 
 
-def _held_out(subject: PreparedNetwork, solution: Solution) -> Bool[np.ndarray, " trials"]:
+def _held_out(prepared: PreparedNetwork, result: RunResult) -> Bool[np.ndarray, " trials"]:
     """The trials that were set aside, and any more that the exact sampler could do without."""
-    held_out = np.ones(len(subject.supply.trials), bool)
-    held_out[subject.supply.rows(solution.target.design.num_trials)] = False
+    held_out = np.ones(len(prepared.supply.trials), bool)
+    held_out[prepared.supply.rows(result.target.design.num_trials)] = False
     return held_out
 
 
 def _performance(
-    subject: PreparedNetwork,
-    solution: Solution,
+    prepared: PreparedNetwork,
+    result: RunResult,
     scored: Mapping[str, Float[np.ndarray, "networks weights"]],
     sizes: SampleSizes,
     seed: int,
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
-    network, supply = subject.network, subject.supply
+    network, supply = prepared.network, prepared.supply
     kinds = {ORIGINAL: [network.weights] * min(_ORIGINAL_SCORED, sizes.scored_networks)}
     for kind, some in scored.items():
-        kinds[kind] = [with_leaves(network.weights, subject.groups.filled(one)) for one in some]
-    if subject.groups.initial is not None:
-        kinds[INITIAL] = [with_leaves(network.weights, subject.groups.initial)] * len(
+        kinds[kind] = [with_leaves(network.weights, prepared.groups.filled(one)) for one in some]
+    if prepared.groups.initial is not None:
+        kinds[INITIAL] = [with_leaves(network.weights, prepared.groups.initial)] * len(
             kinds[ORIGINAL]
         )
-    if solution.finished and not _parameters(subject, solution)[0]:
+    if result.finished and not _parameters(prepared, result)[0]:
         kinds[NO_TASK] = kinds[DRAWN]  # they are one distribution, and must not seem to differ
-    fitted = solution.target.trials
+    fitted = result.target.trials
     # The check for memorised noise needs all of an exact chain's trials.
-    if solution.target.is_fresh or not (subject.noisy and solution.has_draws_and_tests):
+    if result.target.is_fresh or not (prepared.noisy and result.has_draws_and_tests):
         fitted = fitted[_some_scored(fitted, sizes.scored_trials)]
     unseen = fitted
     if supply.held_out.any():
         unseen = supply.trials[supply.held_out]
         unseen = unseen[_some_scored(unseen, sizes.scored_trials)]
-    code, size = subject.potential.objective.code, batch_size(network, fitted)
+    code, size = prepared.potential.objective.code, batch_size(network, fitted)
     return performance_table(
         code, kinds, fitted=fitted, held_out=unseen, batch_size=size, seed=seed
     )
@@ -282,20 +284,20 @@ def _some_scored(trials: Trials, count: int) -> np.ndarray:
     return np.union1d(np.arange(len(trials))[:EXAMPLE_TRIALS], others)
 
 
-def _parameters(subject: PreparedNetwork, solution: Solution) -> tuple[float, np.ndarray]:
+def _parameters(prepared: PreparedNetwork, result: RunResult) -> tuple[float, np.ndarray]:
     """λ, and the centres of the harmonic restraints that hold the matched statistics."""
-    if solution.drawing is not None:
-        return solution.drawing.multiplier, solution.drawing.adaptations[0].centres
-    if solution.last_adaptation is not None:
-        return float(solution.last_adaptation.multiplier), solution.last_adaptation.centres
-    return 0.0, subject.held
+    if result.drawing is not None:
+        return result.drawing.multiplier, result.drawing.adaptations[0].centres
+    if result.last_adaptation is not None:
+        return float(result.last_adaptation.multiplier), result.last_adaptation.centres
+    return 0.0, prepared.held
 
 
 def _how_it_ran(
-    subject: PreparedNetwork, solution: Solution, gauge: Gauge, convergence: Convergence
+    prepared: PreparedNetwork, result: RunResult, meter: StatisticsMeter, convergence: Convergence
 ) -> dict[str, JsonValue]:
-    target, supply = solution.target, subject.supply
-    no_task_losses = solution.no_task.losses[np.isfinite(solution.no_task.losses)]
+    target, supply = result.target, prepared.supply
+    no_task_losses = result.no_task.losses[np.isfinite(result.no_task.losses)]
     settings: dict[str, JsonValue] = {
         "method": target.design.method,
         "fitted_trials": len(target.trials),
@@ -303,17 +305,17 @@ def _how_it_ran(
         "held_out_trials": int(supply.held_out.sum()),
         "relabelled": supply.relabelled,
         "own_loss": target.own_loss,
-        "at_level": solution.network_is_at_level,
+        "at_level": result.network_is_at_level,
         "beats_no_task": bool(target.own_loss < np.quantile(no_task_losses, _BEST_WITH_NO_TASK)),
-        "has_statistics": bool(np.isfinite(gauge.observed).any()),
-        "roles": gauge.measurer.roles,
+        "has_statistics": bool(np.isfinite(meter.observed).any()),
+        "roles": meter.measurer.roles,
         "spacing": 1,
     }
-    if (drawing := solution.drawing) is not None:
+    if (drawing := result.drawing) is not None:
         steps = [float(series(stages, "step_size").mean()) for stages in drawing.stages]
         settings |= {"spacing": round(drawing.steps_a_stage), "step_sizes": steps}
         settings |= {"length": drawing.length, "bias": convergence.typical_bias}
         if target.is_fresh:
             settings["multiplier_error"] = drawing.multiplier * drawing.relative_bias
-            settings |= (target.design.sizes or subject.cost.usual_sizes)._asdict()
+            settings |= (target.design.sizes or prepared.cost.usual_sizes)._asdict()
     return settings

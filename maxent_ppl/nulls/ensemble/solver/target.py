@@ -16,15 +16,15 @@ from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.threads import on_cores
 from maxent_ppl.tasks.trials import Trials, scored_rows
 
-from ..options import Options
+from ..options import RunOptions
 from ..potential import loss_and_gradient
 from ..samplers.base import Method, Position, Sampler
 from ..samplers.exact import USUAL_LEAPFROG_STEPS, ExactSampler
 from ..samplers.fresh import TARGET_LEVERAGE, FreshSampler
 from ..samplers.pool import TrialPool
 from .cost import FreshSizes
+from .prepared import PreparedNetwork
 from .runner import Runner
-from .subject import PreparedNetwork
 from .supply import MAX_POOL
 
 _RESOLVED = 1e-11  # the least loss that float32 resolves, over the targets' mean square
@@ -47,7 +47,7 @@ _MAX_GROWTH = 16  # of the exact sampler's trials, at once
 
 
 @dataclass(frozen=True, kw_only=True)
-class Design:
+class RunDesign:
     """The choices of a run: which sampler, on how many trials, at which level.
 
     Attributes:
@@ -70,7 +70,7 @@ class Target:
         own_losses: The network's loss on each of them, for the fresh sampler.
     """
 
-    design: Design
+    design: RunDesign
     sampler: Sampler
     trials: Trials
     own_loss: float
@@ -88,21 +88,21 @@ class Target:
         return self.design.method == "fresh"
 
 
-def first_design(subject: PreparedNetwork, options: Options) -> Design:
+def first_design(prepared: PreparedNetwork, options: RunOptions) -> RunDesign:
     """The exact sampler wherever it is cheap, on as few trials as may do."""
-    supply, everything = subject.supply, subject.supply.num_fitted
+    supply, everything = prepared.supply, prepared.supply.num_fitted
     # Without held-out trials, these are the whole task, and none of them may be left out.
     may_leave_out = supply.held_out.any() or supply.source is not None or supply.complete
-    count = subject.num_trials if may_leave_out else everything
+    count = prepared.num_trials if may_leave_out else everything
     if options.method == "exact":
         count = everything if supply.source is None else count
-    elif options.method == "fresh" or not subject.cost.is_cheap(subject.merged_count or count):
-        return Design(method="fresh", num_trials=everything, level=options.level)
-    return Design(method="exact", num_trials=count, level=options.level)
+    elif options.method == "fresh" or not prepared.cost.is_cheap(prepared.merged_count or count):
+        return RunDesign(method="fresh", num_trials=everything, level=options.level)
+    return RunDesign(method="exact", num_trials=count, level=options.level)
 
 
-def target_of(design: Design, subject: PreparedNetwork, runner: Runner) -> Target:
-    supply, own_losses = subject.supply, None
+def target_of(design: RunDesign, prepared: PreparedNetwork, runner: Runner) -> Target:
+    supply, own_losses = prepared.supply, None
     sampler: Sampler
     if design.num_trials <= supply.num_fitted:
         trials = supply.trials[supply.rows(design.num_trials)]
@@ -113,19 +113,19 @@ def target_of(design: Design, subject: PreparedNetwork, runner: Runner) -> Targe
         if len(trials) < supply.num_fitted:  # the generator has run dry
             trials = supply.trials[~supply.held_out]
     if design.method == "exact":
-        known = len(trials) == subject.num_trials
-        potential = subject.potential if known else subject.potential_on(trials)
-        sampler = ExactSampler(jax.device_put(potential), subject.held)
-        own_loss = float(loss_and_gradient(potential, subject.position)[0])
-        seconds = subject.cost.exact_step(sampler.trials_a_gradient)
+        known = len(trials) == prepared.num_trials
+        potential = prepared.potential if known else prepared.potential_on(trials)
+        sampler = ExactSampler(jax.device_put(potential), prepared.held)
+        own_loss = float(loss_and_gradient(potential, prepared.position)[0])
+        seconds = prepared.cost.exact_step(sampler.trials_a_gradient)
         if seconds > _SLOW_STEP_SECONDS:
             sampler = replace(sampler, max_leapfrog_steps=USUAL_LEAPFROG_STEPS)
     else:
-        sizes = design.sizes or subject.cost.usual_sizes
-        own_losses = _own_losses(subject, runner, trials)
-        sampler = _fresh_sampler(subject, TrialPool.of(trials), sizes)
+        sizes = design.sizes or prepared.cost.usual_sizes
+        own_losses = _own_losses(prepared, runner, trials)
+        sampler = _fresh_sampler(prepared, TrialPool.of(trials), sizes)
         own_loss = float(own_losses.mean())
-        seconds = subject.cost.fresh_step(sizes)
+        seconds = prepared.cost.fresh_step(sizes)
     level = design.level or own_loss
     _require_resolved(level, trials)
     return Target(
@@ -152,31 +152,31 @@ def _require_resolved(level: float, trials: Trials) -> None:
         )
 
 
-def _fresh_sampler(subject: PreparedNetwork, pool: TrialPool, sizes: FreshSizes) -> FreshSampler:
+def _fresh_sampler(prepared: PreparedNetwork, pool: TrialPool, sizes: FreshSizes) -> FreshSampler:
     return FreshSampler(
-        jax.device_put(subject.potential),
-        subject.held,
+        jax.device_put(prepared.potential),
+        prepared.held,
         pool,
         minibatch_size=sizes.minibatch,
         history=sizes.history,
         screening=sizes.screening,
-        tags_trials=subject.noisy
-        and (sizes.screening > 1 or subject.potential.objective.code.shares_noise),
+        tags_trials=prepared.noisy
+        and (sizes.screening > 1 or prepared.potential.objective.code.shares_noise),
     )
 
 
 def _own_losses(
-    subject: PreparedNetwork, runner: Runner, trials: Trials
+    prepared: PreparedNetwork, runner: Runner, trials: Trials
 ) -> Float[np.ndarray, " trials"]:
     """The network's loss on each trial, averaged over its noise."""
-    if not subject.noisy:
-        return _losses(subject, runner, "own", trials, [subject.position])[0]
-    positions, repeats = [subject.position], math.ceil(_MIN_EVALUATIONS / len(trials))
-    losses = _losses(subject, runner, "own", trials, positions, repeats)
+    if not prepared.noisy:
+        return _losses(prepared, runner, "own", trials, [prepared.position])[0]
+    positions, repeats = [prepared.position], math.ceil(_MIN_EVALUATIONS / len(trials))
+    losses = _losses(prepared, runner, "own", trials, positions, repeats)
     if np.isfinite(losses).all() and losses.any():
         wanted = min(_unevenness(losses) / _LEVEL_PRECISION**2, _MAX_EVALUATIONS)
         if (more := math.ceil(wanted / len(trials)) - len(losses)) > 0:
-            others = _losses(subject, runner, "own-again", trials, positions, more)
+            others = _losses(prepared, runner, "own-again", trials, positions, more)
             losses = np.concatenate([losses, others])
     return losses.mean(0)
 
@@ -192,7 +192,7 @@ def _unevenness(
 
 
 def favouring_hard_trials(
-    target: Target, subject: PreparedNetwork, runner: Runner, name: str, positions: list[Position]
+    target: Target, prepared: PreparedNetwork, runner: Runner, name: str, positions: list[Position]
 ) -> Target:
     """If a few trials make most of the loss, the pool is drawn by their loss in these networks.
 
@@ -201,39 +201,39 @@ def favouring_hard_trials(
     own, sampler = target.own_losses, target.sampler
     if own is None or not isinstance(sampler, FreshSampler) or not np.isfinite(own).all():
         return target
-    sample = _losses(subject, runner, name, target.trials, positions[:1])
+    sample = _losses(prepared, runner, name, target.trials, positions[:1])
     if not (np.isfinite(sample).all() and sample.any()) or _unevenness(sample) <= _WORTH_FAVOURING:
         return target
-    others = _losses(subject, runner, f"{name}-others", target.trials, positions[1:])
+    others = _losses(prepared, runner, f"{name}-others", target.trials, positions[1:])
     known = np.vstack([own * target.level / max(target.own_loss, _RESOLVED), others])
     unforeseen = _unevenness(sample, np.asarray(sampler.pool.favouring(known.mean(0)).weights))
-    if unforeseen > _WORTH_SCREENING and target.design.sizes is None and _can_screen(subject):
-        usual = subject.cost.usual_sizes
+    if unforeseen > _WORTH_SCREENING and target.design.sizes is None and _can_screen(prepared):
+        usual = prepared.cost.usual_sizes
         sizes = usual._replace(minibatch=usual.minibatch // 2, screening=_SCREENING)
-        sampler = _fresh_sampler(subject, sampler.pool, sizes)
-        design, seconds = replace(target.design, sizes=sizes), subject.cost.fresh_step(sizes)
+        sampler = _fresh_sampler(prepared, sampler.pool, sizes)
+        design, seconds = replace(target.design, sizes=sizes), prepared.cost.fresh_step(sizes)
         target = replace(target, design=design, step_seconds=seconds)
     pool = sampler.pool.favouring(np.vstack([known, sample]).mean(0))
     return replace(target, sampler=replace(sampler, pool=pool))
 
 
-def _can_screen(subject: PreparedNetwork) -> bool:
+def _can_screen(prepared: PreparedNetwork) -> bool:
     """A noisy model of the user's own must run on one trial at a time, which not every one can."""
-    objective = subject.potential.objective
-    if subject.cost.on_host or not subject.noisy or objective.code.shares_noise:
-        return not subject.cost.on_host
+    objective = prepared.potential.objective
+    if prepared.cost.on_host or not prepared.noisy or objective.code.shares_noise:
+        return not prepared.cost.on_host
     batches = Batch(objective.inputs, objective.terms, objective.keys)
     batch = jax.tree.map(lambda array: array[0], batches)
     batch = batch._replace(tags=np.arange(len(batch.inputs), dtype=np.uint32))
     try:
-        jax.eval_shape(subject.potential.batch_losses, subject.position, batch)
+        jax.eval_shape(prepared.potential.batch_losses, prepared.position, batch)
     except (TypeError, ValueError, IndexError, RuntimeError):
         return False
     return True
 
 
 def _losses(
-    subject: PreparedNetwork,
+    prepared: PreparedNetwork,
     runner: Runner,
     name: str,
     trials: Trials,
@@ -247,7 +247,7 @@ def _losses(
 
     def of_chunk(number: int, rows: np.ndarray, network: int) -> np.ndarray:
         some, key = trials[np.tile(rows, repeats)], seeds.jax_key(0, name, number, network)
-        losses = subject.losses(positions[network], some, key).reshape(repeats, -1)
+        losses = prepared.losses(positions[network], some, key).reshape(repeats, -1)
         return losses * shares[rows].sum() * len(trials) / len(rows)  # as shares of the whole
 
     work = {
@@ -261,20 +261,22 @@ def _losses(
     return losses
 
 
-def with_cheaper_steps(target: Target, subject: PreparedNetwork, leverage: float) -> Design | None:
+def with_cheaper_steps(
+    target: Target, prepared: PreparedNetwork, leverage: float
+) -> RunDesign | None:
     """Where stability and not noise limits the step size, fewer trials can go into a step.
 
     The leverage goes as the inverse of both the minibatch and the history.
     """
-    usual = subject.cost.usual_sizes
+    usual = prepared.cost.usual_sizes
     least = usual.minibatch * usual.history * leverage / (_LEVERAGE_MARGIN * TARGET_LEVERAGE)
     enough = [
         FreshSizes(minibatch=minibatch, history=history)
         for minibatch, history in product(_SMALL_MINIBATCHES, _SHORT_HISTORIES)
         if minibatch * history >= least
     ]
-    sizes = min([usual, *enough], key=subject.cost.fresh_step)
-    if subject.cost.fresh_step(sizes) > _WORTH_COMPILING * target.step_seconds:
+    sizes = min([usual, *enough], key=prepared.cost.fresh_step)
+    if prepared.cost.fresh_step(sizes) > _WORTH_COMPILING * target.step_seconds:
         return None
     return replace(target.design, sizes=sizes)
 
@@ -291,10 +293,10 @@ class TrialsNeeded(NamedTuple):
 
 
 def with_enough_trials(
-    target: Target, subject: PreparedNetwork, options: Options, needed: TrialsNeeded
-) -> Design | None:
+    target: Target, prepared: PreparedNetwork, options: RunOptions, needed: TrialsNeeded
+) -> RunDesign | None:
     """A design with more trials or with fresh noise, if one is needed and can be had."""
-    design, supply = target.design, subject.supply
+    design, supply = target.design, prepared.supply
 
     def rounded_up(count: float, most: int) -> int:
         return min(2 ** math.ceil(math.log2(np.clip(count, 1, MAX_POOL))), most)
@@ -307,7 +309,7 @@ def with_enough_trials(
         count = max(count, design.num_trials)
         possible = wanted if supply.source is not None else min(wanted, supply.num_fitted)
         suffices = count >= max(possible, needed.for_noise)
-        affordable = count == design.num_trials or subject.cost.is_cheap(count)
+        affordable = count == design.num_trials or prepared.cost.is_cheap(count)
         if options.method == "exact" or (suffices and affordable):
             return None if count == design.num_trials else replace(design, num_trials=count)
     # More trials from a generator cost little, so this errs toward too many.
@@ -324,7 +326,7 @@ def with_enough_trials(
 
 
 def trials_needed(
-    target: Target, subject: PreparedNetwork, positions: list[Position], multiplier: float
+    target: Target, prepared: PreparedNetwork, positions: list[Position], multiplier: float
 ) -> TrialsNeeded:
     """An estimate from how much the networks at these positions differ on single trials.
 
@@ -332,9 +334,9 @@ def trials_needed(
     variance of one trial's loss from draw to draw (Watanabe, 2010, "Asymptotic equivalence of Bayes
     cross validation and widely applicable information criterion in singular learning theory").
     """
-    supply = subject.supply
+    supply = prepared.supply
     whole_task = target.design.num_trials >= len(supply.trials) and supply.source is None
-    if whole_task and (target.is_fresh or not subject.noisy):
+    if whole_task and (target.is_fresh or not prepared.noisy):
         return TrialsNeeded()
     unseen = np.setdiff1d(scored_rows(supply.trials), supply.rows(target.design.num_trials))
     rows = unseen if len(unseen) >= _MEMORISATION_TRIALS / 16 else scored_rows(supply.trials)
@@ -343,12 +345,12 @@ def trials_needed(
 
     def deviations(noise: int) -> Float[np.ndarray, "chains trials"]:
         key = seeds.jax_key(0, "memorisation", noise)
-        losses = np.array(on_cores(lambda at: subject.losses(at, trials, key), positions))
+        losses = np.array(on_cores(lambda at: prepared.losses(at, trials, key), positions))
         return losses - losses.mean(0)
 
     with np.errstate(all="ignore"):
         first = deviations(0)
-        second = deviations(1) if subject.noisy else first
+        second = deviations(1) if prepared.noisy else first
         whole = np.mean(np.sum(first**2 + second**2, 0)) / 2
         shared = np.sum(first * second, 0)  # what two draws of the noise have in common
         of_inputs = np.clip(shared.mean(), 0, whole)

@@ -9,14 +9,14 @@ import numpy as np
 
 from maxent_ppl.support import seeds
 
-from ..options import Options
+from ..options import RunOptions
 from ..potential import loss_and_gradient
 from ..samplers.base import MAX_ENERGY, AdaptationState, ChainSpec, Position, StageLength
 from ..samplers.chain import ChainProgress, Stage, series
 from ..samplers.exact import USUAL_LEAPFROG_STEPS
+from .prepared import PreparedNetwork
 from .runner import Forecast, Runner
 from .schedule import NUM_CHAINS, WARM_UP_STAGES, Schedule
-from .subject import PreparedNetwork
 from .target import Target
 
 _USUAL_ENERGY = 200  # the energy λL of most published networks is below this
@@ -48,29 +48,29 @@ class WarmUpResult:
 
 
 def starting_point(
-    subject: PreparedNetwork, target: Target, typical_loss: float, multiplier: float | None
+    prepared: PreparedNetwork, target: Target, typical_loss: float, multiplier: float | None
 ) -> WarmUpResult:
     """All chains at the network, with first guesses. `typical_loss` is that with no task."""
     if multiplier is None:
-        multiplier = _first_energy(subject) / target.first_loss
-    groups = len(subject.groups.sizes)
+        multiplier = _first_energy(prepared) / target.first_loss
+    groups = len(prepared.groups.sizes)
     adaptation = AdaptationState(
         multiplier=multiplier,
-        centres=subject.held,
-        step_size=target.sampler.first_step_size(subject.position, multiplier, typical_loss),
+        centres=prepared.held,
+        step_size=target.sampler.first_step_size(prepared.position, multiplier, typical_loss),
         speeds=np.ones(groups),
         squared_forces=np.zeros(groups),
         heat_capacity=float(np.clip(multiplier * target.level, 1, _USUAL_ENERGY)),
     )
-    return WarmUpResult([subject.position] * NUM_CHAINS, adaptation, [])
+    return WarmUpResult([prepared.position] * NUM_CHAINS, adaptation, [])
 
 
-def _first_energy(subject: PreparedNetwork) -> float:
+def _first_energy(prepared: PreparedNetwork) -> float:
     """A first λL. Too warm a start would melt the solution, and too cold a one only costs time.
 
     In equilibrium, λ is the mean Laplacian of L over its mean squared gradient.
     """
-    potential, position, spheres = subject.potential, subject.position, subject.potential.spheres
+    potential, position, spheres = prepared.potential, prepared.position, prepared.potential.spheres
     size, length = spheres.slots.size, 1e-2
     noise = seeds.generator(0, "nudge").standard_normal(position.shape, np.float32) * spheres.used
     nudge = length * np.asarray(spheres.tangent(position, noise))
@@ -78,7 +78,7 @@ def _first_energy(subject: PreparedNetwork) -> float:
     there = np.asarray(loss_and_gradient(potential, position + nudge)[1])
     laplacian = np.vdot(nudge, there - here) / length**2 - np.vdot(position, here)
     energy = (
-        subject.loss
+        prepared.loss
         * laplacian
         / (np.sum(spheres.tangent(position, jnp.asarray(here)) ** 2) + 1e-30)
     )
@@ -96,7 +96,7 @@ class WarmUp:
     """
 
     runner: Runner
-    options: Options
+    options: RunOptions
     steered: bool = True
     forecast: Forecast | None = None
 

@@ -36,7 +36,7 @@ _ULPS = 15  # how many floats away from its rounded value a multiplier may be mo
 _SAFE_GAP = 1e-4  # above this, plain rounding of the multipliers is accurate enough
 
 
-class CurvePoint(NamedTuple):
+class TiltedGains(NamedTuple):
     """The gain distribution at one level and tilt.
 
     Attributes:
@@ -94,7 +94,7 @@ class Curve:
             self._last_peak = peak, np.array([unit.gap(*self.totals[:3]) for unit in units])
         return self._last_peak[1]
 
-    def evaluate(self, level: float, tilt: float) -> CurvePoint:
+    def evaluate(self, level: float, tilt: float) -> TiltedGains:
         K = self.contexts
         p, q = _logistic(-tilt), _logistic(tilt)
         n = peak_count(K, p, q)
@@ -112,11 +112,11 @@ class Curve:
         moments = self.modes @ density
         second = (self.modes * (density * inverse)) @ self.modes.T
         hessian = 1.5 * second - 0.5 * moments[:, None] * moments
-        return CurvePoint(form, moments, (hessian * (form.p, form.q)) @ d_log, d_log)
+        return TiltedGains(form, moments, (hessian * (form.p, form.q)) @ d_log, d_log)
 
     def find(
-        self, variance: float, log_variance: Callable[[CurvePoint], tuple[float, Floats]]
-    ) -> tuple[CurvePoint, float | None]:
+        self, variance: float, log_variance: Callable[[TiltedGains], tuple[float, Floats]]
+    ) -> tuple[TiltedGains, float | None]:
         """Find the point at which `log_variance` gives this variance.
 
         Returns:
@@ -126,7 +126,7 @@ class Curve:
             self.first_order[0] ** 2 / 4, self.first_order[1] ** 2
         )
         level = min(math.log(first_order_max_Q) - 2 * math.log(variance), 3.0)
-        point: CurvePoint
+        point: TiltedGains
         value, slopes, drift = 0.0, np.zeros(2), 0.0  # the last is d level / d tilt
 
         def shortfall(level: float) -> tuple[float, float]:
@@ -152,17 +152,17 @@ class Curve:
             increasing_root(imbalance, self.tilt)
         return point, math.exp(value) if level == BOUNDARY else None
 
-    def _overlap(self, point: CurvePoint) -> tuple[float, Floats]:
+    def _overlap(self, point: TiltedGains) -> tuple[float, Floats]:
         """log Σ G Tᵀ, and its slopes in the level and the tilt."""
         terms = self.weighted_eigenvalues * np.sqrt(point.coefficients)
         return math.log(terms.sum()), terms @ point.d_log / (2 * terms.sum())
 
-    def _excess(self, point: CurvePoint) -> tuple[float, Floats]:
+    def _excess(self, point: TiltedGains) -> tuple[float, Floats]:
         """E[Q / (1 - Q)] + ridge |G|², and its slopes in the level and the tilt."""
         terms = point.coefficients * (point.moments + self.ridge)
         return terms.sum(), terms @ point.d_log + point.coefficients @ point.d_moments
 
-    def log_weight_scale(self, point: CurvePoint) -> tuple[float, Floats]:
+    def log_weight_scale(self, point: TiltedGains) -> tuple[float, Floats]:
         """log σ² at which this point is the maximum-entropy distribution, and its slopes."""
         overlap, d_overlap = self._overlap(point)
         mu, d_mu = self._excess(point)
@@ -170,7 +170,7 @@ class Curve:
         value = overlap + (math.log1p(1 / mu) + math.log(1 / mu + 1 / K)) / 2
         return value, d_overlap - d_mu / mu * (1 / (1 + mu) + K / (K + mu)) / 2
 
-    def log_prior_variance(self, point: CurvePoint) -> tuple[float, Floats]:
+    def log_prior_variance(self, point: TiltedGains) -> tuple[float, Floats]:
         """log σ0² at which this point is the posterior, and its slopes."""
         overlap, d_overlap = self._overlap(point)
         mu, d_mu = self._excess(point)

@@ -9,10 +9,10 @@ from jaxtyping import Float
 
 from ..measurer import Measurer
 from ..samplers.base import Position
-from .subject import PreparedNetwork
+from .prepared import PreparedNetwork
 
 
-class Gauge:
+class StatisticsMeter:
     """Measures the built-in statistics at the chains' positions.
 
     Attributes:
@@ -21,13 +21,13 @@ class Gauge:
         seconds: The time that it takes to measure one network.
     """
 
-    def __init__(self, subject: PreparedNetwork) -> None:
-        self._groups, self._spheres = subject.groups, subject.potential.spheres
-        code = subject.potential.objective.code
-        self.measurer = Measurer(subject.network, subject.supply.trials, subject.groups, code)
-        self.observed = pd.Series(self.measurer(subject.groups.weights), dtype=float)
+    def __init__(self, prepared: PreparedNetwork) -> None:
+        self._groups, self._spheres = prepared.groups, prepared.potential.spheres
+        code = prepared.potential.objective.code
+        self.measurer = Measurer(prepared.network, prepared.supply.trials, prepared.groups, code)
+        self.observed = pd.Series(self.measurer(prepared.groups.weights), dtype=float)
         started = time.monotonic()  # the first call also compiled
-        self.of_each([subject.position])
+        self.of_each([prepared.position])
         self.seconds = time.monotonic() - started
 
     def of_each(self, positions: Sequence[Position]) -> Float[np.ndarray, "points statistics"]:
