@@ -98,8 +98,9 @@ class Ensemble(Assessed, Result):
     def __post_init__(self) -> None:
         if "verdict" not in self.statistics:
             how = {"held": self.settings["match"], "finished": self.settings["done"] == 1}
-            table = earlier.with_verdicts(self.statistics, self.fit, **how)
-            assign(self, statistics=table, notes=(*self.notes, earlier.NOTE))
+            assign(self, statistics=earlier.with_verdicts(self.statistics, self.fit, **how))
+        if self._no_task is None and earlier.NOTE not in self.notes:
+            assign(self, notes=(*self.notes, earlier.NOTE))
 
     def __setstate__(self, state: dict[str, Unchecked]) -> None:
         super().__setstate__(state)

@@ -15,6 +15,7 @@ from maxent_ppl.support.results import tree_of
 from maxent_ppl.support.types import Forwarded
 from maxent_ppl.tasks.trials import Trials
 
+from . import earlier
 from .groups import Groups
 from .potential import Statistics
 from .record import CodeRecord
@@ -72,7 +73,11 @@ def to_tree(ensemble: Stored) -> xr.DataTree:
     record = ensemble._record.completed(ensemble.network, ensemble.trials, ensemble._match)
     if recorded := record.to_arrays():
         children["code"] = _arrays_to_tree(recorded)
-    return _STORED.to_tree(ensemble, variables=variables, attrs=attrs, children=children)
+    tree = _STORED.to_tree(ensemble, variables=variables, attrs=attrs, children=children)
+    # Loading adds that note, so an earlier file is saved again with the notes that it had.
+    notes = json.loads(tree.attrs["notes"])
+    tree.attrs["notes"] = json.dumps([note for note in notes if note != earlier.NOTE])
+    return tree
 
 
 def fields_from_tree(tree: xr.DataTree) -> dict[str, Forwarded]:
