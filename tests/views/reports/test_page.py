@@ -8,7 +8,8 @@ def test_only_folded_sections_are_folded():
     assert inside.index("</summary>") < inside.index("<p>hidden</p>") < inside.index("</details>")
 
 
-def test_prose_is_one_escaped_paragraph():
+def test_prose_is_in_escaped_paragraphs():
     html = Page("", [Verdict("good", "Yes.", ["1 < 2.", "So."], prose=True)], []).html().decode()
-    assert "<p>1 &lt; 2. So.</p>" in html
+    assert "<p>1 &lt; 2.</p>" in html
+    assert "<p>So.</p>" in html
     assert "<li>" not in html
