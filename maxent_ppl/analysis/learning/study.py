@@ -16,7 +16,7 @@ from .cases import CASES, FLIP_FLOP, TEN_CONTEXTS, TWO_CONTEXTS, Case
 from .ways import ADAM, DESCENT, WAYS
 
 COLUMNS = ["question", "task", "size", "neurons", "way", "measure", "value", "error", "seeds"]
-_REVISION = "0.3.1"
+_REVISION = "0.4.0"
 
 
 class Design(NamedTuple):
