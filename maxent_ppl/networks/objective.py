@@ -31,6 +31,7 @@ _BATCH, _LOW_RANK_BATCH, _FEED_FORWARD_BATCH = 128, 32, 512
 # A model that is called back pays Python for each step of each batch, so its batches are as large
 # as memory comfortably allows: this many trials × steps × neurons.
 _HOST_ACTIVITY, _LARGEST_HOST_BATCH = 2**21, 2048
+_FEW_TRIALS = 16  # in a batch; deferring the products of more gains nothing, and takes memory
 
 Arrays = dict[str, PyTree]
 
@@ -176,7 +177,10 @@ class Objective:
         """One batch at a time, so that memory does not grow with the number of trials."""
 
         def add(totals: PyTree, batch: Batch) -> tuple[PyTree, None]:
-            new = jax.value_and_grad(self._batch_loss)(arrays, batch)
+            if len(batch.inputs) <= _FEW_TRIALS:
+                new = self.batch_loss_and_gradient(arrays, batch)
+            else:
+                new = jax.value_and_grad(self._batch_loss)(arrays, batch)
             return jax.tree.map(jnp.add, totals, new), None
 
         zeros = jnp.float32(0), jax.tree.map(jnp.zeros_like, arrays)

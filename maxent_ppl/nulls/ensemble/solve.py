@@ -39,11 +39,12 @@ from .solver.driver import Driver
 from .solver.findings import ensemble_of, seconds_for_chains
 from .solver.meter import StatisticsMeter
 from .solver.prepared import PreparedNetwork
+from .solver.progress import RunProgress
 from .solver.runner import Runner
 from .solver.store import Store
 from .start import Arrays, initial_of_each, initial_weights
 
-_REVISION = "0.4.0"  # the last version that changed what the chains do
+_REVISION = "0.4.1"  # the last version that changed what the chains do
 _TRIALS_FOR_EACH_OF_MANY = 2**16  # from a generator
 _TRIALS_FOR_A_LOSS = 2**12
 
@@ -319,10 +320,12 @@ def _sample_one(
 
         meter = StatisticsMeter(prepared)
         seconds = seconds_for_chains(60 * (options.minutes or math.inf), prepared, meter)
-        runner = Runner(store=stores[-1], client=client, deadline=started + seconds, bar=bar)
+        runner = Runner(
+            store=stores[-1], client=client, deadline=started + seconds, progress=RunProgress(bar)
+        )
         result = Driver(prepared, options, runner, meter).solve()
         bar.set_description("Scoring the draws")
-        done = 1 if result.finished else min(runner.share_done, 0.99)
+        done = 1 if result.finished else min(runner.progress.share_done, 0.99)
         held = list(prepared.potential.match.functions)
         settings = {"match": held, "done": done, "earlier_trials": earlier}
         ensemble = ensemble_of(prepared, result, meter, options, settings)

@@ -187,6 +187,24 @@ def test_chains_can_be_batched():
     assert np.abs(together[0] - together[1]).max() > 1e-3
 
 
+@pytest.mark.slow
+def test_minibatches_give_the_same_step_in_turn_as_side_by_side(monkeypatch):
+    network = tiny_layer()
+    groups = find_groups(network.weights, network.roles(), Overrides())
+    potential = jax.device_put(Potential.of(network, TINY_TRIALS, groups, {}))
+    sampler = fresh.FreshSampler(potential, np.zeros(0), TrialPool.of(TINY_TRIALS), 2, 4)
+    position = potential.spheres.point(groups.free(groups.weights))
+    parameters = KernelParameters.of(AdaptationState(80, np.zeros(0), 0.1, np.ones(3), None, None))
+
+    def momentum():
+        step = partial(fresh.step, sampler, sampler.init(position, 0 * position), parameters)
+        return jax.jit(step)(jax.random.key(0))[0].momentum
+
+    side_by_side = momentum()
+    monkeypatch.setattr(fresh, "_FILLS_A_CACHE", 2)
+    np.testing.assert_allclose(momentum(), side_by_side, atol=1e-5)
+
+
 def test_repeats_of_an_input_stay_on_one_side():
     inputs = np.tile(np.random.default_rng(0).standard_normal((5, 2)), (16, 1))
     trials = mp.Trials(inputs, inputs[:, :1])

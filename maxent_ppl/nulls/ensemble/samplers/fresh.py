@@ -52,6 +52,7 @@ MINIBATCHES = 4
 INERTIA = 0.25  # θ
 _REFLECTED = (1 - INERTIA) / (1 + INERTIA)  # c
 _CONTRASTS = math.sqrt(MINIBATCHES / (MINIBATCHES - 1)) * helmert(MINIBATCHES).astype(np.float32)
+_FILLS_A_CACHE = 32  # trials; minibatches of this size are faster one after another
 _MAX_KICK = 100.0  # a longer one would damp itself entirely, and spoil the Cholesky factor
 
 # The step size is the longest that meets both targets. A kick's leverage is the share by which it
@@ -103,7 +104,11 @@ def step(
             loss, gradient = losses.sum(), potential.batch_loss_and_gradient(position, batch)[1]
         return loss, spheres.tangent(position, gradient)
 
-    losses, gradients = jax.vmap(loss_and_slope)(jax.random.split(trials_key, MINIBATCHES))
+    keys = jax.random.split(trials_key, MINIBATCHES)
+    if sampler.minibatch_size >= _FILLS_A_CACHE and jax.default_backend() == "cpu":
+        losses, gradients = jax.lax.map(loss_and_slope, keys)
+    else:
+        losses, gradients = jax.vmap(loss_and_slope)(keys)
     finite = jnp.isfinite(losses).all() & jnp.isfinite(jnp.sum(gradients**2))
     losses, gradients = jnp.where(finite, losses, 0), jnp.where(finite, gradients, 0)
     kicks = parameters.multiplier / MINIBATCHES * spheres.spread(times) * gradients

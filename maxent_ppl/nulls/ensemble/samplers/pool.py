@@ -56,7 +56,7 @@ class TrialPool(NamedTuple):
 def hardest(batch: Batch, losses: Float[Array, " trials"], size: int, key: PRNGKeyArray) -> Batch:
     """Some of the trials, mostly hard ones, whose gradient is an unbiased estimate of the batch's.
 
-    A forward pass costs a quarter of a gradient, and shows which trials have gone wrong. This is
+    A forward pass costs a third of a gradient, and shows which trials have gone wrong. This is
     priority sampling (Duffield, Lund and Thorup, 2007, "Priority sampling for estimation of
     arbitrary subset sums"): a trial is taken with a chance of its score over the first priority
     that is left out, and counts by the inverse of that chance.

@@ -10,14 +10,15 @@ from maxent_ppl.support import seeds
 
 from ..options import RunOptions
 from ..p_values import WINDOW
-from ..samplers import fresh
 from ..samplers.base import AdaptationState, ChainSpec, Position
 from ..samplers.chain import Stage, series
 from .drawing import Drawing
+from .memorisation import trials_needed, with_enough_trials
 from .meter import StatisticsMeter
 from .no_task import KEPT, NoTask
 from .paths import PATH_LENGTHS, Paths, follow_paths
 from .prepared import PreparedNetwork
+from .progress import Forecast
 from .runner import OutOfTime, Runner
 from .schedule import NUM_CHAINS, PLANNED_STAGES, WARM_UP_STAGES, Schedule
 from .target import (
@@ -26,9 +27,7 @@ from .target import (
     favouring_hard_trials,
     first_design,
     target_of,
-    trials_needed,
     with_cheaper_steps,
-    with_enough_trials,
 )
 from .warmup import STAGE_SHARE, WarmUp, WarmUpResult, has_settled, starting_point
 
@@ -233,7 +232,10 @@ class Driver:
             runner=self.runner,
             options=self.options,
             steered=steered,
-            forecast=lambda step_size: self._steps_expected(result.target, step_size),
+            forecast=Forecast(
+                self.runner.progress,
+                lambda step_size: self._steps_expected(result.target, step_size),
+            ),
         )
         tuned = self._tuned = warm_up.pilot(target, self._tuned, self._name("pilot"), first_loss)
         schedule = self._schedule(target)
@@ -258,9 +260,14 @@ class Driver:
                 if design is not None:  # a larger pool of trials changes little for the chains
                     target = target_of(design, prepared, self.runner)
             if blocks == 1:
-                name, positions = self._name("draws"), tuned.positions
-                target = favouring_hard_trials(target, prepared, self.runner, name, positions)
-                result.target = target
+                result.target = target = favouring_hard_trials(
+                    target,
+                    prepared,
+                    self.runner,
+                    self._name("draws"),
+                    positions=tuned.positions,
+                    leverage=tuned.leverage,
+                )
             elif settled:
                 break
             else:
@@ -274,7 +281,7 @@ class Driver:
         result.drawing = drawing
         while True:
             lengths = drawing.expected_length() - drawing.length + self._lengths_after_draws(target)
-            self.runner.expect(lengths * drawing.steps_of_planned_length)
+            self.runner.progress.expect(lengths * drawing.steps_of_planned_length)
             drawing.extend()
             finished = drawing.is_finished()
             if may_revise and self._is_out_of_reach(drawing, finished):
@@ -304,10 +311,9 @@ class Driver:
     def _cheaper(self, result: RunResult, tuned: WarmUpResult) -> RunDesign | None:
         if (design := self._looser(result, tuned)) or not result.target.is_fresh:
             return design
-        info = {name: np.array(tuned.mean(name)) for name in ("loss", "weighted_leverage")}
         if result.target.design.sizes is not None:
             return None
-        return with_cheaper_steps(result.target, self.prepared, float(fresh.leverage(info)))
+        return with_cheaper_steps(result.target, self.prepared, tuned.leverage)
 
     def _looser(self, result: RunResult, tuned: WarmUpResult) -> RunDesign | None:
         """The step size goes as the root of a small loss, and the cost as its inverse."""

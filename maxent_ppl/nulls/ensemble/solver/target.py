@@ -1,10 +1,9 @@
-"""Which sampler runs, on how many trials, at which level; and when each of those must change."""
+"""Which sampler runs, on how many trials, at which level, and how its steps use those trials."""
 
 import math
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +12,6 @@ from jaxtyping import Float
 from maxent_ppl.networks.objective import Batch
 from maxent_ppl.support import seeds
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.threads import on_cores
 from maxent_ppl.tasks.trials import Trials, scored_rows
 
 from ..options import RunOptions
@@ -25,25 +23,22 @@ from ..samplers.pool import TrialPool
 from .cost import FreshSizes
 from .prepared import PreparedNetwork
 from .runner import Runner
-from .supply import MAX_POOL
 
 _RESOLVED = 1e-11  # the least loss that float32 resolves, over the targets' mean square
+_LEAST_LOSS = 1e-11  # stands in for a loss of 0 in a ratio
 # A noisy network's own loss is taken from enough single trials to know it to this share.
 _LEVEL_PRECISION, _MIN_EVALUATIONS, _MAX_EVALUATIONS = 0.02, 2**14, 2**17
 _SLOW_STEP_SECONDS = 0.04  # nominal; a long trajectory of such steps would overrun a budget
 _CHUNK = 4096  # trials that are scored between two looks at the budget
-# Values of `_unevenness` from which hard trials are drawn more often, and are also looked for.
-_WORTH_FAVOURING, _WORTH_SCREENING = 3.0, 5.0
-_SCREENING = 8
+# Values of `_unevenness` from which hard trials are drawn more often, a step takes more trials, and
+# most of those are only run forward.
+_WORTH_FAVOURING, _WORTH_MORE_TRIALS, _WORTH_SCREENING = 3.0, 2.5, 10.0
+_MORE_TRIALS, _SCREENING = 4, 8
+_LIMITING_LEVERAGE = TARGET_LEVERAGE / 2  # below it, more trials would not lengthen the step
 
 _SMALL_MINIBATCHES, _SHORT_HISTORIES = (2, 4, 8, 16), (8, 16, 32)
 _LEVERAGE_MARGIN = 0.3
 _WORTH_COMPILING = 0.8  # the new cost of a step over the old
-
-_MEMORISATION_TRIALS = 1024
-_MAX_MEMORISATION = 0.05  # of the level; or half of the loss's standard deviation, if that is more
-_ERRORS_ALLOWED_FOR = 2
-_MAX_GROWTH = 16  # of the exact sampler's trials, at once
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -182,21 +177,28 @@ def _own_losses(
 
 
 def _unevenness(
-    losses: Float[np.ndarray, "... trials"], weights: Float[np.ndarray, " trials"] | float = 1.0
+    losses: Float[np.ndarray, "... trials"], chances: Float[np.ndarray, " trials"] | None = None
 ) -> float:
     """The mean square over the squared mean. If a share s of trials has all the loss, it is 1 / s.
 
-    With the `weights` of a pool, it is that of the weighted losses as the pool draws them.
+    With the `chances` with which a pool draws the trials, it is that of the reweighted losses.
     """
-    return float(np.mean(weights * losses**2) / np.mean(losses) ** 2)
+    oversampling = 1.0 if chances is None else len(chances) * chances
+    return float(np.mean(losses**2 / oversampling) / np.mean(losses) ** 2)
 
 
 def favouring_hard_trials(
-    target: Target, prepared: PreparedNetwork, runner: Runner, name: str, positions: list[Position]
+    target: Target,
+    prepared: PreparedNetwork,
+    runner: Runner,
+    name: str,
+    *,
+    positions: list[Position],
+    leverage: float,
 ) -> Target:
     """If a few trials make most of the loss, the pool is drawn by their loss in these networks.
 
-    If it is largely chance which trials those are, each step also looks for them.
+    If it is largely chance which trials those are, each step takes more trials, to meet them.
     """
     own, sampler = target.own_losses, target.sampler
     if own is None or not isinstance(sampler, FreshSampler) or not np.isfinite(own).all():
@@ -205,16 +207,30 @@ def favouring_hard_trials(
     if not (np.isfinite(sample).all() and sample.any()) or _unevenness(sample) <= _WORTH_FAVOURING:
         return target
     others = _losses(prepared, runner, f"{name}-others", target.trials, positions[1:])
-    known = np.vstack([own * target.level / max(target.own_loss, _RESOLVED), others])
-    unforeseen = _unevenness(sample, np.asarray(sampler.pool.favouring(known.mean(0)).weights))
-    if unforeseen > _WORTH_SCREENING and target.design.sizes is None and _can_screen(prepared):
-        usual = prepared.cost.usual_sizes
-        sizes = usual._replace(minibatch=usual.minibatch // 2, screening=_SCREENING)
+    known = np.vstack([own * target.level / max(target.own_loss, _LEAST_LOSS), others])
+    unforeseen = _unevenness(sample, 1 / np.asarray(sampler.pool.favouring(known.mean(0)).weights))
+    if target.design.sizes is None and (sizes := _larger_steps(prepared, unforeseen, leverage)):
         sampler = _fresh_sampler(prepared, sampler.pool, sizes)
         design, seconds = replace(target.design, sizes=sizes), prepared.cost.fresh_step(sizes)
         target = replace(target, design=design, step_seconds=seconds)
     pool = sampler.pool.favouring(np.vstack([known, sample]).mean(0))
     return replace(target, sampler=replace(sampler, pool=pool))
+
+
+def _larger_steps(
+    prepared: PreparedNetwork, unevenness: float, leverage: float
+) -> FreshSizes | None:
+    """More trials a step, if rare ones limit its length.
+
+    A forward pass costs a third of a gradient, so screening pays only where hard trials are very
+    rare. Elsewhere it adds noise, and the friction against that noise slows the chains.
+    """
+    if unevenness <= _WORTH_MORE_TRIALS or leverage <= _LIMITING_LEVERAGE:
+        return None
+    usual = prepared.cost.usual_sizes
+    screening = _SCREENING if unevenness > _WORTH_SCREENING and _can_screen(prepared) else 1
+    minibatch = _MORE_TRIALS * usual.minibatch // screening
+    return usual._replace(minibatch=minibatch, screening=screening)
 
 
 def _can_screen(prepared: PreparedNetwork) -> bool:
@@ -279,83 +295,3 @@ def with_cheaper_steps(
     if prepared.cost.fresh_step(sizes) > _WORTH_COMPILING * target.step_seconds:
         return None
     return replace(target.design, sizes=sizes)
-
-
-class TrialsNeeded(NamedTuple):
-    """How many trials keep the chains from memorising the inputs, and the frozen noise.
-
-    The first is hard to estimate where errors are rare, so it comes with an `error`.
-    """
-
-    for_inputs: float = 0.0
-    for_noise: float = 0.0
-    error: float = 0.0
-
-
-def with_enough_trials(
-    target: Target, prepared: PreparedNetwork, options: RunOptions, needed: TrialsNeeded
-) -> RunDesign | None:
-    """A design with more trials or with fresh noise, if one is needed and can be had."""
-    design, supply = target.design, prepared.supply
-
-    def rounded_up(count: float, most: int) -> int:
-        return min(2 ** math.ceil(math.log2(np.clip(count, 1, MAX_POOL))), most)
-
-    if not target.is_fresh:
-        wanted = needed.for_inputs + needed.for_noise
-        if wanted <= len(target.trials):
-            return None
-        count = rounded_up(min(wanted, _MAX_GROWTH * design.num_trials), supply.num_fitted)
-        count = max(count, design.num_trials)
-        possible = wanted if supply.source is not None else min(wanted, supply.num_fitted)
-        suffices = count >= max(possible, needed.for_noise)
-        affordable = count == design.num_trials or prepared.cost.is_cheap(count)
-        if options.method == "exact" or (suffices and affordable):
-            return None if count == design.num_trials else replace(design, num_trials=count)
-    # More trials from a generator cost little, so this errs toward too many.
-    wanted = needed.for_inputs + _ERRORS_ALLOWED_FOR * needed.error
-    if target.is_fresh and (
-        wanted <= len(target.trials) or len(target.trials) < design.num_trials / 2
-    ):
-        return None  # there are enough, or no more would come or fit into memory
-    most = supply.num_fitted if supply.source is None else MAX_POOL
-    count = max(rounded_up(wanted, most) if wanted > supply.num_fitted else 0, supply.num_fitted)
-    if target.is_fresh and count <= design.num_trials:
-        return None
-    return replace(design, method="fresh", num_trials=count)
-
-
-def trials_needed(
-    target: Target, prepared: PreparedNetwork, positions: list[Position], multiplier: float
-) -> TrialsNeeded:
-    """An estimate from how much the networks at these positions differ on single trials.
-
-    On n trials, a draw's loss lies below its loss on new ones by about λV / n, where V is the
-    variance of one trial's loss from draw to draw (Watanabe, 2010, "Asymptotic equivalence of Bayes
-    cross validation and widely applicable information criterion in singular learning theory").
-    """
-    supply = prepared.supply
-    whole_task = target.design.num_trials >= len(supply.trials) and supply.source is None
-    if whole_task and (target.is_fresh or not prepared.noisy):
-        return TrialsNeeded()
-    unseen = np.setdiff1d(scored_rows(supply.trials), supply.rows(target.design.num_trials))
-    rows = unseen if len(unseen) >= _MEMORISATION_TRIALS / 16 else scored_rows(supply.trials)
-    rows = seeds.generator(0, "memorisation").permutation(rows)
-    trials = supply.trials[np.resize(rows, _MEMORISATION_TRIALS)]
-
-    def deviations(noise: int) -> Float[np.ndarray, "chains trials"]:
-        key = seeds.jax_key(0, "memorisation", noise)
-        losses = np.array(on_cores(lambda at: prepared.losses(at, trials, key), positions))
-        return losses - losses.mean(0)
-
-    with np.errstate(all="ignore"):
-        first = deviations(0)
-        second = deviations(1) if prepared.noisy else first
-        whole = np.mean(np.sum(first**2 + second**2, 0)) / 2
-        shared = np.sum(first * second, 0)  # what two draws of the noise have in common
-        of_inputs = np.clip(shared.mean(), 0, whole)
-        variances = [of_inputs, whole - of_inputs, shared.std() / math.sqrt(len(shared))]
-    allowed = target.level * max(_MAX_MEMORISATION, 0.5 / math.sqrt(1 + multiplier * target.level))
-    counts = multiplier * np.array(variances) / (len(positions) - 1) / allowed
-    needed = TrialsNeeded(*np.nan_to_num(counts, nan=MAX_POOL, posinf=MAX_POOL))
-    return needed._replace(for_inputs=0.0, error=0.0) if whole_task else needed

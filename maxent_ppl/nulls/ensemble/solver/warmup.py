@@ -11,15 +11,19 @@ from maxent_ppl.support import seeds
 
 from ..options import RunOptions
 from ..potential import loss_and_gradient
+from ..samplers import fresh
 from ..samplers.base import MAX_ENERGY, AdaptationState, ChainSpec, Position, StageLength
 from ..samplers.chain import ChainProgress, Stage, series
 from ..samplers.exact import USUAL_LEAPFROG_STEPS
 from .prepared import PreparedNetwork
-from .runner import Forecast, Runner
+from .progress import Forecast
+from .runner import Runner
 from .schedule import NUM_CHAINS, WARM_UP_STAGES, Schedule
 from .target import Target
 
 _USUAL_ENERGY = 200  # the energy λL of most published networks is below this
+_COLD_START, _MAX_ENERGY_A_WEIGHT = 2, 10  # the first λL, over its estimate and over the weights
+_NUDGE = 1e-2  # the length in each weight of the step that measures the curvature
 _PILOT_STAGES = {"exact": 40, "fresh": 24}
 _PILOT_STEPS = {"exact": USUAL_LEAPFROG_STEPS, "fresh": 10}
 _MIN_STEPS = 12  # in a stage; fewer would tell the adaptation too little
@@ -46,6 +50,14 @@ class WarmUpResult:
     def mean(self, name: str) -> float:
         return float(np.mean([series(chain, name) for chain in self.stages]))
 
+    @property
+    def leverage(self) -> float:
+        """That of the fresh sampler's kicks. The exact sampler has no noise in its kicks."""
+        names = "loss", "weighted_leverage"
+        if not set(names) <= set(self.stages[0][0].info):
+            return 0.0
+        return float(fresh.leverage({name: np.array(self.mean(name)) for name in names}))
+
 
 def starting_point(
     prepared: PreparedNetwork, target: Target, typical_loss: float, multiplier: float | None
@@ -71,19 +83,17 @@ def _first_energy(prepared: PreparedNetwork) -> float:
     In equilibrium, λ is the mean Laplacian of L over its mean squared gradient.
     """
     potential, position, spheres = prepared.potential, prepared.position, prepared.potential.spheres
-    size, length = spheres.slots.size, 1e-2
+    num_weights = spheres.slots.size
     noise = seeds.generator(0, "nudge").standard_normal(position.shape, np.float32) * spheres.used
-    nudge = length * np.asarray(spheres.tangent(position, noise))
+    nudge = _NUDGE * np.asarray(spheres.tangent(position, noise))
     here = np.asarray(loss_and_gradient(potential, position)[1])
     there = np.asarray(loss_and_gradient(potential, position + nudge)[1])
-    laplacian = np.vdot(nudge, there - here) / length**2 - np.vdot(position, here)
-    energy = (
-        prepared.loss
-        * laplacian
-        / (np.sum(spheres.tangent(position, jnp.asarray(here)) ** 2) + 1e-30)
-    )
-    least = min(size / 2, max(_USUAL_ENERGY, 2 * math.sqrt(size)))
-    return float(np.clip(np.nan_to_num(2 * energy), least, 10 * size))
+    laplacian = np.vdot(nudge, there - here) / _NUDGE**2 - np.vdot(position, here)
+    squared_gradient = np.sum(spheres.tangent(position, jnp.asarray(here)) ** 2)
+    energy = _COLD_START * prepared.loss * laplacian / (squared_gradient + 1e-30)
+    # Each direction that the task constrains adds 1/2, and larger networks tend to have more.
+    least = min(num_weights / 2, max(_USUAL_ENERGY, 2 * math.sqrt(num_weights)))
+    return float(np.clip(np.nan_to_num(energy), least, _MAX_ENERGY_A_WEIGHT * num_weights))
 
 
 @dataclass(frozen=True, kw_only=True)

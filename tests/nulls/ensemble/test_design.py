@@ -1,0 +1,104 @@
+"""How a run chooses its sampler, its trials and the size of its steps."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from ensembles import regression, regression_batch
+from tqdm import tqdm
+
+import maxent_ppl as mp
+from maxent_ppl.nulls.ensemble.groups import Overrides
+from maxent_ppl.nulls.ensemble.holding import Holding
+from maxent_ppl.nulls.ensemble.options import RunOptions
+from maxent_ppl.nulls.ensemble.samplers.fresh import TARGET_LEVERAGE
+from maxent_ppl.nulls.ensemble.solver.memorisation import TrialsNeeded, with_enough_trials
+from maxent_ppl.nulls.ensemble.solver.prepared import PreparedNetwork
+from maxent_ppl.nulls.ensemble.solver.progress import RunProgress
+from maxent_ppl.nulls.ensemble.solver.runner import Runner
+from maxent_ppl.nulls.ensemble.solver.store import Store
+from maxent_ppl.nulls.ensemble.solver.supply import TrialSupply
+from maxent_ppl.nulls.ensemble.solver.target import RunDesign, favouring_hard_trials, target_of
+
+POOL = 4096
+
+
+def runner():
+    progress = RunProgress(tqdm(disable=True))
+    return Runner(store=Store("design", None), client=None, deadline=np.inf, progress=progress)
+
+
+def prepared_for(network, trials):
+    supply = TrialSupply.of(network, trials, 0)
+    return PreparedNetwork.of(network, supply, Holding.of(None, None), Overrides())
+
+
+@cache
+def with_hard_trials(share, foreseeable):
+    """Each network errs on one kind of trial. Unless `foreseeable`, the first errs on another."""
+    rng = np.random.default_rng(0)
+    inputs = 0.01 * rng.standard_normal((POOL, 4))
+    hard = round(share * POOL)
+    inputs[:hard, 0] = inputs[hard : 2 * hard, 1] = 1
+    network = mp.CustomNetwork(
+        lambda w, u, key: u @ w["w"], {"w": np.float32([[2], [0.01], [0.01], [0.01]])}
+    )
+    prepared = prepared_for(network, mp.Trials(inputs, 0.01 * rng.standard_normal((POOL, 1))))
+    alike = prepared.position
+    other = prepared.potential.spheres.point(np.float32([0.01, 2, 0.01, 0.01]))
+    return prepared, [alike if foreseeable else other, alike, alike, alike]
+
+
+@pytest.mark.parametrize(
+    ("share", "foreseeable", "leverage", "more_trials", "screened"),
+    [
+        (0.05, True, TARGET_LEVERAGE, False, False),  # favouring them is enough
+        (0.002, True, TARGET_LEVERAGE, True, False),
+        (0.01, False, TARGET_LEVERAGE, True, True),
+        (0.01, False, TARGET_LEVERAGE / 10, False, False),  # they do not limit the step
+    ],
+)
+def test_only_rare_errors_that_limit_the_step_get_more_trials(
+    share, foreseeable, leverage, more_trials, screened
+):
+    prepared, positions = with_hard_trials(share, foreseeable)
+    before = target_of(RunDesign(method="fresh", num_trials=POOL, level=None), prepared, runner())
+    after = favouring_hard_trials(
+        before, prepared, runner(), "draws", positions=positions, leverage=leverage
+    ).sampler
+    assert after.pool.weights[0] < before.sampler.pool.weights[0] / 2
+    assert (after.trials_a_gradient > before.sampler.trials_a_gradient) == more_trials
+    assert (after.screening > 1) == screened
+
+
+@pytest.mark.parametrize(
+    ("method", "needed", "generator", "expected"),
+    [
+        ("exact", TrialsNeeded(for_inputs=60), True, None),
+        ("exact", TrialsNeeded(for_inputs=100), True, ("exact", 128)),
+        ("exact", TrialsNeeded(for_inputs=3000), True, ("fresh", 4096)),
+        ("exact", TrialsNeeded(for_inputs=3000), False, ("exact", 512)),
+        ("exact", TrialsNeeded(for_noise=3000), False, ("fresh", 512)),
+        ("fresh", TrialsNeeded(for_noise=3000), True, None),
+        ("fresh", TrialsNeeded(for_inputs=400, error=200), True, ("fresh", 1024)),
+        ("fresh", TrialsNeeded(for_inputs=3000), False, None),
+    ],
+)
+def test_chains_that_would_memorise_get_more_trials_or_fresh_noise(
+    method, needed, generator, expected
+):
+    prepared = on_512_trials()
+    if generator:
+        prepared = replace(prepared, supply=replace(prepared.supply, source=regression_batch))
+    design = RunDesign(method=method, num_trials=64 if method == "exact" else 512, level=1.0)
+    options = RunOptions.checked(
+        seed=0, level=1.0, held_out=0, method="auto", effort=1, information=False, minutes=None
+    )
+    found = with_enough_trials(target_of(design, prepared, runner()), prepared, options, needed)
+    assert (found and (found.method, found.num_trials)) == expected
+
+
+@cache
+def on_512_trials():
+    return prepared_for(regression(), mp.Trials(*regression_batch(np.random.default_rng(0))))
