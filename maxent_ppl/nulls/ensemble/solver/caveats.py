@@ -12,6 +12,7 @@ from maxent_ppl.support.formatting import listing
 from maxent_ppl.support.types import JsonValue
 
 from .. import checks
+from ..condensation import condensation_note
 from ..holding import rate_advice
 from ..measurer import Measurer, spaced
 from ..performance import loose_fit, shortfall
@@ -99,6 +100,17 @@ def notes_on(
         notes.append(checks.unmixed_statistics(table))
         if drawing.holds_level:
             notes += _on_other_solutions(result, table, usable, settings)
+    if drawing is not None and drawing.holds_level:  # it may be why the budget did not suffice
+        notes.append(
+            condensation_note(
+                prepared.groups,
+                prepared.potential.spheres,
+                draws=np.array([stage.position for chain in drawing.stages for stage in chain]),
+                network=prepared.position,
+                held=settings["match"],
+                converged=result.has_draws_and_tests and drawing.convergence().converged,
+            )
+        )
     if result.finished or result.has_draws_and_tests:
         notes.append(rate_advice(table, settings["match"]))
     if len(undefined):
