@@ -3,7 +3,8 @@
     python -m benchmarks.rank_one_ensemble FOLDER {short-chains,tails-held} [--minutes M]
 
 Its draws leave the task to a few neurons with very large weights. `short-chains` counts them in
-many independent chains, and `tails-held` draws the ensemble that does not allow them.
+many independent chains, and `tails-held` draws the ensemble that does not allow them. Short
+chains that are saved are used as they are, and the other run goes on until it has converged.
 """
 
 import argparse
@@ -18,34 +19,29 @@ import maxent_ppl as mp
 from . import published
 
 NAME = "mante_lr"
-SEEDS = (1, 2, 3)  # each gives four chains
+SEEDS, CHAINS = (1, 2, 3), 4
 LARGE = 4.5  # root mean squares; one of 512 Gaussian weights exceeds it once in 300 networks
-SILENCED = 5  # neurons, or 1%
-CUES = slice(2, 4)
+CUE_HEIGHT = 0.1
 
 
-def described(network: Any, trials: mp.Trials) -> dict[str, float]:
-    """How many neurons have a large weight from each cue, and whether the task rests on a few."""
-    cues, n = network.weights["input_weights"][:, CUES], network.weights["n"]
-    cues = np.abs(cues) / np.sqrt(np.mean(cues**2, 0))
-    largest = np.argsort(np.linalg.norm(cues, axis=1))[-SILENCED:]
-    silenced = n.copy()
-    silenced[largest] = 0
-    without = network.with_weights(dict(network.weights) | {"n": silenced})
-    first, second = np.sum(cues > LARGE, 0)
+def described(network: Any) -> dict[str, float]:
+    """A neuron's share of the selection is what it adds to the coupling of the cued stimulus, less
+    that of the other, at the gains that the cues alone give it.
+    """
+    weights, n = network.weights["input_weights"], network.weights["n"][:, 0]
+    stimuli, cues = weights[:, :2], weights[:, 2:]
+    gains = 1 / np.cosh(CUE_HEIGHT * cues) ** 2
+    selection = n * (stimuli[:, 0] - stimuli[:, 1]) * (gains[:, 0] - gains[:, 1])
+    shares = np.sort(selection / selection.sum())[::-1]
+    first, second = np.sum(np.abs(cues) > LARGE * np.sqrt(np.mean(cues**2, 0)), 0)
     return {
         "large, cue 1": first,
         "large, cue 2": second,
-        "largest cue weight": cues.max(),
-        "their share of n²": np.sum(n[largest] ** 2) / np.sum(n**2),
-        "accuracy": trials.score(network.run(trials)),
-        "without their feedback": trials.score(without.run(trials)),
+        "neurons for half the selection": np.searchsorted(np.cumsum(shares[shares > 0]), 0.5) + 1,
+        "largest |n|": np.abs(n).max() / np.sqrt(np.mean(n**2)),
+        "correlation of the cues' |weights|": np.corrcoef(np.abs(cues).T)[0, 1],
+        "alignment of m with n": np.corrcoef(network.weights["m"][:, 0], n)[0, 1],
     }
-
-
-def last_draws(ensemble: mp.Ensemble) -> list[Any]:
-    draws = len(ensemble.networks) // 4
-    return [ensemble.networks[draws * (chain + 1) - 1] for chain in range(4)]
 
 
 if __name__ == "__main__":
@@ -58,14 +54,16 @@ if __name__ == "__main__":
     calls: dict[str, dict[str, Any]] = {f"seed-{seed}": {"seed": seed} for seed in SEEDS}
     if given.part == "tails-held":
         calls = {"tails-held": {"match": ["tails"]}}
-    networks = {"trained": trained}
+    rows = {"trained": pd.Series(described(trained))}
     for name, options in calls.items():
-        ensemble = mp.sample_ensemble(
-            trained, task, minutes=given.minutes, information=False, out=given.folder, **options
-        )
-        mp.save(ensemble, given.folder / f"{name}.nc")
-        networks |= {f"{name}, chain {i}": one for i, one in enumerate(last_draws(ensemble))}
+        path = given.folder / f"{name}.nc"
+        if given.part == "tails-held" or not path.exists():
+            options |= {"minutes": given.minutes, "information": False, "out": given.folder}
+            mp.save(mp.sample_ensemble(trained, task, **options), path)
+        ensemble = mp.load(path)
         print(name, ensemble, ensemble.statistics.to_string(float_format="{:.3g}".format), sep="\n")
-    new = mp.Trials.draw(task, 1024, seed=99)
-    table = pd.DataFrame({name: described(one, new) for name, one in networks.items()}).T
-    print(table.to_string(float_format="{:.3g}".format))
+        draws = pd.DataFrame(map(described, ensemble.networks))
+        last = draws.groupby(np.arange(len(draws)) * CHAINS // len(draws)).last()
+        rows |= {f"{name}, end of chain {chain}": row for chain, row in last.iterrows()}
+        rows |= {f"{name}, mean": draws.mean(), f"{name}, sd": draws.std()}
+    print(pd.DataFrame(rows).T.to_string(float_format="{:.3g}".format))

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from maxent_ppl.nulls.ensemble.convergence import Convergence
 from maxent_ppl.nulls.ensemble.performance import DRAWN, NO_TASK, ORIGINAL, shortfall
 from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState
 from maxent_ppl.nulls.ensemble.samplers.chain import Stage
+from maxent_ppl.nulls.ensemble.solver.drawing import Drawing
 
 
 def chains_at(*means):
@@ -46,6 +49,18 @@ def test_costly_draws_are_discarded_only_for_a_miss_that_would_fail():
     assert surely_misses(chains(0.93), 1.0, cheap=True)
     assert not surely_misses(chains(0.93), 1.0, cheap=False)
     assert surely_misses(chains(0.85), 1.0, cheap=False)
+
+
+@pytest.mark.parametrize(("num_held", "converged"), [(0, True), (5, False)])
+def test_held_statistics_do_not_make_up_for_those_that_have_not_mixed(num_held, converged):
+    values = np.random.default_rng(0).standard_normal((4, 100, 10))
+    values[0, :, -2:] += 5
+    drawing = SimpleNamespace(
+        values=values,
+        meter=SimpleNamespace(is_held=np.arange(10) < num_held),
+        target=SimpleNamespace(is_fresh=False),
+    )
+    assert Drawing._diagnosed(drawing).converged == converged
 
 
 def test_chains_on_opposite_sides_of_the_level_do_not_pass_together():

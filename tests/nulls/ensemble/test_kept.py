@@ -229,6 +229,8 @@ def test_a_run_holds_what_it_is_asked_to_and_a_file_remembers(tmp_path):
     asked = {"match": ["rate"], "penalties": {"wiring": lambda w, inputs: abs(w["J"]).mean()}}
     held = mp.sample_ensemble(network, TRIALS, bounds={"tau": (1.5, None)}, **asked, **options)
     assert "rate" not in " ".join(held.notes)
+    assert held.statistics.loc["activity: mean squared rate", "verdict"] == "generic"
+    assert not [one for one in held.sentences if one.startswith("Generic") and "rate" in one]
     activity = jax.jit(network.functions_for(TRIALS)[1])
 
     def rate(weights):

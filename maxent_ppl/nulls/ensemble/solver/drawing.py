@@ -123,14 +123,17 @@ class Drawing:
         return checks.loss_deviation(self.stages, fresh=self.target.is_fresh)
 
     def convergence(self) -> Convergence:
-        """The diagnostics of the statistics that vary, or of the loss if none does."""
+        """The diagnostics of the statistics that vary, or of the loss if none does.
+
+        One that a spring holds mixes at once and shows no bias, so it does not count.
+        """
         if self._convergence is None:
             self._convergence = self._diagnosed()
         return self._convergence
 
     def _diagnosed(self) -> Convergence:
         values = self.values
-        values = values[..., varying(values)]
+        values = values[..., varying(values) & ~self.meter.is_held]
         if not values.shape[2]:
             values = np.array([[[stage.loss] for stage in chain] for chain in self.stages])
         return Convergence.of(values, two_step_sizes=self.target.is_fresh)

@@ -105,7 +105,9 @@ def ensemble_of(
     observed = meter.observed[usable]
     undefined = meter.observed.index[np.isfinite(meter.observed) & ~np.isfinite(values).all((0, 1))]
     values, bare = values[..., usable], bare[:, usable].reshape(*by_chain.shape[:2], len(observed))
-    convergence = Convergence.of(values, two_step_sizes=target.is_fresh and bool(result.drawing))
+    bias = result.drawing.convergence().typical_bias if result.drawing else 0.0
+    two_step_sizes = target.is_fresh and bool(result.drawing)
+    convergence = Convergence.of(values, two_step_sizes=two_step_sizes, least_bias=bias)
     table, p_value = judge(
         observed,
         draws=values,
@@ -127,7 +129,7 @@ def ensemble_of(
     }
     performance, examples = _performance(prepared, result, scored, sizes, options.seed)
     multiplier, centres = _parameters(prepared, result)
-    settings = asdict(options) | settings | _how_it_ran(prepared, result, meter, convergence)
+    settings = asdict(options) | settings | _how_it_ran(prepared, result, meter)
     if result.has_draws_and_tests:
         settings["initialisations"] = also_given_by_initialisations(
             table, prepared.groups, meter.measurer.differentiable
@@ -294,7 +296,7 @@ def _parameters(prepared: PreparedNetwork, result: RunResult) -> tuple[float, np
 
 
 def _how_it_ran(
-    prepared: PreparedNetwork, result: RunResult, meter: StatisticsMeter, convergence: Convergence
+    prepared: PreparedNetwork, result: RunResult, meter: StatisticsMeter
 ) -> dict[str, JsonValue]:
     target, supply = result.target, prepared.supply
     no_task_losses = result.no_task.losses[np.isfinite(result.no_task.losses)]
@@ -314,7 +316,7 @@ def _how_it_ran(
     if (drawing := result.drawing) is not None:
         steps = [float(series(stages, "step_size").mean()) for stages in drawing.stages]
         settings |= {"spacing": round(drawing.steps_a_stage), "step_sizes": steps}
-        settings |= {"length": drawing.length, "bias": convergence.typical_bias}
+        settings |= {"length": drawing.length, "bias": drawing.convergence().typical_bias}
         if target.is_fresh:
             settings["multiplier_error"] = drawing.multiplier * drawing.relative_bias
             settings |= (target.design.sizes or prepared.cost.usual_sizes)._asdict()

@@ -18,6 +18,7 @@ class StatisticsMeter:
     Attributes:
         measurer: The same, as a function of the arrays by name.
         observed: The network's own statistics. Their order is that of every result.
+        is_held: Which of them `match` holds at the network's values.
         seconds: The time that it takes to measure one network.
     """
 
@@ -26,6 +27,7 @@ class StatisticsMeter:
         code = prepared.potential.objective.code
         self.measurer = Measurer(prepared.network, prepared.supply.trials, prepared.groups, code)
         self.observed = pd.Series(self.measurer(prepared.groups.weights), dtype=float)
+        self.is_held = self.observed.index.isin(list(prepared.potential.match.functions))
         started = time.monotonic()  # the first call also compiled
         self.of_each([prepared.position])
         self.seconds = time.monotonic() - started

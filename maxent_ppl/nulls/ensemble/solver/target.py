@@ -223,7 +223,7 @@ def _larger_steps(
     """More trials a step, if rare ones limit its length.
 
     A forward pass costs a third of a gradient, so screening pays only where hard trials are very
-    rare. Elsewhere it adds noise, and the friction against that noise slows the chains.
+    rare. Elsewhere it leaves more noise than the same time spent on gradients would.
     """
     if unevenness <= _WORTH_MORE_TRIALS or leverage <= _LIMITING_LEVERAGE:
         return None
