@@ -13,6 +13,10 @@ from scipy.special import gammaln, ive
 from scipy.stats import chi2
 
 import maxent_ppl as mp
+from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
+from maxent_ppl.nulls.ensemble.potential import Potential
+from maxent_ppl.nulls.ensemble.samplers import exact
+from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState, KernelParameters
 
 
 def mean_and_error(series):
@@ -75,6 +79,37 @@ def test_a_linear_network_matches_its_closed_form(size, level, effort):
     assert ensemble.information_error < 0.02 * information
     looser = ensemble.curve[ensemble.curve["level"] < 1].iloc[0]
     assert looser["information"] == pytest.approx(von_mises_fisher(size, looser["level"])[1], 0.1)
+
+
+@pytest.mark.parametrize(("multiplier", "evaluations"), [(0, 1), (1e-6, 5)])
+def test_a_chain_with_no_task_runs_the_network_only_at_the_end_of_a_trajectory(
+    multiplier, evaluations
+):
+    calls = []
+
+    def counted(weights, inputs, key):
+        jax.debug.callback(lambda _: calls.append(1), weights["w"])
+        return inputs @ weights["w"]
+
+    network = mp.CustomNetwork(counted, {"w": np.float32([[1], [2], [-1], [0.5]])})
+    trials = mp.Trials(np.eye(4), np.ones((4, 1)))
+    groups = find_groups(network.weights, network.roles(), Overrides())
+    potential = jax.device_put(
+        Potential.of(network, trials, groups, {"sum": lambda w: w["w"].sum()})
+    )
+    start = potential.spheres.point(groups.free(groups.weights))
+    state = exact.ExactSampler(potential, np.zeros(1)).init(start, 0 * start)
+    adaptation = AdaptationState(multiplier, np.zeros(1), 0.01, np.ones(1), None, None)
+    jax.effects_barrier()
+    calls.clear()
+    end, info = exact.transition(
+        potential, state, KernelParameters.of(adaptation), 5, 0.5, jax.random.key(0)
+    )
+    jax.effects_barrier()
+    assert (info["gradients"], len(calls)) == (5, evaluations)
+    assert end.loss != state.loss
+    reached = np.asarray(potential.weights(end.position)["w"])
+    assert float(end.loss) == pytest.approx(np.mean((reached - 1) ** 2), rel=1e-5)
 
 
 def test_a_level_that_random_networks_reach_forces_nothing():

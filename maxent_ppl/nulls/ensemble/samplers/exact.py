@@ -105,13 +105,22 @@ def transition(
         kick = spheres.spread(times / 2) * force
         return momentum + kick, jnp.sum(kick * (momentum + kick / 2))
 
+    def loss_after(index: int, position: Vector, last: ExactState) -> tuple[Scalar, Vector]:
+        """At λ = 0 the loss exerts no force, and is needed only where the trajectory may end."""
+        if not potential.match.functions:  # then λ = 0 needs no chain
+            return potential.loss_and_gradient(position)
+        needed = (multiplier > 0) | ((index + 1) % num_leapfrog_steps == 0)
+        return jax.lax.cond(
+            needed, potential.loss_and_gradient, lambda _: (last.loss, last.loss_gradient), position
+        )
+
     def leapfrog(index: int, now: IntegratorState) -> IntegratorState:
         momentum, first_gain = half_kick(now.state.momentum, now.force)
         walls_key = jax.random.fold_in(jitter, index)
         position, momentum = along_geodesics(
             spheres, now.state.position, momentum, times, walls_key
         )
-        moved = ExactState(position, momentum, *potential.loss_and_gradient(position))
+        moved = ExactState(position, momentum, *loss_after(index, position, now.state))
         force, spring_energy = force_and_spring_energy(moved)
         momentum, second_gain = half_kick(momentum, force)
         gain = now.kinetic_gain + first_gain + second_gain
