@@ -19,7 +19,12 @@ from maxent_ppl.nulls.ensemble.solver.progress import RunProgress
 from maxent_ppl.nulls.ensemble.solver.runner import Runner
 from maxent_ppl.nulls.ensemble.solver.store import Store
 from maxent_ppl.nulls.ensemble.solver.supply import TrialSupply
-from maxent_ppl.nulls.ensemble.solver.target import RunDesign, favouring_hard_trials, target_of
+from maxent_ppl.nulls.ensemble.solver.target import (
+    RunDesign,
+    favouring_hard_trials,
+    target_of,
+    without_idle_trials,
+)
 
 POOL = 4096
 
@@ -70,6 +75,21 @@ def test_only_rare_errors_that_limit_the_step_get_more_trials(
     assert after.pool.weights[0] < before.sampler.pool.weights[0] / 2
     assert (after.trials_a_gradient > before.sampler.trials_a_gradient) == more_trials
     assert (after.screening > 1) == screened
+
+
+@pytest.mark.parametrize(("share", "foreseeable"), [(0.002, True), (0.01, False)])
+def test_more_trials_are_given_up_if_the_step_does_not_grow_with_them(share, foreseeable):
+    prepared, positions = with_hard_trials(share, foreseeable)
+    usual = target_of(RunDesign(method="fresh", num_trials=POOL, level=None), prepared, runner())
+    larger = favouring_hard_trials(
+        usual, prepared, runner(), "draws", positions=positions, leverage=TARGET_LEVERAGE
+    )
+    assert without_idle_trials(larger, prepared, TARGET_LEVERAGE) is None
+    again = without_idle_trials(larger, prepared, TARGET_LEVERAGE / 5)
+    assert again.sampler.trials_a_gradient == usual.sampler.trials_a_gradient
+    assert again.step_seconds == usual.step_seconds
+    assert again.sampler.pool is larger.sampler.pool  # hard trials are still favoured
+    assert without_idle_trials(again, prepared, TARGET_LEVERAGE / 5) is None
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,7 @@ from .target import (
     first_design,
     target_of,
     with_cheaper_steps,
+    without_idle_trials,
 )
 from .warmup import STAGE_SHARE, WarmUp, WarmUpResult, has_settled, starting_point
 
@@ -268,6 +269,8 @@ class Driver:
                     positions=tuned.positions,
                     leverage=tuned.leverage,
                 )
+            elif leaner := without_idle_trials(target, prepared, tuned.leverage):
+                result.target = target = leaner
             elif settled:
                 break
             else:

@@ -209,12 +209,34 @@ def favouring_hard_trials(
     others = _losses(prepared, runner, f"{name}-others", target.trials, positions[1:])
     known = np.vstack([own * target.level / max(target.own_loss, _LEAST_LOSS), others])
     unforeseen = _unevenness(sample, 1 / np.asarray(sampler.pool.favouring(known.mean(0)).weights))
-    if target.design.sizes is None and (sizes := _larger_steps(prepared, unforeseen, leverage)):
-        sampler = _fresh_sampler(prepared, sampler.pool, sizes)
-        design, seconds = replace(target.design, sizes=sizes), prepared.cost.fresh_step(sizes)
-        target = replace(target, design=design, step_seconds=seconds)
     pool = sampler.pool.favouring(np.vstack([known, sample]).mean(0))
-    return replace(target, sampler=replace(sampler, pool=pool))
+    target = replace(target, sampler=replace(sampler, pool=pool))
+    if target.design.sizes is None and (sizes := _larger_steps(prepared, unforeseen, leverage)):
+        return _resized(target, prepared, sizes)
+    return target
+
+
+def without_idle_trials(
+    target: Target, prepared: PreparedNetwork, leverage: float
+) -> Target | None:
+    """The usual sizes again, if the step took more trials and stability kept it from growing.
+
+    That cannot be foreseen, since the noise of a small minibatch hides the stiffness.
+    """
+    sizes, usual = target.design.sizes, prepared.cost.usual_sizes
+    if sizes is None or sizes.minibatch * sizes.screening <= usual.minibatch:
+        return None
+    return _resized(target, prepared, usual) if leverage <= _LIMITING_LEVERAGE else None
+
+
+def _resized(target: Target, prepared: PreparedNetwork, sizes: FreshSizes) -> Target:
+    assert isinstance(target.sampler, FreshSampler)
+    return replace(
+        target,
+        design=replace(target.design, sizes=sizes),
+        sampler=_fresh_sampler(prepared, target.sampler.pool, sizes),
+        step_seconds=prepared.cost.fresh_step(sizes),
+    )
 
 
 def _larger_steps(
