@@ -13,6 +13,7 @@ import argparse
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -84,7 +85,9 @@ def rows(ensemble: mp.Ensemble, trials: mp.Trials, seconds: float) -> Iterator[d
         found = measure(partial(fresh_step, size), sampler.init(start, momentum))
         yield {"sampler": "fresh", "step": size, **found}
 
-    def sgnht_step(size: float, state: Any, key: jax.Array) -> tuple[Any, jax.Array]:
+    def sgnht_step(
+        size: float, friction: float, state: Any, key: jax.Array
+    ) -> tuple[Any, jax.Array]:
         """A standard normal prior is uniform in direction, and the loss sees only that."""
         batch, losses = pool.minibatch(key, 32, tagged=noisy), []
 
@@ -94,12 +97,14 @@ def rows(ensemble: mp.Ensemble, trials: mp.Trials, seconds: float) -> Iterator[d
             losses.append(loss)
             return -multiplier * pull_back(slope)[0] - z
 
-        kernel = blackjax.sgnht(gradient, alpha=1.0)
+        kernel = blackjax.sgnht(gradient, alpha=friction)
         return kernel.step(jax.random.fold_in(key, 1), state, batch, size), losses[0]
 
-    state = blackjax.sgmcmc.sgnht.init(jax.device_put(start), jax.random.key(0), np.float32(1))
-    for size in own_step / np.array([8, 64, 512], np.float32):
-        yield {"sampler": "sgnht", "step": size, **measure(partial(sgnht_step, size), state)}
+    # More friction hides more of the gradient's noise, but slows the chain.
+    for size, friction in product(own_step / np.float32([2, 8]), np.float32([4, 32, 256])):
+        state = blackjax.sgmcmc.sgnht.init(jax.device_put(start), jax.random.key(0), friction)
+        found = measure(partial(sgnht_step, size, friction), state)
+        yield {"sampler": f"sgnht, friction {friction:g}", "step": size, **found}
 
     # An upper bound: no step is rejected, it is as long as the fresh one, and τ is 1 unit of time.
     whole = Potential.of(network, trials[: ensemble.settings["fitted_trials"]], groups, {})
