@@ -9,7 +9,7 @@ from ensembles import TEACHER, TINY, TINY_TRIALS, products, regression, regressi
 from reference import ENSEMBLE
 from scipy.optimize import brentq
 from scipy.special import gammaln, ive
-from scipy.stats import kstest
+from scipy.stats import gmean, kstest
 
 import maxent_ppl as mp
 from maxent_ppl.networks.functions.noise import TrialNoise, shared_normal_steps
@@ -87,14 +87,24 @@ def test_it_saves_reports_tests_and_has_a_model_on_stated_trials(tmp_path):
 
 @pytest.mark.slow
 def test_auto_gives_the_exact_sampler_as_many_trials_as_it_needs():
-    counts = {}
-    for level in (2.0, 0.26):  # the tighter level makes single trials matter more
-        ensemble = mp.sample_ensemble(
-            regression(), regression_batch, method="exact", level=level, effort=0.02, **QUIET
-        )
-        counts[level] = ensemble.settings["fitted_trials"]
-        assert counts[level] == np.sum(~ensemble.held_out)
-    assert counts[2.0] < counts[0.26]
+    """One run's count is rounded from a rough estimate, and varies twofold from seed to seed."""
+
+    def fitted(level, seed):
+        options = {"method": "exact", "level": level, "effort": 0.02, **QUIET}
+        ensemble = mp.sample_ensemble(regression(), regression_batch, seed, **options)
+        assert ensemble.settings["fitted_trials"] == np.sum(~ensemble.held_out)
+        return ensemble.settings["fitted_trials"]
+
+    def needed(level):
+        """λV over the rise that is allowed, for Gaussian errors with this excess over the noise."""
+        excess = level - 0.25
+        multiplier, variance = len(TEACHER) / (2 * excess), 2 * excess**2 + 4 * 0.25 * excess
+        return multiplier * variance / (level * max(0.05, 0.5 / np.sqrt(1 + multiplier * level)))
+
+    counts = {level: gmean([fitted(level, seed) for seed in range(4)]) for level in (2.0, 0.26)}
+    assert counts[2.0] < counts[0.26]  # the tighter level makes single trials matter more
+    for level, count in counts.items():
+        assert needed(level) < count < 6 * needed(level)
 
 
 @pytest.mark.slow
