@@ -1,10 +1,10 @@
 """The figures of docs/ensemble-results.md on the rank-one RNN of Dubreuil et al., `mante_lr`.
 
-    python -m benchmarks.rank_one_ensemble FOLDER {short-chains,tails-held} [--minutes M]
+    python -m benchmarks.rank_one_ensemble FOLDER {default,tails-held,short-chains}
 
-Its draws leave the task to a few neurons with very large weights. `short-chains` counts them in
-many independent chains, and `tails-held` draws the ensemble that does not allow them. Short
-chains that are saved are used as they are, and the other run goes on until it has converged.
+Its draws leave the task to a few neurons with very large weights. `tails-held` draws the ensemble
+that limits them, and `short-chains` counts them in many independent chains. Short chains that are
+saved are used as they are, and the other two runs go on until they have converged.
 """
 
 import argparse
@@ -19,7 +19,12 @@ import maxent_ppl as mp
 from . import published
 
 NAME = "mante_lr"
-SEEDS, CHAINS = (1, 2, 3), 4
+CHAINS = 4
+CALLS: dict[str, dict[str, dict[str, Any]]] = {
+    "default": {"default": {"minutes": 90}},
+    "tails-held": {"tails-held": {"minutes": 90, "match": ["tails"]}},
+    "short-chains": {f"seed-{seed}": {"minutes": 4, "seed": seed} for seed in (1, 2, 3)},
+}
 LARGE = 4.5  # root mean squares; one of 512 Gaussian weights exceeds it once in 300 networks
 CUE_HEIGHT = 0.1
 
@@ -47,18 +52,14 @@ def described(network: Any) -> dict[str, float]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("part", choices=["short-chains", "tails-held"])
-    parser.add_argument("--minutes", type=float, default=4, help="for each call")
+    parser.add_argument("part", choices=CALLS)
     given = parser.parse_args()
     trained, task = published.load(NAME)[0], published.task_of(NAME)
-    calls: dict[str, dict[str, Any]] = {f"seed-{seed}": {"seed": seed} for seed in SEEDS}
-    if given.part == "tails-held":
-        calls = {"tails-held": {"match": ["tails"]}}
     rows = {"trained": pd.Series(described(trained))}
-    for name, options in calls.items():
+    for name, options in CALLS[given.part].items():
         path = given.folder / f"{name}.nc"
-        if given.part == "tails-held" or not path.exists():
-            options |= {"minutes": given.minutes, "information": False, "out": given.folder}
+        if given.part != "short-chains" or not path.exists():
+            options |= {"information": False, "out": given.folder}
             mp.save(mp.sample_ensemble(trained, task, **options), path)
         ensemble = mp.load(path)
         print(name, ensemble, ensemble.statistics.to_string(float_format="{:.3g}".format), sep="\n")

@@ -2,7 +2,7 @@
 
 On a sphere, a weight of z deviations costs z² / 2 nats, while its effect through a product with
 other weights grows as z² or faster. So a few large weights can be the cheapest way to do a task.
-Their number then changes only by rare jumps, and chains with different numbers do not mix.
+Their number then changes only by rare jumps, so the chains mix slowly.
 """
 
 from collections.abc import Collection
@@ -51,8 +51,8 @@ def condensation_note(
     ]
     if not converged:
         sentences.append(
-            "A chain seldom changes the number of those weights, so the chains may stay in "
-            "different kinds of solution however long they run."
+            "A chain seldom changes the number of those weights, so the chains may need to be "
+            "several times longer than usual before they agree."
         )
     if not any(name.endswith(": tails") for name in held):
         sentences.append(

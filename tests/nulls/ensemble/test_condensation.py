@@ -36,7 +36,7 @@ def test_planted_weights_are_counted_and_the_note_gives_a_remedy():
     assert "of outgoing lies in 2 of its 200 weights. In the network, 0%" in found
     share = int(found.partition("%")[0].split()[-1])
     assert share == pytest.approx(100 * 128 / (128 + N - 2), abs=2)
-    assert "kinds of solution" in found
+    assert "several times longer" in found
     assert 'match=["tails"]' in found
 
 
