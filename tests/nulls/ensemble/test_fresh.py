@@ -182,15 +182,20 @@ def test_shared_noise_is_standard_normal_for_each_trial_and_uncorrelated_among_t
     assert kstest(values[:, 0], "norm").pvalue > 1e-3
 
 
-@pytest.mark.slow
-def test_chains_can_be_batched():
+def tiny_step():
+    """The first step of a chain, as a function of its key."""
     network = tiny_layer()
     groups = find_groups(network.weights, network.roles(), Overrides())
     potential = jax.device_put(Potential.of(network, TINY_TRIALS, groups, {}))
     sampler = fresh.FreshSampler(potential, np.zeros(0), TrialPool.of(TINY_TRIALS), 2, 4)
     position = potential.spheres.point(groups.free(groups.weights))
     parameters = KernelParameters.of(AdaptationState(80, np.zeros(0), 0.1, np.ones(3), None, None))
-    step = partial(fresh.step, sampler, sampler.init(position, 0 * position), parameters)
+    return partial(fresh.step, sampler, sampler.init(position, 0 * position), parameters)
+
+
+@pytest.mark.slow
+def test_chains_can_be_batched():
+    step = tiny_step()
     keys = jax.random.split(jax.random.key(0), 3)
     together = jax.jit(jax.vmap(step))(keys)[0].position
     np.testing.assert_allclose(together[1], jax.jit(step)(keys[1])[0].position, atol=1e-5)
@@ -199,16 +204,8 @@ def test_chains_can_be_batched():
 
 @pytest.mark.slow
 def test_minibatches_give_the_same_step_in_turn_as_side_by_side(monkeypatch):
-    network = tiny_layer()
-    groups = find_groups(network.weights, network.roles(), Overrides())
-    potential = jax.device_put(Potential.of(network, TINY_TRIALS, groups, {}))
-    sampler = fresh.FreshSampler(potential, np.zeros(0), TrialPool.of(TINY_TRIALS), 2, 4)
-    position = potential.spheres.point(groups.free(groups.weights))
-    parameters = KernelParameters.of(AdaptationState(80, np.zeros(0), 0.1, np.ones(3), None, None))
-
     def momentum():
-        step = partial(fresh.step, sampler, sampler.init(position, 0 * position), parameters)
-        return jax.jit(step)(jax.random.key(0))[0].momentum
+        return jax.jit(tiny_step())(jax.random.key(0))[0].momentum
 
     side_by_side = momentum()
     monkeypatch.setattr(fresh, "_FILLS_A_CACHE", 2)
