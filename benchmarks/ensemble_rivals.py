@@ -100,8 +100,9 @@ def rows(ensemble: mp.Ensemble, trials: mp.Trials, seconds: float) -> Iterator[d
         kernel = blackjax.sgnht(gradient, alpha=friction)
         return kernel.step(jax.random.fold_in(key, 1), state, batch, size), losses[0]
 
+    sizes_tried = own_step / np.array([2, 8], np.float32)
     # More friction hides more of the gradient's noise, but slows the chain.
-    for size, friction in product(own_step / np.float32([2, 8]), np.float32([4, 32, 256])):
+    for size, friction in product(sizes_tried, np.array([4, 32, 256], np.float32)):
         state = blackjax.sgmcmc.sgnht.init(jax.device_put(start), jax.random.key(0), friction)
         found = measure(partial(sgnht_step, size, friction), state)
         yield {"sampler": f"sgnht, friction {friction:g}", "step": size, **found}
