@@ -236,12 +236,10 @@ def _other_verdicts(ensemble: Findings) -> Iterator[str]:
             "Unresolved, because the chains have not mixed or the errors are too large (a higher "
             f"effort helps): {gathered_names(by_verdict[UNRESOLVED].index)}."
         )
-    held = ensemble.settings.get("match", [])  # those are alike by construction
-    if GENERIC in by_verdict and len(
-        alike := by_verdict[GENERIC].index.difference(held, sort=False)
-    ):
-        named = gathered_names(alike)
-        yield f"Generic (alike with no task, in the ensemble and in the network): {named}."
+    if GENERIC in by_verdict:
+        held = ensemble.settings.get("match", [])  # held statistics are alike by construction
+        if named := gathered_names(by_verdict[GENERIC].index.difference(held, sort=False)):
+            yield f"Generic (alike with no task, in the ensemble and in the network): {named}."
 
 
 def _conclusion(ensemble: Findings) -> Iterator[str]:

@@ -107,7 +107,7 @@ def transition(
 
     def loss_after(index: int, position: Vector, last: ExactState) -> tuple[Scalar, Vector]:
         """At λ = 0 the loss exerts no force, and is needed only where the trajectory may end."""
-        if not potential.match.functions:  # then λ = 0 needs no chain
+        if not potential.match.functions:  # only matched statistics need chains at λ = 0
             return potential.loss_and_gradient(position)
         needed = (multiplier > 0) | ((index + 1) % num_leapfrog_steps == 0)
         return jax.lax.cond(

@@ -125,7 +125,7 @@ class Drawing:
     def convergence(self) -> Convergence:
         """The diagnostics of the statistics that vary, or of the loss if none does.
 
-        One that a spring holds mixes at once and shows no bias, so it does not count.
+        A statistic that `match` holds mixes at once and shows no bias, so it does not count.
         """
         if self._convergence is None:
             self._convergence = self._diagnosed()

@@ -15,7 +15,8 @@ PLANNED_STAGES = 50  # of each chain; every stage gives one draw
 
 _LONGEST, _LONGEST_AT_LOW_EFFORT = 100, 30  # times the planned length
 _STAGE_TIME = 0.8
-_USUAL_TIME = 260.0  # for all the chains together; most published networks converge in 160 to 550
+# The time that all the chains together need to converge. Most published networks need 160 to 550.
+_USUAL_TIME = 260.0
 _LONGEST_STAGE_TIME = 64.0
 _SECONDS_SPENT_FREELY = 8.0  # nominal ones, for the planned draws of a network that is cheap
 _MAX_STEPS, _ALWAYS_ALLOWED_STEPS = 6000, 48  # in a planned stage, however short the step becomes

@@ -22,7 +22,8 @@ from .schedule import NUM_CHAINS, WARM_UP_STAGES, Schedule
 from .target import Target
 
 _USUAL_ENERGY = 200  # the energy λL of most published networks is below this
-_COLD_START, _MAX_ENERGY_A_WEIGHT = 2, 10  # the first λL, over its estimate and over the weights
+_COLD_START = 2  # the first λL, over its estimate in equilibrium
+_MAX_ENERGY_A_WEIGHT = 10  # the largest first λL, over the number of weights
 _NUDGE = 1e-2  # the length in each weight of the step that measures the curvature
 _PILOT_STAGES = {"exact": 40, "fresh": 24}
 _PILOT_STEPS = {"exact": USUAL_LEAPFROG_STEPS, "fresh": 10}
@@ -52,7 +53,7 @@ class WarmUpResult:
 
     @property
     def leverage(self) -> float:
-        """That of the fresh sampler's kicks. The exact sampler has no noise in its kicks."""
+        """The mean leverage of the fresh sampler's kicks, or 0 for the exact sampler."""
         names = "loss", "weighted_leverage"
         if not set(names) <= set(self.stages[0][0].info):
             return 0.0
