@@ -77,7 +77,8 @@ def rows(ensemble: mp.Ensemble, trials: mp.Trials, seconds: float) -> Iterator[d
     speeds, momentum = np.ones_like(spheres.sizes), spheres.normal(jax.random.key(0))
 
     def fresh_step(size: float, state: Any, key: jax.Array) -> tuple[Any, jax.Array]:
-        parameters = KernelParameters(*map(jnp.float32, (multiplier, np.zeros(0), size, speeds)))
+        values = multiplier, np.zeros(0), size, speeds, sampler.history
+        parameters = KernelParameters(*map(jnp.float32, values))
         state, info = fresh.step(sampler, state, parameters, key)
         return state, info["loss"]
 

@@ -124,6 +124,14 @@ class Spheres(NamedTuple):
         """The part of a vector that lies along the spheres at z."""
         return self.off_axis(vector - self.spread(self.sums(z * vector) / self.sizes) * z)
 
+    def radial_parts(
+        self, z: Padded, vectors: Float[jax.Array, "vectors rows width"]
+    ) -> Float[jax.Array, "vectors groups"]:
+        """Each vector's component along the unit normal of each sphere at z."""
+        rows = jnp.einsum("vrw,rw->rv", vectors, z)
+        sums = jax.ops.segment_sum(rows, self.group, len(self.sizes), indices_are_sorted=True)
+        return sums.T / jnp.sqrt(self.sizes)
+
     def off_axis(self, vector: Padded) -> Float[jax.Array, "rows width"]:
         """The part of a vector that is at right angles to each group's initial weights."""
         vector = jnp.asarray(vector)

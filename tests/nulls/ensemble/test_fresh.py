@@ -8,8 +8,8 @@ import pytest
 from ensembles import TEACHER, TINY, TINY_TRIALS, products, regression, regression_batch, tiny_layer
 from reference import ENSEMBLE
 from scipy.optimize import brentq
-from scipy.special import gammaln, ive
-from scipy.stats import gmean, kstest
+from scipy.special import gammaln, ive, softmax
+from scipy.stats import gmean, kstest, zscore
 
 import maxent_ppl as mp
 from maxent_ppl.networks.functions.noise import TrialNoise, shared_normal_steps
@@ -19,7 +19,8 @@ from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
 from maxent_ppl.nulls.ensemble.holding import Holding
 from maxent_ppl.nulls.ensemble.potential import Potential
 from maxent_ppl.nulls.ensemble.samplers import fresh
-from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState, KernelParameters
+from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState, ChainSpec, KernelParameters
+from maxent_ppl.nulls.ensemble.samplers.chain import ChainProgress, advance
 from maxent_ppl.nulls.ensemble.samplers.pool import TrialPool, hardest
 from maxent_ppl.nulls.ensemble.solver import driver
 from maxent_ppl.nulls.ensemble.solver.prepared import PreparedNetwork
@@ -191,6 +192,51 @@ def tiny_step():
     position = potential.spheres.point(groups.free(groups.weights))
     parameters = KernelParameters.of(AdaptationState(80, np.zeros(0), 0.1, np.ones(3), None, None))
     return partial(fresh.step, sampler, sampler.init(position, 0 * position), parameters)
+
+
+def noisy_mean(size, target, noise):
+    """A sampler for a network whose output is its mean weight, with noisy targets."""
+    weights = target + np.sqrt(1 - target**2) * zscore(np.arange(size))
+    network = mp.CustomNetwork(regression().function, {"w": weights})
+    trials = mp.Trials(np.full((2, size), 1 / size), target + noise * np.array([[-1.0], [1.0]]))
+    groups = find_groups(network.weights, network.roles(), Overrides())
+    potential = jax.device_put(Potential.of(network, trials, groups, {}))
+    sampler = fresh.FreshSampler(potential, np.zeros(0), TrialPool.of(trials), 2, 16)
+    return sampler, potential.spheres.point(weights)
+
+
+def test_the_friction_does_not_weaken_the_pull_of_a_noisy_task():
+    """The task holds the chain on a small circle of its sphere, so old gradients point aslant.
+
+    If they were projected where they were made, the mean would be off by over a deviation.
+    """
+    size, target, multiplier = 100, 0.7, 1000.0
+    sampler, start = noisy_mean(size, target, noise=0.7)
+    zeros = np.zeros(1)
+    adaptation = AdaptationState(multiplier, np.zeros(0), 0.02, np.ones(1), zeros, 1.0, memory=8)
+    stages = {"num_stages": 400, "iterations": 125, "keep_positions": True}
+    spec = ChainSpec(seed=0, stream="test", position=start, adaptation=adaptation, **stages)
+    chain = advance(sampler, spec, ChainProgress(start, adaptation), np.inf)
+    means = np.array([stage.position.sum() / size for stage in chain.stages])
+    found = Convergence.of(means.reshape(4, -1, 1), two_step_sizes=False)
+
+    grid = np.linspace(-1, 1, 20_001)[1:-1]
+    density = softmax((size - 3) / 2 * np.log(1 - grid**2) - multiplier * (grid - target) ** 2)
+    mean = density @ grid
+    assert abs(found.mean[0] - mean) < 4 * found.mcse[0] < 0.3 * found.sd[0]
+    assert found.sd[0] == pytest.approx(np.sqrt(density @ (grid - mean) ** 2), rel=0.15)
+
+
+@pytest.mark.parametrize(("step_size", "memory"), [(0.001, 16), (0.01, 12), (0.1, 8)])
+def test_the_friction_remembers_fewer_steps_when_they_are_long(step_size, memory):
+    sampler, start = noisy_mean(100, 0.7, noise=0.7)
+    adaptation = AdaptationState(1.0, np.zeros(0), step_size, np.ones(1), np.zeros(1), 1.0)
+    on_target = {"loss": 1, "weighted_leverage": fresh.TARGET_LEVERAGE, "squared_kick": 1}
+    info = {"rejected": 0, "change_of_force": 0, "squared_forces": np.ones(1), **on_target}
+    stages = {"num_stages": 1, "iterations": 1, "adapt": True}
+    spec = ChainSpec(seed=0, stream="test", position=start, adaptation=adaptation, **stages)
+    adapted = sampler.adapted(adaptation, info | {"matched": np.zeros(0)}, spec, 0)
+    assert (adapted.step_size, adapted.memory) == pytest.approx((step_size, memory))
 
 
 @pytest.mark.slow

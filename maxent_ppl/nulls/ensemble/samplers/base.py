@@ -1,5 +1,6 @@
 """What the two samplers share: their parameters, their reports, and motion on the spheres."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple, Protocol, TypeAlias, TypedDict, TypeVar
 
@@ -34,6 +35,7 @@ class AdaptationState(NamedTuple):
         speeds: Each group's step over `step_size`, which is its mass to the power -1/2.
         squared_forces: A running mean of `Info.squared_forces`.
         heat_capacity: Var(λL), which says how the mean loss answers a change in λ.
+        memory: The number of steps from which the fresh sampler estimates its friction, at most.
     """
 
     multiplier: float
@@ -42,6 +44,7 @@ class AdaptationState(NamedTuple):
     speeds: Float[np.ndarray, " groups"]
     squared_forces: Float[np.ndarray, " groups"]
     heat_capacity: float
+    memory: float = math.inf
 
 
 class KernelParameters(NamedTuple):
@@ -51,6 +54,7 @@ class KernelParameters(NamedTuple):
     centres: Float[Array, " matched"]
     step_size: Scalar
     speeds: Float[Array, " groups"]
+    memory: Scalar
 
     @classmethod
     def of(cls, adaptation: AdaptationState) -> "KernelParameters":

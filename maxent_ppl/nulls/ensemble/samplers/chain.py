@@ -18,6 +18,8 @@ from .base import AdaptationState, ChainSpec, Info, Position, Sampler
 
 _WORK_IN_ONE_CALL = 1e9  # weights × trials × steps; nothing can interrupt a compiled call
 _MAX_STEPS_IN_ONE_CALL = 512
+# Each call copies the state, which for a large network takes about as long as a step.
+_STEPS_WORTH_A_CALL, _MAX_WORK_IN_ONE_CALL = 8, 1e10
 
 
 class Stage(NamedTuple):
@@ -100,5 +102,6 @@ def _first_momentum(sampler: Sampler, spec: ChainSpec) -> Position:
 def _iterations_in_one_call(sampler: Sampler, spec: ChainSpec) -> int:
     steps_a_trial = sampler.potential.objective.inputs[0, 0, ..., 0].size
     work = sampler.trials_a_gradient * steps_a_trial * spec.position.size
-    steps = min(_WORK_IN_ONE_CALL // work, _MAX_STEPS_IN_ONE_CALL)
+    least = min(_STEPS_WORTH_A_CALL, _MAX_WORK_IN_ONE_CALL // work)
+    steps = np.clip(_WORK_IN_ONE_CALL // work, least, _MAX_STEPS_IN_ONE_CALL)
     return max(int(steps) // spec.max_leapfrog_steps, 1)

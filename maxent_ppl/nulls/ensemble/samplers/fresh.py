@@ -15,6 +15,11 @@ where c = (1 - θ) / (1 + θ) and y = (1 + c) v - s. Every θ keeps Einstein's r
 and diffusion, and gives the weights a mass of 1 + θM. The paper has θ = 0. The stiffest directions
 have the noisiest gradients, so with θ > 0 they become heavy and no longer limit the step.
 
+The rows of B are kept whole, and projected onto the spheres only where the chain is now. A row that
+was projected where it was made would lean toward the normal there. The chain curves away from that
+normal, so the friction would oppose the turning, and weaken the task's pull by up to a fifth. The
+surfaces of equal loss are curved too, so K is also kept short in time.
+
 No Metropolis test corrects it, so its distribution has a bias that vanishes with the step size.
 """
 
@@ -58,9 +63,12 @@ _MAX_KICK = 100.0  # a longer one would damp itself entirely, and spoil the Chol
 # The step size is the longest that meets both targets. A kick's leverage is the share by which it
 # damps itself, and so by which its trials count too little. Roughness is one minus the correlation
 # of successive forces, which for a frequency ω is 1 - cos(hω).
-TARGET_LEVERAGE = 0.075
+TARGET_LEVERAGE = 0.13
 _TARGET_ROUGHNESS = 0.25
 _MAX_STEP_SIZE, _MAX_STEP_SIZE_WITH_SPRINGS = 0.3, 0.04
+# The time that the K steps cover. Past it, the bias from old rows stops growing with the step, and
+# so chains with two step sizes would not show it.
+_MEMORY_TIME, _LEAST_MEMORY = 0.12, 8  # the second is in steps
 _STEP_GAIN, _LATE_STEP_GAIN = 0.3, 0.1  # the second is for the second half of a stretch
 _MAX_LOAD = 4.0  # the factor by which one stage counts as missing a target, at most
 _SPRING_GAIN = 0.3
@@ -74,7 +82,7 @@ _GAIN_HALVED_AFTER = 8  # stages of drawing
 
 
 class FreshState(NamedTuple):
-    """`contrasts` is B, whose oldest rows each step overwrites, and `gram` is BBᵀ."""
+    """`contrasts` is B before its projection, and `gram` is its BBᵀ. Each step renews some rows."""
 
     position: Vector
     momentum: Vector
@@ -85,6 +93,12 @@ class FreshState(NamedTuple):
     overflowed: Bool[Array, ""]
 
 
+def _capped(kicks: Float[Array, "minibatches rows width"]) -> Float[Array, "minibatches weights"]:
+    kicks = kicks.reshape(len(kicks), -1)
+    lengths = jnp.linalg.norm(kicks, axis=1, keepdims=True)
+    return kicks * jnp.minimum(1, _MAX_KICK / (lengths + 1e-30))
+
+
 def step(
     sampler: "FreshSampler", state: FreshState, parameters: KernelParameters, key: PRNGKeyArray
 ) -> tuple[FreshState, dict[str, Array]]:
@@ -93,7 +107,7 @@ def step(
     spheres, times = potential.spheres, parameters.step_size * parameters.speeds
     trials_key, refresh_key = jax.random.split(key)
 
-    def loss_and_slope(key: PRNGKeyArray) -> tuple[Array, Vector]:
+    def of_minibatch(key: PRNGKeyArray) -> tuple[Array, Vector]:
         size, screening = sampler.minibatch_size, sampler.screening
         batch = sampler.pool.minibatch(key, screening * size, tagged=sampler.tags_trials)
         if screening == 1:
@@ -102,34 +116,40 @@ def step(
             losses = potential.batch_losses(position, batch)
             batch = hardest(batch, losses, size, jax.random.fold_in(key, screening))
             loss, gradient = losses.sum(), potential.batch_loss_and_gradient(position, batch)[1]
-        return loss, spheres.tangent(position, gradient)
+        return loss, spheres.off_axis(gradient)
 
     keys = jax.random.split(trials_key, MINIBATCHES)
     if sampler.minibatch_size >= _FILLS_A_CACHE and jax.default_backend() == "cpu":
-        losses, gradients = jax.lax.map(loss_and_slope, keys)
+        losses, gradients = jax.lax.map(of_minibatch, keys)
     else:
-        losses, gradients = jax.vmap(loss_and_slope)(keys)
+        losses, gradients = jax.vmap(of_minibatch)(keys)
     finite = jnp.isfinite(losses).all() & jnp.isfinite(jnp.sum(gradients**2))
     losses, gradients = jnp.where(finite, losses, 0), jnp.where(finite, gradients, 0)
-    kicks = parameters.multiplier / MINIBATCHES * spheres.spread(times) * gradients
-    kicks = kicks.reshape(MINIBATCHES, -1)
-    kicks *= jnp.minimum(1, _MAX_KICK / (jnp.linalg.norm(kicks, axis=1, keepdims=True) + 1e-30))
+    slopes = jax.vmap(spheres.tangent, (None, 0))(position, gradients)
+    scale = parameters.multiplier / MINIBATCHES * spheres.spread(times)
     pull = spheres.tangent(position, jax.grad(potential.springs)(position, parameters.centres))
-    kick = kicks.sum(0) + (spheres.spread(times) * pull).ravel()
+    kick = _capped(scale * slopes).sum(0) + (spheres.spread(times) * pull).ravel()
 
     # Update B and BBᵀ, and find B y in the same pass over B.
-    newest = _CONTRASTS @ kicks
-    history = len(state.gram) // len(newest)
-    row = len(newest) * (state.num_steps % history)
+    newest = _CONTRASTS @ _capped(scale * gradients)
+    row = len(newest) * (state.num_steps % sampler.history)
     contrasts = jax.lax.dynamic_update_slice_in_dim(state.contrasts, newest, row, 0)
     y = (1 + _REFLECTED) * state.momentum.ravel() - kick
     products = jnp.einsum("hw,cw->hc", contrasts, jnp.vstack([newest, y]))
     overlaps = products[:, :-1]
     gram = jax.lax.dynamic_update_slice_in_dim(state.gram, overlaps, row, 1)
     gram = jax.lax.dynamic_update_slice_in_dim(gram, overlaps.T, row, 0)
-    ridge = 4 * jnp.minimum(state.num_steps + 1, history) / (1 + INERTIA)
-    system = gram + ridge * jnp.eye(len(gram), dtype=jnp.float32)
-    solved = cho_solve(cho_factor(system, lower=True), products)
+
+    # y lies along the spheres, and the momentum is projected below, so only BBᵀ needs projecting.
+    radial = spheres.radial_parts(position, contrasts.reshape(-1, *position.shape))
+    memory = jnp.minimum(jnp.round(parameters.memory), sampler.history)
+    recent = (state.num_steps - jnp.arange(len(gram)) // len(newest)) % sampler.history < memory
+    projected = (gram - radial @ radial.T) * jnp.outer(recent, recent)
+    projected_overlaps = jax.lax.dynamic_slice_in_dim(projected, row, len(newest), 1)
+    ridge = 4 * jnp.minimum(state.num_steps + 1, memory) / (1 + INERTIA)
+    system = projected + ridge * jnp.eye(len(gram), dtype=jnp.float32)
+    sides = jnp.column_stack([projected_overlaps, recent * products[:, -1]])
+    solved = cho_solve(cho_factor(system, lower=True), sides)
     momentum = (y - solved[:, -1] @ contrasts).reshape(position.shape) - _REFLECTED * state.momentum
     # Where the activity overflows, the chain turns back once, as from a wall.
     turned = jnp.where(state.overflowed, state.momentum, -state.momentum)
@@ -142,10 +162,11 @@ def step(
 
     hat = jax.lax.dynamic_slice_in_dim(solved[:, :-1], row, len(newest), 0)
     leverages = jnp.diag(_CONTRASTS.T @ hat @ _CONTRASTS)
-    squared_forces = spheres.sums(jnp.sum(gradients**2, 0))
+    squared_forces = spheres.sums(jnp.sum(slopes**2, 0))
+    noise = jnp.trace(jax.lax.dynamic_slice_in_dim(projected_overlaps, row, len(newest), 0))
     # Each kick counts with a length of about 1 at most, so that a rare one cannot decide a mean.
     squared_kick = kick @ kick
-    discount = 1 / (1 + (squared_kick + state.last_kick @ state.last_kick) / (4 * history))
+    discount = 1 / (1 + (squared_kick + state.last_kick @ state.last_kick) / (4 * memory))
     info = {
         "loss": losses.mean(),
         "matched": potential.matched(position),
@@ -154,7 +175,7 @@ def step(
         "squared_forces": discount * squared_forces,
         "weighted_leverage": jnp.mean(losses * leverages),
         "squared_kick": discount * squared_kick,
-        "change_of_force": discount * (squared_kick - jnp.sum(newest**2) - kick @ state.last_kick),
+        "change_of_force": discount * (squared_kick - noise - kick @ state.last_kick),
     }
     return FreshState(moved, momentum, kick, contrasts, gram, state.num_steps + 1, ~finite), info
 
@@ -201,7 +222,7 @@ class FreshSampler:
     Attributes:
         potential: Its own few trials serve only to guess the first step size.
         held: The values at which the matched statistics are to be held.
-        history: K, the number of steps from which the friction is estimated.
+        history: The number of steps whose rows are stored, and so the largest K.
         screening: How many trials are run forward for each whose gradient is taken.
         tags_trials: Whether the network gets a `TrialNoise` in place of a key.
     """
@@ -289,7 +310,9 @@ class FreshSampler:
             change = (_LATE_STEP_GAIN if late else _STEP_GAIN) * (1 - overload)
             step_size = adaptation.step_size * math.exp(change)
             longest = spec.step_factor * self._longest_step(adaptation.speeds)
-            adaptation = adaptation._replace(step_size=min(step_size, longest))
+            step_size = min(step_size, longest)
+            memory = max(spec.step_factor * _MEMORY_TIME / step_size, _LEAST_MEMORY)
+            adaptation = adaptation._replace(step_size=step_size, memory=min(memory, self.history))
             adaptation = with_springs_moved(
                 adaptation, info, self.potential, self.held, _SPRING_GAIN
             )

@@ -22,7 +22,7 @@ _FORWARD_SHARE = 0.3  # of a gradient's cost
 _MOTION_A_WEIGHT = 2e-8
 _FRICTION, _FRICTION_A_STORED_WEIGHT = 1e-4, 2e-9  # the fresh sampler's linear algebra
 _HISTORY, _SHORT_HISTORY = 32, 16  # steps; the second is for a large or a tiny network
-_LARGE_NETWORK, _TINY_NETWORK = 50_000, 200  # weights
+_LARGE_NETWORK, _TINY_NETWORK = 350_000, 200  # weights; the first fills 128 MiB with its history
 
 _MINIBATCH_SIZES = (8, 16, 32, 64)
 # The exact sampler has no bias and an exact test. It is preferred for this few trials, or for this

@@ -316,7 +316,8 @@ class Driver:
             return design
         if result.target.design.sizes is not None:
             return None
-        return with_cheaper_steps(result.target, self.prepared, tuned.leverage)
+        memory = tuned.adaptation.memory
+        return with_cheaper_steps(result.target, self.prepared, tuned.leverage, memory)
 
     def _looser(self, result: RunResult, tuned: WarmUpResult) -> RunDesign | None:
         """The step size goes as the root of a small loss, and the cost as its inverse."""

@@ -319,5 +319,7 @@ def _how_it_ran(
         settings |= {"length": drawing.length, "bias": drawing.convergence().typical_bias}
         if target.is_fresh:
             settings["multiplier_error"] = drawing.multiplier * drawing.relative_bias
-            settings |= (target.design.sizes or prepared.cost.usual_sizes)._asdict()
+            sizes = target.design.sizes or prepared.cost.usual_sizes
+            history = round(min(sizes.history, drawing.adaptations[0].memory))
+            settings |= sizes._replace(history=history)._asdict()
     return settings

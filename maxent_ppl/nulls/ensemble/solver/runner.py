@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 _SLICE_SECONDS, _DASK_SLICE_SECONDS = 0.3, 5.0
 _SAVE_SECONDS = 3.0
-_TIME_BETWEEN_SAVES = 20  # at least this many times as long as a save takes
+_TIME_BETWEEN_SAVES = 50  # at least this many times as long as a save takes
 
 Advance = Callable[[ChainSpec, ChainProgress], ChainProgress]
 

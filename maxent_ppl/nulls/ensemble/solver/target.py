@@ -34,7 +34,7 @@ _CHUNK = 4096  # trials that are scored between two looks at the budget
 # most of those are only run forward.
 _WORTH_FAVOURING, _WORTH_MORE_TRIALS, _WORTH_SCREENING = 3.0, 2.5, 10.0
 _MORE_TRIALS, _SCREENING = 4, 8
-_LIMITING_LEVERAGE = TARGET_LEVERAGE / 2  # below it, more trials would not lengthen the step
+_LIMITING_LEVERAGE = 0.75 * TARGET_LEVERAGE  # below it, stability is what limits the step
 
 _SMALL_MINIBATCHES, _SHORT_HISTORIES = (2, 4, 8, 16), (8, 16, 32)
 _LEVERAGE_MARGIN = 0.3
@@ -300,18 +300,18 @@ def _losses(
 
 
 def with_cheaper_steps(
-    target: Target, prepared: PreparedNetwork, leverage: float
+    target: Target, prepared: PreparedNetwork, leverage: float, memory: float
 ) -> RunDesign | None:
     """Where stability and not noise limits the step size, fewer trials can go into a step.
 
-    The leverage goes as the inverse of both the minibatch and the history.
+    The leverage goes as the inverse of both the minibatch and the `memory`, in steps.
     """
     usual = prepared.cost.usual_sizes
-    least = usual.minibatch * usual.history * leverage / (_LEVERAGE_MARGIN * TARGET_LEVERAGE)
+    least = usual.minibatch * memory * leverage / (_LEVERAGE_MARGIN * TARGET_LEVERAGE)
     enough = [
         FreshSizes(minibatch=minibatch, history=history)
         for minibatch, history in product(_SMALL_MINIBATCHES, _SHORT_HISTORIES)
-        if minibatch * history >= least
+        if minibatch * min(history, memory) >= least
     ]
     sizes = min([usual, *enough], key=prepared.cost.fresh_step)
     if prepared.cost.fresh_step(sizes) > _WORTH_COMPILING * target.step_seconds:
