@@ -13,6 +13,7 @@ from maxent_ppl.inference.mixing import statistic
 MAX_R_HAT, MIN_EFFECTIVE_DRAWS = 1.1, 50
 MIXED_SHARE = 0.8  # of the statistics, for a run to count as converged
 MAX_BIAS = 0.5  # standard deviations, in root mean square over the statistics
+_PLAIN_BIAS = 2 * MAX_BIAS
 _ROUNDING = 1e-5  # a statistic that the ensemble holds fixed still varies this much in float32
 
 # The fresh sampler's first two chains take a step h, and the other two h / 2. If the bias goes as
@@ -80,6 +81,11 @@ class Convergence:
     @property
     def too_biased(self) -> bool:
         return self.bias_is_known and self.typical_bias > MAX_BIAS
+
+    @property
+    def needs_shorter_step(self) -> bool:
+        """Until the chains have mixed, chance alone often gives a bias just over the limit."""
+        return self.too_biased and (self.converged or self.typical_bias > _PLAIN_BIAS)
 
 
 def has_mixed(

@@ -80,6 +80,19 @@ def test_the_error_covers_a_bias_that_goes_as_the_step_size(bias):
 
 
 @pytest.mark.parametrize(
+    ("bias", "share_mixed", "shortened"),
+    [(0.6, 0.5, False), (0.6, 1.0, True), (1.2, 0.5, True), (0.4, 1.0, False)],
+)
+def test_draws_that_have_not_mixed_are_discarded_only_for_a_plain_bias(
+    bias, share_mixed, shortened
+):
+    ones = np.ones(10)
+    ess = np.where(np.arange(10) < 10 * share_mixed, 100, 20)
+    columns = dict.fromkeys(["mean", "sd", "r_hat", "mcse", "bias"], ones)
+    assert Convergence(**columns, ess=ess, typical_bias=bias).needs_shorter_step == shortened
+
+
+@pytest.mark.parametrize(
     ("mean", "least_loss", "remedy"),
     [
         (1.3, 1.0, "Run it again with a higher effort"),

@@ -235,7 +235,7 @@ class Drawing:
             return False
         if checks.is_overheated(self.stages, self.target.level):
             return True
-        return len(self.chains[0]) >= PLANNED_STAGES and self.convergence().too_biased
+        return len(self.chains[0]) >= PLANNED_STAGES and self.convergence().needs_shorter_step
 
     def _halve_steps(self) -> None:
         """The first pair of chains now takes the second's step, and so starts from its λ."""
