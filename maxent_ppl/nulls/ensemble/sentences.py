@@ -157,6 +157,23 @@ def gathered_names(names: pd.Index) -> str:
     )
 
 
+def _held_phrases(names: list[str]) -> list[str]:
+    """The statistics that are held. One that is held for several arrays is named once.
+
+    >>> _held_phrases(["m: tails", "n: tails", "activity: mean squared rate"])
+    ['its tails (of m, n)', 'its mean squared rate of the activity']
+    """
+    by_label: dict[str, list[str]] = {}
+    for name in names:
+        by_label.setdefault(name.rpartition(": ")[2], []).append(name)
+    phrases = []
+    for label, some in by_label.items():
+        arrays = (_ARRAYS.get(array, array) for array, _, _ in (n.rpartition(": ") for n in some))
+        several = f"{label} (of {', '.join(arrays)})"
+        phrases.append(f"its {several if len(some) > 1 else in_words(some[0])}")
+    return phrases
+
+
 def _performance(ensemble: Findings) -> str:
     settings, unseen = ensemble.settings, int(ensemble.held_out.sum())
     count = settings.get("fitted_trials", len(ensemble.trials) - unseen)
@@ -171,7 +188,7 @@ def _performance(ensemble: Findings) -> str:
     kept = ["this architecture", "its weights' scales"]
     if INITIAL in ensemble.performance.index:
         kept.append("its overlap with its initial weights")
-    kept += [f"its {in_words(name)}" for name in settings["match"]]
+    kept += _held_phrases(settings["match"])
     measure, form = "a relative error", ".2g"
     if ensemble.trials.measure == "accuracy":
         measure, form = "an accuracy", ".2f"
