@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +13,10 @@ import maxent_ppl as mp
 from maxent_ppl.nulls.ensemble.groups import Overrides
 from maxent_ppl.nulls.ensemble.holding import Holding
 from maxent_ppl.nulls.ensemble.options import RunOptions
+from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState
+from maxent_ppl.nulls.ensemble.samplers.chain import Stage
 from maxent_ppl.nulls.ensemble.samplers.fresh import TARGET_LEVERAGE
+from maxent_ppl.nulls.ensemble.solver import driver
 from maxent_ppl.nulls.ensemble.solver.memorisation import TrialsNeeded, with_enough_trials
 from maxent_ppl.nulls.ensemble.solver.prepared import PreparedNetwork
 from maxent_ppl.nulls.ensemble.solver.progress import RunProgress
@@ -25,6 +29,7 @@ from maxent_ppl.nulls.ensemble.solver.target import (
     target_of,
     without_idle_trials,
 )
+from maxent_ppl.nulls.ensemble.solver.warmup import WarmUp, WarmUpResult
 
 POOL = 4096
 
@@ -90,6 +95,36 @@ def test_more_trials_are_given_up_if_the_step_does_not_grow_with_them(share, for
     assert again.step_seconds == usual.step_seconds
     assert again.sampler.pool is larger.sampler.pool  # hard trials are still favoured
     assert without_idle_trials(again, prepared, TARGET_LEVERAGE / 5) is None
+
+
+def test_a_larger_pool_does_not_inherit_idle_trials(monkeypatch):
+    """The first block asks for more trials a step, and the second finds that they do not help."""
+    prepared, positions = with_hard_trials(0.002, True)
+    target = target_of(RunDesign(method="fresh", num_trials=POOL, level=1.0), prepared, runner())
+    adaptation = AdaptationState(1.0, np.zeros(0), 0.1, np.ones(1), np.zeros(1), 1.0)
+
+    def ending_with(leverage):
+        info = {"loss": 1.0, "weighted_leverage": leverage}
+        return WarmUpResult(positions, adaptation, [[Stage(adaptation, info, 1.0, None)]] * 4)
+
+    sizes_run = []
+
+    def block(self, target, *arguments, first):
+        sizes_run.append(target.sampler.minibatch_size)
+        return ending_with(TARGET_LEVERAGE if first else TARGET_LEVERAGE / 5)
+
+    def larger_pool(target, *arguments):
+        return replace(target.design, num_trials=2 * POOL) if len(sizes_run) > 1 else None
+
+    monkeypatch.setattr(WarmUp, "pilot", lambda *arguments: ending_with(TARGET_LEVERAGE))
+    monkeypatch.setattr(WarmUp, "block", block)
+    monkeypatch.setattr(driver, "with_enough_trials", larger_pool)
+    run = driver.Driver(prepared, SimpleNamespace(effort=1, level=1.0), runner(), None)
+    run._tuned = None
+    result = driver.RunResult(target=target, no_task=None)
+    design = run._warm_up(result, 1.0, steered=True, may_revise=True)
+    assert sizes_run[1] > sizes_run[0]
+    assert (design.num_trials, design.sizes.minibatch) == (2 * POOL, sizes_run[0])
 
 
 @pytest.mark.parametrize(

@@ -248,6 +248,10 @@ class Driver:
             least = min(series(stages, "loss").mean() for stages in tuned.stages)
             result.least_loss = min(result.least_loss, least)
             settled = not steered or has_settled(before, tuned, target)
+            # This comes first, or a new design would inherit the idle trials and their cost.
+            leaner = without_idle_trials(target, prepared, tuned.leverage) if blocks > 1 else None
+            if leaner is not None:
+                result.target = target = leaner
             if may_revise and (design := self._looser(result, tuned)):
                 return design
             if may_revise and (blocks == 1 or settled):
@@ -269,8 +273,8 @@ class Driver:
                     positions=tuned.positions,
                     leverage=tuned.leverage,
                 )
-            elif leaner := without_idle_trials(target, prepared, tuned.leverage):
-                result.target = target = leaner
+            elif leaner is not None:
+                continue
             elif settled:
                 break
             else:
