@@ -94,6 +94,12 @@ def has_mixed(
     return np.asarray((r_hat <= MAX_R_HAT) & (ess >= MIN_EFFECTIVE_DRAWS))
 
 
+def most_have_mixed(statistics: pd.DataFrame) -> bool:
+    """Whether at least half of the statistics that vary have mixed, by the columns of a table."""
+    varied = statistics[statistics["sd"] > 0]
+    return bool(len(varied) and has_mixed(varied["r_hat"], varied["ess"]).mean() >= 0.5)
+
+
 def varying(values: Values) -> Bool[np.ndarray, " statistics"]:
     """Which built-in statistics, all free of units, are finite and vary beyond rounding."""
     with np.errstate(invalid="ignore"):

@@ -17,6 +17,7 @@ from maxent_ppl.support.types import Bools, Forwarded, Ints, PyTree, Unchecked, 
 from maxent_ppl.tasks.trials import Trials, require_trials
 
 from . import controls, earlier, own_statistic, restore, sentences, storage
+from .convergence import most_have_mixed
 from .draws import Draws
 from .groups import Groups
 from .holding import Holding, Match, Penalties
@@ -115,7 +116,7 @@ class Ensemble(Assessed, Result):
     def mixed(self) -> pd.Series:
         """For each statistic, whether its R-hat is at most 1.1, with 50 effective draws or more.
 
-        A count that is the same in every draw also counts as mixed.
+        A count that is the same in every draw counts as mixed if half of the others have.
         """
         return self.statistics["mixed"].astype(bool)
 
@@ -185,6 +186,7 @@ class Ensemble(Assessed, Result):
         caveats = [] if self.ok else ["The ensemble is not ok, so this is provisional."]
         if self._no_task is None:
             caveats.append(earlier.NOTE_ON_TESTS)
+        free = self.statistics.drop(self.settings["match"], errors="ignore")
         return own_statistic.tested(
             statistic,
             network_of=self._network_of,
@@ -192,6 +194,7 @@ class Ensemble(Assessed, Result):
             states=states,
             initial=self._groups.initial,
             typical_bias=self.settings.get("bias") if self.method == "fresh" else None,
+            chains_have_mixed=self.ok or most_have_mixed(free),
             caveats=caveats,
             source_of_departures=sentences.source_of_departures(self),
         )

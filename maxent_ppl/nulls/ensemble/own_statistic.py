@@ -101,6 +101,7 @@ def tested(
     states: States,
     initial: Arrays | None,
     typical_bias: float | None,
+    chains_have_mixed: bool,
     caveats: Iterable[str],
     source_of_departures: str,
 ) -> StatisticTest:
@@ -110,6 +111,7 @@ def tested(
         network_of: Turns arrays by name into what `statistic` takes.
         initial: The arrays before training, if they are known.
         typical_bias: That of the built-in statistics, if the draws are the fresh sampler's.
+        chains_have_mixed: Whether the built-in statistics show that they have.
         caveats: Printed with the result.
         source_of_departures: Printed too, if the network departs.
     """
@@ -177,13 +179,12 @@ def tested(
             without_rounding(no_task), judged, from_chains=states.no_task_from_chains
         ),
         window=without_rounding(window),
+        chains_have_mixed=chains_have_mixed,
     )
     table = with_controls(table, shuffles=shuffles, initial=untrained)
     if table["p_value"].isna().all():
         warn(
-            f"This statistic has not mixed (R-hat {table['r_hat'].max():.2f}, "
-            f"{table['ess'].min():.0f} effective draws), so it has no p-value. Run sample_ensemble "
-            "with a higher effort."
+            f"{_on_mixing(table)}, so it has no p-value. Run sample_ensemble with a higher effort."
         )
 
     notes = [*caveats, *_on_missing_controls(pooled(no_task), shuffles, failures)]
@@ -201,6 +202,16 @@ def tested(
     )
     found = (observed, pooled(draws), table["p_value"].to_numpy())
     return StatisticTest.of(*map(layout.unflattened, found), details=details)
+
+
+def _on_mixing(table: pd.DataFrame) -> str:
+    if not table["sd"].any():
+        return "This statistic is the same in every draw, but the chains have not mixed"
+    varied = table[table["sd"] > 0]
+    return (
+        f"This statistic has not mixed (R-hat {varied['r_hat'].max():.2f}, "
+        f"{varied['ess'].min():.0f} effective draws)"
+    )
 
 
 def _name_of(statistic: object) -> str:

@@ -17,7 +17,7 @@ from scipy.stats import t as student_t
 from maxent_ppl.inference.arviz_compat import az
 from maxent_ppl.inference.mixing import statistic
 
-from .convergence import Convergence, EachStatistic, Values
+from .convergence import Convergence, EachStatistic, Values, most_have_mixed
 from .p_values import (
     Rows,
     holm,
@@ -140,6 +140,7 @@ def judge(
     no_task: NoTaskSummary,
     window: Rows | None = None,
     held: Collection[str] = (),
+    chains_have_mixed: bool | None = None,
 ) -> Judgement:
     """Compare the network, the ensemble and no task in each statistic, and give the verdicts.
 
@@ -149,20 +150,26 @@ def judge(
         window: The statistics along an exact chain through the network, if there is one.
         held: The names of statistics that the ensemble holds at the network's values. Those are
             generic by construction.
+        chains_have_mixed: What other statistics show of the chains. By default, these decide.
     """
     own, drawn = observed.to_numpy(float), pooled(draws)
     window = drawn[:0] if window is None else window
-    # A count, such as that of fixed points, may be the same in every draw. Its mean is then known.
-    constant = np.ptp(drawn, axis=0) == 0
     mean, sd = _mean_and_sd(drawn)
-    error, mixed = np.where(constant, 0, convergence.error), convergence.mixed | constant
     is_held = observed.index.isin(list(held))
+    if chains_have_mixed is None:
+        diagnostics = pd.DataFrame({"sd": sd, "r_hat": convergence.r_hat, "ess": convergence.ess})
+        chains_have_mixed = most_have_mixed(diagnostics[~is_held])
+    # A count, such as that of fixed points, may be the same in every draw. Its mean is then known,
+    # unless that is because the chains have hardly left the network.
+    constant = (np.ptp(drawn, axis=0) == 0) & chains_have_mixed
+    error = np.select([constant, sd == 0], [0, np.nan], convergence.error)
+    mixed = constant | (convergence.mixed & (sd > 0))
     tested = mixed & ~is_held
 
     among_draws = np.where(mixed, 1.0, np.nan)
     among_draws[tested] = step_down_p_values(own[tested], drawn[:, tested], error[tested])
     if len(own) == 1:  # there is nothing to adjust for
-        enough = constant | (convergence.ess >= _DRAWS_FOR_ONE_P_VALUE)
+        enough = constant | ((convergence.ess >= _DRAWS_FOR_ONE_P_VALUE) & (sd > 0))
         overall = overall_p_value(own, draws, window, convergence, mixed=enough)
         p_values = np.where(is_held, 1.0, overall)
     else:

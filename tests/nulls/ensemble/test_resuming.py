@@ -68,6 +68,8 @@ def test_a_budget_gives_what_there_is_and_says_so(transitions_made, tmp_path):
     assert "budget" in partial.problems[0]
     assert 0 < len(partial.networks) < 200
     assert np.isnan(partial.information)
+    with pytest.warns(mp.MaxEntWarning, match="same in every draw, but the chains have not mixed"):
+        assert partial.test(lambda network: 1.0).verdict == "unresolved"
     assert mp.report(partial, tmp_path / "report.html").exists()
     resumed = brief(seed=5)
     assert resumed == brief(seed=5)

@@ -94,9 +94,21 @@ def test_a_held_statistic_is_generic():
 def test_a_count_that_is_the_same_in_every_draw():
     draws, no_task = np.full((4, 50, 4), 0.3), np.tile([0.3, 0.1, 0.1, 0.1], (4, 10, 1))
     convergence = Convergence.of(draws, two_step_sizes=True)
-    table = judged([0.3, 0.3, 0.1, 0.4], draws, no_task, convergence).table
+    table = judged([0.3, 0.3, 0.1, 0.4], draws, no_task, convergence, chains_have_mixed=True).table
     assert list(table["p_value"]) == [1, 1, 1 / 201, 1 / 201]
     assert list(table["verdict"]) == ["generic", "forced", "short", "beyond"]
+
+
+@pytest.mark.parametrize(("offset", "verdict"), [(0, "forced"), (5, "unresolved")])
+def test_a_constant_count_has_mixed_only_if_the_chains_have(offset, verdict):
+    rng = np.random.default_rng(0)
+    draws, no_task = rng.standard_normal((4, 50, 3)), rng.standard_normal((4, 10, 3))
+    draws[0] += offset
+    draws[..., 2], no_task[..., 2] = 2, 1
+    convergence = Convergence.of(draws, two_step_sizes=False)
+    table, p_value = judged([0, 0, 2], draws, no_task, convergence)
+    assert table["verdict"][2] == verdict
+    assert table["mixed"][2] == np.isfinite(p_value) == (offset == 0)
 
 
 def test_a_constant_does_not_change_the_p_values_of_other_statistics():
