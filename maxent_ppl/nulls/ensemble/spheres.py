@@ -1,7 +1,7 @@
 """The weights as a point z on one sphere for each group, with a mean square of 1 on each.
 
-Each group fills whole rows of a narrow array, and the rest of its last row is 0. Sums over a group
-are then mostly sums along rows, which are fast, and accurate in float32.
+Each group fills whole rows of an array, and the rest of its last row is 0. Sums over a group are
+then mostly sums along rows, which are fast, and accurate in float32.
 
 Signs and bounds are part of the map from z to the weights, which reflects at them. So a sampler
 sees nothing but spheres.
@@ -23,7 +23,8 @@ from maxent_ppl.support.types import AnyArray
 
 from .groups import FIXED, Groups
 
-_WIDTH = 16
+# Wide rows are faster, so they are as wide as they can be with no more than this share of padding.
+_WIDTHS, _MOST_PADDING = (16, 32, 64, 128, 256, 512, 1024), 0.04
 _FAR = 1e30  # in place of an infinite bound
 # One step among walls lasts no longer than either of these, the second over the root of the group's
 # size. Few steps are then refused.
@@ -83,10 +84,14 @@ class Spheres(NamedTuple):
     @classmethod
     def of(cls, groups: Groups) -> "Spheres":
         labels, signs, sizes = groups.free(groups.labels), groups.free(groups.signs), groups.sizes
-        rows = -(-sizes // _WIDTH)
-        padding = np.cumsum(rows * _WIDTH - sizes) - (rows * _WIDTH - sizes)
+        width = max(
+            (width for width in _WIDTHS if np.sum(-sizes % width) <= _MOST_PADDING * sizes.sum()),
+            default=_WIDTHS[0],
+        )
+        rows, gaps = -(-sizes // width), -sizes % width
+        padding = np.cumsum(gaps) - gaps
         slots = np.argsort(np.argsort(labels, kind="stable")) + padding[labels]
-        used = np.zeros((rows.sum(), _WIDTH), bool)
+        used = np.zeros((rows.sum(), width), bool)
         used.flat[slots] = True
         places, start = {}, 0
         for name, at in groups.labels.items():
@@ -108,7 +113,10 @@ class Spheres(NamedTuple):
 
     def sums(self, values: AnyArray) -> Float[jax.Array, " groups"]:
         """The sum over each group of an array that has the shape of z."""
-        rows = values.sum(1)
+        return self.by_group(values.sum(1))
+
+    def by_group(self, rows: Float[AnyArray, "rows ..."]) -> Float[jax.Array, "groups ..."]:
+        """The sum over each group's rows."""
         return jax.ops.segment_sum(rows, self.group, len(self.sizes), indices_are_sorted=True)
 
     def spread(self, values: jax.Array) -> jax.Array:
@@ -123,14 +131,6 @@ class Spheres(NamedTuple):
     def tangent(self, z: Padded, vector: Padded) -> Float[jax.Array, "rows width"]:
         """The part of a vector that lies along the spheres at z."""
         return self.off_axis(vector - self.spread(self.sums(z * vector) / self.sizes) * z)
-
-    def radial_parts(
-        self, z: Padded, vectors: Float[jax.Array, "vectors rows width"]
-    ) -> Float[jax.Array, "vectors groups"]:
-        """Each vector's component along the unit normal of each sphere at z."""
-        rows = jnp.einsum("vrw,rw->rv", vectors, z)
-        sums = jax.ops.segment_sum(rows, self.group, len(self.sizes), indices_are_sorted=True)
-        return sums.T / jnp.sqrt(self.sizes)
 
     def off_axis(self, vector: Padded) -> Float[jax.Array, "rows width"]:
         """The part of a vector that is at right angles to each group's initial weights."""

@@ -3,6 +3,7 @@
 from functools import cache, partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from ensembles import TEACHER, TINY, TINY_TRIALS, products, regression, regression_batch, tiny_layer
@@ -19,7 +20,12 @@ from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
 from maxent_ppl.nulls.ensemble.holding import Holding
 from maxent_ppl.nulls.ensemble.potential import Potential
 from maxent_ppl.nulls.ensemble.samplers import fresh
-from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState, ChainSpec, KernelParameters
+from maxent_ppl.nulls.ensemble.samplers.base import (
+    AdaptationState,
+    ChainSpec,
+    KernelParameters,
+    along_geodesics,
+)
 from maxent_ppl.nulls.ensemble.samplers.chain import ChainProgress, advance
 from maxent_ppl.nulls.ensemble.samplers.pool import TrialPool, hardest
 from maxent_ppl.nulls.ensemble.solver import driver
@@ -225,6 +231,38 @@ def test_the_friction_does_not_weaken_the_pull_of_a_noisy_task():
     mean = density @ grid
     assert abs(found.mean[0] - mean) < 4 * found.mcse[0] < 0.3 * found.sd[0]
     assert found.sd[0] == pytest.approx(np.sqrt(density @ (grid - mean) ** 2), rel=0.15)
+
+
+@pytest.mark.parametrize(("size", "width"), [(20, 16), (127, 128)])
+def test_a_step_follows_the_formula_with_dense_matrices(size, width, monkeypatch):
+    monkeypatch.setattr(fresh, "FRICTION", 0.0)  # so that no noise is added to the momentum
+    rng, memory, step_size = np.random.default_rng(0), 3, 0.05
+    weights = {"a": rng.normal(size=size), "b": rng.normal(size=2 * size)}
+    network = mp.CustomNetwork(lambda w, u, key: u @ jnp.append(w["a"], w["b"])[:, None], weights)
+    trials = mp.Trials(rng.normal(size=(50, 3 * size)) / size**0.5, rng.normal(size=(50, 1)))
+    groups = find_groups(network.weights, network.roles(), Overrides())
+    potential = jax.device_put(Potential.of(network, trials, groups, {}))
+    sampler = fresh.FreshSampler(potential, np.zeros(0), TrialPool.of(trials), 2, 4)
+    spheres, speeds = potential.spheres, np.ones(2)
+    assert spheres.used.shape[1] == width
+    adaptation = AdaptationState(200, np.zeros(0), step_size, speeds, None, None, memory)
+    step = jax.jit(partial(fresh.step, sampler, parameters=KernelParameters.of(adaptation)))
+    start = spheres.point(groups.free(groups.weights))
+    after = sampler.init(start, spheres.tangent(start, spheres.normal(jax.random.key(0))))
+    for key in jax.random.split(jax.random.key(1), 4):
+        before, after = after, step(after, key=key)[0]
+
+    z = np.float64(before.position)
+    normals = [(z * (spheres.group == group)[:, None]).ravel() for group in range(2)]
+    one = np.eye(z.size)
+    projection = one - sum(np.outer(normal, normal) / (normal @ normal) for normal in normals)
+    B = np.float64(after.contrasts).swapaxes(0, 1).reshape(-1, z.size)[-3 * memory :] @ projection
+    M, theta = B.T @ B / (4 * memory), fresh.INERTIA
+    assert np.linalg.norm(M, 2) > 1  # the friction matters
+    kicked = (one - (1 - theta) * M) @ np.ravel(before.momentum) - np.ravel(after.last_kick)
+    momentum = np.float32(np.linalg.solve(one + (1 + theta) * M, kicked)).reshape(z.shape)
+    expected = along_geodesics(spheres, before.position, momentum, step_size * speeds, key)
+    np.testing.assert_allclose([after.position, after.momentum], expected, atol=1e-4)
 
 
 @pytest.mark.parametrize(("step_size", "memory"), [(0.001, 16), (0.01, 12), (0.1, 8)])

@@ -19,7 +19,7 @@ from .base import AdaptationState, ChainSpec, Info, Position, Sampler
 _WORK_IN_ONE_CALL = 1e9  # weights × trials × steps; nothing can interrupt a compiled call
 _MAX_STEPS_IN_ONE_CALL = 512
 # Each call copies the state, which for a large network takes about as long as a step.
-_STEPS_WORTH_A_CALL, _MAX_WORK_IN_ONE_CALL = 8, 1e10
+_STEPS_WORTH_A_CALL, _MAX_WORK_IN_ONE_CALL = 32, 1e10
 
 
 class Stage(NamedTuple):

@@ -82,20 +82,25 @@ _GAIN_HALVED_AFTER = 8  # stages of drawing
 
 
 class FreshState(NamedTuple):
-    """`contrasts` is B before its projection, and `gram` is its BBᵀ. Each step renews some rows."""
+    """`contrasts` is B before its projection, and `gram` is its BBᵀ. Each step renews some rows.
+
+    B is stored by the rows of the position, so that one pass over it gives its products by group.
+    """
 
     position: Vector
     momentum: Vector
-    last_kick: Float[Array, " weights"]
-    contrasts: Float[Array, "history weights"]
+    last_kick: Vector
+    contrasts: Float[Array, "rows history width"]
     gram: Float[Array, "history history"]
     num_steps: Int[Array, ""]
     overflowed: Bool[Array, ""]
 
 
-def _capped(kicks: Float[Array, "minibatches rows width"]) -> Float[Array, "minibatches weights"]:
-    kicks = kicks.reshape(len(kicks), -1)
-    lengths = jnp.linalg.norm(kicks, axis=1, keepdims=True)
+_Kicks = Float[Array, "minibatches rows width"]
+
+
+def _capped(kicks: _Kicks) -> _Kicks:
+    lengths = jnp.linalg.norm(kicks, axis=(1, 2), keepdims=True)
     return kicks * jnp.minimum(1, _MAX_KICK / (lengths + 1e-30))
 
 
@@ -128,29 +133,32 @@ def step(
     slopes = jax.vmap(spheres.tangent, (None, 0))(position, gradients)
     scale = parameters.multiplier / MINIBATCHES * spheres.spread(times)
     pull = spheres.tangent(position, jax.grad(potential.springs)(position, parameters.centres))
-    kick = _capped(scale * slopes).sum(0) + (spheres.spread(times) * pull).ravel()
+    # On a CPU, XLA adds large arrays far faster than it sums one along its first axis.
+    kick = sum(_capped(scale * slopes), spheres.spread(times) * pull)
 
-    # Update B and BBᵀ, and find B y in the same pass over B.
-    newest = _CONTRASTS @ _capped(scale * gradients)
+    # Update B and BBᵀ. The same pass over B gives B y, and B's parts along the spheres' normals.
+    newest = jnp.tensordot(_CONTRASTS, _capped(scale * gradients), 1)
     row = len(newest) * (state.num_steps % sampler.history)
-    contrasts = jax.lax.dynamic_update_slice_in_dim(state.contrasts, newest, row, 0)
-    y = (1 + _REFLECTED) * state.momentum.ravel() - kick
-    products = jnp.einsum("hw,cw->hc", contrasts, jnp.vstack([newest, y]))
-    overlaps = products[:, :-1]
+    contrasts = jax.lax.dynamic_update_slice_in_dim(state.contrasts, newest.swapaxes(0, 1), row, 1)
+    y = (1 + _REFLECTED) * state.momentum - kick
+    by_row = jnp.einsum("rhw,rcw->rhc", contrasts, jnp.stack([*newest, y, position], 1))
+    overlaps, along_y = by_row[..., :-2].sum(0), by_row[..., -2].sum(0)
+    radial = spheres.by_group(by_row[..., -1]).T / jnp.sqrt(spheres.sizes)
     gram = jax.lax.dynamic_update_slice_in_dim(state.gram, overlaps, row, 1)
     gram = jax.lax.dynamic_update_slice_in_dim(gram, overlaps.T, row, 0)
 
     # y lies along the spheres, and the momentum is projected below, so only BBᵀ needs projecting.
-    radial = spheres.radial_parts(position, contrasts.reshape(-1, *position.shape))
     memory = jnp.minimum(jnp.round(parameters.memory), sampler.history)
     recent = (state.num_steps - jnp.arange(len(gram)) // len(newest)) % sampler.history < memory
     projected = (gram - radial @ radial.T) * jnp.outer(recent, recent)
     projected_overlaps = jax.lax.dynamic_slice_in_dim(projected, row, len(newest), 1)
     ridge = 4 * jnp.minimum(state.num_steps + 1, memory) / (1 + INERTIA)
     system = projected + ridge * jnp.eye(len(gram), dtype=jnp.float32)
-    sides = jnp.column_stack([projected_overlaps, recent * products[:, -1]])
+    sides = jnp.column_stack([projected_overlaps, recent * along_y])
     solved = cho_solve(cho_factor(system, lower=True), sides)
-    momentum = (y - solved[:, -1] @ contrasts).reshape(position.shape) - _REFLECTED * state.momentum
+    # With the coefficients repeated for each row, XLA does not transpose B.
+    coefficients = jnp.broadcast_to(solved[:, -1], contrasts.shape[:2])
+    momentum = y - jnp.einsum("rh,rhw->rw", coefficients, contrasts) - _REFLECTED * state.momentum
     # Where the activity overflows, the chain turns back once, as from a wall.
     turned = jnp.where(state.overflowed, state.momentum, -state.momentum)
     momentum = jnp.where(finite, momentum, turned)
@@ -162,11 +170,11 @@ def step(
 
     hat = jax.lax.dynamic_slice_in_dim(solved[:, :-1], row, len(newest), 0)
     leverages = jnp.diag(_CONTRASTS.T @ hat @ _CONTRASTS)
-    squared_forces = spheres.sums(jnp.sum(slopes**2, 0))
+    squared_forces = jax.vmap(spheres.sums)(slopes**2).sum(0)
     noise = jnp.trace(jax.lax.dynamic_slice_in_dim(projected_overlaps, row, len(newest), 0))
     # Each kick counts with a length of about 1 at most, so that a rare one cannot decide a mean.
-    squared_kick = kick @ kick
-    discount = 1 / (1 + (squared_kick + state.last_kick @ state.last_kick) / (4 * memory))
+    squared_kick = jnp.vdot(kick, kick)
+    discount = 1 / (1 + (squared_kick + jnp.vdot(state.last_kick, state.last_kick)) / (4 * memory))
     info = {
         "loss": losses.mean(),
         "matched": potential.matched(position),
@@ -175,7 +183,7 @@ def step(
         "squared_forces": discount * squared_forces,
         "weighted_leverage": jnp.mean(losses * leverages),
         "squared_kick": discount * squared_kick,
-        "change_of_force": discount * (squared_kick - noise - kick @ state.last_kick),
+        "change_of_force": discount * (squared_kick - noise - jnp.vdot(kick, state.last_kick)),
     }
     return FreshState(moved, momentum, kick, contrasts, gram, state.num_steps + 1, ~finite), info
 
@@ -257,13 +265,13 @@ class FreshSampler:
         return {"iterations": max(round(num_steps), 1), "max_leapfrog_steps": 1}
 
     def init(self, position: Position, momentum: Position) -> FreshState:
-        rows = (MINIBATCHES - 1) * self.history
+        (rows, width), stored = position.shape, (MINIBATCHES - 1) * self.history
         return FreshState(
             position=jnp.asarray(position),
             momentum=jnp.asarray(momentum),
-            last_kick=jnp.asarray(np.zeros(position.size, np.float32)),
-            contrasts=jnp.asarray(np.zeros((rows, position.size), np.float32)),
-            gram=jnp.asarray(np.zeros((rows, rows), np.float32)),
+            last_kick=jnp.asarray(np.zeros(position.shape, np.float32)),
+            contrasts=jnp.asarray(np.zeros((rows, stored, width), np.float32)),
+            gram=jnp.asarray(np.zeros((stored, stored), np.float32)),
             num_steps=jnp.asarray(np.int32(0)),
             overflowed=jnp.asarray(np.False_),
         )
