@@ -49,6 +49,7 @@ class Ensemble(Assessed, Result):
         performance: The ``score`` and ``loss`` on held-out trials with fresh noise, and the same on
             the fitted trials. It has rows for the original, the draws, networks with no task, the
             original with its weights shuffled and, if it was given, the untrained network.
+            ``settings["scored_trials"]`` says how many of the held-out trials were used.
         statistics: A row for each built-in statistic, with its ``verdict``: ``"generic"``,
             ``"forced"``, ``"short"``, ``"beyond"`` or ``"unresolved"``. ``observed`` is the
             network's value, ``mean`` the ensemble's, and ``no_task``, ``shuffled`` and ``initial``

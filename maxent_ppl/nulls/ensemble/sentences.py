@@ -185,6 +185,8 @@ def _performance(ensemble: Findings) -> str:
     where = "those trials (none were held out)"
     if held := settings.get("held_out_trials", unseen):
         where = f"{held:,} held-out trials"
+    if (scored := settings.get("scored_trials", np.inf)) < (held or count):
+        where = f"{scored:,} of {where}"
     kept = ["this architecture", "its weights' scales"]
     if INITIAL in ensemble.performance.index:
         kept.append("its overlap with its initial weights")

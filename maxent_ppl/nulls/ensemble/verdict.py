@@ -17,7 +17,7 @@ from scipy.stats import t as student_t
 from maxent_ppl.inference.arviz_compat import az
 from maxent_ppl.inference.mixing import statistic
 
-from .convergence import Convergence, EachStatistic, Values, most_have_mixed
+from .convergence import MIN_EFFECTIVE_DRAWS, Convergence, EachStatistic, Values, most_have_mixed
 from .p_values import (
     Rows,
     holm,
@@ -163,7 +163,8 @@ def judge(
     # unless that is because the chains have hardly left the network.
     constant = (np.ptp(drawn, axis=0) == 0) & chains_have_mixed
     error = np.select([constant, sd == 0], [0, np.nan], convergence.error)
-    mixed = constant | (convergence.mixed & (sd > 0))
+    # From a few draws, the estimate of their effective number can exceed the number itself.
+    mixed = (constant | (convergence.mixed & (sd > 0))) & (len(drawn) >= MIN_EFFECTIVE_DRAWS)
     tested = mixed & ~is_held
 
     among_draws = np.where(mixed, 1.0, np.nan)

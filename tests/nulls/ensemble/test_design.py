@@ -4,9 +4,10 @@ from dataclasses import replace
 from functools import cache
 from types import SimpleNamespace
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from ensembles import regression, regression_batch
+from ensembles import TEACHER, regression, regression_batch
 from tqdm import tqdm
 
 import maxent_ppl as mp
@@ -82,6 +83,17 @@ def test_only_rare_errors_that_limit_the_step_get_more_trials(
     assert (after.screening > 1) == screened
 
 
+def test_steps_that_were_made_cheaper_still_get_more_trials_for_rare_errors():
+    prepared, positions = with_hard_trials(0.01, False)
+    sizes = prepared.cost.usual_sizes._replace(minibatch=2)
+    design = RunDesign(method="fresh", num_trials=POOL, level=None, sizes=sizes)
+    cheap = target_of(design, prepared, runner())
+    after = favouring_hard_trials(
+        cheap, prepared, runner(), "draws", positions=positions, leverage=TARGET_LEVERAGE
+    )
+    assert after.sampler.screening > 1
+
+
 @pytest.mark.parametrize(("share", "foreseeable"), [(0.002, True), (0.01, False)])
 def test_more_trials_are_given_up_if_the_step_does_not_grow_with_them(share, foreseeable):
     prepared, positions = with_hard_trials(share, foreseeable)
@@ -152,6 +164,22 @@ def test_chains_that_would_memorise_get_more_trials_or_fresh_noise(
     )
     found = with_enough_trials(target_of(design, prepared, runner()), prepared, options, needed)
     assert (found and (found.method, found.num_trials)) == expected
+
+
+@pytest.mark.parametrize(("chooses", "share"), [(False, 0.01), (True, 0.05)])
+def test_a_task_of_choices_may_be_loosened_further(chooses, share):
+    inputs, targets = regression_batch(np.random.default_rng(0), noise=0)
+    sharp = mp.CustomNetwork(lambda w, u, key: jnp.tanh(u @ w["w"]), {"w": TEACHER})
+    network = sharp if chooses else regression()
+    prepared = prepared_for(network, mp.Trials(inputs, np.sign(targets) if chooses else targets))
+    options = RunOptions.checked(
+        seed=0, level=None, held_out=0, method="auto", effort=1, information=False, minutes=None
+    )
+    target = target_of(RunDesign(method="exact", num_trials=64, level=1e-4), prepared, runner())
+    result = SimpleNamespace(target=target, no_task=SimpleNamespace(typical_loss=np.inf))
+    level = driver.Driver(prepared, options, runner(), None)._loosened(result, 1e6).level
+    way = prepared.loss_of_silence - target.own_loss
+    assert level == pytest.approx(target.own_loss + share * way)
 
 
 @cache

@@ -84,6 +84,9 @@ def test_it_saves_reports_tests_and_has_a_model_on_stated_trials(tmp_path):
     assert mp.load(mp.save(ensemble, tmp_path / "e.nc")).statistics.equals(ensemble.statistics)
     assert "half the step" in mp.report(ensemble, tmp_path / "report.html").read_text("utf-8")
     assert "fresh draws from" in ensemble.sentences[0]
+    scored, held_out = ensemble.settings["scored_trials"], ensemble.held_out.sum()
+    assert scored < held_out
+    assert f"on {scored:,} of {held_out:,} held-out trials" in ensemble.sentences[0]
     own = ensemble.network.weights["w"]
     assert ensemble.test(lambda drawn: np.sum((drawn.weights["w"] - own) ** 2)).p_value <= 0.05
     assert ensemble.model(ensemble.trials[:10]).potential.objective.trial_weights.size == 10

@@ -111,6 +111,14 @@ def test_a_constant_count_has_mixed_only_if_the_chains_have(offset, verdict):
     assert table["mixed"][2] == np.isfinite(p_value) == (offset == 0)
 
 
+def test_forty_draws_are_never_fifty_effective_ones():
+    rng = np.random.default_rng(0)
+    draws, no_task = rng.standard_normal((2, 4, 10, 20))
+    convergence = Convergence.of(draws, two_step_sizes=False)
+    assert convergence.mixed.any()  # by ArviZ's estimates alone
+    assert set(judged(np.zeros(20), draws, no_task, convergence).table["verdict"]) == {"unresolved"}
+
+
 def test_a_constant_does_not_change_the_p_values_of_other_statistics():
     draws = np.random.default_rng(0).standard_normal((4, 50, 3))
     draws[..., 2] = 4.149661

@@ -269,9 +269,11 @@ class Drawing:
     def expected_length(self) -> float:
         """A guess, in planned lengths, of how long the chains must be to converge."""
         guess = self.schedule.usual_length(self.adaptations[0].step_size)
-        if len(self.chains[0]) >= PLANNED_STAGES:
+        if (count := len(self.chains[0])) >= 2 * BLOCK:
             ess = np.nan_to_num(self.convergence().ess, nan=1)
-            guess = self.length * _USUAL_FINAL_ESS / np.quantile(ess, 1 - MIXED_SHARE)
+            measured = self.length * _USUAL_FINAL_ESS / np.quantile(ess, 1 - MIXED_SHARE)
+            # A few draws can show that the chains are slow, but not that they are fast.
+            guess = measured if count >= PLANNED_STAGES else max(guess, measured)
         return float(np.clip(guess, max(1.1 * self.length, 1), self.schedule.longest))
 
 

@@ -41,7 +41,9 @@ _AT_LEVEL = 4.0  # standard deviations of the loss, within which the network cou
 
 # The network's own loss is out of reach if converged draws would take this many nominal seconds.
 _SECONDS_IN_REACH = 5400.0
-_LOOSEST = 0.01  # of the way from the network's loss to that of no task
+# The level rises by at most this share of the way to the loss with no task. A relative error
+# rises by as much. An accuracy falls by less, since choices that stay right take much of the loss.
+_LOOSEST_FOR_AN_ERROR, _LOOSEST_FOR_AN_ACCURACY = 0.01, 0.05
 _LOOSENING, _LEAST_LOOSENING = 10.0, 3.0
 
 
@@ -215,8 +217,9 @@ class Driver:
             result.loosened = design.level != self.options.level
             loss, adaptation = target.level, self._tuned.adaptation
             multiplier = adaptation.multiplier * before.level / target.level
-            if target.design.method != before.design.method:
-                # These chains have memorised, and at their λ could lose the task on new trials.
+            if (design.method, design.level) != (before.design.method, before.design.level):
+                # Chains that have memorised could lose the task on new trials, and those that
+                # failed at a tight level may have a far shorter step than a looser one needs.
                 start = starting_point(self.prepared, target, no_task.typical_loss, None)
                 self._tuned = replace(start, adaptation=start.adaptation._replace(centres=centres))
                 loss = target.first_loss
@@ -291,13 +294,9 @@ class Driver:
             self.runner.progress.expect(lengths * drawing.steps_of_planned_length)
             drawing.extend()
             finished = drawing.is_finished()
-            if may_revise and self._is_out_of_reach(drawing, finished):
-                design = self._loosened(result, _LOOSENING)
-                if design is not None:
-                    self._tuned = WarmUpResult(
-                        drawing.positions, drawing.adaptations[0], drawing.stages
-                    )
-                    return design
+            gives_up = may_revise and self._is_out_of_reach(drawing, finished)
+            if gives_up and (design := self._loosened(result, _LOOSENING)):
+                return design
             if finished:
                 return None
 
@@ -339,7 +338,9 @@ class Driver:
         if self.options.level is not None:
             return None
         failing = min(result.no_task.typical_loss, self.prepared.loss_of_silence)
-        level = min(factor * target.level, target.own_loss + _LOOSEST * (failing - target.own_loss))
+        chooses = target.trials.measure == "accuracy"
+        share = _LOOSEST_FOR_AN_ACCURACY if chooses else _LOOSEST_FOR_AN_ERROR
+        level = min(factor * target.level, target.own_loss + share * (failing - target.own_loss))
         return (
             replace(target.design, level=level)
             if level >= _LEAST_LOOSENING * target.level

@@ -127,9 +127,11 @@ def ensemble_of(
         NO_TASK: spheres.free(spaced(no_task, sizes.scored_networks)),
         SHUFFLED: shuffles[:_SHUFFLES_SCORED],
     }
-    performance, examples = _performance(prepared, result, scored, sizes, options.seed)
+    trials = _scored_trials(prepared, result, sizes.scored_trials)
+    performance, examples = _performance(prepared, result, scored, trials, sizes, options.seed)
     multiplier, centres = _parameters(prepared, result)
     settings = asdict(options) | settings | _how_it_ran(prepared, result, meter)
+    settings["scored_trials"] = len(trials.held_out)
     if result.has_draws_and_tests:
         settings["initialisations"] = also_given_by_initialisations(
             table, prepared.groups, meter.measurer.differentiable
@@ -249,14 +251,33 @@ def _held_out(prepared: PreparedNetwork, result: RunResult) -> Bool[np.ndarray, 
     return held_out
 
 
+class _ScoredTrials(NamedTuple):
+    """If none was held out, the two are the same."""
+
+    fitted: Trials
+    held_out: Trials
+
+
+def _scored_trials(prepared: PreparedNetwork, result: RunResult, count: int) -> _ScoredTrials:
+    supply, fitted = prepared.supply, result.target.trials
+    # The check for memorised noise needs all of an exact chain's trials.
+    if result.target.is_fresh or not (prepared.noisy and result.has_draws_and_tests):
+        fitted = fitted[_some_scored(fitted, count)]
+    if not supply.held_out.any():
+        return _ScoredTrials(fitted, fitted)
+    unseen = supply.trials[supply.held_out]
+    return _ScoredTrials(fitted, unseen[_some_scored(unseen, count)])
+
+
 def _performance(
     prepared: PreparedNetwork,
     result: RunResult,
     scored: Mapping[str, Float[np.ndarray, "networks weights"]],
+    trials: _ScoredTrials,
     sizes: SampleSizes,
     seed: int,
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
-    network, supply = prepared.network, prepared.supply
+    network = prepared.network
     kinds = {ORIGINAL: [network.weights] * min(_ORIGINAL_SCORED, sizes.scored_networks)}
     for kind, some in scored.items():
         kinds[kind] = [with_leaves(network.weights, prepared.groups.filled(one)) for one in some]
@@ -266,17 +287,9 @@ def _performance(
         )
     if result.finished and not _parameters(prepared, result)[0]:
         kinds[NO_TASK] = kinds[DRAWN]  # they are one distribution, and must not seem to differ
-    fitted = result.target.trials
-    # The check for memorised noise needs all of an exact chain's trials.
-    if result.target.is_fresh or not (prepared.noisy and result.has_draws_and_tests):
-        fitted = fitted[_some_scored(fitted, sizes.scored_trials)]
-    unseen = fitted
-    if supply.held_out.any():
-        unseen = supply.trials[supply.held_out]
-        unseen = unseen[_some_scored(unseen, sizes.scored_trials)]
-    code, size = prepared.potential.objective.code, batch_size(network, fitted)
+    code, size = prepared.potential.objective.code, batch_size(network, trials.fitted)
     return performance_table(
-        code, kinds, fitted=fitted, held_out=unseen, batch_size=size, seed=seed
+        code, kinds, fitted=trials.fitted, held_out=trials.held_out, batch_size=size, seed=seed
     )
 
 

@@ -211,7 +211,10 @@ def favouring_hard_trials(
     unforeseen = _unevenness(sample, 1 / np.asarray(sampler.pool.favouring(known.mean(0)).weights))
     pool = sampler.pool.favouring(np.vstack([known, sample]).mean(0))
     target = replace(target, sampler=replace(sampler, pool=pool))
-    if target.design.sizes is None and (sizes := _larger_steps(prepared, unforeseen, leverage)):
+    # A pilot that stayed below the level met few errors, and may have made the steps too cheap.
+    were_cheapened = target.step_seconds < prepared.cost.fresh_step(prepared.cost.usual_sizes)
+    may_grow = target.design.sizes is None or were_cheapened
+    if may_grow and (sizes := _larger_steps(prepared, unforeseen, leverage)):
         return _resized(target, prepared, sizes)
     return target
 
