@@ -21,6 +21,7 @@ _OR_LOOSER = (
     "If the network's loss is far below what counts as doing the task, give that as the level."
 )
 _FAR = 1.5  # a factor by which a rough λ alone seldom misses the level
+_LOST = 10.0  # a factor above the level that chance does not explain
 _SMALLEST_MISS, _LARGE_MISS = 0.005, 0.1  # shares of the level
 _WORTH_CORRECTING = 0.05  # likewise, where long chains know their mean loss that well
 _MAX_MULTIPLIER_SPREAD = 0.3  # the standard deviation of ln λ, over all chains that steer it
@@ -106,6 +107,19 @@ def level_miss(
     return (
         f"The chains did not hold the level: their mean losses are {found}, and the level is "
         f"{level:.3g}. {remedy}"
+    )
+
+
+def lost_task(chains: ChainStages, level: float) -> str | None:
+    """Whether a fresh chain of an unfinished run is so far above the level as to spoil it."""
+    means = _losses(chains).mean(1)
+    if not (lost := ~(means <= _LOST * level)).any():
+        return None
+    return (
+        f"Of the {len(means)} chains, {lost.sum()} lost the task, with mean losses of up to "
+        f"{means.max():.3g} at a level of {level:.3g}. More minutes are unlikely to mend that. "
+        "The fresh sampler can step into networks whose activity explodes, and "
+        'method="exact" refuses such steps.'
     )
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import maxent_ppl as mp
-from maxent_ppl.nulls.ensemble.checks import is_overheated, level_miss, surely_misses
+from maxent_ppl.nulls.ensemble.checks import is_overheated, level_miss, lost_task, surely_misses
 from maxent_ppl.nulls.ensemble.convergence import Convergence
 from maxent_ppl.nulls.ensemble.performance import DRAWN, NO_TASK, ORIGINAL, shortfall
 from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState
@@ -37,6 +37,11 @@ def test_a_step_that_heats_the_loss_much_is_noticed(multipliers, losses, overhea
 
     chains = [chain(*pair) for pair in zip(multipliers, losses, strict=True) for _ in range(2)]
     assert is_overheated(chains, 1.0) == overheated
+
+
+def test_an_unfinished_run_blames_only_chains_that_are_far_above_the_level():
+    assert lost_task(chains_at(0.1, 1, 1, 3), 1.0) is None
+    assert "2 lost the task" in lost_task(chains_at(1, 1, 40, 700), 1.0)
 
 
 def test_costly_draws_are_discarded_only_for_a_miss_that_would_fail():

@@ -166,7 +166,7 @@ def test_chains_that_would_memorise_get_more_trials_or_fresh_noise(
     assert (found and (found.method, found.num_trials)) == expected
 
 
-@pytest.mark.parametrize(("chooses", "share"), [(False, 0.01), (True, 0.05)])
+@pytest.mark.parametrize(("chooses", "share"), [(False, 0.01), (True, 0.03)])
 def test_a_task_of_choices_may_be_loosened_further(chooses, share):
     inputs, targets = regression_batch(np.random.default_rng(0), noise=0)
     sharp = mp.CustomNetwork(lambda w, u, key: jnp.tanh(u @ w["w"]), {"w": TEACHER})

@@ -46,14 +46,19 @@ def problems_of(
     if isinstance(network := prepared.network, LiveNetwork):
         some_draws = prepared.potential.spheres.free(spaced(draws, _DRAWS_COMPARED))
         found.append(network.translation_problem(map(prepared.groups.filled, some_draws), trials))
+    drawing = result.drawing
     if not result.has_draws_and_tests:  # the other checks would blame the chains for being short
+        lost = None
+        if drawing is not None and drawing.holds_level and result.target.is_fresh:
+            lost = checks.lost_task(drawing.stages, result.target.level)
         found.append(
             f"The budget of {settings['minutes']:g} min ran out after about {settings['done']:.0%} "
-            f"of the expected steps, before the chains had converged and been tested. {_GO_ON}"
+            f"of the expected steps, before the chains had converged and been tested. "
+            f"{lost or _GO_ON}"
         )
         return tuple(filter(None, found))
     missed = None
-    if (drawing := result.drawing) is not None:
+    if drawing is not None:
         chains, convergence = drawing.stages, drawing.convergence()
         found.append(missed := drawing.level_miss(result.least_loss))
         found.append(leaving := checks.still_leaving(chains, prepared.position))

@@ -10,6 +10,7 @@ from maxent_ppl.support import seeds
 
 from ..options import RunOptions
 from ..p_values import WINDOW
+from ..performance import MARGIN
 from ..samplers.base import AdaptationState, ChainSpec, Position
 from ..samplers.chain import Stage, series
 from .drawing import Drawing
@@ -42,8 +43,8 @@ _AT_LEVEL = 4.0  # standard deviations of the loss, within which the network cou
 # The network's own loss is out of reach if converged draws would take this many nominal seconds.
 _SECONDS_IN_REACH = 5400.0
 # The level rises by at most this share of the way to the loss with no task. A relative error
-# rises by as much. An accuracy falls by less, since choices that stay right take much of the loss.
-_LOOSEST_FOR_AN_ERROR, _LOOSEST_FOR_AN_ACCURACY = 0.01, 0.05
+# rises by as much. An accuracy falls by less, since a wrong choice costs more than no choice does.
+_LOOSEST_FOR_AN_ERROR, _LOOSEST_FOR_AN_ACCURACY = MARGIN / 3, MARGIN
 _LOOSENING, _LEAST_LOOSENING = 10.0, 3.0
 
 
