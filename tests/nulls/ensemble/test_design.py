@@ -16,7 +16,7 @@ from maxent_ppl.nulls.ensemble.holding import Holding
 from maxent_ppl.nulls.ensemble.options import RunOptions
 from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState
 from maxent_ppl.nulls.ensemble.samplers.chain import Stage
-from maxent_ppl.nulls.ensemble.samplers.fresh import TARGET_LEVERAGE
+from maxent_ppl.nulls.ensemble.samplers.fresh import TARGET_LEVERAGE, TARGET_ROUGHNESS
 from maxent_ppl.nulls.ensemble.solver import driver
 from maxent_ppl.nulls.ensemble.solver.memorisation import TrialsNeeded, with_enough_trials
 from maxent_ppl.nulls.ensemble.solver.prepared import PreparedNetwork
@@ -101,12 +101,13 @@ def test_more_trials_are_given_up_if_the_step_does_not_grow_with_them(share, for
     larger = favouring_hard_trials(
         usual, prepared, runner(), "draws", positions=positions, leverage=TARGET_LEVERAGE
     )
-    assert without_idle_trials(larger, prepared, TARGET_LEVERAGE) is None
-    again = without_idle_trials(larger, prepared, TARGET_LEVERAGE / 5)
+    assert without_idle_trials(larger, prepared, TARGET_LEVERAGE, TARGET_ROUGHNESS) is None
+    assert without_idle_trials(larger, prepared, 0.7 * TARGET_LEVERAGE, 0) is None  # by chance
+    again = without_idle_trials(larger, prepared, 0.7 * TARGET_LEVERAGE, TARGET_ROUGHNESS)
     assert again.sampler.trials_a_gradient == usual.sampler.trials_a_gradient
     assert again.step_seconds == usual.step_seconds
     assert again.sampler.pool is larger.sampler.pool  # hard trials are still favoured
-    assert without_idle_trials(again, prepared, TARGET_LEVERAGE / 5) is None
+    assert without_idle_trials(again, prepared, TARGET_LEVERAGE / 5, 0) is None
 
 
 def test_a_larger_pool_does_not_inherit_idle_trials(monkeypatch):
@@ -116,7 +117,7 @@ def test_a_larger_pool_does_not_inherit_idle_trials(monkeypatch):
     adaptation = AdaptationState(1.0, np.zeros(0), 0.1, np.ones(1), np.zeros(1), 1.0)
 
     def ending_with(leverage):
-        info = {"loss": 1.0, "weighted_leverage": leverage}
+        info = {"loss": 1.0, "weighted_leverage": leverage, "change_of_force": 0, "squared_kick": 1}
         return WarmUpResult(positions, adaptation, [[Stage(adaptation, info, 1.0, None)]] * 4)
 
     sizes_run = []

@@ -63,8 +63,7 @@ _MAX_KICK = 100.0  # a longer one would damp itself entirely, and spoil the Chol
 # The step size is the longest that meets both targets. A kick's leverage is the share by which it
 # damps itself, and so by which its trials count too little. Roughness is one minus the correlation
 # of successive forces, which for a frequency ω is 1 - cos(hω).
-TARGET_LEVERAGE = 0.13
-_TARGET_ROUGHNESS = 0.25
+TARGET_LEVERAGE, TARGET_ROUGHNESS = 0.13, 0.25
 _MAX_STEP_SIZE, _MAX_STEP_SIZE_WITH_SPRINGS = 0.3, 0.04
 # The time that the K steps cover. Past it, the bias from old rows stops growing with the step, and
 # so chains with two step sizes would not show it.
@@ -213,10 +212,14 @@ def leverage(info: Info) -> np.ndarray:
         return np.nan_to_num(info["weighted_leverage"] / np.maximum(info["loss"], 1e-30))
 
 
+def roughness(info: Info) -> np.ndarray:
+    """One minus the correlation of successive forces."""
+    return info["change_of_force"] / np.maximum(info["squared_kick"], 1e-30)
+
+
 def load(info: Info) -> np.ndarray:
     """How far the step size exceeds the stricter of its two targets. It is 1 when it is right."""
-    roughness = info["change_of_force"] / np.maximum(info["squared_kick"], 1e-30)
-    return np.maximum(leverage(info) / TARGET_LEVERAGE, roughness / _TARGET_ROUGHNESS)
+    return np.maximum(leverage(info) / TARGET_LEVERAGE, roughness(info) / TARGET_ROUGHNESS)
 
 
 _static = partial(field, metadata={"static": True})

@@ -253,7 +253,9 @@ class Driver:
             result.least_loss = min(result.least_loss, least)
             settled = not steered or has_settled(before, tuned, target)
             # This comes first, or a new design would inherit the idle trials and their cost.
-            leaner = without_idle_trials(target, prepared, tuned.leverage) if blocks > 1 else None
+            leaner = None
+            if blocks > 1:
+                leaner = without_idle_trials(target, prepared, tuned.leverage, tuned.roughness)
             if leaner is not None:
                 result.target = target = leaner
             if may_revise and (design := self._looser(result, tuned)):

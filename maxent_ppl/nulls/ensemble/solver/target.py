@@ -18,7 +18,7 @@ from ..options import RunOptions
 from ..potential import loss_and_gradient
 from ..samplers.base import Method, Position, Sampler
 from ..samplers.exact import USUAL_LEAPFROG_STEPS, ExactSampler
-from ..samplers.fresh import TARGET_LEVERAGE, FreshSampler
+from ..samplers.fresh import TARGET_LEVERAGE, TARGET_ROUGHNESS, FreshSampler
 from ..samplers.pool import TrialPool
 from .cost import FreshSizes
 from .prepared import PreparedNetwork
@@ -35,6 +35,7 @@ _CHUNK = 4096  # trials that are scored between two looks at the budget
 _WORTH_FAVOURING, _WORTH_MORE_TRIALS, _WORTH_SCREENING = 3.0, 2.5, 10.0
 _MORE_TRIALS, _SCREENING = 4, 8
 _LIMITING_LEVERAGE = 0.75 * TARGET_LEVERAGE  # below it, stability is what limits the step
+_PLAINLY_IDLE = 1 / 3  # the share of the target leverage below which chance is no explanation
 
 _SMALL_MINIBATCHES, _SHORT_HISTORIES = (2, 4, 8, 16), (8, 16, 32)
 _LEVERAGE_MARGIN = 0.3
@@ -220,16 +221,20 @@ def favouring_hard_trials(
 
 
 def without_idle_trials(
-    target: Target, prepared: PreparedNetwork, leverage: float
+    target: Target, prepared: PreparedNetwork, leverage: float, roughness: float
 ) -> Target | None:
     """The usual sizes again, if the step took more trials and stability kept it from growing.
 
-    That cannot be foreseen, since the noise of a small minibatch hides the stiffness.
+    That cannot be foreseen, since the noise of a small minibatch hides the stiffness. Where
+    errors are very rare, the leverage is often low by chance, so the roughness must confirm it.
     """
     sizes, usual = target.design.sizes, prepared.cost.usual_sizes
     if sizes is None or sizes.minibatch * sizes.screening <= usual.minibatch:
         return None
-    return _resized(target, prepared, usual) if leverage <= _LIMITING_LEVERAGE else None
+    confirmed = leverage / TARGET_LEVERAGE < max(roughness / TARGET_ROUGHNESS, _PLAINLY_IDLE)
+    return (
+        _resized(target, prepared, usual) if leverage <= _LIMITING_LEVERAGE and confirmed else None
+    )
 
 
 def _resized(target: Target, prepared: PreparedNetwork, sizes: FreshSizes) -> Target:

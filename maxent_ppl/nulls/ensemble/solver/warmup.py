@@ -1,7 +1,7 @@
 """The warm-up: four chains from the network find λ and their step size, and settle the design."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from maxent_ppl.support import seeds
 from ..options import RunOptions
 from ..potential import loss_and_gradient
 from ..samplers import fresh
-from ..samplers.base import MAX_ENERGY, AdaptationState, ChainSpec, Position, StageLength
+from ..samplers.base import MAX_ENERGY, AdaptationState, ChainSpec, Info, Position, StageLength
 from ..samplers.chain import ChainProgress, Stage, series
 from ..samplers.exact import USUAL_LEAPFROG_STEPS
 from .prepared import PreparedNetwork
@@ -54,10 +54,18 @@ class WarmUpResult:
     @property
     def leverage(self) -> float:
         """The mean leverage of the fresh sampler's kicks, or 0 for the exact sampler."""
-        names = "loss", "weighted_leverage"
+        return self._of_fresh_chains(fresh.leverage)
+
+    @property
+    def roughness(self) -> float:
+        """Likewise, how near the step is to its limit of stability."""
+        return self._of_fresh_chains(fresh.roughness)
+
+    def _of_fresh_chains(self, measure: Callable[[Info], np.ndarray]) -> float:
+        names = "loss", "weighted_leverage", "change_of_force", "squared_kick"
         if not set(names) <= set(self.stages[0][0].info):
             return 0.0
-        return float(fresh.leverage({name: np.array(self.mean(name)) for name in names}))
+        return float(measure({name: np.array(self.mean(name)) for name in names}))
 
 
 def starting_point(
