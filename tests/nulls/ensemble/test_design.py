@@ -167,8 +167,10 @@ def test_chains_that_would_memorise_get_more_trials_or_fresh_noise(
     assert (found and (found.method, found.num_trials)) == expected
 
 
-@pytest.mark.parametrize(("chooses", "share"), [(False, 0.01), (True, 0.03)])
-def test_a_task_of_choices_may_be_loosened_further(chooses, share):
+@pytest.mark.parametrize(
+    ("chooses", "factor", "share"), [(False, 100, 0.01), (True, 10, 0.01), (True, 100, 0.03)]
+)
+def test_a_task_of_choices_that_is_far_out_of_reach_is_loosened_further(chooses, factor, share):
     inputs, targets = regression_batch(np.random.default_rng(0), noise=0)
     sharp = mp.CustomNetwork(lambda w, u, key: jnp.tanh(u @ w["w"]), {"w": TEACHER})
     network = sharp if chooses else regression()
@@ -176,11 +178,11 @@ def test_a_task_of_choices_may_be_loosened_further(chooses, share):
     options = RunOptions.checked(
         seed=0, level=None, held_out=0, method="auto", effort=1, information=False, minutes=None
     )
-    target = target_of(RunDesign(method="exact", num_trials=64, level=1e-4), prepared, runner())
+    target = target_of(RunDesign(method="exact", num_trials=64, level=None), prepared, runner())
+    target = replace(target, own_loss=0.0, level=0.002 * prepared.loss_of_silence)
     result = SimpleNamespace(target=target, no_task=SimpleNamespace(typical_loss=np.inf))
-    level = driver.Driver(prepared, options, runner(), None)._loosened(result, 1e6).level
-    way = prepared.loss_of_silence - target.own_loss
-    assert level == pytest.approx(target.own_loss + share * way)
+    level = driver.Driver(prepared, options, runner(), None)._loosened(result, factor).level
+    assert level == pytest.approx(share * prepared.loss_of_silence)
 
 
 @cache

@@ -42,9 +42,9 @@ _AT_LEVEL = 4.0  # standard deviations of the loss, within which the network cou
 
 # The network's own loss is out of reach if converged draws would take this many nominal seconds.
 _SECONDS_IN_REACH = 5400.0
-# The level rises by at most this share of the way to the loss with no task. A relative error
-# rises by as much. An accuracy falls by less, since a wrong choice costs more than no choice does.
-_LOOSEST_FOR_AN_ERROR, _LOOSEST_FOR_AN_ACCURACY = MARGIN / 3, MARGIN
+# The level rises by at most these shares of the way to the loss with no task. A relative error
+# rises by as much. An accuracy falls by less, so only a task of choices may use the second.
+_LOOSEST, _LOOSEST_IF_FAR_OUT_OF_REACH = MARGIN / 3, MARGIN
 _LOOSENING, _LEAST_LOOSENING = 10.0, 3.0
 
 
@@ -341,8 +341,8 @@ class Driver:
         if self.options.level is not None:
             return None
         failing = min(result.no_task.typical_loss, self.prepared.loss_of_silence)
-        chooses = target.trials.measure == "accuracy"
-        share = _LOOSEST_FOR_AN_ACCURACY if chooses else _LOOSEST_FOR_AN_ERROR
+        is_far = target.trials.measure == "accuracy" and factor > _LOOSENING
+        share = _LOOSEST_IF_FAR_OUT_OF_REACH if is_far else _LOOSEST
         level = min(factor * target.level, target.own_loss + share * (failing - target.own_loss))
         return (
             replace(target.design, level=level)
