@@ -12,8 +12,9 @@ from maxent_ppl.inference.mixing import statistic
 
 MAX_R_HAT, MIN_EFFECTIVE_DRAWS = 1.1, 50
 MIXED_SHARE = 0.8  # of the statistics, for a run to count as converged
+_MIXED_SHARE_FOR_CONSTANTS = 0.5  # likewise, for a statistic that never varies to count as mixed
 MAX_BIAS = 0.5  # standard deviations, in root mean square over the statistics
-_PLAIN_BIAS = 2 * MAX_BIAS
+_MAX_BIAS_BEFORE_MIXING = 2 * MAX_BIAS
 _ROUNDING = 1e-5  # a statistic that the ensemble holds fixed still varies this much in float32
 
 # The fresh sampler's first two chains take a step h, and the other two h / 2. If the bias goes as
@@ -85,7 +86,7 @@ class Convergence:
     @property
     def needs_shorter_step(self) -> bool:
         """Until the chains have mixed, chance alone often gives a bias just over the limit."""
-        return self.too_biased and (self.converged or self.typical_bias > _PLAIN_BIAS)
+        return self.too_biased and (self.converged or self.typical_bias > _MAX_BIAS_BEFORE_MIXING)
 
 
 def has_mixed(
@@ -95,9 +96,10 @@ def has_mixed(
 
 
 def most_have_mixed(statistics: pd.DataFrame) -> bool:
-    """Whether at least half of the statistics that vary have mixed, by the columns of a table."""
+    """Whether most statistics that vary have mixed, given their ``sd``, ``r_hat`` and ``ess``."""
     varied = statistics[statistics["sd"] > 0]
-    return bool(len(varied) and has_mixed(varied["r_hat"], varied["ess"]).mean() >= 0.5)
+    mixed = has_mixed(varied["r_hat"], varied["ess"])
+    return bool(len(mixed) and mixed.mean() >= _MIXED_SHARE_FOR_CONSTANTS)
 
 
 def varying(values: Values) -> Bool[np.ndarray, " statistics"]:

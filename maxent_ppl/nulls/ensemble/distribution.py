@@ -187,7 +187,7 @@ class Ensemble(Assessed, Result):
         caveats = [] if self.ok else ["The ensemble is not ok, so this is provisional."]
         if self._no_task is None:
             caveats.append(earlier.NOTE_ON_TESTS)
-        free = self.statistics.drop(self.settings["match"], errors="ignore")
+        not_held = self.statistics.drop(self.settings["match"], errors="ignore")
         return own_statistic.tested(
             statistic,
             network_of=self._network_of,
@@ -195,7 +195,7 @@ class Ensemble(Assessed, Result):
             states=states,
             initial=self._groups.initial,
             typical_bias=self.settings.get("bias") if self.method == "fresh" else None,
-            chains_have_mixed=self.ok or most_have_mixed(free),
+            chains_have_mixed=self.ok or most_have_mixed(not_held),
             caveats=caveats,
             source_of_departures=sentences.source_of_departures(self),
         )

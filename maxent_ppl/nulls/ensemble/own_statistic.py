@@ -111,7 +111,7 @@ def tested(
         network_of: Turns arrays by name into what `statistic` takes.
         initial: The arrays before training, if they are known.
         typical_bias: That of the built-in statistics, if the draws are the fresh sampler's.
-        chains_have_mixed: Whether the built-in statistics show that they have.
+        chains_have_mixed: Whether the built-in statistics show that the chains have mixed.
         caveats: Printed with the result.
         source_of_departures: Printed too, if the network departs.
     """

@@ -168,9 +168,11 @@ def _held_phrases(names: list[str]) -> list[str]:
         by_label.setdefault(name.rpartition(": ")[2], []).append(name)
     phrases = []
     for label, some in by_label.items():
-        arrays = (_ARRAYS.get(array, array) for array, _, _ in (n.rpartition(": ") for n in some))
-        several = f"{label} (of {', '.join(arrays)})"
-        phrases.append(f"its {several if len(some) > 1 else in_words(some[0])}")
+        if len(some) == 1:
+            phrases.append(f"its {in_words(some[0])}")
+        else:
+            arrays = (name.removesuffix(f": {label}") for name in some)
+            phrases.append(f"its {label} (of {', '.join(_ARRAYS.get(a, a) for a in arrays)})")
     return phrases
 
 

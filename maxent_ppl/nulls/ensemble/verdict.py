@@ -150,7 +150,8 @@ def judge(
         window: The statistics along an exact chain through the network, if there is one.
         held: The names of statistics that the ensemble holds at the network's values. Those are
             generic by construction.
-        chains_have_mixed: What other statistics show of the chains. By default, these decide.
+        chains_have_mixed: Whether the chains have mixed, if other statistics have shown that. By
+            default, it is judged from the `draws`.
     """
     own, drawn = observed.to_numpy(float), pooled(draws)
     window = drawn[:0] if window is None else window

@@ -35,7 +35,7 @@ _CHUNK = 4096  # trials that are scored between two looks at the budget
 _WORTH_FAVOURING, _WORTH_MORE_TRIALS, _WORTH_SCREENING = 3.0, 2.5, 10.0
 _MORE_TRIALS, _SCREENING = 4, 8
 _LIMITING_LEVERAGE = 0.75 * TARGET_LEVERAGE  # below it, stability is what limits the step
-_PLAINLY_IDLE = 1 / 3  # the share of the target leverage below which chance is no explanation
+_LEAST_LOAD_BY_CHANCE = 1 / 3  # the leverage over its target, where rare errors limit the step
 
 _SMALL_MINIBATCHES, _SHORT_HISTORIES = (2, 4, 8, 16), (8, 16, 32)
 _LEVERAGE_MARGIN = 0.3
@@ -231,10 +231,10 @@ def without_idle_trials(
     sizes, usual = target.design.sizes, prepared.cost.usual_sizes
     if sizes is None or sizes.minibatch * sizes.screening <= usual.minibatch:
         return None
-    confirmed = leverage / TARGET_LEVERAGE < max(roughness / TARGET_ROUGHNESS, _PLAINLY_IDLE)
-    return (
-        _resized(target, prepared, usual) if leverage <= _LIMITING_LEVERAGE and confirmed else None
-    )
+    noise_load, stability_load = leverage / TARGET_LEVERAGE, roughness / TARGET_ROUGHNESS
+    if leverage <= _LIMITING_LEVERAGE and noise_load < max(stability_load, _LEAST_LOAD_BY_CHANCE):
+        return _resized(target, prepared, usual)
+    return None
 
 
 def _resized(target: Target, prepared: PreparedNetwork, sizes: FreshSizes) -> Target:

@@ -58,7 +58,7 @@ class WarmUpResult:
 
     @property
     def roughness(self) -> float:
-        """Likewise, how near the step is to its limit of stability."""
+        """The mean `fresh.roughness`, which rises as the step nears its limit of stability."""
         return self._of_fresh_chains(fresh.roughness)
 
     def _of_fresh_chains(self, measure: Callable[[Info], np.ndarray]) -> float:
