@@ -44,7 +44,7 @@ from .solver.runner import Runner
 from .solver.store import Store
 from .start import Arrays, initial_of_each, initial_weights
 
-_REVISION = "0.4.2"  # the last version that changed what the chains do
+_REVISION = "0.4.3"  # the last version that changed what the chains do
 _TRIALS_FOR_EACH_OF_MANY = 2**16  # from a generator
 _TRIALS_FOR_A_LOSS = 2**12
 

@@ -168,9 +168,17 @@ def test_chains_that_would_memorise_get_more_trials_or_fresh_noise(
 
 
 @pytest.mark.parametrize(
-    ("chooses", "factor", "share"), [(False, 100, 0.01), (True, 10, 0.01), (True, 100, 0.03)]
+    ("chooses", "method", "factor", "share"),
+    [
+        (False, "fresh", 100, 0.01),
+        (True, "exact", 10, 0.01),
+        (True, "exact", 100, 0.03),
+        (True, "fresh", 10, 0.03),
+    ],
 )
-def test_a_task_of_choices_that_is_far_out_of_reach_is_loosened_further(chooses, factor, share):
+def test_a_task_of_choices_is_loosened_further_where_that_gains_much(
+    chooses, method, factor, share
+):
     inputs, targets = regression_batch(np.random.default_rng(0), noise=0)
     sharp = mp.CustomNetwork(lambda w, u, key: jnp.tanh(u @ w["w"]), {"w": TEACHER})
     network = sharp if chooses else regression()
@@ -178,8 +186,8 @@ def test_a_task_of_choices_that_is_far_out_of_reach_is_loosened_further(chooses,
     options = RunOptions.checked(
         seed=0, level=None, held_out=0, method="auto", effort=1, information=False, minutes=None
     )
-    target = target_of(RunDesign(method="exact", num_trials=64, level=None), prepared, runner())
-    target = replace(target, own_loss=0.0, level=0.002 * prepared.loss_of_silence)
+    target = target_of(RunDesign(method=method, num_trials=64, level=None), prepared, runner())
+    target = replace(target, own_loss=0.0, level=0.003 * prepared.loss_of_silence)
     result = SimpleNamespace(target=target, no_task=SimpleNamespace(typical_loss=np.inf))
     level = driver.Driver(prepared, options, runner(), None)._loosened(result, factor).level
     assert level == pytest.approx(share * prepared.loss_of_silence)

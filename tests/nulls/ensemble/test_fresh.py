@@ -236,6 +236,18 @@ def test_the_friction_does_not_weaken_the_pull_of_a_noisy_task():
     assert found.sd[0] == pytest.approx(np.sqrt(density @ (grid - mean) ** 2), rel=0.15)
 
 
+@pytest.mark.parametrize("noise", [0.0, 50.0])
+def test_a_steep_force_turns_the_chain_but_does_not_hurl_it_away(noise):
+    """The kicks are over a thousand long. With no noise, they meet no friction at all."""
+    sampler, start = noisy_mean(100, 0.7, noise)
+    adaptation = AdaptationState(1e6, np.zeros(0), 0.02, np.ones(1), None, None, memory=8)
+    step = jax.jit(partial(fresh.step, sampler, parameters=KernelParameters.of(adaptation)))
+    for key in jax.random.split(jax.random.key(0), 20):
+        state, info = step(sampler.init(-start, 0 * start), key=key)
+        assert np.linalg.norm(state.momentum) < 12
+        assert fresh.leverage(info) > 0.9  # so the step size will fall
+
+
 @pytest.mark.parametrize(("size", "width"), [(20, 16), (127, 128)])
 def test_a_step_follows_the_formula_with_dense_matrices(size, width, monkeypatch):
     monkeypatch.setattr(fresh, "FRICTION", 0.0)  # so that no noise is added to the momentum
@@ -248,7 +260,7 @@ def test_a_step_follows_the_formula_with_dense_matrices(size, width, monkeypatch
     sampler = fresh.FreshSampler(potential, np.zeros(0), TrialPool.of(trials), 2, 4)
     spheres, speeds = potential.spheres, np.ones(2)
     assert spheres.used.shape[1] == width
-    adaptation = AdaptationState(200, np.zeros(0), step_size, speeds, None, None, memory)
+    adaptation = AdaptationState(60, np.zeros(0), step_size, speeds, None, None, memory)
     step = jax.jit(partial(fresh.step, sampler, parameters=KernelParameters.of(adaptation)))
     start = spheres.point(groups.free(groups.weights))
     after = sampler.init(start, spheres.tangent(start, spheres.normal(jax.random.key(0))))

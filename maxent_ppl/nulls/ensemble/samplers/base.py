@@ -22,6 +22,7 @@ State = TypeVar("State")
 # A direction that the task leaves free oscillates with a frequency of 1, which sets the unit of
 # time. With this friction, the square of such a direction forgets its past soonest.
 FRICTION = 1.0
+FORWARD_SHARE = 0.3  # the cost of a forward pass, over that of a gradient
 MAX_ENERGY = 1e6  # the largest λL whose changes float32 can resolve
 
 

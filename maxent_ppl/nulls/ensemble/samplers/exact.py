@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..potential import Potential, loss_and_gradient
+from ..spheres import Spheres
 from .base import (
     FRICTION,
     MAX_ENERGY,
@@ -76,6 +77,33 @@ class IntegratorState(NamedTuple):
 _Attempts = tuple[IntegratorState, Int[Array, ""], Scalar]  # their number; the first's acceptance
 
 
+def refreshed(
+    spheres: Spheres, state: ExactState, persistence: Scalar, key: PRNGKeyArray
+) -> ExactState:
+    """Half of a refreshment. A transition has one before it and one after, and so is reversible."""
+    kept = jnp.sqrt(persistence) * state.momentum
+    noise = jnp.sqrt(1 - persistence) * spheres.normal(key)
+    return state._replace(momentum=spheres.tangent(state.position, kept + noise))
+
+
+def report(
+    potential: Potential, parameters: KernelParameters, start: ExactState, end: ExactState
+) -> dict[str, Array]:
+    """What every exact transition reports, however it moved."""
+    spheres, multiplier = potential.spheres, parameters.multiplier
+    pull = jax.grad(potential.springs)(end.position, parameters.centres)
+    force = spheres.tangent(end.position, multiplier * end.loss_gradient + pull)
+    squared_forces = spheres.sums(force**2)
+    return {
+        "loss": end.loss,
+        "matched": potential.matched(end.position),
+        "squared_forces": squared_forces,
+        "force": jnp.sqrt(squared_forces @ parameters.speeds**2),
+        # Half the squared change of λL estimates Var(λL), and is blind to slow drifts.
+        "heat_capacity": (multiplier * (end.loss - start.loss)) ** 2 / 2,
+    }
+
+
 def transition(
     potential: Potential,
     state: ExactState,
@@ -91,11 +119,6 @@ def transition(
     scale *= jax.random.uniform(jitter, (), jnp.float32, 1 - _STEP_JITTER, 1 + _STEP_JITTER)
     times = parameters.step_size * scale * parameters.speeds
     energy_slack = jax.random.exponential(test, dtype=jnp.float32)
-
-    def refreshed(state: ExactState, key: PRNGKeyArray) -> ExactState:
-        kept = jnp.sqrt(persistence) * state.momentum
-        noise = jnp.sqrt(1 - persistence) * spheres.normal(key)
-        return state._replace(momentum=spheres.tangent(state.position, kept + noise))
 
     def force_and_spring_energy(state: ExactState) -> tuple[Vector, Scalar]:
         energy, pull = jax.value_and_grad(potential.springs)(state.position, parameters.centres)
@@ -142,29 +165,24 @@ def transition(
         first = jnp.exp(-jnp.maximum(energy_error(now), 0))
         return now, count + 1, jnp.where(count == 0, first, acceptance)
 
-    state = refreshed(state, before)
+    state = refreshed(spheres, state, persistence, before)
     start = IntegratorState(state, *force_and_spring_energy(state), jnp.float32(0))
     nothing_yet = start, jnp.int32(0), jnp.float32(0)
     end, chances, acceptance = jax.lax.while_loop(should_extend, extended, nothing_yet)
     accepted = energy_error(end) <= energy_slack
     reversed_start = start._replace(state=state._replace(momentum=-state.momentum))
     end = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), end, reversed_start)
-    info = {
-        "loss": end.state.loss,
-        "matched": potential.matched(end.state.position),
+    info = report(potential, parameters, state, end.state) | {
         "rejected": jnp.float32(~accepted),
         "gradients": jnp.float32(chances * num_leapfrog_steps),
-        "squared_forces": spheres.sums(end.force**2),
         "acceptance": acceptance,  # at the first chance
-        # Half the squared change of λL estimates Var(λL), and is blind to slow drifts.
-        "heat_capacity": (multiplier * (end.state.loss - state.loss)) ** 2 / 2,
     }
-    return refreshed(end.state, after), info
+    return refreshed(spheres, end.state, persistence, after), info
 
 
 @jax.jit
 def _transitions(
-    potential: Potential,
+    sampler: "ExactSampler",
     state: ExactState,
     parameters: KernelParameters,
     num_leapfrog_steps: Int[Array, ""],
@@ -175,12 +193,12 @@ def _transitions(
 ) -> tuple[ExactState, dict[str, Array]]:
     def one(index: int, carried: tuple[ExactState, dict[str, Array]]) -> tuple:
         own_key = jax.random.fold_in(key, index)
-        state, info = transition(
-            potential, carried[0], parameters, num_leapfrog_steps, persistence, own_key
+        state, info = sampler.transition(
+            sampler.potential, carried[0], parameters, num_leapfrog_steps, persistence, own_key
         )
         return state, jax.tree.map(jnp.add, carried[1], info)
 
-    scalars = "loss", "rejected", "gradients", "acceptance", "heat_capacity"
+    scalars = "loss", "rejected", "gradients", "force", "heat_capacity", sampler.sets_step_size
     totals = dict.fromkeys(scalars, jnp.float32(0))
     totals |= {"matched": 0 * parameters.centres, "squared_forces": 0 * parameters.speeds}
     return jax.lax.fori_loop(start, stop, one, (state, totals))
@@ -202,6 +220,8 @@ class ExactSampler:
 
     method: ClassVar[Method] = "exact"
     state_type: ClassVar[type] = ExactState
+    sets_step_size: ClassVar[str] = "acceptance"  # the entry of its `Info` that does
+    transition = staticmethod(transition)
 
     @property
     def trials_a_gradient(self) -> int:
@@ -241,7 +261,7 @@ class ExactSampler:
         if spec.adapt:
             persistence = min(persistence, _MAX_PERSISTENCE_WHILE_ADAPTING)
         state, totals = _transitions(
-            self.potential,
+            self,
             state,
             KernelParameters.of(adaptation),
             np.int32(steps),
@@ -270,7 +290,7 @@ class ExactSampler:
         on_a_path = spec.multipliers is not None  # whose target keeps changing
         gain = 1.0 if on_a_path or stage < spec.num_stages // 2 else _LATE_GAIN
         step_gain = _STEP_GAIN_ON_A_PATH if on_a_path else gain * _STEP_GAIN
-        factor = math.exp(step_gain * (float(info["acceptance"]) - _TARGET_ACCEPTANCE))
+        factor = math.exp(step_gain * self.room_for_longer_steps(info))
         if gain == 1 and not on_a_path and info["rejected"] > _STUCK:
             factor = 0.5
         step_size = min(adaptation.step_size * factor, _MAX_STEP_SIZE)
@@ -285,6 +305,10 @@ class ExactSampler:
         if spec.levels is None:
             return adaptation
         return self._steered(adaptation, info, spec.levels[stage], gain * _MULTIPLIER_GAIN)
+
+    def room_for_longer_steps(self, info: Info) -> float:
+        """It lies between -1 and 1, and is 0 on average when the step size is right."""
+        return float(info["acceptance"]) - _TARGET_ACCEPTANCE
 
     def _rebalanced(self, adaptation: AdaptationState, forces: np.ndarray) -> AdaptationState:
         """Slow the groups that are much stiffer than the rest, since they would set the step."""

@@ -20,6 +20,10 @@ was projected where it was made would lean toward the normal there. The chain cu
 normal, so the friction would oppose the turning, and weaken the task's pull by up to a fifth. The
 surfaces of equal loss are curved too, so K is also kept short in time.
 
+A very long kick damps itself so much that it would only freeze the chain, in the very place that it
+must leave. So kicks are cut to the length at which they lose four fifths. The whole change of the
+momentum has the same limit, since a steep force that all minibatches share meets no friction.
+
 No Metropolis test corrects it, so its distribution has a bias that vanishes with the step size.
 """
 
@@ -58,11 +62,11 @@ INERTIA = 0.25  # θ
 _REFLECTED = (1 - INERTIA) / (1 + INERTIA)  # c
 _CONTRASTS = math.sqrt(MINIBATCHES / (MINIBATCHES - 1)) * helmert(MINIBATCHES).astype(np.float32)
 _FILLS_A_CACHE = 32  # trials; minibatches of this size are faster one after another
-_MAX_KICK = 100.0  # a longer one would damp itself entirely, and spoil the Cholesky factor
+_LONGEST_KICK = 2.0  # over the root of 4K / (1 + θ)
 
 # The step size is the longest that meets both targets. A kick's leverage is the share by which it
-# damps itself, and so by which its trials count too little. Roughness is one minus the correlation
-# of successive forces, which for a frequency ω is 1 - cos(hω).
+# is cut or damps itself, and so by which its trials count too little. Roughness is one minus the
+# correlation of successive forces, which for a frequency ω is 1 - cos(hω).
 TARGET_LEVERAGE, TARGET_ROUGHNESS = 0.13, 0.25
 _MAX_STEP_SIZE, _MAX_STEP_SIZE_WITH_SPRINGS = 0.3, 0.04
 # The time that the K steps cover. Past it, the bias from old rows stops growing with the step, and
@@ -95,12 +99,9 @@ class FreshState(NamedTuple):
     overflowed: Bool[Array, ""]
 
 
-_Kicks = Float[Array, "minibatches rows width"]
-
-
-def _capped(kicks: _Kicks) -> _Kicks:
-    lengths = jnp.linalg.norm(kicks, axis=(1, 2), keepdims=True)
-    return kicks * jnp.minimum(1, _MAX_KICK / (lengths + 1e-30))
+def _share_within(vectors: Float[Array, "... rows width"], longest: Array) -> Array:
+    """The factor, of at most 1, that leaves each vector no longer than this."""
+    return jnp.minimum(1, longest / (jnp.linalg.norm(vectors, axis=(-2, -1)) + 1e-30))
 
 
 def step(
@@ -130,13 +131,17 @@ def step(
     finite = jnp.isfinite(losses).all() & jnp.isfinite(jnp.sum(gradients**2))
     losses, gradients = jnp.where(finite, losses, 0), jnp.where(finite, gradients, 0)
     slopes = jax.vmap(spheres.tangent, (None, 0))(position, gradients)
+    memory = jnp.minimum(jnp.round(parameters.memory), sampler.history)
+    longest = _LONGEST_KICK * jnp.sqrt(4 * memory / (1 + INERTIA))
     scale = parameters.multiplier / MINIBATCHES * spheres.spread(times)
+    shares = _share_within(scale * gradients, longest)
+    scale *= shares[:, None, None]
     pull = spheres.tangent(position, jax.grad(potential.springs)(position, parameters.centres))
     # On a CPU, XLA adds large arrays far faster than it sums one along its first axis.
-    kick = sum(_capped(scale * slopes), spheres.spread(times) * pull)
+    kick = sum(scale * slopes, spheres.spread(times) * pull)
 
     # Update B and BBᵀ. The same pass over B gives B y, and B's parts along the spheres' normals.
-    newest = jnp.tensordot(_CONTRASTS, _capped(scale * gradients), 1)
+    newest = jnp.tensordot(_CONTRASTS, scale * gradients, 1)
     row = len(newest) * (state.num_steps % sampler.history)
     contrasts = jax.lax.dynamic_update_slice_in_dim(state.contrasts, newest.swapaxes(0, 1), row, 1)
     y = (1 + _REFLECTED) * state.momentum - kick
@@ -147,7 +152,6 @@ def step(
     gram = jax.lax.dynamic_update_slice_in_dim(gram, overlaps.T, row, 0)
 
     # y lies along the spheres, and the momentum is projected below, so only BBᵀ needs projecting.
-    memory = jnp.minimum(jnp.round(parameters.memory), sampler.history)
     recent = (state.num_steps - jnp.arange(len(gram)) // len(newest)) % sampler.history < memory
     projected = (gram - radial @ radial.T) * jnp.outer(recent, recent)
     projected_overlaps = jax.lax.dynamic_slice_in_dim(projected, row, len(newest), 1)
@@ -157,7 +161,9 @@ def step(
     solved = cho_solve(cho_factor(system, lower=True), sides)
     # With the coefficients repeated for each row, XLA does not transpose B.
     coefficients = jnp.broadcast_to(solved[:, -1], contrasts.shape[:2])
-    momentum = y - jnp.einsum("rh,rhw->rw", coefficients, contrasts) - _REFLECTED * state.momentum
+    change = -kick - jnp.einsum("rh,rhw->rw", coefficients, contrasts)
+    share_of_change = _share_within(change, longest)
+    momentum = state.momentum + share_of_change * change
     # Where the activity overflows, the chain turns back once, as from a wall.
     turned = jnp.where(state.overflowed, state.momentum, -state.momentum)
     momentum = jnp.where(finite, momentum, turned)
@@ -168,7 +174,7 @@ def step(
     moved, momentum = along_geodesics(spheres, position, momentum, times, walls_key)
 
     hat = jax.lax.dynamic_slice_in_dim(solved[:, :-1], row, len(newest), 0)
-    leverages = jnp.diag(_CONTRASTS.T @ hat @ _CONTRASTS)
+    leverages = 1 - shares * share_of_change * (1 - jnp.diag(_CONTRASTS.T @ hat @ _CONTRASTS))
     squared_forces = jax.vmap(spheres.sums)(slopes**2).sum(0)
     noise = jnp.trace(jax.lax.dynamic_slice_in_dim(projected_overlaps, row, len(newest), 0))
     # Each kick counts with a length of about 1 at most, so that a rare one cannot decide a mean.

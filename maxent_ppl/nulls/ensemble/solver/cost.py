@@ -13,12 +13,12 @@ from maxent_ppl.networks.leaves import named_leaves
 from maxent_ppl.networks.objective import batch_size
 from maxent_ppl.tasks.trials import Trials
 
+from ..samplers.base import FORWARD_SHARE
 from ..samplers.fresh import MINIBATCHES
 
 _SECONDS_A_SYNAPSE, _SECONDS_A_NEURON = 8e-11, 5e-9  # for one step of one trial
 _CALL, _CALL_A_STEP = 1e-5, 3e-6
 _HOST_CALL, _HOST_CALL_A_STEP = 1e-3, 1e-4  # for a model that is called back in Python
-_FORWARD_SHARE = 0.3  # of a gradient's cost
 _MOTION_A_WEIGHT = 2e-8
 _FRICTION, _FRICTION_A_STORED_WEIGHT = 1e-4, 2e-9  # the fresh sampler's linear algebra
 _HISTORY, _SHORT_HISTORY = 32, 16  # steps; the second is for a large or a tiny network
@@ -78,7 +78,7 @@ class CostModel:
         calls = MINIBATCHES if self.on_host else 1
         a_weight = _MOTION_A_WEIGHT + _FRICTION_A_STORED_WEIGHT * sizes.history
         overhead = calls * self.a_call + _FRICTION + a_weight * self.num_weights
-        passes = 1 if sizes.screening == 1 else 1 + _FORWARD_SHARE * sizes.screening
+        passes = 1 if sizes.screening == 1 else 1 + FORWARD_SHARE * sizes.screening
         return overhead + MINIBATCHES * sizes.minibatch * passes * self.a_trial
 
     @property

@@ -28,6 +28,7 @@ from .target import (
     favouring_hard_trials,
     first_design,
     target_of,
+    with_bounces,
     with_cheaper_steps,
     without_idle_trials,
 )
@@ -37,14 +38,17 @@ _NO_TASK_SECONDS, _NO_TASK_LIMITS = 6.0, (40, 50_000)  # nominal; the number of 
 _NO_TASK_TRIALS = 2048
 _MIN_BLOCKS, _MAX_BLOCKS = 2, 7  # of the warm-up
 _STRETCH_WHILE_UNSETTLED = 1.4
+# Among cliffs the loss is very noisy, and a chain can be caught for long in a narrow place.
+_STRETCH_AMONG_CLIFFS = 4.0
 _MAX_REVISIONS = 6
+_SHORT_STEP = 0.004  # with a longer one, a trajectory of leapfrog steps is as long as it need be
 _AT_LEVEL = 4.0  # standard deviations of the loss, within which the network could be a draw
 
 # The network's own loss is out of reach if converged draws would take this many nominal seconds.
 _SECONDS_IN_REACH = 5400.0
 # The level rises by at most these shares of the way to the loss with no task. A relative error
 # rises by as much. An accuracy falls by less, so only a task of choices may use the second.
-_LOOSEST, _LOOSEST_IF_FAR_OUT_OF_REACH = MARGIN / 3, MARGIN
+_LOOSEST, _LOOSEST_FOR_CHOICES = MARGIN / 3, MARGIN
 _LOOSENING, _LEAST_LOOSENING = 10.0, 3.0
 
 
@@ -244,6 +248,8 @@ class Driver:
         )
         tuned = self._tuned = warm_up.pilot(target, self._tuned, self._name("pilot"), first_loss)
         schedule = self._schedule(target)
+        if target.design.bounces:
+            schedule = schedule.stretched(_STRETCH_AMONG_CLIFFS)
         if may_revise and (design := self._cheaper(result, tuned)):
             return design
         for blocks in range(1, _MAX_BLOCKS + 1):
@@ -258,7 +264,7 @@ class Driver:
                 leaner = without_idle_trials(target, prepared, tuned.leverage, tuned.roughness)
             if leaner is not None:
                 result.target = target = leaner
-            if may_revise and (design := self._looser(result, tuned)):
+            if may_revise and (design := self._within_reach(result, tuned)):
                 return design
             if may_revise and (blocks == 1 or settled):
                 needed = trials_needed(
@@ -297,6 +303,10 @@ class Driver:
             self.runner.progress.expect(lengths * drawing.steps_of_planned_length)
             drawing.extend()
             finished = drawing.is_finished()
+            # Chains that wander to rougher networks shorten their steps, perhaps by too much.
+            is_early = target.is_fresh and len(drawing.chains[0]) < PLANNED_STAGES
+            if may_revise and is_early and (design := self._looser(result, drawing.adaptations[0])):
+                return design
             gives_up = may_revise and self._is_out_of_reach(drawing, finished)
             if gives_up and (design := self._loosened(result, _LOOSENING)):
                 return design
@@ -318,20 +328,30 @@ class Driver:
         return steps * drawing.target.step_seconds > max(effort, 1) * _SECONDS_IN_REACH
 
     def _cheaper(self, result: RunResult, tuned: WarmUpResult) -> RunDesign | None:
-        if (design := self._looser(result, tuned)) or not result.target.is_fresh:
+        if (design := self._within_reach(result, tuned)) or not result.target.is_fresh:
             return design
         if result.target.design.sizes is not None:
             return None
         memory = tuned.adaptation.memory
         return with_cheaper_steps(result.target, self.prepared, tuned.leverage, memory)
 
-    def _looser(self, result: RunResult, tuned: WarmUpResult) -> RunDesign | None:
+    def _within_reach(self, result: RunResult, tuned: WarmUpResult) -> RunDesign | None:
+        """Bounces or else a looser level, if the steps are very short. No level removes cliffs."""
+        target, step_size = result.target, tuned.adaptation.step_size
+        if target.design.bounces:
+            return None
+        design = None
+        if not target.is_fresh and step_size < _SHORT_STEP:
+            design = with_bounces(target, tuned.positions, step_size, tuned.mean("force"))
+        return design or self._looser(result, tuned.adaptation)
+
+    def _looser(self, result: RunResult, adaptation: AdaptationState) -> RunDesign | None:
         """The step size goes as the root of a small loss, and the cost as its inverse."""
-        target, adaptation = result.target, tuned.adaptation
+        target = result.target
         # A start is cold on purpose. In equilibrium, λL is seldom over half the number of weights.
         coldness = adaptation.multiplier * target.level / (self.prepared.groups.sizes.sum() / 2)
         step_size = adaptation.step_size * math.sqrt(max(coldness, 1))
-        seconds = self._schedule(target).usual_seconds(step_size)
+        seconds = self._schedule(target).usual_seconds(step_size) * target.cost_of_shorter_steps
         excess = seconds / (max(self.options.effort, 1) * _SECONDS_IN_REACH)
         return self._loosened(result, max(excess**2, _LOOSENING)) if excess > 1 else None
 
@@ -341,8 +361,10 @@ class Driver:
         if self.options.level is not None:
             return None
         failing = min(result.no_task.typical_loss, self.prepared.loss_of_silence)
-        is_far = target.trials.measure == "accuracy" and factor > _LOOSENING
-        share = _LOOSEST_IF_FAR_OUT_OF_REACH if is_far else _LOOSEST
+        # The fresh sampler's step grows about as the level does, and the exact one's as its root.
+        gains_much = target.is_fresh or factor > _LOOSENING
+        of_choices = target.trials.measure == "accuracy"
+        share = _LOOSEST_FOR_CHOICES if of_choices and gains_much else _LOOSEST
         level = min(factor * target.level, target.own_loss + share * (failing - target.own_loss))
         return (
             replace(target.design, level=level)
@@ -358,7 +380,7 @@ class Driver:
         """During the warm-up, for the whole rest of the run."""
         schedule = self._schedule(target)
         lengths = schedule.usual_length(step_size) + self._lengths_after_draws(target)
-        stages = PLANNED_STAGES * lengths * (1.5 if target.is_fresh else 1)
+        stages = PLANNED_STAGES * lengths * target.cost_of_shorter_steps
         stages += _MIN_BLOCKS * WARM_UP_STAGES * STAGE_SHARE
         return NUM_CHAINS * stages * schedule.steps(step_size)
 

@@ -335,4 +335,6 @@ def _how_it_ran(
             sizes = target.design.sizes or prepared.cost.usual_sizes
             history = round(min(sizes.history, drawing.adaptations[0].memory))
             settings |= sizes._replace(history=history)._asdict()
+        else:
+            settings["bounces"] = target.design.bounces
     return settings

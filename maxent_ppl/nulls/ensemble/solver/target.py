@@ -14,8 +14,10 @@ from maxent_ppl.support import seeds
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.tasks.trials import Trials, scored_rows
 
+from ..convergence import STEP_FACTORS
 from ..options import RunOptions
 from ..potential import loss_and_gradient
+from ..samplers import bouncy
 from ..samplers.base import Method, Position, Sampler
 from ..samplers.exact import USUAL_LEAPFROG_STEPS, ExactSampler
 from ..samplers.fresh import TARGET_LEVERAGE, TARGET_ROUGHNESS, FreshSampler
@@ -40,6 +42,7 @@ _LEAST_LOAD_BY_CHANCE = 1 / 3  # the leverage over its target, where rare errors
 _SMALL_MINIBATCHES, _SHORT_HISTORIES = (2, 4, 8, 16), (8, 16, 32)
 _LEVERAGE_MARGIN = 0.3
 _WORTH_COMPILING = 0.8  # the new cost of a step over the old
+_WORTH_BOUNCING = 0.5  # the cost of a unit of time with bounces, over that with leapfrog steps
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,12 +52,14 @@ class RunDesign:
     Attributes:
         level: None for the network's own loss on those trials.
         sizes: The fresh sampler's, if they are not the usual ones.
+        bounces: Whether the exact sampler bounces, in place of making leapfrog steps.
     """
 
     method: Method
     num_trials: int
     level: float | None
     sizes: FreshSizes | None = None
+    bounces: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,6 +87,11 @@ class Target:
     @property
     def is_fresh(self) -> bool:
         return self.design.method == "fresh"
+
+    @property
+    def cost_of_shorter_steps(self) -> float:
+        """The factor by which the chains that measure the bias raise the number of steps."""
+        return float(np.mean(np.reciprocal(STEP_FACTORS))) if self.is_fresh else 1.0
 
 
 def first_design(prepared: PreparedNetwork, options: RunOptions) -> RunDesign:
@@ -111,9 +121,11 @@ def target_of(design: RunDesign, prepared: PreparedNetwork, runner: Runner) -> T
     if design.method == "exact":
         known = len(trials) == prepared.num_trials
         potential = prepared.potential if known else prepared.potential_on(trials)
-        sampler = ExactSampler(jax.device_put(potential), prepared.held)
+        kind = bouncy.BouncySampler if design.bounces else ExactSampler
+        sampler = kind(jax.device_put(potential), prepared.held)
         own_loss = float(loss_and_gradient(potential, prepared.position)[0])
         seconds = prepared.cost.exact_step(sampler.trials_a_gradient)
+        seconds *= bouncy.STEP_COST if design.bounces else 1
         if seconds > _SLOW_STEP_SECONDS:
             sampler = replace(sampler, max_leapfrog_steps=USUAL_LEAPFROG_STEPS)
     else:
@@ -305,6 +317,16 @@ def _losses(
     losses = np.zeros((repeats * len(positions), len(trials)))
     losses[:, scored] = found.reshape(len(losses), -1)
     return losses
+
+
+def with_bounces(
+    target: Target, positions: list[Position], step_size: float, mean_force: float
+) -> RunDesign | None:
+    """Where rare cliffs keep the leapfrog steps far shorter than the usual forces would."""
+    cost = bouncy.STEP_COST * step_size / bouncy.expected_step_size(mean_force)
+    if cost < _WORTH_BOUNCING and bouncy.can_bounce(target.sampler.potential, positions):
+        return replace(target.design, bounces=True)
+    return None
 
 
 def with_cheaper_steps(

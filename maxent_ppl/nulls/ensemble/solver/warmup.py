@@ -30,7 +30,7 @@ _PILOT_STEPS = {"exact": USUAL_LEAPFROG_STEPS, "fresh": 10}
 _MIN_STEPS = 12  # in a stage; fewer would tell the adaptation too little
 STAGE_SHARE = 0.2  # the length of a stage, over that of a stage of drawing
 _MAX_NEWTON_STEP = 0.3  # in ln λ
-_SETTLED_CHANGE = 0.35  # in ln λ over one block
+_SETTLED_CHANGE = 0.35  # in the logarithm of λ or of the step size, over one block
 _SETTLED_LOSS = 0.25  # in the logarithm of the loss over the level
 _LEAST_SECANT, _MAX_SECANT_STEP = 0.1, 0.7  # in ln λ
 _LEAST_ELASTICITY = 0.1  # -d ln L / d ln λ, which is 1 where the loss can fall to 0
@@ -231,5 +231,8 @@ def has_settled(before: WarmUpResult, after: WarmUpResult, target: Target) -> bo
     with np.errstate(all="ignore"):
         miss = np.log(after.mean("loss") / target.level)
     if target.is_fresh and _miss(after, target.level):
+        return False
+    growth = math.log(after.adaptation.step_size / before.adaptation.step_size)
+    if target.design.bounces and abs(growth) > _SETTLED_CHANGE:  # the cliffs are not yet typical
         return False
     return bool(abs(change) <= _SETTLED_CHANGE and abs(miss) <= _SETTLED_LOSS)

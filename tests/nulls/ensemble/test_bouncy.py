@@ -1,0 +1,125 @@
+"""Bounces against quadrature, on a loss with cliffs that no leapfrog step could resolve."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from scipy.special import logsumexp, softmax
+from scipy.stats import zscore
+
+import maxent_ppl as mp
+from maxent_ppl.nulls.ensemble.convergence import Convergence
+from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
+from maxent_ppl.nulls.ensemble.potential import Potential
+from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState, ChainSpec
+from maxent_ppl.nulls.ensemble.samplers.bouncy import BouncySampler, can_bounce
+from maxent_ppl.nulls.ensemble.samplers.chain import ChainProgress, advance, series
+
+SIZES, START = {"a": 12, "b": 20}, {"a": 0.5, "b": 0.3}
+TRIALS = mp.Trials(np.eye(3), np.ones((3, 1)))
+
+
+def cliff(distance):
+    return jax.nn.sigmoid(distance / 1e-5)
+
+
+def jump(distance):
+    return jnp.where(distance > 0, 1.0, 0.0)
+
+
+def spike(distance):
+    """A jump from 0.1, with a surrogate gradient."""
+    smooth = jax.nn.sigmoid(distance / 0.1)
+    return smooth + jax.lax.stop_gradient(0.1 + jump(distance) - smooth)
+
+
+def errors(a, b, edge):
+    """A slope, a curved wall, and a low ridge that is thinner than a step."""
+    ridge = edge(b - 0.2) - edge(b - 0.22)
+    return jnp.stack([a - 0.4, 3 * edge(0.5 - a - b * jnp.abs(b)), 0.4 * ridge], -1)
+
+
+def network_with(edge):
+    def outputs(weights, inputs, key):
+        return 1 + inputs @ errors(weights["a"].mean(), weights["b"].mean(), edge)[:, None]
+
+    weights = {
+        name: np.float32(mean + np.sqrt(1 - mean**2) * zscore(np.arange(SIZES[name])))
+        for name, mean in START.items()
+    }
+    return mp.CustomNetwork(outputs, weights)
+
+
+def potential_with(edge):
+    network = network_with(edge)
+    groups = find_groups(network.weights, network.roles(), Overrides())
+    potential = jax.device_put(Potential.of(network, TRIALS, groups, {}))
+    return potential, potential.spheres.point(groups.free(groups.weights))
+
+
+def observed(a, b):
+    return np.stack([a, b, a * a, b * b, a * b, a + b * np.abs(b) < 0.53], -1)
+
+
+def quadrature():
+    """At each point of a grid of the two means: the log density with no task, the loss, a and b."""
+    a, b = np.reshape(np.meshgrid(*2 * [np.linspace(-0.9995, 0.9995, 2000)]), (2, -1))
+    prior = (SIZES["a"] - 3) / 2 * np.log(1 - a**2) + (SIZES["b"] - 3) / 2 * np.log(1 - b**2)
+    return prior - logsumexp(prior), np.mean(np.float64(errors(a, b, jump)) ** 2, 1), a, b
+
+
+def assert_matches(weights, multiplier, precision):
+    """The draws' means lie within four errors, which are within `precision` deviations."""
+    a, b = (np.array([np.mean(one[name]) for one in weights]) for name in SIZES)
+    found = Convergence.of(observed(a, b).reshape(4, len(a) // 4, -1), two_step_sizes=False)
+    prior, losses, *grid = quadrature()
+    expected = softmax(prior - multiplier * losses) @ observed(*grid)
+    np.testing.assert_array_less(np.abs(found.mean - expected), 4 * found.mcse)
+    np.testing.assert_array_less(4 * found.mcse, precision * found.sd)
+
+
+@pytest.mark.parametrize(
+    ("edge", "iterations"), [(cliff, 6), pytest.param(jump, 24, marks=pytest.mark.slow)]
+)
+def test_bounces_keep_the_distribution(edge, iterations):
+    potential, start = potential_with(edge)
+    zeros, speeds = np.zeros(2), np.array([1.0, 0.5])
+    adaptation = AdaptationState(20.0, np.zeros(0), 0.2, speeds, zeros, 1.0)
+    stages = {
+        "num_stages": 4000,
+        "iterations": iterations,
+        "max_leapfrog_steps": 5,
+        "keep_positions": True,
+    }
+    spec = ChainSpec(seed=0, stream="test", position=start, adaptation=adaptation, **stages)
+    chain = advance(
+        BouncySampler(potential, np.zeros(0)), spec, ChainProgress(start, adaptation), np.inf
+    )
+    positions = np.array([stage.position for stage in chain.stages])
+    drawn = jax.device_get(jax.vmap(potential.weights)(positions))
+    assert_matches([{"a": a, "b": b} for a, b in zip(*drawn.values(), strict=True)], 20.0, 0.12)
+    # A jump can only reverse the chain, whereas a cliff reflects it.
+    assert (series(chain.stages, "rejected").mean() > 0.3) == (edge is jump)
+
+
+@pytest.mark.parametrize(("edge", "allowed"), [(cliff, True), (spike, False)])
+def test_a_surrogate_gradient_rules_out_bounces(edge, allowed):
+    potential, start = potential_with(edge)
+    assert can_bounce(potential, 4 * [start]) is allowed
+
+
+@pytest.mark.slow
+def test_a_run_that_meets_cliffs_turns_to_bounces_and_matches_quadrature():
+    level = 0.008
+    ensemble = mp.sample_ensemble(
+        network_with(cliff), TRIALS, level=level, held_out=0, progress=False
+    )
+    assert ensemble.ok
+    assert ensemble.settings["bounces"]
+    prior, losses, _, _ = quadrature()
+    multiplier = brentq(lambda some: softmax(prior - some * losses) @ losses - level, 1, 1e3)
+    information = -multiplier * level - logsumexp(prior - multiplier * losses)
+    assert ensemble.multiplier == pytest.approx(multiplier, rel=0.2)
+    assert abs(ensemble.information - information) < 3 * ensemble.information_error
+    assert_matches(ensemble.weights, ensemble.multiplier, 0.5)
