@@ -49,7 +49,8 @@ _SECONDS_IN_REACH = 5400.0
 # The level rises by at most these shares of the way to the loss with no task. A relative error
 # rises by as much. An accuracy falls by less, so only a task of choices may use the second.
 _LOOSEST, _LOOSEST_FOR_CHOICES = MARGIN / 3, MARGIN
-_LOOSENING, _LEAST_LOOSENING = 10.0, 3.0
+_LOOSENING = 10.0
+_LEAST_GAIN = math.sqrt(3)  # in the step size, for a looser level to be worth a new start
 
 
 @dataclass(kw_only=True)
@@ -366,11 +367,8 @@ class Driver:
         of_choices = target.trials.measure == "accuracy"
         share = _LOOSEST_FOR_CHOICES if of_choices and gains_much else _LOOSEST
         level = min(factor * target.level, target.own_loss + share * (failing - target.own_loss))
-        return (
-            replace(target.design, level=level)
-            if level >= _LEAST_LOOSENING * target.level
-            else None
-        )
+        gain = (level / target.level) ** (1 if target.is_fresh else 0.5)
+        return replace(target.design, level=level) if gain >= _LEAST_GAIN else None
 
     def _lengths_after_draws(self, target: Target) -> float:
         window = 0 if target.is_fresh else WINDOW / 2 / (NUM_CHAINS * PLANNED_STAGES)
