@@ -38,8 +38,9 @@ _NO_TASK_SECONDS, _NO_TASK_LIMITS = 6.0, (40, 50_000)  # nominal; the number of 
 _NO_TASK_TRIALS = 2048
 _MIN_BLOCKS, _MAX_BLOCKS = 2, 7  # of the warm-up
 _STRETCH_WHILE_UNSETTLED = 1.4
-# Among cliffs the loss is very noisy, and a chain can be caught for long in a narrow place.
-_STRETCH_AMONG_CLIFFS = 4.0
+# Among cliffs the loss is very noisy, and a chain can be caught for long in a narrow place, which a
+# looser level would not widen. So the warm-up's stages, and the cost that is in reach, are larger.
+_STRETCH_AMONG_CLIFFS, _PATIENCE_AMONG_CLIFFS = 4.0, 10.0
 _MAX_REVISIONS = 6
 _SHORT_STEP = 0.004  # with a longer one, a trajectory of leapfrog steps is as long as it need be
 _AT_LEVEL = 4.0  # standard deviations of the loss, within which the network could be a draw
@@ -337,12 +338,9 @@ class Driver:
         return with_cheaper_steps(result.target, self.prepared, tuned.leverage, memory)
 
     def _within_reach(self, result: RunResult, tuned: WarmUpResult) -> RunDesign | None:
-        """Bounces or else a looser level, if the steps are very short. No level removes cliffs."""
-        target, step_size = result.target, tuned.adaptation.step_size
-        if target.design.bounces:
-            return None
-        design = None
-        if not target.is_fresh and step_size < _SHORT_STEP:
+        """Bounces or else a looser level, if the steps are very short."""
+        target, step_size, design = result.target, tuned.adaptation.step_size, None
+        if not (target.is_fresh or target.design.bounces) and step_size < _SHORT_STEP:
             design = with_bounces(target, tuned.positions, step_size, tuned.mean("force"))
         return design or self._looser(result, tuned.adaptation)
 
@@ -353,6 +351,7 @@ class Driver:
         coldness = adaptation.multiplier * target.level / (self.prepared.groups.sizes.sum() / 2)
         step_size = adaptation.step_size * math.sqrt(max(coldness, 1))
         seconds = self._schedule(target).usual_seconds(step_size) * target.cost_of_shorter_steps
+        seconds /= _PATIENCE_AMONG_CLIFFS if target.design.bounces else 1
         excess = seconds / (max(self.options.effort, 1) * _SECONDS_IN_REACH)
         return self._loosened(result, max(excess**2, _LOOSENING)) if excess > 1 else None
 
@@ -368,7 +367,7 @@ class Driver:
         share = _LOOSEST_FOR_CHOICES if of_choices and gains_much else _LOOSEST
         level = min(factor * target.level, target.own_loss + share * (failing - target.own_loss))
         gain = (level / target.level) ** (1 if target.is_fresh else 0.5)
-        return replace(target.design, level=level) if gain >= _LEAST_GAIN else None
+        return replace(target.design, level=level, bounces=False) if gain >= _LEAST_GAIN else None
 
     def _lengths_after_draws(self, target: Target) -> float:
         window = 0 if target.is_fresh else WINDOW / 2 / (NUM_CHAINS * PLANNED_STAGES)

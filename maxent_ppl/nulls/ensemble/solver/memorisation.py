@@ -61,7 +61,7 @@ def with_enough_trials(
     count = max(_rounded_up(wanted, supply.num_fitted), design.num_trials)
     if options.method == "exact" or _exact_sampler_can_do(count, design, prepared, needed):
         return replace(design, num_trials=count) if count > design.num_trials else None
-    return replace(design, method="fresh", num_trials=_pool_size(supply, needed))
+    return replace(design, method="fresh", bounces=False, num_trials=_pool_size(supply, needed))
 
 
 def _exact_sampler_can_do(
