@@ -1,6 +1,6 @@
 """The exact sampler's steps for a loss with cliffs: the chain flies freely, and bounces off them.
 
-Without noise, a trial's outcome can flip over a millionth of the weights' scale. Leapfrog steps
+Without noise, a trial's outcome can flip over a tiny change of the weights. Leapfrog steps
 would all have to be that short. Here a step ignores the force. It draws a ceiling above the energy
 λL, as a slice sampler does, and follows the spheres' great circles. If it ends above the ceiling,
 bisection finds where it crossed, and the momentum is reflected there (Neal, 2003, "Slice sampling",
@@ -9,7 +9,7 @@ section 7). For short steps, that is the bouncy particle sampler (Bouchard-Côt�
 
 Bisection may find another crossing from the other side. So a step that bounced is taken only if the
 same rule leads back, and otherwise the momentum is reversed. The chain is then exact, apart from
-the crossing's error of about a hundredth of a nat.
+the small error with which the crossing is located.
 """
 
 import math
