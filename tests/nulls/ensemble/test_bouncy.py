@@ -52,10 +52,11 @@ def network_with(edge):
 
 
 def potential_with(edge):
+    """It has a spring as well, whose energy is (3b)² / 2."""
     network = network_with(edge)
     groups = find_groups(network.weights, network.roles(), Overrides())
-    potential = jax.device_put(Potential.of(network, TRIALS, groups, {}))
-    return potential, potential.spheres.point(groups.free(groups.weights))
+    potential = Potential.of(network, TRIALS, groups, {"b": lambda w: 3 * w["b"].mean()})
+    return jax.device_put(potential), potential.spheres.point(groups.free(groups.weights))
 
 
 def observed(a, b):
@@ -69,12 +70,12 @@ def quadrature():
     return prior - logsumexp(prior), np.mean(np.float64(errors(a, b, jump)) ** 2, 1), a, b
 
 
-def assert_matches(weights, multiplier, precision):
+def assert_matches(weights, multiplier, precision, stiffness=0):
     """The draws' means lie within four errors, which are within `precision` deviations."""
     a, b = (np.array([np.mean(one[name]) for one in weights]) for name in SIZES)
     found = Convergence.of(observed(a, b).reshape(4, len(a) // 4, -1), two_step_sizes=False)
     prior, losses, *grid = quadrature()
-    expected = softmax(prior - multiplier * losses) @ observed(*grid)
+    expected = softmax(prior - multiplier * losses - stiffness * grid[1] ** 2 / 2) @ observed(*grid)
     np.testing.assert_array_less(np.abs(found.mean - expected), 4 * found.mcse)
     np.testing.assert_array_less(4 * found.mcse, precision * found.sd)
 
@@ -85,7 +86,7 @@ def assert_matches(weights, multiplier, precision):
 def test_bounces_keep_the_distribution(edge, iterations):
     potential, start = potential_with(edge)
     zeros, speeds = np.zeros(2), np.array([1.0, 0.5])
-    adaptation = AdaptationState(20.0, np.zeros(0), 0.2, speeds, zeros, 1.0)
+    adaptation = AdaptationState(20.0, np.zeros(1), 0.2, speeds, zeros, 1.0)
     stages = {
         "num_stages": 4000,
         "iterations": iterations,
@@ -94,11 +95,13 @@ def test_bounces_keep_the_distribution(edge, iterations):
     }
     spec = ChainSpec(seed=0, stream="test", position=start, adaptation=adaptation, **stages)
     chain = advance(
-        BouncySampler(potential, np.zeros(0)), spec, ChainProgress(start, adaptation), np.inf
+        BouncySampler(potential, np.zeros(1)), spec, ChainProgress(start, adaptation), np.inf
     )
     positions = np.array([stage.position for stage in chain.stages])
     drawn = jax.device_get(jax.vmap(potential.weights)(positions))
-    assert_matches([{"a": a, "b": b} for a, b in zip(*drawn.values(), strict=True)], 20.0, 0.12)
+    assert_matches(
+        [{"a": a, "b": b} for a, b in zip(*drawn.values(), strict=True)], 20.0, 0.12, stiffness=9
+    )
     # A jump can only reverse the chain, whereas a cliff reflects it.
     assert (series(chain.stages, "rejected").mean() > 0.3) == (edge is jump)
 
