@@ -29,7 +29,7 @@ from maxent_ppl.support.types import Forwarded
 
 from .ensemble_calibration import BRIEF, CASES, CONFIDENCE, FALSE_ALARMS, MIN_POWER
 
-REVISION = "0.4.0"
+REVISION = mp.__version__
 STARTS = ("free", "held")
 NULLS_OF_A_RUN = 100
 OVERLAP = 0.6  # the share of the initial weights in a network whose start is held
