@@ -13,7 +13,7 @@ from maxent_ppl.networks.interface import Role
 from maxent_ppl.networks.objective import Code
 from maxent_ppl.nulls.ensemble.applied import reading_of
 from maxent_ppl.nulls.ensemble.groups import FIXED, Overrides, find_groups
-from maxent_ppl.nulls.ensemble.holding import RATE, Holding, rate_advice
+from maxent_ppl.nulls.ensemble.holding import Holding, rate_advice
 from maxent_ppl.nulls.ensemble.measurer import Measurer
 from maxent_ppl.nulls.ensemble.spheres import Spheres
 from maxent_ppl.nulls.ensemble.statistics import RATE
