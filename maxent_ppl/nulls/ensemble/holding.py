@@ -253,9 +253,9 @@ def rate_advice(statistics: pd.DataFrame, held: Collection[str], *, tested: bool
     row = statistics.loc[RATE]
     if row["mean"] > _EXPLODED * row["observed"]:
         return (
-            f"The draws have over {_EXPLODED} times the network's mean squared rate. The loss "
-            "allows that, but it makes them a poor comparison, and activity that explodes makes "
-            'the chains slow. Hold the rate with match=["rate"].'
+            f"The draws have over {_EXPLODED} times the network's mean squared rate. That makes "
+            "them a poor comparison, and activity that explodes also makes the chains slow. Hold "
+            'the rate with match=["rate"].'
         )
     if not (tested and (abs(row["z"]) >= _DEPARTS or row["p_value"] <= _SIGNIFICANT)):
         return None

@@ -12,8 +12,8 @@ import maxent_ppl as mp
 from maxent_ppl.nulls.ensemble.convergence import Convergence
 from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
 from maxent_ppl.nulls.ensemble.potential import Potential
-from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState, ChainSpec
-from maxent_ppl.nulls.ensemble.samplers.bouncy import BouncySampler, can_bounce
+from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState, ChainSpec, KernelParameters
+from maxent_ppl.nulls.ensemble.samplers.bouncy import BouncySampler, can_bounce, step
 from maxent_ppl.nulls.ensemble.samplers.chain import ChainProgress, advance, series
 
 SIZES, START = {"a": 12, "b": 20}, {"a": 0.5, "b": 0.3}
@@ -103,7 +103,40 @@ def test_bounces_keep_the_distribution(edge, iterations):
         [{"a": a, "b": b} for a, b in zip(*drawn.values(), strict=True)], 20.0, 0.12, stiffness=9
     )
     # A jump can only reverse the chain, whereas a cliff reflects it.
-    assert (series(chain.stages, "rejected").mean() > 0.3) == (edge is jump)
+    reversals, bounces = (series(chain.stages, name).mean() for name in ("rejected", "bounces"))
+    assert (reversals > 0.3 * bounces) == (edge is jump)
+
+
+@pytest.mark.parametrize("edge", [cliff, jump])
+def test_a_step_can_be_retraced_and_never_bounces_off_a_jump(edge):
+    """The way back from a wall can meet a parallel ridge, and leave it with the right momentum."""
+
+    def outputs(weights, inputs, key):
+        x, y, _ = weights["w"]
+        ridge, wall = edge(x) - edge(x - 0.02), edge(x - 0.05)
+        return 1 + inputs @ jnp.stack([0.3 * (x + y), ridge, wall])[:, None]
+
+    network = mp.CustomNetwork(outputs, {"w": np.float32([-0.03, 1.2, 1.249])})
+    groups = find_groups(network.weights, network.roles(), Overrides())
+    potential = jax.device_put(Potential.of(network, TRIALS, groups, {}))
+    start, spheres = potential.spheres.point(groups.free(groups.weights)), potential.spheres
+    parameters = KernelParameters.of(AdaptationState(4.5, np.zeros(0), 0.2, np.ones(1), 0, 0))
+    first = BouncySampler(potential, np.zeros(0)).init(start, 0 * start)
+
+    @jax.jit
+    @jax.vmap
+    def there_and_back(key):
+        push, slack = jax.random.split(key)
+        state = first._replace(momentum=spheres.tangent(start, spheres.normal(push)))
+        ceiling = 4.5 * state.loss + jax.random.exponential(slack)
+        end, counts = step(potential, state, parameters, ceiling)
+        back = step(potential, end._replace(momentum=-end.momentum), parameters, ceiling)[0]
+        pushed_back = (state.momentum[0, 0] > 0.3) & (end.momentum[0, 0] < -0.3)
+        return jnp.linalg.norm(back.position - start), counts.reversed == 0, pushed_back
+
+    misses, taken, pushed_back = there_and_back(jax.random.split(jax.random.key(0), 2000))
+    assert np.mean(misses > 0.02) < 0.005  # a step at the very limit of a check may fail it later
+    assert (np.mean(taken & pushed_back) > 0.02) == (edge is cliff)
 
 
 @pytest.mark.parametrize(("edge", "allowed"), [(cliff, True), (spike, False)])
@@ -114,15 +147,19 @@ def test_a_surrogate_gradient_rules_out_bounces(edge, allowed):
 
 @pytest.mark.slow
 def test_a_run_that_meets_cliffs_turns_to_bounces_and_matches_quadrature():
-    level = 0.008
-    ensemble = mp.sample_ensemble(
-        network_with(cliff), TRIALS, level=level, held_out=0, progress=False
-    )
-    assert ensemble.ok
-    assert ensemble.settings["bounces"]
+    """A run may never cross the wall on its paths, and then states too small an error for the
+    information. So that is judged over several runs."""
+    level, network = 0.008, network_with(cliff)
+    options = {"level": level, "held_out": 0, "progress": False}
+    runs = [mp.sample_ensemble(network, TRIALS, seed, **options) for seed in range(6)]
+    assert all(run.ok for run in runs)
+    runs = [run for run in runs if run.settings["bounces"]]
+    assert len(runs) >= 2
     prior, losses, _, _ = quadrature()
     multiplier = brentq(lambda some: softmax(prior - some * losses) @ losses - level, 1, 1e3)
     information = -multiplier * level - logsumexp(prior - multiplier * losses)
-    assert ensemble.multiplier == pytest.approx(multiplier, rel=0.2)
-    assert abs(ensemble.information - information) < 3 * ensemble.information_error
-    assert_matches(ensemble.weights, ensemble.multiplier, 0.5)
+    miss = sum(run.information - information for run in runs)
+    assert abs(miss) < 3 * np.linalg.norm([run.information_error for run in runs])
+    for run in runs:
+        assert run.multiplier == pytest.approx(multiplier, rel=0.2)
+    assert_matches(runs[0].weights, runs[0].multiplier, 0.5)

@@ -30,13 +30,14 @@ from .exact import ExactSampler, ExactState, refreshed, report
 
 T = TypeVar("T")
 _MAX_BOUNCES = 4  # in one step
-_BISECTIONS = 3, 18  # the fewest and the most
-_NARROW = 0.25  # nats across a bracket, within which the crossing is interpolated
-_JUMP = 2.0  # nats across the narrowest bracket
-_RETURNED = 0.1  # the distance from its first momentum at which the step back may end
+_BISECTIONS = 3, 20  # the fewest and the most
+_NARROW = 0.05  # nats across a bracket, within which the crossing is interpolated
+_UNEXPLAINED_SHARE, _UNEXPLAINED_NATS = 0.25, 0.005  # of that rise, by the gradient
+_RETURNED = 0.05  # the step back may miss the momentum by this, and the position by it times a step
+_ROUNDING = 1e-6  # the relative error of a position or an energy in float32
 _TARGET_BOUNCES = 0.4  # in one step
-# The cost of a step, in gradients. A bounce takes two gradients and about fifteen forward passes.
-STEP_COST = FORWARD_SHARE + _TARGET_BOUNCES * (2 + 15 * FORWARD_SHARE)
+# The cost of a step, in gradients. A bounce takes two gradients and about twenty forward passes.
+STEP_COST = FORWARD_SHARE + _TARGET_BOUNCES * (2 + 20 * FORWARD_SHARE)
 _NUDGES = 1e-3, 1e-4, 1e-5  # of each weight, for finite differences
 _DIRECTIONS, _GRADIENT_ERROR = 3, 0.02  # at each position; the share of the gradient's length
 
@@ -65,10 +66,9 @@ class _Bracket(NamedTuple):
 
 
 class _Counts(NamedTuple):
-    """Of some steps: their bounces, how many were `tested` and `reversed`, and their cost."""
+    """Of some steps: their bounces, how many were `reversed`, and their cost."""
 
     bounces: Scalar
-    tested: Scalar
     reversed: Scalar
     gradients: Scalar
 
@@ -119,9 +119,12 @@ def _flown(
         pull = jax.grad(potential.springs)(position, parameters.centres)
         normal = spheres.tangent(position, parameters.multiplier * gradient + pull)
         normal *= spheres.spread(parameters.speeds)
-        momentum -= 2 * normal * (jnp.vdot(normal, momentum) / jnp.vdot(normal, normal))
-        # A loss that jumps has no gradient to give the normal, so the flight ends here.
-        momentum = jnp.where(bracket.late_excess - bracket.early_excess > _JUMP, jnp.nan, momentum)
+        slope, rise = jnp.vdot(normal, momentum), bracket.late_excess - bracket.early_excess
+        momentum -= 2 * normal * (slope / jnp.vdot(normal, normal))
+        # Where the gradient does not explain the rise, as at a jump, it is not the normal.
+        allowed = _UNEXPLAINED_SHARE * rise + _UNEXPLAINED_NATS + _ROUNDING * ceiling
+        explained = jnp.abs(slope * (bracket.late - bracket.early) - rise) <= allowed
+        momentum = jnp.where(explained, momentum, jnp.nan)  # which ends the flight
         left, zero = flight.time_left - time, jnp.float32(0)
         return _Flight(position, momentum, loss, zero, left, flight.bounces + 1, flight.passes)
 
@@ -143,15 +146,14 @@ def _either(condition: Bool[Array, ""], first: T, second: T) -> T:
     return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
 
 
-def _step(
-    potential: Potential, state: ExactState, parameters: KernelParameters, key: PRNGKeyArray
+def step(
+    potential: Potential, state: ExactState, parameters: KernelParameters, ceiling: Scalar
 ) -> tuple[ExactState, _Counts]:
-    """One flight under a new ceiling, and if it bounced, the flight back that tests it."""
-    slack = jax.random.exponential(key, dtype=jnp.float32)
-    ceiling = _energy(potential, parameters, state.position, state.loss) + slack
+    """One flight under the ceiling, and if it bounced, the flight back that tests it."""
+    excess = _energy(potential, parameters, state.position, state.loss) - ceiling
     none = jnp.int32(0)
     start = _Flight(
-        state.position, state.momentum, state.loss, -slack, parameters.step_size, none, none
+        state.position, state.momentum, state.loss, excess, parameters.step_size, none, none
     )
 
     # One loop makes both flights, so that the network is compiled only once.
@@ -171,11 +173,13 @@ def _step(
     count, earlier, last = jax.lax.while_loop(needs_flight, next_flight, (none, start, start))
     there = _either(count == 1, last, earlier)
     returned = jnp.linalg.norm(last.momentum + state.momentum) < _RETURNED
+    allowed = _RETURNED * parameters.step_size + _ROUNDING * jnp.linalg.norm(state.position)
+    returned &= jnp.linalg.norm(last.position - state.position) < allowed
     returned &= (count == 2) & (last.bounces == there.bounces) & (last.time_left == 0)
     taken = (there.bounces == 0) | returned
     moved = state._replace(position=there.position, momentum=there.momentum, loss=there.loss)
     gradients = FORWARD_SHARE * last.passes + there.bounces + (count - 1) * last.bounces
-    counts = _Counts(*map(jnp.float32, (there.bounces, there.bounces > 0, ~taken, gradients)))
+    counts = _Counts(*map(jnp.float32, (there.bounces, ~taken, gradients)))
     return _either(taken, moved, state._replace(momentum=-state.momentum)), counts
 
 
@@ -191,16 +195,17 @@ def transition(
     before, ceilings, after = jax.random.split(key, 3)
 
     def one(index: int, carried: tuple[ExactState, _Counts]) -> tuple[ExactState, _Counts]:
-        state, counts = _step(
-            potential, carried[0], parameters, jax.random.fold_in(ceilings, index)
-        )
+        state = carried[0]
+        slack = jax.random.exponential(jax.random.fold_in(ceilings, index), dtype=jnp.float32)
+        ceiling = _energy(potential, parameters, state.position, state.loss) + slack
+        state, counts = step(potential, state, parameters, ceiling)
         return state, jax.tree.map(jnp.add, carried[1], counts)
 
     start = refreshed(potential.spheres, state, persistence, before)
-    end, counts = jax.lax.fori_loop(0, num_steps, one, (start, _Counts(*jnp.zeros(4, jnp.float32))))
+    end, counts = jax.lax.fori_loop(0, num_steps, one, (start, _Counts(*jnp.zeros(3, jnp.float32))))
     end = end._replace(loss_gradient=potential.loss_and_gradient(end.position)[1])
     info = report(potential, parameters, start, end) | {
-        "rejected": counts.reversed / jnp.maximum(counts.tested, 1),
+        "rejected": counts.reversed / num_steps,
         "gradients": counts.gradients + 1,
         "bounces": counts.bounces / num_steps,
     }

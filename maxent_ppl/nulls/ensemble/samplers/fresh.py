@@ -175,7 +175,7 @@ def step(
 
     hat = jax.lax.dynamic_slice_in_dim(solved[:, :-1], row, len(newest), 0)
     leverages = 1 - shares * share_of_change * (1 - jnp.diag(_CONTRASTS.T @ hat @ _CONTRASTS))
-    squared_forces = jax.vmap(spheres.sums)(slopes**2).sum(0)
+    squared_forces = shares**2 @ jax.vmap(spheres.sums)(slopes**2)
     noise = jnp.trace(jax.lax.dynamic_slice_in_dim(projected_overlaps, row, len(newest), 0))
     # Each kick counts with a length of about 1 at most, so that a rare one cannot decide a mean.
     squared_kick = jnp.vdot(kick, kick)

@@ -42,7 +42,7 @@ _STRETCH_WHILE_UNSETTLED = 1.4
 # looser level would not widen. So the warm-up's stages, and the cost that is in reach, are larger.
 _STRETCH_AMONG_CLIFFS, _PATIENCE_AMONG_CLIFFS = 4.0, 10.0
 _MAX_REVISIONS = 6
-_SHORT_STEP = 0.004  # with a longer one, a trajectory of leapfrog steps is as long as it need be
+_SHORT_STEP = 0.004  # bounces are considered only if the leapfrog's step is below this
 _AT_LEVEL = 4.0  # standard deviations of the loss, within which the network could be a draw
 
 # The network's own loss is out of reach if converged draws would take this many nominal seconds.
@@ -212,13 +212,16 @@ class Driver:
         steered = known is None or target.is_fresh
         loss = target.first_loss
         result.least_loss = target.own_loss
-        for revisions in range(_MAX_REVISIONS + 1):
+        revisions = 0
+        while True:
             may_revise = revisions < _MAX_REVISIONS
             design = self._warm_up(result, loss, steered=steered, may_revise=may_revise)
             design = design or self._draw(result, may_revise=may_revise)
             if design is None:
                 return
             before, steered = result.target, True
+            turns_to_bounces = design.bounces and not before.design.bounces
+            revisions += not turns_to_bounces
             result.drawing = None
             result.target = target = target_of(design, self.prepared, self.runner)
             result.loosened = design.level != self.options.level
@@ -327,7 +330,11 @@ class Driver:
             )
             return bool(above and drawing.level_miss()) or not drawing.convergence().converged
         steps = drawing.expected_length() * drawing.steps_of_planned_length
-        return steps * drawing.target.step_seconds > max(effort, 1) * _SECONDS_IN_REACH
+        return steps * drawing.target.step_seconds > self._seconds_in_reach(drawing.target)
+
+    def _seconds_in_reach(self, target: Target) -> float:
+        patience = _PATIENCE_AMONG_CLIFFS if target.design.bounces else 1
+        return max(self.options.effort, 1) * patience * _SECONDS_IN_REACH
 
     def _cheaper(self, result: RunResult, tuned: WarmUpResult) -> RunDesign | None:
         if (design := self._within_reach(result, tuned)) or not result.target.is_fresh:
@@ -351,8 +358,7 @@ class Driver:
         coldness = adaptation.multiplier * target.level / (self.prepared.groups.sizes.sum() / 2)
         step_size = adaptation.step_size * math.sqrt(max(coldness, 1))
         seconds = self._schedule(target).usual_seconds(step_size) * target.cost_of_shorter_steps
-        seconds /= _PATIENCE_AMONG_CLIFFS if target.design.bounces else 1
-        excess = seconds / (max(self.options.effort, 1) * _SECONDS_IN_REACH)
+        excess = seconds / self._seconds_in_reach(target)
         return self._loosened(result, max(excess**2, _LOOSENING)) if excess > 1 else None
 
     def _loosened(self, result: RunResult, factor: float) -> RunDesign | None:

@@ -315,6 +315,7 @@ def _how_it_ran(
     no_task_losses = result.no_task.losses[np.isfinite(result.no_task.losses)]
     settings: dict[str, JsonValue] = {
         "method": target.design.method,
+        "bounces": target.design.bounces,
         "fitted_trials": len(target.trials),
         "distinct_fitted_trials": count_distinct(target.trials),
         "held_out_trials": int(supply.held_out.sum()),
@@ -335,6 +336,4 @@ def _how_it_ran(
             sizes = target.design.sizes or prepared.cost.usual_sizes
             history = round(min(sizes.history, drawing.adaptations[0].memory))
             settings |= sizes._replace(history=history)._asdict()
-        else:
-            settings["bounces"] = target.design.bounces
     return settings
