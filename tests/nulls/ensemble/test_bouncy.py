@@ -1,5 +1,7 @@
 """Bounces against quadrature, on a loss with cliffs that no leapfrog step could resolve."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +16,12 @@ from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
 from maxent_ppl.nulls.ensemble.potential import Potential
 from maxent_ppl.nulls.ensemble.samplers.base import AdaptationState, ChainSpec, KernelParameters
 from maxent_ppl.nulls.ensemble.samplers.bouncy import BouncySampler, can_bounce, step
-from maxent_ppl.nulls.ensemble.samplers.chain import ChainProgress, advance, series
+from maxent_ppl.nulls.ensemble.samplers.chain import ChainProgress, Stage, advance, series
+from maxent_ppl.nulls.ensemble.solver.warmup import (
+    WarmUpResult,
+    has_settled,
+    with_caught_chains_moved,
+)
 
 SIZES, START = {"a": 12, "b": 20}, {"a": 0.5, "b": 0.3}
 TRIALS = mp.Trials(np.eye(3), np.ones((3, 1)))
@@ -143,6 +150,19 @@ def test_a_step_can_be_retraced_and_never_bounces_off_a_jump(edge):
 def test_a_surrogate_gradient_rules_out_bounces(edge, allowed):
     potential, start = potential_with(edge)
     assert can_bounce(potential, 4 * [start]) is allowed
+
+
+@pytest.mark.parametrize(("shortest", "origins"), [(0.004, [0, 1, 2, 3]), (0.001, [2, 1, 2, 3])])
+def test_a_caught_chain_is_moved_and_the_warm_up_goes_on(shortest, origins):
+    agreed = AdaptationState(1.0, np.zeros(0), 0.006, np.ones(1), np.zeros(1), 1.0)
+    stages = [
+        8 * [Stage(agreed._replace(step_size=step_size), {"loss": 1.0}, 1.0, None)]
+        for step_size in (shortest, 0.008, 0.01, 0.009)
+    ]
+    tuned = WarmUpResult([0, 1, 2, 3], agreed, stages)
+    assert with_caught_chains_moved(tuned).positions == origins
+    target = SimpleNamespace(level=1.0, is_fresh=False, design=SimpleNamespace(bounces=True))
+    assert has_settled(tuned, tuned, target) == (origins[0] == 0)
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.stats import gmean
 
 from maxent_ppl.support import seeds
 
@@ -32,6 +33,7 @@ STAGE_SHARE = 0.2  # the length of a stage, over that of a stage of drawing
 _MAX_NEWTON_STEP = 0.3  # in ln λ
 _SETTLED_CHANGE = 0.35  # in the logarithm of λ or of the step size, over one block
 _SETTLED_LOSS = 0.25  # in the logarithm of the loss over the level
+_CAUGHT, _LAST_STAGES = 4.0, 6  # a ratio of two chains' step sizes, over so many stages
 _LEAST_SECANT, _MAX_SECANT_STEP = 0.1, 0.7  # in ln λ
 _LEAST_ELASTICITY = 0.1  # -d ln L / d ln λ, which is 1 where the loss can fall to 0
 
@@ -148,6 +150,8 @@ class WarmUp:
         levels = np.full(WARM_UP_STAGES, target.level)
         averaged = WARM_UP_STAGES // 2 if first else WARM_UP_STAGES
         after = self._run("Warming up", target, tuned, name, levels, stage, averaged)
+        if target.design.bounces:
+            return with_caught_chains_moved(after)
         return _extrapolated(target, tuned, after) if target.is_fresh else after
 
     def _run(
@@ -198,6 +202,27 @@ def aimed(target: Target, adaptation: AdaptationState, loss: float) -> Adaptatio
     return target.sampler.at_multiplier(adaptation, adaptation.multiplier * math.exp(change))
 
 
+def _last_step_sizes(tuned: WarmUpResult) -> np.ndarray:
+    return np.array([gmean(series(chain[-_LAST_STAGES:], "step_size")) for chain in tuned.stages])
+
+
+def _caught(tuned: WarmUpResult) -> np.ndarray:
+    """Which chains bounce far more often than another, as they do in a narrow place."""
+    step_sizes = _last_step_sizes(tuned)
+    return _CAUGHT * step_sizes < step_sizes.max()
+
+
+def with_caught_chains_moved(tuned: WarmUpResult) -> WarmUpResult:
+    """They go on from where the freest chain is. The next block parts them from it again.
+
+    A trained network often lies among narrow places that hold little of the probability, and that
+    a chain can take longer to leave than all of its draws would.
+    """
+    freest = tuned.positions[int(_last_step_sizes(tuned).argmax())]
+    pairs = zip(_caught(tuned), tuned.positions, strict=True)
+    return replace(tuned, positions=[freest if caught else own for caught, own in pairs])
+
+
 def _miss(tuned: WarmUpResult, level: float) -> float:
     """The logarithm of the fresh chains' loss over the level, or 0 if that is as good as met."""
     losses = np.array([series(chain, "loss") for chain in tuned.stages]) / level
@@ -233,6 +258,6 @@ def has_settled(before: WarmUpResult, after: WarmUpResult, target: Target) -> bo
     if target.is_fresh and _miss(after, target.level):
         return False
     growth = math.log(after.adaptation.step_size / before.adaptation.step_size)
-    if target.design.bounces and abs(growth) > _SETTLED_CHANGE:  # the cliffs are not yet typical
+    if target.design.bounces and (abs(growth) > _SETTLED_CHANGE or _caught(after).any()):
         return False
     return bool(abs(change) <= _SETTLED_CHANGE and abs(miss) <= _SETTLED_LOSS)
