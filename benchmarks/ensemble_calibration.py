@@ -97,7 +97,9 @@ def p_value(case: str, kind: str, number: int) -> Outcome:
 def study(rows: dict[tuple[str, str], int], out: str | None = None) -> pd.DataFrame:
     """`rows` has the number of networks of each case and kind."""
     labels = [(*row, number) for row, count in rows.items() for number in range(count)]
-    jobs = [Job({"row": label}, label[1], partial(p_value, *label), mp.__version__) for label in labels]
+    jobs = [
+        Job({"row": label}, label[1], partial(p_value, *label), mp.__version__) for label in labels
+    ]
     outcomes = run_jobs(jobs, out, progress=out is not None)
     if failed := [one.message for one in outcomes if one.status != OK]:
         raise RuntimeError(failed[0])

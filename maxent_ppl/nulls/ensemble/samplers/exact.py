@@ -108,7 +108,7 @@ def transition(
     potential: Potential,
     state: ExactState,
     parameters: KernelParameters,
-    num_leapfrog_steps: Int[Array, ""],
+    num_steps: Int[Array, ""],
     persistence: Scalar,
     key: PRNGKeyArray,
 ) -> tuple[ExactState, dict[str, Array]]:
@@ -132,7 +132,7 @@ def transition(
         """At λ = 0 the loss exerts no force, and is needed only where the trajectory may end."""
         if not potential.match.functions:  # only matched statistics need chains at λ = 0
             return potential.loss_and_gradient(position)
-        needed = (multiplier > 0) | ((index + 1) % num_leapfrog_steps == 0)
+        needed = (multiplier > 0) | ((index + 1) % num_steps == 0)
         return jax.lax.cond(
             needed, potential.loss_and_gradient, lambda _: (last.loss, last.loss_gradient), position
         )
@@ -160,8 +160,8 @@ def transition(
 
     def extended(attempts: _Attempts) -> _Attempts:
         now, count, acceptance = attempts
-        done = count * num_leapfrog_steps
-        now = jax.lax.fori_loop(done, done + num_leapfrog_steps, leapfrog, now)
+        done = count * num_steps
+        now = jax.lax.fori_loop(done, done + num_steps, leapfrog, now)
         first = jnp.exp(-jnp.maximum(energy_error(now), 0))
         return now, count + 1, jnp.where(count == 0, first, acceptance)
 
@@ -174,7 +174,7 @@ def transition(
     end = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), end, reversed_start)
     info = report(potential, parameters, state, end.state) | {
         "rejected": jnp.float32(~accepted),
-        "gradients": jnp.float32(chances * num_leapfrog_steps),
+        "gradients": jnp.float32(chances * num_steps),
         "acceptance": acceptance,  # at the first chance
     }
     return refreshed(spheres, end.state, persistence, after), info
@@ -185,7 +185,7 @@ def _transitions(
     sampler: "ExactSampler",
     state: ExactState,
     parameters: KernelParameters,
-    num_leapfrog_steps: Int[Array, ""],
+    num_steps: Int[Array, ""],
     persistence: Scalar,
     key: PRNGKeyArray,
     start: int,
@@ -194,7 +194,7 @@ def _transitions(
     def one(index: int, carried: tuple[ExactState, dict[str, Array]]) -> tuple:
         own_key = jax.random.fold_in(key, index)
         state, info = sampler.transition(
-            sampler.potential, carried[0], parameters, num_leapfrog_steps, persistence, own_key
+            sampler.potential, carried[0], parameters, num_steps, persistence, own_key
         )
         return state, jax.tree.map(jnp.add, carried[1], info)
 
