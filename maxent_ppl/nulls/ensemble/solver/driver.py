@@ -120,7 +120,7 @@ class Driver:
             result.drawing = None
             self._draw_at_level(result)
         if (drawing := result.drawing) is not None:
-            if not result.target.is_fresh and result.network_is_at_level:
+            if result.target.is_tested_along_a_chain and result.network_is_at_level:
                 result.window = self._window(drawing)
             result.has_draws_and_tests = True
             if self.options.information and drawing.holds_level:
@@ -376,7 +376,7 @@ class Driver:
         return replace(target.design, level=level, bounces=False) if gain >= _LEAST_GAIN else None
 
     def _lengths_after_draws(self, target: Target) -> float:
-        window = 0 if target.is_fresh else WINDOW / 2 / (NUM_CHAINS * PLANNED_STAGES)
+        window = target.is_tested_along_a_chain * WINDOW / 2 / (NUM_CHAINS * PLANNED_STAGES)
         return window + PATH_LENGTHS * self.options.information
 
     def _steps_expected(self, target: Target, step_size: float) -> float:

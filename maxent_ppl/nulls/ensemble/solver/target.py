@@ -89,6 +89,12 @@ class Target:
         return self.design.method == "fresh"
 
     @property
+    def is_tested_along_a_chain(self) -> bool:
+        """Such a chain must be exact. Among cliffs, it is often caught near the network, and
+        would then find no structure however much there is."""
+        return not (self.is_fresh or self.design.bounces)
+
+    @property
     def cost_of_shorter_steps(self) -> float:
         """The factor by which the chains that measure the bias raise the number of steps."""
         return float(np.mean(np.reciprocal(STEP_FACTORS))) if self.is_fresh else 1.0
