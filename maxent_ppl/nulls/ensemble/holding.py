@@ -38,7 +38,6 @@ Penalties = Mapping[str, Penalty]
 
 _DEPARTS = 3  # standard deviations of the draws
 _SIGNIFICANT = 0.05
-_EXPLODED = 100  # times the network's mean squared rate
 _NUDGE = 0.1  # of the weights, to see whether a statistic can change
 
 
@@ -243,21 +242,12 @@ def _in_double(statistic: Statistic, weights: PyTree) -> jax.Array:
     return value(jax.tree.map(lambda x: jnp.asarray(x, jnp.float32), weights))
 
 
-def rate_advice(statistics: pd.DataFrame, held: Collection[str], *, tested: bool) -> str | None:
-    """A note, if the network's rates are unlike those of the draws and are not held.
-
-    An explosion is told even before the draws are `tested`, since it may be why they are slow.
-    """
+def rate_advice(statistics: pd.DataFrame, held: Collection[str]) -> str | None:
+    """A note, if the network's rates are unlike those of the draws and are not held."""
     if RATE not in statistics.index or RATE in held:
         return None
     row = statistics.loc[RATE]
-    if row["mean"] > _EXPLODED * row["observed"]:
-        return (
-            f"The draws have over {_EXPLODED} times the network's mean squared rate. That makes "
-            "them a poor comparison, and activity that explodes also makes the chains slow. Hold "
-            'the rate with match=["rate"].'
-        )
-    if not (tested and (abs(row["z"]) >= _DEPARTS or row["p_value"] <= _SIGNIFICANT)):
+    if not (abs(row["z"]) >= _DEPARTS or row["p_value"] <= _SIGNIFICANT):
         return None
     finding = "The mean squared rate has not mixed, so the draws may or may not have the network's."
     if row.get("mixed", True):

@@ -4,7 +4,6 @@ import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -13,7 +12,7 @@ from maxent_ppl.networks.interface import Role
 from maxent_ppl.networks.objective import Code
 from maxent_ppl.nulls.ensemble.applied import reading_of
 from maxent_ppl.nulls.ensemble.groups import FIXED, Overrides, find_groups
-from maxent_ppl.nulls.ensemble.holding import Holding, rate_advice
+from maxent_ppl.nulls.ensemble.holding import Holding
 from maxent_ppl.nulls.ensemble.measurer import Measurer
 from maxent_ppl.nulls.ensemble.spheres import Spheres
 from maxent_ppl.nulls.ensemble.statistics import RATE
@@ -215,16 +214,6 @@ def test_what_cannot_be_held(match, penalties, message):
     rnn = mp.RNN(J, W, OUT.T)
     with pytest.raises(mp.InputError, match=message):
         Holding.of(match, penalties).statistics(rnn, TRIALS, groups_of(rnn))
-
-
-@pytest.mark.parametrize(
-    ("mean", "tested", "said"), [(5, False, None), (5, True, "5 times"), (1e4, False, "explodes")]
-)
-def test_only_an_explosion_of_the_rates_is_told_before_the_tests(mean, tested, said):
-    table = pd.DataFrame({"observed": 1.0, "mean": mean, "z": -9.0, "p_value": 0.01}, [RATE])
-    note = rate_advice(table, [], tested=tested)
-    assert said in note if said else note is None
-    assert rate_advice(table, [RATE], tested=tested) is None
 
 
 @pytest.mark.slow

@@ -116,7 +116,8 @@ def notes_on(
                 converged=result.has_draws_and_tests and drawing.convergence().converged,
             )
         )
-    notes.append(rate_advice(table, settings["match"], tested=result.has_draws_and_tests))
+    if result.finished or result.has_draws_and_tests:
+        notes.append(rate_advice(table, settings["match"]))
     if len(undefined):
         named = ", ".join(f"“{name}”" for name in undefined)
         notes.append(f"Some draws have no finite value of {named}, which the table leaves out.")
