@@ -15,7 +15,7 @@ the small error with which the crossing is located.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,18 +26,18 @@ from maxent_ppl.support import seeds
 
 from ..potential import Potential, loss_and_gradient
 from .base import FORWARD_SHARE, Info, KernelParameters, Position, Scalar, Vector, along_geodesics
-from .exact import ExactSampler, ExactState, refreshed, report
+from .exact import ExactSampler, ExactState, either, force_and_spring_energy, refreshed, report
 
-T = TypeVar("T")
 _MAX_BOUNCES = 4  # in one step
 _BISECTIONS = 3, 20  # the fewest and the most
 _NARROW = 0.05  # nats across a bracket, within which the crossing is interpolated
-_UNEXPLAINED_SHARE, _UNEXPLAINED_NATS = 0.25, 0.005  # of that rise, by the gradient
+# The gradient must predict the energy's rise across a bracket to within this share and these nats.
+_UNEXPLAINED_SHARE, _UNEXPLAINED_NATS = 0.25, 0.005
 _RETURNED = 0.05  # the step back may miss the momentum by this, and the position by it times a step
 _ROUNDING = 1e-6  # the relative error of a position or an energy in float32
 _TARGET_BOUNCES = 0.4  # in one step
-# The cost of a step, in gradients. A bounce takes two gradients and about twenty forward passes.
-STEP_COST = FORWARD_SHARE + _TARGET_BOUNCES * (2 + 20 * FORWARD_SHARE)
+_PASSES_A_BOUNCE = 20  # roughly, out and back together; each way also takes one gradient
+STEP_COST = FORWARD_SHARE + _TARGET_BOUNCES * (2 + _PASSES_A_BOUNCE * FORWARD_SHARE)  # in gradients
 _NUDGES = 1e-3, 1e-4, 1e-5  # of each weight, for finite differences
 _DIRECTIONS, _GRADIENT_ERROR = 3, 0.02  # at each position; the share of the gradient's length
 
@@ -104,7 +104,7 @@ def _flown(
         excess = jnp.nan_to_num(_energy(potential, parameters, position, loss) - ceiling, nan=1e30)
         bracket = bracket._replace(passes=bracket.passes + 1)
         below = bracket._replace(early=time, early_excess=excess, early_loss=loss)
-        return _either(excess <= 0, below, bracket._replace(late=time, late_excess=excess))
+        return either(excess <= 0, below, bracket._replace(late=time, late_excess=excess))
 
     def arrived(flight: _Flight, bracket: _Bracket) -> _Flight:
         position, momentum = after(flight, flight.time_left)
@@ -115,9 +115,8 @@ def _flown(
         share = bracket.early_excess / (bracket.early_excess - bracket.late_excess)
         time = bracket.early + share * (bracket.late - bracket.early)
         position, momentum = after(flight, time)
-        loss, gradient = potential.loss_and_gradient(position)
-        pull = jax.grad(potential.springs)(position, parameters.centres)
-        normal = spheres.tangent(position, parameters.multiplier * gradient + pull)
+        crossing = ExactState(position, momentum, *potential.loss_and_gradient(position))
+        normal = -force_and_spring_energy(potential, parameters, crossing)[0]
         normal *= spheres.spread(parameters.speeds)
         slope, rise = jnp.vdot(normal, momentum), bracket.late_excess - bracket.early_excess
         momentum -= 2 * normal * (slope / jnp.vdot(normal, normal))
@@ -125,7 +124,7 @@ def _flown(
         allowed = _UNEXPLAINED_SHARE * rise + _UNEXPLAINED_NATS + _ROUNDING * ceiling
         explained = jnp.abs(slope * (bracket.late - bracket.early) - rise) <= allowed
         momentum = jnp.where(explained, momentum, jnp.nan)  # which ends the flight
-        left, zero = flight.time_left - time, jnp.float32(0)
+        loss, left, zero = crossing.loss, flight.time_left - time, jnp.float32(0)
         return _Flight(position, momentum, loss, zero, left, flight.bounces + 1, flight.passes)
 
     def to_next_event(flight: _Flight) -> _Flight:
@@ -140,10 +139,6 @@ def _flown(
         return (flight.time_left > 0) & (flight.bounces <= _MAX_BOUNCES) & finite
 
     return jax.lax.while_loop(goes_on, to_next_event, start)
-
-
-def _either(condition: Bool[Array, ""], first: T, second: T) -> T:
-    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
 
 
 def step(
@@ -163,7 +158,7 @@ def step(
         return (
             count + 1,
             last,
-            _flown(potential, parameters, _either(count == 0, start, back), ceiling),
+            _flown(potential, parameters, either(count == 0, start, back), ceiling),
         )
 
     def needs_flight(flights: tuple[Array, _Flight, _Flight]) -> Bool[Array, ""]:
@@ -171,7 +166,7 @@ def step(
         return (count == 0) | ((count == 1) & (last.bounces > 0) & (last.time_left == 0))
 
     count, earlier, last = jax.lax.while_loop(needs_flight, next_flight, (none, start, start))
-    there = _either(count == 1, last, earlier)
+    there = either(count == 1, last, earlier)
     returned = jnp.linalg.norm(last.momentum + state.momentum) < _RETURNED
     allowed = _RETURNED * parameters.step_size + _ROUNDING * jnp.linalg.norm(state.position)
     returned &= jnp.linalg.norm(last.position - state.position) < allowed
@@ -180,7 +175,7 @@ def step(
     moved = state._replace(position=there.position, momentum=there.momentum, loss=there.loss)
     gradients = FORWARD_SHARE * last.passes + there.bounces + (count - 1) * last.bounces
     counts = _Counts(*map(jnp.float32, (there.bounces, ~taken, gradients)))
-    return _either(taken, moved, state._replace(momentum=-state.momentum)), counts
+    return either(taken, moved, state._replace(momentum=-state.momentum)), counts
 
 
 def transition(
@@ -217,7 +212,7 @@ def transition(
 class BouncySampler(ExactSampler):
     """An `ExactSampler` that makes these steps in place of the leapfrog's."""
 
-    sets_step_size: ClassVar[str] = "bounces"
+    tuned_by: ClassVar[str] = "bounces"
     transition = staticmethod(transition)
 
     def room_for_longer_steps(self, info: Info) -> float:
@@ -237,9 +232,9 @@ def can_bounce(potential: Potential, positions: Sequence[Position]) -> bool:
     spheres, rng, errors = potential.spheres, seeds.generator(0, "finite differences"), []
     if spheres.walls is not None:
         return False
-    for position in _DIRECTIONS * list(positions):
+    gradients = [np.asarray(loss_and_gradient(potential, position)[1]) for position in positions]
+    for position, gradient in _DIRECTIONS * list(zip(positions, gradients, strict=True)):
         noise = rng.standard_normal(position.shape, np.float32) * np.asarray(spheres.used)
-        gradient = np.asarray(loss_and_gradient(potential, position)[1])
         losses = [
             [loss_and_gradient(potential, position + sign * nudge * noise)[0] for sign in (1, -1)]
             for nudge in _NUDGES

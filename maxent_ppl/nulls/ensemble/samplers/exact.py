@@ -11,7 +11,7 @@ A transition is exact, and is its own time reversal once the momentum is negated
 
 import math
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -77,6 +77,23 @@ class IntegratorState(NamedTuple):
 _Attempts = tuple[IntegratorState, Int[Array, ""], Scalar]  # their number; the first's acceptance
 
 
+T = TypeVar("T")
+
+
+def either(condition: Bool[Array, ""], first: T, second: T) -> T:
+    """`jnp.where` for two pytrees."""
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
+
+
+def force_and_spring_energy(
+    potential: Potential, parameters: KernelParameters, state: ExactState
+) -> tuple[Vector, Scalar]:
+    """The force is that of the task and the springs together, along the spheres."""
+    energy, pull = jax.value_and_grad(potential.springs)(state.position, parameters.centres)
+    gradient = parameters.multiplier * state.loss_gradient + pull
+    return -potential.spheres.tangent(state.position, gradient), energy
+
+
 def refreshed(
     spheres: Spheres, state: ExactState, persistence: Scalar, key: PRNGKeyArray
 ) -> ExactState:
@@ -90,17 +107,15 @@ def report(
     potential: Potential, parameters: KernelParameters, start: ExactState, end: ExactState
 ) -> dict[str, Array]:
     """What every exact transition reports, however it moved."""
-    spheres, multiplier = potential.spheres, parameters.multiplier
-    pull = jax.grad(potential.springs)(end.position, parameters.centres)
-    force = spheres.tangent(end.position, multiplier * end.loss_gradient + pull)
-    squared_forces = spheres.sums(force**2)
+    force = force_and_spring_energy(potential, parameters, end)[0]
+    squared_forces = potential.spheres.sums(force**2)
     return {
         "loss": end.loss,
         "matched": potential.matched(end.position),
         "squared_forces": squared_forces,
         "force": jnp.sqrt(squared_forces @ parameters.speeds**2),
         # Half the squared change of λL estimates Var(λL), and is blind to slow drifts.
-        "heat_capacity": (multiplier * (end.loss - start.loss)) ** 2 / 2,
+        "heat_capacity": (parameters.multiplier * (end.loss - start.loss)) ** 2 / 2,
     }
 
 
@@ -119,10 +134,6 @@ def transition(
     scale *= jax.random.uniform(jitter, (), jnp.float32, 1 - _STEP_JITTER, 1 + _STEP_JITTER)
     times = parameters.step_size * scale * parameters.speeds
     energy_slack = jax.random.exponential(test, dtype=jnp.float32)
-
-    def force_and_spring_energy(state: ExactState) -> tuple[Vector, Scalar]:
-        energy, pull = jax.value_and_grad(potential.springs)(state.position, parameters.centres)
-        return -spheres.tangent(state.position, multiplier * state.loss_gradient + pull), energy
 
     def half_kick(momentum: Vector, force: Vector) -> tuple[Vector, Scalar]:
         kick = spheres.spread(times / 2) * force
@@ -144,7 +155,7 @@ def transition(
             spheres, now.state.position, momentum, times, walls_key
         )
         moved = ExactState(position, momentum, *loss_after(index, position, now.state))
-        force, spring_energy = force_and_spring_energy(moved)
+        force, spring_energy = force_and_spring_energy(potential, parameters, moved)
         momentum, second_gain = half_kick(momentum, force)
         gain = now.kinetic_gain + first_gain + second_gain
         return IntegratorState(moved._replace(momentum=momentum), force, spring_energy, gain)
@@ -166,12 +177,14 @@ def transition(
         return now, count + 1, jnp.where(count == 0, first, acceptance)
 
     state = refreshed(spheres, state, persistence, before)
-    start = IntegratorState(state, *force_and_spring_energy(state), jnp.float32(0))
+    start = IntegratorState(
+        state, *force_and_spring_energy(potential, parameters, state), jnp.float32(0)
+    )
     nothing_yet = start, jnp.int32(0), jnp.float32(0)
     end, chances, acceptance = jax.lax.while_loop(should_extend, extended, nothing_yet)
     accepted = energy_error(end) <= energy_slack
     reversed_start = start._replace(state=state._replace(momentum=-state.momentum))
-    end = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), end, reversed_start)
+    end = either(accepted, end, reversed_start)
     info = report(potential, parameters, state, end.state) | {
         "rejected": jnp.float32(~accepted),
         "gradients": jnp.float32(chances * num_steps),
@@ -198,7 +211,7 @@ def _transitions(
         )
         return state, jax.tree.map(jnp.add, carried[1], info)
 
-    scalars = "loss", "rejected", "gradients", "force", "heat_capacity", sampler.sets_step_size
+    scalars = "loss", "rejected", "gradients", "force", "heat_capacity", sampler.tuned_by
     totals = dict.fromkeys(scalars, jnp.float32(0))
     totals |= {"matched": 0 * parameters.centres, "squared_forces": 0 * parameters.speeds}
     return jax.lax.fori_loop(start, stop, one, (state, totals))
@@ -220,7 +233,7 @@ class ExactSampler:
 
     method: ClassVar[Method] = "exact"
     state_type: ClassVar[type] = ExactState
-    sets_step_size: ClassVar[str] = "acceptance"  # the entry of its `Info` that does
+    tuned_by: ClassVar[str] = "acceptance"  # the entry of `Info` to which the step size adapts
     transition = staticmethod(transition)
 
     @property
@@ -307,7 +320,7 @@ class ExactSampler:
         return self._steered(adaptation, info, spec.levels[stage], gain * _MULTIPLIER_GAIN)
 
     def room_for_longer_steps(self, info: Info) -> float:
-        """It lies between -1 and 1, and is 0 on average when the step size is right."""
+        """A value between -1 and 1, which is positive if the step size should grow."""
         return float(info["acceptance"]) - _TARGET_ACCEPTANCE
 
     def _rebalanced(self, adaptation: AdaptationState, forces: np.ndarray) -> AdaptationState:

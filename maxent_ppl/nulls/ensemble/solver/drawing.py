@@ -104,7 +104,7 @@ class Drawing:
     @property
     def steps_of_planned_length(self) -> float:
         """The steps that all the chains together take for their planned draws."""
-        return sum(1 / factor for factor in self._step_factors) * PLANNED_STAGES * self._steps
+        return NUM_CHAINS * self.target.cost_of_shorter_steps * PLANNED_STAGES * self._steps
 
     @property
     def multiplier(self) -> float:

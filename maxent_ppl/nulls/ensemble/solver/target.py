@@ -90,8 +90,10 @@ class Target:
 
     @property
     def is_tested_along_a_chain(self) -> bool:
-        """Such a chain must be exact. Among cliffs, it is often caught near the network, and
-        would then find no structure however much there is."""
+        """Whether the network is ranked along an exact chain through it, and not among the draws.
+
+        A bouncing chain is often caught near the network, and would then find no structure.
+        """
         return not (self.is_fresh or self.design.bounces)
 
     @property

@@ -191,7 +191,7 @@ def agreed(chains: Sequence[ChainProgress], num_stages: int) -> WarmUpResult:
     means = {name: series(pooled, name).mean(0) for name in AdaptationState._fields}
     for name in ("multiplier", "step_size"):
         if np.ptp(values := series(pooled, name)) > 0:
-            means[name] = np.exp(np.log(values).mean())
+            means[name] = gmean(values)
     return WarmUpResult([chain.position for chain in chains], AdaptationState(**means), stages)
 
 
@@ -213,7 +213,7 @@ def _caught(tuned: WarmUpResult) -> np.ndarray:
 
 
 def with_caught_chains_moved(tuned: WarmUpResult) -> WarmUpResult:
-    """They go on from where the freest chain is. The next block parts them from it again.
+    """Move each caught chain to the one with the longest step. The next block parts them again.
 
     A trained network often lies among narrow places that hold little of the probability, and that
     a chain can take longer to leave than all of its draws would.
