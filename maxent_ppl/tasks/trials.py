@@ -409,6 +409,19 @@ def scored_rows(trials: Trials) -> Integers:
     return np.flatnonzero(~np.isnan(trials._scored_targets()).reshape(len(trials), -1).all(1))
 
 
+def apparent_lengths(trials: Trials) -> Integers | None:
+    """Return the trials' `lengths`, or else the lengths of trials that seem padded with zeros.
+
+    Such a trial ends before others do, and after that it has no input and nothing is scored.
+    """
+    targets = trials._scored_targets()
+    if trials.lengths is not None or targets.ndim < 3:
+        return trials.lengths
+    in_use = trials.inputs.any(2) | ~np.isnan(targets).all(2)
+    lengths = in_use.shape[1] - in_use[:, ::-1].argmax(1)
+    return lengths if np.ptp(lengths) else None
+
+
 def require_trials(trials: Unchecked) -> Trials:
     return checks.instance(trials, "trials", Trials, "Trials(inputs, targets) or read_trials")
 
