@@ -22,7 +22,7 @@ import lazy_loader
 
 from .support import moved
 
-__version__ = "0.4.3"
+__version__ = "0.4.4"
 
 _exported, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 sys.meta_path.insert(0, moved.MovedModules())

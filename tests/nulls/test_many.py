@@ -71,7 +71,7 @@ def test_minutes_do_not_decide_an_ensemble_and_the_seed_does(tmp_path, monkeypat
         calls.append(arguments)
         raise mp.InputError("Refused.")
 
-    monkeypatch.setattr(solve, "_sample_one", refuse)
+    monkeypatch.setattr(solve, "sample_one", refuse)
     for options, expected in (({}, 1), ({"minutes": 5}, 1), ({"seed": 1}, 2)):
         mp.sample_ensemble(LAYERS[:1], TRIALS, progress=False, out=tmp_path, **options)
         assert len(calls) == expected

@@ -29,6 +29,7 @@ from maxent_ppl.tasks.trials import Trials
 
 from .draws import Draws
 from .groups import FIXED, Groups
+from .holding import asked_to_match
 from .measurer import Measurer
 from .model import EnsembleModel
 from .restore import Saved
@@ -141,7 +142,7 @@ def posterior_of(
     assert network is not None  # or there would be no model
     draws, warmup = checks.count(draws, "draws", minimum=4), checks.count(warmup, "warmup")
     limits.require_memory(32.0 * draws * groups.sizes.sum(), "These draws", "Ask for fewer.")
-    if ensemble.settings["match"]:
+    if asked_to_match(ensemble.settings):
         raise InputError("A posterior matches no statistics. Use an ensemble made without match.")
     matched = noise_at(model.multiplier, fitted)
     if noise is not None:

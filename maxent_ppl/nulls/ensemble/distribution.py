@@ -274,7 +274,10 @@ class Ensemble(Assessed, Result):
         record = self._record.completed(self.network, self.trials, self._match)
         original = restore.restored_network(self, record, network, options)
         functions = self._match
-        if given := Holding.of(match, penalties).statistics(original, self.trials, self._groups):
+        holding = Holding.of(match, penalties)
+        if self.settings.get("runaway_rate"):  # the user never gave it
+            holding = holding.with_rate()
+        if given := holding.statistics(original, self.trials, self._groups):
             functions = restore.restored_match(self, record, original, given)
         return replace(self, network=original, _match=Matched(functions), _record=record)
 

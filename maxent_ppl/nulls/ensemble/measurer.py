@@ -27,7 +27,7 @@ from .attractors import Attractors
 from .change import WeightAndChangeStatistics
 from .channels import Channels
 from .groups import Groups
-from .statistics import RATE, Number, WeightStatistics, activity_statistics, roles_of
+from .statistics import ACTIVITY, RATE, Number, WeightStatistics, activity_statistics, roles_of
 
 _ACTIVITY_SAMPLES = 512
 _DECIMALS = 9  # of a difference of scores, so that equal counts of trials give equal values
@@ -103,7 +103,7 @@ class Measurer:
 
     def traced(self, arrays: Mapping[str, Array], name: str) -> Number:
         """One statistic in JAX, in the precision of the arrays."""
-        if not name.startswith("activity: "):
+        if not name.startswith(ACTIVITY):
             return self._of_weights.of(arrays, jnp)[name]
         assert self._activity
         inputs = jnp.asarray(self._trials.inputs.copy(), jnp.result_type(*arrays.values()))

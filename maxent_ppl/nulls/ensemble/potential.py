@@ -100,7 +100,14 @@ class Potential:
 
     def springs(self, z: jax.Array, centres: Float[AnyArray, " matched"]) -> jax.Array:
         """The energy of the harmonic restraints that hold the matched statistics."""
-        return jnp.sum(((self.matched(z) - centres) / self.widths) ** 2) / 2
+        return self.springs_and_matched(z, centres)[0]
+
+    def springs_and_matched(
+        self, z: jax.Array, centres: Float[AnyArray, " matched"]
+    ) -> tuple[jax.Array, jax.Array]:
+        """Both at once, since a statistic of the activity has to run the network."""
+        matched = self.matched(z)
+        return jnp.sum(((matched - centres) / self.widths) ** 2) / 2, matched
 
 
 loss_and_gradient = jax.jit(Potential.loss_and_gradient)

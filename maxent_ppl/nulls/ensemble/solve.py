@@ -1,29 +1,22 @@
 """`sample_ensemble`."""
 
 import math
-import time
 from collections.abc import Collection, Hashable, Mapping
-from contextlib import AbstractContextManager, ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Literal, TypeVar, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from maxent_ppl.files.storage.atomic import PathLike, checked_folder, require_writable
-from maxent_ppl.jobs.fingerprint import content_digest, fingerprint
-from maxent_ppl.jobs.runners import DaskScheduler, dask_client
+from maxent_ppl.files.storage.atomic import PathLike
+from maxent_ppl.jobs.runners import DaskScheduler
 from maxent_ppl.networks.interface import AnyNetwork
-from maxent_ppl.networks.leaves import named_leaves
 from maxent_ppl.networks.live.wrap import as_network
 from maxent_ppl.networks.objective import Objective
-from maxent_ppl.support import limits, seeds
+from maxent_ppl.support import seeds
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.precision import full_float32
-from maxent_ppl.support.progress import progress_bar
-from maxent_ppl.support.threads import one_blas_thread
 from maxent_ppl.support.types import Unchecked, UserModel
 from maxent_ppl.tasks.sources import draw_up_to, is_source
 from maxent_ppl.tasks.trials import Trials
@@ -35,41 +28,13 @@ from .holding import Holding, Match, Penalties
 from .options import RunOptions
 from .pooling.table import EnsembleTable
 from .solver import supply
-from .solver.driver import Driver
-from .solver.findings import ensemble_of, seconds_for_chains
-from .solver.meter import StatisticsMeter
-from .solver.prepared import PreparedNetwork
-from .solver.progress import RunProgress
-from .solver.runner import Runner
-from .solver.store import Store
-from .start import Arrays, initial_of_each, initial_weights
+from .solver.request import REVISION, Request, sample_one
+from .start import initial_of_each
 
-_REVISION = "0.4.3"  # the last version that changed what the chains do
 _TRIALS_FOR_EACH_OF_MANY = 2**16  # from a generator
 _TRIALS_FOR_A_LOSS = 2**12
 
 Name = TypeVar("Name", bound=Hashable)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Request:
-    """All that is asked of a network, beside its task."""
-
-    options: RunOptions
-    holding: Holding
-    overrides: Overrides
-    initial: Arrays | None = None
-
-    @property
-    def decisive(self) -> list[object]:
-        """All that decides the chains, which the budget and `information` do not."""
-        options = replace(self.options, minutes=None, information=False)
-        decisive = [_REVISION, options, self.overrides, self.holding.names]
-        return decisive if self.initial is None else [*decisive, self.initial]
-
-    def starting_from(self, network: AnyNetwork, initial: Unchecked) -> "Request":
-        """The same request, with this checkpoint from before the network was trained, if any."""
-        return self if initial is None else replace(self, initial=initial_weights(network, initial))
 
 
 @dataclass(frozen=True)
@@ -223,7 +188,7 @@ def sample_ensemble(
             {name: _WithStart(model, starts[name]) for name, model in models.items()},
             trials,
             kind="ensemble",
-            revision=_REVISION,
+            revision=REVISION,
             out=out,
             scheduler=scheduler,
             workers=workers,
@@ -234,7 +199,7 @@ def sample_ensemble(
         raise InputError("One network's chains use every core already. Leave workers out.")
     network = as_network(network)
     request = request.starting_from(network, initial)
-    return _sample_one(request, network, trials, out=out, scheduler=scheduler, progress=progress)
+    return sample_one(request, network, trials, out=out, scheduler=scheduler, progress=progress)
 
 
 def _shared_trials(network: AnyNetwork, task: Unchecked, drawn: dict[int, Trials]) -> Trials:
@@ -272,7 +237,7 @@ def _question(
     return Question(
         network,
         trials,
-        partial(_sample_one, request, network, trials, out=out, generated=is_source(task)),
+        partial(sample_one, request, network, trials, out=out, generated=is_source(task)),
         options=[*request.decisive, request.options.information, is_source(task)],
         functions=request.holding.users_code(network, trials),
         is_finished=_is_finished,
@@ -281,69 +246,3 @@ def _question(
 
 def _is_finished(ensemble: Ensemble) -> bool:
     return bool(ensemble.settings["done"] == 1)
-
-
-@limits.refusing_out_of_memory("This ensemble", "Use shorter trials, or freeze some arrays.")
-def _sample_one(
-    request: Request,
-    network: AnyNetwork,
-    task: Unchecked,
-    *,
-    out: PathLike | None,
-    scheduler: DaskScheduler | None = None,
-    progress: bool = False,
-    generated: bool = False,
-) -> Ensemble:
-    """`generated` says that `task` is trials that were drawn from a generator."""
-    started, options = time.monotonic(), request.options
-    chains = None if out is None else checked_folder(out) / "chains"
-    with ExitStack() as stack:
-        stack.enter_context(full_float32())
-        stack.enter_context(one_blas_thread())
-        bar = stack.enter_context(progress_bar(0, "Preparing", " steps", progress))
-        source, earlier, stores = None, False, []
-        if is_source(task):
-            stores.append(stack.enter_context(_store_of_trials(request, network, task, chains)))
-            source, (task, earlier) = task, supply.first_draw(network, task, stores[0])
-        trials = network.default_trials(task)
-        given = supply.TrialSupply.of(
-            network, trials, options.held_out, source, generated=generated
-        )
-        prepared = PreparedNetwork.of(
-            network, given, request.holding, request.overrides, request.initial
-        )
-        decisive = [*request.decisive, source is not None, generated]
-        functions = request.holding.users_code(network, trials, prepared.potential.match.functions)
-        name = fingerprint(network, trials, decisive, functions=functions, out=out)
-        stores.append(stack.enter_context(_store(name, chains).resuming()))
-        client = stack.enter_context(dask_client(scheduler)) if scheduler is not None else None
-
-        meter = StatisticsMeter(prepared)
-        seconds = seconds_for_chains(60 * (options.minutes or math.inf), prepared, meter)
-        runner = Runner(
-            store=stores[-1], client=client, deadline=started + seconds, progress=RunProgress(bar)
-        )
-        result = Driver(prepared, options, runner, meter).solve()
-        bar.set_description("Scoring the draws")
-        done = 1 if result.finished else min(runner.progress.share_done, 0.99)
-        held = list(prepared.potential.match.functions)
-        settings = {"match": held, "done": done, "earlier_trials": earlier}
-        ensemble = ensemble_of(prepared, result, meter, options, settings)
-        for store in stores:
-            store.finished = result.finished
-        return ensemble
-
-
-def _store(name: str, chains: Path | None) -> Store:
-    if chains is not None:
-        require_writable(chains / name / "chain.npz")
-    return Store(name, None if chains is None else chains / name)
-
-
-def _store_of_trials(
-    request: Request, network: AnyNetwork, source: object, chains: Path | None
-) -> AbstractContextManager[Store]:
-    """Its name cannot rest on the trials, since a generator need not give the same ones twice."""
-    kind = getattr(source, "__qualname__", type(source).__qualname__)
-    name = content_digest([request.decisive, named_leaves(network.weights), kind])
-    return _store(f"trials-{name}", chains).resuming()

@@ -27,7 +27,8 @@ Matrix: TypeAlias = Float[AnyArray, "neurons columns"]
 Vector: TypeAlias = Float[AnyArray, " entries"]
 Arrays = Mapping[str, AnyArray]
 Named = Iterator[tuple[str, Number]]
-RATE = "activity: mean squared rate"
+ACTIVITY = "activity: "  # begins the names of its statistics
+RATE = f"{ACTIVITY}mean squared rate"
 FEWEST_WEIGHTS = 8  # or neurons; the distribution of fewer says nothing
 
 
@@ -306,4 +307,4 @@ def activity_statistics(
         inputs = inputs[:, varying] / np.linalg.norm(inputs[:, varying], axis=0)
         tuning = (rates.T @ inputs) ** 2
         found["selectivity"] = tuning.max(1).sum() / tuning.sum()
-    return {f"activity: {name}": value for name, value in found.items()}
+    return {ACTIVITY + name: value for name, value in found.items()}

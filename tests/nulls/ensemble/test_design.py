@@ -21,6 +21,7 @@ from maxent_ppl.nulls.ensemble.solver import driver
 from maxent_ppl.nulls.ensemble.solver.memorisation import TrialsNeeded, with_enough_trials
 from maxent_ppl.nulls.ensemble.solver.prepared import PreparedNetwork
 from maxent_ppl.nulls.ensemble.solver.progress import RunProgress
+from maxent_ppl.nulls.ensemble.solver.reach import Reach
 from maxent_ppl.nulls.ensemble.solver.runner import Runner
 from maxent_ppl.nulls.ensemble.solver.store import Store
 from maxent_ppl.nulls.ensemble.solver.supply import TrialSupply
@@ -134,8 +135,8 @@ def test_a_larger_pool_does_not_inherit_idle_trials(monkeypatch):
     monkeypatch.setattr(driver, "with_enough_trials", larger_pool)
     run = driver.Driver(prepared, SimpleNamespace(effort=1, level=1.0), runner(), None)
     run._tuned = None
-    result = driver.RunResult(target=target, no_task=None)
-    design = run._warm_up(result, 1.0, steered=True, may_revise=True)
+    run.result = driver.RunResult(target=target, no_task=SimpleNamespace(typical_loss=np.inf))
+    design = run._warm_up(run.result, 1.0, steered=True, may_revise=True)
     assert sizes_run[1] > sizes_run[0]
     assert (design.num_trials, design.sizes.minibatch) == (2 * POOL, sizes_run[0])
 
@@ -188,8 +189,8 @@ def test_a_task_of_choices_is_loosened_further_where_that_gains_much(
     )
     target = target_of(RunDesign(method=method, num_trials=64, level=None), prepared, runner())
     target = replace(target, own_loss=0.0, level=0.003 * prepared.loss_of_silence)
-    result = SimpleNamespace(target=target, no_task=SimpleNamespace(typical_loss=np.inf))
-    level = driver.Driver(prepared, options, runner(), None)._loosened(result, factor).level
+    reach = Reach(prepared=prepared, options=options, typical_loss=np.inf)
+    level = reach.loosened(target, factor).level
     assert level == pytest.approx(share * prepared.loss_of_silence)
 
 

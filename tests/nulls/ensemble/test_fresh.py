@@ -28,7 +28,7 @@ from maxent_ppl.nulls.ensemble.samplers.base import (
 )
 from maxent_ppl.nulls.ensemble.samplers.chain import ChainProgress, advance
 from maxent_ppl.nulls.ensemble.samplers.pool import TrialPool, hardest
-from maxent_ppl.nulls.ensemble.solver import driver
+from maxent_ppl.nulls.ensemble.solver import reach
 from maxent_ppl.nulls.ensemble.solver.prepared import PreparedNetwork
 from maxent_ppl.nulls.ensemble.solver.store import Store
 from maxent_ppl.nulls.ensemble.solver.supply import TrialSupply, first_draw
@@ -121,7 +121,7 @@ def test_auto_gives_the_exact_sampler_as_many_trials_as_it_needs():
 def test_a_loss_that_is_out_of_reach_is_loosened_and_the_run_says_so(monkeypatch):
     network = mp.CustomNetwork(regression().function, {"w": np.float32(TEACHER)})
     trials = mp.Trials(*regression_batch(np.random.default_rng(0), noise=1e-4))
-    monkeypatch.setattr(driver, "_SECONDS_IN_REACH", 20.0)
+    monkeypatch.setattr(reach, "_SECONDS_IN_REACH", 20.0)
     ensemble = mp.sample_ensemble(network, trials, effort=0.05, **QUIET)
     assert ensemble.ok
     assert 100 * ensemble.settings["own_loss"] < ensemble.level <= 0.011 * len(TEACHER)

@@ -14,6 +14,7 @@ from maxent_ppl.support.types import Unchecked
 
 from ..distribution import Ensemble
 from ..earlier import statistics_by_chain
+from ..holding import asked_to_match
 from ..p_values import Rows, pooled
 from ..performance import INITIAL, ORIGINAL
 from ..sentences import source_of_departures
@@ -98,6 +99,13 @@ class Members:
                 f"Of {len(ensembles)} ensembles, these are not ok: {listing(failing, 10)}. Mend "
                 "their problems, or leave them out and say so."
             )
+        runaway = [name for name, one in ensembles.items() if one.settings.get("runaway_rate")]
+        if 0 < len(runaway) < len(ensembles):
+            problems.append(
+                f"Only these ensembles turned to holding the rate: {listing(runaway, 10)}. Their "
+                "verdicts mean something else than the others' do. Sample all of them with "
+                'match=["rate"].'
+            )
         if refused:
             problems.append(
                 f"These networks have no ensemble, and are left out: {listing(refused, 10)}. The "
@@ -166,7 +174,7 @@ def _named(given: Unchecked) -> tuple[dict[str, Unchecked], list[str]]:
 
 def _require_one_question(ensembles: Mapping[str, Ensemble]) -> None:
     questions = {
-        "the statistics that they hold": lambda one: sorted(one.settings["match"]),
+        "the statistics that they hold": lambda one: sorted(asked_to_match(one.settings)),
         "whether they hold the initial weights": lambda one: INITIAL in one.performance.index,
     }
     (first, reference), *others = ensembles.items()

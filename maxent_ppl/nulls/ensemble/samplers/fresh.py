@@ -77,7 +77,6 @@ _MAX_LOAD = 4.0  # the factor by which one stage counts as missing a target, at 
 _SPRING_GAIN = 0.3
 _FORCE_MEMORY = 0.8
 _SPEED_LIMITS = 0.2, 2.5
-_GROUP_WITH_STATISTICS = 32  # weights; a smaller group matters less to the statistics
 
 _MULTIPLIER_GAIN = 0.25  # for a stage that lasts at least the following time
 _RESPONSE_TIME = 0.4
@@ -136,9 +135,10 @@ def step(
     scale = parameters.multiplier / MINIBATCHES * spheres.spread(times)
     shares = _share_within(scale * gradients, longest)
     scale *= shares[:, None, None]
-    pull = spheres.tangent(position, jax.grad(potential.springs)(position, parameters.centres))
+    springs = jax.grad(potential.springs_and_matched, has_aux=True)
+    pull, matched = springs(position, parameters.centres)
     # On a CPU, XLA adds large arrays far faster than it sums one along its first axis.
-    kick = sum(scale * slopes, spheres.spread(times) * pull)
+    kick = sum(scale * slopes, spheres.spread(times) * spheres.tangent(position, pull))
 
     # Update B and BBᵀ. The same pass over B gives B y, and B's parts along the spheres' normals.
     newest = jnp.tensordot(_CONTRASTS, scale * gradients, 1)
@@ -182,7 +182,7 @@ def step(
     discount = 1 / (1 + (squared_kick + jnp.vdot(state.last_kick, state.last_kick)) / (4 * memory))
     info = {
         "loss": losses.mean(),
-        "matched": potential.matched(position),
+        "matched": matched,
         "rejected": jnp.float32(~finite),
         "gradients": jnp.float32(1),
         "squared_forces": discount * squared_forces,
@@ -353,9 +353,7 @@ class FreshSampler:
         shares = forces / forces.sum()
         if adaptation.squared_forces.any():
             shares = _FORCE_MEMORY * adaptation.squared_forces + (1 - _FORCE_MEMORY) * shares
-        importance = np.minimum(
-            np.asarray(self.potential.spheres.sizes) / _GROUP_WITH_STATISTICS, 1
-        )
+        importance = np.asarray(self.potential.spheres.importance)
         speeds = np.cbrt(importance / (shares + 1e-6))
         speeds = np.clip(speeds * np.average(1 / speeds, weights=importance), *_SPEED_LIMITS)
         return adaptation._replace(squared_forces=shares, speeds=speeds)

@@ -129,6 +129,13 @@ def _on_the_question(
 ) -> Iterator[str | None]:
     """Where the run answers a slightly different question from the one that was asked."""
     target, supply = result.target, prepared.supply
+    if ratio := settings["runaway_rate"]:
+        yield (
+            f"With the rates left free, the chains' mean squared rate rose to {ratio:,.0f} times "
+            "the network's, and their steps became very short. So the run started again "
+            'with match=["rate"], and the draws are the most random networks that also have the '
+            "network's mean squared rate. To insist on free rates, give a level."
+        )
     if result.loosened:
         yield (
             f"The network's own loss of {target.own_loss:.3g} is too tight for the chains, so the "

@@ -5,7 +5,7 @@ constants are rough fits for one core of a recent processor.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from maxent_ppl.networks.interface import AnyNetwork
@@ -44,6 +44,7 @@ class CostModel:
 
     Attributes:
         a_call, a_trial: The seconds that a gradient takes for each call, and for each trial in it.
+        a_spring: The seconds that the held statistics add to every step.
         on_host: Whether the model is called back in Python, and so runs outside JAX.
     """
 
@@ -52,6 +53,7 @@ class CostModel:
     on_host: bool
     num_weights: int
     batch_size: int
+    a_spring: float = 0.0
 
     @classmethod
     def of(cls, network: AnyNetwork, trials: Trials) -> Self:
@@ -70,14 +72,19 @@ class CostModel:
             batch_size=batch_size(network, trials),
         )
 
+    def with_springs(self, count: int, num_trials: int) -> Self:
+        """With so many held statistics, each of which runs the network on so many trials."""
+        return replace(self, a_spring=count * (self.a_call + num_trials * self.a_trial))
+
     def exact_step(self, num_trials: int) -> float:
         calls = math.ceil(num_trials / self.batch_size)
-        return calls * self.a_call + num_trials * self.a_trial + _MOTION_A_WEIGHT * self.num_weights
+        overhead = calls * self.a_call + self.a_spring + _MOTION_A_WEIGHT * self.num_weights
+        return overhead + num_trials * self.a_trial
 
     def fresh_step(self, sizes: FreshSizes) -> float:
         calls = MINIBATCHES if self.on_host else 1
         a_weight = _MOTION_A_WEIGHT + _FRICTION_A_STORED_WEIGHT * sizes.history
-        overhead = calls * self.a_call + _FRICTION + a_weight * self.num_weights
+        overhead = calls * self.a_call + self.a_spring + _FRICTION + a_weight * self.num_weights
         passes = 1 if sizes.screening == 1 else 1 + FORWARD_SHARE * sizes.screening
         return overhead + MINIBATCHES * sizes.minibatch * passes * self.a_trial
 

@@ -10,7 +10,6 @@ from maxent_ppl.support import seeds
 
 from ..options import RunOptions
 from ..p_values import WINDOW
-from ..performance import MARGIN
 from ..samplers.base import AdaptationState, ChainSpec, Position
 from ..samplers.chain import Stage, series
 from .drawing import Drawing
@@ -20,6 +19,7 @@ from .no_task import KEPT, NoTask
 from .paths import PATH_LENGTHS, Paths, follow_paths
 from .prepared import PreparedNetwork
 from .progress import Forecast
+from .reach import Reach
 from .runner import OutOfTime, Runner
 from .schedule import NUM_CHAINS, PLANNED_STAGES, WARM_UP_STAGES, Schedule
 from .target import (
@@ -28,7 +28,6 @@ from .target import (
     favouring_hard_trials,
     first_design,
     target_of,
-    with_bounces,
     with_cheaper_steps,
     without_idle_trials,
 )
@@ -38,20 +37,9 @@ _NO_TASK_SECONDS, _NO_TASK_LIMITS = 6.0, (40, 50_000)  # nominal; the number of 
 _NO_TASK_TRIALS = 2048
 _MIN_BLOCKS, _MAX_BLOCKS = 2, 7  # of the warm-up
 _STRETCH_WHILE_UNSETTLED = 1.4
-# Among cliffs the loss is very noisy, and a chain can be caught for long in a narrow place, which a
-# looser level would not widen. So the warm-up's stages, and the cost that is in reach, are larger.
-_STRETCH_AMONG_CLIFFS, _PATIENCE_AMONG_CLIFFS = 4.0, 10.0
+_STRETCH_AMONG_CLIFFS = 4.0  # of the warm-up's stages, since the loss is very noisy there
 _MAX_REVISIONS = 6
-_SHORT_STEP = 0.004  # bounces are considered only if the leapfrog's step is below this
 _AT_LEVEL = 4.0  # standard deviations of the loss, within which the network could be a draw
-
-# The network's own loss is out of reach if converged draws would take this many nominal seconds.
-_SECONDS_IN_REACH = 5400.0
-# The level rises by at most these shares of the way to the loss with no task. A relative error
-# rises by as much. An accuracy falls by less, so only a task of choices may use the second.
-_LOOSEST, _LOOSEST_FOR_CHOICES = MARGIN / 3, MARGIN
-_LOOSENING = 10.0
-_LEAST_GAIN = math.sqrt(3)  # in the step size, for a looser level to be worth a new start
 
 
 @dataclass(kw_only=True)
@@ -97,11 +85,19 @@ class RunResult:
 
 
 class Driver:
+    """With `may_hold_rate`, `solve` raises `RatesRunAway` if the run should start again so."""
+
     def __init__(
-        self, prepared: PreparedNetwork, options: RunOptions, runner: Runner, meter: StatisticsMeter
+        self,
+        prepared: PreparedNetwork,
+        options: RunOptions,
+        runner: Runner,
+        meter: StatisticsMeter,
+        *,
+        may_hold_rate: bool = False,
     ) -> None:
         self.prepared, self.options, self.runner, self.meter = prepared, options, runner, meter
-        self._count = 0
+        self._may_hold_rate, self._count = may_hold_rate, 0
 
     def solve(self) -> RunResult:
         target = target_of(first_design(self.prepared, self.options), self.prepared, self.runner)
@@ -130,6 +126,15 @@ class Driver:
                     no_task = NoTask.drawn(potential, count, self.options.seed, self.runner)
                 result.paths = follow_paths(drawing, no_task)
         result.has_draws_and_tests = result.finished = True
+
+    @property
+    def _reach(self) -> Reach:
+        return Reach(
+            prepared=self.prepared,
+            options=self.options,
+            typical_loss=self.result.no_task.typical_loss,
+            meter=self.meter if self._may_hold_rate else None,
+        )
 
     def _name(self, purpose: str) -> str:
         """A new name, for a stream of random numbers and for what is stored of it."""
@@ -255,7 +260,7 @@ class Driver:
         schedule = self._schedule(target)
         if target.design.bounces:
             schedule = schedule.stretched(_STRETCH_AMONG_CLIFFS)
-        if may_revise and (design := self._cheaper(result, tuned)):
+        if may_revise and (design := self._cheaper(target, tuned)):
             return design
         for blocks in range(1, _MAX_BLOCKS + 1):
             before, name = tuned, self._name("warm-up")
@@ -269,7 +274,7 @@ class Driver:
                 leaner = without_idle_trials(target, prepared, tuned.leverage, tuned.roughness)
             if leaner is not None:
                 result.target = target = leaner
-            if may_revise and (design := self._within_reach(result, tuned)):
+            if may_revise and (design := self._reach.while_warming_up(target, tuned)):
                 return design
             if may_revise and (blocks == 1 or settled):
                 needed = trials_needed(
@@ -308,72 +313,16 @@ class Driver:
             self.runner.progress.expect(lengths * drawing.steps_of_planned_length)
             drawing.extend()
             finished = drawing.is_finished()
-            # Chains that wander to rougher networks shorten their steps, perhaps by too much.
-            is_early = target.is_fresh and len(drawing.chains[0]) < PLANNED_STAGES
-            if may_revise and is_early and (design := self._looser(result, drawing.adaptations[0])):
-                return design
-            gives_up = may_revise and self._is_out_of_reach(drawing, finished)
-            if gives_up and (design := self._loosened(result, _LOOSENING)):
+            if may_revise and (design := self._reach.while_drawing(drawing, finished=finished)):
                 return design
             if finished:
                 return None
 
-    def _is_out_of_reach(self, drawing: Drawing, finished: bool) -> bool:
-        """A run at a low effort is short by request, and says nothing about what is in reach."""
-        effort = self.options.effort
-        if len(drawing.chains[0]) < PLANNED_STAGES or effort * drawing.spent < 1:
-            return False
-        if finished:
-            above = (
-                np.mean([series(stages, "loss") for stages in drawing.stages])
-                > drawing.target.level
-            )
-            return bool(above and drawing.level_miss()) or not drawing.convergence().converged
-        steps = drawing.expected_length() * drawing.steps_of_planned_length
-        return steps * drawing.target.step_seconds > self._seconds_in_reach(drawing.target)
-
-    def _seconds_in_reach(self, target: Target) -> float:
-        patience = _PATIENCE_AMONG_CLIFFS if target.design.bounces else 1
-        return max(self.options.effort, 1) * patience * _SECONDS_IN_REACH
-
-    def _cheaper(self, result: RunResult, tuned: WarmUpResult) -> RunDesign | None:
-        if (design := self._within_reach(result, tuned)) or not result.target.is_fresh:
+    def _cheaper(self, target: Target, tuned: WarmUpResult) -> RunDesign | None:
+        design = self._reach.while_warming_up(target, tuned)
+        if design or not target.is_fresh or target.design.sizes is not None:
             return design
-        if result.target.design.sizes is not None:
-            return None
-        memory = tuned.adaptation.memory
-        return with_cheaper_steps(result.target, self.prepared, tuned.leverage, memory)
-
-    def _within_reach(self, result: RunResult, tuned: WarmUpResult) -> RunDesign | None:
-        """Bounces or else a looser level, if the steps are very short."""
-        target, step_size, design = result.target, tuned.adaptation.step_size, None
-        if not (target.is_fresh or target.design.bounces) and step_size < _SHORT_STEP:
-            design = with_bounces(target, tuned.positions, step_size, tuned.mean("force"))
-        return design or self._looser(result, tuned.adaptation)
-
-    def _looser(self, result: RunResult, adaptation: AdaptationState) -> RunDesign | None:
-        """The step size goes as the root of a small loss, and the cost as its inverse."""
-        target = result.target
-        # A start is cold on purpose. In equilibrium, λL is seldom over half the number of weights.
-        coldness = adaptation.multiplier * target.level / (self.prepared.groups.sizes.sum() / 2)
-        step_size = adaptation.step_size * math.sqrt(max(coldness, 1))
-        seconds = self._schedule(target).usual_seconds(step_size) * target.cost_of_shorter_steps
-        excess = seconds / self._seconds_in_reach(target)
-        return self._loosened(result, max(excess**2, _LOOSENING)) if excess > 1 else None
-
-    def _loosened(self, result: RunResult, factor: float) -> RunDesign | None:
-        """A level this many times higher, as far as the task is still done as well at it."""
-        target = result.target
-        if self.options.level is not None:
-            return None
-        failing = min(result.no_task.typical_loss, self.prepared.loss_of_silence)
-        # The fresh sampler's step grows about as the level does, and the exact one's as its root.
-        gains_much = target.is_fresh or factor > _LOOSENING
-        of_choices = target.trials.measure == "accuracy"
-        share = _LOOSEST_FOR_CHOICES if of_choices and gains_much else _LOOSEST
-        level = min(factor * target.level, target.own_loss + share * (failing - target.own_loss))
-        gain = (level / target.level) ** (1 if target.is_fresh else 0.5)
-        return replace(target.design, level=level, bounces=False) if gain >= _LEAST_GAIN else None
+        return with_cheaper_steps(target, self.prepared, tuned.leverage, tuned.adaptation.memory)
 
     def _lengths_after_draws(self, target: Target) -> float:
         window = target.is_tested_along_a_chain * WINDOW / 2 / (NUM_CHAINS * PLANNED_STAGES)

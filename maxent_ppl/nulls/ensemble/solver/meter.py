@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from ..measurer import Measurer
 from ..samplers.base import Position
+from ..statistics import RATE
 from .prepared import PreparedNetwork
 
 
@@ -39,3 +40,10 @@ class StatisticsMeter:
             found = self.measurer(self._groups.filled(self._spheres.free(position)))
             row[:] = [found.get(name, np.nan) for name in self.observed.index]
         return values
+
+    def relative_rate(self, positions: Sequence[Position]) -> float:
+        """Their median mean squared rate over the network's. It is NaN if it is unknown or held."""
+        if not (is_rate := (self.observed.index == RATE) & ~self.is_held).any():
+            return np.nan
+        with np.errstate(all="ignore"):
+            return float(np.median(self.of_each(positions)[:, is_rate]) / self.observed[RATE])

@@ -23,6 +23,7 @@ from maxent_ppl.tasks.trials import Trials, scored_rows
 from ..applied import reading_of
 from ..groups import FIXED, Groups, Overrides, find_groups
 from ..holding import Holding
+from ..measurer import measured_trials
 from ..potential import MatchCode, Potential, loss_and_gradient
 from ..samplers.base import Position
 from ..spheres import Spheres
@@ -114,7 +115,9 @@ class PreparedNetwork:
             network=network,
             supply=supply,
             groups=groups,
-            cost=cost,
+            cost=cost.with_springs(
+                holding.runs_the_network(match), len(measured_trials(supply.trials))
+            ),
             potential=replace(potential, widths=widths),
             num_trials=len(trials),
             merged_count=merged_count,
