@@ -417,7 +417,7 @@ def apparent_lengths(trials: Trials) -> Integers | None:
     targets = trials._scored_targets()
     if trials.lengths is not None or targets.ndim < 3:
         return trials.lengths
-    in_use = trials.inputs.any(2) | ~np.isnan(targets).all(2)
+    in_use = np.logical_or(trials.inputs.any(2), ~np.isnan(targets).all(2))
     lengths = in_use.shape[1] - in_use[:, ::-1].argmax(1)
     return lengths if np.ptp(lengths) else None
 

@@ -92,11 +92,11 @@ class CostModel:
     def usual_sizes(self) -> FreshSizes:
         """Minibatches as small as they can be while their gradient is most of a step's cost."""
         history = _HISTORY if _TINY_NETWORK < self.num_weights < _LARGE_NETWORK else _SHORT_HISTORY
-        overhead = self.fresh_step(FreshSizes(minibatch=0, history=history))
+        overhead = self.fresh_step(FreshSizes(minibatch=0, history=history)) - self.a_spring
         large = (size for size in _MINIBATCH_SIZES if MINIBATCHES * size * self.a_trial >= overhead)
         return FreshSizes(minibatch=next(large, _MINIBATCH_SIZES[-1]), history=history)
 
     def is_cheap(self, num_trials: int) -> bool:
         """Whether the exact sampler on this many trials is to be preferred to the fresh one."""
-        limit = max(_FEW_SECONDS, self.fresh_step(self.usual_sizes))
+        limit = max(_FEW_SECONDS + self.a_spring, self.fresh_step(self.usual_sizes))
         return num_trials <= _FEW_TRIALS or self.exact_step(num_trials) <= limit

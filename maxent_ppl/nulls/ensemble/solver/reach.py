@@ -8,7 +8,7 @@ import numpy as np
 
 from ..options import RunOptions
 from ..performance import MARGIN
-from ..samplers.base import AdaptationState, Position
+from ..samplers.base import Position
 from ..samplers.chain import series
 from .drawing import Drawing
 from .meter import StatisticsMeter
@@ -66,7 +66,15 @@ class Reach:
             design := with_bounces(target, tuned.positions, step_size, tuned.mean("force"))
         ):
             return design
-        return self._for_step_size(target, tuned.adaptation, tuned.positions)
+        # A start is cold on purpose, and the step size goes as the root of a small loss. In
+        # equilibrium the loss is the level, and λL is seldom over half the number of weights.
+        energy = tuned.adaptation.multiplier * target.level
+        coldness = max(
+            1,
+            target.level / (tuned.mean("loss") or target.level),
+            energy / (self.prepared.groups.sizes.sum() / 2),
+        )
+        return self._for_step_size(target, step_size * math.sqrt(coldness), tuned.positions)
 
     def while_drawing(self, drawing: Drawing, *, finished: bool) -> RunDesign | None:
         """A looser level, if the chains' steps have shrunk or they mix too slowly."""
@@ -74,7 +82,7 @@ class Reach:
         if len(drawing.chains[0]) < PLANNED_STAGES:
             if not target.is_fresh:  # only fresh chains shorten their steps while they draw
                 return None
-            return self._for_step_size(target, drawing.adaptations[0], positions)
+            return self._for_step_size(target, drawing.adaptations[0].step_size, positions)
         if not self._mixes_too_slowly(drawing, finished=finished):
             return None
         self._require_steady_rates(positions)
@@ -94,12 +102,9 @@ class Reach:
         return replace(target.design, level=level, bounces=False) if gain >= _LEAST_GAIN else None
 
     def _for_step_size(
-        self, target: Target, adaptation: AdaptationState, positions: Sequence[Position]
+        self, target: Target, step_size: float, positions: Sequence[Position]
     ) -> RunDesign | None:
-        """The step size goes as the root of a small loss, and the cost as its inverse."""
-        # A start is cold on purpose. In equilibrium, λL is seldom over half the number of weights.
-        coldness = adaptation.multiplier * target.level / (self.prepared.groups.sizes.sum() / 2)
-        step_size = adaptation.step_size * math.sqrt(max(coldness, 1))
+        """The cost goes as the inverse of the step size, and so of the root of the level."""
         schedule = Schedule(effort=self.options.effort, step_seconds=target.step_seconds)
         seconds = schedule.usual_seconds(step_size) * target.cost_of_shorter_steps
         if (excess := seconds / self._seconds_in_reach(target)) > _PATIENCE_WITH_RUNAWAY:
