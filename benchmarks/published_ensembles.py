@@ -8,8 +8,11 @@ where the last one stopped.
 
 import argparse
 import json
+import re
+import sys
 import time
 from collections.abc import Iterator
+from contextlib import redirect_stderr
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -32,6 +35,30 @@ GOALS = {
 }
 
 
+class BarReader:
+    """Stands in for standard error, and notes what the bar foresees five seconds after it starts.
+
+    Attributes:
+        forecast: The seconds of the whole call, as the bar had them then.
+    """
+
+    def __init__(self) -> None:
+        self._stream, self._started, self._first_estimate = sys.stderr, time.perf_counter(), None
+        self.forecast: float | None = None
+
+    def write(self, text: str) -> int:
+        if self.forecast is None and (left := re.search(r"<([\d:]+),", text)):
+            now = time.perf_counter() - self._started
+            self._first_estimate = self._first_estimate or now
+            if now > self._first_estimate + 5:
+                parts = reversed(left[1].split(":"))
+                self.forecast = now + sum(int(part) * 60**i for i, part in enumerate(parts))
+        return self._stream.write(text)
+
+    def flush(self) -> None:
+        self._stream.flush()
+
+
 def row(
     name: str, folder: Path, *, minutes: float = 90, information: bool = False
 ) -> dict[str, Any]:
@@ -43,9 +70,11 @@ def row(
     network, task = published.load(name)[0], published.task_of(name)
     initial = published.initial_of(name)
     wall, core = time.perf_counter(), time.process_time()
-    ensemble = mp.sample_ensemble(
-        network, task, initial=initial, minutes=minutes, information=information, out=folder
-    )
+    with redirect_stderr(BarReader()) as bar:
+        ensemble = mp.sample_ensemble(
+            network, task, initial=initial, minutes=minutes, information=information, out=folder
+        )
+    found.setdefault("forecast_seconds", bar.forecast)
     found["seconds"] += time.perf_counter() - wall
     found["core_seconds"] += time.process_time() - core
     found |= json.loads(ensemble.summary().to_json()) | {"information_measured": information}

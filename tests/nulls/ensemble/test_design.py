@@ -20,7 +20,7 @@ from maxent_ppl.nulls.ensemble.samplers.fresh import TARGET_LEVERAGE, TARGET_ROU
 from maxent_ppl.nulls.ensemble.solver import driver
 from maxent_ppl.nulls.ensemble.solver.memorisation import TrialsNeeded, with_enough_trials
 from maxent_ppl.nulls.ensemble.solver.prepared import PreparedNetwork
-from maxent_ppl.nulls.ensemble.solver.progress import RunProgress
+from maxent_ppl.nulls.ensemble.solver.progress import Forecast, RunProgress
 from maxent_ppl.nulls.ensemble.solver.reach import Reach
 from maxent_ppl.nulls.ensemble.solver.runner import Runner
 from maxent_ppl.nulls.ensemble.solver.store import Store
@@ -134,7 +134,7 @@ def test_a_larger_pool_does_not_inherit_idle_trials(monkeypatch):
     monkeypatch.setattr(WarmUp, "block", block)
     monkeypatch.setattr(driver, "with_enough_trials", larger_pool)
     run = driver.Driver(prepared, SimpleNamespace(effort=1, level=1.0), runner(), None)
-    run._tuned = None
+    run._tuned, run._forecast = None, Forecast(run.runner.progress, lambda step_size: 1, 0.1)
     run.result = driver.RunResult(target=target, no_task=SimpleNamespace(typical_loss=np.inf))
     design = run._warm_up(run.result, 1.0, steered=True, may_revise=True)
     assert sizes_run[1] > sizes_run[0]

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from jaxtyping import Float
 
 from maxent_ppl.jobs.fingerprint import content_digest
 from maxent_ppl.support import seeds
@@ -12,13 +13,14 @@ from ..options import RunOptions
 from ..p_values import WINDOW
 from ..samplers.base import AdaptationState, ChainSpec, Position
 from ..samplers.chain import Stage, series
+from ..samplers.exact import USUAL_LEAPFROG_STEPS
 from .drawing import Drawing
 from .memorisation import trials_needed, with_enough_trials
 from .meter import StatisticsMeter
 from .no_task import KEPT, NoTask
 from .paths import PATH_LENGTHS, Paths, follow_paths
 from .prepared import PreparedNetwork
-from .progress import Forecast
+from .progress import USUAL_STEP_SIZES, Forecast
 from .reach import Reach
 from .runner import OutOfTime, Runner
 from .schedule import NUM_CHAINS, PLANNED_STAGES, WARM_UP_STAGES, Schedule
@@ -39,6 +41,7 @@ _MIN_BLOCKS, _MAX_BLOCKS = 2, 7  # of the warm-up
 _STRETCH_WHILE_UNSETTLED = 1.4
 _STRETCH_AMONG_CLIFFS = 4.0  # of the warm-up's stages, since the loss is very noisy there
 _MAX_REVISIONS = 6
+_MATCHING_STEPS = 9000  # about, for all the chains with no task where statistics are held
 _AT_LEVEL = 4.0  # standard deviations of the loss, within which the network could be a draw
 
 
@@ -174,6 +177,7 @@ class Driver:
         )
         target = result.target if not result.target.is_fresh else None
         target = target or target_of(design, prepared, self.runner)
+        self.runner.progress.expect(self._steps_with_matching(target, result.target))
         warm_up = WarmUp(runner=self.runner, options=self.options, steered=False)
         tuned = warm_up.pilot(target, self._tuned, self._name("matching"), target.level)
         # Only the springs are stiff, so these chains need not be as long as a cheap network's.
@@ -211,9 +215,8 @@ class Driver:
         """Warm up and draw, and do both again whenever the design has to change."""
         target, no_task = result.target, result.no_task
         known = no_task.multiplier_at(target.level)
-        start = starting_point(self.prepared, target, no_task.typical_loss, known)
         centres = self._tuned.adaptation.centres
-        self._tuned = replace(start, adaptation=start.adaptation._replace(centres=centres))
+        self._start_at_network(result, known, centres)
         steered = known is None or target.is_fresh
         loss = target.first_loss
         result.least_loss = target.own_loss
@@ -235,12 +238,24 @@ class Driver:
             if (design.method, design.level) != (before.design.method, before.design.level):
                 # Chains that have memorised could lose the task on new trials, and those that
                 # failed at a tight level may have a far shorter step than a looser one needs.
-                start = starting_point(self.prepared, target, no_task.typical_loss, None)
-                self._tuned = replace(start, adaptation=start.adaptation._replace(centres=centres))
+                self._start_at_network(result, None, centres)
                 loss = target.first_loss
             else:
                 adaptation = target.sampler.at_multiplier(adaptation, multiplier)
                 self._tuned = replace(self._tuned, adaptation=adaptation)
+
+    def _start_at_network(
+        self, result: RunResult, multiplier: float | None, centres: Float[np.ndarray, " matched"]
+    ) -> None:
+        start = starting_point(
+            self.prepared, result.target, result.no_task.typical_loss, multiplier
+        )
+        self._tuned = replace(start, adaptation=start.adaptation._replace(centres=centres))
+        self._forecast = Forecast(
+            self.runner.progress,
+            lambda step_size: self._steps_expected(result.target, step_size),
+            USUAL_STEP_SIZES[result.target.design.method],
+        )
 
     def _warm_up(
         self, result: RunResult, first_loss: float, *, steered: bool, may_revise: bool
@@ -248,13 +263,7 @@ class Driver:
         """Leave the chains ready to draw, or else give a better design."""
         prepared, target = self.prepared, result.target
         warm_up = WarmUp(
-            runner=self.runner,
-            options=self.options,
-            steered=steered,
-            forecast=Forecast(
-                self.runner.progress,
-                lambda step_size: self._steps_expected(result.target, step_size),
-            ),
+            runner=self.runner, options=self.options, steered=steered, forecast=self._forecast
         )
         tuned = self._tuned = warm_up.pilot(target, self._tuned, self._name("pilot"), first_loss)
         schedule = self._schedule(target)
@@ -262,8 +271,10 @@ class Driver:
             schedule = schedule.stretched(_STRETCH_AMONG_CLIFFS)
         if may_revise and (design := self._cheaper(target, tuned)):
             return design
+        step_seconds = target.step_seconds
         for blocks in range(1, _MAX_BLOCKS + 1):
-            before, name = tuned, self._name("warm-up")
+            self._forecast.try_dearer_steps(target.step_seconds / step_seconds)
+            before, name, step_seconds = tuned, self._name("warm-up"), target.step_seconds
             tuned = self._tuned = warm_up.block(target, tuned, name, schedule, first=blocks == 1)
             least = min(series(stages, "loss").mean() for stages in tuned.stages)
             result.least_loss = min(result.least_loss, least)
@@ -335,6 +346,12 @@ class Driver:
         stages = PLANNED_STAGES * lengths * target.cost_of_shorter_steps
         stages += _MIN_BLOCKS * WARM_UP_STAGES * STAGE_SHARE
         return NUM_CHAINS * stages * schedule.steps(step_size)
+
+    def _steps_with_matching(self, matching: Target, target: Target) -> float:
+        """For the whole run, in steps of the chains with no task, which seldom need the loss."""
+        seconds = self.prepared.cost.exact_step(0) + matching.step_seconds / USUAL_LEAPFROG_STEPS
+        later = self._steps_expected(target, USUAL_STEP_SIZES[target.design.method])
+        return _MATCHING_STEPS + later * target.step_seconds / seconds
 
     def _window(self, drawing: Drawing) -> list[Stage]:
         """One reversible chain through the network, with the network at a random place in it.

@@ -139,13 +139,15 @@ class Runner:
         chain = self.store.chain(name, sampler.state_type)
         chain = chain or ChainProgress(spec.position, spec.adaptation)
         self.progress.count_stored(chain.iterations * spec.max_leapfrog_steps)
+        if forecast and chain.iterations:
+            forecast.revise(number, spec.stream, chain)
         saved, due = chain.iterations, time.monotonic() + _SAVE_SECONDS
         try:
             while len(chain.stages) < spec.num_stages and not (stop.is_set() or self._is_late()):
                 before, chain = chain.iterations, go_on(spec, chain)
                 self.may_stop = True
-                if forecast and chain.stages:
-                    forecast.revise(number, chain.adaptation.step_size)
+                if forecast:
+                    forecast.revise(number, spec.stream, chain)
                 self.progress.count_new((chain.iterations - before) * spec.max_leapfrog_steps)
                 on_disk = (now := time.monotonic()) > due
                 self.store.keep_chain(name, chain, on_disk=on_disk)
