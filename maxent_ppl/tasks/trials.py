@@ -409,17 +409,22 @@ def scored_rows(trials: Trials) -> Integers:
     return np.flatnonzero(~np.isnan(trials._scored_targets()).reshape(len(trials), -1).all(1))
 
 
-def apparent_lengths(trials: Trials) -> Integers | None:
-    """Return the trials' `lengths`, or else the lengths of trials that seem padded with zeros.
+def with_apparent_lengths(trials: Trials) -> Trials | None:
+    """Return the trials with `lengths` if they have none but seem padded with zeros, or else None.
 
-    Such a trial ends before others do, and after that it has no input and nothing is scored.
+    A trial seems to end at its last step that has an input or is scored. That counts as padding
+    only if the scored trials do not all end at the same step.
     """
-    targets = trials._scored_targets()
-    if trials.lengths is not None or targets.ndim < 3:
-        return trials.lengths
-    in_use = np.logical_or(trials.inputs.any(2), ~np.isnan(targets).all(2))
-    lengths = in_use.shape[1] - in_use[:, ::-1].argmax(1)
-    return lengths if np.ptp(lengths) else None
+    if trials.lengths is not None or trials.targets is None or trials.targets.ndim < 3:
+        return None
+    scored = np.asarray(~np.isnan(trials.targets).all(2))
+    in_use, steps = scored | trials.inputs.any(2), np.arange(1, scored.shape[1] + 1)
+    lengths = np.where(in_use, steps, 1).max(1)
+    if len(np.unique(lengths[scored.any(1)])) < 2:
+        return None
+    assign(guessed := copy(trials), lengths=checks.read_only(lengths.astype(np.int64)))
+    guessed._forget_baselines()
+    return guessed
 
 
 def require_trials(trials: Unchecked) -> Trials:

@@ -144,7 +144,7 @@ def explain_many(
         work = partial(explain_one, network, own, **options, progress=False)
         return Question(network, own, work, options)
 
-    return run_many(ask, networks, trials, kind="explain", revision="0.4.0", out=out, **running)
+    return run_many(ask, networks, trials, kind="explain", revision="0.4.4", out=out, **running)
 
 
 def _checked(rank: int | None, tolerance: float | None) -> tuple[int | None, float | None]:

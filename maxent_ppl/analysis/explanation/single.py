@@ -20,7 +20,7 @@ from maxent_ppl.support.results import Settings
 from maxent_ppl.support.threads import on_cores, one_blas_thread
 from maxent_ppl.support.types import Unchecked
 from maxent_ppl.tasks.repeats import count_distinct
-from maxent_ppl.tasks.trials import Trials, require_score, worse_by
+from maxent_ppl.tasks.trials import Trials, require_score, with_apparent_lengths, worse_by
 
 from . import performance, reference
 from .baseline import baseline_table, core_error
@@ -54,6 +54,7 @@ def explain_one(
     checks.count(network.neurons, "The number of neurons", minimum=2 * FOLDS)
     given, standard = network.default_trials(task, seed), standard_form(network)
     network.run(given[:1], seed)  # this raises if the shapes do not match
+    given = (unpadded := with_apparent_lengths(given)) or given
     split, stride = Split.of(given, seed), math.ceil(len(given) / _TROUBLESHOOTING_TRIALS)
     if given.targets is None:
         split = Split(*(_imitating(standard, part, seed) for part in split))
@@ -131,6 +132,7 @@ def explain_one(
         "network": repr(network),
         "rank": network.rank,
         "tolerance": tolerance,
+        "padded": unpadded is not None,
         "fitted_trials": len(split.fitted),
         "held_out_trials": len(split.held_out),
         "distinct_fitted": count_distinct(split.fitted),

@@ -192,6 +192,11 @@ def notes(found: Evidence) -> Iterator[str]:
             "law, and has structure even if the network has none. To study the whole network, use "
             "sample_ensemble."
         )
+    if settings.get("padded"):
+        yield (
+            "The trials end at different steps, and are filled up with steps that have no input "
+            "and are not scored. Those were taken as padding, and the fit has no probes there."
+        )
     yield from _baseline_notes(found)
     if found.pinned_tolerance < found.maxent.tolerance:
         yield (

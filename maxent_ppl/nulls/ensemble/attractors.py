@@ -21,7 +21,7 @@ from maxent_ppl.networks.objective import Code, single
 from maxent_ppl.networks.reading.state import StateMap, States
 from maxent_ppl.support import seeds
 from maxent_ppl.support.precision import full_float32
-from maxent_ppl.tasks.trials import Trials, apparent_lengths
+from maxent_ppl.tasks.trials import Trials
 
 FIXED_POINTS = "number of stable fixed points"
 TIME_SCALE = "slowest time scale"
@@ -64,8 +64,7 @@ class Attractors:
         self._signature = code, structure, shapes, trials.inputs.shape[1:]
         count = _compiled(*self._signature)[0]
         rows = np.arange(count) % len(trials)
-        ends = apparent_lengths(trials)
-        lengths = trials.inputs.shape[1] if ends is None else ends[rows]
+        lengths = trials.inputs.shape[1] if trials.lengths is None else trials.lengths[rows]
         # Trials are cut off at different times, since a network may forget once it has answered.
         shares = seeds.generator(0, "attractors").permutation(np.linspace(0.25, 1, count))
         self._stops = np.ceil(shares * lengths).astype(np.int32)

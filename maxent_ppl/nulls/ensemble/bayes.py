@@ -29,7 +29,6 @@ from maxent_ppl.tasks.trials import Trials
 
 from .draws import Draws
 from .groups import FIXED, Groups
-from .holding import asked_to_match
 from .measurer import Measurer
 from .model import EnsembleModel
 from .restore import Saved
@@ -110,6 +109,8 @@ class Posterior(Assessed):
             else "This posterior is the ensemble: a uniform prior at the network's scales, with "
             f"a {noise} of {self.noise:.3g}."
         )
+        if len(self.model.centres):
+            first += " Like the ensemble, it also holds the network's mean squared rate."
         rows = self.table.loc[self.differences[:3]]
         named = [
             f"{r.Index} ({r.posterior:.3g} against {r.ensemble:.3g})" for r in rows.itertuples()
@@ -142,7 +143,8 @@ def posterior_of(
     assert network is not None  # or there would be no model
     draws, warmup = checks.count(draws, "draws", minimum=4), checks.count(warmup, "warmup")
     limits.require_memory(32.0 * draws * groups.sizes.sum(), "These draws", "Ask for fewer.")
-    if asked_to_match(ensemble.settings):
+    held_unasked = 1 if ensemble.settings.get("runaway_rate") else 0
+    if len(ensemble.settings["match"]) > held_unasked:
         raise InputError("A posterior matches no statistics. Use an ensemble made without match.")
     matched = noise_at(model.multiplier, fitted)
     if noise is not None:

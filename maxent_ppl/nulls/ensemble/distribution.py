@@ -187,6 +187,10 @@ class Ensemble(Assessed, Result):
         caveats = [] if self.ok else ["The ensemble is not ok, so this is provisional."]
         if self._no_task is None:
             caveats.append(earlier.NOTE_ON_TESTS)
+        if self.settings.get("runaway_rate"):
+            caveats.append(
+                "The run turned to holding the network's mean squared rate in the draws."
+            )
         not_held = self.statistics.drop(self.settings["match"], errors="ignore")
         return own_statistic.tested(
             statistic,
@@ -211,13 +215,17 @@ class Ensemble(Assessed, Result):
         """
         from .model import EnsembleModel  # only this needs NumPyro
 
-        if self.network is None or list(self._match) != self.settings["match"]:
+        held = dict(self._match)
+        if self.network is not None and self.settings.get("runaway_rate"):  # the user never gave it
+            held |= Holding.of("rate", None).statistics(self.network, self.trials, self._groups)
+        if self.network is None or held.keys() != set(self.settings["match"]):
             raise InputError(
                 "A file holds no code, and this ensemble needs its model or its matched "
                 "statistics. Give them back with with_network(model, match=..., penalties=...)."
             )
         trials = self.trials[~self.held_out] if trials is None else require_trials(trials)
-        potential = Potential.of(self.network, trials, self._groups, self._match)
+        held = {name: held[name] for name in self.settings["match"]}
+        potential = Potential.of(self.network, trials, self._groups, held)
         centres, widths = self._springs
         offsets = self._states[self._draws[0, -1]] - potential.spheres.centres
         start = {"z": offsets / potential.spheres.factors}
@@ -274,10 +282,7 @@ class Ensemble(Assessed, Result):
         record = self._record.completed(self.network, self.trials, self._match)
         original = restore.restored_network(self, record, network, options)
         functions = self._match
-        holding = Holding.of(match, penalties)
-        if self.settings.get("runaway_rate"):  # the user never gave it
-            holding = holding.with_rate()
-        if given := holding.statistics(original, self.trials, self._groups):
+        if given := Holding.of(match, penalties).statistics(original, self.trials, self._groups):
             functions = restore.restored_match(self, record, original, given)
         return replace(self, network=original, _match=Matched(functions), _record=record)
 
@@ -290,6 +295,7 @@ class Ensemble(Assessed, Result):
         row |= {verdict: int(counts.get(verdict, 0)) for verdict in MEANINGS}
         names = "method", "level", "information", "information_error", "p_value", "ok"
         row |= {name: getattr(self, name) for name in names}
+        row["runaway_rate"] = self.settings.get("runaway_rate") or np.nan
         return pd.Series(row | {"problems": " ".join(self.problems)})
 
     def to_datatree(self) -> "xr.DataTree":

@@ -23,14 +23,13 @@ from maxent_ppl.networks.objective import Code
 from maxent_ppl.networks.reading.reader import Reading, outside_trace
 from maxent_ppl.support import seeds
 from maxent_ppl.support.errors import InputError
-from maxent_ppl.support.results import Settings
 from maxent_ppl.support.types import FrameworkArray, PyTree, UserModel
 from maxent_ppl.tasks.trials import Trials
 
 from .applied import reading_of
 from .groups import Groups
 from .measurer import Measurer, measured_trials
-from .statistics import ACTIVITY, RATE
+from .statistics import RATE
 
 Statistic = Callable[[PyTree], FrameworkArray]
 Match = Mapping[str, Statistic] | Collection[str] | str
@@ -76,10 +75,6 @@ class Holding:
     def with_rate(self) -> Self:
         """The same, and the mean squared rate too."""
         return replace(self, names=(*self.names, "rate"))
-
-    def runs_the_network(self, statistics: Collection[str]) -> int:
-        """How many of the held `statistics` need the activity, which the others do not."""
-        return sum(name in self.penalties or name.startswith(ACTIVITY) for name in statistics)
 
     def statistics(
         self, network: AnyNetwork, trials: Trials, groups: Groups
@@ -249,11 +244,6 @@ def _in_double(statistic: Statistic, weights: PyTree) -> jax.Array:
         )
 
     return value(jax.tree.map(lambda x: jnp.asarray(x, jnp.float32), weights))
-
-
-def asked_to_match(settings: Settings) -> list[str]:
-    """What a run held, without the rate if it turned to holding that by itself."""
-    return [name for name in settings["match"] if name != RATE or not settings.get("runaway_rate")]
 
 
 def rate_advice(statistics: pd.DataFrame, held: Collection[str]) -> str | None:

@@ -19,7 +19,7 @@ from maxent_ppl.networks.objective import Code, outputs_of
 from maxent_ppl.networks.reading.graph import Unreadable
 from maxent_ppl.support import limits, seeds
 from maxent_ppl.tasks.layouts import unpadded_steps
-from maxent_ppl.tasks.trials import Trials, apparent_lengths, scored_rows
+from maxent_ppl.tasks.trials import Trials, scored_rows
 
 from . import clustering, remarks, silencing
 from .applied import reading_of
@@ -79,8 +79,8 @@ class Measurer:
         self._activity = activity and replace(code, function=activity, identity=identity)
         self._trials = trials = measured_trials(trials)
         within = np.ones(trials.inputs.shape[:-1], bool)
-        if (lengths := apparent_lengths(trials)) is not None:
-            within = unpadded_steps(lengths, trials.inputs.shape[1])
+        if trials.lengths is not None:
+            within = unpadded_steps(trials.lengths, trials.inputs.shape[1])
         self._within, self._samples = within, spaced(np.flatnonzero(within), _ACTIVITY_SAMPLES)
         shown = trials.inputs.cumsum(1) if recurrent else trials.inputs
         self._shown = shown.reshape(within.size, -1)[self._samples]
@@ -116,12 +116,6 @@ class Measurer:
         """What was guessed, what could not be read from the model, and how to supply it."""
         reading = self._reading
         found = [self._channels.note] if self._of_weights.separates_cues else []
-        if self._trials.lengths is None and not self._within.all():
-            found.append(
-                "Some trials end early, in steps with no input and nothing scored. Those steps "
-                "were taken as padding, and the statistics of the activity leave them out. If the "
-                "trials end elsewhere, give their lengths."
-            )
         if reading is None:
             return found
         if stored := remarks.unread(self._groups.weights, reading):

@@ -122,7 +122,8 @@ def sample_ensemble(
 
     Every draw keeps each group of weights at the network's root mean square, its exact zeros, its
     signs where they follow a rule, and the range of its time constants and their like. Their mean
-    loss is the network's own.
+    loss is the network's own. If the chains are too slow for that, the run may raise the level, or
+    hold a rate that runs away. Its notes then say so.
 
     Args:
         network: Whatever `as_network` takes. A list or a dict of them gives an `EnsembleTable`,

@@ -30,7 +30,7 @@ _FAR = 1e30  # in place of an infinite bound
 # size. Few steps are then refused.
 _LONGEST_STEP, _LONGEST_STEP_OF_ALL_WEIGHTS = 0.25, 2.0
 _LEAST_CLEARANCE = 0.1
-_ARRAY_WITH_STATISTICS = 32  # weights; a smaller array matters less to the statistics
+_WHOLE_ARRAY = 32  # weights; the statistics say little about fewer
 
 Padded = Float[AnyArray, "rows width"]
 EachGroup = Float[AnyArray, " groups"]
@@ -61,7 +61,6 @@ class Spheres(NamedTuple):
         group: The group of each row of z.
         used: False for the padding.
         sizes: The number of weights in each group.
-        importance: How much each group matters to the statistics, as a number of whole arrays.
         slots: Where each of `Groups.free` is in the flattened z.
         factors: Its group's scale, times its sign if it is `signed`.
         signed: Whether it keeps its sign by following |z|.
@@ -74,7 +73,6 @@ class Spheres(NamedTuple):
     group: Int[AnyArray, " rows"]
     used: Bool[AnyArray, "rows width"]
     sizes: EachGroup
-    importance: EachGroup
     slots: Int[AnyArray, " weights"]
     factors: EachWeight
     signed: Bool[AnyArray, " weights"]
@@ -96,19 +94,16 @@ class Spheres(NamedTuple):
         slots = np.argsort(np.argsort(labels, kind="stable")) + padding[labels]
         used = np.zeros((rows.sum(), width), bool)
         used.flat[slots] = True
-        places, start, importance = {}, 0, np.zeros(len(sizes), np.float32)
+        places, start = {}, 0
         for name, at in groups.labels.items():
             moving = at != FIXED
             places[name] = np.full(at.shape, FIXED, np.int32)
             places[name][moving] = np.arange(start, start := start + moving.sum())
-            counts = np.bincount(at[moving], minlength=len(sizes))
-            importance += counts / max(counts.sum(), _ARRAY_WITH_STATISTICS)
         signs = np.where(groups.anchored[labels], 0, signs)
         spheres = cls(
             group=np.repeat(np.arange(len(sizes), dtype=np.int32), rows),
             used=used,
             sizes=sizes.astype(np.float32),
-            importance=importance,
             slots=slots.astype(np.int32),
             factors=(groups.scales[labels] * np.where(signs, signs, 1)).astype(np.float32),
             signed=signs != 0,
@@ -116,6 +111,16 @@ class Spheres(NamedTuple):
             limits=_rounded_inward(groups.limits) if groups.bounds else None,
         )
         return spheres if groups.initial is None else _about_the_start(spheres, groups)
+
+    @property
+    def shares_of_arrays(self) -> Float[np.ndarray, " groups"]:
+        """Each group's share of its array's free weights. A very small array counts as a part."""
+        labels = np.asarray(self.group)[np.asarray(self.slots) // self.used.shape[1]]
+        shares = np.zeros(len(self.sizes), np.float32)
+        for at in map(np.asarray, self.places.values()):
+            counts = np.bincount(labels[at[at != FIXED]], minlength=len(shares))
+            shares += counts / max(counts.sum(), _WHOLE_ARRAY)
+        return shares
 
     def sums(self, values: AnyArray) -> Float[jax.Array, " groups"]:
         """The sum over each group of an array that has the shape of z."""

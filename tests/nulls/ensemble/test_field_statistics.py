@@ -16,7 +16,6 @@ from maxent_ppl.nulls.ensemble.clustering import CLUSTERING, clustering
 from maxent_ppl.nulls.ensemble.groups import Overrides, find_groups
 from maxent_ppl.nulls.ensemble.measurer import Measurer
 from maxent_ppl.nulls.ensemble.silencing import MOST_ACTIVE, TYPICAL
-from maxent_ppl.nulls.ensemble.statistics import RATE
 
 N, STEP = 20, 0.25
 rng = np.random.default_rng(0)
@@ -227,30 +226,3 @@ def test_the_biases_of_a_layer_are_no_part_of_its_input_weights():
     )
     for name in ("incoming: tails", "alignment of inputs with outputs"):
         assert biased[name] == pytest.approx(plain[name])
-
-
-@pytest.mark.parametrize("scoring", ["nan", "mask", "labels"])
-def test_steps_that_pad_a_trial_with_zeros_are_not_measured(scoring):
-    growing = switches(2, 2, activation="relu")  # its rates grow for as long as it runs
-    lengths = np.tile([6, 9, 16, 7], 8)
-    last = np.arange(16) == lengths[:, None] - 1
-    scored = {
-        "nan": {"targets": np.where(last[..., None], PULSES[:, :1], np.nan)},
-        "mask": {"targets": np.repeat(PULSES[:, :1], 16, 1), "mask": last},
-        "labels": {"labels": np.where(last, PULSES[:, :1, 0] > 0, -1)},
-    }[scoring]
-    padded = mp.Trials(PULSES, **scored, time_first=False)
-    told = mp.Trials(PULSES, **scored, lengths=lengths, time_first=False)
-    assert measured(growing, padded) == pytest.approx(measured(growing, told), nan_ok=True)
-    rates = np.asarray(growing.activity(growing.weights, PULSES, jax.random.key(0)))
-    within = np.concatenate([trial[:length] for trial, length in zip(rates, lengths, strict=True)])
-    assert measured(growing, padded)[RATE] == pytest.approx(np.mean(within**2), rel=1e-4)
-    assert np.mean(rates**2) > 2 * np.mean(within**2)
-    assert any("padding" in note for note in measurer_of(growing, padded).notes)
-    assert not any("padding" in note for note in measurer_of(growing, told).notes)
-
-
-def test_a_silent_end_is_no_padding_if_every_trial_has_it_or_it_is_scored():
-    early = np.where(np.arange(16)[:, None] == 8, PULSES[:, :1], np.nan)
-    for trials in (mp.Trials(PULSES, early, time_first=False), TRIALS):
-        assert not any("padding" in note for note in measurer_of(switches(2, 2), trials).notes)

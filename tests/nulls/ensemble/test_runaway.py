@@ -62,6 +62,9 @@ def test_the_run_holds_the_rate_as_if_asked_to_and_says_so():
     assert "its mean squared rate" in ensemble.sentences[0]
     pd.testing.assert_frame_equal(ensemble.statistics, asked.statistics)
     assert asked.settings["runaway_rate"] is None
+    assert ensemble.summary()["runaway_rate"] == ensemble.settings["runaway_rate"]
+    test = ensemble.test(lambda drawn: drawn.weights["outgoing"].max())
+    assert any("turned to holding" in note for note in test.notes)
 
 
 def test_high_rates_stay_free_while_the_chains_can_converge():
@@ -87,10 +90,18 @@ def test_what_follows_needs_no_match_that_the_user_never_gave(tmp_path):
     loaded = mp.load(tmp_path / "ensemble.nc").with_network(network_and_trials(OPPOSED)[0])
     assert list(loaded.model().potential.match.functions) == [RATE]
     posterior = loaded.posterior(draws=50, warmup=100, progress=False)
+    assert "also holds the network's mean squared rate" in posterior.sentences[0]
     own = loaded.statistics.loc[RATE, "observed"]
     assert posterior.table.loc[RATE, "posterior"] == pytest.approx(own, rel=0.3)
 
 
 def test_a_pool_in_which_only_some_held_the_rate_is_not_ok():
     pooled = mp.pool({"held": turned(), "free": replace(out_of_reach(RANDOM), problems=())})
-    assert ["turned to holding the rate: held" in one for one in pooled.problems] == [True]
+    assert ["Only these ensembles hold the rate: held" in one for one in pooled.problems] == [True]
+
+
+def test_a_pool_in_which_all_hold_the_rate_is_ok_and_names_those_that_turned():
+    asked = mp.sample_ensemble(*network_and_trials(RANDOM), match=["rate"], **OPTIONS)
+    pooled = mp.pool({"turned": turned(), "asked": asked})
+    assert pooled.ok
+    assert any("ran away: turned." in note for note in pooled.notes)

@@ -11,14 +11,15 @@ import pandas as pd
 from maxent_ppl.support.errors import InputError
 from maxent_ppl.support.formatting import listing
 from maxent_ppl.support.types import Unchecked
+from maxent_ppl.tasks.trials import with_apparent_lengths
 
 from ..distribution import Ensemble
 from ..earlier import statistics_by_chain
-from ..holding import asked_to_match
 from ..p_values import Rows, pooled
 from ..performance import INITIAL, ORIGINAL
 from ..sentences import source_of_departures
 from ..statistic_test import StatisticTest
+from ..statistics import RATE
 from .table import EnsembleTable
 
 _WHAT_TO_GIVE = (
@@ -99,10 +100,10 @@ class Members:
                 f"Of {len(ensembles)} ensembles, these are not ok: {listing(failing, 10)}. Mend "
                 "their problems, or leave them out and say so."
             )
-        runaway = [name for name, one in ensembles.items() if one.settings.get("runaway_rate")]
-        if 0 < len(runaway) < len(ensembles):
+        holding = [name for name, one in ensembles.items() if RATE in one.settings["match"]]
+        if 0 < len(holding) < len(ensembles):
             problems.append(
-                f"Only these ensembles turned to holding the rate: {listing(runaway, 10)}. Their "
+                f"Only these ensembles hold the rate: {listing(holding, 10)}. Their "
                 "verdicts mean something else than the others' do. Sample all of them with "
                 'match=["rate"].'
             )
@@ -173,8 +174,10 @@ def _named(given: Unchecked) -> tuple[dict[str, Unchecked], list[str]]:
 
 
 def _require_one_question(ensembles: Mapping[str, Ensemble]) -> None:
+    # A rate that some run turned to by itself is no fault of the call, and gives only a problem.
+    excused = {RATE for one in ensembles.values() if one.settings.get("runaway_rate")}
     questions = {
-        "the statistics that they hold": lambda one: sorted(asked_to_match(one.settings)),
+        "the statistics that they hold": lambda one: set(one.settings["match"]) - excused,
         "whether they hold the initial weights": lambda one: INITIAL in one.performance.index,
     }
     (first, reference), *others = ensembles.items()
@@ -200,6 +203,16 @@ def _notes_on(ensembles: Mapping[str, Ensemble]) -> Iterable[str]:
     """The notes that all the ensembles have, and how the ensembles differ."""
     first, *others = ensembles.values()
     yield from (note for note in first.notes if all(note in other.notes for other in others))
+    if turned := [name for name, one in ensembles.items() if one.settings.get("runaway_rate")]:
+        yield (
+            f"The rates of these networks' chains ran away: {listing(turned, 10)}. So their draws "
+            "also have their network's mean squared rate."
+        )
+    if padded := [name for name, one in ensembles.items() if with_apparent_lengths(one.trials)]:
+        yield (
+            f"The trials of these ensembles seem padded with zeros: {listing(padded, 10)}. Their "
+            "statistics of the activity include the padding."
+        )
     levels = [one.level for one in ensembles.values()]
     if max(levels) > _UNLIKE_LEVELS * min(levels):
         yield (

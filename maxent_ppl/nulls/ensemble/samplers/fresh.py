@@ -353,7 +353,7 @@ class FreshSampler:
         shares = forces / forces.sum()
         if adaptation.squared_forces.any():
             shares = _FORCE_MEMORY * adaptation.squared_forces + (1 - _FORCE_MEMORY) * shares
-        importance = np.asarray(self.potential.spheres.importance)
+        importance = self.potential.spheres.shares_of_arrays  # statistics are taken array by array
         speeds = np.cbrt(importance / (shares + 1e-6))
         speeds = np.clip(speeds * np.average(1 / speeds, weights=importance), *_SPEED_LIMITS)
         return adaptation._replace(squared_forces=shares, speeds=speeds)

@@ -132,9 +132,10 @@ def _on_the_question(
     if ratio := settings["runaway_rate"]:
         yield (
             f"With the rates left free, the chains' mean squared rate rose to {ratio:,.0f} times "
-            "the network's, and their steps became very short. So the run started again "
+            "the network's, and they were slow to converge. So the run started again "
             'with match=["rate"], and the draws are the most random networks that also have the '
-            "network's mean squared rate. To insist on free rates, give a level."
+            "network's mean squared rate. To insist on free rates, give the network's own loss as "
+            "the level."
         )
     if result.loosened:
         yield (
@@ -153,6 +154,12 @@ def _on_the_question(
         yield (
             "The network chooses rightly with outputs far from the targets, so they were taken as "
             "logits, and the loss is the cross-entropy."
+        )
+    if supply.padded:
+        yield (
+            "The trials end at different steps, and are filled up with steps that have no input "
+            "and are not scored. Those were taken as padding, which the statistics of the activity "
+            "leave out. `ensemble.trials.lengths` has the lengths that were found."
         )
     if supply.complete:
         yield "The generator has only a few distinct inputs, so none of them was held out."

@@ -44,7 +44,7 @@ class CostModel:
 
     Attributes:
         a_call, a_trial: The seconds that a gradient takes for each call, and for each trial in it.
-        a_spring: The seconds that the held statistics add to every step.
+        a_spring: The seconds that held statistics of the activity add to every step.
         on_host: Whether the model is called back in Python, and so runs outside JAX.
     """
 

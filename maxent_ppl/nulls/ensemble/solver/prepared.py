@@ -28,6 +28,7 @@ from ..potential import MatchCode, Potential, loss_and_gradient
 from ..samplers.base import Position
 from ..spheres import Spheres
 from ..start import Arrays, with_start
+from ..statistics import ACTIVITY
 from .cost import CostModel
 from .supply import TrialSupply
 
@@ -116,7 +117,8 @@ class PreparedNetwork:
             supply=supply,
             groups=groups,
             cost=cost.with_springs(
-                holding.runs_the_network(match), len(measured_trials(supply.trials))
+                sum(name.startswith(ACTIVITY) for name in match),
+                len(measured_trials(supply.trials)),
             ),
             potential=replace(potential, widths=widths),
             num_trials=len(trials),

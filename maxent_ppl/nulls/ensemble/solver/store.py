@@ -23,7 +23,7 @@ from maxent_ppl.tasks.trials import Trials
 from ..samplers.base import AdaptationState
 from ..samplers.chain import ChainProgress, Stage
 
-_REMEMBERED_RUNS, _REMEMBERED_BYTES = 16, 2**30
+_REMEMBERED_STORES, _REMEMBERED_BYTES = 34, 2**30  # a run that turned to the rate has two
 _ALWAYS_REMEMBERED = 2  # the last run's chains, and its generator's trials
 _DAMAGED = OSError, ValueError, KeyError, EOFError, BadZipFile
 
@@ -48,7 +48,9 @@ class Store:
         self._memory = _unfinished.pop(self.name, {})
         sizes = np.cumsum([_bytes_of(memory) for memory in reversed(_unfinished.values())])
         for age, (name, size) in enumerate(zip(list(_unfinished)[::-1], sizes, strict=True)):
-            if age >= _REMEMBERED_RUNS or (age >= _ALWAYS_REMEMBERED and size > _REMEMBERED_BYTES):
+            if age >= _REMEMBERED_STORES or (
+                age >= _ALWAYS_REMEMBERED and size > _REMEMBERED_BYTES
+            ):
                 del _unfinished[name]
         _unfinished[self.name] = self._memory
         try:

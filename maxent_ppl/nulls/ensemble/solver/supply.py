@@ -16,7 +16,7 @@ from maxent_ppl.support.errors import InputError
 from maxent_ppl.tasks.losses import trial_losses
 from maxent_ppl.tasks.repeats import distinct_inputs, input_digests
 from maxent_ppl.tasks.sources import draw_up_to
-from maxent_ppl.tasks.trials import Trials, require_score, scored_rows
+from maxent_ppl.tasks.trials import Trials, require_score, scored_rows, with_apparent_lengths
 
 from .store import Store
 
@@ -37,6 +37,7 @@ class TrialSupply:
         held_out: A Boolean mask of those that only score the draws.
         source: The generator, if it may have trials that are not among them.
         relabelled: Whether the targets were turned into labels.
+        padded: Whether the trials' lengths were guessed from zeros that pad them.
         complete: Whether a generator was found to have only these inputs, so that none is held out.
     """
 
@@ -44,6 +45,7 @@ class TrialSupply:
     held_out: Bool[np.ndarray, " trials"]
     source: object = None
     relabelled: bool = False
+    padded: bool = False
     complete: bool = False
 
     @classmethod
@@ -68,8 +70,10 @@ class TrialSupply:
         held_out = _held_out(trials, inputs, 0 if complete else share)
         if held_out.any():
             require_score(trials[held_out])
+        unpadded = _without_padding(network, labelled or trials)
         return cls(
-            trials=labelled or trials,
+            trials=unpadded or labelled or trials,
+            padded=unpadded is not None,
             held_out=held_out,
             source=None if complete else source,
             relabelled=labelled is not None,
@@ -101,6 +105,17 @@ class TrialSupply:
         taken = set(input_digests(self.trials[self.held_out]))
         new = np.array([identity not in taken for identity in input_digests(drawn)])
         return drawn if new.all() else drawn[new]
+
+
+def _without_padding(network: AnyNetwork, trials: Trials) -> Trials | None:
+    """The trials with their apparent lengths, unless the network looks ahead into the padding."""
+    if (unpadded := with_apparent_lengths(trials)) is None:
+        return None
+    try:
+        network.functions_for(unpadded)
+    except InputError:
+        return None
+    return unpadded
 
 
 def first_draw(network: AnyNetwork, source: object, store: Store) -> tuple[Trials, bool]:
