@@ -31,6 +31,7 @@ _CHEAP_SECONDS = 60.0  # nominal; draws that cost less are discarded for a small
 _STRETCH_AFTER_CORRECTION = 1.5
 _OVERLOAD = 1.6  # the `fresh.load` past which the step is shortened between two blocks
 _USUAL_FINAL_ESS = 60  # R-hat is met a little later than the least effective sample size
+_ESS_OF_UNMIXED_CHAINS = 3 * NUM_CHAINS  # even chains that never meet are given a few draws each
 _FAR_FROM_LEVEL = 1.5  # a factor that more draws cannot mend
 
 
@@ -147,8 +148,9 @@ class Drawing:
 
     def extend(self) -> None:
         """One more block. If time runs out, the stages that every chain finished are kept."""
+        doing = "Drawing (slow to mix, and may take far longer)" if self._is_slow() else "Drawing"
         try:
-            chains = self.runner.run("Drawing", self.target.sampler, self._specs())
+            chains = self.runner.run(doing, self.target.sampler, self._specs())
         except OutOfTime as stop:
             count = min(len(chain.stages) for chain in stop.chains)
             if count and not self.chains[0]:
@@ -266,12 +268,21 @@ class Drawing:
         self.length, self._stages_steered = 0.0, 0
         self.corrections += 1
 
+    def _effective_draws(self) -> float:
+        """Those of the slowest statistic that has to mix."""
+        return float(np.quantile(np.nan_to_num(self.convergence().ess, nan=1), 1 - MIXED_SHARE))
+
+    def _is_slow(self) -> bool:
+        """Whether the chains are too far from mixing to show how long that will take."""
+        if not self.holds_level or self.spent < 1 or len(self.chains[0]) < 2 * BLOCK:
+            return False
+        return self._effective_draws() < _ESS_OF_UNMIXED_CHAINS
+
     def expected_length(self) -> float:
         """A guess, in planned lengths, of how long the chains must be to converge."""
         guess = self.schedule.usual_length(self.adaptations[0].step_size)
         if (count := len(self.chains[0])) >= 2 * BLOCK:
-            ess = np.nan_to_num(self.convergence().ess, nan=1)
-            measured = self.length * _USUAL_FINAL_ESS / np.quantile(ess, 1 - MIXED_SHARE)
+            measured = self.length * _USUAL_FINAL_ESS / self._effective_draws()
             # A few draws can show that the chains are slow, but not that they are fast.
             guess = measured if count >= PLANNED_STAGES else max(guess, measured)
         return float(np.clip(guess, max(1.1 * self.length, 1), self.schedule.longest))
