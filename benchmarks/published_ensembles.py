@@ -43,7 +43,8 @@ class BarReader:
     """
 
     def __init__(self) -> None:
-        self._stream, self._started, self._first_estimate = sys.stderr, time.perf_counter(), None
+        self._stream, self._started = sys.stderr, time.perf_counter()
+        self._first_estimate: float | None = None
         self.forecast: float | None = None
 
     def write(self, text: str) -> int:

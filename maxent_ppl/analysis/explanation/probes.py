@@ -14,7 +14,7 @@ from maxent_ppl.support import seeds
 from maxent_ppl.tasks.layouts import unpadded_steps
 from maxent_ppl.tasks.repeats import distinct_inputs
 from maxent_ppl.tasks.responses import Responses
-from maxent_ppl.tasks.trials import Trials
+from maxent_ppl.tasks.trials import Trials, with_apparent_lengths
 
 from .split import FEW_INPUTS
 
@@ -26,7 +26,8 @@ _JITTER = 0.1  # of κ, in its standard deviations
 def responses_of(core: PlainNetwork, trials: Trials, seed: int) -> Responses:
     """What the core's neurons compute on and around the states that the trials visit."""
     rng, layer = seeds.generator(seed, "probes"), core.as_layer()
-    visited = core.probes(trials := _with_blends(trials, rng), seed)
+    trials = _with_blends(with_apparent_lengths(trials) or trials, rng)
+    visited = core.probes(trials, seed)
     if trials.lengths is not None:
         visited = visited[unpadded_steps(trials.lengths, visited.shape[1])]
     visited = visited.reshape(-1, visited.shape[-1])

@@ -54,7 +54,6 @@ def explain_one(
     checks.count(network.neurons, "The number of neurons", minimum=2 * FOLDS)
     given, standard = network.default_trials(task, seed), standard_form(network)
     network.run(given[:1], seed)  # this raises if the shapes do not match
-    given = (unpadded := with_apparent_lengths(given)) or given
     split, stride = Split.of(given, seed), math.ceil(len(given) / _TROUBLESHOOTING_TRIALS)
     if given.targets is None:
         split = Split(*(_imitating(standard, part, seed) for part in split))
@@ -132,7 +131,7 @@ def explain_one(
         "network": repr(network),
         "rank": network.rank,
         "tolerance": tolerance,
-        "padded": unpadded is not None,
+        "padded": with_apparent_lengths(split.fitted) is not None,
         "fitted_trials": len(split.fitted),
         "held_out_trials": len(split.held_out),
         "distinct_fitted": count_distinct(split.fitted),

@@ -63,3 +63,16 @@ def test_the_ensemble_measures_the_rate_within_the_trials_and_says_so():
     assert np.mean(rates**2) > 2 * np.mean(within**2)
     np.testing.assert_array_equal(ensemble.trials.lengths, LENGTHS)
     assert any("taken as padding" in note for note in ensemble.notes)
+
+
+def test_new_trials_from_a_generator_that_pads_have_no_input_that_is_held_out():
+    inputs = np.zeros((600, 12, 2))
+    inputs[:, :3] = rng.standard_normal((600, 1, 2))
+    last = np.arange(12) == np.resize([3, 7, 11], (600, 1))
+    targets = np.where(last[..., None], inputs[:, :1], np.nan)
+    network = mp.RNN(np.eye(8), *rng.standard_normal((2, 8, 2)))
+    first = mp.Trials(inputs[:300], targets[:300], time_first=False)
+    supply = TrialSupply.of(network, first, 0.25, lambda: (inputs, targets))
+    held_out, drawn = supply.trials[supply.held_out], supply.draw(600)
+    assert (supply.padded, len(drawn)) == (True, 600 - len(held_out))
+    assert not np.isin(drawn.inputs[:, 0, 0], held_out.inputs[:, 0, 0]).any()

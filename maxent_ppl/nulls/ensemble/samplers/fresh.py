@@ -62,6 +62,7 @@ INERTIA = 0.25  # θ
 _REFLECTED = (1 - INERTIA) / (1 + INERTIA)  # c
 _CONTRASTS = math.sqrt(MINIBATCHES / (MINIBATCHES - 1)) * helmert(MINIBATCHES).astype(np.float32)
 _FILLS_A_CACHE = 32  # trials; minibatches of this size are faster one after another
+_TRIALS_FOR_A_LOSS = 8192
 _LONGEST_KICK = 2.0  # over the root of 4K / (1 + θ)
 
 # The step size is the longest that meets both targets. A kick's leverage is the share by which it
@@ -212,6 +213,15 @@ def _steps(
     return jax.lax.fori_loop(start, stop, one, (state, totals))
 
 
+@jax.jit
+def _mean_loss(sampler: "FreshSampler", position: Vector, keys: PRNGKeyArray) -> Float[Array, ""]:
+    def of_minibatch(key: PRNGKeyArray) -> Array:
+        batch = sampler.pool.minibatch(key, sampler.minibatch_size, tagged=sampler.tags_trials)
+        return sampler.potential.batch_loss_and_gradient(position, batch)[0]
+
+    return jax.lax.map(of_minibatch, keys).mean()
+
+
 def leverage(info: Info) -> np.ndarray:
     """The kicks' mean leverage, weighted by their loss."""
     with np.errstate(invalid="ignore"):  # where every step overflowed
@@ -269,6 +279,11 @@ class FreshSampler:
         slope = float(np.linalg.norm(self.potential.spheres.tangent(position, gradient)))
         limits = 0.5 / math.sqrt(1 + multiplier * typical_loss), 1 / (multiplier * slope + 1e-30)
         return min(*limits, self._longest_step(np.ones(1)))
+
+    def loss_at(self, position: Position, key: PRNGKeyArray) -> Float[np.ndarray, ""]:
+        """The expected loss of one network, from many minibatches."""
+        keys = jax.random.split(key, _TRIALS_FOR_A_LOSS // self.minibatch_size)
+        return np.asarray(_mean_loss(self, position, keys))
 
     def schedule(self, num_steps: float, step_size: float) -> StageLength:
         return {"iterations": max(round(num_steps), 1), "max_leapfrog_steps": 1}
@@ -329,7 +344,8 @@ class FreshSampler:
             longest = spec.step_factor * self._longest_step(adaptation.speeds)
             step_size = min(step_size, longest)
             memory = max(spec.step_factor * _MEMORY_TIME / step_size, _LEAST_MEMORY)
-            adaptation = adaptation._replace(step_size=step_size, memory=min(memory, self.history))
+            memory = float(min(memory, self.history))  # as it comes back from a file
+            adaptation = adaptation._replace(step_size=step_size, memory=memory)
             adaptation = with_springs_moved(
                 adaptation, info, self.potential, self.held, _SPRING_GAIN
             )

@@ -5,23 +5,22 @@ Networks with no task give F near λ = 0 by weighting, and chains give the rest.
 its path, so cooling overestimates F and heating underestimates it.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..samplers.chain import Stage, series
 from .no_task import NoTask
 
 _LEVELS = 40
 _BLOCKS = 10
-_MAX_HYSTERESIS, _SLACK = (
-    3,
-    10,
-)  # cooling may give this many times heating's nats, and this many more
+# Cooling may give this many times heating's nats, and this many more.
+_MAX_HYSTERESIS, _SLACK = 3, 10
 _COLUMNS = ["level", "information", "by_heating", "by_cooling"]
+
+Edges = Float[np.ndarray, " edges"]
+Losses = Float[np.ndarray, " stages"]
 
 
 class Information(NamedTuple):
@@ -44,28 +43,37 @@ class Information(NamedTuple):
         return cls(np.nan, np.nan, pd.DataFrame(np.empty((0, 4)), columns=_COLUMNS))
 
 
+def rungs_between(edges: Edges) -> Float[np.ndarray, " stages"]:
+    """The λ of each stage of a path, which is the geometric middle of two edges."""
+    return np.sqrt(edges[1:] * edges[:-1])
+
+
+def widths_between(edges: Edges) -> Float[np.ndarray, " stages"]:
+    """Each stage's weight in an integral over λ, which is taken in ln λ."""
+    return rungs_between(edges) * np.diff(np.log(edges))
+
+
 def information_along(
-    edges: Float[np.ndarray, " edges"],
+    edges: Edges,
     *,
-    cooled: Sequence[Sequence[Stage]],
-    heated: Sequence[Sequence[Stage]],
+    cooling: Float[np.ndarray, "2 stages"],
+    heating: Float[np.ndarray, "2 stages"],
     no_task: NoTask,
     level: float,
     relative_bias: float = 0.0,
 ) -> Information:
-    """Each stage of the paths is at the geometric middle of two `edges` of λ.
+    """From paths whose stages lie between these `edges` of λ.
 
     Args:
+        cooling, heating: Each chain's mean losses, in the order of rising λ.
         relative_bias: The share by which the sampler's step size may have changed the loss.
     """
-    widths = np.sqrt(edges[1:] * edges[:-1]) * np.diff(np.log(edges))
-    cooling = np.array([series(stages, "loss") for stages in cooled])
-    heating = np.array([series(stages, "loss")[::-1] for stages in heated])
+    widths = widths_between(edges)
     near = edges[0] * np.geomspace(1e-4, 1, 60)[:-1]
     start = [no_task.free_energy(multiplier) for multiplier in (*near, edges[0])]
     levels = np.geomspace(max(no_task.mean_loss(edges[0] / 100), level), level, _LEVELS)
 
-    def curve(losses: Float[np.ndarray, " stages"]) -> Float[np.ndarray, " levels"]:
+    def curve(losses: Losses) -> Float[np.ndarray, " levels"]:
         energies = np.r_[start, start[-1] + np.cumsum(losses * widths)]
         return np.maximum((energies - np.outer(levels, np.r_[near, edges])).max(1), 0)
 

@@ -36,7 +36,7 @@ from .supply import TrialSupply
 # that slope, so this holds it closely, and is still far softer than a task.
 _TIGHTNESS = 0.05
 _PROBES = 24  # a weight behind a ReLU has a gradient at only half of them
-_KEPT_POINTS = 1600  # as chains, as weights, and while they are saved
+_KEPT_POINTS = 2200  # as chains, as weights, and while they are saved
 _FIRST_TRIALS = 128
 
 Masks = dict[str, NDArray[np.bool_]]

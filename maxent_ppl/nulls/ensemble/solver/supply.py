@@ -102,7 +102,10 @@ class TrialSupply:
             )
         if not self.held_out.any():
             return drawn
-        taken = set(input_digests(self.trials[self.held_out]))
+        held_out = self.trials[self.held_out]
+        if self.padded:  # new trials have no lengths, so their digests include the padding
+            held_out = Trials(held_out.inputs, time_first=False)
+        taken = set(input_digests(held_out))
         new = np.array([identity not in taken for identity in input_digests(drawn)])
         return drawn if new.all() else drawn[new]
 
