@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
 
 import maxent_ppl as mp
+from maxent_ppl.nulls.ensemble.samplers import fresh
 from maxent_ppl.nulls.ensemble.samplers.chain import Stage
 from maxent_ppl.nulls.ensemble.solver import paths
 from maxent_ppl.nulls.ensemble.solver.information import rungs_between, widths_between
@@ -83,3 +84,12 @@ def test_setting_lambda_back_counts_its_change_times_the_loss():
 def test_a_chain_that_was_not_supercooled_or_never_fell_gets_no_further_pass(found_at):
     cooling = Cooling.of(EDGES, [], stages_with(np.where(found_at > RUNGS, 0.9, 0.0)))
     assert cooling.turn(HEATING) is None
+
+
+@pytest.mark.parametrize(("on_a_path", "target"), [(True, 0.25), (False, 1.0)])
+def test_noise_in_the_roughness_cannot_shorten_the_step_without_end(on_a_path, target):
+    def load(squared_kick):
+        info = {"loss": 1.0, "weighted_leverage": 0.0, "squared_kick": squared_kick}
+        return fresh.load(info | {"change_of_force": 0.8 * squared_kick}, on_a_path=on_a_path)
+
+    assert load(1e-3) < target < load(3.0)

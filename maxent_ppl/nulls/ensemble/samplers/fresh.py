@@ -69,6 +69,7 @@ _LONGEST_KICK = 2.0  # over the root of 4K / (1 + θ)
 # is cut or damps itself, and so by which its trials count too little. Roughness is one minus the
 # correlation of successive forces, which for a frequency ω is 1 - cos(hω).
 TARGET_LEVERAGE, TARGET_ROUGHNESS = 0.13, 0.25
+_WEAKER_WHEN_COLD = 64  # the squared force in equilibrium, over that soon after the start
 _MAX_STEP_SIZE, _MAX_STEP_SIZE_WITH_SPRINGS = 0.3, 0.04
 # The time that the K steps cover. Past it, the bias from old rows stops growing with the step, and
 # so chains with two step sizes would not show it.
@@ -233,9 +234,16 @@ def roughness(info: Info) -> np.ndarray:
     return info["change_of_force"] / np.maximum(info["squared_kick"], 1e-30)
 
 
-def load(info: Info) -> np.ndarray:
-    """How far the step size exceeds the stricter of its two targets. It is 1 when it is right."""
-    return np.maximum(leverage(info) / TARGET_LEVERAGE, roughness(info) / TARGET_ROUGHNESS)
+def load(info: Info, *, on_a_path: bool = False) -> np.ndarray:
+    """How far the step size exceeds the stricter of its two targets. It is 1 when it is right.
+
+    The roughness's noise does not fall with the step, and could shorten it without end. But in
+    equilibrium the mean squared force is the sum of all ω², so the true roughness is at most half
+    of the squared kick. Off a path, the chains may still be as cold as they started.
+    """
+    most = info["squared_kick"] / 2 * (1 if on_a_path else _WEAKER_WHEN_COLD)
+    rough = np.minimum(roughness(info), most)
+    return np.maximum(leverage(info) / TARGET_LEVERAGE, rough / TARGET_ROUGHNESS)
 
 
 _static = partial(field, metadata={"static": True})
@@ -336,8 +344,10 @@ class FreshSampler:
             return adaptation
         if spec.adapt:
             adaptation = self._rebalanced(adaptation, info["squared_forces"])
-            late = spec.multipliers is None and stage >= spec.num_stages // 2
-            overload = float(np.clip(load(info) / spec.step_factor**2, 1 / _MAX_LOAD, _MAX_LOAD))
+            on_a_path = spec.multipliers is not None
+            late = not on_a_path and stage >= spec.num_stages // 2
+            overload = float(load(info, on_a_path=on_a_path)) / spec.step_factor**2
+            overload = float(np.clip(overload, 1 / _MAX_LOAD, _MAX_LOAD))
             # The load has a long upper tail, so this aims at its mean and not at its logarithm's.
             change = (_LATE_STEP_GAIN if late else _STEP_GAIN) * (1 - overload)
             step_size = adaptation.step_size * math.exp(change)
