@@ -153,8 +153,8 @@ def sample_ensemble(
         bounds: By an array's name, its lowest and highest value as it is stored. Each may be None.
         penalties: By name, functions ``f(model, inputs)`` to hold at the network's values, in the
             model's own framework. For a `CustomNetwork` or our own kinds, `model` is the weights.
-        information: If false, nothing is cooled from random weights or heated. That saves up to
-            half of the time, and gives the same draws and tests.
+        information: If false, nothing is cooled from random weights or heated. That saves half
+            of the time or more, and gives the same draws and tests.
         effort: Multiplies the planned length of every chain. Chains that have not converged by
             then go on by themselves, to at most 100 times that length, or 30 if it is below 1.
         minutes: After about this long you get what there is. The same call then goes on from
