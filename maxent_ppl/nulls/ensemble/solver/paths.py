@@ -69,7 +69,7 @@ def follow_paths(drawing: Drawing, no_task: NoTask) -> Paths:
         level=target.level,
         relative_bias=drawing.relative_bias if target.is_fresh else 0.0,
     )
-    passes = [[chain.stages for chain in (*cooled, *heated)]]
+    passes: list[checks.ChainStages] = [[chain.stages for chain in (*cooled, *heated)]]
     passes += [[one.stages] for one in coolings if one.was_set_back]
     if target.is_fresh and max(map(checks.share_overflowed, passes)) > checks.OVERFLOWING:
         information = information._replace(error=np.inf)  # the steps that are left out lower it
