@@ -174,8 +174,9 @@ def _named(given: Unchecked) -> tuple[dict[str, Unchecked], list[str]]:
 
 
 def _require_one_question(ensembles: Mapping[str, Ensemble]) -> None:
-    # A rate that some run turned to by itself is no fault of the call, and gives only a problem.
-    excused = {RATE for one in ensembles.values() if one.settings.get("runaway_rate")}
+    # If some run held the rate unasked, a difference in that is a problem and not an error.
+    ran_away = any(one.settings.get("runaway_rate") for one in ensembles.values())
+    excused = {RATE} if ran_away else set()
     questions = {
         "the statistics that they hold": lambda one: set(one.settings["match"]) - excused,
         "whether they hold the initial weights": lambda one: INITIAL in one.performance.index,

@@ -29,9 +29,9 @@ _STAGES_AVERAGED = 4  # at the end of a path
 _FIRST_KEPT = _RANDOM_STAGES // 3
 PATH_LENGTHS = 1.3  # the usual cost of all this, in units of the four chains' planned draws
 
-# Heating goes on for more stages if λL ends this many nats below that of networks with no task,
-# and until the same gap in the loss would be worth only the second number.
-_STILL_ON_TASK, _NEGLIGIBLE, _MORE_STAGES = 3.0, 0.5, 40
+_STILL_ON_TASK = 3.0  # nats by which a heated chain's λL ends below that of networks with no task
+_NEGLIGIBLE = 0.5  # nats; such a chain heats on until λ times its gap in the loss is this small
+_MORE_STAGES = 40  # of that further heating
 _DELAYS = 0, 1, 2  # one for each further pass of cooling; see `Cooling.turn`
 _SLOWNESS = 4.0  # the length of such a pass's stages, over that in the first
 
@@ -54,11 +54,12 @@ def follow_paths(drawing: Drawing, no_task: NoTask) -> Paths:
     """Cool from random weights and heat from the draws, then draw where the cooling ended."""
     target, annealer = drawing.target, _Annealer(drawing, no_task)
     edges, cooled, heated = annealer.cool_and_heat()
-    warmer, on_the_way = annealer.heat_further(edges[0], heated)
-    edges = np.r_[warmer, edges]
-    heating = np.hstack([on_the_way, [series(chain.stages, "loss")[::-1] for chain in heated]])
-    weighted = [no_task.mean_loss(rung) for rung in rungs_between(edges)[: len(warmer)]]
-    coolings = [Cooling.of(edges, weighted, chain.stages) for chain in cooled]
+    warmer_edges, further_losses = annealer.heat_further(edges[0], heated)
+    edges = np.r_[warmer_edges, edges]
+    reweighted = [no_task.mean_loss(rung) for rung in rungs_between(edges)[: len(warmer_edges)]]
+    # Once a chain has lost the task, reweighting knows its loss better, and cannot overflow.
+    heating = np.hstack([np.fmin(further_losses, reweighted), _by_rising_multiplier(heated)])
+    coolings = [Cooling.of(edges, reweighted, chain.stages) for chain in cooled]
     for delay in _DELAYS:
         coolings = annealer.cool_again(coolings, heating.mean(0), delay)
     information = information_along(
@@ -76,6 +77,11 @@ def follow_paths(drawing: Drawing, no_task: NoTask) -> Paths:
     drawn = annealer.draw_after(cooled)
     settled = [stages for stages in drawn if checks.near_level(stages, target.level)]
     return Paths(information, drawing.measured(settled), len(drawn) - len(settled))
+
+
+def _by_rising_multiplier(heated: Sequence[ChainProgress]) -> Float[np.ndarray, "chains stages"]:
+    """The mean losses of heated chains, which met them in the order of falling λ."""
+    return np.array([series(chain.stages, "loss")[::-1] for chain in heated])
 
 
 class _Annealer:
@@ -113,8 +119,8 @@ class _Annealer:
     ) -> tuple[Edges, Float[np.ndarray, "2 stages"]]:
         """The edges below `warmest`, if any are needed, and the chains' losses above each.
 
-        Where random networks all have much the same loss, weighting them seems to reach a large λ.
-        But solutions, which none of them is, may already prevail there.
+        Where random networks all have much the same loss, reweighting them seems valid up to a
+        large λ. But solutions, which are too rare to be among them, may already prevail there.
         """
         least = min(series(chain.stages[-_STAGES_AVERAGED:], "loss").mean() for chain in heated)
         gap = self._no_task.mean_loss(warmest) - least
@@ -126,9 +132,7 @@ class _Annealer:
             self._path(f"heating-{i}-further", chain.position, chain.adaptation, rungs[::-1])
             for i, chain in enumerate(heated)
         ]
-        losses = [series(chain.stages, "loss")[::-1] for chain in self._run("Heating", specs)]
-        # Once a chain has lost the task, weighting knows its loss better, and cannot overflow.
-        return edges[:-1], np.fmin(losses, [self._no_task.mean_loss(rung) for rung in rungs])
+        return edges[:-1], _by_rising_multiplier(self._run("Heating", specs))
 
     def cool_again(self, coolings: Sequence[Cooling], heating: Losses, delay: int) -> list[Cooling]:
         """Give a further pass to each chain that found the task only at far too large a λ."""

@@ -27,9 +27,10 @@ _SHORT_STEP = 0.004  # bounces are considered only if the leapfrog's step is bel
 _LOOSEST, _LOOSEST_FOR_CHOICES = MARGIN / 3, MARGIN
 _LOOSENING = 10.0
 _LEAST_GAIN = math.sqrt(3)  # in the step size, for a looser level to be worth a new start
-# Rates run away if the chains' mean square is this many times the network's. The steps then keep
-# shrinking, so the run does not wait until its cost is more than this share of what is in reach.
-_RUNAWAY, _PATIENCE_WITH_RUNAWAY = 10.0, 1 / 6
+_RUNAWAY_RATIO = 10.0  # the chains' mean squared rate over the network's
+# Rates that run away keep shrinking the steps. So they are checked as soon as the expected cost
+# exceeds this share of what is in reach.
+_PATIENCE_WITH_RUNAWAY = 1 / 6
 
 
 class RatesRunAway(Exception):
@@ -45,7 +46,7 @@ class RatesRunAway(Exception):
 
 @dataclass(frozen=True, kw_only=True)
 class Reach:
-    """Each method gives a design that is nearer to hand, or None if the run should go on as it is.
+    """Each method gives a design that costs less, or None if the run should go on as it is.
 
     Attributes:
         typical_loss: That of the networks with no task.
@@ -114,7 +115,7 @@ class Reach:
     def _require_steady_rates(self, positions: Sequence[Position]) -> None:
         if self.meter is None or self.options.level is not None:
             return
-        if (ratio := self.meter.relative_rate(positions)) > _RUNAWAY:
+        if (ratio := self.meter.relative_rate(positions)) > _RUNAWAY_RATIO:
             raise RatesRunAway(ratio)
 
     def _mixes_too_slowly(self, drawing: Drawing, *, finished: bool) -> bool:

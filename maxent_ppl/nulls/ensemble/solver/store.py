@@ -23,7 +23,8 @@ from maxent_ppl.tasks.trials import Trials
 from ..samplers.base import AdaptationState
 from ..samplers.chain import ChainProgress, Stage
 
-_REMEMBERED_STORES, _REMEMBERED_BYTES = 34, 2**30  # a run that turned to the rate has two
+_REMEMBERED_STORES = 34  # a run that started again to hold the rate has two stores of chains
+_REMEMBERED_BYTES = 2**30
 _ALWAYS_REMEMBERED = 2  # the last run's chains, and its generator's trials
 _DAMAGED = OSError, ValueError, KeyError, EOFError, BadZipFile
 

@@ -27,7 +27,12 @@ _FALLEN = 0.5  # a chain has found the task if its loss ends below this share of
 
 
 class Turn(NamedTuple):
-    """After this `stage`, at this `rung`, λ is set back. The next stage is at the rung `back`."""
+    """Where λ is set back. A rung is one of the path's values of λ, counted from the warmest.
+
+    Attributes:
+        stage, rung: The last stage before the change, and its rung.
+        back: The rung of the first stage after the change.
+    """
 
     stage: Stage
     rung: int
@@ -51,12 +56,12 @@ class Cooling:
     was_set_back: bool = False
 
     @classmethod
-    def of(cls, edges: Edges, weighted: Sequence[float], stages: Sequence[Stage]) -> Self:
-        """`weighted` are the losses of networks with no task, at the rungs before the stages."""
+    def of(cls, edges: Edges, reweighted: Sequence[float], stages: Sequence[Stage]) -> Self:
+        """`reweighted` are the mean losses of random networks, at the rungs before the stages."""
         with np.errstate(invalid="ignore"):
-            terms = np.r_[weighted, series(stages, "loss")] * widths_between(edges)
+            terms = np.r_[reweighted, series(stages, "loss")] * widths_between(edges)
         work = np.r_[0, np.cumsum(terms)]
-        return cls(edges=edges, stages=stages, work=work[len(weighted) :], bound=work)
+        return cls(edges=edges, stages=stages, work=work[len(reweighted) :], bound=work)
 
     @property
     def losses(self) -> Losses:
@@ -81,9 +86,9 @@ class Cooling:
         heating = isotonic_regression(heating, increasing=False).x
         excess = (losses - heating[first:]) * widths_between(self.edges)[first:]
         peak = min(int(excess.argmax()) + delay, len(losses) - 1)
-        rung, even = first + peak, int(np.sum(heating > losses[peak]))
-        halfway = math.sqrt(self.edges[rung] * self.edges[even])
-        supercooled = self.edges[rung] > _SUPERCOOLED * self.edges[even]
+        rung, rung_of_heating = first + peak, int(np.sum(heating > losses[peak]))
+        halfway = math.sqrt(self.edges[rung] * self.edges[rung_of_heating])
+        supercooled = self.edges[rung] > _SUPERCOOLED * self.edges[rung_of_heating]
         if excess.sum() < _WORTH_A_PASS or not supercooled or losses[-1] > _FALLEN * losses[peak]:
             return None
         return Turn(self.stages[peak], rung, int(np.sum(self.edges < halfway)))
